@@ -1,0 +1,1 @@
+"""Proved bounds for AC optimal power flow."""

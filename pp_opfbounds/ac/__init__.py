@@ -1,0 +1,1 @@
+"""AC solutions: local solves, and the independent check that makes one an upper bound."""

@@ -1,0 +1,88 @@
+"""What the rest of the package may know about the user's net or file."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.problem.case import Case, LimitKind, Point
+
+
+class Suggestion(NamedTuple):
+    """One cell of the user's tables, and a value for it, in the user's units."""
+
+    element: str
+    index: int  # type: ignore[assignment]
+    limit: str
+    value: float
+    suggested: float
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Results in the user's indices, their bounds already rounded outward."""
+
+    summary: dict[str, Any] | None
+    """The row of `res_opf_bounds`; None when only limits were computed."""
+    bus: pd.DataFrame
+    """Indexed like `Source.bus_rows`."""
+    branch: pd.DataFrame
+    """Indexed like `Source.branch_rows`."""
+
+
+class Source(ABC):
+    """A `Case`, with the way back to where it came from. It is a snapshot: later edits do not reach it."""
+
+    case: Case
+    problem: str
+    """Whose problem this is, to follow "for": "the problem that runopp solves"."""
+    notes: list[str]
+    """Sentences on what makes the problem differ from what the user probably meant."""
+    fingerprint: str
+    """A hash of the problem and its options that survives saving and loading the net."""
+    stored_point: Point | None
+    """Voltages and outputs that came with the input. Only ever a start for a local solve."""
+    runopp_cost: float
+    """The cost of the net's own `runopp` result if that is current and AC, else NaN."""
+    bus_rows: pd.Series
+    """The case's row of each of the user's buses, by their index; -1 when not in the problem."""
+    branch_rows: pd.Series
+    """Likewise for branches, by (element, index, winding); winding is "" except on a trafo3w."""
+
+    @abstractmethod
+    def name_bus(self, row: int) -> str:
+        """Such as "bus 7", or "the star point of trafo3w 2"."""
+
+    @abstractmethod
+    def name_unit(self, row: int) -> str:
+        """Such as "sgen 3"."""
+
+    @abstractmethod
+    def adjustable(self, kind: LimitKind) -> Bools:
+        """Which limits of this kind the user can change in their tables."""
+
+    @abstractmethod
+    def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
+        """The edits after which this limit of the case admits the per-unit value `needed`.
+
+        Where the user's cell is a set point rather than a limit, it moves to `needed`.
+        """
+
+    @abstractmethod
+    def demands(self) -> pd.DataFrame:
+        """The cells that a scenario may set, indexed by (element, column, index).
+
+        A cell adds `factor * clip(value, lowest, highest)` to the per-unit demand of the case's bus `row`:
+        to its imaginary part if `reactive`. Those six are the columns. `factor` is 0 and `row` is -1 for a
+        cell that the problem does not read, such as that of a controllable or out-of-service element.
+        """
+
+    @abstractmethod
+    def write_tables(self, tables: Tables) -> None:
+        """Replace the bound tables on the user's net, if there is one, and touch nothing else."""
+
+    @abstractmethod
+    def write_solution(self, target: Any, point: Point) -> None:
+        """Fill the standard results of `target`, which must state the same problem as this source."""

@@ -1,0 +1,159 @@
+"""The AC optimal power flow problem, per unit and in radians.
+
+Every bound is a statement about a `Case`, its floating-point data read as exact real numbers:
+
+    minimise    costs(output)
+    subject to  sum of the units' P + jQ - demand = conj(shunt) |V|^2 + sum of V conj(I)   at each bus
+                I_from = yff V_from + yft V_to,   I_to = ytf V_from + ytt V_to             on each branch
+                |I| or |V conj(I)| <= rating                                               at both ends
+                the limits on |V|, on angle differences and on outputs, and the couplings
+
+A missing limit is infinite. Everything in a case is in service.
+"""
+
+from dataclasses import dataclass, fields
+from enum import Enum
+from typing import Literal
+
+import numpy as np
+
+from pp_opfbounds.arrays import Complexes, Floats, Ints
+
+FlowLimit = Literal["current", "apparent"]
+
+
+class FrozenArrays:
+    """Base of frozen dataclasses whose arrays are read-only copies, and so safe to share."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray) and value.flags.writeable:
+                value = value.copy()
+                value.flags.writeable = False
+                object.__setattr__(self, field.name, value)
+
+
+@dataclass(frozen=True, eq=False)
+class Buses(FrozenArrays):
+    vm_min: Floats
+    """At least zero."""
+    vm_max: Floats
+    """Finite."""
+    demand: Complexes
+    shunt: Complexes
+    """Admittance to ground."""
+    fixed_angle: Floats
+    """The angle of each reference bus, NaN elsewhere. An island may have none, or several."""
+
+    def __len__(self) -> int:
+        return len(self.vm_min)
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(FrozenArrays):
+    """Two-ports. They may be parallel, non-reciprocal, or start and end at the same bus."""
+
+    from_bus: Ints
+    to_bus: Ints
+    yff: Complexes
+    yft: Complexes
+    ytf: Complexes
+    ytt: Complexes
+    ratio: Floats
+    """With `shift`, the V_from / V_to of an idle branch. Both only guide the choice of variables."""
+    shift: Floats
+    rating: Floats
+    angle_min: Floats
+    """Limit on the from bus's angle minus the to bus's, the shift included."""
+    angle_max: Floats
+
+    def __len__(self) -> int:
+        return len(self.from_bus)
+
+
+@dataclass(frozen=True, eq=False)
+class Units(FrozenArrays):
+    """Everything dispatchable, as injections. An *output* is one P or one Q: all P first, then all Q."""
+
+    bus: Ints
+    output_min: Floats
+    output_max: Floats
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+@dataclass(frozen=True, eq=False)
+class Couplings(FrozenArrays):
+    """Rows `lower <= weight[0] * output[0] + weight[1] * output[1] <= upper`.
+
+    They state DC lines, constant power factors and sloped capability curves.
+    """
+
+    output: Ints
+    """Shape (rows, 2)."""
+    weight: Floats
+    """Shape (rows, 2)."""
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def none(cls) -> "Couplings":
+        return cls(np.empty((0, 2), np.intp), np.empty((0, 2)), np.empty(0), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+
+@dataclass(frozen=True, eq=False)
+class Costs(FrozenArrays):
+    """Each output costs a polynomial, plus the largest of its segments' lines if it has any."""
+
+    polynomial: Floats
+    """Shape (outputs, at least 3): column k multiplies the k-th power. It need not be convex."""
+    segment_output: Ints
+    segment_slope: Floats
+    segment_intercept: Floats
+
+    def per_output(self, output: Floats) -> Floats:
+        piecewise = np.full(len(output), -np.inf)
+        lines = self.segment_slope * output[self.segment_output] + self.segment_intercept
+        np.maximum.at(piecewise, self.segment_output, lines)
+        smooth = np.polynomial.polynomial.polyval(output, self.polynomial.T, tensor=False)
+        return smooth + np.where(np.isneginf(piecewise), 0.0, piecewise)
+
+    def total(self, output: Floats) -> float:
+        return float(self.per_output(output).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    units: Units
+    couplings: Couplings
+    costs: Costs
+    flow_limit: FlowLimit
+
+
+@dataclass(frozen=True, eq=False)
+class Point(FrozenArrays):
+    """Voltages and outputs, feasible or not."""
+
+    vm: Floats
+    va: Floats
+    output: Floats
+
+
+class LimitKind(Enum):
+    """The arrays of a case that hold limits. A limit is a kind and a position in that array."""
+
+    VM_MIN = "vm_min"
+    VM_MAX = "vm_max"
+    OUTPUT_MIN = "output_min"
+    OUTPUT_MAX = "output_max"
+    RATING = "rating"
+    ANGLE_MIN = "angle_min"
+    ANGLE_MAX = "angle_max"
