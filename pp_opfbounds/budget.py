@@ -1,0 +1,63 @@
+"""When work has to stop: at a deadline, or when the user asks."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Budget:
+    """Seconds to spend, counted from its creation. Long work asks it between iterations."""
+
+    def __init__(self, seconds: float = math.inf, stop: threading.Event | None = None) -> None:
+        self._start = time.monotonic()
+        self._seconds = seconds
+        self._stop = stop or threading.Event()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another machine has another clock, so only the time that is left travels.
+        return Budget, (self.remaining,)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.interrupted else max(self._seconds - self.elapsed, 0.0)
+
+    @property
+    def spent(self) -> bool:
+        return self.remaining <= 0.0
+
+    @property
+    def interrupted(self) -> bool:
+        return self._stop.is_set()
+
+    def interrupt(self) -> None:
+        self._stop.set()
+
+    def slice(self, seconds: float) -> "Budget":
+        """A budget for one step, which ends no later than this one."""
+        return Budget(min(seconds, self.remaining), self._stop)
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Let a first Ctrl-C end the budget, so that results so far survive. A second one raises."""
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def on_interrupt(*_: object) -> None:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            self.interrupt()
+
+        signal.signal(signal.SIGINT, on_interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
