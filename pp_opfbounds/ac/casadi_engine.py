@@ -1,0 +1,67 @@
+"""The IPOPT that comes inside the casadi wheel."""
+
+import casadi as ca
+
+from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
+from pp_opfbounds.ac.nlp import Nlp
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.budget import Budget
+
+
+class CasadiEngine(Engine):
+    def __init__(self, nlp: Nlp) -> None:
+        super().__init__(nlp)
+        self._watch = _BudgetWatch()
+        self._solvers: dict[frozenset[object], ca.Function] = {}
+
+    def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
+        self._watch.budget = budget
+        variables, rows = self._nlp.variables, self._nlp.rows
+        result = self._solver(options)(
+            x0=start.x,
+            lam_x0=start.variable_multipliers,
+            lam_g0=start.row_multipliers,
+            p=price,
+            lbx=variables.lower,
+            ubx=variables.upper,
+            lbg=rows.lower,
+            ubg=rows.upper,
+        )
+        return Iterate(*(result[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
+
+    def _solver(self, options: Options) -> ca.Function:
+        key = frozenset(options.items())
+        if key not in self._solvers:
+            settings = {
+                "ipopt": options,
+                "grad_f": self._functions.gradient,
+                "jac_g": self._functions.jacobian,
+                "hess_lag": self._functions.hessian,
+                "iteration_callback": self._watch,
+                "no_nlp_grad": True,
+                "calc_lam_p": False,
+                "print_time": False,
+                "show_eval_warnings": False,
+                # It prints a warning for a net with more equations than free variables.
+                "inputs_check": False,
+            }
+            self._solvers[key] = ca.nlpsol("opf", "ipopt", self._functions.problem, settings)
+        return self._solvers[key]
+
+
+class _BudgetWatch(ca.Callback):
+    """Stops IPOPT once the budget is spent. Its inputs are empty, so no iterate is copied."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.budget = Budget()
+        self.construct("budget_watch", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: list[ca.DM]) -> list[int]:
+        return [int(self.budget.spent)]

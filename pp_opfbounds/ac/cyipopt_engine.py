@@ -1,0 +1,77 @@
+"""The system's IPOPT through cyipopt, fed with the model's derivatives."""
+
+import casadi as ca
+import numpy as np
+
+from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
+from pp_opfbounds.ac.nlp import Functions
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.errors import import_extra
+
+
+class CyipoptEngine(Engine):
+    def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
+        variables, rows = self._nlp.variables, self._nlp.rows
+        problem = import_extra("cyipopt", "cyipopt").Problem(
+            n=len(variables),
+            m=len(rows),
+            problem_obj=_Callbacks(self._functions, price, budget),
+            lb=variables.lower,
+            ub=variables.upper,
+            cl=rows.lower,
+            cu=rows.upper,
+        )
+        for name, value in options.items():
+            problem.add_option(name, value)
+        x, result = problem.solve(
+            start.x,
+            lagrange=start.row_multipliers,
+            zl=np.maximum(-start.variable_multipliers, 0.0),
+            zu=np.maximum(start.variable_multipliers, 0.0),
+        )
+        return Iterate(x, result["mult_x_U"] - result["mult_x_L"], result["mult_g"])
+
+
+class _Callbacks:
+    """The methods that cyipopt looks for."""
+
+    def __init__(self, functions: Functions, price: Floats, budget: Budget) -> None:
+        self._functions, self._price, self._budget = functions, price, budget
+
+    def objective(self, x: Floats) -> float:
+        return float(_evaluate(self._functions.gradient, 0, x, self._price)[0])
+
+    def gradient(self, x: Floats) -> Floats:
+        return _evaluate(self._functions.gradient, 1, x, self._price)
+
+    def constraints(self, x: Floats) -> Floats:
+        return _evaluate(self._functions.problem, 1, x, self._price)
+
+    def jacobian(self, x: Floats) -> Floats:
+        return _evaluate(self._functions.jacobian, 1, x, self._price)
+
+    def jacobianstructure(self) -> list[list[int]]:
+        return list(self._functions.jacobian.sparsity_out(1).get_triplet())
+
+    def hessian(self, x: Floats, multipliers: Floats, objective_factor: float) -> Floats:
+        factor = np.array([objective_factor])
+        return _evaluate(self._functions.hessian, 0, x, self._price, factor, multipliers)
+
+    def hessianstructure(self) -> list[list[int]]:
+        rows, columns = self._functions.hessian.sparsity_out(0).get_triplet()
+        return [columns, rows]  # cyipopt wants the lower triangle.
+
+    def intermediate(self, *_: float) -> bool:
+        return not self._budget.spent
+
+
+def _evaluate(function: ca.Function, output: int, *arguments: Floats) -> Floats:
+    """The nonzeros of one output. An ordinary call spends longer converting arrays than computing."""
+    buffer, run = function.buffer()
+    result = np.empty(function.nnz_out(output))
+    for position, argument in enumerate(arguments):
+        buffer.set_arg(position, argument.data)
+    buffer.set_res(output, result.data)
+    run()
+    return result

@@ -1,0 +1,51 @@
+"""What the two ways of calling IPOPT have in common."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from pp_opfbounds.ac.nlp import Nlp
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.budget import Budget
+
+Options = dict[str, str | int | float]
+
+COLD: Options = {
+    "print_level": 0,
+    "sb": "yes",
+    # An ipopt.opt in the user's folder was meant for some other program.
+    "option_file_name": "",
+    "max_iter": 500,
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-8,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_iter": 5,
+    # The default of 1e-8 buys a cost visibly below the true optimum.
+    "bound_relax_factor": 1e-10,
+    # Moving a voltage back inside its limits would upset the balance across a strong branch.
+    "honor_original_bounds": "no",
+}
+
+WARM: Options = COLD | {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-4,
+}
+
+
+class Iterate(NamedTuple):
+    """Multipliers are positive at an upper bound and negative at a lower one."""
+
+    x: Floats
+    variable_multipliers: Floats
+    row_multipliers: Floats
+
+
+class Engine(ABC):
+    """IPOPT, set up for one program."""
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp = nlp
+        self._functions = nlp.compile()
+
+    @abstractmethod
+    def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
+        """IPOPT's last iterate, whatever its status."""

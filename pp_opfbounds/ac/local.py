@@ -1,0 +1,69 @@
+"""The search for a locally optimal AC solution."""
+
+import importlib.util
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pp_opfbounds.ac.casadi_engine import CasadiEngine
+from pp_opfbounds.ac.check import Solution, checked
+from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
+from pp_opfbounds.ac.ipopt import COLD, WARM, Engine, Iterate
+from pp_opfbounds.ac.model import CostModel
+from pp_opfbounds.arrays import Complexes
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.errors import InputError, import_extra
+from pp_opfbounds.problem.case import Case, Point
+
+
+def choose_engine(nlp_solver: str) -> type[Engine]:
+    if nlp_solver == "auto":
+        return CyipoptEngine if importlib.util.find_spec("cyipopt") else CasadiEngine
+    if nlp_solver == "casadi":
+        return CasadiEngine
+    if nlp_solver == "cyipopt":
+        import_extra("cyipopt", "cyipopt")
+        return CyipoptEngine
+    raise InputError(f"Unknown nlp_solver {nlp_solver!r}. Choose 'auto', 'casadi' or 'cyipopt'.")
+
+
+class LocalSolver:
+    """IPOPT on one case. The model is built by the first solve, and serves all starts and demands."""
+
+    def __init__(self, case: Case, nlp_solver: str = "auto") -> None:
+        self._case = case
+        self._engine_type = choose_engine(nlp_solver)
+        self._last: Iterate | None = None
+
+    @cached_property
+    def _model(self) -> CostModel:
+        return CostModel(self._case)
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return self._engine_type(self._model.nlp)
+
+    def solve(
+        self, start: Point, budget: Budget, demand: Complexes | None = None, near: bool = False
+    ) -> Solution | None:
+        """A checked solution, or None, which proves nothing.
+
+        `demand` replaces the case's. `near` says that the start is the optimum of a similar problem.
+        """
+        if budget.spent:
+            return None
+        case, model = self._case, self._model
+        if demand is not None:
+            case = replace(case, buses=replace(case.buses, demand=demand))
+        model.set_demand(case.buses.demand)
+        x = model.start_at(start)
+        if near and self._last:
+            first, options = self._last._replace(x=x), WARM
+        else:
+            first, options = Iterate(x, np.zeros(len(x)), np.zeros(len(model.nlp.rows))), COLD
+        last = self._engine.solve(first, model.price, options, budget)
+        solution = checked(case, model.point(last.x))
+        if solution:
+            self._last = last
+        return solution

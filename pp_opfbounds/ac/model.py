@@ -1,0 +1,172 @@
+"""A case as a nonlinear program in polar voltages."""
+
+from functools import cache
+
+import casadi as ca
+import numpy as np
+
+from pp_opfbounds.ac.nlp import Kernel, Nlp, Terms
+from pp_opfbounds.ac.starts import anchors
+from pp_opfbounds.arrays import Complexes, Floats, Ints
+from pp_opfbounds.problem.case import Case, FlowLimit, Point
+
+NARROW = 1e-8
+"""A range narrower than this is one value: a barrier has no room in it."""
+
+_SMALLEST_FLOW_UNIT = 1e-4
+_STEEPEST_COST = 100.0
+
+
+class NetworkModel:
+    """The constraints of a case, without an objective. Its attributes index the program."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.nlp = nlp = Nlp()
+        buses, branches, units = case.buses, case.branches, case.units
+        self.vm = nlp.variables.add(*_snapped(buses.vm_min, buses.vm_max))
+        self.va = nlp.variables.add(np.full(len(buses), -np.inf), np.inf)
+        self.output = nlp.variables.add(*_snapped(units.output_min, units.output_max))
+        self._anchors = anchors(buses.fixed_angle, branches.from_bus, branches.to_bus)
+
+        self.balance = self._add_balance()
+        """Shape (2, buses): the rows of P and of Q, as consumption."""
+        self.set_demand(buses.demand)
+        self.rated = np.flatnonzero(np.isfinite(branches.rating))
+        self.loading = self._add_ratings()
+        """Shape (2, rated): the rows of the squared flow over the squared rating, at both ends."""
+        self.angle_limited = np.flatnonzero(np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max))
+        self.angle = self._add_angle_limits()
+        self._add_couplings()
+
+    def set_demand(self, demand: Complexes) -> None:
+        self.nlp.rows.fix(self.balance, [-demand.real, -demand.imag])
+
+    def start_at(self, point: Point) -> Floats:
+        """The variables at this point. An island without a reference is held where the point has it."""
+        fixed_angle = self.case.buses.fixed_angle
+        held = np.where(np.isnan(fixed_angle), point.va, fixed_angle)[self._anchors]
+        self.nlp.variables.fix(self.va[self._anchors], held)
+        x = np.zeros(len(self.nlp.variables))
+        x[self.vm], x[self.va], x[self.output] = point.vm, point.va, point.output
+        return x
+
+    def point(self, x: Floats) -> Point:
+        return Point(x[self.vm], x[self.va], x[self.output])
+
+    def _add_balance(self) -> Ints:
+        buses, branches = self.case.buses, self.case.branches
+        balance = self.nlp.rows.add(np.zeros(2 * len(buses)), 0.0).reshape(2, -1)
+        self.nlp.add_linear(balance[:, self.case.units.bus].ravel(), self.output, -1.0)
+        near = np.concatenate([branches.from_bus, branches.to_bus])
+        variables, admittances = self._ends(np.arange(len(branches)))
+        self.nlp.row_terms += [
+            Terms(_POWER, variables, admittances, balance[:, near]),
+            Terms(_SHUNT, self.vm[None], np.array([buses.shunt.real, buses.shunt.imag]), balance),
+        ]
+        return balance
+
+    def _add_ratings(self) -> Ints:
+        rating = np.tile(self.case.branches.rating[self.rated], 2)
+        unit = np.maximum(rating, _SMALLEST_FLOW_UNIT)
+        rows = self.nlp.rows.add(-np.inf, (rating / unit) ** 2)
+        variables, admittances = self._ends(self.rated)
+        kernel = _SQUARED_FLOW[self.case.flow_limit]
+        self.nlp.row_terms.append(Terms(kernel, variables, admittances / unit, rows[None]))
+        return rows.reshape(2, -1)
+
+    def _add_angle_limits(self) -> Ints:
+        branches, limited = self.case.branches, self.angle_limited
+        rows = self.nlp.rows.add(*_snapped(branches.angle_min[limited], branches.angle_max[limited]))
+        self.nlp.add_linear(rows, self.va[branches.from_bus[limited]], 1.0)
+        self.nlp.add_linear(rows, self.va[branches.to_bus[limited]], -1.0)
+        return rows
+
+    def _add_couplings(self) -> None:
+        couplings = self.case.couplings
+        rows = self.nlp.rows.add(*_snapped(couplings.lower, couplings.upper))
+        self.nlp.add_linear(rows[:, None], self.output[couplings.output], couplings.weight)
+
+    def _ends(self, chosen: Ints) -> tuple[Ints, Floats]:
+        """The variables and constants of `_current` at these branches' from ends, then at their to ends."""
+        branches = self.case.branches
+        near = np.concatenate([branches.from_bus[chosen], branches.to_bus[chosen]])
+        far = np.concatenate([branches.to_bus[chosen], branches.from_bus[chosen]])
+        own = np.concatenate([branches.yff[chosen], branches.ytt[chosen]])
+        mutual = np.concatenate([branches.yft[chosen], branches.ytf[chosen]])
+        variables = np.array([self.vm[near], self.vm[far], self.va[near], self.va[far]])
+        return variables, np.array([own.real, own.imag, mutual.real, mutual.imag])
+
+
+class CostModel(NetworkModel):
+    """The whole case. Its objective is scaled, so that tolerances mean the same in any currency."""
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        nlp, costs = self.nlp, case.costs
+        self._scale = _STEEPEST_COST / _steepest_slope(case)
+        polynomial = self._scale * costs.polynomial.T
+        in_objective = np.zeros((1, len(self.output)), np.intp)
+        nlp.objective_terms.append(
+            Terms(_polynomial(len(polynomial)), self.output[None], polynomial, in_objective)
+        )
+
+        piecewise, owner = np.unique(costs.segment_output, return_inverse=True)
+        epigraphs = nlp.variables.add(np.full(len(piecewise), -np.inf), np.inf)
+        self._segment_epigraph = epigraphs[owner]
+        self._epigraph_scale = self._scale / _STEEPEST_COST
+        rows = nlp.rows.add(self._epigraph_scale * costs.segment_intercept, np.inf)
+        nlp.add_linear(rows, self._segment_epigraph, 1.0)
+        nlp.add_linear(rows, self.output[costs.segment_output], -self._epigraph_scale * costs.segment_slope)
+        self.price = np.zeros(len(nlp.variables))
+        self.price[epigraphs] = _STEEPEST_COST
+
+    def start_at(self, point: Point) -> Floats:
+        x, costs = super().start_at(point), self.case.costs
+        lines = costs.segment_slope * point.output[costs.segment_output] + costs.segment_intercept
+        x[self._segment_epigraph] = -np.inf
+        np.maximum.at(x, self._segment_epigraph, self._epigraph_scale * lines)
+        return x
+
+
+def _steepest_slope(case: Case) -> float:
+    """The largest marginal cost at outputs of a plausible size; 1 if nothing costs anything."""
+    units, costs = case.units, case.costs
+    reach = np.maximum(abs(units.output_min), abs(units.output_max))
+    reach = np.minimum(reach, abs(case.buses.demand).sum() or 1.0)
+    derivative = np.polynomial.polynomial.polyder(abs(costs.polynomial.T))
+    slopes = np.polynomial.polynomial.polyval(reach, derivative, tensor=False)
+    return float(np.append(slopes, abs(costs.segment_slope)).max(initial=0.0)) or 1.0
+
+
+def _snapped(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    narrow = abs(upper - lower) < NARROW
+    lower, upper = lower.astype(float), upper.astype(float)
+    lower[narrow] = upper[narrow] = (lower[narrow] + upper[narrow]) / 2
+    return lower, upper
+
+
+def _current(voltages: list[ca.SX], admittances: list[ca.SX]) -> list[ca.SX]:
+    """The current into a branch end, in phase with that end's voltage and in quadrature."""
+    vm, vm_far, va, va_far = voltages
+    g, b, g_mutual, b_mutual = admittances
+    real, imag = vm_far * ca.cos(va_far - va), vm_far * ca.sin(va_far - va)
+    return [g * vm + g_mutual * real - b_mutual * imag, b * vm + b_mutual * real + g_mutual * imag]
+
+
+def _power(voltages: list[ca.SX], admittances: list[ca.SX]) -> list[ca.SX]:
+    in_phase, quadrature = _current(voltages, admittances)
+    return [voltages[0] * in_phase, -voltages[0] * quadrature]
+
+
+@cache
+def _polynomial(coefficients: int) -> Kernel:
+    return Kernel(lambda x, c: [ca.polyval(ca.vertcat(*reversed(c)), x[0])], 1, coefficients)
+
+
+_POWER = Kernel(_power, 4, 4)
+_SHUNT = Kernel(lambda vm, y: [y[0] * vm[0] ** 2, -y[1] * vm[0] ** 2], 1, 2)
+_SQUARED_FLOW: dict[FlowLimit, Kernel] = {
+    "current": Kernel(lambda v, y: [sum(part**2 for part in _current(v, y))], 4, 4),
+    "apparent": Kernel(lambda v, y: [sum(part**2 for part in _power(v, y))], 4, 4),
+}
