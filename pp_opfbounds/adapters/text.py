@@ -1,0 +1,60 @@
+"""Files as people save them."""
+
+import codecs
+import os
+
+from pp_opfbounds.errors import InputError
+
+MAX_FILE_BYTES = 250_000_000
+"""Nine times the largest public case, PGLib's 78484_epigrids."""
+
+# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            # A pipe reports no size, so the read has a limit too.
+            content = file.read((size or MAX_FILE_BYTES) + 1) if size <= MAX_FILE_BYTES else b""
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {os.fspath(path)}: {reason}.") from error
+    if max(size, len(content)) > MAX_FILE_BYTES:
+        raise InputError(f"{os.fspath(path)} is larger than the limit of {MAX_FILE_BYTES / 1e6:g} MB.")
+    return content
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The file's text, whatever its encoding, with plain line feeds."""
+    content = read_bytes(path)
+    encoding = _encoding(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(f"{os.fspath(path)} is cut short, or is not {encoding} text.") from error
+        # Code pages agree on ASCII, so a wrong guess can garble a name or a comment, but no number.
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{os.fspath(path)} is not a text file.")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # DOS tools end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding(content: bytes) -> str:
+    for encoding, marks in _MARKS.items():
+        if content.startswith(marks):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero byte that it adds to every ASCII character.
+    start = content[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
