@@ -1,0 +1,183 @@
+"""MATLAB's operations on real matrices, each paid for from an allowance before it takes memory."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.arrays import Ints, Numbers
+from pp_opfbounds.errors import InputError
+
+MAX_NUMBERS = 50_000_000
+"""How many numbers all the statements of a file may produce together."""
+
+Subscript = Numbers | None
+"""None is the lone colon."""
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "+": np.add, "-": np.subtract, "*": np.multiply, ".*": np.multiply, "/": np.divide, "./": np.divide,
+    "^": np.power, ".^": np.power, "==": np.equal, "~=": np.not_equal, "<": np.less, "<=": np.less_equal,
+    ">": np.greater, ">=": np.greater_equal, "&": np.logical_and, "&&": np.logical_and,
+    "|": np.logical_or, "||": np.logical_or, "min": np.fmin, "max": np.fmax,
+}  # fmt: skip
+_UNARY: dict[str, Callable[..., Any]] = {
+    "+": np.positive, "-": np.negative, "~": np.logical_not, "abs": np.abs, "sqrt": np.sqrt, "exp": np.exp,
+    "log": np.log, "log10": np.log10, "sin": np.sin, "cos": np.cos, "tan": np.tan, "asin": np.arcsin,
+    "acos": np.arccos, "atan": np.arctan, "floor": np.floor, "ceil": np.ceil, "isinf": np.isinf,
+    "isnan": np.isnan,
+}  # fmt: skip
+FUNCTIONS = {*filter(str.isidentifier, _UNARY), "min", "max", "find", "size", "zeros", "ones"}
+
+
+def scalar(value: float) -> Numbers:
+    return np.array([[value]], dtype=float)
+
+
+class Arithmetic:
+    """Every value is a two-dimensional array, of floats or of truth values."""
+
+    def __init__(self) -> None:
+        self._allowance = float(MAX_NUMBERS)
+
+    def pay(self, count: float) -> None:
+        self._allowance -= count
+        if not self._allowance >= 0:
+            raise InputError(f"the statements produce more than the limit of {MAX_NUMBERS:,} numbers")
+
+    def binary(self, operator: str, left: Numbers, right: Numbers) -> Numbers:
+        if operator == "*" and left.size != 1 and right.size != 1:
+            if left.shape[1] != len(right):
+                raise InputError(f"cannot multiply {_size(left)} by {_size(right)}")
+            self.pay(len(left) * max(len(right), 1) * right.shape[1])
+            return _real(np.matmul, left, right)
+        needs_scalar = {"/": [right], "^": [left, right], "&&": [left, right], "||": [left, right]}
+        if any(operand.size != 1 for operand in needs_scalar.get(operator, [])):
+            raise InputError(f"{operator!r} between {_size(left)} and {_size(right)} is not supported")
+        try:
+            shape = np.broadcast_shapes(left.shape, right.shape)
+        except ValueError:
+            raise InputError(f"{_size(left)} and {_size(right)} do not fit for {operator!r}") from None
+        self.pay(math.prod(shape))
+        return _real(_ELEMENTWISE[operator], left, right)
+
+    def call(self, name: str, arguments: Sequence[Numbers]) -> Numbers:
+        """A function, or an operator with one operand."""
+        match name, arguments:
+            case _, [value] if name in _UNARY:
+                self.pay(value.size)
+                return _real(_UNARY[name], value)
+            case "min" | "max", [left, right]:
+                return self.binary(name, left, right)
+            case "find", [value]:
+                self.pay(value.size)
+                found = np.flatnonzero(value.T) + 1.0
+                return found[None, :] if len(value) == 1 else found[:, None]
+            case "size", [value]:
+                return np.array([value.shape], dtype=float)
+            case "size", [value, axis] if _count(axis) in (1, 2):
+                return scalar(value.shape[_count(axis) - 1])
+            case "zeros" | "ones", [rows, columns]:
+                shape = _count(rows), _count(columns)
+                self.pay(math.prod(shape))
+                return np.full(shape, float(name == "ones"))
+        raise InputError(f"this use of {name} is not supported")
+
+    def range(self, *limits: Numbers) -> Numbers:
+        """first:last or first:step:last. Fractions are refused, as MATLAB rounds them in its own way."""
+        if len(limits) > 3 or any(
+            limit.size != 1 or not float(limit.item()).is_integer() for limit in limits
+        ):
+            raise InputError("only ranges of whole numbers are supported")
+        first, last = float(limits[0].item()), float(limits[-1].item())
+        step = float(limits[1].item()) if len(limits) == 3 else 1.0
+        count = max((last - first) // step + 1, 0) if step else 0
+        self.pay(count)
+        return first + step * np.arange(count)[None, :]
+
+    def join(self, parts: Sequence[Numbers], axis: int) -> Numbers:
+        parts = [part for part in parts if part.size]
+        if len({part.shape[1 - axis] for part in parts}) > 1:
+            raise InputError("the parts of this matrix differ in size")
+        self.pay(sum(part.size for part in parts))
+        return np.concatenate(parts, axis) if parts else np.empty((0, 0))
+
+    def select(self, matrix: Numbers, subscripts: Sequence[Subscript]) -> Numbers:
+        positions = self._positions(matrix, subscripts, may_grow=False)
+        if len(positions) == 2:
+            return matrix[np.ix_(*positions)]
+        picked = matrix.T.flat[positions[0]]
+        (subscript,) = subscripts
+        if subscript is None:
+            return picked[:, None]
+        # A vector picked from by a vector keeps its direction; otherwise the subscript gives the shape.
+        if matrix.size > 1 and 1 in matrix.shape and 1 in subscript.shape:
+            return picked[None, :] if len(matrix) == 1 else picked[:, None]
+        if subscript.dtype == bool:
+            return picked[None, :] if len(subscript) == 1 else picked[:, None]
+        return picked.reshape(subscript.shape, order="F")
+
+    def assign(self, matrix: Numbers, subscripts: Sequence[Subscript], value: Numbers) -> Numbers:
+        """Set entries, in place unless the matrix has to grow or to change its type."""
+        positions = self._positions(matrix, subscripts, may_grow=len(subscripts) == 2)
+        shape = [len(position) for position in positions]
+        if len(shape) == 1:
+            fits = value.size == shape[0]
+        else:
+            fits = [n for n in shape if n != 1] == [n for n in value.shape if n != 1]
+        if not fits and value.size != 1:
+            raise InputError(f"cannot assign {_size(value)} to {' by '.join(map(str, shape))} entries")
+        entries = value.item() if value.size == 1 else value.reshape(shape, order="F").copy()
+        if matrix.dtype == bool and value.dtype != bool:
+            matrix = matrix.astype(float)
+        if len(shape) == 1:
+            matrix.T.flat[positions[0]] = entries
+            return matrix
+        needed = [max(int(p.max(initial=-1)) + 1, n) for p, n in zip(positions, matrix.shape, strict=True)]
+        if tuple(needed) != matrix.shape:
+            self.pay(math.prod(needed))
+            matrix = np.pad(matrix, [(0, new - old) for new, old in zip(needed, matrix.shape, strict=True)])
+        matrix[np.ix_(*positions)] = entries
+        return matrix
+
+    def delete(self, matrix: Numbers, subscripts: Sequence[Subscript]) -> Numbers:
+        if len(subscripts) != 2 or all(subscript is not None for subscript in subscripts):
+            raise InputError("only whole rows or columns can be deleted")
+        axis = 0 if subscripts[1] is None else 1
+        self.pay(matrix.size)
+        return np.delete(matrix, self._positions(matrix, subscripts, may_grow=False)[axis], axis)
+
+    def _positions(self, matrix: Numbers, subscripts: Sequence[Subscript], may_grow: bool) -> list[Ints]:
+        positions = []
+        lengths = matrix.shape if len(subscripts) == 2 else (matrix.size,)
+        for subscript, length in zip(subscripts, lengths, strict=True):
+            self.pay(length if subscript is None else subscript.size)
+            if subscript is None:
+                numbers = np.arange(1, length + 1)
+            else:
+                numbers = np.flatnonzero(subscript.T) + 1 if subscript.dtype == bool else subscript.T.ravel()
+            bad = (numbers != np.floor(numbers)) | (numbers < 1)
+            bad |= numbers > (MAX_NUMBERS if may_grow else length)
+            if bad.any():
+                raise InputError(f"the subscript {numbers[bad][0]:g} is not in {_size(matrix)}")
+            positions.append(numbers.astype(np.intp) - 1)
+        self.pay(math.prod(map(len, positions)))
+        return positions
+
+
+def _real(function: Callable[..., Any], *operands: Numbers) -> Numbers:
+    try:
+        with np.errstate(all="ignore", invalid="raise"):
+            return function(*(operand.astype(float, copy=False) for operand in operands))
+    except FloatingPointError:
+        raise InputError("the result is not a real number") from None
+
+
+def _count(value: Numbers) -> int:
+    if value.size != 1 or not 0 <= value.item() <= MAX_NUMBERS or value.item() % 1:
+        raise InputError(f"a size must be a whole number up to the limit of {MAX_NUMBERS:,}")
+    return int(value.item())
+
+
+def _size(matrix: Numbers) -> str:
+    return f"a {len(matrix)} by {matrix.shape[1]} matrix"

@@ -1,0 +1,212 @@
+"""A case's fields as checked matrices, in the layout of version 2 of the format."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.errors import InputError
+
+_READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
+_LABELS = {"areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel", "name"}
+_RESULTS = {"f", "success", "et", "iterations", "order", "x", "mu", "var", "lin", "nle", "nli", "nln", "qdc"}
+_RESULTS |= {"cost", "raw", "om"}
+_REFUSED = {
+    "user constraints": ("A", "l", "u", "user_constraints"),
+    "user costs": ("N", "Cw", "H", "fparm"),
+    "user variables": ("z0", "zl", "zu"),
+    "callbacks": ("userfcn",),
+    "a DC grid": ("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc", "bus_dc", "branch_dc"),
+}
+_TOGGLES = {"reserves": "toggle_reserves", "if": "toggle_iflims", "softlims": "toggle_softlims"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """One matrix. Indexed by a column, it gives the values of the rows that are in service."""
+
+    name: str
+    matrix: Floats
+    rows: Ints
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, column: IntEnum) -> Floats:
+        return self.matrix[self.rows, column]
+
+    def where(self, kept: Bools) -> "Table":
+        return Table(self.name, self.matrix, self.rows[kept])
+
+    def positions(self) -> Ints:
+        """For each row of the matrix, its place among those in service, or -1."""
+        positions = np.full(len(self.matrix), -1)
+        positions[self.rows] = np.arange(len(self))
+        return positions
+
+    def name_row(self, position: int) -> str:
+        return f"{self.name} row {self.rows[position] + 1}"
+
+    def refuse(self, bad: Bools, fault: str, *shown: IntEnum) -> None:
+        if bad.any():
+            first = int(bad.argmax())
+            values = ", ".join(f"{column.name} = {self[column][first]:.12g}" for column in shown)
+            others = f" So do {bad.sum() - 1} more of its rows." if bad.sum() > 1 else ""
+            raise InputError(f"{self.name_row(first)} has {fault}: {values}.{others}")
+
+    def require_finite(self, *columns: IntEnum) -> None:
+        for column in columns:
+            self.refuse(~np.isfinite(self[column]), "a value that is not a finite number", column)
+
+    def require_range(self, low: IntEnum, high: IntEnum) -> None:
+        self.refuse(np.isnan(self[low]) | np.isnan(self[high]), "a limit that is NaN", low, high)
+        self.refuse(self[low] > self[high], "a minimum above its maximum", low, high)
+        self.refuse(
+            np.isposinf(self[low]) | np.isneginf(self[high]), "a limit that no value meets", low, high
+        )
+
+
+class CaseData:
+    """A private copy of the matrices. Of a row that is out of service, only the buses and status count."""
+
+    def __init__(self, fields: Mapping[str, Any]) -> None:
+        self.notes = _notes_on_unread(fields)
+        self.base_mva = _base_mva(fields)
+        bus = _table(fields, "bus", Bus.VMIN + 1)
+        gen = _table(fields, "gen", Gen.PMIN + 1)
+        branch = _table(fields, "branch", Branch.BR_STATUS + 1)
+        dcline = _table({"dcline": [], **fields}, "dcline", DcLine.LOSS1 + 1)
+        if _is_empty(fields.get("gencost")):
+            raise InputError("The case has no costs (gencost), so it states no optimal power flow problem.")
+        self.gencost = _matrix(fields, "gencost")
+        self.dclinecost = None if _is_empty(fields.get("dclinecost")) else _matrix(fields, "dclinecost")
+
+        gen_matrix, branch_matrix = gen.matrix, branch.matrix
+        if _is_version_1(fields, gen_matrix):
+            gen_matrix, branch_matrix = gen_matrix[:, : Gen.PC1], branch_matrix[:, : Branch.ANGMIN]
+            if branch.matrix.shape[1] > Branch.ANGMIN or gen.matrix.shape[1] > Gen.PC1:
+                self.notes.append(
+                    "As in MATPOWER, the case counts as version 1, so no angle limits or capability curves "
+                    "are read; if it has some, store it as a struct with version = '2'."
+                )
+        elif branch_matrix.shape[1] == Branch.ANGMAX:
+            raise InputError("branch has 12 columns: ANGMIN, but no ANGMAX.")
+        gen = Table("gen", widened(gen_matrix, Gen.APF + 1), gen.rows)
+        branch = Table("branch", widened(branch_matrix, Branch.ANGMAX + 1), branch.rows)
+
+        _check_buses(bus)
+        self._order = np.argsort(bus[Bus.BUS_I])
+        self.bus = bus.where(bus[Bus.BUS_TYPE] != BusType.NONE)
+        if not len(self.bus):
+            raise InputError("The case has no bus in service.")
+        # MATPOWER's makeYbus scales a branch by its status, while its newer core only switches it.
+        status = Branch.BR_STATUS
+        branch.refuse(~np.isin(branch[status], (0, 1)), "a status other than 0 or 1", status)
+        self.gen = self._in_service(gen, Gen.GEN_STATUS, Gen.GEN_BUS)
+        self.branch = self._in_service(branch, Branch.BR_STATUS, Branch.F_BUS, Branch.T_BUS)
+        self.dcline = self._in_service(dcline, DcLine.BR_STATUS, DcLine.F_BUS, DcLine.T_BUS)
+
+    def buses_of(self, table: Table, column: IntEnum) -> Ints:
+        """The place among the buses in service of each bus that a column names, or -1."""
+        numbers = self.bus.matrix[self._order, Bus.BUS_I]
+        found = np.searchsorted(numbers, table[column]).clip(max=len(numbers) - 1)
+        table.refuse(numbers[found] != table[column], "an unknown bus", column)
+        return self.bus.positions()[self._order[found]]
+
+    def _in_service(self, table: Table, status: IntEnum, *ends: IntEnum) -> Table:
+        table.require_finite(status)
+        connected = np.all([self.buses_of(table, end) >= 0 for end in ends], axis=0)
+        switched_on = table[status] > 0
+        if (cut_off := switched_on & ~connected).any():
+            rows = listing(table.name_row(row) for row in np.flatnonzero(cut_off).tolist())
+            self.notes.append(f"As in MATPOWER, what touches an isolated bus (type 4) is left out: {rows}.")
+        return table.where(switched_on & connected)
+
+
+def listing(names: Iterable[str]) -> str:
+    """The first few names, and a count of the rest."""
+    names = list(names)
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def widened(matrix: Floats, width: int) -> Floats:
+    """A copy with at least this many columns, the new ones zero."""
+    return np.pad(matrix, [(0, 0), (0, max(width - matrix.shape[1], 0))])
+
+
+def _notes_on_unread(fields: Mapping[str, Any]) -> list[str]:
+    known = _READ | _LABELS | _RESULTS
+    unread = [name for name, value in fields.items() if name not in known and not _is_empty(value)]
+    for meaning, names in _REFUSED.items():
+        if found := [name for name in names if name in unread]:
+            raise InputError(f"The case has {meaning} ({', '.join(found)}), which cannot be certified.")
+    notes = [
+        f"The field {name} is left out, as it is in MATPOWER until {toggle} switches it on."
+        for name, toggle in _TOGGLES.items()
+        if name in unread
+    ]
+    if others := [str(name) for name in unread if name not in _TOGGLES]:
+        notes.append(f"These fields are no part of MATPOWER's AC OPF and are left out: {listing(others)}.")
+    return notes
+
+
+def _is_empty(value: Any) -> bool:
+    if hasattr(value, "shape"):
+        return 0 in value.shape
+    return value is None or (hasattr(value, "__len__") and not len(value))
+
+
+def _matrix(fields: Mapping[str, Any], name: str) -> Floats:
+    if name not in fields:
+        raise InputError(f"The case has no {name}.")
+    value = fields[name]
+    try:
+        matrix = np.array([] if value is None else value, ndmin=2)
+        if np.iscomplexobj(matrix) and not matrix.imag.any():
+            matrix = matrix.real
+        if matrix.ndim == 2 and matrix.dtype.kind in "biufO":
+            return matrix.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must be a matrix of real numbers, with rows of equal length.")
+
+
+def _table(fields: Mapping[str, Any], name: str, width: int) -> Table:
+    matrix = _matrix(fields, name)
+    if not matrix.size:
+        matrix = np.empty((0, width))
+    if matrix.shape[1] < width:
+        raise InputError(f"{name} has {matrix.shape[1]} columns, but needs at least {width}.")
+    return Table(name, matrix, np.arange(len(matrix)))
+
+
+def _base_mva(fields: Mapping[str, Any]) -> float:
+    base = _matrix(fields, "baseMVA")
+    if base.size != 1 or not 0 < base.item() < np.inf:
+        raise InputError("baseMVA must be one positive number.")
+    return float(base.item())
+
+
+def _is_version_1(fields: Mapping[str, Any], gen: Floats) -> bool:
+    if "version" not in fields:
+        return gen.shape[1] <= Gen.APF  # The guess of MATPOWER's loadcase.
+    version = fields["version"]
+    if isinstance(version, np.ndarray) and version.size == 1:
+        version = version.item()
+    if str(version) not in ("1", "1.0", "2", "2.0"):
+        raise InputError(f"The case's version must be '1' or '2', not {str(version)[:20]!r}.")
+    return str(version).startswith("1")
+
+
+def _check_buses(bus: Table) -> None:
+    number = bus[Bus.BUS_I]
+    is_whole = (number == np.floor(number)) & (number >= 0) & (number < 2**53)
+    bus.refuse(~is_whole, "a bus number that is negative or not whole", Bus.BUS_I)
+    repeated = np.ones(len(bus), dtype=bool)
+    repeated[np.unique(number, return_index=True)[1]] = False
+    bus.refuse(repeated, "the number of an earlier bus", Bus.BUS_I)
+    bus.refuse(~np.isin(bus[Bus.BUS_TYPE], list(BusType)), "a type other than 1, 2, 3 or 4", Bus.BUS_TYPE)

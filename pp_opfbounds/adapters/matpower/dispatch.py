@@ -1,0 +1,171 @@
+"""Units, couplings and costs as MATPOWER's makeAvl, makeApq and toggle_dcline state them.
+
+The units are the generators, then the from ends of the DC lines, then their to ends.
+"""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from pp_opfbounds.adapters.matpower.columns import DcLine, Gen
+from pp_opfbounds.adapters.matpower.data import CaseData, Table, widened
+from pp_opfbounds.adapters.matrices import COST, MODEL, POLYNOMIAL, costs_from_gencost
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Costs, Couplings, Units
+
+_CURVE_Q = (Gen.QC1MIN, Gen.QC1MAX, Gen.QC2MIN, Gen.QC2MAX)
+
+
+def unit_count(data: CaseData) -> int:
+    return len(data.gen) + 2 * len(data.dcline)
+
+
+def build_units(data: CaseData) -> Units:
+    gen, line = data.gen, data.dcline
+    gen.require_range(Gen.PMIN, Gen.PMAX)
+    gen.require_range(Gen.QMIN, Gen.QMAX)
+    line.require_range(DcLine.PMIN, DcLine.PMAX)
+    line.require_range(DcLine.QMINF, DcLine.QMAXF)
+    line.require_range(DcLine.QMINT, DcLine.QMAXT)
+
+    # A DC line's limit holds at the end that sends: the from end, or the to end if it is negative.
+    low, high = line[DcLine.PMIN], line[DcLine.PMAX]
+    p_min = [gen[Gen.PMIN], np.where(high >= 0, -high, -np.inf), np.where(low < 0, low, -np.inf)]
+    p_max = [gen[Gen.PMAX], np.where(low >= 0, -low, np.inf), np.where(high < 0, high, np.inf)]
+    q_min = [gen[Gen.QMIN], line[DcLine.QMINF], line[DcLine.QMINT]]
+    q_max = [gen[Gen.QMAX], line[DcLine.QMAXF], line[DcLine.QMAXT]]
+    ends = (gen, Gen.GEN_BUS), (line, DcLine.F_BUS), (line, DcLine.T_BUS)
+    return Units(
+        bus=np.concatenate([data.buses_of(table, column) for table, column in ends]),
+        output_min=np.concatenate(p_min + q_min) / data.base_mva,
+        output_max=np.concatenate(p_max + q_max) / data.base_mva,
+    )
+
+
+def build_couplings(data: CaseData) -> Couplings:
+    _check_curves(data.gen)
+    parts = [
+        _power_factors(data),
+        _curve_side(data, Gen.QMAX, Gen.QC1MAX, Gen.QC2MAX, sign=1),
+        _curve_side(data, Gen.QMIN, Gen.QC1MIN, Gen.QC2MIN, sign=-1),
+        _dc_losses(data),
+    ]
+    return Couplings(
+        *(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Couplings))
+    )
+
+
+def build_costs(data: CaseData) -> Costs:
+    gen, line, units = data.gen, data.dcline, unit_count(data)
+    count = len(gen.matrix)
+    if len(data.gencost) not in (count, 2 * count):
+        raise InputError(
+            f"gencost has {len(data.gencost)} rows, but gen has {count}: it needs as many, or twice."
+        )
+    # For each table of costs, the output at which its rows in service begin.
+    tables = {0: Table("gencost", data.gencost, gen.rows)}
+    if len(data.gencost) == 2 * count:
+        tables[units] = Table("gencost", data.gencost, count + gen.rows)
+    if data.dclinecost is not None:
+        if len(data.dclinecost) != len(line.matrix):
+            raise InputError(
+                f"dclinecost has {len(data.dclinecost)} rows, but dcline has {len(line.matrix)}."
+            )
+        tables[len(gen)] = Table("dclinecost", data.dclinecost, line.rows)
+
+    width = max(COST, *(table.matrix.shape[1] for table in tables.values()))
+    gencost = np.zeros((2 * units, width))
+    gencost[:, MODEL] = POLYNOMIAL
+    for first, table in tables.items():
+        _check_cost_width(table)
+        gencost[first : first + len(table)] = widened(table.matrix[table.rows], width)
+
+    def name_row(output: int) -> str:
+        first = max(first for first in tables if first <= output)
+        return tables[first].name_row(output - first)
+
+    costs = costs_from_gencost(gencost, units, data.base_mva, name_row)
+    # A DC line is paid for by its flow, which is minus the injection at its from end.
+    sign = np.ones(2 * units)
+    sign[len(gen) : len(gen) + len(line)] = -1
+    mirrored = np.lexsort(
+        (np.arange(len(costs.segment_output)) * sign[costs.segment_output], costs.segment_output)
+    )
+    return replace(
+        costs,
+        polynomial=costs.polynomial * sign[:, None] ** np.arange(costs.polynomial.shape[1]),
+        segment_slope=(costs.segment_slope * sign[costs.segment_output])[mirrored],
+        segment_intercept=costs.segment_intercept[mirrored],
+    )
+
+
+def has_power_factor(gen: Table) -> Bools:
+    """Dispatchable loads with reactive power, whose limits also fix the ratio of Q to P."""
+    return (gen[Gen.PMIN] < 0) & (gen[Gen.PMAX] == 0) & has_reactive_power(gen)
+
+
+def has_reactive_power(gen: Table) -> Bools:
+    return (gen[Gen.QMIN] != 0) | (gen[Gen.QMAX] != 0)
+
+
+def has_curve(gen: Table) -> Bools:
+    return gen[Gen.PC1] != gen[Gen.PC2]
+
+
+def _check_cost_width(table: Table) -> None:
+    """Padding a table to the width of another must not make up for columns that it lacks."""
+    if table.matrix.shape[1] < COST:
+        raise InputError(f"{table.name} has {table.matrix.shape[1]} columns, but needs at least {COST}.")
+
+
+def _power_factors(data: CaseData) -> Couplings:
+    chosen = has_power_factor(data.gen)
+    load = data.gen.where(chosen)
+    load.refuse(
+        (load[Gen.QMIN] != 0) & (load[Gen.QMAX] != 0),
+        "PMIN < 0 = PMAX, which makes it a dispatchable load, and so one of its Q limits must be zero",
+        Gen.QMIN,
+        Gen.QMAX,
+    )
+    angle = np.arctan2(load[Gen.QMIN] + load[Gen.QMAX], load[Gen.PMIN])
+    zero = np.zeros(len(load))
+    return Couplings(_p_and_q(data, chosen), np.c_[np.sin(angle), -np.cos(angle)], zero, zero)
+
+
+def _check_curves(gen: Table) -> None:
+    gen.require_finite(Gen.PC1, Gen.PC2)
+    gen = gen.where((gen[Gen.PC1] != 0) | (gen[Gen.PC2] != 0))
+    gen.require_finite(*_CURVE_Q)
+    q_is_fixed = np.all([gen[column] == gen[Gen.QMIN] for column in (Gen.QMAX, *_CURVE_Q)], axis=0)
+    gen = gen.where(~q_is_fixed)
+    gen.refuse(gen[Gen.PC1] >= gen[Gen.PC2], "a capability curve without PC1 < PC2", Gen.PC1, Gen.PC2)
+    is_empty = (gen[Gen.QC1MAX] <= gen[Gen.QC1MIN]) & (gen[Gen.QC2MAX] <= gen[Gen.QC2MIN])
+    gen.refuse(is_empty, "an empty capability curve", *_CURVE_Q)
+
+
+def _curve_side(data: CaseData, limit: Gen, at_pc1: Gen, at_pc2: Gen, sign: int) -> Couplings:
+    """The upper (sign 1) or lower (sign -1) side of the capability curves that cut into their boxes."""
+    gen = data.gen
+    p, q = gen[Gen.PC1], gen[at_pc1]
+    run, rise = gen[Gen.PC2] - p, gen[at_pc2] - q
+    cuts = [sign * (q + (gen[end] - p) * rise / run) < sign * gen[limit] for end in (Gen.PMIN, Gen.PMAX)]
+    chosen = has_curve(gen) & np.any(cuts, axis=0)
+    normal = sign * np.c_[-rise, run] / np.hypot(rise, run)[:, None]
+    upper = (normal * np.c_[p, q]).sum(axis=1) / data.base_mva
+    gen.refuse(chosen & ~np.isfinite(upper), "a capability curve too large for baseMVA", Gen.PC1, at_pc1)
+    return Couplings(_p_and_q(data, chosen), normal[chosen], np.full(chosen.sum(), -np.inf), upper[chosen])
+
+
+def _dc_losses(data: CaseData) -> Couplings:
+    line = data.dcline
+    line.require_finite(DcLine.LOSS0, DcLine.LOSS1)
+    from_end = len(data.gen) + np.arange(len(line))
+    weight: Floats = np.c_[1 - line[DcLine.LOSS1], np.ones(len(line))]
+    loss = line[DcLine.LOSS0] / data.base_mva
+    return Couplings(np.c_[from_end, from_end + len(line)], weight, -loss, -loss)
+
+
+def _p_and_q(data: CaseData, chosen: Bools) -> Ints:
+    unit = np.flatnonzero(chosen)
+    return np.c_[unit, unit + unit_count(data)]

@@ -1,0 +1,63 @@
+"""The fields of a case, from a .m or a .mat file."""
+
+import io
+import struct
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+from pp_opfbounds.adapters.matpower.script import run_script
+from pp_opfbounds.adapters.text import MAX_FILE_BYTES, read_bytes, read_text
+from pp_opfbounds.errors import InputError
+
+_MAT_HEADER_BYTES = 128
+_COMPRESSED = 15
+
+
+def read_fields(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".mat":
+        return _read_mat(path)
+    text = read_text(path)
+    try:
+        return run_script(text)
+    except InputError as error:
+        raise InputError(f"{path.name}, {error}.") from None
+
+
+def _read_mat(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat  # Slow to import, and rarely needed.
+
+    content = read_bytes(path)
+    if content.startswith(b"MATLAB 7.3"):
+        raise InputError(f"{path.name} is a version 7.3 MAT-file, which is not supported. Save it with -v7.")
+    try:
+        _check_unpacked_size(content)
+        with warnings.catch_warnings(action="error"):
+            variables = loadmat(io.BytesIO(content), simplify_cells=True)
+    except Exception as error:  # SciPy meets a damaged file with errors of many kinds.
+        raise InputError(f"{path.name} is not a MAT-file that can be read: {error}.") from error
+
+    variables = {name: value for name, value in variables.items() if not name.startswith("__")}
+    cases = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
+    if "mpc" in cases:
+        return cases["mpc"]
+    if "bus" in variables:
+        return variables | {"version": "1"}
+    if len(cases) != 1:
+        raise InputError(
+            f"{path.name} must hold a struct named mpc, or the variables baseMVA, bus and so on."
+        )
+    return next(iter(cases.values()))
+
+
+def _check_unpacked_size(content: bytes) -> None:
+    order = ">" if content[126:_MAT_HEADER_BYTES] == b"MI" else "<"
+    position, room = _MAT_HEADER_BYTES, MAX_FILE_BYTES
+    while position + 8 <= len(content):
+        kind, length = struct.unpack_from(order + "II", content, position)
+        position += 8 + length
+        if kind == _COMPRESSED:
+            room -= len(zlib.decompressobj().decompress(content[position - length : position], room + 1))
+            if room < 0:
+                raise ValueError(f"it unpacks to more than the limit of {MAX_FILE_BYTES / 1e6:g} MB")

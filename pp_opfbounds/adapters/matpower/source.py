@@ -1,0 +1,196 @@
+"""A MATPOWER case as a `Source`."""
+
+import hashlib
+import math
+import os
+from collections.abc import Mapping, MutableMapping
+from dataclasses import fields
+from enum import IntEnum
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.adapters.matpower import dispatch, network
+from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
+from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
+from pp_opfbounds.adapters.matpower.files import read_fields
+from pp_opfbounds.adapters.matpower.solution import solved_fields, stored_point
+from pp_opfbounds.adapters.matrices import nonconvex_piecewise_outputs
+from pp_opfbounds.adapters.source import Source, Suggestion, Tables
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
+
+_MINIMA = (LimitKind.VM_MIN, LimitKind.OUTPUT_MIN, LimitKind.ANGLE_MIN)
+
+
+def read_matpower(
+    case: str | os.PathLike[str] | Mapping[str, Any], flow_limit: FlowLimit | None = None
+) -> Source:
+    """The AC OPF of a .m or .mat file, or of a PYPOWER case dict."""
+    flow_limit = flow_limit or "apparent"
+    if isinstance(case, Mapping):
+        return MatpowerSource(case, "the case dict", flow_limit)
+    path = Path(case)
+    contents = read_fields(path)
+    try:
+        return MatpowerSource(contents, path.name, flow_limit)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+
+
+class MatpowerSource(Source):
+    def __init__(self, contents: Mapping[str, Any], name: str, flow_limit: FlowLimit) -> None:
+        self._data = data = CaseData(contents)
+        # What is not finite is refused by the builders, which can name the row.
+        with np.errstate(all="ignore"):
+            self.case = Case(
+                base_mva=data.base_mva,
+                buses=network.build_buses(data),
+                branches=network.build_branches(data),
+                units=dispatch.build_units(data),
+                couplings=dispatch.build_couplings(data),
+                costs=dispatch.build_costs(data),
+                flow_limit=flow_limit,
+            )
+            self.stored_point = stored_point(data)
+        self.problem = f"MATPOWER's AC OPF of {name}"
+        self.notes = data.notes + self._notes_on_model()
+        self.runopp_cost = math.nan
+
+    @cached_property
+    def fingerprint(self) -> str:  # type: ignore[override]
+        case = self.case
+        digest = hashlib.sha256(f"{case.base_mva!r} {case.flow_limit}".encode())
+        for part in (case.buses, case.branches, case.units, case.couplings, case.costs):
+            for field in fields(part):
+                values = getattr(part, field.name) + 0.0  # Also turns -0.0 into 0.0.
+                digest.update(repr(values.shape).encode() + values.tobytes())
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def bus_rows(self) -> pd.Series:  # type: ignore[override]
+        bus = self._data.bus
+        return pd.Series(bus.positions(), index=bus.matrix[:, Bus.BUS_I].astype(np.int64))
+
+    @cached_property
+    def branch_rows(self) -> pd.Series:  # type: ignore[override]
+        positions = self._data.branch.positions()
+        levels = [["branch"], np.arange(1, len(positions) + 1), [""]]
+        return pd.Series(positions, pd.MultiIndex.from_product(levels, names=["element", "index", "winding"]))
+
+    def name_bus(self, row: int) -> str:
+        bus = self._data.bus
+        return f"bus {bus.matrix[bus.rows[row], Bus.BUS_I]:.0f}"
+
+    def name_unit(self, row: int) -> str:
+        table, position, end = self._locate_unit(row)
+        return f"the {end} end of {table.name_row(position)}" if end else table.name_row(position)
+
+    def adjustable(self, kind: LimitKind) -> Bools:
+        if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
+            return np.ones(len(self.case.buses), dtype=bool)
+        if kind not in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
+            return np.isfinite(getattr(self.case.branches, kind.value))
+        gen = self._data.gen
+        # These limits do more than limit: they set a power factor, or decide whether a curve applies.
+        entangled = dispatch.has_power_factor(gen) | dispatch.has_curve(gen)
+        free = np.isfinite(getattr(self.case.units, kind.value)).reshape(2, -1)
+        free[:, : len(gen)] &= ~entangled
+        if kind is LimitKind.OUTPUT_MIN:
+            # A negative PMIN would turn a condenser into a dispatchable load.
+            free[0, : len(gen)] &= ~((gen[Gen.PMAX] == 0) & dispatch.has_reactive_power(gen))
+        # Likewise, a Q limit would give a power factor to a dispatchable load that has none.
+        free[1, : len(gen)] &= ~((gen[Gen.PMAX] == 0) & (gen[Gen.PMIN] < 0))
+        return free.ravel()
+
+    def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
+        data, is_minimum = self._data, kind in _MINIMA
+        column: IntEnum
+        if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
+            table, column, value = data.bus, Bus.VMIN if is_minimum else Bus.VMAX, needed
+        elif kind in (LimitKind.ANGLE_MIN, LimitKind.ANGLE_MAX):
+            table, column, value = (
+                data.branch,
+                Branch.ANGMIN if is_minimum else Branch.ANGMAX,
+                math.degrees(needed),
+            )
+        elif kind is LimitKind.RATING:
+            table, column, value = data.branch, Branch.RATE_A, needed * data.base_mva
+        else:
+            table, position, column, value = self._output_cell(position, is_minimum, needed * data.base_mva)
+        # The way back to per unit rounds, and must not land short of what is needed.
+        value += abs(value) * (-1e-14 if "MIN" in column.name else 1e-14)
+        row = int(table.rows[position])
+        return [Suggestion(table.name, row + 1, column.name, float(table.matrix[row, column]), float(value))]
+
+    def demands(self) -> pd.DataFrame:
+        bus = self._data.bus
+        row = np.tile(bus.positions(), 2)
+        levels = [["load"], ["p_mw", "q_mvar"], self.bus_rows.index]
+        columns = {
+            "row": row,
+            "reactive": np.repeat([False, True], len(bus.matrix)),
+            "factor": np.where(row >= 0, 1 / self.case.base_mva, 0.0),
+            "value": np.r_[bus.matrix[:, Bus.PD], bus.matrix[:, Bus.QD]],
+            "lowest": -np.inf,
+            "highest": np.inf,
+        }
+        return pd.DataFrame(columns, pd.MultiIndex.from_product(levels, names=["element", "column", "index"]))
+
+    def write_tables(self, tables: Tables) -> None:
+        """A case has no tables for bounds."""
+
+    def write_solution(self, target: Any, point: Point) -> None:
+        if not isinstance(target, MutableMapping) or "baseMVA" not in target:
+            raise InputError(f"The solution of {self.problem} can only be written to a PYPOWER case dict.")
+        other = MatpowerSource(target, "the target", self.case.flow_limit)
+        if other.fingerprint != self.fingerprint:
+            raise InputError(f"This case states another problem than the one certified, {self.problem}.")
+        target.update(solved_fields(other._data, self.case, point))
+
+    def _locate_unit(self, row: int) -> tuple[Table, int, str]:
+        """The unit's table, its position there, and which end of a DC line it is, if any."""
+        gen, line = self._data.gen, self._data.dcline
+        if row < len(gen):
+            return gen, row, ""
+        is_to_end, position = divmod(row - len(gen), len(line))
+        return line, position, "to" if is_to_end else "from"
+
+    def _output_cell(self, output: int, is_minimum: bool, power: float) -> tuple[Table, int, IntEnum, float]:
+        """The cell that holds an output's limit, and its value if the limit is to be `power`."""
+        is_reactive, unit = divmod(output, len(self.case.units))
+        table, position, end = self._locate_unit(unit)
+        side = "MIN" if is_minimum else "MAX"
+        if not end:
+            return table, position, Gen[("Q" if is_reactive else "P") + side], power
+        if is_reactive:
+            return table, position, DcLine["Q" + side + end[0].upper()], power
+        loss, efficiency = table[DcLine.LOSS0][position], 1 - table[DcLine.LOSS1][position]
+        if end == "from":
+            column = DcLine.PMAX if is_minimum else DcLine.PMIN
+            sent, received = -power, -power * efficiency - loss
+        else:
+            column = DcLine["P" + side]
+            sent, received = (power + loss) / efficiency, power
+        # The sign of the new limit decides at which end it holds.
+        return table, position, column, sent if sent >= 0 else received
+
+    def _notes_on_model(self) -> list[str]:
+        branch, notes = self._data.branch, []
+        if len(self._data.dcline):
+            notes.append("The DC lines are part of the problem, as they are in MATPOWER after toggle_dcline.")
+        if len(outputs := nonconvex_piecewise_outputs(self.case.costs)):
+            units = listing(map(self.name_unit, np.unique(outputs % len(self.case.units)).tolist()))
+            notes.append(
+                f"As in MATPOWER, a piecewise linear cost that is not convex is the largest of its lines: {units}."
+            )
+        if len(lone := np.flatnonzero((branch[Branch.ANGMIN] == 0) != (branch[Branch.ANGMAX] == 0))):
+            rows = listing(map(branch.name_row, lone.tolist()))
+            notes.append(
+                f"As in MATPOWER, an angle limit of 0 is a real limit unless the other is 0 too: {rows}."
+            )
+        return notes
