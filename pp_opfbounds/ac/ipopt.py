@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from pp_opfbounds.ac.nlp import Nlp
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.budget import Budget
@@ -15,6 +17,10 @@ COLD: Options = {
     # An ipopt.opt in the user's folder was meant for some other program.
     "option_file_name": "",
     "max_iter": 500,
+    "mu_strategy": "adaptive",
+    # Minimum degree suits power networks, and MUMPS would choose a slower ordering for large ones.
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 100,
     "tol": 1e-8,
     "constr_viol_tol": 1e-8,
     "acceptable_constr_viol_tol": 1e-7,
@@ -27,6 +33,7 @@ COLD: Options = {
 
 WARM: Options = COLD | {
     "warm_start_init_point": "yes",
+    "mu_strategy": "monotone",
     "mu_init": 1e-4,
 }
 
@@ -37,6 +44,10 @@ class Iterate(NamedTuple):
     x: Floats
     variable_multipliers: Floats
     row_multipliers: Floats
+
+    @classmethod
+    def cold(cls, nlp: Nlp, x: Floats) -> "Iterate":
+        return cls(x, np.zeros(len(x)), np.zeros(len(nlp.rows)))
 
 
 class Engine(ABC):

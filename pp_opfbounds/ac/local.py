@@ -4,8 +4,6 @@ import importlib.util
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from pp_opfbounds.ac.casadi_engine import CasadiEngine
 from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
@@ -61,7 +59,7 @@ class LocalSolver:
         if near and self._last:
             first, options = self._last._replace(x=x), WARM
         else:
-            first, options = Iterate(x, np.zeros(len(x)), np.zeros(len(model.nlp.rows))), COLD
+            first, options = Iterate.cold(model.nlp, x), COLD
         last = self._engine.solve(first, model.price, options, budget)
         solution = checked(case, model.point(last.x))
         if solution:

@@ -4,6 +4,7 @@ Differentiating a whole network by graph colouring takes as many sweeps as its b
 Here one term is differentiated, once, and constant matrices put its copies in place.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +12,6 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from pp_opfbounds.arrays import Floats, Ints
 
@@ -87,51 +87,80 @@ class Nlp:
         self._linear.append(tuple(map(np.ravel, np.broadcast_arrays(rows, variables, coefficients))))
 
     def compile(self) -> Functions:
-        size = len(self.variables)
+        size, count = len(self.variables), len(self.rows)
         x, price = ca.MX.sym("x", size), ca.MX.sym("price", size)
-        lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", len(self.rows))
-        rows, variables, coefficients = map(np.concatenate, zip(*self._linear, strict=True))
-        linear = _matrix(coefficients, rows, variables, (len(self.rows), size))
+        lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", count)
+        f, gradient = _Sum(1, 1), _Sum(1, size)
+        g, jacobian = _Sum(count, 1), _Sum(count, size)
+        hessian = _Sum(size, size, upper_triangle=True)
 
-        f, gradient, f_hessian = _add_terms(ca.dot(price, x), price.T, self.objective_terms, x, lam_f)
-        g, jacobian, g_hessian = _add_terms(ca.densify(linear @ x), linear, self.row_terms, x, lam_g)
+        f.add(0, 0, ca.dot(price, x))
+        gradient.add(0, np.arange(size), price)
+        rows, variables, coefficients = map(np.concatenate, zip(*self._linear, strict=True))
+        g.add(rows, 0, _constant(coefficients) * _entries(x, variables))
+        jacobian.add(rows, variables, _constant(coefficients))
+        for terms in self.objective_terms:
+            _add_terms(terms, x, lam_f, f, gradient, hessian)
+        for terms in self.row_terms:
+            _add_terms(terms, x, lam_g, g, jacobian, hessian)
+
+        objective, constraints = f.total(), ca.densify(g.total())
         return Functions(
-            ca.Function("problem", [x, price], [f, g], ["x", "p"], ["f", "g"]),
-            ca.Function("gradient", [x, price], [f, gradient.T]),
-            ca.Function("jacobian", [x, price], [g, jacobian]),
-            ca.Function("hessian", [x, price, lam_f, lam_g], [ca.triu(f_hessian + g_hessian)]),
+            ca.Function("problem", [x, price], [objective, constraints], ["x", "p"], ["f", "g"]),
+            ca.Function("gradient", [x, price], [objective, gradient.total().T]),
+            ca.Function("jacobian", [x, price], [constraints, jacobian.total()]),
+            ca.Function("hessian", [x, price, lam_f, lam_g], [hessian.total()]),
         )
 
 
+class _Sum:
+    """A sparse matrix of expressions, given as entries that add up where they meet."""
+
+    def __init__(self, rows: int, columns: int, upper_triangle: bool = False) -> None:
+        self._shape = rows, columns
+        self._upper_triangle = upper_triangle
+        self._positions: list[Ints] = []
+        self._values: list[ca.MX] = []
+
+    def add(self, rows: Ints | int, columns: Ints | int, values: ca.MX) -> None:
+        """The indices are broadcast, and read like the values: first axis fastest."""
+        self._positions.append(np.ravel(np.asarray(columns) * self._shape[0] + rows, "F"))
+        self._values.append(ca.vec(values))
+
+    def total(self) -> ca.MX:
+        height, width = self._shape
+        positions = np.concatenate(self._positions)
+        used = np.arange(len(positions))
+        if self._upper_triangle:
+            used = used[positions % height <= positions // height]
+        nonzeros, target = np.unique(positions[used], return_inverse=True)
+        adder = ca.DM(_pattern(len(nonzeros), len(positions), target, used), 1.0)
+        values = ca.densify(adder @ ca.vertcat(*self._values))
+        return ca.sparsity_cast(values, _pattern(height, width, nonzeros % height, nonzeros // height))
+
+
 def _add_terms(
-    value: ca.MX, jacobian: ca.MX, all_terms: list[Terms], x: ca.MX, multiplier: ca.MX
-) -> tuple[ca.MX, ca.MX, ca.MX]:
-    """The value and Jacobian with the terms added, and the Hessian of `multiplier @ value`."""
-    hessian = ca.MX(x.numel(), x.numel())
-    for kernel, variables, constants, rows in all_terms:
-        count = variables.shape[1]
-        if count == 0:
-            continue
-        gather, pick = _selection(variables, x.numel()), _selection(rows, value.numel())
-        arguments = ca.reshape(gather @ x, -1, count), ca.MX(ca.DM(constants))
-        weight = ca.reshape(pick @ multiplier, -1, count)
-        value += pick.T @ ca.vec(kernel.value.map(count)(*arguments))
-        jacobian += pick.T @ _block_diagonal(kernel.jacobian.map(count)(*arguments), count) @ gather
-        hessian += gather.T @ _block_diagonal(kernel.hessian.map(count)(*arguments, weight), count) @ gather
-    return value, jacobian, hessian
+    terms: Terms, x: ca.MX, multipliers: ca.MX, value: _Sum, jacobian: _Sum, hessian: _Sum
+) -> None:
+    kernel, variables, constants, rows = terms
+    count = variables.shape[1]
+    if count == 0:
+        return
+    arguments = _entries(x, variables), _constant(constants)
+    weights = _entries(multipliers, rows)
+    value.add(rows, 0, kernel.value.map(count)(*arguments))
+    jacobian.add(rows[:, None], variables[None], kernel.jacobian.map(count)(*arguments))
+    hessian.add(variables[:, None], variables[None], kernel.hessian.map(count)(*arguments, weights))
 
 
-def _block_diagonal(side_by_side: ca.MX, count: int) -> ca.MX:
-    block = ca.Sparsity.dense(side_by_side.size1(), side_by_side.size2() // count)
-    return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), block))
+def _entries(vector: ca.MX, indices: Ints) -> ca.MX:
+    return ca.reshape(vector[indices.ravel("F").tolist()], len(indices), math.prod(indices.shape[1:]))
 
 
-def _selection(indices: Ints, size: int) -> ca.DM:
-    """The matrix that picks these entries of a vector, column after column."""
-    return _matrix(np.ones(indices.size), np.arange(indices.size), indices.ravel("F"), (indices.size, size))
+def _constant(values: Floats) -> ca.MX:
+    return ca.MX(ca.DM(values.astype(float)))
 
 
-def _matrix(entries: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> ca.DM:
-    matrix = sparse.csc_array((entries, (rows, columns)), shape=shape, dtype=float)
-    pattern = ca.Sparsity(*shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.DM(pattern, matrix.data.tolist())
+def _pattern(height: int, width: int, rows: Ints, columns: Ints) -> ca.Sparsity:
+    """The entries must be sorted by column, then by row."""
+    return ca.Sparsity(height, width, np.searchsorted(columns, np.arange(width + 1)).tolist(), rows.tolist())

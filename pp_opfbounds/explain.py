@@ -1,0 +1,98 @@
+"""Why a problem has no solution, in the words of the user's tables."""
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.ac.elastic import PLAUSIBLE_VM, Change, find_remedy
+from pp_opfbounds.adapters.source import Source, Suggestion
+from pp_opfbounds.arrays import Complexes
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.problem.case import LimitKind
+
+_BUSES_NAMED = 5
+_ROUNDING = 0.03
+"""The most that rounding adds to a change, as a share of it. It has to stay within the change's margin."""
+
+
+@dataclass(frozen=True)
+class Explanation:
+    conflicts: pd.DataFrame
+    """Cells to change, all together, the most important first. The columns are those of `Suggestion`."""
+    notes: list[str]
+
+
+def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
+    """A small set of edits that gives the problem a solution. It need not be the smallest, or the only one."""
+    adjustable = {kind: source.adjustable(kind) for kind in LimitKind}
+    remedy = find_remedy(source.case, adjustable, nlp_solver, budget)
+    if remedy is None and budget.spent:
+        notes = ["The search for the conflicting limits was stopped early; allow more time with time_limit."]
+    elif remedy is None:
+        notes = [
+            "No solution was found even with the limits lifted and load shed; "
+            "check the impedances, taps, shunts and reference angles."
+        ]
+    elif remedy.unserved.any():
+        notes = _unserved_notes(source, remedy.unserved)
+    elif not remedy.changes:
+        notes = [f"No limit needs changing: all can be met to within about {TOLERANCE:g} per unit."]
+    else:
+        notes = []
+    return Explanation(_conflicts(source, remedy.changes if remedy else []), notes)
+
+
+def _conflicts(source: Source, changes: list[Change]) -> pd.DataFrame:
+    # One cell can stand behind several limits, such as those of a transformer's three windings.
+    by_cell: dict[tuple[str, int, str], list[Suggestion]] = {}
+    for change in changes:
+        for edit in source.suggest(*change):
+            by_cell.setdefault((edit.element, edit.index, edit.limit), []).append(edit)
+    rows = [_rounded(max(edits, key=lambda e: _direction(e) * e.suggested)) for edits in by_cell.values()]
+    types = {"index": int, "value": float, "suggested": float}
+    return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype(types)
+
+
+def _direction(edit: Suggestion) -> float:
+    if math.isfinite(edit.value):
+        return math.copysign(1.0, edit.suggested - edit.value)
+    return -1.0 if "min" in edit.limit.lower() else 1.0
+
+
+def _rounded(edit: Suggestion) -> Suggestion:
+    """With few digits, further from the present value."""
+    change = edit.suggested - edit.value if math.isfinite(edit.value) else edit.suggested / 10
+    if change == 0:
+        return edit
+    last_digit = Decimal(1).scaleb(math.floor(math.log10(_ROUNDING * abs(change))))
+    rounding = ROUND_CEILING if _direction(edit) > 0 else ROUND_FLOOR
+    return edit._replace(suggested=float(Decimal(edit.suggested).quantize(last_digit, rounding)))
+
+
+def _unserved_notes(source: Source, unserved: Complexes) -> list[str]:
+    power = unserved * source.case.base_mva
+    rows = np.argsort(-abs(power))
+    rows = rows[abs(power[rows]) > 1e-4 * abs(power).max()]
+    is_load = power[rows].real >= 0
+    notes = []
+    for trouble, affected, sign in (
+        ("load cannot be served", rows[is_load], 1),
+        ("fixed generation cannot be taken up", rows[~is_load], -1),
+    ):
+        places = [f"{_amount(sign * power[row])} at {source.name_bus(int(row))}" for row in affected]
+        if len(places) > _BUSES_NAMED:
+            places[_BUSES_NAMED:] = [f"and less at {len(places) - _BUSES_NAMED} more"]
+        if places:
+            notes.append(
+                f"No change of limits was found to help: the {trouble}, even with voltages from "
+                f"{PLAUSIBLE_VM[0]} to {PLAUSIBLE_VM[1]} pu. That concerns {', '.join(places)}."
+            )
+    return notes
+
+
+def _amount(power: complex) -> str:
+    return f"{power.real:.4g} MW" if power.real else f"{power.imag:.4g} Mvar"
