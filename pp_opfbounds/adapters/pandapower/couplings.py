@@ -1,0 +1,90 @@
+"""The linear rows that `runopp` adds outside its matrices: dclines and constant power factors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from pandapower.pypower.idx_gen import PMAX, PMIN, QMAX, QMIN
+
+from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark, remark_mixed
+from pp_opfbounds.adapters.pandapower.internals import Conversion, looked_up_row
+from pp_opfbounds.problem.case import Couplings
+
+
+class _Equation(NamedTuple):
+    output: tuple[int, int]
+    weight: tuple[float, float]
+    value: float
+
+
+def read_couplings(conversion: Conversion) -> tuple[Couplings, list[str]]:
+    dclines, dcline_notes = _dclines(conversion)
+    power_factors, power_factor_notes = _power_factors(conversion)
+    notes = dcline_notes + power_factor_notes
+    if not dclines + power_factors:
+        return Couplings.none(), notes
+    output, weight, value = (np.array(column) for column in zip(*dclines, *power_factors, strict=True))
+    return Couplings(output.astype(np.intp), weight, value, value), notes
+
+
+def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
+    net, table = conversion.net, conversion.net.dcline
+    if not len(table):
+        return [], []
+    active, unit_count = in_service(table), len(conversion.units)
+    first_gen = len(net.gen) - 2 * len(table)
+    rows, positions = conversion.unit_rows("dcline")
+    terminals = np.full(2 * len(table), -1)
+    terminals[positions - first_gen] = rows
+    terminals = terminals.reshape(-1, 2)
+    found = [looked_up_row(conversion, "gen", label) for label in net.gen.index[first_gen:]]
+    usable = [row % unit_count for row in found if row is not None and row < unit_count]
+    runopp_fails = len(usable) < len(found) or not active.all()
+    used = terminals if runopp_fails else np.reshape(usable, (-1, 2))
+
+    equations = []
+    gain, loss = 1 + numbers(table, "loss_percent") / 100, numbers(table, "loss_mw") / net.sn_mva
+    for line in np.flatnonzero(active):
+        to_row, from_row = used[line]
+        if min(to_row, from_row) >= 0:
+            # Where both lookups give one row, pandapower's second coefficient overwrites its first.
+            weight = gain[line] if to_row != from_row else 0.0
+            equations.append(_Equation((to_row, from_row), (weight, 1.0), -loss[line]))
+        elif (live := max(to_row, from_row)) >= 0:
+            equations.append(_Equation((live, live), (1.0, 0.0), 0.0))
+
+    whole = (terminals >= 0).all(axis=1)
+    findings = {
+        "runopp fails as {} is out of service while another is not; here it is left out.": ~active
+        & active.any(),
+        "runopp fails as an end of {} is not supplied; here it carries no active power.": (
+            active & ~whole & runopp_fails
+        ),
+        "As a terminal is not supplied, runopp writes the balance of {} for other elements than its two ends.": (
+            (used != terminals).any(axis=1)
+        ),
+        "runopp takes loss_percent of {} from the power at the to bus, unlike runpp, and as a gain in reverse.": (
+            whole & (gain != 1)
+        ),
+        "p_mw of {} is 0, so runopp only lets it carry power from the to bus to the from bus.": (
+            whole & (numbers(table, "p_mw") == 0)
+        ),
+    }
+    notes = [note for text, where in findings.items() for note in remark(text, "dcline", table.index[where])]
+    return equations, notes
+
+
+def _power_factors(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
+    """PYPOWER takes a unit that can only consume for a load with a constant power factor."""
+    p_min, p_max, q_min, q_max = conversion.matrices["gen"][:, [PMIN, PMAX, QMIN, QMAX]].T
+    rows = np.flatnonzero((p_min < 0) & (p_max == 0) & ((q_min != 0) | (q_max != 0)))
+    if not len(rows):
+        return [], []
+    ratio = (np.where(q_min == 0, q_max, 0.0) + np.where(q_max == 0, q_min, 0.0))[rows] / p_min[rows]
+    scale = np.hypot(ratio, 1.0)
+    equations = [
+        _Equation((row, row + len(p_min)), (slope / length, -1 / length), 0.0)
+        for row, slope, length in zip(rows, ratio, scale, strict=True)
+    ]
+    units = conversion.units.iloc[rows]
+    sentence = "With delta=0, runopp holds {} at a constant power factor, which is 1 unless a Q limit is 0."
+    return equations, remark_mixed(sentence, units["element"], units["label"])

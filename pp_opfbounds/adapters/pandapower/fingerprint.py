@@ -1,0 +1,49 @@
+"""A hash of the inputs that state the problem."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_opfbounds.adapters.pandapower.columns import numbers
+from pp_opfbounds.adapters.pandapower.validation import REQUIRED
+
+_CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
+_WORDS = {"et", "power_type", "tap_side", "tap2_side", "tap_changer_type", "tap2_changer_type", "curve_style"}
+_DESCRIPTIONS = {"name", "type", "std_type", "zone", "geo"}
+
+
+def fingerprint(net: pandapowerNet, options: dict[str, Any]) -> str:
+    """Inputs are hashed as `to_json` writes them. No rounding of the case would be safe from that one."""
+    digest = hashlib.sha256()
+    values = [np.array([net.sn_mva, net.f_hz], dtype=float)]
+    for name, option in sorted(options.items()):
+        digest.update(f"{name}={option if isinstance(option, str) else float(option)}".encode())
+    for element in (*REQUIRED, *_CHARACTERISTICS):
+        table = net.get(element, ())
+        for column in sorted(set(table.columns) - _DESCRIPTIONS, key=str) if len(table) else ():
+            if column in _WORDS:
+                words = [word if isinstance(word, str) else "" for word in table[column]]
+                digest.update(f"{element}.{column}={words}".encode() if any(words) else b"")
+            elif np.isfinite(cells := _as_numbers(table, column)).any():
+                digest.update(f"{element}.{column}:{len(cells)}".encode())
+                values.append(cells)
+        if len(table):
+            values.append(table.index.to_numpy(dtype=float))
+    digest.update(
+        pd.Series(np.concatenate(values) + 0.0).to_json(orient="values", double_precision=15).encode()
+    )
+    return digest.hexdigest()[:32]
+
+
+def _as_numbers(table: pd.DataFrame, column: str) -> np.ndarray:
+    if column == "points":
+        return np.concatenate([np.r_[len(points), np.ravel(points)] for points in table[column]])
+    if table[column].dtype.kind in "mM":
+        return np.empty(0)
+    try:
+        return numbers(table, column)
+    except (TypeError, ValueError):
+        return np.empty(0)  # The user's own text, which pandapower does not read.

@@ -1,0 +1,250 @@
+"""Every use of pandapower's private names: the steps of `runopp` before and after its solver."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import build_gen
+from pandapower.auxiliary import _add_auxiliary_elements, _clean_up, _init_runopp_options, pandapowerNet
+from pandapower.opf.make_objective import _get_gen_index, _make_objective
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower.idx_gen import PMAX, PMIN
+from pandapower.results import (
+    _copy_results_ppci_to_ppc,
+    _extract_results,
+    get_relevant_elements,
+    init_results,
+)
+
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.errors import InputError
+
+DEFAULT_OPTIONS: dict[str, Any] = {
+    "calculate_voltage_angles": True,
+    "check_connectivity": True,
+    "switch_rx_ratio": 2,
+    "delta": 1e-10,
+    "trafo3w_losses": "hv",
+    "consider_line_temperature": False,
+    "numba": True,  # It decides which of several fused buses keeps its limits.
+}
+WINDINGS = ("hv", "mv", "lv")
+
+Matrices = dict[str, Any]
+"""A PYPOWER case: "bus", "gen" and "branch", in MW and degrees."""
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """The matrices that `runopp` gives its solver, and where each element went. Row -1 is nowhere."""
+
+    net: pandapowerNet
+    """A private copy. Its gen table ends in two gens for each dcline: the to terminal, then the from."""
+    options: dict[str, Any]
+    matrices: Matrices
+    has_voltage_limits: bool
+    """False if pandapower failed on the voltages of ext_grids and gens, so that the matrices lack them."""
+    bus_rows: pd.Series
+    representative: Bools
+    """For each bus, whether it is the one among those fused with it whose limits count."""
+    inner_rows: dict[str, Ints]
+    """The bus inside each trafo3w and each xward."""
+    branches: pd.DataFrame
+    """The `element`, `label`, `winding` and `row` of every branch, in the problem or not."""
+    units: pd.DataFrame
+    """The `element`, `label`, dcline `terminal` and `position` in the copy's table of each generator row."""
+
+    def unit_rows(self, element: str) -> tuple[Ints, Ints]:
+        """The generator rows of one table, and their positions in it."""
+        rows = np.flatnonzero(self.units["element"].to_numpy() == element)
+        return rows, self.units["position"].to_numpy()[rows]
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Hold back pandapower's logging and warnings. What matters of them becomes a note."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            yield
+    finally:
+        logging.disable(disabled)
+
+
+def last_runopp_options(net: pandapowerNet) -> dict[str, Any]:
+    options = net.get("_options") or {}
+    if options.get("mode") != "opf" or last_run_was_dc(net):
+        return {}
+    return {name: options[name] for name in DEFAULT_OPTIONS if name in options}
+
+
+def last_run_was_dc(net: pandapowerNet) -> bool:
+    return not (net.get("_options") or {}).get("ac", True)
+
+
+def last_opf_matrices(net: pandapowerNet) -> Matrices | None:
+    """What the last OPF on this very object solved. JSON does not keep it."""
+    return net.get("_ppc_opf")
+
+
+def remembered_unit_tables(net: pandapowerNet) -> set[str]:
+    """The tables that had generator rows in an earlier run, which `runopp` does not forget."""
+    lookups = net.get("_pd2ppc_lookups") or {}
+    return {name.removesuffix("_controllable") for name, rows in lookups.items() if rows is not None}
+
+
+def copy_inputs(net: pandapowerNet) -> pandapowerNet:
+    """A net with its own input tables and no results or memory. Types and profiles are shared."""
+    copy = pandapowerNet({})
+    for key, value in net.items():
+        if key.startswith("_empty_res"):
+            copy[key] = value
+        elif not key.startswith(("_", "res_")):
+            copy[key] = value.copy() if isinstance(value, pd.DataFrame) else value
+    return copy
+
+
+def convert(net: pandapowerNet, options: dict[str, Any]) -> Conversion:
+    """Convert a copy from `copy_inputs`, which the result then owns."""
+    _init_runopp_options(net, init="flat", **options)
+    try:
+        _add_auxiliary_elements(net)
+        try:
+            matrices, has_voltage_limits = _matrices(net), True
+        except (IndexError, KeyError, TypeError, ValueError):
+            matrices, has_voltage_limits = _matrices_without_voltage_limits(net), False
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, UserWarning) as error:
+        raise InputError(f"pandapower cannot convert this net: {type(error).__name__}: {error}") from error
+
+    lookups = net._pd2ppc_lookups
+
+    def bus_rows(labels: Any) -> Ints:
+        rows = lookups["bus"][labels]
+        return np.where(rows < len(matrices["bus"]), rows, -1)
+
+    labels = net.bus.index
+    return Conversion(
+        net=net,
+        options=options,
+        matrices=matrices,
+        has_voltage_limits=has_voltage_limits,
+        bus_rows=pd.Series(bus_rows(labels.to_numpy()), labels),
+        representative=~lookups["merged_bus"][labels.to_numpy()],
+        inner_rows={element: bus_rows(lookups["aux"].get(element, [])) for element in ("trafo3w", "xward")},
+        branches=_branch_labels(net, matrices["internal"]["branch_is"]),
+        units=_unit_labels(net, matrices["internal"]["gen_is"]),
+    )
+
+
+@contextmanager
+def _replaced(net: pandapowerNet, **entries: Any) -> Iterator[None]:
+    originals = {key: net[key] for key in entries}
+    net.update(entries)
+    try:
+        yield
+    finally:
+        net.update(originals)
+
+
+def _matrices(net: pandapowerNet) -> Matrices:
+    net["_pd2ppc_lookups"] = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc"))
+    # Costs come later, from `gencost`, so that those on which pandapower fails do not stop the rest.
+    with _replaced(net, poly_cost=net.poly_cost.iloc[:0], pwl_cost=net.pwl_cost.iloc[:0]):
+        net["_ppc_with_idle_rows"], matrices = _pd2ppc(net)
+    return matrices
+
+
+def _matrices_without_voltage_limits(net: pandapowerNet) -> Matrices:
+    gen = net.gen.drop(columns=["min_vm_pu", "max_vm_pu"], errors="ignore")
+    with _replaced(net, gen=gen, ext_grid=net.ext_grid.assign(controllable=True)):
+        return _matrices(net)
+
+
+def _rows_among(kept: Bools) -> Ints:
+    return np.where(kept, np.cumsum(kept) - 1, -1)
+
+
+def _branch_labels(net: pandapowerNet, in_problem: Bools) -> pd.DataFrame:
+    element, winding = np.full((2, len(in_problem)), "", dtype=object)
+    label = np.zeros(len(in_problem), dtype=np.int64)
+    for name, (start, end) in net._pd2ppc_lookups["branch"].items():
+        index = net[name].index[net._impedance_bb_switches] if name == "switch" else net[name].index
+        windings = WINDINGS if name == "trafo3w" else ("",)
+        element[start:end] = name
+        label[start:end] = np.tile(index, len(windings))
+        winding[start:end] = np.repeat(windings, len(index)).tolist()
+    row = _rows_among(in_problem)
+    return pd.DataFrame({"element": element, "label": label, "winding": winding, "row": row})
+
+
+def _unit_labels(net: pandapowerNet, in_problem: Bools) -> pd.DataFrame:
+    element, terminal = np.full((2, len(in_problem)), "", dtype=object)
+    label, position = np.zeros((2, len(in_problem)), dtype=np.int64)
+    for kind, (start, end) in net._gen_order.items():
+        name = kind.removesuffix("_controllable")
+        element[start:end] = name
+        position[start:end] = np.flatnonzero(net._is_elements[kind])
+        label[start:end] = net[name].index[position[start:end]]
+    first_terminal = len(net.gen) - 2 * len(net.dcline)
+    for row in np.flatnonzero((element == "gen") & (position >= first_terminal)):
+        line, end = divmod(position[row] - first_terminal, 2)
+        element[row], label[row], terminal[row] = "dcline", net.dcline.index[line], ("to", "from")[end]
+    columns = {"element": element, "label": label, "terminal": terminal, "position": position}
+    return pd.DataFrame({name: values[in_problem] for name, values in columns.items()})
+
+
+def looked_up_row(conversion: Conversion, element: str, label: int) -> int | None:
+    """The generator row that `runopp` takes for an element's. It is often wrong, and -1 means the last."""
+    if element == "dcline" and label not in conversion.net.dcline.index:
+        return None
+    return _get_gen_index(conversion.net, element, label)
+
+
+def gencost(conversion: Conversion, poly: pd.DataFrame, pwl: pd.DataFrame, *, renumber: bool) -> Floats:
+    """The cost matrix that `runopp` makes of these cost tables.
+
+    `renumber` corrects its lookups for the generator rows that it dropped after making them.
+    """
+    net = conversion.net
+    lookups = dict(net._pd2ppc_lookups)
+    if renumber:
+        rows = _rows_among(conversion.matrices["internal"]["gen_is"])
+        lookups.update({kind: rows[lookups[kind]] for kind in net._gen_order})
+    # Linear costs beside piecewise ones are drawn between the P limits, which may be 1e9 or equal.
+    gen = conversion.matrices["gen"].copy()
+    gen[:, [PMIN, PMAX]] = 0.0, 1.0
+    with _replaced(net, poly_cost=poly, pwl_cost=pwl, _pd2ppc_lookups=lookups):
+        return _make_objective({"gen": gen}, net)["gencost"]
+
+
+def capability_limits(net: pandapowerNet, element: str) -> pd.DataFrame:
+    """`min_q_mvar` and `max_q_mvar` of each gen or sgen by its capability curve, NaN without one."""
+    limits = pd.DataFrame(np.nan, net[element].index, ["min_q_mvar", "max_q_mvar"])
+    if "q_capability_characteristic" not in net or element not in ("gen", "sgen"):
+        return limits
+    with silence():
+        curves = build_gen._calculate_qmin_qmax_from_q_capability_characteristics(net, element)
+    return limits if curves is None else curves.reindex_like(limits)
+
+
+def clips_fixed_sgens(net: pandapowerNet) -> bool:
+    return "enforce_p_lims" in net._options
+
+
+def store_results(conversion: Conversion, solved: Matrices, cost: float, target: pandapowerNet) -> None:
+    """Leave on `target` what `runopp` would after solving. This uses the conversion up."""
+    net = conversion.net
+    result = {**conversion.matrices, **solved, "f": cost, "success": True, "et": 0.0}
+    with silence():
+        init_results(net, "opf")
+        _extract_results(net, _copy_results_ppci_to_ppc(result, net._ppc_with_idle_rows, "opf"))
+        _clean_up(net)
+    target.update({f"res_{element}": net[f"res_{element}"] for element in get_relevant_elements("opf")})
+    target.update(res_cost=cost, OPF_converged=True, converged=False, _options=net._options)
+    target.pop("_ppc_opf", None)

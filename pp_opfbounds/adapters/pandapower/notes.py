@@ -1,0 +1,150 @@
+"""Sentences on where runopp's network is not the one in the tables. Costs and voltages have their own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_opfbounds.adapters.pandapower import internals
+from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, demand_cells
+from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, remark, remark_mixed
+from pp_opfbounds.adapters.pandapower.internals import WINDINGS, Conversion
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.problem.case import Case
+
+_IGNORED = (
+    *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"),
+    *("line_dc", "load_dc", "source_dc", "asymmetric_load", "asymmetric_sgen"),
+)
+
+
+def ignored_elements(net: pandapowerNet) -> list[str]:
+    sentence = "runopp ignores {}, although in service, and so does this result."
+    tables = {element: net[element] for element in _IGNORED if len(net.get(element, ()))}
+    return [
+        note
+        for name, table in tables.items()
+        for note in remark(sentence, name, table.index[in_service(table)])
+    ]
+
+
+def network_notes(conversion: Conversion, case: Case) -> list[str]:
+    return [
+        *_topology(conversion, case),
+        *_hidden_voltage_limits(conversion, case),
+        *_injections(conversion),
+        *_ratings(conversion, case),
+        *_settings(conversion.net, case),
+    ]
+
+
+def open_ends(conversion: Conversion, case: Case) -> pd.DataFrame:
+    """The `element` and `label` of the branch that ends in each bus of no table, by that bus's row."""
+    is_open = np.ones(len(case.buses), dtype=bool)
+    known = np.concatenate([conversion.bus_rows.to_numpy(), *conversion.inner_rows.values()])
+    is_open[known[known >= 0]] = False
+    ends = np.r_[case.branches.from_bus, case.branches.to_bus]
+    at = np.flatnonzero(is_open[ends])
+    live = np.flatnonzero(conversion.branches["row"].to_numpy() >= 0)
+    return conversion.branches.iloc[np.tile(live, 2)[at]].set_axis(ends[at])
+
+
+def depends_on_voltage(load: pd.DataFrame) -> Bools:
+    shares = [
+        numbers(load, column) for column in load.columns if str(column).startswith(("const_z", "const_i"))
+    ]
+    return (np.nan_to_num(shares) != 0).any(axis=0) if shares else np.zeros(len(load), dtype=bool)
+
+
+def _topology(conversion: Conversion, case: Case) -> Iterator[str]:
+    net = conversion.net
+    dropped = in_service(net.bus) & (conversion.bus_rows.to_numpy() < 0)
+    sentence = "No slack reaches {}, so runopp drops that part of the net with its loads and generators."
+    yield from remark(sentence, "bus", net.bus.index[dropped])
+
+    units, positions = conversion.unit_rows("ext_grid")
+    is_free = np.isnan(case.buses.fixed_angle[case.units.bus[units]])
+    sentence = "runopp ignores va_degree of {} and leaves that angle free, as the island has another slack."
+    yield from remark(sentence, "ext_grid", net.ext_grid.index[positions[is_free]])
+
+
+def _hidden_voltage_limits(conversion: Conversion, case: Case) -> Iterator[str]:
+    net, buses = conversion.net, case.buses
+    is_limited = (buses.vm_min > 0) | (buses.vm_max < 2)
+    if len(net.switch):
+        ends = open_ends(conversion, case)
+        ends = ends[is_limited[ends.index]]
+        sentence = "runopp keeps the voltage at the open switch of {} between 0.9 and 1.1 pu."
+        yield from remark_mixed(sentence, ends["element"], ends["label"])
+    stars = conversion.inner_rows["trafo3w"]
+    sentence = "runopp applies the voltage limits of the HV bus to the star point of {} as well."
+    yield from remark(sentence, "trafo3w", net.trafo3w.index[(stars >= 0) & is_limited[stars]])
+    sentence = "runopp ignores vm_pu of {} and lets the inner voltage vary within the limits of its bus."
+    yield from remark(sentence, "xward", net.xward.index[conversion.inner_rows["xward"] >= 0])
+
+
+def _injections(conversion: Conversion) -> Iterator[str]:
+    net = conversion.net
+    _, gens = conversion.unit_rows("gen")
+    fixed = gens[~controllable(net.gen, "gen")[gens]]
+    if len(fixed):
+        p, scaling, low, high = (
+            numbers(net.gen, c)[fixed] for c in ("p_mw", "scaling", "min_p_mw", "max_p_mw")
+        )
+        sentence = "runopp fixes {} at p_mw, ignoring its scaling and P limits, as it is not controllable."
+        yield from remark(sentence, "gen", net.gen.index[fixed[(p * scaling != p) | (p < low) | (p > high)]])
+
+    for column in POWER_COLUMNS if len(net.sgen) else ():
+        cells = demand_cells(conversion, "sgen", column)
+        outside = (cells["value"] < cells["lowest"]) | (cells["value"] > cells["highest"])
+        sentence = f"runopp clips {column} of {{}} to its limits, although it is not controllable."
+        yield from remark(sentence, "sgen", net.sgen.index[outside & (cells["row"] >= 0)])
+
+    for element in ("gen", "sgen") if "q_capability_characteristic" in net else ():
+        _, positions = conversion.unit_rows(element)
+        curves = internals.capability_limits(net, element).iloc[positions].dropna(how="all")
+        sentence = (
+            "runopp reads the capability curve of {} only at p_mw, and keeps those Q limits for every P."
+        )
+        yield from remark(sentence, element, curves.index)
+
+    sentence = "runopp ignores the voltage dependence of {} and uses constant power."
+    yield from remark(sentence, "load", net.load.index[in_service(net.load) & depends_on_voltage(net.load)])
+
+
+def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
+    net, branches = conversion.net, conversion.branches
+    live = branches[(branches["row"].to_numpy() >= 0) & (branches["element"].to_numpy() == "impedance")]
+    sentence = "runopp takes sn_mva of {} as a limit on its flow."
+    yield from remark(sentence, "impedance", live["label"][np.isfinite(case.branches.rating[live["row"]])])
+
+    for element, sides in (("line", ()), ("trafo", ("hv", "lv")), ("trafo3w", WINDINGS)):
+        table = net[element]
+        if not len(table):
+            continue
+        limit = np.where(in_service(table), numbers(table, "max_loading_percent"), np.nan)
+        yield from remark(
+            "max_loading_percent of {} is 0, which to runopp means no limit.",
+            element,
+            table.index[limit == 0],
+        )
+        differs = np.zeros(len(table), dtype=bool)
+        for side in sides:
+            bus_kv = numbers(net.bus, "vn_kv")[net.bus.index.get_indexer(table[f"{side}_bus"])]
+            differs |= ~np.isclose(numbers(table, f"vn_{side}_kv"), bus_kv)
+        sentence = (
+            "runopp limits the current of {} by the buses' nominal voltages, not the rated ones, "
+            "so loading_percent can pass max_loading_percent or stop short of it."
+        )
+        yield from remark(sentence, element, table.index[differs & (limit > 0)])
+
+
+def _settings(net: pandapowerNet, case: Case) -> Iterator[str]:
+    if len(net.controller):
+        sentence = "runopp does not run {}, so taps and set points stay as they are."
+        yield from remark(sentence, "controller", net.controller.index[in_service(net.controller)])
+    if net.get("user_pf_options", {}).get("trafo_model") == "pi" and len(net.trafo) + len(net.trafo3w):
+        yield 'runopp ignores the option trafo_model="pi" and uses the T model for every transformer.'
+    if case.flow_limit == "apparent":
+        yield "The ratings limit apparent power here, whereas runopp by default limits current."

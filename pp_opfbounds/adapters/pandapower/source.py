@@ -1,0 +1,152 @@
+"""A pandapower net as a `Source`."""
+
+from dataclasses import fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
+from pp_opfbounds.adapters.pandapower.costs import read_costs
+from pp_opfbounds.adapters.pandapower.couplings import read_couplings
+from pp_opfbounds.adapters.pandapower.fingerprint import fingerprint
+from pp_opfbounds.adapters.pandapower.notes import ignored_elements, network_notes, open_ends
+from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
+from pp_opfbounds.adapters.pandapower.validation import mend, validate
+from pp_opfbounds.adapters.pandapower.voltage_limits import LOWER, UPPER, VoltageLimits
+from pp_opfbounds.adapters.source import Source, Suggestion, Tables
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
+
+_VOLTAGE_SIDES = {LimitKind.VM_MIN: LOWER, LimitKind.VM_MAX: UPPER}
+_OUTPUT_KINDS = (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
+_INNER_BUSES = {"trafo3w": "star point", "xward": "inner bus"}
+
+
+class NetSource(Source):
+    problem = "the problem that runopp solves"
+
+    def __init__(self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any]) -> None:
+        self.net = net
+        with internals.silence():
+            inputs = internals.copy_inputs(net)
+            validate(inputs, options)
+            repairs = mend(inputs)
+            self._conversion = conversion = internals.convert(inputs, options)
+            self._voltages = VoltageLimits(conversion)
+            costs, cost_notes = read_costs(conversion, internals.remembered_unit_tables(net))
+            couplings, coupling_notes = read_couplings(conversion)
+            self.case = Case(
+                base_mva=float(net.sn_mva),
+                buses=network.read_buses(conversion.matrices, self._voltages.limits),
+                branches=network.read_branches(conversion),
+                units=network.read_units(conversion.matrices),
+                couplings=couplings,
+                costs=costs,
+                flow_limit=flow_limit,
+            )
+            self.bus_rows = conversion.bus_rows
+            self.branch_rows = _branch_rows(conversion.branches)
+            self._check_derived_values()
+            self.stored_point = stored.stored_point(net, conversion, self.case)
+            self.runopp_cost = stored.runopp_cost(net, conversion, self.case, self.stored_point)
+        self.notes = [
+            *ignored_elements(net),
+            *repairs,
+            *cost_notes,
+            *self._voltages.notes(),
+            *coupling_notes,
+            *network_notes(conversion, self.case),
+        ]
+        # What numba decides is hashed in its place, since it also depends on what is installed.
+        kept_buses = str(np.flatnonzero(~conversion.representative).tolist())
+        self.fingerprint = fingerprint(inputs, {**options, "numba": kept_buses, "flow_limit": flow_limit})
+
+    def name_bus(self, row: int) -> str:
+        conversion = self._conversion
+        for label in self.bus_rows.index[(self.bus_rows.to_numpy() == row) & conversion.representative]:
+            return f"bus {label}"
+        for element, rows in conversion.inner_rows.items():
+            for label in conversion.net[element].index[rows == row]:
+                return f"the {_INNER_BUSES[element]} of {element} {label}"
+        branch = open_ends(conversion, self.case).loc[row]
+        return f"the open end of {branch['element']} {branch['label']}"
+
+    def name_unit(self, row: int) -> str:
+        unit = self._conversion.units.iloc[row]
+        name = f"{unit['element']} {unit['label']}"
+        return f"the {unit['terminal']} end of {name}" if unit["terminal"] else name
+
+    def adjustable(self, kind: LimitKind) -> Bools:
+        if kind in _VOLTAGE_SIDES:
+            return self._voltages.adjustable(_VOLTAGE_SIDES[kind])
+        if kind in _OUTPUT_KINDS:
+            has_cell = [cell is not None for cell in self._output_cells[kind]]
+            return np.isfinite(getattr(self.case.units, kind.value)) & has_cell
+        return np.isfinite(getattr(self.case.branches, kind.value))
+
+    def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
+        if not self.adjustable(kind)[position]:
+            return []
+        if kind in _VOLTAGE_SIDES:
+            return self._voltages.suggest(_VOLTAGE_SIDES[kind], position, float(needed))
+        if kind in _OUTPUT_KINDS:
+            cell = self._output_cells[kind][position]
+            assert cell is not None
+            return cells.suggest_output(self._conversion, cell, float(needed))
+        element, label, _ = self.branch_rows.index[self.branch_rows.to_numpy() == position][0]
+        factor = needed / self.case.branches.rating[position]
+        return cells.suggest_rating(self._conversion, element, int(label), factor)
+
+    def demands(self) -> pd.DataFrame:
+        return cells.demands(self._conversion)
+
+    def write_tables(self, tables: Tables) -> None:
+        write_tables(self.net, self._conversion.net, tables)
+
+    def write_solution(self, target: Any, point: Point) -> None:
+        if not isinstance(target, pandapowerNet):
+            raise InputError(f"The solution goes into a pandapower net, not a {type(target).__name__}.")
+        fresh = NetSource(target, self.case.flow_limit, self._conversion.options)
+        if part := _first_difference(self.case, fresh.case):
+            raise InputError(f"This net states another problem than the one solved: its {part} differ.")
+        conversion = fresh._conversion
+        solved = network.solved_matrices(conversion.matrices, self.case, point)
+        internals.store_results(conversion, solved, self.case.costs.total(point.output), target)
+
+    @cached_property
+    def _output_cells(self) -> dict[LimitKind, list[cells.OutputCell | None]]:
+        return {
+            kind: cells.output_cells(self._conversion, upper=kind is LimitKind.OUTPUT_MAX)
+            for kind in _OUTPUT_KINDS
+        }
+
+    def _check_derived_values(self) -> None:
+        """Catch what is sound cell by cell, but not after pandapower's formulas and characteristics."""
+        buses, units = self.case.buses, self.case.units
+        for row in np.flatnonzero(~np.isfinite(buses.demand + buses.shunt)):
+            raise InputError(f"{self.name_bus(row)}: the elements there give a power that is not a number.")
+        for output in np.flatnonzero(units.output_min > units.output_max):
+            raise InputError(
+                f"{self.name_unit(output % len(units))}: a lower power limit is above the upper one."
+            )
+
+
+def _branch_rows(branches: pd.DataFrame) -> pd.Series:
+    listed = np.isin(branches["element"].to_numpy(), BRANCH_ELEMENTS)
+    levels = [branches[column].to_numpy()[listed] for column in ("element", "label", "winding")]
+    index = pd.MultiIndex.from_arrays(levels, names=["element", "index", "winding"])
+    return pd.Series(branches["row"].to_numpy()[listed], index)
+
+
+def _first_difference(one: Case, other: Case) -> str | None:
+    """The first part in which two cases differ by more than saving and loading a net explains."""
+    for name in ("buses", "branches", "units", "couplings", "costs"):
+        for field in fields(getattr(one, name)):
+            a, b = (getattr(getattr(case, name), field.name) for case in (one, other))
+            if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):
+                return name
+    return None

@@ -1,0 +1,129 @@
+"""The results that came with the net, and whether they are runopp's answer to today's problem."""
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from pp_opfbounds.ac.check import max_violation
+from pp_opfbounds.adapters.pandapower import internals
+from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS, demand_cells
+from pp_opfbounds.adapters.pandapower.columns import numbers
+from pp_opfbounds.adapters.pandapower.costs import costs_as_solved
+from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.notes import depends_on_voltage
+from pp_opfbounds.arrays import Complexes, Floats
+from pp_opfbounds.problem.case import Case, Point
+
+_RUNOPP_VIOLATION = 1e-4
+"""Relative to the largest output. runopp's own test, 5e-6, is relative to its largest slack as well."""
+_RUNOPP_BARRIER_GAP = 1e-2
+"""By how much its stopping rule lets the variables of piecewise costs lie above those costs, relatively."""
+_PROBLEM_COLUMNS = {
+    "bus": [idx_bus.PD, idx_bus.QD, idx_bus.GS, idx_bus.BS, idx_bus.VMIN, idx_bus.VMAX],
+    "gen": [idx_gen.GEN_BUS, idx_gen.PMIN, idx_gen.PMAX, idx_gen.QMIN, idx_gen.QMAX],
+    "branch": [*range(idx_brch.BR_STATUS), idx_brch.BR_G],
+}
+
+
+def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
+    """The net's last AC result, of any calculation, completed where it has no values."""
+    if internals.last_run_was_dc(net) or not np.isfinite(numbers(net.res_bus, "q_mvar")).any():
+        return None
+    vm, va = np.full((2, len(case.buses)), np.nan)
+    for element, rows, columns in (
+        ("bus", conversion.bus_rows.to_numpy(), ("vm_pu", "va_degree")),
+        ("xward", conversion.inner_rows["xward"], ("vm_internal_pu", "va_internal_degree")),
+    ):
+        labels = conversion.net[element].index[rows >= 0]
+        vm[rows[rows >= 0]], va[rows[rows >= 0]] = (_result(net, element, c, labels) for c in columns)
+    va = np.radians(va)
+    voltage, admittance = vm * np.exp(1j * va), _admittance_matrix(case)
+    unknown = ~np.isfinite(voltage)
+    if unknown.any():
+        # Star points and open ends take no current, which fixes their voltages.
+        rows_of_unknown = admittance[unknown]
+        current = rows_of_unknown[:, ~unknown] @ voltage[~unknown]
+        voltage[unknown] = spsolve(rows_of_unknown[:, unknown], -current)
+        vm[unknown], va[unknown] = abs(voltage[unknown]), np.angle(voltage[unknown])
+    if unknown.all() or not np.isfinite(voltage).all():
+        return None
+    power = _unit_powers(net, conversion)
+    xwards, _ = conversion.unit_rows("xward")
+    power[xwards] = (voltage * np.conj(admittance @ voltage))[case.units.bus[xwards]]
+    return Point(vm, va, np.nan_to_num(np.r_[power.real, power.imag]))
+
+
+def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: Point | None) -> float:
+    """`res_cost`, unless something shows that it is not runopp's answer to this case."""
+    if point is None or not net.get("OPF_converged") or net.get("res_cost") is None:
+        return np.nan
+    reported, cost = float(net.res_cost), case.costs.total(point.output)
+    size = 1 + abs(case.costs.per_output(point.output)).sum()
+    rounding = 1e-6 * size + 1e-5  # The absolute part is for lines drawn between limits of 1e9.
+    gap = _RUNOPP_BARRIER_GAP * size if len(case.costs.segment_output) else 0.0
+    is_current = (
+        -rounding <= reported - cost <= rounding + gap
+        and max_violation(case, point) <= _RUNOPP_VIOLATION * max(1.0, abs(point.output).max())
+        and _served_these_demands(net, conversion)
+        and _solved_these_matrices(net, conversion, case, point, rounding)
+    )
+    return reported if is_current else np.nan
+
+
+def _result(net: pandapowerNet, element: str, column: str, labels: pd.Index) -> Floats:
+    table = net[f"res_{element}"]
+    if not table.index.is_unique:
+        return np.full(len(labels), np.nan)
+    return np.append(numbers(table, column), np.nan)[table.index.get_indexer(labels)]
+
+
+def _admittance_matrix(case: Case) -> sparse.csr_array:
+    lines, buses = case.branches, np.arange(len(case.buses))
+    rows = np.r_[lines.from_bus, lines.from_bus, lines.to_bus, lines.to_bus, buses]
+    columns = np.r_[lines.from_bus, lines.to_bus, lines.from_bus, lines.to_bus, buses]
+    values = np.r_[lines.yff, lines.yft, lines.ytf, lines.ytt, case.buses.shunt]
+    return sparse.csr_array((values, (rows.astype(np.intc), columns.astype(np.intc))))
+
+
+def _unit_powers(net: pandapowerNet, conversion: Conversion) -> Complexes:
+    power = np.zeros(len(conversion.units), dtype=complex)
+    labels = conversion.units["label"].to_numpy()
+    for (element, terminal), rows in conversion.units.groupby(["element", "terminal"]).indices.items():
+        columns = (f"p_{terminal}_mw", f"q_{terminal}_mvar") if terminal else POWER_COLUMNS
+        p, q = (_result(net, element, column, labels[rows]) for column in columns)
+        power[rows] = (p + 1j * q) * (-1 if element in (*CONSUMERS, "dcline") else 1)
+    return power / conversion.net.sn_mva
+
+
+def _served_these_demands(net: pandapowerNet, conversion: Conversion) -> bool:
+    """Catch edits too small for the balance, such as to a household's load on a base of 100 MVA."""
+    for element in ("load", "sgen", "storage"):
+        table = conversion.net[element]
+        for column in POWER_COLUMNS if len(table) else ():
+            cells = demand_cells(conversion, element, column)
+            served = _result(net, element, column, table.index)
+            scaling = numbers(table, "scaling")
+            # The result tables do not always show the clipping or the constant power that was solved.
+            comparable = (cells["row"] >= 0) & ~depends_on_voltage(table)
+            comparable &= (cells["lowest"] <= cells["value"]) & (cells["value"] <= cells["highest"])
+            if not np.allclose(served[comparable], (cells["value"] * scaling)[comparable], 1e-9, 1e-12):
+                return False
+    return True
+
+
+def _solved_these_matrices(
+    net: pandapowerNet, conversion: Conversion, case: Case, point: Point, rounding: float
+) -> bool:
+    """Catch edits that leave the old result feasible, such as a wider limit, while the net remembers."""
+    solved = internals.last_opf_matrices(net)
+    if solved is None:
+        return True
+    for name, columns in _PROBLEM_COLUMNS.items():
+        then, now = solved[name][:, columns], conversion.matrices[name][:, columns]
+        if then.shape != now.shape or not np.allclose(then, now, 1e-9, 1e-12, equal_nan=True):
+            return False
+    costs = costs_as_solved(solved["gencost"], len(case.units), case.base_mva)
+    return abs(costs.total(point.output) - case.costs.total(point.output)) <= rounding

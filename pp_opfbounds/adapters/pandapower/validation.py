@@ -1,0 +1,232 @@
+"""Refusing unsound nets, and mending sound ones on which `runopp` would fail."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_opfbounds.adapters.pandapower.columns import controllable, flags, in_service, named, numbers, remark
+from pp_opfbounds.adapters.pandapower.internals import WINDINGS
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.errors import InputError
+
+_POWER = ("p_mw", "q_mvar", "scaling")
+_WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
+_TRAFO3W_RATINGS = tuple(
+    name.format(winding) for name in ("sn_{}_mva", "vn_{}_kv", "vk_{}_percent") for winding in WINDINGS
+)
+REQUIRED = {
+    "bus": ("vn_kv",),
+    "ext_grid": ("vm_pu", "va_degree"),
+    "gen": (),
+    "sgen": _POWER,
+    "load": _POWER,
+    "storage": _POWER,
+    "motor": ("pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling"),
+    "shunt": ("p_mw", "q_mvar", "step"),
+    "ward": _WARD,
+    "xward": (*_WARD, "r_ohm", "x_ohm"),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km", "parallel"),
+    "trafo": (
+        *("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
+        *("pfe_kw", "i0_percent", "shift_degree", "parallel"),
+    ),
+    "trafo3w": (
+        *_TRAFO3W_RATINGS,
+        *("vkr_hv_percent", "vkr_mv_percent", "vkr_lv_percent"),
+        *("pfe_kw", "i0_percent", "shift_mv_degree", "shift_lv_degree"),
+    ),
+    "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu", "sn_mva"),
+    "dcline": ("p_mw", "loss_percent", "loss_mw"),
+    "switch": (),
+    "poly_cost": (
+        *("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
+        *("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
+    ),
+    "pwl_cost": (),
+}
+"""The tables that state the problem, and the columns in which an element in service needs a number."""
+
+_POSITIVE = {
+    "bus": ("vn_kv",),
+    "ext_grid": ("vm_pu",),
+    "motor": ("cos_phi", "efficiency_percent"),
+    "line": ("length_km", "parallel"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"),
+    "trafo3w": _TRAFO3W_RATINGS[:6],
+    "impedance": ("sn_mva",),
+}
+_IMPEDANCES = {
+    "line": [("r_ohm_per_km", "x_ohm_per_km")],
+    "trafo": [("vk_percent",)],
+    "trafo3w": [(column,) for column in _TRAFO3W_RATINGS[6:]],
+    "impedance": [("rft_pu", "xft_pu"), ("rtf_pu", "xtf_pu")],
+    "xward": [("r_ohm", "x_ohm")],
+}
+_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_OUTPUT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_DCLINE_LIMITS = ("max_p_mw", "min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar")
+_LOAD_LIKE = ("sgen", "load", "storage")
+
+
+def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
+    for name in ("sn_mva", "f_hz"):
+        if not 0 < net[name] < np.inf:
+            raise InputError(f"net.{name} is {net[name]}, but must be a positive number.")
+    for element in REQUIRED:
+        if len(net[element]):
+            _check_references(net, element)
+            _check_numbers(net[element], element)
+            _check_limits(net[element], element)
+    _check_switches(net)
+    _check_slack(net)
+    _check_costs(net)
+    if options["consider_line_temperature"]:
+        unknown = in_service(net.line) & np.isnan(numbers(net.line, "temperature_degree_celsius"))
+        _refuse(net.line, "line", unknown, "consider_line_temperature needs temperature_degree_celsius")
+
+
+def mend(net: pandapowerNet) -> list[str]:
+    """Fill the gaps in a valid net whose meaning is evident. Returns notes on them."""
+    notes = []
+    if "controllable" in net.gen:
+        net.gen["controllable"] = controllable(net.gen, "gen")
+    for element in ("gen", *_LOAD_LIKE, "dcline"):
+        table = net[element]
+        limits = _DCLINE_LIMITS if element == "dcline" else _OUTPUT_LIMITS
+        missing = [column for column in limits if column not in table]
+        if missing and len(table):
+            table[missing] = np.nan
+            needing = table.index if element == "dcline" else table.index[controllable(table, element)]
+            sentence = f"runopp fails without {', '.join(missing)} for {{}}; here that means no limit."
+            notes += remark(sentence, element, needing)
+    # pandapower multiplies idle elements by zero, which does not remove a NaN.
+    for element in (*_LOAD_LIKE, "motor", "shunt", "ward", "xward"):
+        table = net[element]
+        for column in REQUIRED[element] if len(table) else ():
+            if (empty := ~np.isfinite(numbers(table, column))).any():
+                table.loc[empty, column] = 1.0
+                sentence = (
+                    f"{column} of {{}} is not a number, on which runopp fails; the problem does not need it."
+                )
+                notes += remark(sentence, element, table.index[empty])
+    return notes
+
+
+def _refuse(table: pd.DataFrame, element: str, wrong: Bools, reason: str) -> None:
+    if wrong.any():
+        raise InputError(f"{named(element, table.index[wrong])}: {reason}.")
+
+
+def _numbers(table: pd.DataFrame, element: str, column: str) -> Any:
+    try:
+        return numbers(table, column)
+    except (TypeError, ValueError):
+        text = pd.to_numeric(table[column], errors="coerce").isna() & table[column].notna()
+        raise InputError(f"{named(element, table.index[text])}: {column} is not a number.") from None
+
+
+def _check_references(net: pandapowerNet, element: str) -> None:
+    table = net[element]
+    if not pd.api.types.is_integer_dtype(table.index):
+        raise InputError(f"The index of the {element} table must hold integers.")
+    _refuse(table, element, table.index.duplicated(), "the index occurs more than once")
+    _refuse(table, element, table.index < 0, "the index is negative")
+    for column in _BUS_COLUMNS:
+        if column in table:
+            unknown = ~np.isin(_numbers(table, element, column), net.bus.index)
+            _refuse(table, element, unknown, f"its {column} is not in the bus table")
+
+
+def _check_numbers(table: pd.DataFrame, element: str) -> None:
+    read, required = in_service(table), REQUIRED[element]
+    if element in _LOAD_LIKE:
+        read &= ~controllable(table, element)
+    elif element == "gen":
+        read, required = read & ~controllable(table, element), ("p_mw", "vm_pu")
+    for column in required:
+        wrong = read & ~np.isfinite(_numbers(table, element, column))
+        _refuse(table, element, wrong, f"{column} is NaN, infinite or missing")
+    for column in _POSITIVE.get(element, ()):
+        _refuse(table, element, read & (_numbers(table, element, column) <= 0), f"{column} must be positive")
+    for columns in _IMPEDANCES.get(element, ()):
+        zero = np.all([numbers(table, column) == 0 for column in columns], axis=0)
+        _refuse(table, element, read & zero, f"the impedance is zero ({' and '.join(columns)})")
+    if element in ("trafo", "trafo3w"):
+        for (total,) in _IMPEDANCES[element]:
+            real = total.replace("vk", "vkr")
+            wrong = read & (abs(numbers(table, real)) > abs(numbers(table, total)))
+            _refuse(table, element, wrong, f"{real} is above {total}")
+
+
+def _check_limits(table: pd.DataFrame, element: str) -> None:
+    read = in_service(table)
+    if element in ("load", "storage"):
+        read &= controllable(table, element)
+    for quantity in ("vm_pu", "p_mw", "q_mvar", "q_from_mvar", "q_to_mvar"):
+        lower, upper = f"min_{quantity}", f"max_{quantity}"
+        if lower in table or upper in table:
+            low, high = _numbers(table, element, lower), _numbers(table, element, upper)
+            crossed = read & ((low > high) | (low == np.inf) | (high == -np.inf))
+            if (element, quantity) == ("gen", "p_mw"):
+                crossed &= controllable(table, element)
+            _refuse(table, element, crossed, f"{lower} is above {upper}")
+    for column in ("max_loading_percent", "max_i_ka", *(["max_p_mw"] if element == "dcline" else [])):
+        if column in table:
+            _refuse(table, element, read & (_numbers(table, element, column) < 0), f"{column} is negative")
+
+
+def _check_switches(net: pandapowerNet) -> None:
+    switch = net.switch
+    for kind, element in _SWITCHED.items() if len(switch) else ():
+        unknown = (switch["et"].to_numpy() == kind) & ~np.isin(switch["element"], net[element].index)
+        if element != "bus":  # pandapower never looks at a closed switch on a branch.
+            unknown &= ~flags(switch, "closed", default=True)
+        _refuse(switch, "switch", unknown, f"its element is not in the {element} table")
+
+
+def _check_slack(net: pandapowerNet) -> None:
+    slack_gens = in_service(net.gen) & flags(net.gen, "slack", default=False)
+    buses = np.r_[numbers(net.ext_grid, "bus")[in_service(net.ext_grid)], numbers(net.gen, "bus")[slack_gens]]
+    if not np.isin(buses, net.bus.index[in_service(net.bus)]).any():
+        raise InputError("The net has no slack: no ext_grid, and no gen with slack=True, is in service.")
+
+
+def _check_costs(net: pandapowerNet) -> None:
+    poly, pwl = net.poly_cost, net.pwl_cost
+    priced: dict[tuple[str, int, str], str] = {}
+    rows = [
+        *(("poly_cost", *row, power) for row in _cells(poly, "et", "element") for power in "pq"),
+        *(("pwl_cost", *row) for row in _cells(pwl, "et", "element", "power_type")),
+    ]
+    for table, label, element, index, power in rows:
+        name = f"{table} {label}"
+        if power not in ("p", "q"):
+            raise InputError(f'{name}: power_type is {power!r}, but must be "p" or "q".')
+        if (first := priced.setdefault((element, index, power), name)) != name:
+            raise InputError(f"{name}: {element} {index} already has a cost, in {first}.")
+    for label, points in _cells(pwl, "points"):
+        if not _are_consecutive(points):
+            raise InputError(
+                f"pwl_cost {label}: points must be finite [from, to, slope] triples, "
+                "each starting where the one before it ends."
+            )
+
+
+def _cells(table: pd.DataFrame, *columns: str) -> list[tuple[Any, ...]]:
+    return list(zip(table.index, *(table[column] for column in columns), strict=True))
+
+
+def _are_consecutive(points: Any) -> bool:
+    try:
+        segments = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        return False
+    if segments.ndim != 2 or segments.shape[1] != 3 or not np.isfinite(segments).all():
+        return False
+    return all(start != end for start, end, _ in segments) and all(
+        a[1] == b[0] for a, b in pairwise(segments)
+    )
