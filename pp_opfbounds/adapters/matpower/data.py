@@ -55,7 +55,7 @@ class Table:
         if bad.any():
             first = int(bad.argmax())
             values = ", ".join(f"{column.name} = {self[column][first]:.12g}" for column in shown)
-            others = f" So do {bad.sum() - 1} more of its rows." if bad.sum() > 1 else ""
+            others = f" {bad.sum()} rows have this fault." if bad.sum() > 1 else ""
             raise InputError(f"{self.name_row(first)} has {fault}: {values}.{others}")
 
     def require_finite(self, *columns: IntEnum) -> None:

@@ -3,13 +3,13 @@
 The units are the generators, then the from ends of the DC lines, then their to ends.
 """
 
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import numpy as np
 
 from pp_opfbounds.adapters.matpower.columns import DcLine, Gen
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, widened
-from pp_opfbounds.adapters.matrices import COST, MODEL, POLYNOMIAL, costs_from_gencost
+from pp_opfbounds.adapters.matrices import COST, MODEL, NCOST, POLYNOMIAL, costs_from_gencost
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs, Couplings, Units
@@ -72,62 +72,49 @@ def build_costs(data: CaseData) -> Costs:
             raise InputError(
                 f"dclinecost has {len(data.dclinecost)} rows, but dcline has {len(line.matrix)}."
             )
-        tables[len(gen)] = Table("dclinecost", data.dclinecost, line.rows)
+        tables[len(gen)] = Table("dclinecost", _mirrored(data.dclinecost), line.rows)
 
     width = max(COST, *(table.matrix.shape[1] for table in tables.values()))
     gencost = np.zeros((2 * units, width))
     gencost[:, MODEL] = POLYNOMIAL
     for first, table in tables.items():
-        _check_cost_width(table)
-        gencost[first : first + len(table)] = widened(table.matrix[table.rows], width)
+        # NaN, so that the padding cannot pass for coefficients that a narrow table lacks.
+        gencost[first : first + len(table)] = np.nan
+        gencost[first : first + len(table), : table.matrix.shape[1]] = table.matrix[table.rows]
 
     def name_row(output: int) -> str:
         first = max(first for first in tables if first <= output)
         return tables[first].name_row(output - first)
 
-    costs = costs_from_gencost(gencost, units, data.base_mva, name_row)
-    # A DC line is paid for by its flow, which is minus the injection at its from end.
-    sign = np.ones(2 * units)
-    sign[len(gen) : len(gen) + len(line)] = -1
-    mirrored = np.lexsort(
-        (np.arange(len(costs.segment_output)) * sign[costs.segment_output], costs.segment_output)
-    )
-    return replace(
-        costs,
-        polynomial=costs.polynomial * sign[:, None] ** np.arange(costs.polynomial.shape[1]),
-        segment_slope=(costs.segment_slope * sign[costs.segment_output])[mirrored],
-        segment_intercept=costs.segment_intercept[mirrored],
-    )
+    return costs_from_gencost(gencost, units, data.base_mva, name_row)
 
 
-def has_power_factor(gen: Table) -> Bools:
-    """Dispatchable loads with reactive power, whose limits also fix the ratio of Q to P."""
-    return (gen[Gen.PMIN] < 0) & (gen[Gen.PMAX] == 0) & has_reactive_power(gen)
+def is_load(gen: Table) -> Bools:
+    return (gen[Gen.PMIN] < 0) & (gen[Gen.PMAX] == 0)
 
 
-def has_reactive_power(gen: Table) -> Bools:
-    return (gen[Gen.QMIN] != 0) | (gen[Gen.QMAX] != 0)
+def q_limit_count(gen: Table) -> Ints:
+    """A dispatchable load with exactly one Q limit other than zero keeps the ratio of that to PMIN."""
+    return (gen[Gen.QMIN] != 0).astype(np.intp) + (gen[Gen.QMAX] != 0)
 
 
 def has_curve(gen: Table) -> Bools:
     return gen[Gen.PC1] != gen[Gen.PC2]
 
 
-def _check_cost_width(table: Table) -> None:
-    """Padding a table to the width of another must not make up for columns that it lacks."""
-    if table.matrix.shape[1] < COST:
-        raise InputError(f"{table.name} has {table.matrix.shape[1]} columns, but needs at least {COST}.")
+def _mirrored(cost: Floats) -> Floats:
+    """A DC line's cost of its flow, as a cost of the injection at its from end, which is minus that."""
+    cost = widened(cost, COST)
+    place = np.arange(cost.shape[1] - COST)
+    is_odd_power = (cost[:, [NCOST]] - 1 - place) % 2 == 1
+    is_abscissa = place % 2 == 0
+    cost[:, COST:] *= np.where(np.where(cost[:, [MODEL]] == POLYNOMIAL, is_odd_power, is_abscissa), -1, 1)
+    return cost
 
 
 def _power_factors(data: CaseData) -> Couplings:
-    chosen = has_power_factor(data.gen)
+    chosen = is_load(data.gen) & (q_limit_count(data.gen) == 1)
     load = data.gen.where(chosen)
-    load.refuse(
-        (load[Gen.QMIN] != 0) & (load[Gen.QMAX] != 0),
-        "PMIN < 0 = PMAX, which makes it a dispatchable load, and so one of its Q limits must be zero",
-        Gen.QMIN,
-        Gen.QMAX,
-    )
     angle = np.arctan2(load[Gen.QMIN] + load[Gen.QMAX], load[Gen.PMIN])
     zero = np.zeros(len(load))
     return Couplings(_p_and_q(data, chosen), np.c_[np.sin(angle), -np.cos(angle)], zero, zero)

@@ -1,8 +1,9 @@
 """The fields of a case, from a .m or a .mat file."""
 
-import io
+import pickle
 import struct
-import warnings
+import subprocess
+import sys
 import zlib
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,11 @@ from pp_opfbounds.errors import InputError
 
 _MAT_HEADER_BYTES = 128
 _COMPRESSED = 15
+_LOADMAT = """
+import io, pickle, sys, warnings, scipy.io
+warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)
+pickle.dump(scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True), sys.stdout.buffer)
+"""
 
 
 def read_fields(path: Path) -> dict[str, Any]:
@@ -26,16 +32,13 @@ def read_fields(path: Path) -> dict[str, Any]:
 
 
 def _read_mat(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat  # Slow to import, and rarely needed.
-
     content = read_bytes(path)
     if content.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path.name} is a version 7.3 MAT-file, which is not supported. Save it with -v7.")
     try:
         _check_unpacked_size(content)
-        with warnings.catch_warnings(action="error"):
-            variables = loadmat(io.BytesIO(content), simplify_cells=True)
-    except Exception as error:  # SciPy meets a damaged file with errors of many kinds.
+        variables = _load_mat(content)
+    except (ValueError, zlib.error) as error:
         raise InputError(f"{path.name} is not a MAT-file that can be read: {error}.") from error
 
     variables = {name: value for name, value in variables.items() if not name.startswith("__")}
@@ -49,6 +52,15 @@ def _read_mat(path: Path) -> dict[str, Any]:
             f"{path.name} must hold a struct named mpc, or the variables baseMVA, bus and so on."
         )
     return next(iter(cases.values()))
+
+
+def _load_mat(content: bytes) -> dict[str, Any]:
+    """One wrong byte can crash SciPy's reader, so it runs in a process of its own."""
+    child = subprocess.run([sys.executable, "-P", "-c", _LOADMAT], input=content, capture_output=True)
+    if child.returncode:
+        messages = child.stderr.decode(errors="replace").splitlines()
+        raise ValueError(messages[-1] if messages else "it is damaged")
+    return pickle.loads(child.stdout)
 
 
 def _check_unpacked_size(content: bytes) -> None:

@@ -19,7 +19,7 @@ def build_buses(data: CaseData) -> Buses:
     bus.where(is_reference).require_finite(Bus.VA)
     demand = bus[Bus.PD] / base + 1j * (bus[Bus.QD] / base)
     shunt = bus[Bus.GS] / base + 1j * (bus[Bus.BS] / base)
-    bus.refuse(~np.isfinite([demand, shunt]).all(axis=0), "a power too large for baseMVA", Bus.PD, Bus.GS)
+    bus.refuse(~np.isfinite(demand + shunt), "a power too large for baseMVA", Bus.PD, Bus.GS)
     return Buses(
         vm_min=np.maximum(bus[Bus.VMIN], 0.0),
         vm_max=bus[Bus.VMAX],
@@ -43,7 +43,7 @@ def build_branches(data: CaseData) -> Branches:
     tap = ratio * np.exp(1j * shift)
     ytt = series + 0.5j * branch[Branch.BR_B]
     yff, yft, ytf = ytt / ratio**2, -series / tap.conj(), -series / tap
-    overflows = ~np.isfinite([yff, yft, ytf]).all(axis=0)
+    overflows = ~np.isfinite(yff + yft + ytf)
     branch.refuse(overflows, "an infinite admittance", Branch.BR_R, Branch.BR_X, Branch.TAP)
 
     angle_min, angle_max = _angle_limits(branch)

@@ -8,15 +8,17 @@ import numpy as np
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 
-MAX_TOKENS = 2_000_000
+MAX_TOKENS = 1_000_000
 """Plain rows of numbers, and lists of names, do not count."""
 
+# Directly after a value, a quote transposes it.
+_STRING = r"""(?<![\w.)\]}'"])'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+["]"""
 _TOKEN = re.compile(
-    r"""
+    rf"""
     (?: [ \t\f\xa0]++ | \.\.\.[^\n]*+\n? | [%\#][^\n]*+ )*+
     (?: (?P<number> (?: \d++ (?: \.(?![*/^.]) \d*+ )? | \.\d++ ) (?: [eEdD][-+]?\d++ )? )
       | (?P<name> [A-Za-z]\w*+ (?: \.[A-Za-z]\w*+ )*+ )
-      | (?P<string> (?<![\w)\]}'"]) '(?: [^'\n] | '' )*+' | "(?: [^"\n] | "" )*+" )
+      | (?P<string> {_STRING} )
       | (?P<symbol> \.[*/^'] | [=~<>]= | && | \|\| | [\s\S] | \Z )
     )
     """,
@@ -24,7 +26,7 @@ _TOKEN = re.compile(
 )
 _BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*+%([{}])[ \t]*+$", re.MULTILINE)
 _PLAIN_ROWS = re.compile(r"((?:[-+0-9.eE \t\n;,]++|%[^\n]*+|[Ii]nf|NaN|nan)*+)(\])?")
-_PLAIN_CELL = re.compile(r"""(?:[-+0-9.eE \t\n;,]++|%[^\n]*+|'[^'\n]*+'|"[^"\n]*+")*+(?=\})""")
+_PLAIN_CELL = re.compile(rf"(?:[-+0-9.eE \t\n;,]++|%[^\n]*+|{_STRING})*+(?=\}})")
 _COMMENT = re.compile(r"%[^\n]*+")
 _EMPTY_ENTRY = re.compile(r",[ \t]*+,")
 _ASSIGNMENT = re.compile(r"[ \t]*+=(?!=)")
@@ -145,5 +147,5 @@ def _without_block_comments(text: str) -> str:
     if depth:
         # MATLAB would drop the rest of the file in silence, which is hardly what its author meant.
         line = text.count("\n", 0, position) + 1
-        raise InputError(f"a block comment is still open after line {line}")
+        raise InputError(f"line {line}: the file ends inside a block comment")
     return "".join(pieces) + text[position:]

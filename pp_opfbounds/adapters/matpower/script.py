@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_opfbounds.adapters.matpower.arithmetic import Arithmetic, scalar
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
-from pp_opfbounds.adapters.matpower.expressions import Expressions, Struct
+from pp_opfbounds.adapters.matpower.expressions import MAX_DEPTH, Expressions, Struct
 from pp_opfbounds.adapters.matpower.scanner import Scanner
 from pp_opfbounds.errors import InputError
 
@@ -199,6 +199,10 @@ class _Script:
 
     def _place(self, name: str) -> tuple[Struct, str]:
         """The struct that holds a dotted name, made if need be, and the field."""
+        if name.count(".") > MAX_DEPTH:
+            raise InputError(f"the fields are nested deeper than the limit of {MAX_DEPTH}")
+        if name in ("Inf", "inf", "NaN", "nan"):  # Plain rows are read without a look at the variables.
+            raise InputError(f"{name} cannot be redefined")
         *parents, field = name.split(".")
         struct = self._variables
         for parent in parents:

@@ -72,12 +72,12 @@ class MatpowerSource(Source):
         return digest.hexdigest()[:16]
 
     @cached_property
-    def bus_rows(self) -> pd.Series:  # type: ignore[override]
+    def bus_rows(self) -> pd.Series:
         bus = self._data.bus
         return pd.Series(bus.positions(), index=bus.matrix[:, Bus.BUS_I].astype(np.int64))
 
     @cached_property
-    def branch_rows(self) -> pd.Series:  # type: ignore[override]
+    def branch_rows(self) -> pd.Series:
         positions = self._data.branch.positions()
         levels = [["branch"], np.arange(1, len(positions) + 1), [""]]
         return pd.Series(positions, pd.MultiIndex.from_product(levels, names=["element", "index", "winding"]))
@@ -96,15 +96,12 @@ class MatpowerSource(Source):
         if kind not in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
             return np.isfinite(getattr(self.case.branches, kind.value))
         gen = self._data.gen
-        # These limits do more than limit: they set a power factor, or decide whether a curve applies.
-        entangled = dispatch.has_power_factor(gen) | dispatch.has_curve(gen)
         free = np.isfinite(getattr(self.case.units, kind.value)).reshape(2, -1)
-        free[:, : len(gen)] &= ~entangled
-        if kind is LimitKind.OUTPUT_MIN:
-            # A negative PMIN would turn a condenser into a dispatchable load.
-            free[0, : len(gen)] &= ~((gen[Gen.PMAX] == 0) & dispatch.has_reactive_power(gen))
-        # Likewise, a Q limit would give a power factor to a dispatchable load that has none.
-        free[1, : len(gen)] &= ~((gen[Gen.PMAX] == 0) & (gen[Gen.PMIN] < 0))
+        p_free, q_free = free[:, : len(gen)]
+        # Some limits do more than limit: they decide whether a curve or a power factor applies.
+        q_limits, has_curve = dispatch.q_limit_count(gen), dispatch.has_curve(gen)
+        p_free &= ~has_curve & ~((gen[Gen.PMAX] == 0) & (q_limits == 1))
+        q_free &= ~has_curve & ~(dispatch.is_load(gen) & (q_limits < 2))
         return free.ravel()
 
     def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
@@ -180,17 +177,23 @@ class MatpowerSource(Source):
         return table, position, column, sent if sent >= 0 else received
 
     def _notes_on_model(self) -> list[str]:
-        branch, notes = self._data.branch, []
+        gen, branch = self._data.gen, self._data.branch
+        nonconvex = nonconvex_piecewise_outputs(self.case.costs) % max(len(self.case.units), 1)
+        two_sided = np.flatnonzero(dispatch.is_load(gen) & (dispatch.q_limit_count(gen) == 2))
+        lone_zero = np.flatnonzero((branch[Branch.ANGMIN] == 0) != (branch[Branch.ANGMAX] == 0))
+        named = {
+            "As in MATPOWER, a piecewise linear cost that is not convex is the largest of its lines": [
+                self.name_unit(unit) for unit in np.unique(nonconvex).tolist()
+            ],
+            "MATPOWER refuses a dispatchable load (PMIN < 0 = PMAX) with two Q limits other than 0; "
+            "as in PGLib, it is taken for a plain generator": [
+                gen.name_row(row) for row in two_sided.tolist()
+            ],
+            "As in MATPOWER, an angle limit of 0 is a real limit unless the other is 0 too": [
+                branch.name_row(row) for row in lone_zero.tolist()
+            ],
+        }
+        notes = [f"{sentence}: {listing(names)}." for sentence, names in named.items() if names]
         if len(self._data.dcline):
             notes.append("The DC lines are part of the problem, as they are in MATPOWER after toggle_dcline.")
-        if len(outputs := nonconvex_piecewise_outputs(self.case.costs)):
-            units = listing(map(self.name_unit, np.unique(outputs % len(self.case.units)).tolist()))
-            notes.append(
-                f"As in MATPOWER, a piecewise linear cost that is not convex is the largest of its lines: {units}."
-            )
-        if len(lone := np.flatnonzero((branch[Branch.ANGMIN] == 0) != (branch[Branch.ANGMAX] == 0))):
-            rows = listing(map(branch.name_row, lone.tolist()))
-            notes.append(
-                f"As in MATPOWER, an angle limit of 0 is a real limit unless the other is 0 too: {rows}."
-            )
         return notes
