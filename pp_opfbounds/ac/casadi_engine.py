@@ -14,7 +14,7 @@ class CasadiEngine(Engine):
         self._watch = _BudgetWatch()
         self._solvers: dict[frozenset[object], ca.Function] = {}
 
-    def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
+    def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
         self._watch.budget = budget
         variables, rows = self._nlp.variables, self._nlp.rows
         result = self._solver(options)(

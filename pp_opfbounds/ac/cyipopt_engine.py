@@ -11,7 +11,7 @@ from pp_opfbounds.errors import import_extra
 
 
 class CyipoptEngine(Engine):
-    def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
+    def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
         variables, rows = self._nlp.variables, self._nlp.rows
         problem = import_extra("cyipopt", "cyipopt").Problem(
             n=len(variables),

@@ -21,9 +21,9 @@ PLAUSIBLE_VM = 0.5, 1.5
 # Slacks are measured in steps: changes of different limits that are about equally drastic.
 _VM_STEP = 0.05
 _ANGLE_STEP = np.radians(10.0)
-_SQUARED_LOADING_STEP = 1.0
-_OUTPUT_STEP = 0.5
-"""As a share of the output's reach, or of a typical load if that is more."""
+_SQUARED_LOADING_STEP = 3.0
+_OUTPUT_STEPS = 0.1, 0.5
+"""Of P and of Q, as a share of the output's reach, or of a typical load if that is more."""
 
 _NO_SLACK = 1e-6
 _SMALL_SLACK = 0.05
@@ -144,17 +144,17 @@ class _ElasticProblem:
 
     def _solve(self, start: Iterate, price: Floats, options: Options) -> Iterate | None:
         """IPOPT's result, if it is a solution once the limits are lifted and the demand is shed."""
-        if self._budget.spent:
-            return None
         last = self._engine.solve(start, price, options, self._budget)
+        if last is None or self._budget.spent:
+            return None
         buses = replace(self._lifted.buses, demand=self._case.buses.demand - self.unserved(last.x))
         violation = max_violation(replace(self._lifted, buses=buses), self._model.point(last.x))
-        return last if violation <= TOLERANCE and not self._budget.spent else None
+        return last if violation <= TOLERANCE else None
 
     def _add_slacks(self) -> dict[LimitKind, _Slacks]:
         model, units = self._model, self._case.units
         reach = np.nan_to_num(np.abs([units.output_min, units.output_max]), posinf=0.0).max(axis=0)
-        output_step = _OUTPUT_STEP * np.maximum(reach, self._typical_load)
+        output_step = np.repeat(_OUTPUT_STEPS, len(units)) * np.maximum(reach, self._typical_load)
         vm = self._bounds_to_rows(model.vm, LimitKind.VM_MIN, LimitKind.VM_MAX)
         output = self._bounds_to_rows(model.output, LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
         angle = model.angle_limited, model.angle

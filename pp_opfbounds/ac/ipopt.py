@@ -1,5 +1,6 @@
 """What the two ways of calling IPOPT have in common."""
 
+import logging
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -18,8 +19,11 @@ COLD: Options = {
     "option_file_name": "",
     "max_iter": 500,
     "mu_strategy": "adaptive",
+    # Gives up several times sooner on a net that has no solution.
+    "expect_infeasible_problem": "yes",
     # Minimum degree suits power networks, and MUMPS would choose a slower ordering for large ones.
     "mumps_pivot_order": 0,
+    # The default workspace is eleven times the estimate. IPOPT enlarges this one when it has to.
     "mumps_mem_percent": 100,
     "tol": 1e-8,
     "constr_viol_tol": 1e-8,
@@ -57,6 +61,15 @@ class Engine(ABC):
         self._nlp = nlp
         self._functions = nlp.compile()
 
+    def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate | None:
+        """IPOPT's last iterate, whatever its status. None if it could not run."""
+        if budget.spent or not np.isfinite(start.x).all():
+            return None
+        try:
+            return self._run(start, price, options, budget)
+        except (RuntimeError, MemoryError):
+            logging.getLogger(__name__).debug("IPOPT failed.", exc_info=True)
+            return None
+
     @abstractmethod
-    def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
-        """IPOPT's last iterate, whatever its status."""
+    def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate: ...

@@ -27,7 +27,10 @@ def choose_engine(nlp_solver: str) -> type[Engine]:
 
 
 class LocalSolver:
-    """IPOPT on one case. The model is built by the first solve, and serves all starts and demands."""
+    """IPOPT on one case. The model is built by the first solve, and serves all starts and demands.
+
+    Any thread may use a solver, but only one at a time.
+    """
 
     def __init__(self, case: Case, nlp_solver: str = "auto") -> None:
         self._case = case
@@ -56,12 +59,12 @@ class LocalSolver:
             case = replace(case, buses=replace(case.buses, demand=demand))
         model.set_demand(case.buses.demand)
         x = model.start_at(start)
+        attempts = [(Iterate.cold(model.nlp, x), COLD)]
         if near and self._last:
-            first, options = self._last._replace(x=x), WARM
-        else:
-            first, options = Iterate.cold(model.nlp, x), COLD
-        last = self._engine.solve(first, model.price, options, budget)
-        solution = checked(case, model.point(last.x))
-        if solution:
-            self._last = last
-        return solution
+            attempts.insert(0, (self._last._replace(x=x), WARM))
+        for first, options in attempts:
+            last = self._engine.solve(first, model.price, options, budget)
+            if last and (solution := checked(case, model.point(last.x))):
+                self._last = last
+                return solution
+        return None
