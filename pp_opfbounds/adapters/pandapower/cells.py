@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers
+from pp_opfbounds.adapters.pandapower.columns import controllable, has_capability_curve, in_service, numbers
+from pp_opfbounds.adapters.pandapower.couplings import dclines_run_forward
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.source import Suggestion
 from pp_opfbounds.arrays import Floats
@@ -28,10 +29,8 @@ def output_cells(conversion: Conversion, *, upper: bool) -> list[OutputCell | No
     net, units = conversion.net, conversion.units
     side, opposite = ("max", "min") if upper else ("min", "max")
     is_fixed = ~controllable(net.gen, "gen")
-    has_curve = {
-        element: internals.capability_limits(net, element)[f"{side}_q_mvar"].notna().to_numpy()
-        for element in ("gen", "sgen")
-    }
+    is_forward = dclines_run_forward(conversion)
+    has_curve = {element: has_capability_curve(net[element]) for element in ("gen", "sgen")}
     active: list[OutputCell | None] = []
     reactive: list[OutputCell | None] = []
     for element, label, terminal, position in units.itertuples(index=False):
@@ -42,7 +41,7 @@ def output_cells(conversion: Conversion, *, upper: bool) -> list[OutputCell | No
             p = q = None
         elif element == "dcline":
             # The other limit of a terminal is the zero that fixes the direction.
-            receives = (terminal == "to") == (net.dcline.at[label, "p_mw"] > 0)
+            receives = (terminal == "to") == is_forward[net.dcline.index.get_loc(label)]
             p = OutputCell(element, label, "max_p_mw", 1.0 if upper else -1.0) if receives == upper else None
             q = OutputCell(element, label, f"{side}_q_{terminal}_mvar", 1.0)
         elif element == "gen" and is_fixed[position]:
@@ -95,7 +94,7 @@ def _clip(conversion: Conversion, element: str, column: str, none: float) -> Flo
     net = conversion.net
     if element != "sgen" or not len(net.sgen) or not internals.clips_fixed_sgens(net):
         return np.full(len(net[element]), none)
-    curve = numbers(internals.capability_limits(net, element), column)
+    curve = numbers(internals.sgen_capability_limits(net), column)
     limit = np.where(np.isnan(curve), numbers(net.sgen, column), curve)
     return np.where(np.isnan(limit), none, limit)
 

@@ -31,6 +31,10 @@ def controllable(table: pd.DataFrame, element: str) -> Bools:
     return flags(table, "controllable", default=element == "gen")
 
 
+def has_capability_curve(table: pd.DataFrame) -> Bools:
+    return flags(table, "reactive_capability_curve", default=False)
+
+
 def named(element: str, labels: Iterable[Any]) -> str:
     """Such as "load 3", "load 3 and 5" or "load 0, 1, 2, 3, 4 and 12 more"."""
     words = [str(label) for label in dict.fromkeys(labels)]

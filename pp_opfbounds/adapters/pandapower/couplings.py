@@ -7,6 +7,7 @@ from pandapower.pypower.idx_gen import PMAX, PMIN, QMAX, QMIN
 
 from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion, looked_up_row
+from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Couplings
 
 
@@ -26,6 +27,13 @@ def read_couplings(conversion: Conversion) -> tuple[Couplings, list[str]]:
     return Couplings(output.astype(np.intp), weight, value, value), notes
 
 
+def dclines_run_forward(conversion: Conversion) -> Bools:
+    """Whether each dcline can only carry power towards its to bus, rather than only away from it."""
+    gen, table = conversion.net.gen, conversion.net.dcline
+    to_terminal_max = numbers(gen, "max_p_mw")[len(gen) - 2 * len(table) :: 2]
+    return (numbers(table, "p_mw") > 0) | (to_terminal_max != 0)
+
+
 def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
     net, table = conversion.net, conversion.net.dcline
     if not len(table):
@@ -42,7 +50,8 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
     used = terminals if runopp_fails else np.reshape(usable, (-1, 2))
 
     equations = []
-    gain, loss = 1 + numbers(table, "loss_percent") / 100, numbers(table, "loss_mw") / net.sn_mva
+    gain = 1 + numbers(table, "loss_percent") / 100
+    loss = numbers(table, "loss_mw")  # runopp does not convert it to per unit.
     for line in np.flatnonzero(active):
         to_row, from_row = used[line]
         if min(to_row, from_row) >= 0:
@@ -66,7 +75,10 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
             whole & (gain != 1)
         ),
         "p_mw of {} is 0, so runopp only lets it carry power from the to bus to the from bus.": (
-            whole & (numbers(table, "p_mw") == 0)
+            whole & (numbers(table, "p_mw") == 0) & ~dclines_run_forward(conversion)
+        ),
+        f"runopp takes loss_mw of {{}} as per unit, which multiplies it by net.sn_mva = {net.sn_mva:g}.": (
+            whole & (loss != 0) & (net.sn_mva != 1)
         ),
     }
     notes = [note for text, where in findings.items() for note in remark(text, "dcline", table.index[where])]

@@ -223,18 +223,18 @@ def gencost(conversion: Conversion, poly: pd.DataFrame, pwl: pd.DataFrame, *, re
         return _make_objective({"gen": gen}, net)["gencost"]
 
 
-def capability_limits(net: pandapowerNet, element: str) -> pd.DataFrame:
-    """`min_q_mvar` and `max_q_mvar` of each gen or sgen by its capability curve, NaN without one."""
-    limits = pd.DataFrame(np.nan, net[element].index, ["min_q_mvar", "max_q_mvar"])
-    if "q_capability_characteristic" not in net or element not in ("gen", "sgen"):
-        return limits
-    with silence():
-        curves = build_gen._calculate_qmin_qmax_from_q_capability_characteristics(net, element)
-    return limits if curves is None else curves.reindex_like(limits)
-
-
 def clips_fixed_sgens(net: pandapowerNet) -> bool:
+    """True from pandapower 3.4 on."""
     return "enforce_p_lims" in net._options
+
+
+def sgen_capability_limits(net: pandapowerNet) -> pd.DataFrame:
+    """`min_q_mvar` and `max_q_mvar` by each sgen's capability curve, if any has one. Needs pandapower 3.4."""
+    curves = None
+    if "q_capability_characteristic" in net:
+        with silence():
+            curves = build_gen._calculate_qmin_qmax_from_q_capability_characteristics(net, "sgen")
+    return pd.DataFrame(curves, net.sgen.index)
 
 
 def store_results(conversion: Conversion, solved: Matrices, cost: float, target: pandapowerNet) -> None:

@@ -6,9 +6,15 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, demand_cells
-from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, remark, remark_mixed
+from pp_opfbounds.adapters.pandapower.columns import (
+    controllable,
+    has_capability_curve,
+    in_service,
+    numbers,
+    remark,
+    remark_mixed,
+)
 from pp_opfbounds.adapters.pandapower.internals import WINDINGS, Conversion
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case
@@ -101,13 +107,13 @@ def _injections(conversion: Conversion) -> Iterator[str]:
         sentence = f"runopp clips {column} of {{}} to its limits, although it is not controllable."
         yield from remark(sentence, "sgen", net.sgen.index[outside & (cells["row"] >= 0)])
 
-    for element in ("gen", "sgen") if "q_capability_characteristic" in net else ():
+    for element in ("gen", "sgen"):
         _, positions = conversion.unit_rows(element)
-        curves = internals.capability_limits(net, element).iloc[positions].dropna(how="all")
+        curved = positions[has_capability_curve(net[element])[positions]]
         sentence = (
             "runopp reads the capability curve of {} only at p_mw, and keeps those Q limits for every P."
         )
-        yield from remark(sentence, element, curves.index)
+        yield from remark(sentence, element, net[element].index[curved])
 
     sentence = "runopp ignores the voltage dependence of {} and uses constant power."
     yield from remark(sentence, "load", net.load.index[in_service(net.load) & depends_on_voltage(net.load)])
