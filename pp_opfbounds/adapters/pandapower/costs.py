@@ -59,7 +59,7 @@ def read_costs(conversion: Conversion, remembered: set[str]) -> tuple[Costs, lis
     if renumber:
         poly.found, pwl.found = poly.meant, pwl.meant
         notes.append(
-            "runopp fails on the costs, as a generator's bus has no branch; here each stays with its element."
+            "runopp fails as a dispatchable element's bus has no branch; here all costs stay in place."
         )
 
     def costs_of(poly_rows: pd.DataFrame, pwl_rows: pd.DataFrame) -> Costs:
@@ -87,7 +87,7 @@ def read_costs(conversion: Conversion, remembered: set[str]) -> tuple[Costs, lis
     for table in (poly, pwl):
         notes += _misplaced_notes(conversion, table, remembered)
     notes += _polynomial_notes(poly, only_slopes=len(pwl_rows) > 0 and not quadratic.any())
-    return costs, notes + _piecewise_notes(pwl)
+    return costs, notes + _piecewise_notes(pwl, unit_count)
 
 
 def costs_as_solved(gencost: Floats, unit_count: int, base_mva: float) -> Costs:
@@ -98,6 +98,8 @@ def costs_as_solved(gencost: Floats, unit_count: int, base_mva: float) -> Costs:
 def _shift_reactive_segments(costs: Costs, first_q: int) -> Costs:
     """pandapower's `makeAy` applies a piecewise Q cost to the row before, except that of the first row."""
     output = costs.segment_output
+    if len(np.unique(output[output >= first_q])) == first_q:
+        return costs  # With every Q cost piecewise runopp fails, so there is no slip to follow.
     lines = np.column_stack([costs.segment_slope, costs.segment_intercept])
     first, second = output == first_q, output == first_q + 1
     if first.any() and second.any():
@@ -149,13 +151,14 @@ def _polynomial_notes(poly: _CostTable, *, only_slopes: bool) -> list[str]:
     return notes + poly.remark(sentence, poly.counts & negated)
 
 
-def _piecewise_notes(pwl: _CostTable) -> list[str]:
+def _piecewise_notes(pwl: _CostTable, unit_count: int) -> list[str]:
     if not len(pwl.table):
         return []
     slopes = [np.array(points)[:, 2] for points in pwl.table["points"]]
     kinked = pwl.counts & [len(slope) > 1 for slope in slopes]
     concave = np.array([(np.diff(slope) < 0).any() for slope in slopes])
-    shifted = (pwl.table["power_type"].to_numpy() == "q") & (pwl.found > 0)
+    on_q = kinked & (pwl.table["power_type"].to_numpy() == "q")
+    fails = on_q.sum() == unit_count
     return [
         *pwl.remark(
             "The piecewise cost of {} is not convex, so runopp uses the largest of its segments' lines.",
@@ -167,6 +170,9 @@ def _piecewise_notes(pwl: _CostTable) -> list[str]:
         ),
         *pwl.remark(
             "runopp applies the piecewise Q cost of {} to the dispatchable element before it.",
-            kinked & shifted,
+            on_q & (pwl.found > 0) & (not fails),
+        ),
+        *pwl.remark(
+            "runopp fails when every Q cost is piecewise; here those of {} count as written.", on_q & fails
         ),
     ]

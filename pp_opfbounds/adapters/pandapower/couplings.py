@@ -41,9 +41,8 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
     active, unit_count = in_service(table), len(conversion.units)
     first_gen = len(net.gen) - 2 * len(table)
     rows, positions = conversion.unit_rows("dcline")
-    terminals = np.full(2 * len(table), -1)
-    terminals[positions - first_gen] = rows
-    terminals = terminals.reshape(-1, 2)
+    terminals = np.full((len(table), 2), -1)
+    terminals.flat[positions - first_gen] = rows
     found = [looked_up_row(conversion, "gen", label) for label in net.gen.index[first_gen:]]
     usable = [row % unit_count for row in found if row is not None and row < unit_count]
     runopp_fails = len(usable) < len(found) or not active.all()
@@ -68,10 +67,10 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
         "runopp fails as an end of {} is not supplied; here it carries no active power.": (
             active & ~whole & runopp_fails
         ),
-        "As a terminal is not supplied, runopp writes the balance of {} for other elements than its two ends.": (
+        "A terminal is not supplied, so runopp ties the balance of {} to the last dispatchable element.": (
             (used != terminals).any(axis=1)
         ),
-        "runopp takes loss_percent of {} from the power at the to bus, unlike runpp, and as a gain in reverse.": (
+        "Unlike runpp, runopp applies loss_percent of {} to the power at the to bus, a gain in reverse.": (
             whole & (gain != 1)
         ),
         "p_mw of {} is 0, so runopp only lets it carry power from the to bus to the from bus.": (
@@ -95,7 +94,7 @@ def _power_factors(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
     scale = np.hypot(ratio, 1.0)
     equations = [
         _Equation((row, row + len(p_min)), (slope / length, -1 / length), 0.0)
-        for row, slope, length in zip(rows, ratio, scale, strict=True)
+        for row, slope, length in zip(rows.tolist(), ratio, scale, strict=True)
     ]
     units = conversion.units.iloc[rows]
     sentence = "With delta=0, runopp holds {} at a constant power factor, which is 1 unless a Q limit is 0."

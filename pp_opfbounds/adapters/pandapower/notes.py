@@ -16,13 +16,11 @@ from pp_opfbounds.adapters.pandapower.columns import (
     remark_mixed,
 )
 from pp_opfbounds.adapters.pandapower.internals import WINDINGS, Conversion
+from pp_opfbounds.adapters.pandapower.validation import DC_ELEMENTS
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case
 
-_IGNORED = (
-    *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc"),
-    *("line_dc", "load_dc", "source_dc", "asymmetric_load", "asymmetric_sgen"),
-)
+_IGNORED = ("svc", "ssc", "tcsc", "asymmetric_load", "asymmetric_sgen", *DC_ELEMENTS)
 
 
 def ignored_elements(net: pandapowerNet) -> list[str]:

@@ -5,12 +5,14 @@ import warnings
 from numbers import Real
 from typing import Any, get_args
 
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.file_io import from_json_string
 
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements
 from pp_opfbounds.adapters.pandapower.source import NetSource
+from pp_opfbounds.adapters.pandapower.validation import REQUIRED
 from pp_opfbounds.adapters.text import read_text
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import FlowLimit
@@ -22,7 +24,7 @@ RUNOPP_OPTIONS = tuple(internals.DEFAULT_OPTIONS)
 def read_net(net: pandapowerNet, flow_limit: FlowLimit | None = None, **options: Any) -> NetSource:
     """The problem that `runopp(net, **options)` solves. The net stays as it is.
 
-    Options that are not given are those of the net's last calculation if that was an AC OPF, else runopp's defaults.
+    Options not given are those of the net's last calculation if that was an AC OPF, else the defaults.
     """
     if flow_limit not in (None, *get_args(FlowLimit)):
         raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
@@ -42,7 +44,9 @@ def load_json(path: str | os.PathLike[str]) -> pandapowerNet:
             net = from_json_string(text, convert=True)
     except Exception as error:  # pandapower's decoder passes on whatever its input provokes.
         raise InputError(f"{path} is not a pandapower net: {error}") from error
-    if not isinstance(net, pandapowerNet):
+    if not (
+        isinstance(net, pandapowerNet) and all(isinstance(net.get(name), pd.DataFrame) for name in REQUIRED)
+    ):
         raise InputError(f"{path} is not a pandapower net.")
     return net
 

@@ -127,9 +127,9 @@ class NetSource(Source):
     def _check_derived_values(self) -> None:
         """Catch what is sound cell by cell, but not after pandapower's formulas and characteristics."""
         buses, units = self.case.buses, self.case.units
-        for row in np.flatnonzero(~np.isfinite(buses.demand + buses.shunt)):
+        for row in np.flatnonzero(~np.isfinite(buses.demand + buses.shunt)).tolist():
             raise InputError(f"{self.name_bus(row)}: the elements there give a power that is not a number.")
-        for output in np.flatnonzero(units.output_min > units.output_max):
+        for output in np.flatnonzero(units.output_min > units.output_max).tolist():
             raise InputError(
                 f"{self.name_unit(output % len(units))}: a lower power limit is above the upper one."
             )

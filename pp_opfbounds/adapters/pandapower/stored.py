@@ -30,7 +30,10 @@ _PROBLEM_COLUMNS = {
 
 def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
     """The net's last AC result, of any calculation, completed where it has no values."""
-    if internals.last_run_was_dc(net) or not np.isfinite(numbers(net.res_bus, "q_mvar")).any():
+    magnitudes = numbers(net.res_bus, "vm_pu")
+    # JSON forgets the kind of calculation, but a DC one leaves every magnitude at 1 or NaN, or no Q.
+    is_flat = len(case.branches) > 0 and not (abs(magnitudes - 1) > 0).any()
+    if internals.last_run_was_dc(net) or is_flat or np.isnan(numbers(net.res_bus, "q_mvar")).all():
         return None
     vm, va = np.full((2, len(case.buses)), np.nan)
     for element, rows, columns in (

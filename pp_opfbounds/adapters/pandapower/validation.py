@@ -49,16 +49,19 @@ REQUIRED = {
 }
 """The tables that state the problem, and the columns in which an element in service needs a number."""
 
+DC_ELEMENTS = ("vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc", "load_dc", "source_dc")
+
 _POSITIVE = {
     "bus": ("vn_kv",),
     "ext_grid": ("vm_pu",),
     "motor": ("cos_phi", "efficiency_percent"),
+    "shunt": ("vn_kv",),
     "line": ("length_km", "parallel"),
     "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"),
     "trafo3w": _TRAFO3W_RATINGS[:6],
     "impedance": ("sn_mva",),
 }
-_IMPEDANCES = {
+_IMPEDANCES: dict[str, list[tuple[str, ...]]] = {
     "line": [("r_ohm_per_km", "x_ohm_per_km")],
     "trafo": [("vk_percent",)],
     "trafo3w": [(column,) for column in _TRAFO3W_RATINGS[6:]],
@@ -92,6 +95,8 @@ def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
 def mend(net: pandapowerNet) -> list[str]:
     """Fill the gaps in a valid net whose meaning is evident. Returns notes on them."""
     notes = []
+    # runopp ignores DC grids, yet refuses one without a slack.
+    net.update({name: net[name].iloc[:0] for name in ("bus_dc", *DC_ELEMENTS) if len(net.get(name, ()))})
     if "controllable" in net.gen:
         net.gen["controllable"] = controllable(net.gen, "gen")
     for element in ("gen", *_LOAD_LIKE, "dcline"):
@@ -197,7 +202,7 @@ def _check_slack(net: pandapowerNet) -> None:
 
 def _check_costs(net: pandapowerNet) -> None:
     poly, pwl = net.poly_cost, net.pwl_cost
-    priced: dict[tuple[str, int, str], str] = {}
+    priced: dict[tuple[Any, ...], str] = {}
     rows = [
         *(("poly_cost", *row, power) for row in _cells(poly, "et", "element") for power in "pq"),
         *(("pwl_cost", *row) for row in _cells(pwl, "et", "element", "power_type")),

@@ -183,9 +183,9 @@ class VoltageLimits:
         return np.where(owner == _NO_CELL, self._converted, np.where(np.isnan(limits), empty, limits))
 
     def _check(self) -> None:
-        for row in np.flatnonzero(np.isinf(self.limits[UPPER])):
+        for row in np.flatnonzero(np.isinf(self.limits[UPPER])).tolist():
             raise InputError(f"{self._describe(UPPER, row)} must be finite; NaN stands for 2 pu.")
-        for row in np.flatnonzero(self.limits[LOWER] > self.limits[UPPER]):
+        for row in np.flatnonzero(self.limits[LOWER] > self.limits[UPPER]).tolist():
             raise InputError(f"{self._describe(LOWER, row)} is above {self._describe(UPPER, row)}.")
 
     def _describe(self, side: int, row: int) -> str:
