@@ -16,7 +16,7 @@ from pp_opfbounds.problem.case import LimitKind
 
 _BUSES_NAMED = 5
 _ROUNDING = 0.03
-"""The most that rounding adds to a change, as a share of it. It has to stay within the change's margin."""
+"""The most that rounding adds to a change, as a share of it."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Explanation:
 
 
 def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
-    """A small set of edits that gives the problem a solution. It need not be the smallest, or the only one."""
+    """A small set of edits that gives the problem a solution. Others may exist, and smaller ones."""
     adjustable = {kind: source.adjustable(kind) for kind in LimitKind}
     remedy = find_remedy(source.case, adjustable, nlp_solver, budget)
     if remedy is None and budget.spent:
@@ -49,10 +49,10 @@ def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
 def _conflicts(source: Source, changes: list[Change]) -> pd.DataFrame:
     # One cell can stand behind several limits, such as those of a transformer's three windings.
     by_cell: dict[tuple[str, int, str], list[Suggestion]] = {}
-    for change in changes:
-        for edit in source.suggest(*change):
-            by_cell.setdefault((edit.element, edit.index, edit.limit), []).append(edit)
-    rows = [_rounded(max(edits, key=lambda e: _direction(e) * e.suggested)) for edits in by_cell.values()]
+    for kind, position, needed, exact in changes:
+        for edit in source.suggest(kind, position, needed):
+            by_cell.setdefault((edit.element, edit.index, edit.limit), []).append(_rounded(edit, exact))
+    rows = [max(edits, key=lambda edit: _direction(edit) * edit.suggested) for edits in by_cell.values()]
     types = {"index": int, "value": float, "suggested": float}
     return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype(types)
 
@@ -63,11 +63,11 @@ def _direction(edit: Suggestion) -> float:
     return -1.0 if "min" in edit.limit.lower() else 1.0
 
 
-def _rounded(edit: Suggestion) -> Suggestion:
-    """With few digits, further from the present value."""
+def _rounded(edit: Suggestion, exact: bool) -> Suggestion:
+    """With few digits, further from the present value. An exact value only loses floating-point noise."""
     change = edit.suggested - edit.value if math.isfinite(edit.value) else edit.suggested / 10
-    if change == 0:
-        return edit
+    if exact or change == 0:
+        return edit._replace(suggested=float(f"{edit.suggested:.9g}"))
     last_digit = Decimal(1).scaleb(math.floor(math.log10(_ROUNDING * abs(change))))
     rounding = ROUND_CEILING if _direction(edit) > 0 else ROUND_FLOOR
     return edit._replace(suggested=float(Decimal(edit.suggested).quantize(last_digit, rounding)))

@@ -17,7 +17,8 @@ class CasadiEngine(Engine):
     def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
         self._watch.budget = budget
         variables, rows = self._nlp.variables, self._nlp.rows
-        result = self._solver(options)(
+        solver = self._solver(options)
+        result = solver(
             x0=start.x,
             lam_x0=start.variable_multipliers,
             lam_g0=start.row_multipliers,
@@ -27,6 +28,10 @@ class CasadiEngine(Engine):
             lbg=rows.lower,
             ubg=rows.upper,
         )
+        # casadi swallows a KeyboardInterrupt, in its own code or in the callback. Only these traces remain.
+        status = solver.stats()["return_status"]
+        if status == "NonIpopt_Exception_Thrown" or (status == "User_Requested_Stop" and not budget.spent):
+            raise KeyboardInterrupt
         return Iterate(*(result[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
 
     def _solver(self, options: Options) -> ca.Function:

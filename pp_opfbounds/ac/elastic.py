@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_opfbounds.ac.check import TOLERANCE, limited_flows, max_violation
-from pp_opfbounds.ac.ipopt import COLD, WARM, Iterate, Options
+from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, Iterate, Options
 from pp_opfbounds.ac.local import choose_engine
-from pp_opfbounds.ac.model import NetworkModel
+from pp_opfbounds.ac.model import NARROW, NetworkModel
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints
 from pp_opfbounds.budget import Budget
@@ -28,10 +28,14 @@ _OUTPUT_STEPS = 0.1, 0.5
 _NO_SLACK = 1e-6
 _SMALL_SLACK = 0.05
 _REWEIGHTINGS = 5
-_MARGIN = 0.1
+_ROOM = 0.1
+_LIMIT_MARGIN = 0.02
+_SET_POINT_ROUNDINGS = 3e-2, 3e-3, 3e-4
+"""Room, margin and roundings are shares of a change."""
+_SET_POINT_KINDS = LimitKind.VM_MIN, LimitKind.OUTPUT_MIN
 _SHEDDING_PRICE = 1e4
 
-_CENTRE: Options = COLD | {"mu_strategy": "monotone", "mu_init": 1e-2, "mu_target": 1e-2, "max_iter": 60}
+_CENTRE: Options = CAUTIOUS | {"mu_init": 1e-2, "mu_target": 1e-2, "max_iter": 60}
 
 
 class Change(NamedTuple):
@@ -40,6 +44,8 @@ class Change(NamedTuple):
     kind: LimitKind
     position: int
     needed: float
+    exact: bool
+    """True for a set point, which has to take this very value."""
 
 
 class Remedy(NamedTuple):
@@ -62,7 +68,8 @@ def find_remedy(
     unserved = problem.unserved(found.x)
     if abs(unserved).max() > TOLERANCE:
         return Remedy([], unserved)
-    return Remedy(problem.changes(problem.with_margin(problem.sparser(found)).x), np.zeros_like(unserved))
+    found = problem.with_round_set_points(problem.centred(problem.sparser(found)))
+    return Remedy(problem.changes(found.x), np.zeros_like(unserved))
 
 
 class _Slacks(NamedTuple):
@@ -98,8 +105,8 @@ class _ElasticProblem:
         if may_shed:
             price /= _SHEDDING_PRICE
             price[self._shed] = abs(demand) / self._typical_load
-        x = self._model.start_at(flat_start(self._case))
-        return self._solve(Iterate.cold(self._nlp, x), price, COLD)
+        start = Iterate.cold(self._nlp, self._model.start_at(flat_start(self._case)))
+        return self._solve(start, price, COLD) or self._solve(start, price, CAUTIOUS)
 
     def sparser(self, found: Iterate) -> Iterate:
         """Reweighted L1 (Candes, Wakin and Boyd 2008): small slacks get dear, and large ones take over."""
@@ -114,15 +121,33 @@ class _ElasticProblem:
                 break
         return found
 
-    def with_margin(self, found: Iterate) -> Iterate:
+    def centred(self, found: Iterate) -> Iterate:
         """The centre of the room that slightly larger changes open up.
 
         The least change leaves a single feasible point, which a rounded set point would miss.
         """
         slack = found.x[self._slacks]
-        room = slack + _MARGIN * (slack + _SMALL_SLACK)
+        room = slack + _ROOM * (slack + _SMALL_SLACK)
         self._nlp.variables.upper[self._slacks] = np.where(slack > _NO_SLACK, room, 0.0)
         return self._solve(found, self._price(0.0), _CENTRE) or found
+
+    def with_round_set_points(self, found: Iterate) -> Iterate:
+        """The solution with as few digits in its set points as the other limits allow.
+
+        Rounding a limit outward is harmless, but rounding a set point moves every voltage and flow.
+        """
+        variables = np.concatenate([self._model.vm, self._model.output])
+        to_user = np.repeat([1.0, self._case.base_mva], [len(self._model.vm), len(self._model.output)])
+        pinned = np.concatenate([_is_set_point(self._case, kind) for kind in _SET_POINT_KINDS])
+        present = np.concatenate([_limits(self._case, kind) for kind in _SET_POINT_KINDS])
+        distance = abs(found.x[variables] - present)
+        moved = pinned & (distance > NARROW)
+        for share in _SET_POINT_ROUNDINGS if moved.any() else ():
+            digit = 10 ** np.floor(np.log10(share * (distance * to_user)[moved])) / to_user[moved]
+            self._nlp.variables.fix(variables[moved], digit * np.round(found.x[variables[moved]] / digit))
+            if rounded := self._solve(found, self._price(0.0), _CENTRE):
+                return rounded
+        return found
 
     def unserved(self, x: Floats) -> Complexes:
         return x[self._shed] * self._case.buses.demand
@@ -132,9 +157,12 @@ class _ElasticProblem:
         ranked = []
         for kind, (positions, variables) in self._slacks_of.items():
             values = _limited_values(self._case, point, kind)[positions]
-            excess = _outward(kind) * (values - _limits(self._case, kind)[positions])
-            for k in np.flatnonzero((excess > 0) & (x[variables] > _NO_SLACK)):
-                ranked.append((x[variables[k]], Change(kind, int(positions[k]), float(values[k]))))
+            beyond = values - _limits(self._case, kind)[positions]
+            exact = _is_set_point(self._case, kind)[positions]
+            needed = np.where(exact, values, values + _LIMIT_MARGIN * beyond)
+            for k in np.flatnonzero((_outward(kind) * beyond > 0) & (x[variables] > _NO_SLACK)):
+                change = Change(kind, int(positions[k]), float(needed[k]), bool(exact[k]))
+                ranked.append((x[variables[k]], change))
         return [change for _, change in sorted(ranked, key=lambda entry: -entry[0])]
 
     def _price(self, of_slacks: Floats | float) -> Floats:
@@ -204,6 +232,15 @@ def _limits(case: Case, kind: LimitKind) -> Floats:
 
 def _outward(kind: LimitKind) -> float:
     return -1.0 if kind in (LimitKind.VM_MIN, LimitKind.OUTPUT_MIN, LimitKind.ANGLE_MIN) else 1.0
+
+
+def _is_set_point(case: Case, kind: LimitKind) -> Bools:
+    width = {
+        "buses": case.buses.vm_max - case.buses.vm_min,
+        "units": case.units.output_max - case.units.output_min,
+        "branches": np.full(len(case.branches), np.inf),
+    }
+    return width[_TABLE[kind]] < NARROW
 
 
 def _limited_values(case: Case, point: Point, kind: LimitKind) -> Floats:

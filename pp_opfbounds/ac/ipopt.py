@@ -35,11 +35,10 @@ COLD: Options = {
     "honor_original_bounds": "no",
 }
 
-WARM: Options = COLD | {
-    "warm_start_init_point": "yes",
-    "mu_strategy": "monotone",
-    "mu_init": 1e-4,
-}
+CAUTIOUS: Options = COLD | {"mu_strategy": "monotone"}
+"""Slower, but it finds some thin feasible sets that the adaptive barrier misses."""
+
+WARM: Options = CAUTIOUS | {"warm_start_init_point": "yes", "mu_init": 1e-4}
 
 
 class Iterate(NamedTuple):

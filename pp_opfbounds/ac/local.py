@@ -7,7 +7,7 @@ from functools import cached_property
 from pp_opfbounds.ac.casadi_engine import CasadiEngine
 from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
-from pp_opfbounds.ac.ipopt import COLD, WARM, Engine, Iterate
+from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, Engine, Iterate
 from pp_opfbounds.ac.model import CostModel
 from pp_opfbounds.arrays import Complexes
 from pp_opfbounds.budget import Budget
@@ -59,7 +59,8 @@ class LocalSolver:
             case = replace(case, buses=replace(case.buses, demand=demand))
         model.set_demand(case.buses.demand)
         x = model.start_at(start)
-        attempts = [(Iterate.cold(model.nlp, x), COLD)]
+        cold = Iterate.cold(model.nlp, x)
+        attempts = [(cold, COLD), (cold, CAUTIOUS)]
         if near and self._last:
             attempts.insert(0, (self._last._replace(x=x), WARM))
         for first, options in attempts:

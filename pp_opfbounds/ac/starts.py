@@ -45,7 +45,9 @@ def anchors(fixed_angle: Floats, from_bus: Ints, to_bus: Ints) -> Ints:
 def _idle_angles(case: Case) -> Floats:
     branches = case.branches
     shift = _nearest_turn(branches.shift, np.clip(branches.shift, branches.angle_min, branches.angle_max))
-    return _fit_angles(case.buses.fixed_angle, branches.from_bus, branches.to_bus, shift, abs(branches.yft))
+    return _fit_angles(
+        case.buses.fixed_angle, branches.from_bus, branches.to_bus, shift, np.abs(branches.yft)
+    )
 
 
 def _idle_magnitudes(case: Case) -> Floats:

@@ -61,6 +61,17 @@ def test_an_overloaded_line_gets_a_readable_rating_just_above_its_loading(engine
     assert suggested == round(suggested)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["case9", "case33bw", "case39"])
+def test_suggestions_repair_nets_in_which_set_points_must_move(name, seed):
+    random = np.random.default_rng(seed)
+    net = getattr(pn, name)()
+    net.load[["p_mw", "q_mvar"]] *= random.uniform(1.2, 2.0)
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 1 + random.uniform(0.01, 0.04) * np.array([-1, 1])
+    net.gen["controllable"] = False
+    assert repair(net)["limit"].isin(["vm_pu", "p_mw"]).any()
+
+
 def test_the_worst_conflict_comes_first():
     net = feeder(4, max_loading_percent=100.0)
     far = pp.create_bus(net, 20)
