@@ -1,0 +1,1 @@
+"""Conic programs whose rows carry their rounding errors, and bounds on them that hold whatever a solver does."""

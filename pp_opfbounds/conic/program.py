@@ -1,0 +1,181 @@
+"""An assembled conic program, and the builder that collects its variables and rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.conic.expr import Cone, Constraint, Expr, expand_ranges
+from pp_opfbounds.rounding import Interval
+
+_FIXED_WIDTH = 1e-9
+"""A quantity known this well gets no variable: its width becomes error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The points x in `box` for which `matrix @ x + constant`, give or take `error`, lies in the cones."""
+
+    matrix: sp.csr_array
+    constant: Floats
+    error: Floats
+    cone: Ints
+    """The kind of each cone, in the order of the rows."""
+    cone_size: Ints
+    box: Interval
+    """Within [-1, 1]."""
+    enforced: Bools
+    """Variables whose box a solver has to be told. The verifier uses every box."""
+    unit: Floats
+    """The size that each variable is likely to have, for the solver's scaling."""
+
+    @property
+    def rows(self) -> Expr:
+        return Expr.from_matrix(self.matrix, self.constant, self.error)
+
+    @cached_property
+    def cone_start(self) -> Ints:
+        return np.cumsum(self.cone_size) - self.cone_size
+
+    @cached_property
+    def cone_of_row(self) -> Ints:
+        return np.repeat(np.arange(len(self.cone)), self.cone_size)
+
+    @cached_property
+    def blocks(self) -> list[tuple[Cone, Ints]]:
+        """Cones of like kind and size, with their rows as an array of shape (cones, size)."""
+        key = self.cone_size * len(Cone) + self.cone
+        return [
+            (Cone(like % len(Cone)), self.cone_start[key == like, None] + np.arange(like // len(Cone)))
+            for like in np.unique(key).tolist()
+        ]
+
+    @cached_property
+    def _columns_in_cones(self) -> tuple[sp.csr_array, Ints]:
+        terms = self.matrix.tocoo()
+        where = (terms.col, self.cone_of_row[terms.row])
+        incidence = sp.csr_array((np.ones(terms.nnz), where), shape=(len(self.box), len(self.cone)))
+        return incidence, np.bincount(incidence.indices, minlength=len(self.cone))
+
+    def _cones_within(self, columns: Ints) -> Ints:
+        """The cones that mention these variables and no others, in time that depends on them alone."""
+        incidence, columns_per_cone = self._columns_in_cones
+        starts = incidence.indptr[columns]
+        terms, _ = expand_ranges(starts, incidence.indptr[columns + 1] - starts)
+        cones, counts = np.unique(incidence.indices[terms], return_counts=True)
+        return cones[counts == columns_per_cone[cones]]
+
+    def restricted(self, columns: Ints) -> Program:
+        """The relaxation that keeps only the sorted `columns`, and the cones that need no others."""
+        return self.selection(self._cones_within(columns), columns)
+
+    def selection(self, cones: Ints, columns: Ints) -> Program:
+        """These cones over the sorted `columns`, which must include all that they mention."""
+        rows, _ = expand_ranges(self.cone_start[cones], self.cone_size[cones])
+        kept = self.matrix[rows]
+        renumbered = (kept.data, np.searchsorted(columns, kept.indices), kept.indptr)
+        return Program(
+            sp.csr_array(renumbered, shape=(len(rows), len(columns))),
+            self.constant[rows],
+            self.error[rows],
+            self.cone[cones],
+            self.cone_size[cones],
+            self.box[columns],
+            self.enforced[columns],
+            self.unit[columns],
+        )
+
+    def pinned(self, columns: Ints, values: Interval) -> Program:
+        """The same rows for variables that are known to be `values`, so that duals carry over."""
+        box = self.box.narrowed_at(columns, values)
+        marked = np.zeros(len(box), bool)
+        marked[columns] = True
+        rows = self.rows.fixed(box, marked)
+        return replace(
+            self, matrix=_matrix(rows, len(box)), constant=rows.constant, error=rows.error, box=box
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """A vector of named quantities, each a scaled and shifted variable or, if its box is a point, a constant."""
+
+    name: str
+    quantity: Expr
+    owner: Ints | None
+    """A label for each entry, whose meaning is the caller's."""
+
+
+class Builder:
+    """Collects variables and constraints. Rows keep the order in which they were added."""
+
+    def __init__(self) -> None:
+        self._boxes = [Interval.unbounded(0)]
+        self._enforced = [np.empty(0, bool)]
+        self._units = [np.empty(0)]
+        self._constraints: list[Constraint] = []
+        self.declarations: list[Declaration] = []
+        self.column_count = 0
+        self.row_count = 0
+
+    @property
+    def box(self) -> Interval:
+        return Interval.concatenate(self._boxes)
+
+    def variable(
+        self, name: str, box: Interval, owner: Ints | None = None, *, enforce: Any = False, typical: Any = 1.0
+    ) -> Expr:
+        """New quantities that are known to lie in the finite `box`.
+
+        A box much wider than `typical` is taken for a formality: the variable is centred near zero instead.
+        """
+        if not (np.isfinite(box.lo) & np.isfinite(box.hi) & ~box.empty).all():
+            raise ValueError(f"{name} needs a finite box that is not empty")
+        free = np.flatnonzero(box.width > _FIXED_WIDTH)
+        roomy = box.width > 2 * typical
+        centre = np.where(roomy, np.clip(0.0, box.lo, box.hi), box.mid)
+        offset = box - centre
+        scale = offset.magnitude
+        self._boxes.append((offset / scale)[free] & Interval(-1.0, 1.0))
+        self._enforced.append(np.broadcast_to(enforce, len(box))[free])
+        self._units.append(np.minimum(typical / scale, 1.0)[free])
+        columns = self.column_count + np.arange(len(free))
+        self.column_count += len(free)
+        quantity = Expr(free, columns, scale[free], centre, np.where(box.width > _FIXED_WIDTH, 0.0, scale))
+        self.declarations.append(Declaration(name, quantity, owner))
+        return quantity
+
+    def add(self, constraint: Constraint) -> slice:
+        """Returns the place of its rows among the program's, and so among the duals."""
+        if np.iscomplexobj(constraint.rows.coefficient) or np.iscomplexobj(constraint.rows.constant):
+            raise TypeError("a constraint's rows must be real")
+        self._constraints.append(constraint)
+        self.row_count += len(constraint.rows)
+        return slice(self.row_count - len(constraint.rows), self.row_count)
+
+    def program(self, first_row: int = 0) -> Program:
+        """Assemble the rows, from `first_row` on."""
+        ends = np.cumsum([len(c.rows) for c in self._constraints])
+        constraints = [c for c, end in zip(self._constraints, ends, strict=True) if end > first_row]
+        rows = Expr.concatenate([c.rows for c in constraints]).merged()
+        counts = np.array([len(c) for c in constraints], np.intp)
+        return Program(
+            _matrix(rows, self.column_count),
+            rows.constant,
+            rows.error,
+            np.repeat(np.array([c.cone for c in constraints], np.intp), counts),
+            np.repeat(np.array([c.size for c in constraints], np.intp), counts),
+            self.box,
+            np.concatenate(self._enforced),
+            np.concatenate(self._units),
+        )
+
+
+def _matrix(rows: Expr, column_count: int) -> sp.csr_array:
+    """Of rows that have one term per variable, so that nothing is rounded."""
+    return sp.csr_array((rows.coefficient, (rows.row, rows.column)), shape=(len(rows), column_count))

@@ -1,0 +1,101 @@
+"""Clarabel, the default solver."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.conic.expr import Cone
+from pp_opfbounds.conic.program import Program
+from pp_opfbounds.conic.solvers.interface import Answer
+from pp_opfbounds.conic.solvers.standard_form import StandardForm
+
+_CONES = {
+    Cone.ZERO: clarabel.ZeroConeT,
+    Cone.NONNEGATIVE: clarabel.NonnegativeConeT,
+    Cone.SECOND_ORDER: clarabel.SecondOrderConeT,
+    Cone.HERMITIAN: clarabel.PSDTriangleConeT,
+}
+_ROUGH = 1e-6
+"""From this tolerance up, iterative refinement costs more than it gives."""
+_WATCHED_ROWS = 3000
+"""Smaller programs finish before anyone waits, and a callback would only make threads queue for the GIL."""
+
+
+def solve(
+    program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget
+) -> Iterator[Answer]:
+    form = StandardForm(program)
+    watched = len(form.constant) > _WATCHED_ROWS or (program.cone == Cone.HERMITIAN).any()
+    engine = None
+    for coefficient in objectives:
+        objective, factor = form.objective(coefficient)
+        try:
+            if engine is None:
+                engine = _engine(form, objective, _settings(tolerance))
+            else:
+                engine.update(q=objective)
+            if watched:
+                engine.set_termination_callback(_stop_in_time(budget))
+            result = engine.solve()
+            converged = result.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
+            answer = form.answer(np.array(result.x), np.array(result.z), factor, converged)
+            if os.environ.get("DBG"):
+                print(
+                    "   clarabel",
+                    result.status,
+                    result.iterations,
+                    round(result.solve_time, 3),
+                    form.matrix.shape,
+                    form.matrix.nnz,
+                    engine.get_info().linsolver.nnzL,
+                    "gap",
+                    result.obj_val - result.obj_val_dual,
+                    result.r_prim,
+                    result.r_dual,
+                )
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException:  # a Rust panic is no Exception
+            engine, answer = None, form.failure()
+        yield answer
+
+
+def _engine(form: StandardForm, objective: Floats, settings: Any) -> Any:
+    quadratic = sp.csc_matrix((len(objective), len(objective)))
+    cones = [_CONES[cone](dimension) for cone, dimension in form.cones]
+    return clarabel.DefaultSolver(
+        quadratic, objective, sp.csc_matrix(-form.matrix), form.constant, cones, settings
+    )
+
+
+def _settings(tolerance: float) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    # Both would forbid `update`, and neither finds anything in our programs.
+    settings.presolve_enable = settings.chordal_decomposition_enable = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.tol_ktratio = max(settings.tol_ktratio, tolerance)
+    settings.iterative_refinement_enable = tolerance < _ROUGH
+    for k, v in eval(os.environ.get("CS", "{}")).items():
+        setattr(settings, k, v)
+    return settings
+
+
+def _stop_in_time(budget: Budget) -> Callable[[Any], bool]:
+    """Stop when another iteration like the last would overrun the budget."""
+    last = time.monotonic()
+
+    def should_stop(_: Any) -> bool:
+        nonlocal last
+        previous, last = last, time.monotonic()
+        return budget.remaining <= last - previous
+
+    return should_stop

@@ -1,0 +1,104 @@
+"""A program as solvers want it: scaled, with real semidefinite cones, and with its boxes as rows."""
+
+import math
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.conic.expr import Cone
+from pp_opfbounds.conic.program import Program
+from pp_opfbounds.conic.solvers.interface import Answer
+
+
+class StandardForm:
+    """`matrix @ x + constant` lies in the `cones`: zeros, nonnegatives, second-order, semidefinite.
+
+    A cone is its kind and its dimension. A semidefinite one has the order of its real symmetric matrix for
+    that, and the upper triangle, by columns and with off-diagonal entries times sqrt(2), for rows.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._unit = program.unit
+        scaled = sp.csr_array(program.matrix * program.unit)
+        size = abs(scaled) @ np.ones(len(program.box))
+        constant = program.constant + _slack_for_errors(program)
+        boxed = np.flatnonzero(
+            program.enforced | (np.bincount(scaled.indices, minlength=len(program.box)) == 0)
+        )
+        never_binding = constant >= abs(program.matrix) @ np.ones(len(program.box))
+
+        self.cones: list[tuple[Cone, int]] = []
+        maps = [sp.csr_array((0, len(constant)))]
+        for cone, rows in sorted(program.blocks, key=lambda block: block[0]):
+            if cone <= Cone.NONNEGATIVE:
+                useful = (
+                    (size > 0) | (np.abs(constant) > program.error) if cone is Cone.ZERO else ~never_binding
+                )
+                rows = rows[useful[rows]]
+                self.cones.append((cone, len(rows)))
+                maps.append(_selection(rows, 1 / np.where(size[rows] > 0, size[rows], 1.0), len(constant)))
+                continue
+            chosen = _selection(rows.ravel(), np.ones(rows.size), len(constant))
+            if cone is Cone.SECOND_ORDER:
+                self.cones += [(cone, rows.shape[1])] * len(rows)
+                maps.append(chosen)
+            else:
+                order = math.isqrt(rows.shape[1])
+                self.cones += [(cone, 2 * order)] * len(rows)
+                maps.append(sp.kron(sp.eye_array(len(rows)), _real_embedding(order), "csr") @ chosen)
+        self._row_map = sp.vstack(maps, "csr")
+
+        identity = _selection(boxed, np.ones(len(boxed)), len(program.box))
+        box, unit = program.box[boxed], program.unit[boxed]
+        reach = np.maximum(np.abs(np.concatenate([box.lo / unit, box.hi / unit])), 1.0)
+        box_rows = sp.diags_array(1 / reach) @ sp.vstack([identity, -identity], "csr")
+        self.cones.append((Cone.NONNEGATIVE, 2 * len(boxed)))
+        self.cones = [cone for cone in self.cones if cone[1]]
+        self.matrix = sp.vstack([self._row_map @ scaled, box_rows], "csr")
+        self.constant = np.concatenate(
+            [self._row_map @ constant, np.concatenate([-box.lo / unit, box.hi / unit]) / reach]
+        )
+
+    def objective(self, coefficient: Floats) -> tuple[Floats, float]:
+        """The objective in the solver's variables, and the factor that it was divided by."""
+        scaled = coefficient * self._unit
+        factor = float(np.abs(scaled).max(initial=0.0)) or 1.0
+        return scaled / factor, factor
+
+    def answer(self, x: Floats, duals: Floats, factor: float, converged: bool) -> Answer:
+        """Back to the program's terms. The duals of the boxes are dropped: the verifier does better."""
+        with np.errstate(all="ignore"):
+            original = self._row_map.T @ duals[: self._row_map.shape[0]] * factor
+        return Answer(np.nan_to_num(x * self._unit), original, converged)
+
+    def failure(self) -> Answer:
+        return Answer(np.zeros(len(self._unit)), np.zeros(self._row_map.shape[1]), converged=False)
+
+
+def _slack_for_errors(program: Program) -> Floats:
+    """Loosen the cones by their errors, or a row that is tight for a fixed quantity could look infeasible."""
+    slack = np.zeros(len(program.constant))
+    for cone, rows in program.blocks:
+        if cone in (Cone.NONNEGATIVE, Cone.SECOND_ORDER):
+            slack[rows[:, 0]] = program.error[rows].sum(axis=1)
+    return slack
+
+
+def _selection(indices: np.ndarray, weights: Floats, width: int) -> sp.csr_array:
+    return sp.csr_array((weights, indices, np.arange(len(indices) + 1)), shape=(len(indices), width))
+
+
+@cache
+def _real_embedding(order: int) -> sp.csr_array:
+    """From a Hermitian cone's rows to the scaled triangle of [[Re H, -Im H], [Im H, Re H]]."""
+    column, row = np.tril_indices(2 * order)
+    p, q = row % order, column % order
+    imaginary = (row < order) & (column >= order)
+    low, high = np.minimum(p, q), np.maximum(p, q)
+    source = np.where(imaginary, high * order + low, low * order + high)
+    weight = np.where(imaginary, np.sign(p - q), 1.0) * np.where(row == column, 1.0, math.sqrt(2))
+    embedding = _selection(source, weight, order * order)
+    embedding.eliminate_zeros()
+    return embedding
