@@ -1,0 +1,169 @@
+"""A case seen as pairs of connected buses, each with the frame in which its voltages are compared."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints
+from pp_opfbounds.problem.case import Case, FrozenArrays
+from pp_opfbounds.problem.cycles import Cycle, short_cycles
+from pp_opfbounds.rounding import Ball, Interval
+
+FULL_TURN = Interval.around_zero(np.nextafter(np.pi, 4.0))
+TWO_PI = Ball(2 * np.pi, 1e-15)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs(FrozenArrays):
+    """Bus pairs (i, j) with the *drop* `d = gain * (V_i - tap * exp(j shift) * V_j)`.
+
+    Models use V_i conj(d) and |d|^2 where textbooks use V_i conj(V_j). The relaxation is the same, but flows
+    are no longer small differences of large numbers, on which solvers stall from about 1,000 buses.
+    """
+
+    from_bus: Ints
+    to_bus: Ints
+    tap: Floats
+    shift: Floats
+    admittance: Floats
+    """Roughly how strongly the two buses are tied."""
+
+    @property
+    def gain(self) -> Floats:
+        return np.sqrt(np.maximum(self.admittance, 1.0))
+
+    def __len__(self) -> int:
+        return len(self.from_bus)
+
+    def __getitem__(self, index: Any) -> "Pairs":
+        return Pairs(*(array[index] for array in vars(self).values()))
+
+
+class Form(NamedTuple):
+    """The phasor `on_voltage * V_i + on_drop * d` of a pair."""
+
+    on_voltage: Ball
+    on_drop: Ball
+
+    def times(self, factor: Any) -> "Form":
+        return Form(self.on_voltage * factor, self.on_drop * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """The from ends of all branches, then their to ends."""
+
+    bus: Ints
+    other_bus: Ints
+    pair: Ints
+    own_admittance: Complexes
+    other_admittance: Complexes
+    voltage: Form
+    current: Form
+    rating: Floats
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+class Network:
+    """Parallel branches share a pair, which takes its direction and frame from the strongest of them.
+
+    A branch from a bus to itself has the pair (i, i). Two reference buses of one island form a pair without
+    a branch, to carry their fixed angle.
+    """
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        branches = case.branches
+        reference, other, fixed = _tied_references(case)
+        from_bus = np.concatenate([branches.from_bus, reference])
+        to_bus = np.concatenate([branches.to_bus, other])
+        admittance = np.concatenate([np.abs(branches.yft), np.zeros(len(other))])
+
+        strongest_first = np.argsort(-admittance, kind="stable")
+        key = np.minimum(from_bus, to_bus) * len(case.buses) + np.maximum(from_bus, to_bus)
+        keys, first = np.unique(key[strongest_first], return_index=True)
+        leader, pair = strongest_first[first], np.searchsorted(keys, key)
+        backward = from_bus != from_bus[leader][pair]
+        loop = (from_bus == to_bus)[leader]
+
+        allowed = Interval.concatenate([Interval(branches.angle_min, branches.angle_max), fixed])
+        allowed = Interval.unbounded(len(leader)).narrowed_at(
+            pair, Interval.where(backward, -allowed, allowed)
+        )
+        self.stated: Bools = (allowed.width < 2 * np.pi) & ~loop
+        """Pairs whose angle limits bind the difference of the bus angles itself, not just modulo a turn."""
+        shift = np.where(loop, 0.0, np.concatenate([branches.shift, np.zeros(len(other))])[leader])
+        turns = np.round((Interval.where(self.stated, allowed, Interval.of(shift)).mid - shift) / (2 * np.pi))
+        tap = np.where(loop, 1.0, np.concatenate([branches.ratio, np.ones(len(other))])[leader])
+        self.pairs = Pairs(
+            from_bus[leader], to_bus[leader], tap, shift + 2 * np.pi * turns, admittance[leader]
+        )
+
+        unlimited = Interval.where(loop, Interval.of(0.0), FULL_TURN)
+        self.angle_limits = Interval.where(self.stated, allowed - self.pairs.shift, unlimited)
+        self.pair_of_branch: Ints = pair[: len(branches)]
+        self.backward: Bools = backward[: len(branches)]
+        """Branches that run against their pair."""
+        self.proper: Bools = ~loop
+        self._cycles: dict[bytes, list[Cycle]] = {}
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.case.buses)
+
+    @cached_property
+    def ends(self) -> Ends:
+        branches, pairs = self.case.branches, self.pairs
+        pair = np.tile(self.pair_of_branch, 2)
+        own, other = (
+            np.concatenate([branches.yff, branches.ytt]),
+            np.concatenate([branches.yft, branches.ytf]),
+        )
+        bus = np.concatenate([branches.from_bus, branches.to_bus])
+        other_bus = np.concatenate([branches.to_bus, branches.from_bus])
+
+        untapped = (Ball(-pairs.shift).phasor() / pairs.tap)[pair]
+        far = Form(untapped, -untapped / pairs.gain[pair])
+
+        def voltage_at(buses: Ints) -> Form:
+            near = buses == pairs.from_bus[pair]
+            return Form(Ball.where(near, 1.0, far.on_voltage), Ball.where(near, 0.0, far.on_drop))
+
+        voltage = voltage_at(bus)
+        here, there = voltage.times(own), voltage_at(other_bus).times(other)
+        current = Form(here.on_voltage + there.on_voltage, here.on_drop + there.on_drop)
+        return Ends(bus, other_bus, pair, own, other, voltage, current, np.tile(branches.rating, 2))
+
+    def cycles(self, chosen: Bools) -> list[Cycle]:
+        """A basis of short cycles, of buses and pairs, among the chosen pairs."""
+        key = np.packbits(chosen).tobytes()
+        if (cycles := self._cycles.get(key)) is None:
+            index = np.flatnonzero(chosen & self.proper)
+            edges = np.column_stack([index, self.pairs.from_bus[index], self.pairs.to_bus[index]])
+            cycles = short_cycles(edges.tolist())
+            self._cycles = {key: cycles}  # tightening asks for the same set many times, then for a larger one
+        return cycles
+
+    @cached_property
+    def typical_power(self) -> float:
+        """The scale for outputs that have no limits to give them one."""
+        return float(np.abs(self.case.buses.demand).sum()) or 1.0
+
+
+def _tied_references(case: Case) -> tuple[Ints, Ints, Interval]:
+    """Each island's first reference bus with each of its others, and the angle between them."""
+    branches, count = case.branches, len(case.buses)
+    graph = coo_array((np.ones(len(branches)), (branches.from_bus, branches.to_bus)), shape=(count, count))
+    angle = case.buses.fixed_angle
+    references = np.flatnonzero(~np.isnan(angle))
+    island = connected_components(graph, directed=False)[1][references]
+    _, first, which = np.unique(island, return_index=True, return_inverse=True)
+    leader = references[first][which]
+    leader, other = leader[leader != references], references[leader != references]
+    return leader, other, Interval.of(angle[leader]) - angle[other]

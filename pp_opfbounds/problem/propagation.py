@@ -1,0 +1,161 @@
+"""Limits that follow from other limits by interval arithmetic, at no solver's cost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import TWO_PI, Network, Pairs
+from pp_opfbounds.problem.unlimited import bound_unlimited_outputs
+from pp_opfbounds.rounding import Interval
+
+
+def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
+    """The case's own limits, completed from its ratings and its balance where it states none."""
+    case, pair_count = network.case, len(network.pairs)
+    unknown = Interval.unbounded(pair_count)
+    if demand is None:
+        demand = Interval.of(np.concatenate([case.buses.demand.real, case.buses.demand.imag]))
+    limits = Limits(
+        vm=Interval(case.buses.vm_min, case.buses.vm_max),
+        angle=network.angle_limits,
+        ratio=Interval.where(network.proper, unknown.nonnegative(), Interval.of(1.0)),
+        vm_diff=Interval.where(network.proper, unknown, Interval.of(0.0)),
+        real=unknown,
+        imag=unknown,
+        output=Interval(case.units.output_min, case.units.output_max),
+        flow=Interval.unbounded(2 * len(network.ends)),
+        demand=demand,
+    )
+    limits = balance(network, propagate(network, limits, rated=~limits.acute))
+    if np.isfinite(limits.output.width).all() or limits.empty:
+        return limits
+    limits = balance(network, limits)  # a DC line's bounded end has just bounded its other end
+    injection = _drawn(network, limits) + limits.flow.sum_by(
+        _balance_of(network, network.ends.bus), 2 * network.bus_count
+    )
+    return replace(limits, output=bound_unlimited_outputs(case, limits.output, injection))
+
+
+def propagate(network: Network, limits: Limits, rated: Bools | None = None) -> Limits:
+    """Bring the limits on voltages in line with each other, and with the ratings of the `rated` pairs (all)."""
+    if limits.empty:
+        return limits
+    pairs = network.pairs
+    i, j = pairs.from_bus, pairs.to_bus
+    angle, ratio = _from_ratings(network, limits, np.ones(len(pairs), bool) if rated is None else rated)
+    angle = narrow_angle(angle, (limits.imag / limits.real).arctan(), limits.real.lo > 0)
+
+    vm = limits.vm
+    ratio &= vm[j] * pairs.tap / vm[i]
+    ratio &= (1.0 - limits.vm_diff / vm[i]) * pairs.tap
+    lit = vm.lo[i] > 0
+    vm = vm.narrowed_at(j[lit], (vm[i] * ratio / pairs.tap)[lit]).narrowed_at(j, vm[i] - limits.vm_diff)
+    vm = vm.narrowed_at(i[lit], (vm[j] * pairs.tap / ratio)[lit]).narrowed_at(i, vm[j] + limits.vm_diff)
+    vm_diff = limits.vm_diff & (vm[i] - vm[j]) & (vm[i] * (1.0 - ratio / pairs.tap))
+    product = (vm[i] * vm[j]).nonnegative()
+    real, imag = limits.real & (product * angle.cos()), limits.imag & (product * angle.sin())
+    return replace(limits, vm=vm, angle=angle, ratio=ratio, vm_diff=vm_diff, real=real, imag=imag)
+
+
+def narrow_angle(angle: Interval, modulo_turns: Interval, known: Bools) -> Interval:
+    """Intersect where `known`, unless the same arc a turn further on could meet the interval too."""
+    alone = ((modulo_turns + TWO_PI).lo > angle.hi) & ((modulo_turns - TWO_PI).hi < angle.lo)
+    return Interval.where(known & alone, angle & modulo_turns, angle)
+
+
+def _largest_current(network: Network, vm: Interval) -> Floats:
+    ends = network.ends
+    return (
+        ends.rating if network.case.flow_limit == "current" else (Interval.of(ends.rating) / vm[ends.bus]).hi
+    )
+
+
+def _from_ratings(network: Network, limits: Limits, rated: Bools) -> tuple[Interval, Interval]:
+    """A current `a V_i + b d` within its rating keeps `r = 1 - d / (gain V_i)` in a disc around `1 + a / (b gain)`.
+
+    That r is `ratio * exp(-j angle)`.
+    """
+    ends, pairs = network.ends, network.pairs
+    chosen = np.flatnonzero(np.isfinite(ends.rating) & (rated & network.proper)[ends.pair])
+    pair = ends.pair[chosen]
+    slope = ends.current.on_drop[chosen] * pairs.gain[pair]
+    with np.errstate(all="ignore"):
+        centre = 1.0 + ends.current.on_voltage[chosen] / slope
+    scale = limits.vm[pairs.from_bus[pair]] * abs(slope)
+    radius = Interval.around_zero((Interval.of(_largest_current(network, limits.vm)[chosen]) / scale).hi)
+    distance = Interval.of(abs(centre))
+    sine = radius / distance
+    arc = sine.arcsin() - (Interval.of(centre.imag) / centre.real).arctan()
+    current = limits.angle[pair]
+    narrowed = narrow_angle(current, arc, (sine.hi < 1) & (centre.real.lower > 0))
+    return limits.angle.narrowed_at(pair, narrowed), limits.ratio.narrowed_at(pair, distance + radius)
+
+
+def drop_squared(pairs: Pairs, vm: Interval, angle: Interval, ratio: Interval) -> Interval:
+    """|d|^2, written so that nothing cancels."""
+    near, far = vm[pairs.from_bus], vm[pairs.to_bus] * pairs.tap
+    along = (near - far) & (near * (1.0 - ratio))
+    return (
+        (along.square() + 4.0 * near * far * (angle * 0.5).sin().square()) * Interval.of(pairs.gain).square()
+    ).nonnegative()
+
+
+def largest_drop(network: Network, limits: Limits) -> Floats:
+    """The most that |d| can be, given limits and ratings."""
+    ends, pairs = network.ends, network.pairs
+    idle = limits.vm[pairs.from_bus[ends.pair]] * abs(ends.current.on_voltage)
+    by_rating = (idle + _largest_current(network, limits.vm)) / abs(ends.current.on_drop)
+    return (
+        drop_squared(pairs, limits.vm, limits.angle, limits.ratio)
+        .sqrt()
+        .narrowed_at(ends.pair, Interval(0 * idle.lo, by_rating.hi))
+        .hi
+    )
+
+
+def balance(network: Network, limits: Limits) -> Limits:
+    """Bound each flow and each output by what the others at its bus, or in its coupling, can make up for."""
+    if limits.empty:
+        return limits
+    case, ends = network.case, network.ends
+    vm = limits.vm
+    current = vm[network.pairs.from_bus[ends.pair]] * abs(ends.current.on_voltage)
+    current += Interval.of(largest_drop(network, limits)[ends.pair]) * abs(ends.current.on_drop)
+    apparent = (vm[ends.bus] * np.minimum(current.hi, _largest_current(network, vm))).hi
+    if case.flow_limit == "apparent":
+        apparent = np.minimum(apparent, ends.rating)
+    flow = limits.flow & Interval.around_zero(np.tile(apparent, 2))
+
+    terms = Interval.concatenate([flow, -limits.output, _drawn(network, limits)])
+    places = (ends.bus, case.units.bus, np.arange(network.bus_count))
+    equation = np.concatenate([_balance_of(network, buses) for buses in places])
+    terms &= -_sum_of_others(terms, equation)
+    output = -terms[len(flow) : len(flow) + len(limits.output)]
+
+    rows = case.couplings
+    for own, other in ((0, 1), (1, 0)):
+        rest = Interval(rows.lower, rows.upper) - output[rows.output[:, other]] * rows.weight[:, other]
+        output = output.narrowed_at(rows.output[:, own], rest / rows.weight[:, own])
+    return replace(limits, flow=terms[: len(flow)], output=output)
+
+
+def _balance_of(network: Network, buses: Ints) -> Ints:
+    """The equations that the P, and then the Q, at these buses enter."""
+    return np.concatenate([buses, buses + network.bus_count])
+
+
+def _drawn(network: Network, limits: Limits) -> Interval:
+    w, shunt = limits.vm.square(), network.case.buses.shunt
+    return limits.demand + Interval.concatenate([w * shunt.real, w * -shunt.imag])
+
+
+def _sum_of_others(terms: Interval, group: Ints) -> Interval:
+    def lowest(values: Floats) -> Floats:
+        infinite = np.isinf(values)
+        finite = Interval.of(np.where(infinite, 0.0, values))
+        others = finite.sum_by(group, group.max(initial=0) + 1)[group] - finite
+        return np.where(np.bincount(group, infinite)[group] > infinite, -np.inf, others.lo)
+
+    return Interval(lowest(terms.lo), -lowest(-terms.hi))

@@ -1,0 +1,77 @@
+"""Finite boxes for units that share a bus and could trade power without limit.
+
+Say one output may rise for ever and another at its bus fall for ever. Beyond a threshold T, let the first's
+marginal cost be at least the second's. Then whenever the first is above T and the second below -T, moving both
+towards zero changes no voltage and raises no cost. So it loses nothing to assume that all the rising outputs
+stay below T or all the falling ones above -T, and the bus's balance does the rest.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+
+from pp_opfbounds.arrays import Ints
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Case, Costs
+from pp_opfbounds.rounding import Interval
+
+_LARGEST_THRESHOLD = 1e7
+
+
+class UnlimitedUnits(InputError):
+    """The cost may have no lower bound."""
+
+    def __init__(self, units: list[int]) -> None:
+        super().__init__(units)
+        self.units = units
+
+
+def bound_unlimited_outputs(case: Case, output: Interval, injection: Interval) -> Interval:
+    """`injection` bounds the sum of the P at each bus, then that of the Q."""
+    bus = np.concatenate([case.units.bus, case.units.bus + len(case.buses)])
+    lo, hi = output.lo.copy(), output.hi.copy()
+    for place in np.unique(bus[np.isinf(output.width)]):
+        members = np.flatnonzero(bus == place)
+        threshold = _threshold(case, members, output[members])
+        within = output[members] & Interval.around_zero(threshold)
+        for position, member in enumerate(members):
+            others = within[np.arange(len(members)) != position].sum_by(
+                np.zeros(len(members) - 1, np.intp), 1
+            )
+            reach = (injection[place] - others[0]) | within[position]
+            lo[member], hi[member] = max(lo[member], float(reach.lo)), min(hi[member], float(reach.hi))
+    return Interval(lo, hi)
+
+
+def _threshold(case: Case, members: Ints, output: Interval) -> float:
+    """No smaller than any finite limit of the members."""
+    rising, falling = members[np.isinf(output.hi)], members[np.isinf(output.lo)]
+    ends = np.abs(np.concatenate([output.lo, output.hi]))
+    threshold = max(1.0, ends[np.isfinite(ends)].max(initial=0.0))
+    unlimited = np.union1d(rising, falling)
+    while threshold < _LARGEST_THRESHOLD and not np.isin(unlimited, case.couplings.output).any():
+        dearest_fall = {b: -_least_slope(case.costs, b, threshold, -1.0) for b in falling}
+        if all(
+            _least_slope(case.costs, a, threshold, 1.0) >= dearest_fall[b]
+            for a in rising
+            for b in falling
+            if a != b
+        ):
+            return float(threshold)
+        threshold *= 2
+    raise UnlimitedUnits((unlimited % len(case.units)).tolist())
+
+
+def _least_slope(costs: Costs, output: int, threshold: float, direction: float) -> Fraction | float:
+    """The least cost per step in `direction`, anywhere beyond the threshold. Exact, since ties are the rule."""
+    polynomial = [Fraction(c) * int(direction) ** k for k, c in enumerate(costs.polynomial[output])]
+    if any(c < 0 for c in polynomial[2:]):
+        return -np.inf
+    at = Fraction(threshold)
+    own = costs.segment_output == output
+    lines = [
+        (Fraction(direction * m), Fraction(b))
+        for m, b in zip(costs.segment_slope[own], costs.segment_intercept[own], strict=True)
+    ]
+    piecewise = max(((m * at + b, m) for m, b in lines), default=(0, 0))[1]
+    return piecewise + sum(k * c * at ** (k - 1) for k, c in enumerate(polynomial) if k)

@@ -1,0 +1,57 @@
+"""A convex function that is nowhere above the cost."""
+
+import numpy as np
+
+from pp_opfbounds.conic.expr import Expr, squares_at_most
+from pp_opfbounds.conic.program import Builder
+from pp_opfbounds.problem.case import Costs
+from pp_opfbounds.rounding import Ball, Interval
+
+
+def total_cost(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
+    parts = [
+        *_polynomials(model, costs, output, box, typical),
+        _piecewise(model, costs, output, box, typical),
+    ]
+    return Expr.concatenate(parts).sum().merged()
+
+
+def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> list[Expr]:
+    """Expand about the variable's centre, and replace all beyond the slope by the least curvature in the box.
+
+    Where that is negative, the secant takes the square's place.
+    """
+    centre = output.constant
+    taylor = [Ball(column) for column in costs.polynomial.T]
+    for done in range(len(taylor) - 1):
+        for power in reversed(range(done, len(taylor) - 1)):
+            taylor[power] = taylor[power] + taylor[power + 1] * centre
+    step, reach = output - centre, box - centre
+    enclosure = Interval.of(taylor[-1])
+    for coefficient in reversed(taylor[2:-1]):
+        enclosure = enclosure * reach + coefficient
+    curvature = np.where(costs.polynomial[:, 2:].any(axis=1), enclosure.lo, 0.0)
+
+    convex, concave = curvature > 0, curvature < 0
+    scale = np.clip(reach.magnitude[convex], 1e-6, typical)
+    square = model.variable("cost_square", (reach[convex] / scale).square() | Interval(0.0, 1.0))
+    model.add(squares_at_most([step[convex] / scale], square))
+    lo, hi = Ball(reach.lo[concave]), reach.hi[concave]
+    secant = step[concave] * (lo + hi) - lo * hi
+    return [
+        step * taylor[1] + taylor[0],
+        square * (Ball(scale) * scale * curvature[convex]),
+        secant * curvature[concave],
+    ]
+
+
+def _piecewise(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
+    owners, owner = np.unique(costs.segment_output, return_inverse=True)
+    lines = box[costs.segment_output] * costs.segment_slope + costs.segment_intercept
+    lo, hi, steepest = np.full((3, len(owners)), -np.inf)
+    np.maximum.at(lo, owner, lines.lo)
+    np.maximum.at(hi, owner, lines.hi)
+    np.maximum.at(steepest, owner, np.abs(costs.segment_slope))
+    cost = model.variable("piecewise_cost", Interval(lo, hi), typical=np.maximum(steepest * typical, 1e-9))
+    model.add(cost[owner] >= output[costs.segment_output] * costs.segment_slope + costs.segment_intercept)
+    return cost

@@ -1,0 +1,19 @@
+"""Limits on currents that follow from limits on power, through |I|^2 |V|^2 = |S|^2."""
+
+import numpy as np
+
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.rounding import Ball
+
+
+def add_current_limits(model: Model) -> None:
+    """|I|^2 <= rating^2 / w, below the secant of 1 / w. Current ratings need no such row."""
+    if model.network.case.flow_limit == "current":
+        return
+    ends = model.network.ends
+    w = model.limits.vm.square()[ends.bus]
+    rated = np.isfinite(ends.rating) & (w.lo > 0)
+    lo, hi, rating = Ball(w.lo[rated]), w.hi[rated], Ball(ends.rating[rated])
+    model.add(
+        model.current_squared[rated] * (lo * hi) <= (lo + hi - model.w[ends.bus[rated]]) * (rating * rating)
+    )

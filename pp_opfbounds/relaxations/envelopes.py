@@ -1,0 +1,40 @@
+"""Convex envelopes of squares and products, scaled to their boxes so that narrow ones stay well conditioned."""
+
+import numpy as np
+
+from pp_opfbounds.conic.expr import Constraint, Expr, squares_at_most
+from pp_opfbounds.conic.program import Builder
+from pp_opfbounds.rounding import Ball, Interval
+
+_NARROWEST_SCALE = 1e-3
+
+
+def square_at_most(x: Expr, box: Interval, bound: Expr) -> Constraint:
+    """x^2 <= bound."""
+    mid, half = box.mid, np.maximum(box.width / 2, _NARROWEST_SCALE)
+    return squares_at_most(
+        [(x - mid) / half], (bound - x * (2 * mid) + Ball(mid) * mid) / (Ball(half) * half)
+    )
+
+
+def secant(x: Expr, box: Interval) -> Expr:
+    """At least x^2."""
+    return x * (Ball(box.lo) + box.hi) - Ball(box.lo) * box.hi
+
+
+def add_square(model: Builder, square: Expr, x: Expr, box: Interval) -> None:
+    varies = box.width > 1e-8
+    model.add(square_at_most(x, box, square).where(varies))
+    model.add((square <= secant(x, box)).where(varies))
+
+
+def add_product(model: Builder, product: Expr, x: Expr, x_box: Interval, y: Expr, y_box: Interval) -> None:
+    """McCormick's four planes."""
+
+    def plane(x_end: np.ndarray, y_end: np.ndarray) -> Expr:
+        return x * y_end + y * x_end - Ball(x_end) * y_end
+
+    model.add(product >= plane(x_box.lo, y_box.lo))
+    model.add(product >= plane(x_box.hi, y_box.hi))
+    model.add(product <= plane(x_box.lo, y_box.hi))
+    model.add(product <= plane(x_box.hi, y_box.lo))

@@ -1,0 +1,45 @@
+"""Limits on the current that a bus injects, through |I|^2 |V|^2 = |S|^2.
+
+A semidefinite block over a bus and its neighbours only keeps |I|^2 from being too small. At a load, where S is
+known, these rows keep it from being too large as well, which leaves a relaxed solution little room to differ
+from a true one there.
+"""
+
+import numpy as np
+
+from pp_opfbounds.arrays import Ints
+from pp_opfbounds.conic.expr import expand_ranges
+from pp_opfbounds.relaxations.envelopes import secant
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.products import VoltageProducts
+from pp_opfbounds.rounding import Ball, Interval
+
+
+def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -> None:
+    """For buses whose neighbours are all linked to each other in the cover."""
+    buses = buses[model.limits.vm.lo[buses] > 0]
+    ends, shunt = model.network.ends, model.network.case.buses.shunt
+    place = np.full(model.network.bus_count, -1)
+    place[buses] = np.arange(len(buses))
+    star = np.concatenate([place[ends.bus], place[ends.bus], place[buses]])
+    order = np.argsort(star, kind="stable")[np.count_nonzero(star < 0) :]
+    star = star[order]
+    node = np.concatenate([ends.bus, ends.other_bus, buses])[order]
+    admittance = np.concatenate([ends.own_admittance, ends.other_admittance, shunt[buses]])[order]
+    sizes = np.bincount(star, minlength=len(buses))
+    b, a = expand_ranges((np.cumsum(sizes) - sizes)[star], sizes[star])
+    current = products.weighted_sums(
+        node[a], node[b], Ball(admittance[a]) * admittance[b].conj(), star[a], len(buses)
+    ).real
+
+    injection, box = model.injection[buses], model.box
+    p, q = injection.real.range(box), injection.imag.range(box)
+    power = secant(injection.real, p) + secant(injection.imag, q)
+    w, w_box = model.w[buses], model.limits.vm.square()[buses]
+    current_box: Interval = (p.square() + q.square()) / w_box
+    import os
+
+    slack = float(os.environ.get("SLACK", 1e-6))
+    model.add(current * w_box.lo + (w - w_box.lo) * current_box.lo <= power + slack)
+    varies = np.maximum(p.width, q.width) > 1e-6
+    model.add((current * w_box.hi + (w - w_box.hi) * current_box.hi <= power + slack).where(varies))

@@ -1,0 +1,49 @@
+"""Linear cuts that keep each product from shrinking below its voltages: the far side of the cone."""
+
+import numpy as np
+
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.rounding import Ball
+
+
+def add_lnc(model: Model) -> None:
+    """The lifted nonlinear cuts, (36) of Coffrin, Hijazi and Van Hentenryck (arXiv:1512.04644).
+
+    For pairs whose angles span at most half a turn.
+    """
+    pairs = model.wedged
+    arc, i, j = pairs.angle.ball(), pairs.vm_from, pairs.vm_to
+    sum_i, sum_j, cosine = Ball(i.lo) + i.hi, Ball(j.lo) + j.hi, Ball(arc.radius).cos()
+    ahead = pairs.turned(arc.mid).real * (sum_i * sum_j)
+    spread = Ball(i.hi) * j.hi - Ball(i.lo) * j.lo
+    for v_i, v_j, sign in ((i.hi, j.hi, -1.0), (i.lo, j.lo, 1.0)):
+        chord = pairs.w_from * (sum_j * v_j) + pairs.w_to * (sum_i * v_i) + spread * v_i * v_j * sign
+        model.add(ahead >= chord * cosine)
+
+
+def add_product_floor(model: Model) -> None:
+    """The bounds of that paper's Lemma 2.2 that the cone and the angle limits do not imply. `add_lnc` does."""
+    limits, product = model.limits, model.pairs.product
+    model.add((product.real >= limits.real.lo).where(limits.real.lo > 0))
+    model.add((product.imag >= limits.imag.lo).where(limits.imag.lo > 0))
+    model.add((product.imag <= limits.imag.hi).where(limits.imag.hi < 0))
+
+
+def add_ratio_cuts(model: Model) -> None:
+    """The hull of a pair whose voltage ratio and angle are bounded, whatever the voltage level.
+
+    From (ratio - lo)(ratio - hi) <= 0 and cos(angle - mid) >= cos(half width), times |V_i|^2. Across a short
+    line the ratio is known far better than either voltage, and then this is much tighter than `add_lnc`.
+    """
+    pairs = model.wedged[np.isfinite(model.limits.ratio.hi[model.wedged.index])]
+    ratio, arc = model.limits.ratio[pairs.index], pairs.angle.ball()
+    lo, hi, tap = Ball(ratio.lo), Ball(ratio.hi), Ball(model.network.pairs.tap[pairs.index])
+    tapped = pairs.w_to * (tap * tap)
+    model.add(
+        (tapped + pairs.w_from * (lo * hi)) * Ball(arc.radius).cos()
+        <= pairs.turned(arc.mid).real * ((lo + hi) * tap)
+    )
+
+    by_voltages = pairs.vm_to * tap / pairs.vm_from
+    model.add((tapped >= pairs.w_from * (lo * lo)).where(ratio.lo > by_voltages.lo + 1e-9))
+    model.add((tapped <= pairs.w_from * (hi * hi)).where(ratio.hi < by_voltages.hi - 1e-9))

@@ -1,0 +1,191 @@
+"""The second-order cone relaxation, to which every other part adds rows.
+
+Every row is true at every AC point within the limits, each variable taking the value that its name says.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pp_opfbounds.arrays import Ints
+from pp_opfbounds.conic.expr import Expr, norm_at_most, squares_at_most
+from pp_opfbounds.conic.program import Builder
+from pp_opfbounds.problem.limits import RIGHT_ANGLE, Limits
+from pp_opfbounds.problem.network import Form, Network
+from pp_opfbounds.problem.propagation import largest_drop
+from pp_opfbounds.relaxations.costs import total_cost
+from pp_opfbounds.rounding import Ball, Interval
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class PairTerms:
+    """Some pairs' quantities and limits. `product` is |V_i| |V_j| exp(j angle)."""
+
+    index: Ints
+    w_from: Expr
+    w_to: Expr
+    product: Expr
+    vm_from: Interval
+    vm_to: Interval
+    angle: Interval
+
+    def __getitem__(self, chosen: Any) -> "PairTerms":
+        return self if chosen.all() else PairTerms(*(field[chosen] for field in vars(self).values()))
+
+    def turned(self, angle: Any) -> Expr:
+        """The product, with its angle measured from `angle`."""
+        return self.product * Ball(-angle).phasor()
+
+
+class Model(Builder):
+    def __init__(self, network: Network, limits: Limits) -> None:
+        super().__init__()
+        self.network = network
+        self.limits = limits
+        self._results: dict[Callable[[Model], Any], Any] = {}
+
+        self.w = self.bus_variable("vm_squared", limits.vm.square(), enforce=True)
+        self._add_pairs()
+        self._add_angle_limits()
+        self.flow = self.times_conjugate(network.ends.voltage, network.ends.current)
+        """The power into each branch end."""
+        self._add_ratings()
+        self._add_balance()
+        self.cost = total_cost(self, network.case.costs, self.output, limits.output, network.typical_power)
+
+    def has(self, part: Callable[["Model"], Any]) -> bool:
+        return part in self._results
+
+    def include(self, part: Callable[["Model"], T]) -> T:
+        """Add a part unless it is there already, and return what it made."""
+        if part not in self._results:
+            self._results[part] = part(self)
+        result: T = self._results[part]
+        return result
+
+    def bus_variable(self, name: str, box: Interval, buses: Ints | None = None, **options: Any) -> Expr:
+        return self.variable(name, box, np.arange(len(box)) if buses is None else buses, **options)
+
+    def pair_variable(self, name: str, box: Interval, pairs: Ints | None = None, **options: Any) -> Expr:
+        """Pairs own variables under numbers that follow those of the buses."""
+        pairs = np.arange(len(box)) if pairs is None else pairs
+        return self.variable(name, box, self.network.bus_count + pairs, **options)
+
+    def _add_pairs(self) -> None:
+        pairs, limits = self.network.pairs, self.limits
+        vm_from, gain = limits.vm[pairs.from_bus], pairs.gain
+        reach = largest_drop(self.network, limits)
+        disc = Interval.around_zero((vm_from * reach).hi)
+        along = (vm_from.square() - limits.real * pairs.tap) & (
+            vm_from.square() * (1.0 - limits.ratio * limits.angle.cos())
+        )
+        across = -limits.imag * pairs.tap
+
+        self.w_from = self.w[pairs.from_bus]
+        self.cross = self.pair_variable("cross_real", _meet(along * gain, disc)) + 1j * self.pair_variable(
+            "cross_imag", _meet(across * gain, disc)
+        )
+        """V_i conj(d)."""
+        self.drop_squared = self.pair_variable(
+            "drop_squared", Interval(0 * reach, Interval.of(reach).square().hi)
+        )
+
+        # |V_j|^2 in the pair's own variables, so that a cut's large terms cancel before a solver sees them.
+        w_to = (
+            self.w_from - self.cross.real * (2 / Ball(gain)) + self.drop_squared / (Ball(gain) * gain)
+        ) / (Ball(pairs.tap) * pairs.tap)
+        product = (self.w_from - self.cross / gain) / pairs.tap
+        self.add(w_to.equals(self.w[pairs.to_bus]).where(self.network.proper))
+        self.add(
+            squares_at_most([self.cross.real, self.cross.imag], self.w_from, self.drop_squared).where(
+                self.network.proper
+            )
+        )
+        self.pairs = PairTerms(
+            np.arange(len(pairs)), self.w_from, w_to, product, vm_from, limits.vm[pairs.to_bus], limits.angle
+        )
+
+    @cached_property
+    def wedged(self) -> PairTerms:
+        """The pairs whose angles span less than half a turn, so that their products lie in a convex wedge."""
+        return self.pairs[(self.limits.angle.ball().radius <= RIGHT_ANGLE) & self.network.proper]
+
+    def _add_angle_limits(self) -> None:
+        pairs = self.wedged
+        self.add(pairs.turned(pairs.angle.lo).imag >= 0.0)
+        self.add(pairs.turned(pairs.angle.hi).imag <= 0.0)
+
+    def times_conjugate(self, a: Form, b: Form) -> Expr:
+        """a conj(b) at each branch end."""
+        w, cross, drop_squared = self._terms_at_ends
+        return (
+            w * (a.on_voltage * b.on_voltage.conj())
+            + cross * (a.on_voltage * b.on_drop.conj())
+            + cross.conj() * (a.on_drop * b.on_voltage.conj())
+            + drop_squared * (a.on_drop * b.on_drop.conj())
+        ).merged()
+
+    @cached_property
+    def _terms_at_ends(self) -> tuple[Expr, Expr, Expr]:
+        pair = self.network.ends.pair
+        return self.w_from[pair], self.cross[pair], self.drop_squared[pair]
+
+    @cached_property
+    def current_squared(self) -> Expr:
+        return self.times_conjugate(self.network.ends.current, self.network.ends.current).real
+
+    def _add_ratings(self) -> None:
+        rating = self.network.ends.rating
+        if self.network.case.flow_limit == "current":
+            rated = np.isfinite(rating)
+            self.add(self.current_squared[rated] <= Ball(rating[rated]) * rating[rated])
+        else:
+            box = self.box
+            reach = np.hypot(self.flow.real.range(box).magnitude, self.flow.imag.range(box).magnitude)
+            within_reach = reach > rating
+            scale = np.maximum(rating[within_reach], 1e-6)
+            flow = self.flow[within_reach] / scale
+            self.add(norm_at_most([flow.real, flow.imag], Ball(rating[within_reach]) / scale))
+
+    def _add_balance(self) -> None:
+        network, case = self.network, self.network.case
+        units, couplings = case.units, case.couplings
+        self.output = self.bus_variable(
+            "output", self.limits.output, np.tile(units.bus, 2), enforce=True, typical=network.typical_power
+        )
+        generation = self.output[: len(units)] + 1j * self.output[len(units) :]
+        self.demand = self.bus_variable(
+            "demand", self.limits.demand, np.tile(np.arange(network.bus_count), 2), enforce=True
+        )
+        demand = self.demand[: network.bus_count] + 1j * self.demand[network.bus_count :]
+        self.injection = generation.sum_by(units.bus, network.bus_count) - demand
+        """Into the branches and the shunt of each bus."""
+        mismatch = (
+            self.injection
+            - self.w * case.buses.shunt.conj()
+            - self.flow.sum_by(network.ends.bus, network.bus_count)
+        )
+        self.add(mismatch.real.equals(0.0))
+        self.add(mismatch.imag.equals(0.0))
+
+        if len(couplings):
+            first, second = (self.output[couplings.output[:, k]] * couplings.weight[:, k] for k in (0, 1))
+            self.add_within(first + second, Interval(couplings.lower, couplings.upper))
+
+    def add_within(self, quantity: Expr, interval: Interval) -> None:
+        """Hold quantities to the finite ends of their intervals."""
+        pinned = interval.lo == interval.hi
+        above, below = np.isfinite(interval.lo) & ~pinned, np.isfinite(interval.hi) & ~pinned
+        self.add(quantity[pinned].equals(interval.lo[pinned]))
+        self.add(quantity[above] >= interval.lo[above])
+        self.add(quantity[below] <= interval.hi[below])
+
+
+def _meet(a: Interval, b: Interval) -> Interval:
+    """Where two enclosures miss each other there is no point, and any box will do."""
+    return Interval.where((a & b).empty, b, a & b)
