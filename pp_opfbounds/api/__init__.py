@@ -1,0 +1,1 @@
+"""The public functions: thin layers that check their arguments and connect the other packages."""

@@ -1,0 +1,72 @@
+"""What the public functions do alike with their arguments."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from pp_opfbounds.ac.local import choose_engine
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.conic.solvers import choose_solver
+from pp_opfbounds.context import Context
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import initial_limits
+from pp_opfbounds.problem.unlimited import UnlimitedUnits
+from pp_opfbounds.progress import open_progress
+from pp_opfbounds.relaxations.recipes import parse
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.search.run import Goal
+from pp_opfbounds.workers import open_workers
+
+AUTO_SECONDS = 60.0
+
+
+def nonnegative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise InputError(f"{name} must be a number that is not negative, not {value!r}.")
+    return float(value)
+
+
+def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_solver: str) -> Goal:
+    choose_engine(nlp_solver)
+    recipe = (
+        None if isinstance(relaxation, str) and relaxation.strip().lower() == "auto" else parse(relaxation)
+    )
+    return Goal(recipe, nonnegative("target_gap_percent", target_gap_percent), local_solve, nlp_solver)
+
+
+def seconds_of(time_limit: float | None, auto: bool = False) -> float:
+    if time_limit is None:
+        return AUTO_SECONDS if auto else math.inf
+    return nonnegative("time_limit", time_limit)
+
+
+def limits_of(source: Source, network: Network, demand: Interval | None = None) -> Limits:
+    try:
+        return initial_limits(network, demand)
+    except UnlimitedUnits as error:
+        names = " and ".join(dict.fromkeys(source.name_unit(unit) for unit in error.units))
+        raise InputError(
+            f"The cost may fall without end, because {names} can trade power with each other without any limit. "
+            "Give them limits on P and Q."
+        ) from None
+
+
+@contextmanager
+def running(
+    budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None, **pool: Any
+) -> Iterator[Context]:
+    """BLAS gets one thread: the blocks are small, and the cores are better spent on whole solves."""
+    with (
+        budget.catching_interrupts(),
+        threadpool_limits(1),
+        open_workers(n_jobs, executor, **pool) as workers,
+        open_progress(progress) as bar,
+    ):
+        yield Context(choose_solver(solver), budget, workers, bar)

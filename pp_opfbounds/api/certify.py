@@ -1,0 +1,125 @@
+"""`certify`."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.adapters.source import Source, Suggestion, Tables
+from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.explain import Explanation, explain
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.results.certificate import Certificate, Status
+from pp_opfbounds.results.limits import HoldFor, describe_limits
+from pp_opfbounds.search.ledger import Ledger, Stage
+from pp_opfbounds.search.run import Goal, search
+
+
+def certify(
+    net: Any,
+    relaxation: str = "auto",
+    *,
+    target_gap_percent: float = 0.1,
+    time_limit: float | None = None,
+    local_solve: bool = True,
+    flow_limit: str | None = None,
+    solver: str = "clarabel",
+    nlp_solver: str = "auto",
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **runopp_options: Any,
+) -> Certificate:
+    """Prove how far from the global optimum a solution can be, or that there is none.
+
+    A pandapower net gets the tables `res_opf_bounds`, `res_bus_bounds`, `res_line_bounds` and so on. Nothing else
+    on it changes. Ctrl-C, like the time limit, returns the best result so far.
+
+    Args:
+        net: A pandapower net, a path (.m, .mat or pandapower .json) or a PYPOWER case dict.
+        relaxation: "auto", or a name such as "soc", "qc-n" or "sdp-n+qc+lnc".
+        target_gap_percent: The gap up to which a solution counts as optimal, and at which "auto" stops.
+        time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.
+        local_solve: False skips the search for an AC solution, so that there is no upper bound.
+        flow_limit: "current" or "apparent". None means current for a net and apparent for a MATPOWER case.
+        solver: "clarabel" or "mosek".
+        nlp_solver: "casadi", "cyipopt", or "auto" for cyipopt where it is installed.
+        n_jobs: Cores to use. None means all that this process may use.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to run on instead.
+        progress: Whether to show a bar. None shows one on long work in a terminal or notebook.
+        **runopp_options: The options of `runopp` that change the problem, such as `calculate_voltage_angles`.
+
+    Raises:
+        InputError: The input cannot be certified. An infeasible net is a result, not an error.
+    """
+    goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
+    budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
+    source = read(net, flow_limit, **runopp_options)
+    network = Network(source.case)
+    limits = limits_of(source, network)
+    with running(budget, solver, n_jobs, executor, progress) as context:
+        ledger = search(network, limits, goal, context, source.stored_point)
+        explanation = Explanation(pd.DataFrame(columns=list(Suggestion._fields)), [])
+        if ledger.infeasible and local_solve:
+            context.progress.stage("conflicts")
+            explanation = explain(source, nlp_solver, budget)
+    certificate = _certificate(source, ledger, goal, explanation)
+    source.write_tables(Tables(certificate._summary(), certificate.limits.bus, certificate.limits.branch))
+    return certificate
+
+
+def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explanation) -> Certificate:
+    budget, solution = ledger.context.budget, ledger.solution
+    status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent)
+    point = solution.point if solution else None
+    hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
+    notes = [*source.notes, *ledger.notes, *explanation.notes]
+    if budget.interrupted:
+        notes.append("The run was interrupted; this is the best result until then.")
+    elif budget.spent and goal.recipe is not None:
+        notes.append(
+            f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}."
+        )
+    return Certificate(
+        status=status,
+        lower_bound=ledger.lower_bound,
+        upper_bound=ledger.upper_bound,
+        gap_percent=ledger.gap_percent,
+        max_violation=solution.violation if solution else math.nan,
+        runopp_cost=source.runopp_cost,
+        limits=describe_limits(
+            source, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, point
+        ),
+        conflicts=explanation.conflicts,
+        history=pd.DataFrame(ledger.history, columns=list(Stage._fields)),
+        notes=notes,
+        relaxation=goal.recipe.name if goal.recipe else "auto",
+        seconds=budget.elapsed,
+        _advice=_advice(status, goal, budget, explanation),
+        _source=source,
+        _point=point,
+    )
+
+
+def _advice(status: Status, goal: Goal, budget: Budget, explanation: Explanation) -> str:
+    """What to try next."""
+    if status is Status.OPTIMAL:
+        return ""
+    if not goal.local_solve:
+        wanted = "which limits are in conflict" if status is Status.INFEASIBLE else "a solution and its gap"
+        return f"Run again with local_solve=True to get {wanted}."
+    if status is Status.INFEASIBLE:
+        return (
+            "Change the limits in `conflicts` together, then certify again."
+            if len(explanation.conflicts)
+            else ""
+        )
+    harder = 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(budget.elapsed, 1):.0f} s"
+    if status is Status.BOUNDED:
+        return f"To narrow the gap, try {harder}." if goal.recipe or budget.spent else ""
+    return (
+        f"Try {harder}. If a power flow converges, run it first: its result is used as a start. "
+        "Limits on voltages and branch loading, where they are missing, make a proof much easier."
+    )

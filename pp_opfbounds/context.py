@@ -1,0 +1,16 @@
+"""What every step of one run works with."""
+
+from dataclasses import dataclass, field
+
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.conic.solvers.interface import Solver
+from pp_opfbounds.progress import Progress
+from pp_opfbounds.workers import Workers
+
+
+@dataclass(frozen=True)
+class Context:
+    solver: Solver
+    budget: Budget = field(default_factory=Budget)
+    workers: Workers = field(default_factory=Workers)
+    progress: Progress = field(default_factory=Progress)

@@ -1,0 +1,1 @@
+"""Results in the user's terms: the certificate, the tables, and pictures of them."""

@@ -1,0 +1,91 @@
+"""What `certify` returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.results import outward
+from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.search.ledger import gap_percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    """The gap is at most the target."""
+    BOUNDED = "bounded"
+    """There is a solution, and a larger gap."""
+    INFEASIBLE = "infeasible"
+    """It is proved that there is no solution."""
+    UNDECIDED = "undecided"
+    """There is a lower bound, but no solution in hand."""
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    @classmethod
+    def of(cls, lower: float, upper: float, target_gap_percent: float) -> "Status":
+        if upper == float("inf"):
+            return cls.INFEASIBLE if lower == upper else cls.UNDECIDED
+        return cls.OPTIMAL if gap_percent(lower, upper) <= target_gap_percent else cls.BOUNDED
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    status: Status
+    lower_bound: float
+    """No feasible point costs less."""
+    upper_bound: float
+    """The cost of the best checked AC solution."""
+    gap_percent: float
+    max_violation: float
+    """Of that solution, per unit."""
+    runopp_cost: float
+    limits: TightenedLimits
+    conflicts: pd.DataFrame
+    """When infeasible: limits to change, all together, the most important first."""
+    history: pd.DataFrame
+    notes: list[str]
+    relaxation: str
+    seconds: float
+    _advice: str = field(repr=False)
+    _source: Source = field(repr=False)
+    _point: Point | None = field(repr=False)
+
+    def write_solution(self, net: Any) -> None:
+        """Fill the standard result tables and `res_cost` from the best solution, as `runopp` would."""
+        if self._point is None:
+            raise InputError(f"There is no solution to write: the status is {self.status!r}.")
+        self._source.write_solution(net, self._point)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Both bounds over time."""
+        from pp_opfbounds.results.plots import plot_history
+
+        return plot_history(self.history, ax)
+
+    def _summary(self) -> dict[str, Any]:
+        """The row of `res_opf_bounds`."""
+        return {
+            "status": self.status.value,
+            "lower_bound": float(outward.round_down(self.lower_bound)),
+            "upper_bound": float(outward.round_up(self.upper_bound)),
+            "gap_percent": float(outward.round_up(self.gap_percent)),
+            "runopp_cost": self.runopp_cost,
+            "runopp_gap_percent": float(outward.round_up(gap_percent(self.lower_bound, self.runopp_cost))),
+            "relaxation": self.relaxation,
+            "flow_limit": self._source.case.flow_limit,
+            "limits_hold_for": self.limits.hold_for,
+            "seconds": self.seconds,
+            "fingerprint": self._source.fingerprint,
+        }
+
+    def __repr__(self) -> str:
+        return f"{self.status}: {self.lower_bound} <= cost <= {self.upper_bound} ({self.gap_percent} %). {self._advice} {self.notes}"

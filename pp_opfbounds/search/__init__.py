@@ -1,0 +1,1 @@
+"""What to solve next: a named relaxation, or whatever closes the gap soonest."""

@@ -1,0 +1,1 @@
+"""Shrinking limits by minimising and maximising their quantities over a relaxation."""

@@ -1,0 +1,190 @@
+"""For each limit, a linear objective whose lower bound tells where the limit may move."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.conic.expr import Expr
+from pp_opfbounds.problem.limits import Limits, Quantity
+from pp_opfbounds.relaxations.angles import add_angles
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.qc import add_qc
+from pp_opfbounds.rounding import Ball, Interval
+
+QUANTITIES = list(Quantity)
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Ends of limits. The lower end has sign 1, so that each end is a lower bound on `sign * quantity`."""
+
+    kind: Ints
+    """A position in `QUANTITIES`."""
+    index: Ints
+    sign: Floats
+
+    @classmethod
+    def both_ends(cls, quantity: Quantity, index: Ints) -> "Targets":
+        return cls(
+            np.full(2 * len(index), QUANTITIES.index(quantity)),
+            np.repeat(index, 2),
+            np.tile([1.0, -1.0], len(index)),
+        )
+
+    @classmethod
+    def concatenate(cls, parts: Iterable["Targets"]) -> "Targets":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, chosen: Any) -> "Targets":
+        return Targets(self.kind[chosen], self.index[chosen], self.sign[chosen])
+
+    def by_quantity(self) -> list[tuple[Quantity, Ints]]:
+        return [(QUANTITIES[kind], np.flatnonzero(self.kind == kind)) for kind in np.unique(self.kind)]
+
+    def intervals(self, limits: Limits) -> Interval:
+        """Of `sign * quantity`."""
+        lo, hi = np.empty((2, len(self)))
+        for quantity, places in self.by_quantity():
+            lo[places], hi[places] = (
+                limits[quantity].lo[self.index[places]],
+                limits[quantity].hi[self.index[places]],
+            )
+        return Interval.where(self.sign > 0, Interval(lo, hi), Interval(-hi, -lo))
+
+    def raised(self, limits: Limits, floors: Floats) -> Limits:
+        """With `sign * quantity >= floors`."""
+        proved = Interval(floors, np.full(len(self), np.inf))
+        proved = Interval.where(self.sign > 0, proved, -proved)
+        for quantity, places in self.by_quantity():
+            limits = limits.narrowed(quantity, self.index[places], proved[places])
+        return limits
+
+
+class Probes:
+    """`objectives` has a row per target, and `floors` turns lower bounds on those into bounds on the targets."""
+
+    def __init__(self, model: Model, targets: Targets, guess: Floats | None = None) -> None:
+        """`guess` is where `sign * quantity` is expected to end. Angles and ratios are probed best near there."""
+        self._model, self._targets = model, targets
+        self._groups = targets.by_quantity()
+        floor = targets.intervals(model.limits).lo
+        guess = floor if guess is None else guess
+        probes = [
+            _probe(model, quantity, targets.index[at], targets.sign[at], floor[at], guess[at])
+            for quantity, at in self._groups
+        ]
+        self._converters = [convert for _, convert in probes]
+        order = np.argsort(np.concatenate([places for _, places in self._groups]))
+        self.objectives = Expr.concatenate([objective for objective, _ in probes])[order].merged()
+
+    def floors(self, bounds: Floats) -> Floats:
+        floors = np.empty(len(bounds))
+        for (_, places), convert in zip(self._groups, self._converters, strict=True):
+            floors[places] = convert(Interval(bounds[places], np.full(len(places), np.inf)))
+        return np.where(np.isposinf(bounds), np.inf, floors)
+
+
+_Probe = tuple[Expr, Callable[[Interval], Floats]]
+
+
+def _probe(
+    model: Model, quantity: Quantity, index: Ints, sign: Floats, floor: Floats, guess: Floats
+) -> _Probe:
+    if quantity is Quantity.VM:
+        return model.w[index] * sign, lambda proved: _signed_root(proved.lo, sign)
+    if quantity is Quantity.RATIO:
+        return _ratio_probe(model, index, sign, np.where(np.isfinite(guess), guess, 1.0))
+    if quantity is Quantity.ANGLE:
+        return _angle_probe(model, index, sign, floor, guess)
+    return linear_quantity(model, quantity)[index] * sign, lambda proved: proved.lo
+
+
+def linear_quantity(model: Model, quantity: Quantity) -> Expr:
+    match quantity:
+        case Quantity.REAL:
+            return model.pairs.product.real
+        case Quantity.IMAG:
+            return model.pairs.product.imag
+        case Quantity.OUTPUT:
+            return model.output
+        case Quantity.FLOW:
+            return Expr.concatenate([model.flow.real, model.flow.imag])
+        case Quantity.VM_DIFF if model.has(add_qc):
+            vm, pairs = model.include(add_qc).vm, model.network.pairs
+            return vm[pairs.from_bus] - vm[pairs.to_bus]
+    raise ValueError(f"{quantity} is not linear in this model")
+
+
+def _signed_root(floor: Floats, sign: Floats) -> Floats:
+    """From a floor of sign * x^2 to one of sign * x, for x >= 0."""
+    root = Interval.of(floor * sign).sqrt()
+    return np.where(sign > 0, root.lo, -root.hi)
+
+
+def _ratio_probe(model: Model, index: Ints, sign: Floats, guess: Floats) -> _Probe:
+    """tap^2 w_j - guess^2 w_i = w_i (ratio^2 - guess^2)."""
+    pairs, tap, pivot = model.pairs, model.network.pairs.tap[index], guess**2
+    objective = (pairs.w_to[index] * (Ball(tap) * tap) - pairs.w_from[index] * pivot) * sign
+    return objective, lambda proved: _signed_root(
+        (proved / pairs.vm_from[index].square() + pivot * sign).lo, sign
+    )
+
+
+def _angle_probe(model: Model, index: Ints, sign: Floats, floor: Floats, guess: Floats) -> _Probe:
+    """The angle's own variable if it has one. Else |V_i| |V_j| sin(sign * angle - pivot), read off the product.
+
+    From a right angle below the pivot upward, a floor under that sine is a floor under the angle.
+    """
+    pairs = model.pairs
+    pivot = np.minimum(np.where(floor < -1.5, np.inf, guess), floor + 1.57)
+    objective = (pairs.product[index] * Ball(-sign * pivot).phasor()).imag * sign
+    direct = np.zeros(len(index), bool)
+    if model.has(add_angles):
+        angles = model.include(add_angles)
+        direct = np.isin(index, angles.pairs.index)
+        own = angles.angle[np.searchsorted(angles.pairs.index, index[direct])] * sign[direct]
+        place = np.where(direct, len(index) + np.cumsum(direct) - 1, np.arange(len(index)))
+        objective = Expr.concatenate([objective, own])[place]
+
+    def convert(proved: Interval) -> Floats:
+        sine = proved / (pairs.vm_from[index] * pairs.vm_to[index])
+        return np.where(direct, proved.lo, np.where(sine.lo > -1, (sine.arcsin() + pivot).lo, -np.inf))
+
+    return objective, convert
+
+
+class Readings:
+    """The targets' `sign * quantity` at relaxed points. Only a guide to which solves are worth making."""
+
+    def __init__(self, model: Model, targets: Targets) -> None:
+        self._model, self._targets, self._groups = model, targets, targets.by_quantity()
+        curved = (Quantity.VM, Quantity.RATIO, Quantity.ANGLE)
+        self._linear = {
+            quantity: linear_quantity(model, quantity)
+            for quantity, _ in self._groups
+            if quantity not in curved
+        }
+
+    def at(self, x: Floats) -> Floats:
+        model, pairs = self._model, self._model.network.pairs
+        vm = np.sqrt(np.maximum(model.w.value(x), 1e-12))
+        angle = np.angle(model.pairs.product.value(x))
+        if model.has(add_angles):
+            angles = model.include(add_angles)
+            angle[angles.pairs.index] = angles.angle.value(x)
+        values = {
+            Quantity.VM: vm,
+            Quantity.RATIO: pairs.tap * vm[pairs.to_bus] / vm[pairs.from_bus],
+            Quantity.ANGLE: angle,
+        }
+        values |= {quantity: expression.value(x) for quantity, expression in self._linear.items()}
+        readings = np.empty(len(self._targets))
+        for quantity, places in self._groups:
+            readings[places] = values[quantity][self._targets.index[places]]
+        return readings * self._targets.sign

@@ -1,0 +1,122 @@
+"""One pass over many limits, each tightened over the whole network's relaxation."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.conic.solvers.interface import Solver
+from pp_opfbounds.conic.verify import Objective, Verifier
+from pp_opfbounds.context import Context
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import propagate
+from pp_opfbounds.relaxations.recipes import Part, build
+from pp_opfbounds.tightening.probes import Probes, Readings, Targets
+
+import os
+
+_TOLERANCE = float(os.environ.get("OT", 1e-4))
+"""Rough solves are safe, since they are verified, and take half the time."""
+_BATCH = 12
+"""Solves per model. More would save building it; fewer would put new limits to use sooner."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    parts: tuple[Part, ...]
+    targets: Targets
+    """In the order of their importance."""
+    least_gain: Floats
+    """A target is skipped once a relaxed point shows that it cannot move this far."""
+    least_width: float
+    """Narrower limits would only make the models hard to solve."""
+    cutoff: float = math.inf
+    """Only points that cost no more than this are of interest."""
+    derive: bool = False
+    """Whether ratings may narrow angles that the case already limits. The papers' models do not let them."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    places: Ints
+    floors: Floats
+    seen: Floats
+    """For every target of the sweep, its least value at the relaxed points met so far."""
+
+
+def run_sweep(
+    network: Network, limits: Limits, sweep: Sweep, context: Context, seen: Floats | None = None
+) -> Limits:
+    """Workers take batches as they become free, each over the latest limits."""
+    targets, workers = sweep.targets, context.workers
+    seen = np.full(len(targets), np.inf) if seen is None else seen
+    shared = workers.share(network), workers.share(sweep)
+
+    def batches() -> Iterator[tuple[Any, ...]]:
+        start = 0
+        while not (limits.empty or context.budget.spent):
+            current = targets.intervals(limits)
+            worthwhile = (seen - current.lo > sweep.least_gain) & (current.width > 1.01 * sweep.least_width)
+            waiting = start + np.flatnonzero(worthwhile[start:])
+            if not len(waiting):
+                return
+            places = waiting[: np.clip(len(waiting) // workers.count, 2, _BATCH)]
+            context.progress.advance(int(places[-1]) + 1 - start)
+            start = int(places[-1]) + 1
+            yield *shared, limits, places, seen, context.solver, context.budget
+
+    for batch in workers.run(_solve_batch, batches()):
+        seen = np.minimum(seen, batch.seen)
+        limits = raised(limits, targets[batch.places], batch.floors, sweep.least_width)
+        limits = propagate(network, limits, None if sweep.derive else ~limits.acute)
+    return limits
+
+
+def raised(limits: Limits, targets: Targets, floors: Floats, least_width: float) -> Limits:
+    """Apply proved floors, but leave each interval `least_width` unless they prove it empty."""
+    proved = targets.raised(limits, floors)
+    if proved.empty:
+        return proved
+    return targets.raised(limits, np.minimum(floors, targets.intervals(proved).widened_to(least_width).lo))
+
+
+def _solve_batch(
+    network: Network, sweep: Sweep, limits: Limits, places: Ints, seen: Floats, solver: Solver, budget: Budget
+) -> _Batch:
+    model = build(network, limits, sweep.parts)
+    if math.isfinite(sweep.cutoff):
+        model.add(model.cost <= sweep.cutoff)
+    program, floor = model.program(), sweep.targets.intervals(limits).lo
+    guess = np.where(np.isfinite(seen + floor), (seen + floor) / 2, floor)
+    probes, readings = Probes(model, sweep.targets[places], guess[places]), Readings(model, sweep.targets)
+    verifier, bounds = Verifier(program), np.full(len(places), -np.inf)
+    posed: list[tuple[int, Objective]] = []
+
+    def objectives() -> Iterator[Floats]:
+        for position, place in enumerate(places):
+            if budget.spent or np.isposinf(bounds).any():
+                return
+            if seen[place] - floor[place] > sweep.least_gain[place]:
+                posed.append((position, Objective.of(probes.objectives, model.column_count, position)))
+                yield posed[-1][1].coefficient
+
+    for answer in solver(program, objectives(), _TOLERANCE, budget):
+        position, objective = posed.pop()
+        bounds[position] = verifier.prove(objective, answer.duals).bound
+        if os.environ.get("DBG2"):
+            print(
+                "      ",
+                sweep.targets.kind[places[position]],
+                answer.converged,
+                bounds[position],
+                objective.coefficient @ answer.x + objective.constant,
+                np.abs(objective.coefficient).sum(),
+            )
+        if answer.converged:
+            seen = np.minimum(seen, readings.at(answer.x))
+    return _Batch(places, probes.floors(bounds), seen)
