@@ -113,7 +113,11 @@ def test_trafo_is_always_a_t_model_with_its_own_leakage_ratios():
         ({"tap_changer_type": None, "tap_step_percent": 1.0}, 1.0),
         (
             {"tap_changer_type": "Ratio", "tap_step_percent": 1.0, "tap2_changer_type": "Ratio"}
-            | {"tap2_step_percent": 0.5, **{name.replace("tap", "tap2"): TAP[name] for name in TAP}},
+            | {
+                "tap2_step_percent": 0.5,
+                "tap2_step_degree": 0.0,
+                **{name.replace("tap", "tap2"): TAP[name] for name in TAP},
+            },
             1.02 * 1.01,
         ),
     ],

@@ -114,6 +114,15 @@ def test_missing_limit_columns_crash_runopp_but_mean_no_limit():
     assert_note(source, "max_p_mw", "dcline 0")
 
 
+def test_limits_of_none_as_in_a_saved_simbench_net_are_infinite():
+    net = feeder()
+    net.ext_grid[["min_q_mvar", "max_p_mw"]] = None
+    net.line["max_loading_percent"] = None
+    source = read_net(net)
+    assert box(source, "ext_grid 0") == (-50, np.inf, -np.inf, 50)
+    assert np.isinf(source.case.branches.rating).all()
+
+
 def test_nan_in_an_idle_load_does_not_spread():
     net = feeder()
     pp.create_load(net, 1, np.nan, in_service=False)

@@ -10,7 +10,7 @@ from pp_opfbounds.adapters.pandapower import read_net
 from pp_opfbounds.adapters.pandapower.internals import silence
 from pp_opfbounds.adapters.source import Tables
 from tests.pandapower_nets.random_nets import net_of_all_elements
-from tests.pandapower_nets.small_nets import assert_unchanged, feeder, solved
+from tests.pandapower_nets.small_nets import assert_unchanged, feeder, since, solved
 
 NAMES = [f"res_{name}_bounds" for name in ("opf", "bus", "line", "trafo", "trafo3w", "impedance")]
 SUMMARY = {
@@ -87,7 +87,9 @@ def test_net_without_branches():
     assert [name for name in NAMES if name in net] == NAMES[:2]
 
 
-@pytest.mark.parametrize(("kind", "suffix"), [("json", "json"), ("pickle", "p"), ("excel", "xlsx")])
+@pytest.mark.parametrize(
+    ("kind", "suffix"), [("json", "json"), ("pickle", "p"), pytest.param("excel", "xlsx", marks=since("3.2"))]
+)
 def test_tables_survive_saving_exactly(written, tmp_path, kind, suffix):
     path = str(tmp_path / f"net.{suffix}")
     with silence():

@@ -72,6 +72,7 @@ _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _OUTPUT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _DCLINE_LIMITS = ("max_p_mw", "min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar")
+_LIMITS = {*_OUTPUT_LIMITS, *_DCLINE_LIMITS, "min_vm_pu", "max_vm_pu", "max_loading_percent"}
 _LOAD_LIKE = ("sgen", "load", "storage")
 
 
@@ -97,6 +98,11 @@ def mend(net: pandapowerNet) -> list[str]:
     notes = []
     # runopp ignores DC grids, yet refuses one without a slack.
     net.update({name: net[name].iloc[:0] for name in ("bus_dc", *DC_ELEMENTS) if len(net.get(name, ()))})
+    # Limits without a numeric type, as in a SimBench net from JSON, make pandapower fail.
+    for table in (net[element] for element in REQUIRED if len(net[element])):
+        for column in _LIMITS.intersection(table.columns):
+            if table[column].dtype != float:
+                table[column] = numbers(table, column)
     if "controllable" in net.gen:
         net.gen["controllable"] = controllable(net.gen, "gen")
     for element in ("gen", *_LOAD_LIKE, "dcline"):
