@@ -60,6 +60,10 @@ class Source(ABC):
         """Such as "sgen 3"."""
 
     @abstractmethod
+    def label_unit(self, row: int) -> tuple[str, int, str]:
+        """Its (element, index, end); the end is "" except on a DC line, where it is "from" or "to"."""
+
+    @abstractmethod
     def adjustable(self, kind: LimitKind) -> Bools:
         """Which limits of this kind the user can change in their tables."""
 

@@ -90,6 +90,10 @@ class MatpowerSource(Source):
         table, position, end = self._locate_unit(row)
         return f"the {end} end of {table.name_row(position)}" if end else table.name_row(position)
 
+    def label_unit(self, row: int) -> tuple[str, int, str]:
+        table, position, end = self._locate_unit(row)
+        return table.name, int(table.rows[position]) + 1, end
+
     def adjustable(self, kind: LimitKind) -> Bools:
         if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
             return np.ones(len(self.case.buses), dtype=bool)

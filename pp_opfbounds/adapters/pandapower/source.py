@@ -80,6 +80,10 @@ class NetSource(Source):
         name = f"{unit['element']} {unit['label']}"
         return f"the {unit['terminal']} end of {name}" if unit["terminal"] else name
 
+    def label_unit(self, row: int) -> tuple[str, int, str]:
+        unit = self._conversion.units.iloc[row]
+        return unit["element"], int(unit["label"]), unit["terminal"]
+
     def adjustable(self, kind: LimitKind) -> Bools:
         if kind in _VOLTAGE_SIDES:
             return self._voltages.adjustable(_VOLTAGE_SIDES[kind])
