@@ -1,5 +1,6 @@
 """What `certify` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
@@ -9,8 +10,9 @@ import pandas as pd
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Point
-from pp_opfbounds.results import outward
+from pp_opfbounds.results import outward, plots
 from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.results.report import report_of
 from pp_opfbounds.search.ledger import gap_percent
 
 if TYPE_CHECKING:
@@ -39,6 +41,8 @@ class Status(StrEnum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
+    """What is proved about a problem. Print it for the same in words."""
+
     status: Status
     lower_bound: float
     """No feasible point costs less."""
@@ -66,10 +70,17 @@ class Certificate:
         self._source.write_solution(net, self._point)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Both bounds over time."""
-        from pp_opfbounds.results.plots import plot_history
+        """Both bounds over time, with the stages that moved them."""
+        return plots.plot_history(self.history, ax)
 
-        return plot_history(self.history, ax)
+    def plot_limits(self, axes: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
+        """Voltage ranges and angle ranges, as stated and as proved, with the solution marked."""
+        return plots.plot_limits(self.limits, axes)
+
+    def plot_grid(self, net: Any, ax: "Axes | None" = None) -> "Axes":
+        """The certified net, with its conflicts if it is infeasible and else with its angle ranges."""
+        conflicts = self.conflicts if self.status is Status.INFEASIBLE else None
+        return plots.plot_grid(net, self.limits, conflicts, ax)
 
     def _summary(self) -> dict[str, Any]:
         """The row of `res_opf_bounds`."""
@@ -88,4 +99,7 @@ class Certificate:
         }
 
     def __repr__(self) -> str:
-        return f"{self.status}: {self.lower_bound} <= cost <= {self.upper_bound} ({self.gap_percent} %). {self._advice} {self.notes}"
+        return report_of(self).text()
+
+    def _repr_html_(self) -> str:
+        return report_of(self).html()

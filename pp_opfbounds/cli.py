@@ -1,0 +1,209 @@
+"""The command line."""
+
+import argparse
+import difflib
+import inspect
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from dataclasses import replace
+from enum import IntEnum
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from pp_opfbounds.api.certify import certify
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.results.certificate import Certificate, Status
+from pp_opfbounds.results.report import report_of
+from pp_opfbounds.results.saving import check_destination, save_net
+
+_PROGRAM = "pp-opfbounds"
+_EPILOG = """\
+examples:
+  pp-opfbounds case30
+  pp-opfbounds grid.m --relaxation sdp --json
+  pp-opfbounds grid.json --time-limit 300 --output certified.json
+
+exit codes:
+  0    a bound was certified: optimal, bounded, or any bound with --no-local-solve
+  1    an unexpected failure
+  2    bad input or options, a missing extra or licence, or a file that cannot be written
+  3    proved infeasible
+  4    undecided: neither solved nor proved infeasible
+  130  aborted by a second Ctrl-C (the first returns the best result so far)"""
+_IN_FLAGS = {
+    "with local_solve=True": "without --no-local-solve",
+    'relaxation="auto"': "--relaxation auto",
+    "time_limit": "--time-limit",
+    "in `conflicts`": "above",
+}
+"""Advice is written for Python."""
+
+
+class Exit(IntEnum):
+    CERTIFIED = 0
+    REFUSED = 2
+    INFEASIBLE = 3
+    UNDECIDED = 4
+    ABORTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(arguments))
+    try:
+        return _run(**options)
+    except (InputError, ImportError) as error:
+        print(f"{_PROGRAM}: error: {error}", file=sys.stderr)
+        return Exit.REFUSED
+    except KeyboardInterrupt:
+        print(f"{_PROGRAM}: aborted", file=sys.stderr)
+        return Exit.ABORTED
+
+
+def _run(
+    case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any
+) -> Exit:
+    if output is not None:
+        check_destination(output, overwrite)
+    # Standard output is for the result alone, and the notes repeat every warning that matters.
+    with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
+        net = _load(case)
+        if output is not None and isinstance(net, Path):
+            raise InputError(
+                f"--output saves a pandapower net, but {case} is read as a MATPOWER case, which has no "
+                "tables for bounds. Use --json to keep its result."
+            )
+        certificate = certify(net, **options)
+    try:
+        _show(certificate, as_json)
+    finally:
+        if output is not None:
+            save_net(net, output, overwrite)
+    return _exit_code(certificate, options.get("local_solve", True))
+
+
+def _load(case: str) -> Any:
+    """A pandapower net, or the path of a MATPOWER case."""
+    path = Path(case)
+    if path.suffix.lower() in (".xlsx", ".p", ".pkl", ".pickle"):
+        raise InputError(f"Cannot read {case}: a pandapower net must be saved with to_json.")
+    if path.suffix.lower() == ".json":
+        from pp_opfbounds.adapters.pandapower import load_json
+
+        return load_json(path)
+    if os.path.isfile(case) or not case.isidentifier():
+        return path
+    networks = _named_networks()
+    if case not in networks:
+        similar = difflib.get_close_matches(case, networks)
+        hint = f" Did you mean {' or '.join(similar)}?" if similar else ""
+        raise InputError(f"{case} is neither a file nor a case of pandapower.networks.{hint}")
+    return networks[case]()
+
+
+def _named_networks() -> dict[str, Callable[[], Any]]:
+    """The functions of `pandapower.networks` that build a net without arguments."""
+    import pandapower.networks
+
+    def needs_arguments(function: Callable[..., Any]) -> bool:
+        try:
+            inspect.signature(function).bind()
+        except TypeError:
+            return True
+        return False
+
+    return {
+        name: function
+        for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        if function.__module__.startswith("pandapower.networks") and not needs_arguments(function)
+    }
+
+
+def _show(certificate: Certificate, as_json: bool) -> None:
+    if as_json:
+        row = {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in certificate._summary().items()
+        }
+        print(json.dumps(row, allow_nan=False))
+        for note in certificate.notes:
+            print(f"{_PROGRAM}: note: {note}", file=sys.stderr)
+        return
+    advice = certificate._advice
+    for python, flag in _IN_FLAGS.items():
+        advice = advice.replace(python, flag)
+    text = report_of(replace(certificate, _advice=advice), len(certificate.conflicts)).text()
+    # A file's name can hold characters that the terminal's code page lacks.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _exit_code(certificate: Certificate, local_solve: bool) -> Exit:
+    if certificate.status is Status.INFEASIBLE:
+        return Exit.INFEASIBLE
+    only_a_bound_was_wanted = not local_solve and math.isfinite(certificate.lower_bound)
+    if certificate.status is Status.UNDECIDED and not only_a_bound_was_wanted:
+        return Exit.UNDECIDED
+    return Exit.CERTIFIED
+
+
+def _parser() -> argparse.ArgumentParser:
+    """An option that is not given is left out, so that the defaults are those of `certify`."""
+    parser = argparse.ArgumentParser(
+        prog=_PROGRAM,
+        usage="%(prog)s CASE [--relaxation R] [--json] [options]",
+        description="Prove how far an AC optimal power flow solution can be from the global optimum,\n"
+        "or that there is no solution.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "case",
+        metavar="CASE",
+        help="a MATPOWER .m or .mat file, a pandapower .json file, or a name from pandapower.networks",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('pp_opfbounds')}")
+    switch = argparse.BooleanOptionalAction
+
+    add = parser.add_argument_group("search").add_argument
+    add("--relaxation", metavar="R", help="auto (default), or a method such as soc, qc-n or sdp-n+qc+lnc")
+    add(
+        "--target-gap-percent",
+        type=float,
+        metavar="GAP",
+        help="the gap that counts as optimal (default: 0.1)",
+    )
+    add("--time-limit", type=float, metavar="SECONDS", help="default: 60 for auto, else no limit")
+    add("--no-local-solve", dest="local_solve", action="store_false", help="prove a lower bound only")
+    add("--solver", choices=("clarabel", "mosek"), help="for the bounds (default: clarabel)")
+    add("--nlp-solver", choices=("auto", "casadi", "cyipopt"), help="for the AC solution (default: auto)")
+    add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
+
+    add = parser.add_argument_group(
+        "problem", "All but the first are runopp's, for pandapower nets."
+    ).add_argument
+    add(
+        "--flow-limit",
+        choices=("current", "apparent"),
+        help="what a branch's rating limits (default: current for a net, apparent power for MATPOWER)",
+    )
+    add("--calculate-voltage-angles", action=switch, help="include phase shifts (default: yes)")
+    add("--check-connectivity", action=switch, help="leave out unsupplied buses (default: yes)")
+    add("--consider-line-temperature", action=switch, help="correct line resistances (default: no)")
+    add("--trafo3w-losses", choices=("hv", "mv", "lv", "star"), help="where iron losses are (default: hv)")
+    add("--switch-rx-ratio", type=float, metavar="RATIO", help="of switches with an impedance (default: 2)")
+    add("--delta", type=float, help="the room around fixed set points (default: 1e-10)")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", dest="as_json", action="store_true", help="print one JSON object instead of text")
+    add("--output", type=Path, metavar="FILE", help="save the net with its tables, as .json, .xlsx or .p")
+    add("--overwrite", action="store_true", help="let --output replace an existing file, even CASE")
+    add("--progress", action=switch, help="show a bar on stderr (default: on long work in a terminal)")
+    return parser

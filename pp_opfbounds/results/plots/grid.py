@@ -1,0 +1,178 @@
+"""Conflicts or angle ranges on the grid, drawn with pandapower's collections."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.results.plots import canvas
+from pp_opfbounds.results.plots.layout import complete_places
+from pp_opfbounds.results.report import describe_conflict
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ENDS = (
+    ("line", "", "from_bus", "to_bus"),
+    ("impedance", "", "from_bus", "to_bus"),
+    ("dcline", "", "from_bus", "to_bus"),
+    ("trafo", "", "hv_bus", "lv_bus"),
+    ("trafo3w", "mv", "hv_bus", "mv_bus"),
+    ("trafo3w", "lv", "hv_bus", "lv_bus"),
+    ("switch", "", "bus", "element"),
+)
+_MOST_BUSES_NAMED = 60
+_MOST_CONFLICTS_NAMED = 9
+
+
+def plot_grid(
+    net: Any, limits: TightenedLimits, conflicts: pd.DataFrame | None, ax: "Axes | None" = None
+) -> "Axes":
+    """`conflicts` is None unless the net is infeasible."""
+    _check(net, limits)
+    ax = ax or canvas.new_axes(height=6.5)
+    sketch = _Sketch(net)
+    sketch.draw_branches(
+        ax, np.ones(len(sketch.branches), bool), color="#BBBBBB", linewidths=max(sketch.pen / 2, 0.6)
+    )
+    sketch.draw_buses(ax)
+    if conflicts is None:
+        _draw_angle_ranges(ax, sketch, limits)
+    else:
+        _draw_conflicts(ax, sketch, net, conflicts)
+    ax.set_aspect("equal", "datalim")
+    ax.autoscale_view()
+    ax.set_axis_off()
+    return ax
+
+
+def _check(net: Any, limits: TightenedLimits) -> None:
+    from pandapower.auxiliary import pandapowerNet
+
+    branches = limits.branch.index
+    if not isinstance(net, pandapowerNet) or "branch" in branches.get_level_values("element"):
+        raise InputError("plot_grid needs a pandapower net, and a certificate of that net.")
+    if {*net.bus.index} != {*limits.bus.index} or any(i not in net[table].index for table, i, _ in branches):
+        raise InputError("This net has other buses or branches than the one that was certified.")
+
+
+class _Sketch:
+    """A net for drawing only: every bus has a place, and every kind of branch is a line."""
+
+    def __init__(self, net: Any) -> None:
+        from pandapower import create_empty_network
+
+        self.branches = _branches(net)
+        start, end = (net.bus.index.get_indexer(self.branches[side]) for side in ("from_bus", "to_bus"))
+        known = np.array([_coordinates(geo, 1)[0] for geo in net.bus.get("geo", [None] * len(net.bus))])
+        places = complete_places(known, start, end)
+        self.places = pd.DataFrame(places, net.bus.index)
+        self.pen = float(np.clip(30 / np.sqrt(len(places)), 0.8, 3.5))
+
+        on_map = (places == known).all(axis=1)
+        self.routes = []
+        for geo, ends in zip(self.branches["geo"], np.c_[start, end], strict=True):
+            route = _coordinates(geo, 2)
+            self.routes.append(route if on_map[ends].all() and np.isfinite(route).all() else places[ends])
+        self._net = create_empty_network(add_stdtypes=False)
+        self._net.bus = pd.DataFrame({"geo": [_geojson("Point", place) for place in places]})
+        self._net.line = pd.DataFrame({"geo": [_geojson("LineString", route) for route in self.routes]})
+
+    def draw_branches(self, ax: "Axes", chosen: Any, **style: Any) -> Any:
+        from pandapower.plotting import create_line_collection
+
+        if chosen.any():
+            return ax.add_collection(create_line_collection(self._net, np.flatnonzero(chosen), **style))
+        return None
+
+    def draw_buses(self, ax: "Axes") -> None:
+        from pandapower.plotting import create_bus_collection
+
+        radius = 0.0012 * self.pen**1.5 * (np.ptp(self.places.to_numpy(), axis=0).max() or 1.0)
+        ax.add_collection(
+            create_bus_collection(self._net, size=radius, color="#444444", linewidth=0, zorder=3)
+        )
+        if len(self.places) <= _MOST_BUSES_NAMED:
+            backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
+            for bus, x, y in self.places.itertuples():
+                ax.annotate(str(bus), (x, y), (6, 5), textcoords="offset points", size="small", bbox=backing)
+
+
+def _branches(net: Any) -> pd.DataFrame:
+    rows = []
+    for element, winding, start, end in _ENDS:
+        table = net[element]
+        if element == "switch":
+            table = table[(table["et"] == "b") & table["closed"].astype(bool)]
+        table = table[table[start].isin(net.bus.index) & table[end].isin(net.bus.index)]
+        routes = table.get("geo", [None] * len(table))
+        rows += [
+            (element, winding, *row)
+            for row in zip(table.index, table[start], table[end], routes, strict=True)
+        ]
+    return pd.DataFrame(rows, columns=["element", "winding", "index", "from_bus", "to_bus", "geo"])
+
+
+def _coordinates(geo: Any, dimensions: int) -> Any:
+    """The points of a GeoJSON point (1) or line (2). What cannot be read is one point of NaN."""
+    try:
+        points = np.array((json.loads(geo) if isinstance(geo, str) else geo)["coordinates"], dtype=float)
+    except (KeyError, TypeError, ValueError, IndexError):
+        points = np.empty(0)
+    readable = points.ndim == dimensions and points.shape[-1] >= 2
+    return np.atleast_2d(points)[:, :2] if readable else np.full((1, 2), np.nan)
+
+
+def _geojson(kind: str, points: Any) -> str:
+    return json.dumps({"coordinates": points.tolist(), "type": kind})
+
+
+def _draw_angle_ranges(ax: "Axes", sketch: _Sketch, limits: TightenedLimits) -> None:
+    width = limits.branch["va_diff_degree_upper"] - limits.branch["va_diff_degree_lower"]
+    widths = np.array(
+        [
+            width.get(key, np.nan)
+            for key in sketch.branches[["element", "index", "winding"]].itertuples(False, None)
+        ]
+    )
+    ax.set_title(f"Angle ranges that hold for every {limits.hold_for} point")
+    known = np.isfinite(widths)
+    if lines := sketch.draw_branches(ax, known, linewidths=sketch.pen, zorder=2):
+        # A few branches without any limit would otherwise leave one colour for all the others.
+        top = np.percentile(widths[known], 95, method="higher")
+        lines.set(array=widths[known], cmap="viridis", clim=(0, top or 1.0))
+        extend = "max" if widths[known].max() > top else "neither"
+        ax.figure.colorbar(lines, ax=ax, label="width of the range (degrees)", shrink=0.7, extend=extend)
+
+
+def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, conflicts: pd.DataFrame) -> None:
+    branches = sketch.branches
+    in_conflict = np.zeros(len(branches), bool)
+    numbers: dict[tuple[float, float], list[str]] = {}
+    for number, conflict in enumerate(conflicts.itertuples(index=False, name=None), 1):
+        element, index = conflict[:2]
+        rows = ((branches["element"] == element) & (branches["index"] == index)).to_numpy()
+        in_conflict |= rows
+        if rows.any():
+            route = sketch.routes[rows.argmax()]
+            x, y = (route[(len(route) - 1) // 2] + route[len(route) // 2]) / 2
+        else:
+            x, y = sketch.places.loc[index if element == "bus" else net[element].at[index, "bus"]]
+        named = number <= _MOST_CONFLICTS_NAMED
+        label = f"{number}. {describe_conflict(*conflict)}" if named else ""
+        if number == _MOST_CONFLICTS_NAMED + 1:
+            label = f"and {len(conflicts) - _MOST_CONFLICTS_NAMED} more"
+        ax.plot(x, y, "o", color=canvas.RED, markersize=8 if named else 5, label=label, zorder=4)
+        if named:
+            numbers.setdefault((x, y), []).append(str(number))
+    sketch.draw_branches(ax, in_conflict, color=canvas.RED, linewidths=max(sketch.pen, 2.5), zorder=2)
+    badge = {"boxstyle": "round,pad=0.25", "facecolor": canvas.RED, "edgecolor": "white"}
+    for place, texts in reversed(numbers.items()):
+        ax.text(
+            *place, ", ".join(texts), c="white", size="small", ha="center", va="center", bbox=badge, zorder=5
+        )
+    ax.set_title("Infeasible: the limits in conflict" if numbers else "Infeasible: no conflicts are known")
+    canvas.legend_beside(ax)

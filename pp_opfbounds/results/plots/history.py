@@ -1,0 +1,96 @@
+"""Both bounds over time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.results.plots import canvas
+from pp_opfbounds.results.report import cost_below, percent_above
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "osD^PvX*"
+_COLOURS = (canvas.GREEN, canvas.RED, canvas.PURPLE, "black", canvas.SKY)
+_FAR = 0.25
+"""A bound this share of the cost away from the last one would flatten everything after it."""
+
+
+def plot_history(history: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+    ax = ax or canvas.new_axes()
+    seconds = history["seconds"].to_numpy(float)
+    bounds = history[["lower_bound", "upper_bound"]].to_numpy(float)
+    disproved = np.flatnonzero(bounds[:, 0] == np.inf)
+    lower, upper = np.where(np.isfinite(bounds), bounds, np.nan).T
+
+    # The last values are drawn on for a moment, so that a bound from the last stage shows as a line too.
+    end = 1.05 * seconds.max(initial=1e-3)
+    edges = np.repeat(np.r_[seconds, end], 2)[1:-1]
+    low, high = np.repeat(lower, 2), np.repeat(upper, 2)
+    ax.fill_between(edges, low, high, color=canvas.SKY, alpha=0.15, linewidth=0)
+    for values, colour, label in ((high, canvas.ORANGE, "best solution"), (low, canvas.BLUE, "lower bound")):
+        if np.isfinite(values).any():
+            ax.plot(edges, values, color=colour, linewidth=2, label=label)
+    _mark_stages(ax, history["stage"], seconds, lower, upper)
+    _zoom(ax, lower, upper)
+
+    title = "No solution in hand"
+    if len(disproved):
+        title, first = "Proved infeasible", disproved[0]
+        label = f"no solution exists\n({history['stage'].iloc[first]})"
+        ax.axvline(seconds[first], color=canvas.RED, linestyle="--", label=label)
+    elif np.isfinite(upper).any():
+        gap = history["gap_percent"].iloc[-1]
+        title = f"The gap is at most {percent_above(gap)}" if np.isfinite(gap) else "A solution was found"
+    ax.set(title=title, xlabel="seconds", xlim=(0, end))
+    canvas.label_costs(ax)
+    if not np.isfinite(bounds).any():
+        ax.set_yticks([])
+    canvas.legend_beside(ax)
+    return ax
+
+
+def _mark_stages(ax: "Axes", stages: pd.Series, seconds: Floats, lower: Floats, upper: Floats) -> None:
+    """A marker wherever a bound moved, of one kind per stage. Numbered rounds count as one stage."""
+    names = stages.astype(str).str.replace(r"[\s,]*\d+$", "", regex=True).to_numpy()
+    moves = pd.concat(
+        pd.DataFrame({"name": names, "seconds": seconds, "cost": bound, "step": _steps(bound)})
+        for bound in (lower, upper)
+    )
+    moves = moves[moves["step"] > 0].sort_values("seconds", kind="stable")
+    named = moves.groupby("name")["step"].sum().nlargest(len(_MARKERS)).index
+    for kind, (name, rows) in enumerate(moves[moves["name"].isin(named)].groupby("name", sort=False)):
+        ax.plot(
+            rows["seconds"],
+            rows["cost"],
+            _MARKERS[kind],
+            color=_COLOURS[kind % len(_COLOURS)],
+            markersize=6 if len(rows) < 20 else 3,
+            label=name,
+        )
+
+
+def _steps(bound: Floats) -> Floats:
+    """How far each row moved a bound. Its first value is an infinite step, and a solver's noise is none."""
+    step = np.abs(np.diff(bound, prepend=np.nan))
+    step[step < 1e-7 * np.abs(bound)] = 0.0
+    return np.where(np.isnan(step) & np.isfinite(bound), np.inf, step)
+
+
+def _zoom(ax: "Axes", lower: Floats, upper: Floats) -> None:
+    lower, upper = lower[np.isfinite(lower)], upper[np.isfinite(upper)]
+    if not len(lower):
+        return
+    last = np.r_[lower[-1], upper[-1:]]
+    reach = max(_FAR * np.abs(last).max(), 3 * np.ptp(last))
+    costs = np.r_[lower, upper]
+    shown = costs[(costs >= last[0] - reach) & (costs <= last[-1] + reach)]
+    margin = max(0.08 * np.ptp(shown), 1e-5 * np.abs(shown).max()) or 1.0
+    ax.set_ylim(shown.min() - margin, shown.max() + margin)
+    if lower[0] < shown.min() - margin:
+        text = f"first lower bound: {cost_below(lower[0])}, below the picture"
+        ax.text(
+            0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", size="small", c=canvas.BLUE
+        )

@@ -1,0 +1,147 @@
+"""A certificate in plain words, as text and as HTML."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from html import escape
+from typing import TYPE_CHECKING
+
+from pp_opfbounds.search.ledger import gap_percent
+
+if TYPE_CHECKING:
+    from pp_opfbounds.results.certificate import Certificate
+
+_WIDTH = 100
+_COST_DIGITS = 7
+_SMALLEST_PERCENT = 1e-4
+"""Below this, a difference of costs is within the tolerance of a solution."""
+_FLOW_LIMITS = {"current": "current", "apparent": "apparent power"}
+
+
+@dataclass(frozen=True)
+class Report:
+    headline: str
+    rows: list[tuple[str, str]]
+    """A label and its text. An empty label continues the row above."""
+
+    def text(self) -> str:
+        indent = 4 + max(len(label) for label, _ in self.rows)
+        rows = (
+            textwrap.fill(
+                text,
+                _WIDTH,
+                initial_indent=f"  {label}".ljust(indent),
+                subsequent_indent=" " * indent,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            for label, text in self.rows
+        )
+        return "\n".join([self.headline, *rows])
+
+    def html(self) -> str:
+        style = 'style="text-align: left; vertical-align: top"'
+        rows = "".join(
+            f"<tr><th {style}>{escape(label)}</th><td {style}>{escape(text)}</td></tr>"
+            for label, text in self.rows
+        )
+        # The classes keep a notebook from reading dollar signs in a name as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{escape(self.headline)}</strong></p><table>{rows}</table></div>"
+        )
+
+
+def report_of(certificate: "Certificate", most_conflicts: int = 5) -> Report:
+    source = certificate._source
+    sections = {
+        "For": [f"{source.problem}, with branch limits on {_FLOW_LIMITS[source.case.flow_limit]}"],
+        "Best solution": _solution(certificate),
+        "Lower bound": _lower_bound(certificate.lower_bound),
+        "runopp": _runopp(certificate),
+        "Conflicts": _conflicts(certificate, most_conflicts),
+        "Method": [f"{certificate.relaxation}, in {certificate.seconds:.1f} s"],
+        "Notes": certificate.notes,
+        "Next": [certificate._advice] if certificate._advice else [],
+    }
+    rows = [
+        ("" if position else label, text)
+        for label, texts in sections.items()
+        for position, text in enumerate(texts)
+    ]
+    return Report(f"{certificate.status.capitalize()}: {_verdict(certificate)}.", rows)
+
+
+def describe_conflict(element: str, index: int, limit: str, value: float, suggested: float) -> str:
+    """The suggested value keeps all its digits, since a shorter one might not be enough."""
+    present = "unset" if math.isnan(value) else f"{value:.9g}"
+    return f"{element} {index}: change {limit} from {present} to {suggested:.15g}"
+
+
+def cost_below(value: float) -> str:
+    return _rounded(value, _COST_DIGITS, ROUND_FLOOR)
+
+
+def cost_above(value: float) -> str:
+    return _rounded(value, _COST_DIGITS, ROUND_CEILING)
+
+
+def percent_above(value: float) -> str:
+    return f"{_SMALLEST_PERCENT if value < _SMALLEST_PERCENT else _rounded(value, 2, ROUND_CEILING)} %"
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    number = Context(digits, rounding).create_decimal_from_float(value + 0.0)
+    return f"{number:f}" if -7 < number.adjusted() < 15 else f"{number:e}"
+
+
+def _verdict(certificate: "Certificate") -> str:
+    if certificate.status == "infeasible":
+        return "it is proved that no operating point meets all the limits"
+    if certificate.status == "undecided":
+        return "there is no solution in hand, and no proof that none exists"
+    if not math.isfinite(certificate.gap_percent):
+        return "there is a solution, but its distance from the optimum cannot be given in percent"
+    gap = percent_above(certificate.gap_percent)
+    if certificate.status == "optimal":
+        return f"it is proved that no solution is more than {gap} cheaper than the one found"
+    return f"a cheaper solution may exist, but it is proved to save at most {gap}"
+
+
+def _solution(certificate: "Certificate") -> list[str]:
+    if not math.isfinite(certificate.upper_bound):
+        return []
+    return [
+        f"{cost_above(certificate.upper_bound)} (its cost; checked against the AC equations and all limits)"
+    ]
+
+
+def _lower_bound(bound: float) -> list[str]:
+    if math.isfinite(bound):
+        return [f"{cost_below(bound)} (no solution costs less)"]
+    return ["none was proved"] if bound < 0 else []
+
+
+def _runopp(certificate: "Certificate") -> list[str]:
+    cost, lower = certificate.runopp_cost, certificate.lower_bound
+    if not math.isfinite(cost):
+        return []
+    findings = []
+    if cost < lower:
+        findings.append(
+            "below what is possible, so it does not meet this problem's equations and limits exactly"
+        )
+        if gap_percent(cost, lower) < 100 * _SMALLEST_PERCENT:
+            findings = ["optimal to within its own tolerance"]
+    elif math.isfinite(gap := gap_percent(lower, cost)):
+        findings.append(f"at most {percent_above(gap)} of it can be saved")
+    if (saved := gap_percent(certificate.upper_bound, cost)) > 100 * _SMALLEST_PERCENT:
+        findings.append(f"the best solution saves {_rounded(saved, 2, ROUND_FLOOR)} %")
+    return [f"{cost_above(cost)} ({'; '.join(['its cost', *findings])})"]
+
+
+def _conflicts(certificate: "Certificate", most: int) -> list[str]:
+    conflicts = certificate.conflicts
+    lines = [describe_conflict(*row) for row in conflicts.head(most).itertuples(index=False)]
+    return lines + ([f"and {len(conflicts) - most} more in `conflicts`"] if len(conflicts) > most else [])

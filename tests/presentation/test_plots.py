@@ -1,0 +1,170 @@
+import copy
+import subprocess
+import sys
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from pandapower.toolbox import nets_equal
+from scipy.spatial.distance import pdist
+
+from pp_opfbounds import InputError
+from pp_opfbounds.results.plots import plot_history, plot_scenarios
+from pp_opfbounds.results.plots.layout import complete_places
+from tests.presentation.examples import MATPOWER_FILE, overloaded_ring, quickly, ring
+
+
+@pytest.fixture(autouse=True)
+def _every_figure_renders_and_the_style_stays():
+    plt.switch_backend("Agg")
+    style = dict(mpl.rcParams)
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+    assert dict(mpl.rcParams) == style
+
+
+@pytest.fixture(scope="module")
+def tightened():
+    return quickly(ring(), "qc-n")
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label)
+
+
+def test_history_ends_at_the_bounds(tightened):
+    ax = plt.subplots()[1]
+    assert tightened.plot(ax) is ax
+    assert line(ax, "lower bound").get_ydata()[-1] == tightened.lower_bound
+    assert line(ax, "best solution").get_ydata()[-1] == tightened.upper_bound
+    assert tightened.history["stage"][0] in legend(ax)
+
+
+def test_a_long_history_names_each_stage_once_and_ignores_a_far_start():
+    history = pd.DataFrame(
+        {
+            "stage": ["limits", "soc", *(f"cuts {number}" for number in range(300))],
+            "seconds": np.arange(302.0),
+            "lower_bound": np.r_[-np.inf, -1e6, np.linspace(950, 999, 300)],
+            "upper_bound": np.inf,
+            "gap_percent": np.nan,
+        }
+    )
+    ax = plot_history(history)
+    assert legend(ax) == ["lower bound", "soc", "cuts"]
+    assert 900 < ax.get_ylim()[0] < 950
+    assert "-1000000" in ax.texts[0].get_text()
+
+
+def test_limits_show_the_ranges_and_the_solution(tightened):
+    voltages, _ = tightened.plot_limits()
+    stated, proved = voltages.containers
+    bus = tightened.limits.bus
+    assert [bar.get_y() for bar in stated][1:] == pytest.approx([0.95] * 5)
+    assert [bar.get_y() + bar.get_height() for bar in proved] == pytest.approx(bus["vm_pu_upper"].tolist())
+    assert line(voltages, "best solution").get_ydata() == pytest.approx(bus["vm_pu"].to_numpy())
+    with pytest.raises(InputError, match="two axes"):
+        tightened.plot_limits(voltages)
+
+
+def test_a_phase_shift_does_not_flatten_the_angles():
+    net = ring()
+    net.trafo["shift_degree"] = 150.0
+    _, angles = quickly(net, "qc-n").plot_limits()
+    assert np.ptp(angles.get_ylim()) < 20
+    assert "less shift" in angles.get_ylabel()
+
+
+def test_many_buses_form_a_sorted_band():
+    voltages, _ = quickly(pn.case118(), target_gap_percent=5).plot_limits()
+    solution = line(voltages, "best solution").get_ydata()
+    assert len(solution) == 118
+    assert (np.diff(solution) >= 0).all()
+    assert len(voltages.get_xticks()) < 15
+
+
+@pytest.mark.parametrize("without_geodata", [[], [3], slice(None)])
+def test_the_grid_shows_angle_ranges_and_leaves_the_net_alone(tightened, without_geodata):
+    net = ring()
+    net.bus.loc[without_geodata, "geo"] = None
+    before = copy.deepcopy(net)
+    coloured = tightened.plot_grid(net).collections[-1]
+    branch = tightened.limits.branch
+    widths = branch["va_diff_degree_upper"] - branch["va_diff_degree_lower"]
+    assert coloured.get_array().tolist() == pytest.approx(widths.tolist())
+    assert (coloured.get_segments()[0].tolist() == [[1.5, 0], [4, 1.8]]) == isinstance(without_geodata, list)
+    assert nets_equal(net, before)
+
+
+def test_an_infeasible_net_has_all_three_pictures():
+    net = overloaded_ring()
+    pp.create_bus(net, 20.0, index=40, in_service=False)
+    certificate = quickly(net)
+    ax = certificate.plot_grid(net)
+    assert len(legend(ax)) == len(certificate.conflicts)
+    on_lines = certificate.conflicts["element"] == "line"
+    assert len(ax.collections[-1].get_segments()) == on_lines.sum() > 0
+    assert certificate.plot().get_title() == "Proved infeasible"
+    assert "no feasible point" in certificate.plot_limits()[0].get_title()
+
+
+def test_the_grid_must_be_the_certified_one(tightened):
+    with pytest.raises(InputError, match="other buses or branches"):
+        tightened.plot_grid(pn.case9())
+    with pytest.raises(InputError, match="needs a pandapower net"):
+        quickly(MATPOWER_FILE).plot_grid(MATPOWER_FILE)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 40, 1200])
+def test_no_two_buses_share_a_place_in_a_star_with_an_island(count):
+    leaves = np.arange(1, count - 1)
+    places = complete_places(np.full((count, 2), np.nan), 0 * leaves, leaves)
+    assert np.isfinite(places).all()
+    assert (pdist(places) > 1e-4).all()
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(5),
+        pd.date_range("2024-03-31", periods=5, freq="h", tz="Europe/Berlin"),
+        pd.period_range("2024-01", periods=5, freq="M"),
+        pd.Index(["a", "a", r"$\nosuchsymbol$", "c", "d"]),
+        pd.MultiIndex.from_product([["winter"], range(5)]),
+    ],
+)
+def test_scenarios_with_any_index(index):
+    columns = {
+        "status": ["optimal", "bounded", "undecided", "infeasible", "failed"],
+        "lower_bound": [10, 11, 12, np.inf, np.nan],
+        "upper_bound": [10, 14, np.inf, np.inf, np.nan],
+    }
+    study = pd.DataFrame(columns, index)
+    ax = plot_scenarios(study)
+    assert legend(ax) == [*(f"{status} (1)" for status in columns["status"]), "lower bound"]
+    assert 9 < ax.get_ylim()[0] < 10 < 14 < ax.get_ylim()[1] < 15
+    assert legend(plot_scenarios(study[3:4])) == ["infeasible (1)"]
+    assert plot_scenarios(study[:0]).get_legend() is None
+
+
+def test_scenarios_need_a_study():
+    with pytest.raises(InputError, match="certify_scenarios"):
+        plot_scenarios(pd.DataFrame({"status": []}))
+
+
+def test_matplotlib_is_an_extra(tightened, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"\[plot\]"):
+        tightened.plot()
+    script = "import sys, pp_opfbounds; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
