@@ -1,0 +1,117 @@
+"""The AC problem itself, in polar voltages."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pp_opfbounds.ac.starts import anchors, flat_start
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.export.components import Export, Key, scaled, within
+from pp_opfbounds.rounding import Interval
+
+_DEGREE = math.pi / 180
+
+
+def export_exact(source: Source) -> Any:
+    export, case = Export(source, "ac"), source.case
+    buses, branches, units, start = case.buses, case.branches, case.units, flat_start(case)
+    vm = export.bus_variables("vm_pu", Interval(buses.vm_min, buses.vm_max), start.vm)
+    export.expressions("vm_squared", {(bus,): v**2 for bus, v in export.model.vm_pu.items()})
+
+    held = anchors(buses.fixed_angle, branches.from_bus, branches.to_bus)
+    lo, hi = np.full(len(buses), -np.inf), np.full(len(buses), np.inf)
+    lo[held] = hi[held] = np.where(np.isnan(buses.fixed_angle), start.va, buses.fixed_angle)[held]
+    va = export.bus_variables("va_degree", scaled(lo, hi, 1 / _DEGREE), start.va / _DEGREE)
+
+    factor = export.output_factor
+    power = export.output_variables(scaled(units.output_min, units.output_max, factor), start.output * factor)
+    output = [variable / size for variable, size in zip(power, factor.tolist(), strict=True)]
+
+    difference = [va[i] - va[j] for i, j in zip(branches.from_bus, branches.to_bus, strict=True)]
+    export.branch_expressions("va_diff_degree", difference)
+    allowed = scaled(branches.angle_min, branches.angle_max, 1 / _DEGREE)
+    limited = np.flatnonzero(np.isfinite(allowed.lo) | np.isfinite(allowed.hi))
+    export.constraints(
+        "angle_limit",
+        {export.branches[k]: within(allowed.lo[k], difference[k], allowed.hi[k]) for k in limited},
+    )
+    _add_network(export, vm, difference, output)
+    _add_couplings(export, output)
+    _add_cost(export, output, start.output)
+    return export.model
+
+
+def _add_network(export: Export, vm: list[Any], difference: list[Any], output: list[Any]) -> None:
+    case = export.case
+    buses, branches = case.buses, case.branches
+    sides = {
+        "from": (branches.from_bus, branches.to_bus, branches.yff, branches.yft, -_DEGREE),
+        "to": (branches.to_bus, branches.from_bus, branches.ytt, branches.ytf, _DEGREE),
+    }
+    p, q, ratings = [], [], {}
+    for side, (near, far, own, mutual, to_radians) in sides.items():
+        for k, (i, j, a, b) in enumerate(zip(near, far, own.tolist(), mutual.tolist(), strict=True)):
+            # The current, in phase with this end's voltage and in quadrature.
+            lead = to_radians * difference[k]
+            real, imag = vm[j] * pyo.cos(lead), vm[j] * pyo.sin(lead)
+            in_phase = a.real * vm[i] + b.real * real - b.imag * imag
+            quadrature = a.imag * vm[i] + b.imag * real + b.real * imag
+            p.append(vm[i] * in_phase)
+            q.append(-vm[i] * quadrature)
+            if math.isfinite(rating := float(branches.rating[k])):
+                limited = (in_phase, quadrature) if case.flow_limit == "current" else (p[-1], q[-1])
+                unit = rating or 1.0
+                loading = sum((part / unit) ** 2 for part in limited)
+                ratings[(*export.branches[k], side)] = loading <= (rating / unit) ** 2
+    export.flow_expressions(p, q)
+    export.constraints("rating", ratings)
+
+    end_bus, count = np.concatenate([branches.from_bus, branches.to_bus]), len(case.units)
+    for name, flows, outputs, demand, shunt in (
+        ("p_balance", p, output[:count], buses.demand.real, buses.shunt.real),
+        ("q_balance", q, output[count:], buses.demand.imag, -buses.shunt.imag),
+    ):
+        injected = [[-admittance * v**2] for admittance, v in zip(shunt.tolist(), vm, strict=True)]
+        for bus, flow in zip(end_bus, flows, strict=True):
+            injected[bus].append(-flow)
+        for bus, power in zip(case.units.bus, outputs, strict=True):
+            injected[bus].append(power)
+        rows = zip(export.buses, injected, demand.tolist(), strict=True)
+        export.constraints(name, {key: within(drawn, sum(terms), drawn) for key, terms, drawn in rows})
+
+
+def _add_couplings(export: Export, output: list[Any]) -> None:
+    couplings = export.case.couplings
+    rows = zip(couplings.output, couplings.weight.tolist(), couplings.lower, couplings.upper, strict=True)
+    export.constraints(
+        "coupling",
+        {
+            (number,): within(lo, a * output[first] + b * output[second], hi)
+            for number, ((first, second), (a, b), lo, hi) in enumerate(rows)
+        },
+    )
+
+
+def _add_cost(export: Export, output: list[Any], start: Floats) -> None:
+    costs = export.case.costs
+    owners, owner = np.unique(costs.segment_output, return_inverse=True)
+    names: list[Key] = [(*unit, name) for name in ("p_mw", "q_mvar") for unit in export.units]
+    highest = np.full(len(owners), -np.inf)
+    np.maximum.at(highest, owner, costs.segment_slope * start[costs.segment_output] + costs.segment_intercept)
+    piecewise = export.variables(
+        "piecewise_cost", [names[k] for k in owners], Interval.unbounded(len(owners)), highest
+    )
+    lines = zip(owner, costs.segment_slope.tolist(), costs.segment_intercept.tolist(), strict=True)
+    export.constraints(
+        "cost_segment",
+        {
+            (number,): piecewise[k] >= slope * output[owners[k]] + intercept
+            for number, (k, slope, intercept) in enumerate(lines)
+        },
+    )
+    terms = zip(*np.nonzero(costs.polynomial), strict=True)
+    smooth = sum(float(costs.polynomial[k, power]) * output[k] ** int(power) for k, power in terms)
+    export.model.cost = pyo.Objective(expr=smooth + sum(piecewise))
