@@ -15,5 +15,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"This needs {module.partition('.')[0]}, which could not be imported. "
-            f"Install it with: pip install \".[{extra}]\" (in pp_opfbounds' folder)."
+            f'Install it with: pip install ".[{extra}]" (in pp_opfbounds\' folder).'
         ) from error

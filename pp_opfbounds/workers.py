@@ -27,10 +27,13 @@ class Workers:
         """Stands for `value` among a task's arguments, and lets a cluster send it to each worker once."""
         return value
 
-    def run(self, function: Callable[..., T], arguments: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        """Results as they finish. Arguments are drawn only when a worker is free, so they may use earlier results."""
+    def run(self, function: Callable[..., T], arguments: Iterable[tuple[Any, ...] | None]) -> Iterator[T]:
+        """Results as they finish. Arguments are drawn only when a worker is free, so they may use earlier results.
+
+        None among them means that there is nothing to do until another task has finished.
+        """
         if self._executor is None:
-            yield from (function(*each) for each in arguments)
+            yield from (function(*each) for each in arguments if each is not None)
             return
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         running: set[Any] = set()

@@ -78,7 +78,7 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
     notes = [*source.notes, *ledger.notes, *explanation.notes]
     if budget.interrupted:
         notes.append("The run was interrupted; this is the best result until then.")
-    elif budget.spent and goal.recipe is not None:
+    elif (budget.spent or ledger.cut_short) and goal.recipe is not None:
         notes.append(
             f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}."
         )

@@ -45,6 +45,8 @@ class Cover:
     depth: Ints
     """A chord spans only links of lesser depth."""
     cliques: list[Cliques]
+    chordal: bool
+    """Whether the blocks are as strong as the whole matrix."""
 
     @property
     def largest(self) -> int:
@@ -52,8 +54,8 @@ class Cover:
 
     @property
     def effort(self) -> float:
-        """Proportional to an interior-point iteration's work on the blocks."""
-        return float(sum(len(group.nodes) * (2 * group.nodes.shape[1] ** 2) ** 2.5 for group in self.cliques))
+        """Roughly proportional to an interior-point iteration's work on the blocks (fitted to Clarabel)."""
+        return float(sum(len(g.nodes) * ((2 * g.nodes.shape[1] ** 2) ** 2.5 + 4000) for g in self.cliques))
 
 
 class _Link(NamedTuple):
@@ -159,7 +161,7 @@ class CoverBuilder:
                 heapq.heappush(heap, (current[other], other))
         return graph
 
-    def cover(self) -> Cover:
+    def cover(self, chordal: bool = False) -> Cover:
         forward = [
             (a, b, link.number)
             for a, links in enumerate(self._links)
@@ -190,6 +192,7 @@ class CoverBuilder:
             via_sign,
             depth[:, 0].astype(np.intp),
             cliques,
+            chordal,
         )
 
     def _basis(self, clique: Sequence[int]) -> Complexes:
@@ -244,15 +247,15 @@ def chordal_cover(network: Network, largest: float = math.inf, stars: Sequence[i
         builder.add_pair(pair, a, b)
         around[a].append(b)
         around[b].append(a)
-    import os
-
-    if os.environ.get("STARFIRST"):
-        for bus in stars:
-            builder.add_star(bus, around[bus])
-    core = builder.eliminate(largest)
-    edges = [(a, b) for a, others in core.items() for b in others if a < b]
-    for nodes, _ in short_cycles((k, a, b) for k, (a, b) in enumerate(edges)):
-        builder.triangulate(nodes)
     for bus in stars:
         builder.add_star(bus, around[bus])
-    return builder.cover()
+    core = builder.eliminate(largest)
+    if core:
+        edges = [(a, b) for a, others in core.items() for b in others if a < b]
+        for nodes, _ in short_cycles((k, a, b) for k, (a, b) in enumerate(edges)):
+            builder.triangulate(nodes)
+        # Elimination can hide a short cycle of the network among many of the core's.
+        for nodes, _ in network.cycles(network.proper):
+            if sum(node in core for node in nodes) > 3:
+                builder.triangulate(nodes)
+    return builder.cover(chordal=not core)

@@ -8,15 +8,11 @@ from pp_opfbounds.problem.case import Costs
 from pp_opfbounds.rounding import Ball, Interval
 
 
-def total_cost(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
-    parts = [
-        *_polynomials(model, costs, output, box, typical),
-        _piecewise(model, costs, output, box, typical),
-    ]
-    return Expr.concatenate(parts).sum().merged()
+def output_costs(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
+    return _polynomials(model, costs, output, box, typical) + _piecewise(model, costs, output, box, typical)
 
 
-def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> list[Expr]:
+def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
     """Expand about the variable's centre, and replace all beyond the slope by the least curvature in the box.
 
     Where that is negative, the secant takes the square's place.
@@ -38,11 +34,10 @@ def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typi
     model.add(squares_at_most([step[convex] / scale], square))
     lo, hi = Ball(reach.lo[concave]), reach.hi[concave]
     secant = step[concave] * (lo + hi) - lo * hi
-    return [
-        step * taylor[1] + taylor[0],
-        square * (Ball(scale) * scale * curvature[convex]),
-        secant * curvature[concave],
-    ]
+    square = square * (Ball(scale) * scale * curvature[convex])
+    bends = Expr.concatenate([square, secant * curvature[concave]])
+    bent = np.concatenate([np.flatnonzero(convex), np.flatnonzero(concave)])
+    return step * taylor[1] + taylor[0] + bends.sum_by(bent, len(output))
 
 
 def _piecewise(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
@@ -54,4 +49,4 @@ def _piecewise(model: Builder, costs: Costs, output: Expr, box: Interval, typica
     np.maximum.at(steepest, owner, np.abs(costs.segment_slope))
     cost = model.variable("piecewise_cost", Interval(lo, hi), typical=np.maximum(steepest * typical, 1e-9))
     model.add(cost[owner] >= output[costs.segment_output] * costs.segment_slope + costs.segment_intercept)
-    return cost
+    return cost.sum_by(owners, len(output))

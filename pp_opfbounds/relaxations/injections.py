@@ -14,6 +14,9 @@ from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.products import VoltageProducts
 from pp_opfbounds.rounding import Ball, Interval
 
+_SLACK = 1e-5
+"""At a bus that injects nothing, the row would leave the semidefinite cone no interior."""
+
 
 def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -> None:
     """For buses whose neighbours are all linked to each other in the cover."""
@@ -37,9 +40,6 @@ def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -
     power = secant(injection.real, p) + secant(injection.imag, q)
     w, w_box = model.w[buses], model.limits.vm.square()[buses]
     current_box: Interval = (p.square() + q.square()) / w_box
-    import os
-
-    slack = float(os.environ.get("SLACK", 1e-6))
-    model.add(current * w_box.lo + (w - w_box.lo) * current_box.lo <= power + slack)
+    model.add(current * w_box.lo + (w - w_box.lo) * current_box.lo <= power + _SLACK)
     varies = np.maximum(p.width, q.width) > 1e-6
-    model.add((current * w_box.hi + (w - w_box.hi) * current_box.hi <= power + slack).where(varies))
+    model.add((current * w_box.hi + (w - w_box.hi) * current_box.hi <= power + _SLACK).where(varies))

@@ -16,7 +16,7 @@ from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.problem.limits import RIGHT_ANGLE, Limits
 from pp_opfbounds.problem.network import Form, Network
 from pp_opfbounds.problem.propagation import largest_drop
-from pp_opfbounds.relaxations.costs import total_cost
+from pp_opfbounds.relaxations.costs import output_costs
 from pp_opfbounds.rounding import Ball, Interval
 
 T = TypeVar("T")
@@ -56,7 +56,10 @@ class Model(Builder):
         """The power into each branch end."""
         self._add_ratings()
         self._add_balance()
-        self.cost = total_cost(self, network.case.costs, self.output, limits.output, network.typical_power)
+        self.output_cost = output_costs(
+            self, network.case.costs, self.output, limits.output, network.typical_power
+        )
+        self.cost = self.output_cost.sum().merged()
 
     def has(self, part: Callable[["Model"], Any]) -> bool:
         return part in self._results

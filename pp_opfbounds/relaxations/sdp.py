@@ -1,6 +1,6 @@
 """Semidefinite blocks, and second-order cones that stand in for them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,14 +31,14 @@ class Semidefinite:
     """The part that holds W semidefinite on the cliques of a cover."""
 
     cover: Cover
-    stars: Ints | None = None
+    stars: Ints = field(default_factory=lambda: np.empty(0, np.intp))
     """Buses whose injected current is limited too. The cover must hold their stars."""
     directions: list[Complexes] | None = None
     """If given, cones along these stand in for the blocks: per size of clique, vectors as columns."""
 
     def __call__(self, model: Model) -> list[slice]:
         products = VoltageProducts(model, self.cover)
-        if self.stars is not None:
+        if len(self.stars):
             add_injection_limits(model, products, self.stars)
         if self.directions is None:
             return add_semidefinite(model, products)

@@ -1,6 +1,7 @@
 """What a run has proved and found so far. Every step leaves it valid, so a run can stop at any moment."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,15 +9,17 @@ import numpy as np
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start, start_from_differences
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.relaxations.solving import Relaxed
+from pp_opfbounds.relaxations.solving import Relaxed, attempts
+from pp_opfbounds.relaxations.recipes import Part
 
 _AGREEMENT = 1e-6
 """How far, relative to the costs, a solution within tolerance may fall below a true bound without a second look."""
+_LOCAL_SHARE = 0.15
+"""Of the time, for local solves that look for a better solution."""
 
 
 class Contradiction(RuntimeError):
@@ -52,7 +55,10 @@ class Ledger:
         self.solution: Solution | None = None
         self.history: list[Stage] = []
         self.notes: list[str] = []
+        self.cut_short = False
+        """Whether a step was given less time than it needed."""
         self._local = local
+        self._local_seconds = 0.0
         self._bound = math.inf if limits.empty else -math.inf
 
     @property
@@ -76,6 +82,25 @@ class Ledger:
         return self.infeasible or self.gap_percent <= self.target
 
     @property
+    def unresolvable(self) -> bool:
+        """The gap is as small as it can be made, even if that misses the target."""
+        return self.solution is not None and self.upper_bound - self.lower_bound <= self.resolution
+
+    @property
+    def sufficient_bound(self) -> float:
+        """A lower bound that would end the search."""
+        if self.solution is None:
+            return math.inf
+        return self.upper_bound - max(
+            0.999 * self.target / 100 * abs(self.upper_bound), 0.999 * self.resolution
+        )
+
+    @property
+    def can_afford_local_solve(self) -> bool:
+        share = _LOCAL_SHARE if self.solution else 0.5
+        return self.seeks_solutions and self._local_seconds <= share * self.context.budget.elapsed
+
+    @property
     def seeks_solutions(self) -> bool:
         return self._local is not None
 
@@ -94,6 +119,15 @@ class Ledger:
         self._bound = max(self._bound, min(bound, self.cutoff))
         self._record(stage)
 
+    def relax(self, stage: str, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool]) -> Relaxed:
+        """Prove what a model can, within the current limits. Returns its first solve."""
+        context, solves = self.context, []
+        context.progress.stage(stage)
+        for relaxed in attempts(self.network, self.limits, parts, context.solver, context.budget, enough):
+            self.prove(stage, relaxed.bound)
+            solves.append(relaxed)
+        return solves[0]
+
     def narrow(self, stage: str, limits: Limits, cutoff: float = math.inf) -> None:
         self.cutoff = min(self.cutoff, cutoff)
         if limits.empty:
@@ -104,22 +138,25 @@ class Ledger:
     def offer(self, stage: str, solution: Solution | None) -> None:
         if solution and solution.cost < self.upper_bound:
             self.solution = solution
-        self._record(stage)
+            self._record(stage)
 
-    def solve_from(self, origin: str, start: Point, budget: Budget | None = None) -> None:
-        budget = budget or self.context.budget
+    def solve_from(self, origin: str, start: Point) -> None:
+        budget = self.context.budget
         if self._local is not None and not budget.spent:
             self.context.progress.stage("AC solution")
-            self.offer(f"AC from {origin}", self._local.solve(start, budget))
+            started = budget.elapsed
+            solution = self._local.solve(start, budget)
+            self._local_seconds += budget.elapsed - started
+            self.offer(f"AC from {origin}", solution)
 
-    def solve_from_relaxation(self, relaxed: Relaxed, budget: Budget | None = None) -> None:
+    def solve_from_relaxation(self, relaxed: Relaxed) -> None:
         if (
             self.seeks_solutions
             and not self.settled
             and relaxed.answer.x.any()
             and math.isfinite(relaxed.bound)
         ):
-            self.solve_from("relaxation", start_near(relaxed), budget)
+            self.solve_from("relaxation", start_near(relaxed))
 
     def solve_from_usual_starts(self, relaxed: Relaxed, stored: Point | None) -> None:
         """Until one settles the matter."""

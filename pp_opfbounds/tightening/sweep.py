@@ -20,7 +20,7 @@ from pp_opfbounds.tightening.probes import Probes, Readings, Targets
 
 import os
 
-_TOLERANCE = float(os.environ.get("OT", 1e-4))
+_TOLERANCE = float(os.environ.get("OT", 1e-2))
 """Rough solves are safe, since they are verified, and take half the time."""
 _BATCH = 12
 """Solves per model. More would save building it; fewer would put new limits to use sooner."""

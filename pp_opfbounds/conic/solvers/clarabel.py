@@ -13,7 +13,7 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
-from pp_opfbounds.conic.solvers.interface import Answer
+from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 
 _CONES = {
@@ -22,8 +22,6 @@ _CONES = {
     Cone.SECOND_ORDER: clarabel.SecondOrderConeT,
     Cone.HERMITIAN: clarabel.PSDTriangleConeT,
 }
-_ROUGH = 1e-6
-"""From this tolerance up, iterative refinement costs more than it gives."""
 _WATCHED_ROWS = 3000
 """Smaller programs finish before anyone waits, and a callback would only make threads queue for the GIL."""
 
@@ -81,9 +79,15 @@ def _settings(tolerance: float) -> Any:
     settings.max_threads = 1
     # Both would forbid `update`, and neither finds anything in our programs.
     settings.presolve_enable = settings.chordal_decomposition_enable = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    settings.tol_ktratio = max(settings.tol_ktratio, tolerance)
-    settings.iterative_refinement_enable = tolerance < _ROUGH
+    settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+    # The verifier charges every residual, so feasibility stays ahead of the gap.
+    settings.tol_feas = min(tolerance, float(os.environ.get("TF", 1e-5)))
+    settings.tol_ktratio = max(settings.tol_ktratio, settings.tol_feas)
+    # Refinement doubles the time, and a larger fixed regularisation is steadier on semidefinite cones.
+    careful = tolerance <= CAREFUL
+    settings.iterative_refinement_enable = careful
+    settings.static_regularization_constant = 1e-8 if careful else 1e-7
+    settings.dynamic_regularization_enable = False
     for k, v in eval(os.environ.get("CS", "{}")).items():
         setattr(settings, k, v)
     return settings

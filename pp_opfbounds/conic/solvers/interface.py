@@ -8,6 +8,9 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.program import Program
 
+CAREFUL = 1e-9
+"""A tolerance that asks a solver for its slowest and most exact settings."""
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:

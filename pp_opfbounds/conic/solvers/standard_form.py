@@ -11,6 +11,9 @@ from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import Answer
 
+_LARGEST_COEFFICIENT = 10.0
+"""Of an objective. At 1, cases whose cost is small beside their dearest unit lose digits; at 100, many stall."""
+
 
 class StandardForm:
     """`matrix @ x + constant` lies in the `cones`: zeros, nonnegatives, second-order, semidefinite.
@@ -27,7 +30,7 @@ class StandardForm:
         boxed = np.flatnonzero(
             program.enforced | (np.bincount(scaled.indices, minlength=len(program.box)) == 0)
         )
-        never_binding = constant >= abs(program.matrix) @ np.ones(len(program.box))
+        never_binding = constant >= abs(program.matrix) @ np.where(program.enforced, 1.0, 1e30)
 
         self.cones: list[tuple[Cone, int]] = []
         maps = [sp.csr_array((0, len(constant)))]
@@ -64,7 +67,7 @@ class StandardForm:
     def objective(self, coefficient: Floats) -> tuple[Floats, float]:
         """The objective in the solver's variables, and the factor that it was divided by."""
         scaled = coefficient * self._unit
-        factor = float(np.abs(scaled).max(initial=0.0)) or 1.0
+        factor = (float(np.abs(scaled).max(initial=0.0)) or 1.0) / _LARGEST_COEFFICIENT
         return scaled / factor, factor
 
     def answer(self, x: Floats, duals: Floats, factor: float, converged: bool) -> Answer:

@@ -1,0 +1,142 @@
+"""Spatial branch and bound. A node is closed only by a verified bound or by crossed limits."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.conic.solvers.interface import Solver
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.limits import Limits, Quantity
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import propagate
+from pp_opfbounds.relaxations.recipes import Part
+from pp_opfbounds.relaxations.solving import Relaxed, attempts
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.search.focus import blame
+from pp_opfbounds.search.ledger import Ledger, start_near
+from pp_opfbounds.tightening.probes import Readings, Targets
+
+_NARROWEST = 1e-6
+_MOST_LIMITS_STORED = 2e7
+"""Open nodes times their pairs, which bounds the tree's memory near a gigabyte."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    ticket: int
+    bound: float
+    children: list[Limits]
+    """Together they hold all of the node. None of them means that it cannot be split."""
+    start: Point | None
+
+
+class Tree:
+    """Its leaves cover the ledger's limits, so the least of their bounds holds for those."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._tickets = itertools.count()
+        self._open: list[tuple[float, int, Limits]] = [
+            (ledger.lower_bound, next(self._tickets), ledger.limits)
+        ]
+        self._in_work: dict[int, float] = {}
+        self._closed = math.inf
+
+    @property
+    def bound(self) -> float:
+        return min([self._closed, *self._in_work.values(), *(node[0] for node in self._open[:1])])
+
+    @property
+    def can_grow(self) -> bool:
+        return 0 < len(self._open) < _MOST_LIMITS_STORED / (len(self._ledger.network.pairs) + 100)
+
+    def grow(self, parts: tuple[Part, ...], seconds: float) -> None:
+        """Work on the weakest nodes for about that long."""
+        ledger, context = self._ledger, self._ledger.context
+        turn, network = context.budget.slice(seconds), context.workers.share(ledger.network)
+        shared_parts = context.workers.share(parts)
+
+        def tasks() -> Iterator[tuple[Any, ...] | None]:
+            while not turn.spent and (self._in_work or self._unfinished):
+                if not self._unfinished:
+                    yield None
+                    continue
+                bound, ticket, limits = heapq.heappop(self._open)
+                self._in_work[ticket] = bound
+                yield (
+                    network,
+                    shared_parts,
+                    limits & ledger.limits,
+                    ticket,
+                    ledger.sufficient_bound,
+                    context.solver,
+                    context.budget,
+                )
+
+        context.progress.stage("branching")
+        for outcome in context.workers.run(_examine, tasks()):
+            bound = max(outcome.bound, self._in_work.pop(outcome.ticket))
+            for child in outcome.children:
+                heapq.heappush(self._open, (bound, next(self._tickets), child))
+            if not outcome.children:
+                self._closed = min(self._closed, bound)
+            if outcome.start is not None and ledger.can_afford_local_solve:
+                ledger.solve_from("branching", outcome.start)
+            context.progress.advance()
+        ledger.prove("branching", self.bound)
+
+    @property
+    def _unfinished(self) -> bool:
+        return self.can_grow and self._open[0][0] < self._ledger.sufficient_bound
+
+
+def _examine(
+    network: Network,
+    parts: tuple[Part, ...],
+    limits: Limits,
+    ticket: int,
+    sufficient: float,
+    solver: Solver,
+    budget: Budget,
+) -> _Outcome:
+    limits = propagate(network, limits)
+    if limits.empty:
+        return _Outcome(ticket, math.inf, [], None)
+
+    def enough(relaxed: Relaxed) -> bool:
+        return relaxed.bound >= sufficient or relaxed.shortfall < 0.2 * (sufficient - relaxed.bound)
+
+    relaxed = max(attempts(network, limits, parts, solver, budget, enough), key=lambda solve: solve.bound)
+    if relaxed.bound >= sufficient:
+        return _Outcome(ticket, relaxed.bound, [], None)
+    gap = sufficient - relaxed.bound if math.isfinite(sufficient) else abs(relaxed.bound) + 1.0
+    return _Outcome(ticket, relaxed.bound, _split(relaxed, gap), start_near(relaxed))
+
+
+def _split(relaxed: Relaxed, gap: float) -> list[Limits]:
+    """In the limit that is most to blame, between its middle and the relaxed point."""
+    limits = relaxed.model.limits
+    scores = {}
+    for quantity, share in blame(relaxed, gap).items():
+        width = limits[quantity].width
+        # Where nothing is loose the fault is in a cycle or in the solve, and the widest range goes first.
+        scores[quantity] = np.where(
+            np.isfinite(width) & (width > _NARROWEST), share + 1e-9 * np.minimum(width, 1.0), 0.0
+        )
+    quantity = max(scores, key=lambda each: scores[each].max(initial=0.0))
+    if not scores[quantity].any():
+        return []
+    index = np.array([scores[quantity].argmax()])
+    interval = limits[quantity][index]
+    value = Readings(relaxed.model, Targets.both_ends(quantity, index)).at(relaxed.answer.x)[0]
+    cut = (np.clip(value, interval.lo, interval.hi) + interval.mid) / 2
+    return [
+        limits.narrowed(quantity, index, half)
+        for half in (Interval(interval.lo, cut), Interval(cut, interval.hi))
+    ]
