@@ -1,9 +1,11 @@
 """Proved bounds for AC optimal power flow."""
 
 from pp_opfbounds.api.certify import certify
+from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads
+from pp_opfbounds.api.tighten import tighten
 from pp_opfbounds.api.to_pyomo import to_pyomo
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.results.plots import plot_scenarios
 
-__all__ = ["Certificate", "InputError", "certify", "plot_scenarios", "to_pyomo"]
+__all__ = ["Certificate", "InputError", "certify", "certify_scenarios", "plot_scenarios", "sample_loads", "tighten", "to_pyomo"]

@@ -1,15 +1,24 @@
-"""Where tasks run: here, on threads, on the user's executor, or on a Dask cluster."""
+"""Where tasks run: here, on threads, in processes, on the user's executor, or on a Dask cluster."""
 
+import numbers
 import os
 import queue
+import signal
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
+from typing import Any, TypeAlias, TypeVar
 
+from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import InputError
 
 T = TypeVar("T")
+Arguments: TypeAlias = tuple[Any, ...]
+
+_GRACE_SECONDS = 1.0
+"""How long tasks elsewhere are awaited once the budget is spent. Unlike threads, they cannot hear Ctrl-C."""
 
 
 def available_cores() -> int:
@@ -17,61 +26,74 @@ def available_cores() -> int:
 
 
 class Workers:
-    """Runs tasks on an executor, `count` at a time; without one, in the calling thread."""
+    """Runs tasks in the calling thread."""
 
-    def __init__(self, executor: Any = None, count: int = 1) -> None:
-        self._executor = executor
-        self.count = count
+    count = 1
 
     def share(self, value: T) -> T:
         """Stands for `value` among a task's arguments, and lets a cluster send it to each worker once."""
         return value
 
-    def run(self, function: Callable[..., T], arguments: Iterable[tuple[Any, ...] | None]) -> Iterator[T]:
-        """Results as they finish. Arguments are drawn only when a worker is free, so they may use earlier results.
+    def run(self, function: Callable[..., T], tasks: Iterable[Arguments | None], on_loss: Callable[[Arguments, Exception], T] | None = None) -> Iterator[T]:
+        """Results as they finish. A task is drawn only when a worker is free, so it may use earlier results.
 
-        None among them means that there is nothing to do until another task has finished.
+        None among the tasks means that there is nothing to do until another has finished. `on_loss` supplies
+        the result of a task that raised or whose worker died.
         """
-        if self._executor is None:
-            yield from (function(*each) for each in arguments if each is not None)
-            return
+        return (function(*arguments) for arguments in tasks if arguments is not None)
+
+
+class _ExecutorWorkers(Workers):
+    def __init__(self, executor: Any, count: int, budget: Budget) -> None:
+        self._executor, self.count, self._budget = executor, count, budget
+
+    def run(self, function: Callable[..., T], tasks: Iterable[Arguments | None], on_loss: Callable[[Arguments, Exception], T] | None = None) -> Iterator[T]:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        running: set[Any] = set()
-        pending = iter(arguments)
+        running: dict[Any, Arguments] = {}
+        pending = iter(tasks)
         try:
             while True:
-                while len(running) < self.count and (each := next(pending, None)) is not None:
-                    future = self._submit(function, each)
-                    running.add(future)
+                while len(running) < self.count and (arguments := next(pending, None)) is not None:
+                    future = self._submit(function, arguments)
+                    running[future] = arguments
                     future.add_done_callback(finished.put)
-                if not running:
+                if not running or (future := self._next(finished)) is None:
                     return
-                future = _next_finished(finished)
-                running.remove(future)
-                yield future.result()
+                arguments = running.pop(future)
+                try:
+                    result = future.result()
+                except Exception as error:
+                    if on_loss is None:
+                        raise
+                    result = on_loss(arguments, error)
+                yield result
         finally:
-            self._abandon(running)
+            for future in running:
+                future.cancel()
+            if isinstance(self._executor, ThreadPoolExecutor):
+                wait(running)
 
-    def _submit(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> Future[T]:
-        future: Future[T] = self._executor.submit(function, *arguments)
-        return future
+    def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
+        return self._executor.submit(function, *arguments)
 
-    def _abandon(self, running: set[Any]) -> None:
-        wait([future for future in running if not future.cancel()])
+    def _next(self, finished: "queue.SimpleQueue[Any]") -> Any:
+        overtime = 0.0
+        while overtime < _GRACE_SECONDS:
+            try:
+                return finished.get(timeout=0.1)
+            except queue.Empty:
+                overtime += 0.1 * self._budget.spent
+        return None
 
 
-class _DaskWorkers(Workers):
+class _DaskWorkers(_ExecutorWorkers):
     def share(self, value: T) -> T:
         # A task, unlike scattered data, is computed again if the workers that hold it die.
-        future: T = self._executor.submit(_Holder(value), pure=False)
+        future: T = self._submit(_Holder(value), ())
         return future
 
-    def _submit(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> Future[T]:
-        future: Future[T] = self._executor.submit(function, *arguments, pure=False)
-        return future
-
-    def _abandon(self, running: set[Any]) -> None:
-        self._executor.cancel(list(running))
+    def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
+        return self._executor.submit(function, *arguments, pure=False)
 
 
 class _Holder:
@@ -84,32 +106,64 @@ class _Holder:
         return self._value
 
 
-def _next_finished(finished: "queue.SimpleQueue[Any]") -> Any:
-    while True:
+class _ProcessWorkers(_ExecutorWorkers):
+    """loky's processes, unlike those of the standard library, do not import the user's script again."""
+
+    def __init__(self, count: int, budget: Budget) -> None:
+        super().__init__(self._start(count), count, budget)
+
+    @staticmethod
+    def _start(count: int) -> Any:
+        import loky
+
+        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        return loky.ProcessPoolExecutor(count, initializer=_serve_parent, initargs=(os.getpid(),), env=one_thread)
+
+    def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         try:
-            return finished.get(timeout=0.1)  # an endless wait would not see Ctrl-C on Windows
-        except queue.Empty:
-            continue
+            return super()._submit(function, arguments)
+        except BrokenExecutor:
+            self.close()
+            self._executor = self._start(self.count)
+            return super()._submit(function, arguments)
+
+    def close(self) -> None:
+        self._executor.shutdown(kill_workers=True)
+
+
+def _serve_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1.0)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.getppid() == parent:  # on Windows a launcher may stand between the two
+        threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
-def open_workers(
-    n_jobs: int | None, executor: Any, pool: Callable[[int], Executor] = ThreadPoolExecutor
-) -> Iterator[Workers]:
-    """Threads are the default pool: the solvers release the GIL, and threads need no `__main__` guard."""
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs < 1):
+def process_workers(count: int, budget: Budget) -> Iterator[Workers]:
+    with closing(_ProcessWorkers(count, budget)) as workers:
+        yield workers
+
+
+@contextmanager
+def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[Workers]:
+    """Threads by default: the conic solvers release the GIL, and threads start at once."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs < 1):
         raise InputError(f"n_jobs must be a positive whole number, or None for all cores, not {n_jobs!r}.")
-    count = n_jobs or available_cores()
+    count = int(n_jobs or available_cores())
     if isinstance(executor, Executor):
-        yield Workers(executor, count)
+        yield _ExecutorWorkers(executor, count, budget)
     elif hasattr(executor, "nthreads"):
-        yield _DaskWorkers(executor, n_jobs or max(sum(executor.nthreads().values()), 1))
+        yield _DaskWorkers(executor, n_jobs or max(sum(executor.nthreads().values()), 1), budget)
     elif executor is not None:
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor or a Dask Client, not {type(executor).__name__}."
-        )
+        raise InputError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {type(executor).__name__}.")
     elif count == 1:
         yield Workers()
     else:
-        with pool(count) as own:
-            yield Workers(own, count)
+        with ThreadPoolExecutor(count) as pool:
+            yield _ExecutorWorkers(pool, count, budget)

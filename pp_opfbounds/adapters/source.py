@@ -81,6 +81,7 @@ class Source(ABC):
         A cell adds `factor * clip(value, lowest, highest)` to the per-unit demand of the case's bus `row`:
         to its imaginary part if `reactive`. Those six are the columns. `factor` is 0 and `row` is -1 for a
         cell that the problem does not read, such as that of a controllable or out-of-service element.
+        It is NaN for a cell that would change limits too. A fixed gen's `p_mw` counts as negative demand.
         """
 
     @abstractmethod

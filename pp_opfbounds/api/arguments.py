@@ -59,14 +59,13 @@ def limits_of(source: Source, network: Network, demand: Interval | None = None) 
 
 
 @contextmanager
-def running(
-    budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None, **pool: Any
-) -> Iterator[Context]:
+def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None) -> Iterator[Context]:
     """BLAS gets one thread: the blocks are small, and the cores are better spent on whole solves."""
+    solve = choose_solver(solver)
     with (
         budget.catching_interrupts(),
         threadpool_limits(1),
-        open_workers(n_jobs, executor, **pool) as workers,
+        open_workers(n_jobs, executor, budget) as workers,
         open_progress(progress) as bar,
     ):
-        yield Context(choose_solver(solver), budget, workers, bar)
+        yield Context(solve, budget, workers, bar)

@@ -95,7 +95,7 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
         conflicts=explanation.conflicts,
         history=pd.DataFrame(ledger.history, columns=list(Stage._fields)),
         notes=notes,
-        relaxation=goal.recipe.name if goal.recipe else "auto",
+        relaxation=goal.name,
         seconds=budget.elapsed,
         _advice=_advice(status, goal, budget, explanation),
         _source=source,

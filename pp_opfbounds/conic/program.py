@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -88,16 +88,6 @@ class Program:
             self.box[columns],
             self.enforced[columns],
             self.unit[columns],
-        )
-
-    def pinned(self, columns: Ints, values: Interval) -> Program:
-        """The same rows for variables that are known to be `values`, so that duals carry over."""
-        box = self.box.narrowed_at(columns, values)
-        marked = np.zeros(len(box), bool)
-        marked[columns] = True
-        rows = self.rows.fixed(box, marked)
-        return replace(
-            self, matrix=_matrix(rows, len(box)), constant=rows.constant, error=rows.error, box=box
         )
 
 

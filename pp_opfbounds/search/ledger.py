@@ -55,6 +55,8 @@ class Ledger:
         self.solution: Solution | None = None
         self.history: list[Stage] = []
         self.notes: list[str] = []
+        self.model: tuple[Part, ...] | None = None
+        """The parts of the model that was solved last."""
         self.cut_short = False
         """Whether a step was given less time than it needed."""
         self._local = local
@@ -119,14 +121,20 @@ class Ledger:
         self._bound = max(self._bound, min(bound, self.cutoff))
         self._record(stage)
 
-    def relax(self, stage: str, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool]) -> Relaxed:
-        """Prove what a model can, within the current limits. Returns its first solve."""
+    def relax(self, stage: str, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool]) -> list[Relaxed]:
+        """Prove what a model can, within the current limits. Returns the attempts."""
         context, solves = self.context, []
         context.progress.stage(stage)
         for relaxed in attempts(self.network, self.limits, parts, context.solver, context.budget, enough):
             self.prove(stage, relaxed.bound)
             solves.append(relaxed)
-        return solves[0]
+        self.model = parts
+        return solves
+
+    def merge(self, other: "Ledger") -> None:
+        """Take over what is better in another ledger of the same problem."""
+        self.offer("earlier solution", other.solution)
+        self.prove("earlier bound", min(other.lower_bound, self.upper_bound))
 
     def narrow(self, stage: str, limits: Limits, cutoff: float = math.inf) -> None:
         self.cutoff = min(self.cutoff, cutoff)
@@ -140,12 +148,13 @@ class Ledger:
             self.solution = solution
             self._record(stage)
 
-    def solve_from(self, origin: str, start: Point) -> None:
+    def solve_from(self, origin: str, start: Point, near: bool = False) -> None:
         budget = self.context.budget
         if self._local is not None and not budget.spent:
             self.context.progress.stage("AC solution")
             started = budget.elapsed
-            solution = self._local.solve(start, budget)
+            p, q = np.split(self.limits.demand.mid, 2)
+            solution = self._local.solve(start, budget, p + 1j * q, near)
             self._local_seconds += budget.elapsed - started
             self.offer(f"AC from {origin}", solution)
 

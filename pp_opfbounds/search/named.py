@@ -22,14 +22,14 @@ _SOLVES_KEPT_BACK = 3
 def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed | None:
     """Returns the finished model, solved; None if there is no feasible point."""
     context, parts = ledger.context, recipe.parts
-    relaxed = first = ledger.relax("soc" if recipe.semidefinite else "untightened", parts, _accurate)
+    relaxed = first = ledger.relax("soc" if recipe.semidefinite else "untightened", parts, _accurate)[0]
     seconds = context.budget.elapsed
     ledger.solve_from_usual_starts(relaxed, stored)
 
     if recipe.semidefinite and not ledger.infeasible:
         started = context.budget.elapsed
         parts = (*parts, Semidefinite(chordal_cover(ledger.network)))
-        relaxed = ledger.relax("sdp", parts, _accurate)
+        relaxed = ledger.relax("sdp", parts, _accurate)[0]
         seconds = context.budget.elapsed - started
 
     if (recipe.tightening or recipe.local_bounds) and not ledger.infeasible:
@@ -40,7 +40,7 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
         # Narrow limits can make the semidefinite model harder to solve than the one without its blocks.
         for stage, model in {"tightened": recipe.parts, "sdp, tightened": parts}.items():
             if not ledger.infeasible and (recipe.semidefinite or stage == "tightened"):
-                relaxed = ledger.relax(stage, model, _accurate)
+                relaxed = ledger.relax(stage, model, _accurate)[0]
 
     if recipe.hulls and not ledger.infeasible:
         for number, after_cuts in enumerate(cutting_rounds(relaxed, recipe, parts, context), 1):

@@ -24,6 +24,10 @@ class Goal:
     local_solve: bool
     nlp_solver: str
 
+    @property
+    def name(self) -> str:
+        return self.recipe.name if self.recipe else "auto"
+
 
 def search(
     network: Network,

@@ -92,7 +92,7 @@ def _solve_batch(
     if math.isfinite(sweep.cutoff):
         model.add(model.cost <= sweep.cutoff)
     program, floor = model.program(), sweep.targets.intervals(limits).lo
-    guess = np.where(np.isfinite(seen + floor), (seen + floor) / 2, floor)
+    guess = (np.where(np.isfinite(seen), seen, floor) + floor) / 2
     probes, readings = Probes(model, sweep.targets[places], guess[places]), Readings(model, sweep.targets)
     verifier, bounds = Verifier(program), np.full(len(places), -np.inf)
     posed: list[tuple[int, Objective]] = []

@@ -80,10 +80,12 @@ def demand_cells(conversion: Conversion, element: str, column: str) -> dict[str,
     rows = conversion.bus_rows.to_numpy()[net.bus.index.get_indexer(table["bus"])]
     is_read = in_service(table) & ~controllable(table, element) & (rows >= 0)
     sign = 1.0 if element in CONSUMERS else -1.0
+    scaling = 1.0 if element == "gen" else numbers(table, "scaling")  # runopp does not scale a fixed gen
+    moves_limits = has_capability_curve(table) & in_service(table) & (column == "p_mw")
     return {
         "row": np.where(is_read, rows, -1),
         "reactive": np.full(len(table), column == "q_mvar"),
-        "factor": np.where(is_read, sign * numbers(table, "scaling") / net.sn_mva, 0.0),
+        "factor": np.where(moves_limits, np.nan, np.where(is_read, sign * scaling / net.sn_mva, 0.0)),
         "value": numbers(table, column),
         "lowest": _clip(conversion, element, f"min_{column}", -np.inf),
         "highest": _clip(conversion, element, f"max_{column}", np.inf),
@@ -104,7 +106,8 @@ def demands(conversion: Conversion) -> pd.DataFrame:
         (element, column): pd.DataFrame(
             demand_cells(conversion, element, column), conversion.net[element].index
         )
-        for element in ("load", "sgen", "storage")
+        for element in ("load", "sgen", "storage", "gen")
         for column in POWER_COLUMNS
+        if (element, column) != ("gen", "q_mvar")
     }
     return pd.concat(parts, names=["element", "column", "index"])

@@ -1,6 +1,7 @@
 """Refusing unsound nets, and mending sound ones on which `runopp` would fail."""
 
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -78,8 +79,8 @@ _LOAD_LIKE = ("sgen", "load", "storage")
 
 def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
     for name in ("sn_mva", "f_hz"):
-        if not 0 < net[name] < np.inf:
-            raise InputError(f"net.{name} is {net[name]}, but must be a positive number.")
+        if not (isinstance(net[name], Real) and 0 < net[name] < np.inf):
+            raise InputError(f"net.{name} is {net[name]!r}, but must be a positive number.")
     for element in REQUIRED:
         if len(net[element]):
             _check_references(net, element)

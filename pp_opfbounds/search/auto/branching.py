@@ -18,10 +18,15 @@ from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.rounding import Interval
-from pp_opfbounds.search.focus import blame
-from pp_opfbounds.search.ledger import Ledger, start_near
+from pp_opfbounds.search.auto.focus import blame
+from pp_opfbounds.search.auto.narrowing import Tightening
+from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench, E
+from pp_opfbounds.search.ledger import start_near
 from pp_opfbounds.tightening.probes import Readings, Targets
 
+_STALLED = E("STALL", 0.1)
+_QUICK_SECONDS = 0.05
+"""With a model this quick, branching competes with tightening from the start."""
 _NARROWEST = 1e-6
 _MOST_LIMITS_STORED = 2e7
 """Open nodes times their pairs, which bounds the tree's memory near a gigabyte."""
@@ -36,15 +41,15 @@ class _Outcome:
     start: Point | None
 
 
-class Tree:
-    """Its leaves cover the ledger's limits, so the least of their bounds holds for those."""
+class Branching:
+    """The tree's leaves cover the ledger's limits, so the least of their bounds holds for those."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    optimism = 0.7
+
+    def __init__(self, bench: Workbench, tightening: Tightening) -> None:
+        self._bench, self._ledger, self._tightening = bench, bench.ledger, tightening
         self._tickets = itertools.count()
-        self._open: list[tuple[float, int, Limits]] = [
-            (ledger.lower_bound, next(self._tickets), ledger.limits)
-        ]
+        self._open: list[tuple[float, int, Limits]] = [(-math.inf, next(self._tickets), bench.ledger.limits)]
         self._in_work: dict[int, float] = {}
         self._closed = math.inf
 
@@ -56,11 +61,18 @@ class Tree:
     def can_grow(self) -> bool:
         return 0 < len(self._open) < _MOST_LIMITS_STORED / (len(self._ledger.network.pairs) + 100)
 
-    def grow(self, parts: tuple[Part, ...], seconds: float) -> None:
-        """Work on the weakest nodes for about that long."""
-        ledger, context = self._ledger, self._ledger.context
-        turn, network = context.budget.slice(seconds), context.workers.share(ledger.network)
-        shared_parts = context.workers.share(parts)
+    @property
+    def is_open(self) -> bool:
+        bench = self._bench
+        its_turn = self._tightening.last_gain < _STALLED or bench.seconds < _QUICK_SECONDS
+        return its_turn and bench.seconds < min(WORKING_SECONDS, bench.spare_seconds) and self._unfinished
+
+    def take(self) -> None:
+        """Work on the weakest nodes for a while."""
+        bench, ledger, context = self._bench, self._ledger, self._ledger.context
+        bench.use_envelopes()
+        turn = bench.budget.slice(min(max(0.3, 8 * bench.seconds, 0.1 * bench.budget.elapsed), bench.spare_seconds))
+        network, shared_parts = context.workers.share(ledger.network), context.workers.share(bench.parts)
 
         def tasks() -> Iterator[tuple[Any, ...] | None]:
             while not turn.spent and (self._in_work or self._unfinished):
@@ -90,6 +102,7 @@ class Tree:
                 ledger.solve_from("branching", outcome.start)
             context.progress.advance()
         ledger.prove("branching", self.bound)
+        self.info = len(self._open)
 
     @property
     def _unfinished(self) -> bool:
@@ -115,15 +128,14 @@ def _examine(
     relaxed = max(attempts(network, limits, parts, solver, budget, enough), key=lambda solve: solve.bound)
     if relaxed.bound >= sufficient:
         return _Outcome(ticket, relaxed.bound, [], None)
-    gap = sufficient - relaxed.bound if math.isfinite(sufficient) else abs(relaxed.bound) + 1.0
-    return _Outcome(ticket, relaxed.bound, _split(relaxed, gap), start_near(relaxed))
+    return _Outcome(ticket, relaxed.bound, _split(relaxed, sufficient), start_near(relaxed))
 
 
-def _split(relaxed: Relaxed, gap: float) -> list[Limits]:
+def _split(relaxed: Relaxed, goal: float) -> list[Limits]:
     """In the limit that is most to blame, between its middle and the relaxed point."""
     limits = relaxed.model.limits
     scores = {}
-    for quantity, share in blame(relaxed, gap).items():
+    for quantity, share in blame(relaxed, goal).items():
         width = limits[quantity].width
         # Where nothing is loose the fault is in a cycle or in the solve, and the widest range goes first.
         scores[quantity] = np.where(

@@ -17,8 +17,8 @@ def per_bus(network: Network, per_pair: Floats) -> Floats:
     return np.bincount(ends, np.tile(per_pair, 2), network.bus_count)
 
 
-def blame(relaxed: Relaxed, gap: float) -> dict[Quantity, Floats]:
-    """A share of the gap for each limit: by how loose its pair is, and by what the duals pay for its cuts."""
+def blame(relaxed: Relaxed, goal: float) -> dict[Quantity, Floats]:
+    """A share of the gap up to `goal` for each limit: by how loose its pair is, and by what the duals pay for its cuts."""
     model, network = relaxed.model, relaxed.model.network
     limits, case = model.limits, network.case
     per_pair = _shares(relaxed.looseness) + E("DW", 1.0) * _shares(_paid(relaxed))
@@ -27,6 +27,7 @@ def blame(relaxed: Relaxed, gap: float) -> dict[Quantity, Floats]:
     at_bus = per_bus(network, per_pair)
     unlit = per_bus(network, per_pair * np.isinf(limits.ratio.hi)) * (limits.vm.lo == 0)
 
+    gap = max(min(goal - relaxed.bound, abs(relaxed.bound) + 1.0), 1e-12)
     output = model.output.value(relaxed.answer.x)
     underpriced = np.maximum(case.costs.per_output(output) - model.output_cost.value(relaxed.answer.x), 0.0)
     nonconvex = (case.costs.polynomial[:, 2] < 0) | case.costs.polynomial[:, 3:].any(axis=1)

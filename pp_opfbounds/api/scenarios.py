@@ -1,0 +1,102 @@
+"""`sample_loads` and `certify_scenarios`."""
+
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.studies.checkpoint import open_checkpoint
+from pp_opfbounds.studies.scenario_solver import FAILED, Row, Study
+from pp_opfbounds.studies.scenarios import Scenarios
+from pp_opfbounds.studies.study import run_study
+from pp_opfbounds.studies.uncertainty import LOAD_COLUMNS, checked_fraction, read_values
+
+
+def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) -> dict[tuple[str, str], pd.DataFrame]:
+    """`n` scenarios in which each fixed load's P and Q are drawn independently and uniformly within `spread`.
+
+    Args:
+        net: A pandapower net, a path or a PYPOWER case dict. A MATPOWER case's loads go by bus number.
+        spread: A fraction: 0.05 means within 5 % of the present value.
+        n: The number of scenarios.
+        seed: The same seed gives the same scenarios.
+    """
+    spread = checked_fraction("spread", spread)
+    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
+        raise InputError(f"n must be a positive whole number, not {n!r}.")
+    demands = read(net).demands()
+    present = [read_values(demands, key) for key in LOAD_COLUMNS]
+    if not len(present[0]):
+        raise InputError("The net has no fixed load in service.")
+    factors = np.random.default_rng(seed).uniform(1 - spread, 1 + spread, (n, len(present), len(present[0])))
+    return {
+        key: pd.DataFrame(factors[:, k] * values.to_numpy(), columns=values.index)
+        for k, (key, values) in enumerate(zip(LOAD_COLUMNS, present, strict=True))
+    }
+
+
+def certify_scenarios(
+    net: Any,
+    scenarios: Mapping[tuple[str, str], pd.DataFrame],
+    relaxation: str = "auto",
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    target_gap_percent: float = 0.1,
+    time_limit: float | None = None,
+    local_solve: bool = True,
+    flow_limit: str | None = None,
+    solver: str = "clarabel",
+    nlp_solver: str = "auto",
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **runopp_options: Any,
+) -> pd.DataFrame:
+    """Certify many load situations of one net, much faster than a loop of `certify`. The net does not change.
+
+    Args:
+        scenarios: Frames by (element, column), such as ("load", "p_mw"), with a row per scenario and a column
+            per element index. SimBench profiles have this shape.
+        checkpoint: A file that gets each finished row. Run the same study again to resume from it.
+        time_limit: Seconds for each scenario. The other arguments are those of `certify`.
+
+    Returns:
+        A row per scenario, under the frames' index: `status`, `lower_bound`, `upper_bound`, `gap_percent`,
+        `seconds` and `reason`. The status is "failed" for a scenario that raised or was not reached before Ctrl-C.
+        `attrs["notes"]` has the notes on the net.
+    """
+    goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
+    seconds = seconds_of(time_limit, auto=goal.recipe is None)
+    source = read(net, flow_limit, **runopp_options)
+    given, network = Scenarios(source, scenarios), Network(source.case)
+    limits = limits_of(source, network, given.demand_range() if len(given) else None)
+    options = {
+        "relaxation": goal.name,
+        "target_gap_percent": min(goal.target_gap_percent, 1e300),
+        "time_limit": seconds if math.isfinite(seconds) else None,
+        "local_solve": bool(local_solve),
+        "solver": solver,
+        "nlp_solver": nlp_solver,
+    }
+    identity = {"net": source.fingerprint, "scenarios": given.digest(), "options": options}
+    with running(Budget(), solver, n_jobs, executor, progress) as context, open_checkpoint(checkpoint, identity, len(given)) as saved:
+        rows = saved.rows
+        if waiting := [position for position in range(len(given)) if position not in rows]:
+            study = Study(network, limits, goal, context.solver, seconds, source.stored_point)
+            for position, row in run_study(study, given, waiting, context, own_workers=executor is None):
+                rows[position] = row
+                if row.status != FAILED:  # a resumed study tries those again
+                    saved.save(position, row)
+    not_reached = Row.failed("the study was interrupted")
+    result = pd.DataFrame([rows.get(k, not_reached) for k in range(len(given))], given.index, list(Row._fields))
+    result.attrs["notes"] = list(source.notes)
+    return result

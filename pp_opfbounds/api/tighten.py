@@ -1,0 +1,70 @@
+"""`tighten`."""
+
+from dataclasses import replace
+from typing import Any
+
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.adapters.source import Tables
+from pp_opfbounds.api.arguments import limits_of, running, seconds_of
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.relaxations.recipes import Recipe, parse
+from pp_opfbounds.results.limits import TightenedLimits, describe_limits
+from pp_opfbounds.search.named import tightening_rounds
+from pp_opfbounds.studies.uncertainty import uncertain_demand, with_stoppable_units
+from pp_opfbounds.tightening.minimal_network import flow_ranges
+
+
+def tighten(
+    net: Any,
+    method: str = "qc-n",
+    *,
+    load_uncertainty: Any = None,
+    generators_may_stop: bool = False,
+    flows: bool = False,
+    time_limit: float | None = None,
+    flow_limit: str | None = None,
+    solver: str = "clarabel",
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    **runopp_options: Any,
+) -> TightenedLimits:
+    """Ranges of voltages and angle differences that hold at every feasible point, whatever it costs.
+
+    A pandapower net gets them as `res_bus_bounds`, `res_line_bounds` and so on.
+
+    Args:
+        net: A pandapower net, a path (.m, .mat or pandapower .json) or a PYPOWER case dict.
+        method: "local" for large nets, or a relaxation's name with -n or -b, such as "qc-n", "qc-b" or "iqc-n".
+        load_uncertainty: A fraction: 0.05 lets each load's P and Q be anywhere within 5 %. Or a dict from keys
+            such as ("sgen", "p_mw") to a fraction, to (lower, upper) Series by element index, or to a frame of
+            scenarios. The limits then hold for all those loads.
+        generators_may_stop: Whether the limits shall also hold when generators give anything down to zero.
+        flows: Whether to add the range of P and Q at the from end of each branch.
+        time_limit: Seconds, after which the limits so far are returned. The other arguments are those of `certify`.
+    """
+    recipe, budget = _recipe_of(method), Budget(seconds_of(time_limit))
+    source = read(net, flow_limit, **runopp_options)
+    demand = None if load_uncertainty is None else uncertain_demand(source, load_uncertainty)
+    network = Network(with_stoppable_units(source.case) if generators_may_stop else source.case)
+    limits = limits_of(source, network, demand)
+    with running(budget, solver, n_jobs, executor, progress) as context:
+        for tighter in () if limits.empty else tightening_rounds(network, limits, recipe, context):
+            limits = tighter
+        if flows and not limits.empty:
+            limits = flow_ranges(network, limits, recipe.tightening_parts, context)
+    notes = [*source.notes, *["Tightening was stopped early, so the limits may be wider than they could be."] * budget.spent]
+    result = describe_limits(source, network, None if limits.empty else limits, "feasible", flows=flows, notes=notes)
+    source.write_tables(Tables(None, result.bus, result.branch))
+    return result
+
+
+def _recipe_of(method: str) -> Recipe:
+    spelled = str(method).strip().lower()
+    if spelled == "local":
+        return replace(parse("soc"), local_bounds=True)
+    if "-" not in spelled:
+        raise InputError(f"Unknown method {method!r}. Use 'local', or a relaxation with -n or -b, such as 'qc-n', 'qc-b' or 'iqc-n'.")
+    return parse(method)

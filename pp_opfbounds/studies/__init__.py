@@ -1,0 +1,1 @@
+"""Many load situations on one net."""

@@ -1,0 +1,80 @@
+"""From values in the user's tables of loads to demands of the case."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.rounding import Interval
+
+_SUMMATION_ERROR = 1e-13
+"""Relative. The adapter would add up a bus's loads in another order, and the bounds must hold for its sum too."""
+
+
+class Cells:
+    """Some elements' cells of one column, such as ("load", "p_mw")."""
+
+    def __init__(self, source: Source, demands: pd.DataFrame, key: Any, index: pd.Index) -> None:
+        known = list(dict.fromkeys(demands.index.droplevel("index")))
+        if key not in known:
+            raise InputError(f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}.")
+        self.element, self.column = key
+        table = demands.xs(key, level=("element", "column"))
+        if index.has_duplicates:
+            raise InputError(f"{key!r} names {self.element} {index[index.duplicated()][0]!r} twice.")
+        if not (present := index.isin(table.index)).all():
+            raise InputError(f"{key!r} names {self.element} {index[~present].tolist()[0]!r}, which the net does not have.")
+        table = table.loc[index]
+        if table["factor"].isna().any():
+            raise InputError(
+                f"{self.element} {table['factor'].isna().idxmax()} has a capability curve, so its {self.column} "
+                "moves its limits too and cannot be varied."
+            )
+        self.index, self.present = index, table["value"].to_numpy(float)
+        self.factor = table["factor"].to_numpy(float)
+        self._lowest, self._highest = table["lowest"].to_numpy(float), table["highest"].to_numpy(float)
+        self._read = np.flatnonzero(self.factor)
+        buses = len(source.case.buses)
+        self._place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[self._read]
+        self._to_demand = sp.csr_array((np.ones(len(self._read)), (self._place, self._read)), shape=(2 * buses, len(index)))
+
+    def warn_of_unread(self) -> None:
+        if len(unread := self.index[self.factor == 0]):
+            warnings.warn(
+                f"{self.column} of {self.element} {', '.join(map(str, unread[:5]))}{' and more' * (len(unread) > 5)} "
+                "has no effect: the OPF does not read it for elements that are controllable or out of service.",
+                stacklevel=5,
+            )
+
+    def change(self, values: Floats) -> Floats:
+        """What each cell adds to its bus's demand, per unit, when set to `values`."""
+        moved = np.clip(values, self._lowest, self._highest) - np.clip(self.present, self._lowest, self._highest)
+        return np.where(self.factor != 0, self.factor * moved, 0.0)
+
+    def demand_change(self, lower: Floats, upper: Floats) -> Interval:
+        """For cells anywhere between `lower` and `upper`: P at each bus, then Q."""
+        ends = np.array([self.change(lower), self.change(upper)])
+        size = np.abs(ends).max(axis=0) + np.abs(np.nan_to_num(self.factor * self.present))
+        error = _SUMMATION_ERROR * (self._to_demand @ size)
+        return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)
+
+
+def stated_demand(source: Source) -> Interval:
+    demand = source.case.buses.demand
+    return Interval.of(np.concatenate([demand.real, demand.imag]))
+
+
+def finite_values(frame: pd.DataFrame, key: Any) -> Floats:
+    try:
+        values: Floats = frame.to_numpy(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{key!r} holds something that is not a number: {error}") from None
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise InputError(f"{key!r} is {values[row, column]} for {key[0]} {frame.columns[column]} in row {frame.index[row]}.")
+    return values

@@ -1,0 +1,142 @@
+"""Certifies one scenario after another, and lets each profit from those before it."""
+
+import math
+import threading
+import uuid
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.ac.starts import flat_start
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.conic.solvers.interface import Solver
+from pp_opfbounds.context import Context
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.relaxations.recipes import Part
+from pp_opfbounds.relaxations.solving import Relaxed, attempts
+from pp_opfbounds.results import outward
+from pp_opfbounds.results.certificate import Status
+from pp_opfbounds.search.ledger import Contradiction, Ledger, gap_percent
+from pp_opfbounds.search.run import Goal, search
+from pp_opfbounds.studies.planes import GivenDemand, Planes
+from pp_opfbounds.studies.scenarios import Scenario
+
+FAILED = "failed"
+
+
+class Row(NamedTuple):
+    status: str
+    lower_bound: float
+    upper_bound: float
+    gap_percent: float
+    seconds: float
+    reason: str
+
+    @classmethod
+    def failed(cls, reason: str, seconds: float = math.nan) -> "Row":
+        return cls(FAILED, math.nan, math.nan, math.nan, seconds, reason)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What all scenarios share."""
+
+    network: Network
+    limits: Limits
+    """They hold for every scenario, so no cost cutoff may have touched them."""
+    goal: Goal
+    solver: Solver
+    seconds: float
+    """For each scenario."""
+    start: Point | None
+    parts: tuple[Part, ...] | None = None
+    """The model that sufficed for an earlier scenario."""
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+class ScenarioSolver:
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.needed_more_than_a_model = False
+        """Whether the last scenario took tightening or branching, or stayed open."""
+        self._local = LocalSolver(study.network.case, study.goal.nlp_solver) if study.goal.local_solve else None
+        self._planes = Planes()
+
+    def certify(self, scenario: Scenario, context: Context) -> Row:
+        context = context.until(self.study.seconds)
+        try:
+            ledger = self._search(replace(self.study.limits, demand=scenario.demand), context)
+        except Exception as error:  # one scenario must not end a study of thousands
+            return Row.failed(f"{type(error).__name__}: {error}", context.budget.elapsed)
+        if ledger.solution:
+            self.study = replace(self.study, start=ledger.solution.point)
+        return _row(ledger, scenario.fixed_cost)
+
+    def _search(self, limits: Limits, context: Context) -> Ledger:
+        study, self.needed_more_than_a_model = self.study, False
+        quick = Ledger(study.network, limits, context, self._local, study.goal.target_gap_percent)
+        try:
+            if study.parts is not None and self._settle_quickly(quick, study.parts):
+                return quick
+        except Contradiction:  # the full search knows how to resolve one
+            quick = Ledger(study.network, limits, context, None, 0.0)
+        start = quick.solution.point if quick.solution else study.start
+        ledger = search(study.network, limits, study.goal, context, start, self._local)
+        if ledger.model is not None:
+            self.study = replace(study, parts=ledger.model)
+        self.needed_more_than_a_model = math.isfinite(ledger.cutoff) or (ledger.solution is not None and not ledger.settled)
+        ledger.merge(quick)
+        return ledger
+
+    def _settle_quickly(self, ledger: Ledger, parts: tuple[Part, ...]) -> bool:
+        study, demand, context = self.study, ledger.limits.demand, ledger.context
+        ledger.prove("earlier duals", self._planes.bound(demand))
+        if ledger.seeks_solutions and not ledger.settled:
+            ledger.solve_from("a neighbour", study.start or flat_start(study.network.case), near=True)
+        if ledger.settled:
+            return True
+
+        def enough(relaxed: Relaxed) -> bool:
+            return ledger.settled or relaxed.shortfall <= 1e-5 * np.abs(relaxed.bound)
+
+        given = GivenDemand(demand)
+        for relaxed in attempts(study.network, study.limits, (*parts, given), context.solver, context.budget, enough):
+            self._planes.add(relaxed, given)
+            ledger.prove("shared model", relaxed.bound)
+        recipe = study.goal.recipe
+        is_the_named_model = recipe is not None and not (recipe.tightening or recipe.local_bounds or recipe.hulls)
+        return ledger.settled or (is_the_named_model and (ledger.solution is not None or not ledger.seeks_solutions))
+
+
+def _row(ledger: Ledger, fixed_cost: float) -> Row:
+    margin = 1e-9 * abs(fixed_cost)
+    lower, upper = ledger.lower_bound + fixed_cost - margin, ledger.upper_bound + fixed_cost
+    status, budget = Status.of(lower, upper, ledger.target), ledger.context.budget
+    reason = {
+        Status.OPTIMAL: "",
+        Status.BOUNDED: "the time limit was reached" if budget.spent else "the gap could not be closed further",
+        Status.INFEASIBLE: "proved to have no solution; certify this scenario alone to see the conflicts",
+        Status.UNDECIDED: "no solution was found" if ledger.seeks_solutions else "no solution was sought",
+    }[status]
+    bounds = outward.round_down(lower), outward.round_up(upper), outward.round_up(gap_percent(lower, upper))
+    return Row(status.value, float(bounds[0]), float(bounds[1]), float(bounds[2]), budget.elapsed, reason)
+
+
+_resident = threading.local()
+
+
+def certify_batch(study: Study, scenarios: list[Scenario], budget: Budget) -> list[tuple[int, Row]]:
+    """A worker's task. Its solver, with the AC model and the duals met so far, stays for the study's next batch."""
+    if getattr(_resident, "key", None) != study.key:
+        _resident.key, _resident.solver = study.key, ScenarioSolver(study)
+    rows = []
+    for scenario in scenarios:
+        row = _resident.solver.certify(scenario, Context(study.solver, budget))
+        if budget.interrupted:
+            break
+        rows.append((scenario.position, row))
+    return rows

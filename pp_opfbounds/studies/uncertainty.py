@@ -1,0 +1,69 @@
+"""Loads that are only known to lie in intervals."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Case
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.studies.cells import Cells, finite_values, stated_demand
+
+LOAD_COLUMNS = (("load", "p_mw"), ("load", "q_mvar"))
+
+
+def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
+    """`uncertainty` is a fraction for all loads, or maps (element, column) to a fraction, to (lower, upper)
+    by element index, or to a frame of scenarios whose extremes are taken."""
+    demands, demand = source.demands(), stated_demand(source)
+    if not isinstance(uncertainty, Mapping):
+        fraction = checked_fraction("load_uncertainty", uncertainty)
+        uncertainty = dict.fromkeys(LOAD_COLUMNS if len(read_values(demands, LOAD_COLUMNS[0])) else (), fraction)
+    for key, given in uncertainty.items():
+        frame = _as_frame(demands, key, given)
+        if isinstance(given, pd.DataFrame) and not frame.shape[1]:
+            continue
+        cells, values = Cells(source, demands, key, frame.columns), finite_values(frame, key)
+        if not len(values):
+            raise InputError(f"{key!r} has no rows.")
+        if not isinstance(given, pd.DataFrame) and (crossed := values[0] > values[1]).any():
+            raise InputError(f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one.")
+        cells.warn_of_unread()
+        demand += cells.demand_change(values.min(axis=0), values.max(axis=0))
+    return demand
+
+
+def _as_frame(demands: pd.DataFrame, key: Any, given: Any) -> pd.DataFrame:
+    if isinstance(given, pd.DataFrame):
+        return given
+    if isinstance(given, tuple | list) and len(given) == 2 and all(isinstance(end, pd.Series | Mapping) for end in given):
+        lower, upper = map(pd.Series, given)
+    else:
+        present = read_values(demands, key)
+        spread = checked_fraction(f"{key!r}, unless it is a frame or (lower, upper) by index,", given) * present.abs()
+        lower, upper = present - spread, present + spread
+    return pd.DataFrame({"lower": lower, "upper": upper}).T
+
+
+def read_values(demands: pd.DataFrame, key: Any) -> pd.Series:
+    """The present values of the cells of that column which the problem reads."""
+    chosen = demands.index.droplevel("index").isin([key]) & (demands["factor"] != 0)
+    return demands.loc[chosen, "value"].droplevel(["element", "column"]).rename_axis(None)
+
+
+def checked_fraction(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a fraction, such as 0.05 for 5 %, not {value!r}.")
+    return float(value)
+
+
+def with_stoppable_units(case: Case) -> Case:
+    """Section 8 of Coffrin, Hijazi and Van Hentenryck (CP 2015) lets P fall to zero. A stopped unit gives no Q either."""
+    units = case.units
+    return replace(case, units=replace(units, output_min=np.minimum(units.output_min, 0.0), output_max=np.maximum(units.output_max, 0.0)))

@@ -1,0 +1,184 @@
+"""Random cases built around a known AC point, and that point as values of a model's variables."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_opfbounds.conic.expr import Cone
+from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Couplings, Point, Units
+from pp_opfbounds.problem.limits import Quantity
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import balance, initial_limits, propagate
+from pp_opfbounds.rounding import Interval
+
+TOUCHING = 1e-11
+
+
+def around(rng, values, widest):
+    """Each end touches the value, is very near it, or is far off."""
+
+    def distance():
+        spread = widest * 10.0 ** rng.choice([-7, -4, -2, -1, 0, 0], len(values)) * rng.random(len(values))
+        return TOUCHING * (1 + np.abs(values)) + spread * (rng.random(len(values)) < 0.7)
+
+    return Interval(values - distance(), values + distance())
+
+
+def sample_case(seed, buses=6):
+    """Meshed, with taps, 150 degree shifts, parallel, reversed and non-reciprocal branches, and a self-loop."""
+    rng = np.random.default_rng(seed)
+    ring = np.arange(buses)
+    from_bus = np.concatenate([ring, rng.integers(buses, size=3), [1, 2]])
+    to_bus = np.concatenate([np.roll(ring, -1), rng.integers(buses, size=3), [0, 2]])
+    count, level = len(from_bus), np.radians(150) * rng.integers(3, size=buses) * rng.integers(2)
+    winding = 2 * np.pi * ring / buses * (rng.random() < 0.25)
+    va = level + winding + rng.normal(size=buses) * rng.choice([0.01, 0.1, 0.5])
+    vm = rng.uniform(0.9, 1.1, buses)
+
+    shift = level[from_bus] - level[to_bus] + rng.choice([0, 0, 0.2], count)
+    ratio = rng.choice([1, 1, 0.93, 1.08], count)
+    tap, charging = ratio * np.exp(1j * shift), rng.uniform(0, 0.2, count) * 1j
+    y = 1 / (rng.uniform(-0.05, 0.5, count) + 1j) * 10.0 ** rng.uniform(0, 3, count)
+    back = y * rng.choice([1, 1, 1, 1.1 + 0.05j], count)
+    yff, yft, ytf, ytt = (y + charging) / ratio**2, -y / tap.conj(), -back / tap, back + charging
+    v = vm * np.exp(1j * va)
+    current = np.array([yff * v[from_bus] + yft * v[to_bus], ytf * v[from_bus] + ytt * v[to_bus]])
+    power = v[np.array([from_bus, to_bus])] * current.conj()
+    flow_limit = rng.choice(["current", "apparent"])
+    loading = np.abs(current if flow_limit == "current" else power).max(axis=0)
+    rating = loading * rng.choice([1 + TOUCHING, 1.01, 2, np.inf], count)
+    angle = around(rng, va[from_bus] - va[to_bus], 2.0)
+    stated = rng.random(count) < rng.choice([0, 0.5, 1])
+    one_sided = rng.random(count) < 0.1
+    angle_min, angle_max = np.where(stated & ~one_sided, angle.lo, -np.inf), np.where(stated, angle.hi, np.inf)
+
+    unit_bus, shunt = np.array([0, 0, 3, buses - 1]), rng.normal(size=buses) * (0.01 + 0.1j)
+    output = rng.normal(size=8)
+    demand = -shunt.conj() * vm**2
+    np.add.at(demand, np.concatenate([from_bus, to_bus]), -power.ravel())
+    np.add.at(demand, unit_bus, output[:4] + 1j * output[4:])
+    box, vm_box = around(rng, output, 3.0), around(rng, vm, 0.3)
+    polynomial = rng.normal(size=(8, 4)) * (rng.random((8, 4)) < [1, 1, 0.7, 0.2])
+    coupled = np.array([output[1] - 0.9 * output[2]])
+    fixed_angle = np.where(np.isin(ring, [0, rng.choice([0, 3])]), va, np.nan)
+    case = Case(
+        100.0,
+        Buses(vm_box.lo * (rng.random(buses) > 0.05), vm_box.hi, demand, shunt, fixed_angle),
+        Branches(from_bus, to_bus, yff, yft, ytf, ytt, ratio, shift, rating, angle_min, angle_max),
+        Units(unit_bus, box.lo, np.where(np.arange(8) % 4 == 3, np.inf, box.hi)),
+        Couplings(np.array([[1, 2]]), np.array([[1.0, -0.9]]), coupled - TOUCHING, coupled + 0.1),
+        Costs(polynomial * (np.arange(8) % 4 != 3)[:, None], np.array([2, 2, 2]), *rng.normal(size=(2, 3))),
+        flow_limit,
+    )
+    return case, Point(vm, va, output), power.ravel()
+
+
+def true_quantities(network, point, power):
+    pairs = network.pairs
+    i, j = pairs.from_bus, pairs.to_bus
+    angle = point.va[i] - point.va[j] - pairs.shift
+    angle = np.where(network.stated, angle, np.angle(np.exp(1j * angle)))
+    product, demand = point.vm[i] * point.vm[j] * np.exp(1j * angle), network.case.buses.demand
+    return {
+        Quantity.VM: point.vm,
+        Quantity.ANGLE: angle,
+        Quantity.RATIO: pairs.tap * point.vm[j] / point.vm[i],
+        Quantity.VM_DIFF: point.vm[i] - point.vm[j],
+        Quantity.REAL: product.real,
+        Quantity.IMAG: product.imag,
+        Quantity.OUTPUT: point.output,
+        Quantity.FLOW: np.concatenate([power.real, power.imag]),
+        Quantity.DEMAND: np.concatenate([demand.real, demand.imag]),
+    }
+
+
+def sample(seed):
+    """A network, limits as tightening might leave them, a point within those, and its quantities."""
+    case, point, power = sample_case(seed)
+    network, rng = Network(case), np.random.default_rng([seed, 1])
+    truth = true_quantities(network, point, power)
+    limits = initial_limits(network, around(rng, truth[Quantity.DEMAND], 0.1 * rng.integers(2)))
+    for quantity in Quantity:
+        if rng.random() < (0.7 if quantity is Quantity.ANGLE else 0.3):
+            limits = replace(limits, **{quantity.value: limits[quantity] & around(rng, truth[quantity], 1.0)})
+    return network, balance(network, propagate(network, limits)), point, truth
+
+
+def contains(limits, truth, tolerance=1e-9):
+    return all(((limits[q].lo <= truth[q] + tolerance) & (truth[q] - tolerance <= limits[q].hi)).all() for q in Quantity)
+
+
+def lift(model, point, truth, covers=(), factors=()):
+    """The value of each variable at the point, by what its name says that it is."""
+    network, limits = model.network, model.limits
+    v, pairs = point.vm * np.exp(1j * point.va), network.pairs
+    chords, factors = (cover.chords for cover in covers for _ in range(2)), iter(factors)
+
+    def drop(of):
+        return of.gain * (v[of.from_bus] - of.tap * np.exp(1j * of.shift) * v[of.to_bus])
+
+    def cross(of):
+        return v[of.from_bus] * drop(of).conj()
+
+    def corner_weights(pair, wave):
+        pair, weights = pair[::8], 1.0
+        boxes = limits.vm[pairs.from_bus[pair]], limits.vm[pairs.to_bus[pair]], getattr(limits.angle[pair], wave)()
+        values = point.vm[pairs.from_bus[pair]], point.vm[pairs.to_bus[pair]], getattr(np, wave)(truth[Quantity.ANGLE][pair])
+        for bit, box, value in zip((4, 2, 1), boxes, values, strict=True):
+            share = ((value - box.lo) / box.width)[:, None]
+            weights = weights * np.where(np.arange(8) & bit, share, 1 - share)
+        return weights.ravel()
+
+    def cost_square():
+        centre, polynomial = model.output.constant, network.case.costs.polynomial
+        reach = limits.output - centre
+        cubic = polynomial[:, 3]
+        convex = polynomial[:, 2] + 3 * cubic * centre + np.minimum(cubic * reach.lo, cubic * reach.hi) > 0
+        return ((point.output - centre) / np.clip(reach.magnitude, 1e-6, network.typical_power))[convex] ** 2
+
+    costs = network.case.costs
+    meanings = {
+        "vm_squared": lambda _: point.vm**2,
+        "vm": lambda _: point.vm,
+        "cross_real": lambda _: cross(pairs).real,
+        "cross_imag": lambda _: cross(pairs).imag,
+        "drop_squared": lambda _: np.abs(drop(pairs)) ** 2,
+        "output": lambda _: point.output,
+        "demand": lambda _: truth[Quantity.DEMAND],
+        "cost_square": lambda _: cost_square(),
+        "piecewise_cost": lambda _: np.array([max(costs.segment_slope * point.output[2] + costs.segment_intercept)]),
+        "vm_product": lambda _: point.vm[pairs.from_bus] * point.vm[pairs.to_bus],
+        "angle": lambda pair: truth[Quantity.ANGLE][pair],
+        "cos": lambda pair: np.cos(truth[Quantity.ANGLE][pair]),
+        "sin": lambda pair: np.sin(truth[Quantity.ANGLE][pair]),
+        "cos_corner_weight": lambda pair: corner_weights(pair, "cos"),
+        "sin_corner_weight": lambda pair: corner_weights(pair, "sin"),
+        "chord_drop_squared": lambda _: np.abs(drop(next(chords))) ** 2,
+        "chord_cross_imag": lambda _: cross(next(chords)).imag,
+        "bilinear": lambda _: np.prod([factor.value(x) for factor in next(factors)], axis=0),
+    }
+    x, box = np.zeros(model.column_count), model.box
+    for declared in model.declarations:
+        quantity = declared.quantity
+        value = meanings[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
+        reach = quantity.range(box)
+        assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), f"{declared.name} leaves its box"
+        x[quantity.column] = (value - quantity.constant)[quantity.row] / quantity.coefficient
+    return x
+
+
+def worst_violation(program, x):
+    """Beyond the rows' own errors, relative to the size of their terms."""
+    rows = program.matrix @ x + program.constant
+    size = abs(program.matrix) @ np.abs(x) + np.abs(program.constant) + 1.0
+    worst = 0.0
+    for cone, block in program.blocks:
+        s = rows[block]
+        if cone is Cone.HERMITIAN:
+            square = s.reshape(len(s), *[round(s.shape[1] ** 0.5)] * 2)
+            upper = np.triu(square) + 1j * np.triu(square.swapaxes(1, 2), 1)
+            miss = -np.linalg.eigvalsh(upper, UPLO="U")[:, 0]
+        else:
+            miss = np.abs(s[:, 0]) if cone is Cone.ZERO else np.linalg.norm(s[:, 1:], axis=1) - s[:, 0]
+        worst = max(worst, ((miss - 2 * program.error[block].sum(axis=1)) / size[block].sum(axis=1)).max())
+    return worst

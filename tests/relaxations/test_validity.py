@@ -1,0 +1,143 @@
+"""Every row of every part holds at sampled AC points."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pp_opfbounds.ac.check import max_violation
+from pp_opfbounds.budget import Budget
+from pp_opfbounds.conic.solvers.clarabel import solve
+from pp_opfbounds.context import Context
+from pp_opfbounds.problem.cliques import chordal_cover, cycle_cover
+from pp_opfbounds.problem.limits import Quantity
+from pp_opfbounds.relaxations import cycle_hulls
+from pp_opfbounds.relaxations.angles import add_angles
+from pp_opfbounds.relaxations.arctan import plane_error
+from pp_opfbounds.relaxations.lnc import add_lnc, add_product_floor, add_ratio_cuts
+from pp_opfbounds.relaxations.qc import add_qc
+from pp_opfbounds.relaxations.recipes import HULLS, PARTS, build, parse
+from pp_opfbounds.relaxations.sdp import Semidefinite
+from pp_opfbounds.relaxations.solving import least_cost
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.search.cutting import cutting_rounds
+from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
+from pp_opfbounds.tightening.probes import Targets
+from pp_opfbounds.tightening.sweep import Sweep, run_sweep
+from tests.relaxations.sampling import contains, lift, sample, worst_violation
+
+SEEDS = range(150)
+EXACT = 1e-10
+
+
+def violation(seed, parts):
+    network, limits, point, truth = sample(seed)
+    model = build(network, limits, parts)
+    return worst_violation(model.program(), lift(model, point, truth))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_propagated_limits_and_all_parts_admit_the_point(seed):
+    network, limits, point, truth = sample(seed)
+    assert max_violation(network.case, point) < 1e-10
+    assert contains(limits, truth)
+    model = build(network, limits, [*PARTS.values(), add_product_floor, add_ratio_cuts])
+    x = lift(model, point, truth)
+    assert worst_violation(model.program(), x) < EXACT
+    assert model.cost.value(x)[0] <= network.case.costs.total(point.output) + 1e-7
+
+
+@pytest.mark.parametrize("seed", SEEDS[:60])
+def test_semidefinite_blocks_their_stand_ins_and_injection_limits_admit_the_point(seed):
+    network, limits, point, truth = sample(seed)
+    rng = np.random.default_rng(seed)
+    stars = np.flatnonzero(rng.random(network.bus_count) < 0.6)
+    block = Semidefinite(chordal_cover(network, rng.choice([3, 4, np.inf]), stars.tolist()), stars)
+    model = build(network, limits, [block])
+    stand_in = build(network, limits, [block.stand_in(model, rng.normal(size=model.row_count))])
+    for each in (model, stand_in):
+        assert worst_violation(each.program(), lift(each, point, truth, [block.cover])) < EXACT
+
+
+@pytest.mark.parametrize("seed", SEEDS[:60])
+def test_cycle_hulls_admit_the_point(seed, monkeypatch):
+    factors, product = [], cycle_hulls._product
+    monkeypatch.setattr(cycle_hulls, "_product", lambda model, x, y: factors.append((x[0], y[0])) or product(model, x, y))
+    network, limits, point, truth = sample(seed)
+    model, cover = build(network, limits, []), cycle_cover(network)
+    for add_hull in HULLS.values():
+        add_hull(model, cover)
+    assert worst_violation(model.program(), lift(model, point, truth, [cover, cover], factors)) < EXACT
+
+
+def noisy(program, objectives, tolerance, budget):
+    rng = np.random.default_rng(0)
+    for answer in solve(program, objectives, tolerance, budget):
+        yield replace(answer, duals=answer.duals * rng.normal(1, 1e-3, len(answer.duals)))
+
+
+@pytest.mark.parametrize("solver", [solve, noisy])
+def test_separated_cuts_admit_the_point(solver):
+    recipe, cuts = parse("soc+cycles+sdpcuts"), 0
+    for seed in SEEDS[:15]:
+        network, limits, point, truth = sample(seed)
+        model = build(network, limits, recipe.parts)
+        cuts -= model.row_count
+        list(cutting_rounds(least_cost(model, solve, Budget()), recipe, recipe.parts, Context(solver)))
+        cuts += model.row_count
+        assert worst_violation(model.program(), lift(model, point, truth)) < EXACT
+    assert cuts > 20
+
+
+@pytest.mark.parametrize("parts", [(add_lnc, add_ratio_cuts), (add_qc,)])
+def test_tightening_keeps_the_point(parts):
+    quantities, moved = [q for q in Quantity if q is not Quantity.DEMAND and (add_qc in parts or q is not Quantity.VM_DIFF)], 0
+    for seed in SEEDS[:20]:
+        network, limits, point, truth = sample(seed)
+        targets = Targets.concatenate(Targets.both_ends(q, np.arange(min(len(limits[q]), 8))) for q in quantities)
+        cutoff = network.case.costs.total(point.output) + 1e-9 if seed % 2 else np.inf
+        sweep = Sweep(parts, targets, np.zeros(len(targets)), 1e-7, cutoff, derive=True)
+        tighter = run_sweep(network, limits, sweep, Context(solve))
+        assert contains(tighter, truth)
+        moved += np.count_nonzero(targets.intervals(tighter).lo > targets.intervals(limits).lo + 1e-4)
+    assert moved > 200
+
+
+@pytest.mark.parametrize("seed", SEEDS[:10])
+def test_tightening_on_pieces_keeps_the_point(seed):
+    network, limits, _, truth = sample(seed)
+    assert contains(local_bounds(network, limits, Context(solve)), truth)
+    assert contains(next(bound_consistency(network, limits, (add_qc,), Context(solve))), truth)
+
+
+def test_a_cut_that_is_slightly_too_strong_is_caught():
+    def add_broken_lnc(model):
+        pairs = model.wedged
+        model.wedged = replace(pairs, angle=Interval(pairs.angle.lo + 0.01 * pairs.angle.width, pairs.angle.hi))
+        add_lnc(model)
+
+    assert any(violation(seed, [add_broken_lnc]) > EXACT for seed in SEEDS)
+
+
+def test_tying_every_cycle_to_zero_turns_is_caught():
+    def add_naive_angles(model):
+        model.network.stated = np.ones_like(model.network.stated)
+        model.include(add_angles)
+
+    def caught(seed):
+        network, limits, point, truth = sample(seed)
+        model = build(network, limits, [add_naive_angles])
+        return worst_violation(model.program(), lift(model, point, truth)) > 1e-3
+
+    assert any(caught(seed) for seed in SEEDS)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_arctangent_planes_are_shifted_by_their_exact_worst_error(seed):
+    rng = np.random.default_rng(seed)
+    c, s = Interval(*np.sort(rng.uniform(0.2, 1.2, (2, 1)), axis=0)), Interval(*np.sort(rng.uniform(-1, 1, (2, 1)), axis=0))
+    on_c, on_s = -s.mid / (c.mid**2 + s.mid**2), c.mid / (c.mid**2 + s.mid**2) * rng.uniform(0.9, 1.1)
+    x, y = np.meshgrid(np.linspace(c.lo, c.hi, 500), np.linspace(s.lo, s.hi, 500))
+    on_grid, proved = np.arctan(y / x) - on_c * x - on_s * y, plane_error(c, s, on_c, on_s)
+    assert on_grid.min() - 1e-4 < proved.lo <= on_grid.min()
+    assert on_grid.max() <= proved.hi < on_grid.max() + 1e-4
