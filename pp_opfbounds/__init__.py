@@ -8,4 +8,13 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.results.plots import plot_scenarios
 
-__all__ = ["Certificate", "InputError", "certify", "certify_scenarios", "plot_scenarios", "sample_loads", "tighten", "to_pyomo"]
+__all__ = [
+    "Certificate",
+    "InputError",
+    "certify",
+    "certify_scenarios",
+    "plot_scenarios",
+    "sample_loads",
+    "tighten",
+    "to_pyomo",
+]

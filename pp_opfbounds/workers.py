@@ -34,7 +34,12 @@ class Workers:
         """Stands for `value` among a task's arguments, and lets a cluster send it to each worker once."""
         return value
 
-    def run(self, function: Callable[..., T], tasks: Iterable[Arguments | None], on_loss: Callable[[Arguments, Exception], T] | None = None) -> Iterator[T]:
+    def run(
+        self,
+        function: Callable[..., T],
+        tasks: Iterable[Arguments | None],
+        on_loss: Callable[[Arguments, Exception], T] | None = None,
+    ) -> Iterator[T]:
         """Results as they finish. A task is drawn only when a worker is free, so it may use earlier results.
 
         None among the tasks means that there is nothing to do until another has finished. `on_loss` supplies
@@ -47,7 +52,12 @@ class _ExecutorWorkers(Workers):
     def __init__(self, executor: Any, count: int, budget: Budget) -> None:
         self._executor, self.count, self._budget = executor, count, budget
 
-    def run(self, function: Callable[..., T], tasks: Iterable[Arguments | None], on_loss: Callable[[Arguments, Exception], T] | None = None) -> Iterator[T]:
+    def run(
+        self,
+        function: Callable[..., T],
+        tasks: Iterable[Arguments | None],
+        on_loss: Callable[[Arguments, Exception], T] | None = None,
+    ) -> Iterator[T]:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         running: dict[Any, Arguments] = {}
         pending = iter(tasks)
@@ -117,7 +127,9 @@ class _ProcessWorkers(_ExecutorWorkers):
         import loky
 
         one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        return loky.ProcessPoolExecutor(count, initializer=_serve_parent, initargs=(os.getpid(),), env=one_thread)
+        return loky.ProcessPoolExecutor(
+            count, initializer=_serve_parent, initargs=(os.getpid(),), env=one_thread
+        )
 
     def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         try:
@@ -161,7 +173,9 @@ def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[
     elif hasattr(executor, "nthreads"):
         yield _DaskWorkers(executor, n_jobs or max(sum(executor.nthreads().values()), 1), budget)
     elif executor is not None:
-        raise InputError(f"executor must be a concurrent.futures.Executor or a Dask Client, not {type(executor).__name__}.")
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, not {type(executor).__name__}."
+        )
     elif count == 1:
         yield Workers()
     else:

@@ -59,7 +59,9 @@ def limits_of(source: Source, network: Network, demand: Interval | None = None) 
 
 
 @contextmanager
-def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None) -> Iterator[Context]:
+def running(
+    budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None
+) -> Iterator[Context]:
     """BLAS gets one thread: the blocks are small, and the cores are better spent on whole solves."""
     solve = choose_solver(solver)
     with (

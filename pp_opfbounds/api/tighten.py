@@ -41,7 +41,8 @@ def tighten(
         load_uncertainty: A fraction: 0.05 lets each load's P and Q be anywhere within 5 %. Or a dict from keys
             such as ("sgen", "p_mw") to a fraction, to (lower, upper) Series by element index, or to a frame of
             scenarios. The limits then hold for all those loads.
-        generators_may_stop: Whether the limits shall also hold when generators give anything down to zero.
+        generators_may_stop: Whether dispatchable units may give anything down to zero, whatever their lower
+            limits. Voltage set points stay held, and fixed sgens vary only through `load_uncertainty`.
         flows: Whether to add the range of P and Q at the from end of each branch.
         time_limit: Seconds, after which the limits so far are returned. The other arguments are those of `certify`.
     """
@@ -55,8 +56,13 @@ def tighten(
             limits = tighter
         if flows and not limits.empty:
             limits = flow_ranges(network, limits, recipe.tightening_parts, context)
-    notes = [*source.notes, *["Tightening was stopped early, so the limits may be wider than they could be."] * budget.spent]
-    result = describe_limits(source, network, None if limits.empty else limits, "feasible", flows=flows, notes=notes)
+    notes = [
+        *source.notes,
+        *["Tightening was stopped early, so the limits may be wider than they could be."] * budget.spent,
+    ]
+    result = describe_limits(
+        source, network, None if limits.empty else limits, "feasible", flows=flows, notes=notes
+    )
     source.write_tables(Tables(None, result.bus, result.branch))
     return result
 
@@ -66,5 +72,7 @@ def _recipe_of(method: str) -> Recipe:
     if spelled == "local":
         return replace(parse("soc"), local_bounds=True)
     if "-" not in spelled:
-        raise InputError(f"Unknown method {method!r}. Use 'local', or a relaxation with -n or -b, such as 'qc-n', 'qc-b' or 'iqc-n'.")
+        raise InputError(
+            f"Unknown method {method!r}. Use 'local', or a relaxation with -n or -b, such as 'qc-n', 'qc-b' or 'iqc-n'."
+        )
     return parse(method)

@@ -15,7 +15,7 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Costs
 from pp_opfbounds.rounding import Interval
 
-_LARGEST_THRESHOLD = 1e7
+_DOUBLINGS = 24
 
 
 class UnlimitedUnits(InputError):
@@ -49,7 +49,8 @@ def _threshold(case: Case, members: Ints, output: Interval) -> float:
     ends = np.abs(np.concatenate([output.lo, output.hi]))
     threshold = max(1.0, ends[np.isfinite(ends)].max(initial=0.0))
     unlimited = np.union1d(rising, falling)
-    while threshold < _LARGEST_THRESHOLD and not np.isin(unlimited, case.couplings.output).any():
+    coupled = np.isin(unlimited, case.couplings.output).any()
+    for _ in range(0 if coupled else _DOUBLINGS):
         dearest_fall = {b: -_least_slope(case.costs, b, threshold, -1.0) for b in falling}
         if all(
             _least_slope(case.costs, a, threshold, 1.0) >= dearest_fall[b]

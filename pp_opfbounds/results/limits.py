@@ -89,7 +89,8 @@ def describe_limits(
             )
 
     stated_angle = degrees(network.angle_limits)
-    signed = ((limits.angle.lo > 0) | (limits.angle.hi < 0))[pair] if limits else np.zeros(0, bool)
+    off_shift = (angle.mid - np.degrees(case.branches.shift) + 180) % 360 - 180
+    signed = np.abs(off_shift) > angle.width / 2
     return TightenedLimits(
         _by_index(bus, source.bus_rows),
         _by_index(branch, source.branch_rows),

@@ -1,7 +1,6 @@
 """Rounds of cuts that bring a relaxation's solution into the hulls of its cycles."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from pp_opfbounds.conic.expr import expand_ranges
 from pp_opfbounds.conic.separation import independent_groups, separate
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.cliques import cycle_cover
-from pp_opfbounds.relaxations.recipes import Recipe, build
+from pp_opfbounds.relaxations.recipes import Part, Recipe, build
 from pp_opfbounds.relaxations.solving import Relaxed, least_cost
 
 ROUNDS = 5
@@ -17,7 +16,7 @@ _GROUPS_PER_TASK = 40
 
 
 def cutting_rounds(
-    relaxed: Relaxed, recipe: Recipe, parts: tuple[Any, ...], context: Context
+    relaxed: Relaxed, recipe: Recipe, parts: tuple[Part, ...], context: Context
 ) -> Iterator[Relaxed]:
     """The relaxation after each round. Its model, which was built from `parts`, gains the cuts."""
     model = relaxed.model
@@ -40,7 +39,7 @@ def cutting_rounds(
 
     for number in range(1, ROUNDS + 1):
         context.progress.stage(f"cuts, round {number}", len(pieces))
-        x, rows_before = np.clip(relaxed.answer.x, -1.0, 1.0), model.row_count
+        x, rows_before = relaxed.answer.x, model.row_count
         tasks = ((*piece, x, context.solver, context.budget) for piece in pieces if not context.budget.spent)
         for cuts in context.workers.run(separate, tasks):
             model.add(cuts >= 0.0)

@@ -13,8 +13,8 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.relaxations.recipes import Part
+from pp_opfbounds.relaxations.solving import Relaxed, attempts
 
 _AGREEMENT = 1e-6
 """How far, relative to the costs, a solution within tolerance may fall below a true bound without a second look."""
@@ -24,6 +24,8 @@ _LOCAL_SHARE = 0.15
 
 class Contradiction(RuntimeError):
     """A lower bound lies above the cost of a checked solution."""
+
+    solution: Solution | None = None
 
 
 class Stage(NamedTuple):
@@ -44,12 +46,20 @@ def gap_percent(lower: float, upper: float) -> float:
 
 class Ledger:
     def __init__(
-        self, network: Network, limits: Limits, context: Context, local: LocalSolver | None, target: float
+        self,
+        network: Network,
+        limits: Limits,
+        context: Context,
+        local: LocalSolver | None,
+        target: float,
+        offset: float = 0.0,
     ) -> None:
         self.network = network
         self.context = context
         self.target = target
-        self.initial_limits = self.limits = limits
+        self._offset = offset
+        """A constant cost outside the case, which counts when a gap is put in percent."""
+        self.limits = limits
         self.cutoff = math.inf
         """The limits hold for the points that cost at most this."""
         self.solution: Solution | None = None
@@ -73,7 +83,7 @@ class Ledger:
 
     @property
     def gap_percent(self) -> float:
-        return gap_percent(self.lower_bound, self.upper_bound)
+        return gap_percent(self.lower_bound + self._offset, self.upper_bound + self._offset)
 
     @property
     def infeasible(self) -> bool:
@@ -94,7 +104,7 @@ class Ledger:
         if self.solution is None:
             return math.inf
         return self.upper_bound - max(
-            0.999 * self.target / 100 * abs(self.upper_bound), 0.999 * self.resolution
+            0.999 * self.target / 100 * abs(self.upper_bound + self._offset), 0.999 * self.resolution
         )
 
     @property
@@ -117,8 +127,11 @@ class Ledger:
         return _AGREEMENT * float(np.abs(costs.per_output(output)).sum() + dearest)
 
     def prove(self, stage: str, bound: float) -> None:
-        """`bound` holds within the current limits. What a cutoff has excluded from those costs more than the cutoff."""
-        self._bound = max(self._bound, min(bound, self.cutoff))
+        """`bound` holds within the current limits. What a cutoff has excluded costs more than the solution.
+
+        So `lower_bound`, the lesser of this and the solution's cost, holds everywhere.
+        """
+        self._bound = max(self._bound, bound)
         self._record(stage)
 
     def relax(self, stage: str, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool]) -> list[Relaxed]:
@@ -177,10 +190,12 @@ class Ledger:
 
     def _record(self, stage: str) -> None:
         if self._bound > self.upper_bound + self.resolution:
-            raise Contradiction(
+            error = Contradiction(
                 f"The lower bound {self._bound!r} exceeds the cost {self.upper_bound!r} of a checked solution. "
                 "This is a bug in pp_opfbounds; please report it with the net."
             )
+            error.solution = self.solution
+            raise error
         self.history.append(
             Stage(stage, self.context.budget.elapsed, self.lower_bound, self.upper_bound, self.gap_percent)
         )

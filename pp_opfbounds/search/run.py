@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.ac.check import TOLERANCE, Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Case, Point
@@ -23,6 +23,7 @@ class Goal:
     target_gap_percent: float
     local_solve: bool
     nlp_solver: str
+    cost_offset: float = 0.0
 
     @property
     def name(self) -> str:
@@ -43,8 +44,10 @@ def search(
     if goal.local_solve and local is None:
         local = LocalSolver(network.case, goal.nlp_solver)
 
-    def attempt(network: Network, limits: Limits) -> Ledger:
-        ledger = Ledger(network, limits, context, local, goal.target_gap_percent)
+    def attempt(network: Network, limits: Limits, solution: Solution | None) -> Ledger:
+        ledger = Ledger(network, limits, context, local, goal.target_gap_percent, goal.cost_offset)
+        if solution is not None:
+            ledger.offer("earlier solution", solution)
         if limits.empty:
             ledger.prove("limits", ledger.lower_bound)
         elif goal.recipe is None:
@@ -54,12 +57,11 @@ def search(
         return ledger
 
     try:
-        return attempt(network, limits)
-    except Contradiction:
+        return attempt(network, limits, None)
+    except Contradiction as contradiction:
         lenient = Network(_with_tolerance(network.case))
-        ledger = attempt(
-            lenient, initial_limits(lenient, limits.demand + Interval.around_zero(2 * TOLERANCE))
-        )
+        demand = limits.demand + Interval.around_zero(2 * TOLERANCE)
+        ledger = attempt(lenient, initial_limits(lenient, demand), contradiction.solution)
         ledger.notes.append(
             f"The solution needs its tolerance of {TOLERANCE:g} per unit, so the bounds allow for that too."
         )

@@ -22,13 +22,17 @@ class Cells:
     def __init__(self, source: Source, demands: pd.DataFrame, key: Any, index: pd.Index) -> None:
         known = list(dict.fromkeys(demands.index.droplevel("index")))
         if key not in known:
-            raise InputError(f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}.")
+            raise InputError(
+                f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}."
+            )
         self.element, self.column = key
         table = demands.xs(key, level=("element", "column"))
         if index.has_duplicates:
             raise InputError(f"{key!r} names {self.element} {index[index.duplicated()][0]!r} twice.")
         if not (present := index.isin(table.index)).all():
-            raise InputError(f"{key!r} names {self.element} {index[~present].tolist()[0]!r}, which the net does not have.")
+            raise InputError(
+                f"{key!r} names {self.element} {index[~present].tolist()[0]!r}, which the net does not have."
+            )
         table = table.loc[index]
         if table["factor"].isna().any():
             raise InputError(
@@ -41,7 +45,9 @@ class Cells:
         self._read = np.flatnonzero(self.factor)
         buses = len(source.case.buses)
         self._place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[self._read]
-        self._to_demand = sp.csr_array((np.ones(len(self._read)), (self._place, self._read)), shape=(2 * buses, len(index)))
+        self._to_demand = sp.csr_array(
+            (np.ones(len(self._read)), (self._place, self._read)), shape=(2 * buses, len(index))
+        )
 
     def warn_of_unread(self) -> None:
         if len(unread := self.index[self.factor == 0]):
@@ -53,7 +59,9 @@ class Cells:
 
     def change(self, values: Floats) -> Floats:
         """What each cell adds to its bus's demand, per unit, when set to `values`."""
-        moved = np.clip(values, self._lowest, self._highest) - np.clip(self.present, self._lowest, self._highest)
+        moved = np.clip(values, self._lowest, self._highest) - np.clip(
+            self.present, self._lowest, self._highest
+        )
         return np.where(self.factor != 0, self.factor * moved, 0.0)
 
     def demand_change(self, lower: Floats, upper: Floats) -> Interval:
@@ -61,7 +69,9 @@ class Cells:
         ends = np.array([self.change(lower), self.change(upper)])
         size = np.abs(ends).max(axis=0) + np.abs(np.nan_to_num(self.factor * self.present))
         error = _SUMMATION_ERROR * (self._to_demand @ size)
-        return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)
+        return Interval(
+            self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error
+        )
 
 
 def stated_demand(source: Source) -> Interval:
@@ -76,5 +86,7 @@ def finite_values(frame: pd.DataFrame, key: Any) -> Floats:
         raise InputError(f"{key!r} holds something that is not a number: {error}") from None
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
-        raise InputError(f"{key!r} is {values[row, column]} for {key[0]} {frame.columns[column]} in row {frame.index[row]}.")
+        raise InputError(
+            f"{key!r} is {values[row, column]} for {key[0]} {frame.columns[column]} in row {frame.index[row]}."
+        )
     return values

@@ -34,7 +34,9 @@ class Checkpoint:
 
 
 @contextmanager
-def open_checkpoint(path: str | os.PathLike[str] | None, identity: dict[str, Any], count: int) -> Iterator[Checkpoint]:
+def open_checkpoint(
+    path: str | os.PathLike[str] | None, identity: dict[str, Any], count: int
+) -> Iterator[Checkpoint]:
     """The file is changed only once it is known to belong to this study."""
     if path is None:
         yield Checkpoint()
@@ -64,11 +66,15 @@ def _check_header(path: Path, line: bytes, expected: dict[str, Any]) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT or not line.endswith(b"\n"):
         raise InputError(f"{path} exists and is not a checkpoint. It was left as it is; choose another path.")
     if header.get("version") != VERSION:
-        raise InputError(f"{path} has format version {header.get('version')!r}; this pp_opfbounds reads version {VERSION}.")
+        raise InputError(
+            f"{path} has format version {header.get('version')!r}; this pp_opfbounds reads version {VERSION}."
+        )
     for key, difference in _DIFFERENCES.items():
         if header.get(key) != expected[key]:
             detail = f" ({header.get(key)})" if key == "options" else ""
-            raise InputError(f"{path} belongs to a study with {difference}{detail}. It was left as it is; choose another path.")
+            raise InputError(
+                f"{path} belongs to a study with {difference}{detail}. It was left as it is; choose another path."
+            )
 
 
 def _read_rows(path: Path, file: BinaryIO, count: int) -> dict[int, Row]:
@@ -82,9 +88,13 @@ def _read_rows(path: Path, file: BinaryIO, count: int) -> dict[int, Row]:
             if not (isinstance(fields["position"], int) and 0 <= fields["position"] < count):
                 raise ValueError("no such scenario")
             lower, upper, gap, seconds = (float(fields[name]) for name in _NUMBERS)
-            rows[fields["position"]] = Row(Status(fields["status"]).value, lower, upper, gap, seconds, str(fields["reason"]))
+            rows[fields["position"]] = Row(
+                Status(fields["status"]).value, lower, upper, gap, seconds, str(fields["reason"])
+            )
         except (ValueError, KeyError, TypeError):
-            raise InputError(f"Line {number} of the checkpoint {path} is damaged. Delete that line to go on.") from None
+            raise InputError(
+                f"Line {number} of the checkpoint {path} is damaged. Delete that line to go on."
+            ) from None
         end += len(line)
     file.seek(end)
     file.truncate()

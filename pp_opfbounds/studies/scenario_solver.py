@@ -20,6 +20,7 @@ from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.results import outward
 from pp_opfbounds.results.certificate import Status
+from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.ledger import Contradiction, Ledger, gap_percent
 from pp_opfbounds.search.run import Goal, search
 from pp_opfbounds.studies.planes import GivenDemand, Planes
@@ -63,32 +64,37 @@ class ScenarioSolver:
         self.study = study
         self.needed_more_than_a_model = False
         """Whether the last scenario took tightening or branching, or stayed open."""
-        self._local = LocalSolver(study.network.case, study.goal.nlp_solver) if study.goal.local_solve else None
+        self._local = (
+            LocalSolver(study.network.case, study.goal.nlp_solver) if study.goal.local_solve else None
+        )
         self._planes = Planes()
 
     def certify(self, scenario: Scenario, context: Context) -> Row:
         context = context.until(self.study.seconds)
         try:
-            ledger = self._search(replace(self.study.limits, demand=scenario.demand), context)
+            goal = replace(self.study.goal, cost_offset=float(scenario.fixed_cost.mid))
+            ledger = self._search(replace(self.study.limits, demand=scenario.demand), goal, context)
         except Exception as error:  # one scenario must not end a study of thousands
             return Row.failed(f"{type(error).__name__}: {error}", context.budget.elapsed)
         if ledger.solution:
             self.study = replace(self.study, start=ledger.solution.point)
         return _row(ledger, scenario.fixed_cost)
 
-    def _search(self, limits: Limits, context: Context) -> Ledger:
+    def _search(self, limits: Limits, goal: Goal, context: Context) -> Ledger:
         study, self.needed_more_than_a_model = self.study, False
-        quick = Ledger(study.network, limits, context, self._local, study.goal.target_gap_percent)
+        quick = Ledger(study.network, limits, context, self._local, goal.target_gap_percent, goal.cost_offset)
         try:
             if study.parts is not None and self._settle_quickly(quick, study.parts):
                 return quick
         except Contradiction:  # the full search knows how to resolve one
             quick = Ledger(study.network, limits, context, None, 0.0)
         start = quick.solution.point if quick.solution else study.start
-        ledger = search(study.network, limits, study.goal, context, start, self._local)
+        ledger = search(study.network, limits, goal, context, start, self._local)
         if ledger.model is not None:
             self.study = replace(study, parts=ledger.model)
-        self.needed_more_than_a_model = math.isfinite(ledger.cutoff) or (ledger.solution is not None and not ledger.settled)
+        self.needed_more_than_a_model = math.isfinite(ledger.cutoff) or (
+            ledger.solution is not None and not ledger.settled
+        )
         ledger.merge(quick)
         return ledger
 
@@ -104,21 +110,28 @@ class ScenarioSolver:
             return ledger.settled or relaxed.shortfall <= 1e-5 * np.abs(relaxed.bound)
 
         given = GivenDemand(demand)
-        for relaxed in attempts(study.network, study.limits, (*parts, given), context.solver, context.budget, enough):
+        for relaxed in attempts(
+            study.network, study.limits, (*parts, given), context.solver, context.budget, enough
+        ):
             self._planes.add(relaxed, given)
             ledger.prove("shared model", relaxed.bound)
         recipe = study.goal.recipe
-        is_the_named_model = recipe is not None and not (recipe.tightening or recipe.local_bounds or recipe.hulls)
-        return ledger.settled or (is_the_named_model and (ledger.solution is not None or not ledger.seeks_solutions))
+        is_the_named_model = recipe is not None and not (
+            recipe.tightening or recipe.local_bounds or recipe.hulls
+        )
+        return ledger.settled or (
+            is_the_named_model and (ledger.solution is not None or not ledger.seeks_solutions)
+        )
 
 
-def _row(ledger: Ledger, fixed_cost: float) -> Row:
-    margin = 1e-9 * abs(fixed_cost)
-    lower, upper = ledger.lower_bound + fixed_cost - margin, ledger.upper_bound + fixed_cost
+def _row(ledger: Ledger, fixed_cost: Interval) -> Row:
+    lower, upper = ledger.lower_bound + float(fixed_cost.lo), ledger.upper_bound + float(fixed_cost.hi)
     status, budget = Status.of(lower, upper, ledger.target), ledger.context.budget
     reason = {
         Status.OPTIMAL: "",
-        Status.BOUNDED: "the time limit was reached" if budget.spent else "the gap could not be closed further",
+        Status.BOUNDED: "the time limit was reached"
+        if budget.spent
+        else "the gap could not be closed further",
         Status.INFEASIBLE: "proved to have no solution; certify this scenario alone to see the conflicts",
         Status.UNDECIDED: "no solution was found" if ledger.seeks_solutions else "no solution was sought",
     }[status]

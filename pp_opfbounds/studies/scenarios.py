@@ -17,14 +17,16 @@ from pp_opfbounds.studies.cells import Cells, finite_values, stated_demand
 class Scenario(NamedTuple):
     position: int
     demand: Interval
-    fixed_cost: float
+    fixed_cost: Interval
     """What the scenario's fixed generators cost beyond the case's. Their change of power is in `demand`."""
 
 
 class Scenarios:
     def __init__(self, source: Source, frames: Any) -> None:
         if not isinstance(frames, Mapping) or not all(isinstance(f, pd.DataFrame) for f in frames.values()):
-            raise InputError('scenarios must map keys such as ("load", "p_mw") to DataFrames with a row per scenario.')
+            raise InputError(
+                'scenarios must map keys such as ("load", "p_mw") to DataFrames with a row per scenario.'
+            )
         # SimBench lists empty frames for the kinds of element that a net lacks.
         frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
         if not frames:
@@ -43,7 +45,11 @@ class Scenarios:
         self._columns.sort(key=lambda column: (column[0].element, column[0].column))
         for cells, _ in self._columns:
             cells.warn_of_unread()
-        self._generators = [(cells, values, self._units_of(cells)) for cells, values in self._columns if cells.element == "gen"]
+        self._generators = [
+            (cells, values, self._units_of(cells))
+            for cells, values in self._columns
+            if cells.element == "gen"
+        ]
 
     def _units_of(self, cells: Cells) -> Ints:
         rows = {self._source.label_unit(row)[:2]: row for row in range(len(self._source.case.units))}
@@ -56,19 +62,28 @@ class Scenarios:
         changes = (cells.demand_change(values[position], values[position]) for cells, values in self._columns)
         return Scenario(position, sum(changes, self._stated), self._fixed_cost(position))
 
-    def _fixed_cost(self, position: int) -> float:
-        case, total = self._source.case, 0.0
+    def _fixed_cost(self, position: int) -> Interval:
+        """runopp leaves a fixed gen a narrow range. The change of its cost is extreme at one of that range's ends."""
+        case, total = self._source.case, Interval.of(0.0)
         for cells, values, units in self._generators:
-            stated = np.zeros(2 * len(case.units))
-            stated[units] = (case.units.output_min[units] + case.units.output_max[units]) / 2
+            stated = np.zeros((2, 2 * len(case.units)))
+            stated[:, units] = case.units.output_min[units], case.units.output_max[units]
             moved = stated.copy()
-            moved[units] -= cells.change(values[position])[cells.factor != 0]
-            total += (case.costs.per_output(moved) - case.costs.per_output(stated)).sum()
-        return float(total)
+            moved[:, units] -= cells.change(values[position])[cells.factor != 0]
+            before, after = (
+                np.array([case.costs.per_output(end)[units] for end in ends]) for ends in (stated, moved)
+            )
+            rounding = Interval.around_zero(1e-12 * (np.abs(before) + np.abs(after)).sum())
+            total += (
+                Interval((after - before).min(axis=0).sum(), (after - before).max(axis=0).sum()) + rounding
+            )
+        return total
 
     def demand_range(self) -> Interval:
         """Holds the demand of every scenario."""
-        changes = (cells.demand_change(values.min(axis=0), values.max(axis=0)) for cells, values in self._columns)
+        changes = (
+            cells.demand_change(values.min(axis=0), values.max(axis=0)) for cells, values in self._columns
+        )
         return sum(changes, self._stated)
 
     def digest(self) -> str:

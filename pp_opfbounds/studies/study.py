@@ -22,14 +22,22 @@ _SHARE_FOR_TIGHTENING = 0.2
 _TIGHTENING_FOR_AUTO = "qc-n+lnc+current"
 
 
-def run_study(study: Study, scenarios: Scenarios, waiting: list[int], context: Context, own_workers: bool) -> Iterator[tuple[int, Row]]:
+def run_study(
+    study: Study, scenarios: Scenarios, waiting: list[int], context: Context, own_workers: bool
+) -> Iterator[tuple[int, Row]]:
     """Rows as they finish. Workers that the package started are threads, which the AC solves would only queue on."""
     if study.goal.recipe is not None:
         study = replace(study, limits=_tightened(study, context.until(study.seconds)))
     solver, quiet = ScenarioSolver(study), Context(context.solver, context.budget, context.workers)
     done, seconds = 0, math.inf
     context.progress.stage("scenarios", len(waiting))
-    while done < len(waiting) and (done < 2 or (own_workers and (context.workers.count == 1 or seconds * (len(waiting) - done) < _SECONDS_WORTH_PROCESSES))):
+    while done < len(waiting) and (
+        done < 2
+        or (
+            own_workers
+            and (context.workers.count == 1 or seconds * (len(waiting) - done) < _SECONDS_WORTH_PROCESSES)
+        )
+    ):
         row = solver.certify(scenarios[waiting[done]], quiet)
         if context.budget.interrupted:
             return
@@ -53,23 +61,39 @@ def _tightened(study: Study, context: Context) -> Limits:
     limits = study.limits if study.goal.recipe else propagate(study.network, study.limits)
     if limits.empty:
         return study.limits
-    for tighter in tightening_rounds(study.network, limits, study.goal.recipe or parse(_TIGHTENING_FOR_AUTO), context):
+    for tighter in tightening_rounds(
+        study.network, limits, study.goal.recipe or parse(_TIGHTENING_FOR_AUTO), context
+    ):
         limits = limits if tighter.empty else tighter
     return limits
 
 
-def _distribute(study: Study, scenarios: Scenarios, waiting: list[int], seconds: float, workers: Workers, context: Context) -> Iterator[tuple[int, Row]]:
+def _distribute(
+    study: Study, scenarios: Scenarios, waiting: list[int], seconds: float, workers: Workers, context: Context
+) -> Iterator[tuple[int, Row]]:
     shared = workers.share(study)
 
     def batches() -> Iterator[tuple[Any, ...]]:
         start = 0
         while start < len(waiting) and not context.budget.spent:
-            size = int(min(_SECONDS_PER_BATCH / max(seconds, 1e-3), _LARGEST_BATCH, (len(waiting) - start) / workers.count)) or 1
+            size = (
+                int(
+                    min(
+                        _SECONDS_PER_BATCH / max(seconds, 1e-3),
+                        _LARGEST_BATCH,
+                        (len(waiting) - start) / workers.count,
+                    )
+                )
+                or 1
+            )
             yield shared, [scenarios[position] for position in waiting[start : start + size]], context.budget
             start += size
 
     def lost(arguments: tuple[Any, ...], error: Exception) -> list[tuple[int, Row]]:
-        return [(each.position, Row.failed(f"its worker was lost ({type(error).__name__})")) for each in arguments[1]]
+        return [
+            (each.position, Row.failed(f"its worker was lost ({type(error).__name__})"))
+            for each in arguments[1]
+        ]
 
     for rows in workers.run(certify_batch, batches(), on_loss=lost):
         for position, row in rows:

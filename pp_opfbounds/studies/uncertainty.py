@@ -24,7 +24,9 @@ def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
     demands, demand = source.demands(), stated_demand(source)
     if not isinstance(uncertainty, Mapping):
         fraction = checked_fraction("load_uncertainty", uncertainty)
-        uncertainty = dict.fromkeys(LOAD_COLUMNS if len(read_values(demands, LOAD_COLUMNS[0])) else (), fraction)
+        uncertainty = dict.fromkeys(
+            LOAD_COLUMNS if len(read_values(demands, LOAD_COLUMNS[0])) else (), fraction
+        )
     for key, given in uncertainty.items():
         frame = _as_frame(demands, key, given)
         if isinstance(given, pd.DataFrame) and not frame.shape[1]:
@@ -33,7 +35,9 @@ def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
         if not len(values):
             raise InputError(f"{key!r} has no rows.")
         if not isinstance(given, pd.DataFrame) and (crossed := values[0] > values[1]).any():
-            raise InputError(f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one.")
+            raise InputError(
+                f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one."
+            )
         cells.warn_of_unread()
         demand += cells.demand_change(values.min(axis=0), values.max(axis=0))
     return demand
@@ -42,11 +46,18 @@ def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
 def _as_frame(demands: pd.DataFrame, key: Any, given: Any) -> pd.DataFrame:
     if isinstance(given, pd.DataFrame):
         return given
-    if isinstance(given, tuple | list) and len(given) == 2 and all(isinstance(end, pd.Series | Mapping) for end in given):
+    if (
+        isinstance(given, tuple | list)
+        and len(given) == 2
+        and all(isinstance(end, pd.Series | Mapping) for end in given)
+    ):
         lower, upper = map(pd.Series, given)
     else:
         present = read_values(demands, key)
-        spread = checked_fraction(f"{key!r}, unless it is a frame or (lower, upper) by index,", given) * present.abs()
+        spread = (
+            checked_fraction(f"{key!r}, unless it is a frame or (lower, upper) by index,", given)
+            * present.abs()
+        )
         lower, upper = present - spread, present + spread
     return pd.DataFrame({"lower": lower, "upper": upper}).T
 
@@ -66,4 +77,9 @@ def checked_fraction(name: str, value: Any) -> float:
 def with_stoppable_units(case: Case) -> Case:
     """Section 8 of Coffrin, Hijazi and Van Hentenryck (CP 2015) lets P fall to zero. A stopped unit gives no Q either."""
     units = case.units
-    return replace(case, units=replace(units, output_min=np.minimum(units.output_min, 0.0), output_max=np.maximum(units.output_max, 0.0)))
+    return replace(
+        case,
+        units=replace(
+            units, output_min=np.minimum(units.output_min, 0.0), output_max=np.maximum(units.output_max, 0.0)
+        ),
+    )

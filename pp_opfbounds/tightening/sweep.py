@@ -18,9 +18,7 @@ from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import Part, build
 from pp_opfbounds.tightening.probes import Probes, Readings, Targets
 
-import os
-
-_TOLERANCE = float(os.environ.get("OT", 1e-2))
+_TOLERANCE = 1e-2
 """Rough solves are safe, since they are verified, and take half the time."""
 _BATCH = 12
 """Solves per model. More would save building it; fewer would put new limits to use sooner."""
@@ -108,15 +106,6 @@ def _solve_batch(
     for answer in solver(program, objectives(), _TOLERANCE, budget):
         position, objective = posed.pop()
         bounds[position] = verifier.prove(objective, answer.duals).bound
-        if os.environ.get("DBG2"):
-            print(
-                "      ",
-                sweep.targets.kind[places[position]],
-                answer.converged,
-                bounds[position],
-                objective.coefficient @ answer.x + objective.constant,
-                np.abs(objective.coefficient).sum(),
-            )
         if answer.converged:
             seen = np.minimum(seen, readings.at(answer.x))
     return _Batch(places, probes.floors(bounds), seen)

@@ -71,7 +71,10 @@ def test_the_bound_is_just_below_the_exact_lagrangian_of_exactly_feasible_duals(
     for duals in (answer.duals, rng.normal(size=len(answer.duals))):
         y = into_dual_cone(program, duals)
         assert_in_dual_cone(program, y)
-        bound, truth = Verifier(program).prove(objective, duals).bound, exact_lagrangian(program, objective, y)
+        bound, truth = (
+            Verifier(program).prove(objective, duals).bound,
+            exact_lagrangian(program, objective, y),
+        )
         assert truth - Fraction(1, 10**9) < Fraction(bound) <= truth
 
 

@@ -50,7 +50,10 @@ def sample_case(seed, buses=6):
     angle = around(rng, va[from_bus] - va[to_bus], 2.0)
     stated = rng.random(count) < rng.choice([0, 0.5, 1])
     one_sided = rng.random(count) < 0.1
-    angle_min, angle_max = np.where(stated & ~one_sided, angle.lo, -np.inf), np.where(stated, angle.hi, np.inf)
+    angle_min, angle_max = (
+        np.where(stated & ~one_sided, angle.lo, -np.inf),
+        np.where(stated, angle.hi, np.inf),
+    )
 
     unit_bus, shunt = np.array([0, 0, 3, buses - 1]), rng.normal(size=buses) * (0.01 + 0.1j)
     output = rng.normal(size=8)
@@ -105,7 +108,10 @@ def sample(seed):
 
 
 def contains(limits, truth, tolerance=1e-9):
-    return all(((limits[q].lo <= truth[q] + tolerance) & (truth[q] - tolerance <= limits[q].hi)).all() for q in Quantity)
+    return all(
+        ((limits[q].lo <= truth[q] + tolerance) & (truth[q] - tolerance <= limits[q].hi)).all()
+        for q in Quantity
+    )
 
 
 def lift(model, point, truth, covers=(), factors=()):
@@ -122,8 +128,16 @@ def lift(model, point, truth, covers=(), factors=()):
 
     def corner_weights(pair, wave):
         pair, weights = pair[::8], 1.0
-        boxes = limits.vm[pairs.from_bus[pair]], limits.vm[pairs.to_bus[pair]], getattr(limits.angle[pair], wave)()
-        values = point.vm[pairs.from_bus[pair]], point.vm[pairs.to_bus[pair]], getattr(np, wave)(truth[Quantity.ANGLE][pair])
+        boxes = (
+            limits.vm[pairs.from_bus[pair]],
+            limits.vm[pairs.to_bus[pair]],
+            getattr(limits.angle[pair], wave)(),
+        )
+        values = (
+            point.vm[pairs.from_bus[pair]],
+            point.vm[pairs.to_bus[pair]],
+            getattr(np, wave)(truth[Quantity.ANGLE][pair]),
+        )
         for bit, box, value in zip((4, 2, 1), boxes, values, strict=True):
             share = ((value - box.lo) / box.width)[:, None]
             weights = weights * np.where(np.arange(8) & bit, share, 1 - share)
@@ -146,7 +160,9 @@ def lift(model, point, truth, covers=(), factors=()):
         "output": lambda _: point.output,
         "demand": lambda _: truth[Quantity.DEMAND],
         "cost_square": lambda _: cost_square(),
-        "piecewise_cost": lambda _: np.array([max(costs.segment_slope * point.output[2] + costs.segment_intercept)]),
+        "piecewise_cost": lambda _: np.array(
+            [max(costs.segment_slope * point.output[2] + costs.segment_intercept)]
+        ),
         "vm_product": lambda _: point.vm[pairs.from_bus] * point.vm[pairs.to_bus],
         "angle": lambda pair: truth[Quantity.ANGLE][pair],
         "cos": lambda pair: np.cos(truth[Quantity.ANGLE][pair]),
@@ -160,9 +176,13 @@ def lift(model, point, truth, covers=(), factors=()):
     x, box = np.zeros(model.column_count), model.box
     for declared in model.declarations:
         quantity = declared.quantity
-        value = meanings[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
+        value = meanings[declared.name](
+            None if declared.owner is None else declared.owner - network.bus_count
+        )
         reach = quantity.range(box)
-        assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), f"{declared.name} leaves its box"
+        assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), (
+            f"{declared.name} leaves its box"
+        )
         x[quantity.column] = (value - quantity.constant)[quantity.row] / quantity.coefficient
     return x
 

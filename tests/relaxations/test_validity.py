@@ -62,7 +62,9 @@ def test_semidefinite_blocks_their_stand_ins_and_injection_limits_admit_the_poin
 @pytest.mark.parametrize("seed", SEEDS[:60])
 def test_cycle_hulls_admit_the_point(seed, monkeypatch):
     factors, product = [], cycle_hulls._product
-    monkeypatch.setattr(cycle_hulls, "_product", lambda model, x, y: factors.append((x[0], y[0])) or product(model, x, y))
+    monkeypatch.setattr(
+        cycle_hulls, "_product", lambda model, x, y: factors.append((x[0], y[0])) or product(model, x, y)
+    )
     network, limits, point, truth = sample(seed)
     model, cover = build(network, limits, []), cycle_cover(network)
     for add_hull in HULLS.values():
@@ -91,10 +93,15 @@ def test_separated_cuts_admit_the_point(solver):
 
 @pytest.mark.parametrize("parts", [(add_lnc, add_ratio_cuts), (add_qc,)])
 def test_tightening_keeps_the_point(parts):
-    quantities, moved = [q for q in Quantity if q is not Quantity.DEMAND and (add_qc in parts or q is not Quantity.VM_DIFF)], 0
+    quantities, moved = (
+        [q for q in Quantity if q is not Quantity.DEMAND and (add_qc in parts or q is not Quantity.VM_DIFF)],
+        0,
+    )
     for seed in SEEDS[:20]:
         network, limits, point, truth = sample(seed)
-        targets = Targets.concatenate(Targets.both_ends(q, np.arange(min(len(limits[q]), 8))) for q in quantities)
+        targets = Targets.concatenate(
+            Targets.both_ends(q, np.arange(min(len(limits[q]), 8))) for q in quantities
+        )
         cutoff = network.case.costs.total(point.output) + 1e-9 if seed % 2 else np.inf
         sweep = Sweep(parts, targets, np.zeros(len(targets)), 1e-7, cutoff, derive=True)
         tighter = run_sweep(network, limits, sweep, Context(solve))
@@ -113,7 +120,9 @@ def test_tightening_on_pieces_keeps_the_point(seed):
 def test_a_cut_that_is_slightly_too_strong_is_caught():
     def add_broken_lnc(model):
         pairs = model.wedged
-        model.wedged = replace(pairs, angle=Interval(pairs.angle.lo + 0.01 * pairs.angle.width, pairs.angle.hi))
+        model.wedged = replace(
+            pairs, angle=Interval(pairs.angle.lo + 0.01 * pairs.angle.width, pairs.angle.hi)
+        )
         add_lnc(model)
 
     assert any(violation(seed, [add_broken_lnc]) > EXACT for seed in SEEDS)
@@ -135,7 +144,10 @@ def test_tying_every_cycle_to_zero_turns_is_caught():
 @pytest.mark.parametrize("seed", range(20))
 def test_the_arctangent_planes_are_shifted_by_their_exact_worst_error(seed):
     rng = np.random.default_rng(seed)
-    c, s = Interval(*np.sort(rng.uniform(0.2, 1.2, (2, 1)), axis=0)), Interval(*np.sort(rng.uniform(-1, 1, (2, 1)), axis=0))
+    c, s = (
+        Interval(*np.sort(rng.uniform(0.2, 1.2, (2, 1)), axis=0)),
+        Interval(*np.sort(rng.uniform(-1, 1, (2, 1)), axis=0)),
+    )
     on_c, on_s = -s.mid / (c.mid**2 + s.mid**2), c.mid / (c.mid**2 + s.mid**2) * rng.uniform(0.9, 1.1)
     x, y = np.meshgrid(np.linspace(c.lo, c.hi, 500), np.linspace(s.lo, s.hi, 500))
     on_grid, proved = np.arctan(y / x) - on_c * x - on_s * y, plane_error(c, s, on_c, on_s)

@@ -1,6 +1,5 @@
 """Clarabel, the default solver."""
 
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -44,20 +43,6 @@ def solve(
             result = engine.solve()
             converged = result.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
             answer = form.answer(np.array(result.x), np.array(result.z), factor, converged)
-            if os.environ.get("DBG"):
-                print(
-                    "   clarabel",
-                    result.status,
-                    result.iterations,
-                    round(result.solve_time, 3),
-                    form.matrix.shape,
-                    form.matrix.nnz,
-                    engine.get_info().linsolver.nnzL,
-                    "gap",
-                    result.obj_val - result.obj_val_dual,
-                    result.r_prim,
-                    result.r_dual,
-                )
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # a Rust panic is no Exception
@@ -81,15 +66,13 @@ def _settings(tolerance: float) -> Any:
     settings.presolve_enable = settings.chordal_decomposition_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = tolerance
     # The verifier charges every residual, so feasibility stays ahead of the gap.
-    settings.tol_feas = min(tolerance, float(os.environ.get("TF", 1e-5)))
+    settings.tol_feas = min(tolerance, 1e-5)
     settings.tol_ktratio = max(settings.tol_ktratio, settings.tol_feas)
     # Refinement doubles the time, and a larger fixed regularisation is steadier on semidefinite cones.
     careful = tolerance <= CAREFUL
     settings.iterative_refinement_enable = careful
     settings.static_regularization_constant = 1e-8 if careful else 1e-7
     settings.dynamic_regularization_enable = False
-    for k, v in eval(os.environ.get("CS", "{}")).items():
-        setattr(settings, k, v)
     return settings
 
 

@@ -13,6 +13,8 @@ from pp_opfbounds.conic.solvers.interface import Answer
 
 _LARGEST_COEFFICIENT = 10.0
 """Of an objective. At 1, cases whose cost is small beside their dearest unit lose digits; at 100, many stall."""
+_FAR_OUTSIDE = 100.0
+"""A solver may leave the boxes that it is not told of, but not by this factor. Rows beyond are mere formalities."""
 
 
 class StandardForm:
@@ -30,7 +32,7 @@ class StandardForm:
         boxed = np.flatnonzero(
             program.enforced | (np.bincount(scaled.indices, minlength=len(program.box)) == 0)
         )
-        never_binding = constant >= abs(program.matrix) @ np.where(program.enforced, 1.0, 1e30)
+        never_binding = constant >= abs(program.matrix) @ np.where(program.enforced, 1.0, _FAR_OUTSIDE)
 
         self.cones: list[tuple[Cone, int]] = []
         maps = [sp.csr_array((0, len(constant)))]
@@ -41,7 +43,7 @@ class StandardForm:
                 )
                 rows = rows[useful[rows]]
                 self.cones.append((cone, len(rows)))
-                maps.append(_selection(rows, 1 / np.where(size[rows] > 0, size[rows], 1.0), len(constant)))
+                maps.append(_selection(rows, 1 / np.maximum(size, np.abs(constant))[rows], len(constant)))
                 continue
             chosen = _selection(rows.ravel(), np.ones(rows.size), len(constant))
             if cone is Cone.SECOND_ORDER:
@@ -74,7 +76,7 @@ class StandardForm:
         """Back to the program's terms. The duals of the boxes are dropped: the verifier does better."""
         with np.errstate(all="ignore"):
             original = self._row_map.T @ duals[: self._row_map.shape[0]] * factor
-        return Answer(np.nan_to_num(x * self._unit), original, converged)
+        return Answer(np.clip(np.nan_to_num(x) * self._unit, -1e6, 1e6), original, converged)
 
     def failure(self) -> Answer:
         return Answer(np.zeros(len(self._unit)), np.zeros(self._row_map.shape[1]), converged=False)

@@ -12,7 +12,7 @@ import numpy as np
 from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.problem.case import Point
-from pp_opfbounds.problem.limits import Limits, Quantity
+from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import Part
@@ -20,13 +20,12 @@ from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.auto.focus import blame
 from pp_opfbounds.search.auto.narrowing import Tightening
-from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench, E
+from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench
 from pp_opfbounds.search.ledger import start_near
 from pp_opfbounds.tightening.probes import Readings, Targets
 
-_STALLED = E("STALL", 0.1)
-_QUICK_SECONDS = 0.05
-"""With a model this quick, branching competes with tightening from the start."""
+_STALLED = 0.1
+"""Branching begins once a turn of tightening takes less than this share off its targets."""
 _NARROWEST = 1e-6
 _MOST_LIMITS_STORED = 2e7
 """Open nodes times their pairs, which bounds the tree's memory near a gigabyte."""
@@ -64,14 +63,15 @@ class Branching:
     @property
     def is_open(self) -> bool:
         bench = self._bench
-        its_turn = self._tightening.last_gain < _STALLED or bench.seconds < _QUICK_SECONDS
+        its_turn = self._tightening.last_gain < _STALLED or not self._tightening.is_open
         return its_turn and bench.seconds < min(WORKING_SECONDS, bench.spare_seconds) and self._unfinished
 
     def take(self) -> None:
         """Work on the weakest nodes for a while."""
         bench, ledger, context = self._bench, self._ledger, self._ledger.context
-        bench.use_envelopes()
-        turn = bench.budget.slice(min(max(0.3, 8 * bench.seconds, 0.1 * bench.budget.elapsed), bench.spare_seconds))
+        turn = bench.budget.slice(
+            min(max(0.3, 8 * bench.seconds, 0.1 * bench.budget.elapsed), bench.spare_seconds)
+        )
         network, shared_parts = context.workers.share(ledger.network), context.workers.share(bench.parts)
 
         def tasks() -> Iterator[tuple[Any, ...] | None]:
@@ -102,7 +102,6 @@ class Branching:
                 ledger.solve_from("branching", outcome.start)
             context.progress.advance()
         ledger.prove("branching", self.bound)
-        self.info = len(self._open)
 
     @property
     def _unfinished(self) -> bool:

@@ -7,10 +7,6 @@ from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.solving import Relaxed
 
-import os
-
-E = lambda k, d: type(d)(os.environ.get(k, d))
-
 
 def per_bus(network: Network, per_pair: Floats) -> Floats:
     ends = np.concatenate([network.pairs.from_bus, network.pairs.to_bus])
@@ -18,10 +14,10 @@ def per_bus(network: Network, per_pair: Floats) -> Floats:
 
 
 def blame(relaxed: Relaxed, goal: float) -> dict[Quantity, Floats]:
-    """A share of the gap up to `goal` for each limit: by how loose its pair is, and by what the duals pay for its cuts."""
+    """A share of the gap up to `goal` for each limit, by how loose its pairs are."""
     model, network = relaxed.model, relaxed.model.network
     limits, case = model.limits, network.case
-    per_pair = _shares(relaxed.looseness) + E("DW", 1.0) * _shares(_paid(relaxed))
+    per_pair = relaxed.looseness / (relaxed.looseness.sum() or 1.0)
     angle, ratio = limits.angle.width, np.minimum(limits.ratio.width, 2.0)
     diagonal = np.hypot(angle, ratio) + 1e-12
     at_bus = per_bus(network, per_pair)
@@ -34,22 +30,6 @@ def blame(relaxed: Relaxed, goal: float) -> dict[Quantity, Floats]:
     return {
         Quantity.ANGLE: per_pair * angle / diagonal,
         Quantity.RATIO: per_pair * ratio / diagonal * np.isfinite(limits.ratio.hi),
-        Quantity.VM: at_bus * np.minimum(E("VW", 1.0) * limits.vm.width, 0.5) + unlit,
-        Quantity.OUTPUT: 4 * nonconvex * underpriced / gap
-        + E("OW", 0.0) * np.tile(at_bus[case.units.bus], 2),
+        Quantity.VM: at_bus * np.minimum(2 * limits.vm.width, 0.5) + unlit,
+        Quantity.OUTPUT: 4 * nonconvex * underpriced / gap,
     }
-
-
-def _paid(relaxed: Relaxed) -> Floats:
-    """Per pair, the duals of the linear inequalities on its |d|^2, each times that term."""
-    model, program = relaxed.model, relaxed.program
-    from pp_opfbounds.conic.expr import Cone
-
-    weight = np.abs(relaxed.answer.duals) * (program.cone[program.cone_of_row] == Cone.NONNEGATIVE)
-    price, size = np.zeros(len(model.drop_squared)), model.drop_squared
-    price[size.row] = (abs(program.matrix).T @ np.nan_to_num(weight))[size.column] / size.coefficient
-    return price * relaxed.looseness
-
-
-def _shares(values: Floats) -> Floats:
-    return values / (values.sum() or 1.0)

@@ -10,7 +10,7 @@ from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import build
 from pp_opfbounds.relaxations.solving import stand_ins
 from pp_opfbounds.search.auto.focus import blame
-from pp_opfbounds.search.auto.workbench import BASE, WORKING_SECONDS, Workbench, E
+from pp_opfbounds.search.auto.workbench import BASE, WORKING_SECONDS, Workbench
 from pp_opfbounds.tightening.neighbourhoods import RADIUS, tighten_near
 from pp_opfbounds.tightening.probes import Readings, Targets
 from pp_opfbounds.tightening.sweep import Sweep, run_sweep
@@ -19,7 +19,7 @@ _QUANTITIES = (Quantity.ANGLE, Quantity.RATIO, Quantity.VM, Quantity.OUTPUT)
 _LEAST_WIDTH = 1e-5
 _LEAST_GAIN = 0.03
 """As a share of a limit's width."""
-_SOLVES_PER_WORKER = E("K", 32)
+_SOLVES_PER_WORKER = 32
 _LARGE = 300
 """Buses from which a neighbourhood is much smaller than the network."""
 
@@ -32,7 +32,9 @@ class Tightening:
     def __init__(self, bench: Workbench) -> None:
         self._bench, self._ledger = bench, bench.ledger
         limits = bench.ledger.limits
-        self._targets = Targets.concatenate(Targets.both_ends(q, np.arange(len(limits[q]))) for q in _QUANTITIES)
+        self._targets = Targets.concatenate(
+            Targets.both_ends(q, np.arange(len(limits[q]))) for q in _QUANTITIES
+        )
         self._promise = np.ones(len(self._targets))
         """What each target gained when last tried. It recovers as the other limits shrink."""
         self.last_gain = 1.0
@@ -40,7 +42,9 @@ class Tightening:
 
     @property
     def is_open(self) -> bool:
-        return self.last_gain > 0 and self._bench.seconds < min(3 * WORKING_SECONDS, self._bench.spare_seconds)
+        return self.last_gain > 0 and self._bench.seconds < min(
+            3 * WORKING_SECONDS, self._bench.spare_seconds
+        )
 
     def take(self) -> None:
         bench, ledger, targets = self._bench, self._ledger, self._targets
@@ -48,21 +52,36 @@ class Tightening:
         self._take_reduced_costs(cutoff)
         if bench.done:
             return
-        before, seen = targets.intervals(ledger.limits), Readings(bench.relaxed.model, targets).at(bench.relaxed.answer.x)
+        before, seen = (
+            targets.intervals(ledger.limits),
+            Readings(bench.relaxed.model, targets).at(bench.relaxed.answer.x),
+        )
         least_gain = _LEAST_GAIN * before.width
         movable = (seen - before.lo > least_gain) & (before.width > 1.01 * _LEAST_WIDTH)
-        score = np.where(movable, (self._blame() + 1e-12) ** E("POW", 0.5) * self._promise, 0.0)
-        chosen = np.argsort(-score)[: min(_SOLVES_PER_WORKER * ledger.context.workers.count, np.count_nonzero(score))]
+        score = np.where(movable, (self._blame() + 1e-12) ** 0.5 * self._promise, 0.0)
+        chosen = np.argsort(-score)[
+            : min(_SOLVES_PER_WORKER * ledger.context.workers.count, np.count_nonzero(score))
+        ]
 
         bench.use_envelopes()
-        sweep = Sweep(stand_ins(bench.parts, bench.relaxed), targets[chosen], least_gain[chosen], _LEAST_WIDTH, cutoff, derive=True)
+        sweep = Sweep(
+            stand_ins(bench.parts, bench.relaxed),
+            targets[chosen],
+            least_gain[chosen],
+            _LEAST_WIDTH,
+            cutoff,
+            derive=True,
+        )
         ledger.context.progress.stage("tightening", len(chosen))
-        limits = run_sweep(ledger.network, ledger.limits, sweep, ledger.context.until(bench.spare_seconds), seen[chosen])
-        gain = np.minimum((targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen], 1.0)
-        self._promise = np.minimum(E("REC", 1.5) * self._promise, 1.0)
+        limits = run_sweep(
+            ledger.network, ledger.limits, sweep, ledger.context.until(bench.spare_seconds), seen[chosen]
+        )
+        gain = np.minimum(
+            (targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen], 1.0
+        )
+        self._promise = np.minimum(1.5 * self._promise, 1.0)
         self._promise[chosen] = np.maximum(gain, 0.02)
         self.last_gain = float(gain.mean()) if len(gain) else 0.0
-        self.info = str([(int(k), int((targets.kind[chosen] == k).sum()), round(float(gain[targets.kind[chosen] == k].mean()), 2)) for k in np.unique(targets.kind[chosen])])
         bench.adopt("tightening", limits, cutoff)
 
     def _blame(self) -> Floats:
@@ -75,7 +94,10 @@ class Tightening:
             return
         relaxed, limits = self._bench.relaxed, self._ledger.limits
         box = relaxed.proof.box_below(cutoff, relaxed.program.box)
-        reaches = {Quantity.VM: relaxed.model.w.range(box).sqrt(), Quantity.OUTPUT: relaxed.model.output.range(box)}
+        reaches = {
+            Quantity.VM: relaxed.model.w.range(box).sqrt(),
+            Quantity.OUTPUT: relaxed.model.output.range(box),
+        }
         for quantity, reach in reaches.items():
             limits = limits.narrowed(quantity, np.arange(len(reach)), reach.widened_to(_LEAST_WIDTH))
         self._ledger.narrow("reduced costs", propagate(self._ledger.network, limits), cutoff)

@@ -9,7 +9,7 @@ from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.search.auto.branching import Branching
 from pp_opfbounds.search.auto.narrowing import Neighbourhoods, Tightening
 from pp_opfbounds.search.auto.strengthening import Strengthening
-from pp_opfbounds.search.auto.workbench import Workbench, E
+from pp_opfbounds.search.auto.workbench import Workbench
 from pp_opfbounds.search.ledger import Ledger
 
 
@@ -33,7 +33,7 @@ class _Record:
 
     def priority(self, elapsed: float) -> float:
         """A step that has had little of the time gets the benefit of the doubt."""
-        return self.rate + E("DOUBT", 0.2) / (1.0 + self.seconds + 0.1 * elapsed)
+        return self.rate + 0.2 / (1.0 + self.seconds + 0.1 * elapsed)
 
 
 def run_auto(ledger: Ledger, stored: Point | None) -> None:
@@ -43,7 +43,10 @@ def run_auto(ledger: Ledger, stored: Point | None) -> None:
     bench = Workbench(ledger)
     ledger.solve_from_usual_starts(bench.relaxed, stored)
     strengthening, tightening = Strengthening(bench), Tightening(bench)
-    records = [_Record(step) for step in (strengthening, tightening, Neighbourhoods(bench), Branching(bench, tightening))]
+    records = [
+        _Record(step)
+        for step in (strengthening, tightening, Neighbourhoods(bench), Branching(bench, tightening))
+    ]
     while not bench.done:
         available = [record for record in records if record.step.is_open]
         if not available or _has_levelled_off(ledger, available):
@@ -64,7 +67,6 @@ def _take(record: _Record, bench: Workbench) -> None:
     record.last_gain = max(bench.prospect - before, 0.0)
     progress = math.log1p(record.last_gain / left) if 0 < left < math.inf else 0.0
     record.rate = record.step.optimism * progress / max(seconds, 1e-3)
-    if E("V", 0): print(f"   {bench.budget.elapsed:6.1f} {type(record.step).__name__:14} {seconds:5.1f}s gap {bench.ledger.gap_percent:.4f} prospect {100*left/bench.ledger.upper_bound:.4f} rate {record.rate:.4f} {getattr(record.step, 'info', '')}", flush=True)
 
 
 def _has_levelled_off(ledger: Ledger, available: list[_Record]) -> bool:

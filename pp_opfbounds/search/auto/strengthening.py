@@ -10,7 +10,7 @@ from pp_opfbounds.problem.cliques import chordal_cover
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.search.auto.focus import per_bus
-from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench, E
+from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench
 
 _OVERHEAD = 2e5
 _FIRST_EFFORT_PER_PAIR = 4e3
@@ -41,7 +41,9 @@ class Strengthening:
 
     @property
     def is_open(self) -> bool:
-        return max(1.3 * self._last_effort, self._effort / _GROWTH) < self._affordable_effort < _LARGEST_EFFORT
+        return (
+            max(1.3 * self._last_effort, self._effort / _GROWTH) < self._affordable_effort < _LARGEST_EFFORT
+        )
 
     @property
     def is_urgent(self) -> bool:
@@ -56,7 +58,6 @@ class Strengthening:
         if self._last_effort and block.cover.effort <= 1.1 * self._last_effort and not complete:
             return
         relaxed, seconds = self._bench.try_block(block)
-        self.info = f"L{block.cover.largest} stars {len(block.stars)} eff {block.cover.effort:.2g} chordal {block.cover.chordal}"
         self._last_effort = max(block.cover.effort, 1.0)
         self._seconds_per_effort = max(seconds, 1e-3) / (block.cover.effort + _OVERHEAD)
         self._remember(relaxed.looseness)
@@ -76,7 +77,11 @@ def cover_within(network: Network, effort: float, looseness: Floats, budget: Bud
 
     capped = (part(np.flatnonzero(degree <= neighbours), largest) for largest, neighbours in _CAPPED)
     best = next(capped)
-    while not (best.cover.chordal or budget.spent) and (stronger := next(capped, None)) and stronger.cover.effort <= effort:
+    while (
+        not (best.cover.chordal or budget.spent)
+        and (stronger := next(capped, None))
+        and stronger.cover.effort <= effort
+    ):
         best = stronger
     if not best.cover.chordal:
         if budget.spent or (plain := part(np.empty(0, np.intp))).cover.effort > effort:
@@ -84,7 +89,7 @@ def cover_within(network: Network, effort: float, looseness: Floats, budget: Bud
         best = plain
 
     # Stars are cheap where a bus has few neighbours, and pay where the relaxation is loose.
-    order = np.argsort(degree / (1 + E("LW", 2.0) * np.sqrt(looseness)), kind="stable")
+    order = np.argsort(degree / (1 + 2.0 * np.sqrt(looseness)), kind="stable")
     fits, too_many, count = 0, len(order) + 1, len(order)
     for _ in range(_BISECTIONS + 1):
         if count == fits or budget.spent:

@@ -7,16 +7,13 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.relaxations.current import add_current_limits
 from pp_opfbounds.relaxations.lnc import add_lnc, add_ratio_cuts
 from pp_opfbounds.relaxations.qc import add_qc
-from pp_opfbounds.relaxations.recipes import Part, PARTS
+from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed
 from pp_opfbounds.search.ledger import Ledger
 
-import os
-E=lambda k,d: type(d)(os.environ.get(k,d))
-
 BASE: tuple[Part, ...] = (add_lnc, add_current_limits, add_ratio_cuts)
-WORKING_SECONDS = E("WS", 1.5)
+WORKING_SECONDS = 1.5
 """A model that takes longer than this to solve gives bounds, but is not used for tightening or branching."""
 
 
@@ -75,7 +72,7 @@ class Workbench:
 
     def use_envelopes(self) -> None:
         """QC adds next to nothing within the case's own limits, but doubles the pace of tightening."""
-        self._cuts = (*BASE, add_qc, *[PARTS[k] for k in E("XP", "").split()])
+        self._cuts = (*BASE, add_qc)
 
     def adopt(self, stage: str, limits: Limits, cutoff: float = math.inf) -> None:
         self.ledger.narrow(stage, limits, cutoff)

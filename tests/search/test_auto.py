@@ -1,0 +1,120 @@
+import multiprocessing
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandapower.networks as pn
+import pytest
+
+import pp_opfbounds as ob
+from pp_opfbounds.conic.solvers import clarabel as engine
+from pp_opfbounds.search.auto import narrowing
+from pp_opfbounds.search.auto.strengthening import Strengthening
+from tests.cases import best_cost, matpower_case, pglib
+from tests.pandapower_nets.random_nets import meshed_net, net_of_all_elements
+
+
+def assert_proves_the_best_cost(certificate, name, target):
+    assert certificate.status == "optimal"
+    assert certificate.gap_percent <= target
+    assert best_cost(name) * (1 - target / 99) <= certificate.lower_bound <= best_cost(name) * (1 + 1e-7)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["case3_lmbd__api", "case5_pjm", "case5_pjm__api", "case14_ieee__sad", "case30_as__api", "case118_ieee"],
+)
+def test_closes_gaps_that_the_published_relaxations_leave(name):
+    certificate = ob.certify(pglib(name), target_gap_percent=0.01, time_limit=600)
+    assert_proves_the_best_cost(certificate, name, 0.01)
+    assert certificate.history.lower_bound.is_monotonic_increasing
+    assert certificate.history.upper_bound.is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("name", ["case9", "case14", "case30", "case39", "case118"])
+def test_easy_nets_need_no_tightening(name):
+    certificate = ob.certify(getattr(pn, name)())
+    assert (certificate.status, certificate.limits.hold_for) == ("optimal", "feasible")
+
+
+@pytest.mark.parametrize("build", [meshed_net, net_of_all_elements])
+@pytest.mark.parametrize("seed", range(4))
+def test_random_nets_are_proved_optimal(build, seed):
+    assert ob.certify(build(seed), time_limit=600).status == "optimal"
+
+
+def test_a_cutoff_makes_the_limits_hold_for_optimal_points_only():
+    certificate = ob.certify(pglib("case3_lmbd__api"), target_gap_percent=0.01)
+    bus, branch = certificate.limits.bus, certificate.limits.branch
+    assert certificate.limits.hold_for == "optimal"
+    assert bus.vm_pu.between(bus.vm_pu_lower - 1e-7, bus.vm_pu_upper + 1e-7).all()
+    assert branch.va_diff_degree.between(
+        branch.va_diff_degree_lower - 1e-5, branch.va_diff_degree_upper + 1e-5
+    ).all()
+    assert certificate.limits.angle_shrinkage_percent > 50
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_branching_alone_proves_the_optimum(monkeypatch, n_jobs):
+    monkeypatch.setattr(narrowing.Tightening, "take", lambda self: setattr(self, "last_gain", 0.0))
+    certificate = ob.certify(pglib("case3_lmbd__api"), target_gap_percent=0.01, n_jobs=n_jobs, time_limit=600)
+    assert_proves_the_best_cost(certificate, "case3_lmbd__api", 0.01)
+    assert certificate.history.stage.iloc[-1] == "branching"
+
+
+def test_neighbourhoods_raise_the_bound(monkeypatch):
+    monkeypatch.setattr(narrowing, "_LARGE", 0)
+    for step in (Strengthening, narrowing.Tightening):
+        monkeypatch.setattr(step, "is_open", False)
+    monkeypatch.setattr("pp_opfbounds.search.auto.branching.Branching.is_open", False)
+    history = ob.certify(pglib("case24_ieee_rts__sad")).history
+    assert history.stage.iloc[-1] == "neighbourhoods"
+    assert (
+        1.01 * history.lower_bound.iloc[0] < history.lower_bound.iloc[-1] <= best_cost("case24_ieee_rts__sad")
+    )
+
+
+def test_without_a_local_solve_it_stops_by_itself():
+    certificate = ob.certify(pglib("case5_pjm"), local_solve=False, time_limit=np.inf)
+    assert certificate.status == "undecided"
+    assert 0.998 * best_cost("case5_pjm") < certificate.lower_bound <= best_cost("case5_pjm")
+
+
+def test_a_target_of_zero_ends_at_the_resolution_of_the_costs():
+    assert ob.certify(matpower_case("case9"), target_gap_percent=0, time_limit=np.inf).gap_percent < 2e-4
+
+
+@pytest.mark.parametrize("relaxation", ["auto", "qc-n"])
+def test_ctrl_c_returns_the_best_result_so_far_and_leaves_no_worker(monkeypatch, relaxation):
+    solve, threads, main = engine.solve, threading.active_count(), threading.main_thread()
+    once = threading.Semaphore(1)
+
+    def interrupted(*arguments):
+        if threading.current_thread() is not main and once.acquire(blocking=False):
+            signal.raise_signal(signal.SIGINT)
+        return solve(*arguments)
+
+    monkeypatch.setattr(engine, "solve", interrupted)
+    certificate = ob.certify(
+        pglib("case24_ieee_rts__sad"), relaxation, target_gap_percent=0, time_limit=600, n_jobs=2
+    )
+    assert certificate.status == "bounded"
+    assert "interrupted" in certificate.notes[-1]
+    assert certificate.lower_bound < best_cost("case24_ieee_rts__sad")
+    assert threading.active_count() <= threads
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_runs_on_the_users_process_pool():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        certificate = ob.certify(pglib("case3_lmbd__api"), target_gap_percent=0.01, executor=pool)
+        assert_proves_the_best_cost(certificate, "case3_lmbd__api", 0.01)
+        assert ob.certify(pglib("case5_pjm"), "s34a", executor=pool).gap_percent < 14.3
+
+
+def test_the_progress_bar_shows_only_when_wanted(capfd):
+    ob.certify(pglib("case3_lmbd"), "qc-n")
+    assert capfd.readouterr() == ("", "")
+    ob.certify(pglib("case5_pjm"), "qc-n", progress=True)
+    assert "tightening" in capfd.readouterr().err

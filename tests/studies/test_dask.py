@@ -1,0 +1,77 @@
+"""On a real cluster of two processes on loopback."""
+
+import os
+import signal
+
+import pytest
+from distributed import Client, LocalCluster
+
+import pp_opfbounds as ob
+from pp_opfbounds.studies.checkpoint import Checkpoint
+from tests.cases import pglib
+
+CASE = pglib("case14_ieee")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def tasks_run(client, name):
+    return client.run_on_scheduler(
+        lambda dask_scheduler: len(
+            {t[0] for t in dask_scheduler.transition_log if name in str(t[0]) and t[2] == "memory"}
+        )
+    )
+
+
+def assert_like_local(result, scenarios):
+    local = ob.certify_scenarios(CASE, scenarios, n_jobs=1)
+    assert result.status.equals(local.status)
+    solved = local.status == "optimal"
+    for column in ("lower_bound", "upper_bound"):
+        assert result[column][solved].to_numpy() == pytest.approx(local[column][solved].to_numpy(), rel=1e-3)
+
+
+def test_scenarios_match_local_ones_and_the_case_is_sent_once(client):
+    scenarios = ob.sample_loads(CASE, 0.05, 30, seed=0)
+    scenarios["load", "p_mw"].loc[20] *= 3
+    shared_before = tasks_run(client, "Holder")
+    result = ob.certify_scenarios(CASE, scenarios, executor=client)
+    assert_like_local(result, scenarios)
+    assert result.status[20] == "infeasible"
+    assert tasks_run(client, "certify_batch") > 1
+    assert tasks_run(client, "Holder") == shared_before + 1
+
+
+def test_tightening_runs_on_the_cluster(client):
+    remote, local = (ob.certify(pglib("case5_pjm"), "qc-n", executor=executor) for executor in (client, None))
+    assert remote.gap_percent == pytest.approx(local.gap_percent, abs=0.05)
+    assert tasks_run(client, "solve_batch") > 1
+
+
+def test_no_row_is_lost_when_a_worker_is_killed(client, monkeypatch):
+    victim, save, saved = next(iter(client.run(os.getpid).values())), Checkpoint.save, []
+
+    def kill_midway(self, position, row):
+        saved.append(position)
+        if len(saved) == 10:
+            os.kill(victim, signal.SIGTERM if os.name == "nt" else signal.SIGKILL)
+        save(self, position, row)
+
+    scenarios = ob.sample_loads(CASE, 0.05, 150, seed=1)
+    monkeypatch.setattr(Checkpoint, "save", kill_midway)
+    result = ob.certify_scenarios(CASE, scenarios, executor=client)
+    monkeypatch.undo()
+    assert sorted(saved) == list(range(150))
+    assert_like_local(result, scenarios)

@@ -1,0 +1,174 @@
+import copy
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+import simbench
+
+import pp_opfbounds as ob
+from pp_opfbounds.conic.solvers import clarabel as engine
+from pp_opfbounds.studies import scenario_solver, study
+from tests.cases import pglib, triangle
+from tests.pandapower_nets.random_nets import meshed_net
+from tests.pandapower_nets.small_nets import assert_unchanged
+
+P, Q = ("load", "p_mw"), ("load", "q_mvar")
+
+
+def assert_agrees_with_a_loop(net, scenarios, result, **options):
+    for label, row in result.iterrows():
+        single = copy.deepcopy(net)
+        for (element, column), frame in scenarios.items():
+            single[element].loc[frame.columns, column] = frame.loc[label] if frame.shape[1] else []
+        certificate = ob.certify(single, target_gap_percent=1e-3, **options)
+        assert (row.status == "infeasible") == (certificate.status == "infeasible")
+        if row.status != "infeasible":
+            assert row.lower_bound <= certificate.upper_bound + 1e-7 * abs(certificate.upper_bound)
+            assert row.upper_bound == pytest.approx(certificate.upper_bound, rel=1e-3)
+
+
+def test_sampling_is_seeded_and_within_the_spread():
+    net = triangle()
+    first, again, other = (ob.sample_loads(net, 0.05, 200, seed=seed) for seed in (1, 1, 2))
+    assert list(first) == [P, Q]
+    assert first[P].equals(again[P])
+    assert not first[P].equals(other[P])
+    factors = np.array([first[P] / net.load.p_mw, first[Q] / net.load.q_mvar])
+    assert 0.95 <= factors.min() < 0.955
+    assert 1.045 < factors.max() <= 1.05
+
+
+@pytest.mark.parametrize("relaxation", ["auto", "soc", "sdp+lnc", "qc-n", "ssdp"])
+def test_no_bound_exceeds_the_cost_of_its_own_scenario(relaxation):
+    net = meshed_net(3)
+    before, scenarios = copy.deepcopy(net), ob.sample_loads(net, 0.1, 6, seed=0)
+    scenarios[P].loc[0], scenarios[P].loc[1] = 0.9 * net.load.p_mw, 1.1 * net.load.p_mw
+    result = ob.certify_scenarios(net, scenarios, relaxation)
+    assert_agrees_with_a_loop(net, scenarios, result)
+    assert relaxation != "auto" or (result.status == "optimal").all()
+    assert_unchanged(net, before)
+
+
+def test_limits_from_one_scenarios_cutoff_do_not_reach_another():
+    case = pglib("case3_lmbd__api")
+    scenarios = ob.sample_loads(case, 0.03, 6, seed=0)
+    result = ob.certify_scenarios(case, scenarios, target_gap_percent=0.01, n_jobs=1)
+    backwards = ob.certify_scenarios(
+        case, {key: frame[::-1] for key, frame in scenarios.items()}, target_gap_percent=0.01, n_jobs=1
+    )
+    assert result.status.equals(backwards.status.sort_index())
+    assert (result.status == "optimal").sum() >= 3
+    assert (result.lower_bound <= backwards.upper_bound.sort_index()).all()
+
+
+def test_earlier_duals_spare_most_solves_and_prove_infeasibility_too(monkeypatch):
+    solves, solve = [], engine.solve
+    monkeypatch.setattr(engine, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    net = triangle()
+    scenarios = ob.sample_loads(net, 0.02, 40, seed=0)
+    scenarios[P].iloc[10::2] *= 2
+    result = ob.certify_scenarios(net, scenarios, n_jobs=1)
+    assert result.status.value_counts().to_dict() == {"optimal": 25, "infeasible": 15}
+    assert "no solution" in result.reason[10]
+    assert len(solves) < 10
+
+
+def test_a_scenario_that_raises_is_a_row_with_a_reason(monkeypatch):
+    search = scenario_solver.ScenarioSolver._search
+
+    def fails_on_heavy_load(self, limits, *rest):
+        if limits.demand.lo[2] > 0.75:
+            raise MemoryError("too big")
+        return search(self, limits, *rest)
+
+    monkeypatch.setattr(scenario_solver.ScenarioSolver, "_search", fails_on_heavy_load)
+    result = ob.certify_scenarios(triangle(), {P: pd.DataFrame({1: [60.0, 80.0, 65.0]})}, n_jobs=1)
+    assert result.status.tolist() == ["optimal", "failed", "optimal"]
+    assert result.reason[1] == "MemoryError: too big"
+
+
+@pytest.mark.parametrize("delta", [1e-10, 1e-3])
+def test_fixed_gens_sgens_and_storages_can_vary(delta):
+    net = triangle()
+    gen = pp.create_gen(net, 2, 10.0, vm_pu=0.99, min_q_mvar=-50, max_q_mvar=50, controllable=False)
+    pp.create_poly_cost(net, gen, "gen", 5.0, cp2_eur_per_mw2=1.0)
+    pp.create_sgen(net, 1, 3.0, scaling=0.5)
+    pp.create_storage(net, 2, 1.0, 10.0)
+    values = {"gen": {gen: [2.0, 25.0, 10.0]}, "sgen": {0: [0.0, 9.0, 1.0]}, "storage": {0: [-4.0, 4.0, 0.0]}}
+    scenarios = {(element, "p_mw"): pd.DataFrame(columns) for element, columns in values.items()}
+    result = ob.certify_scenarios(net, scenarios, delta=delta, target_gap_percent=0.01)
+    assert_agrees_with_a_loop(net, scenarios, result, delta=delta)
+    assert (result.status == "optimal").all()
+
+
+def test_simbench_profiles_go_in_as_they_are():
+    net = simbench.get_simbench_net("1-LV-rural1--0-sw")
+    profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    times = pd.date_range("2016-01-01", periods=len(profiles[P]), freq="15min")
+    scenarios = {
+        key: frame.set_axis(times).iloc[::6000] if len(frame) else frame for key, frame in profiles.items()
+    }
+    result = ob.certify_scenarios(net, scenarios)
+    assert result.index.equals(times[::6000])
+    assert (result.status == "optimal").all()
+    assert_agrees_with_a_loop(net, {key: frame for key, frame in scenarios.items() if frame.shape[1]}, result)
+
+
+@pytest.mark.parametrize(
+    ("scenarios", "message"),
+    [
+        ({P: pd.DataFrame({9: [1.0]})}, "load 9, which the net does not have"),
+        ({P: pd.DataFrame({0: [1.0, np.nan]})}, "nan for load 0 in row 1"),
+        ({P: pd.DataFrame({0: ["much"]})}, "not a number"),
+        ({P: pd.DataFrame({0: [1.0, 2.0]}), Q: pd.DataFrame({0: [1.0]})}, "has 1 rows, but"),
+        ({P: pd.DataFrame({0: [1.0]}), Q: pd.DataFrame({0: [1.0]}, index=[5])}, "same index"),
+        ({P: pd.DataFrame([[1.0, 2.0]], columns=[0, 0])}, "twice"),
+        ({("line", "df"): pd.DataFrame({0: [1.0]})}, "cannot be varied"),
+        ({}, "no element"),
+        ([1, 2], "must map"),
+    ],
+)
+def test_bad_scenarios_are_refused_before_any_work(tmp_path, scenarios, message):
+    with pytest.raises(ob.InputError, match=message):
+        ob.certify_scenarios(triangle(), scenarios, checkpoint=tmp_path / "study.jsonl")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_cell_that_the_opf_does_not_read_gets_a_warning():
+    with pytest.warns(UserWarning, match="p_mw of gen 0 has no effect"):
+        ob.certify_scenarios(triangle(), {("gen", "p_mw"): pd.DataFrame({0: [1.0]})})
+
+
+def test_ctrl_c_returns_the_rows_so_far(monkeypatch):
+    row = scenario_solver._row
+    made = []
+
+    def interrupted(*arguments):
+        made.append(1)
+        if len(made) == 4:
+            signal.raise_signal(signal.SIGINT)
+        return row(*arguments)
+
+    monkeypatch.setattr(scenario_solver, "_row", interrupted)
+    result = ob.certify_scenarios(triangle(), ob.sample_loads(triangle(), 0.05, 6, seed=0), n_jobs=1)
+    assert result.status.tolist() == ["optimal"] * 3 + ["failed"] * 3
+    assert "interrupted" in result.reason[5]
+
+
+def test_worker_processes_need_no_main_guard(tmp_path):
+    script = tmp_path / "study.py"
+    script.write_text(
+        "import pp_opfbounds as ob\n"
+        f"import {study.__name__} as study\n"
+        "study._SECONDS_WORTH_PROCESSES = 0\n"
+        "print('started')\n"
+        f"case = {str(pglib('case14_ieee'))!r}\n"
+        "result = ob.certify_scenarios(case, ob.sample_loads(case, 0.05, 12, seed=0), n_jobs=2)\n"
+        "print((result.status == 'optimal').sum())\n"
+    )
+    finished = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    assert (finished.stdout.split(), finished.stderr) == (["started", "12"], "")

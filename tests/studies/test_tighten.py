@@ -1,0 +1,129 @@
+import copy
+import itertools
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import pp_opfbounds as ob
+from tests.cases import assert_within_limits, pglib, triangle
+from tests.pandapower_nets.random_nets import meshed_net
+
+
+def solved(net, **loads):
+    net = copy.deepcopy(net)
+    for column, values in loads.items():
+        net.load[column] = values
+    ob.certify(net, "soc").write_solution(net)
+    return net
+
+
+def assert_holds_for(net, other):
+    assert_within_limits(net, other.res_bus.vm_pu, other.res_bus.va_degree)
+    for flow in ("p_from_mw", "q_from_mvar"):
+        if f"{flow}_lower" in (bounds := net.res_line_bounds):
+            assert (
+                other.res_line[flow]
+                .between(bounds[f"{flow}_lower"] - 1e-4, bounds[f"{flow}_upper"] + 1e-4)
+                .all()
+            )
+
+
+@pytest.mark.parametrize("method", ["qc-n", "qc-b", "local", "iqc-n"])
+def test_limits_hold_the_solution_and_are_written(method):
+    net = meshed_net(1)
+    limits = ob.tighten(net, method)
+    assert_holds_for(net, solved(net))
+    assert limits.hold_for == "feasible"
+    assert limits.angle_shrinkage_percent > 90
+    assert "res_opf_bounds" not in net
+    assert limits.bus.vm_pu_lower.tolist() == net.res_bus_bounds.vm_pu_lower.tolist()
+
+
+def test_the_papers_measures():
+    limits = ob.tighten(pglib("case14_ieee"))
+    branch, bus = limits.branch, limits.bus
+    angles = branch.va_diff_degree_upper - branch.va_diff_degree_lower
+    assert limits.angle_shrinkage_percent == pytest.approx(100 * (1 - angles.mean() / 60))
+    assert limits.vm_shrinkage_percent == pytest.approx(
+        100 * (1 - (bus.vm_pu_upper - bus.vm_pu_lower).mean() / 0.12)
+    )
+    assert (
+        limits.directions_known == (branch.va_diff_degree_lower * branch.va_diff_degree_upper > 0).sum() > 10
+    )
+    assert f"on {limits.directions_known} of 20 branches" in str(limits)
+
+
+def test_dv_tightens_the_voltage_differences():
+    plain, with_dv = (ob.tighten(pglib("case5_pjm"), method).branch for method in ("qc-n", "qc-n+dv"))
+    assert (with_dv.vm_diff_pu_upper - with_dv.vm_diff_pu_lower).sum() < 0.8 * (
+        plain.vm_diff_pu_upper - plain.vm_diff_pu_lower
+    ).sum()
+
+
+def test_uncertain_limits_hold_at_every_corner_and_inside():
+    net = triangle()
+    certain = ob.tighten(net, flows=True).branch
+    uncertain = ob.tighten(net, load_uncertainty=0.1, flows=True).branch
+    assert (
+        uncertain.p_from_mw_upper - uncertain.p_from_mw_lower
+        > certain.p_from_mw_upper - certain.p_from_mw_lower
+    ).all()
+    for corner in itertools.product((0.9, 1.1), repeat=4):
+        assert_holds_for(
+            net, solved(net, p_mw=net.load.p_mw * corner[:2], q_mvar=net.load.q_mvar * corner[2:])
+        )
+    scenarios = ob.sample_loads(net, 0.1, 5, seed=1)
+    for row in range(5):
+        assert_holds_for(
+            net, solved(net, **{column: frame.loc[row] for (_, column), frame in scenarios.items()})
+        )
+
+
+def test_intervals_per_load_and_sgen():
+    net = triangle()
+    sgen = pp.create_sgen(net, 2, 10.0)
+    ob.tighten(
+        net,
+        load_uncertainty={("sgen", "p_mw"): ({sgen: 0.0}, {sgen: 40.0}), ("load", "p_mw"): 0.05},
+        flows=True,
+    )
+    for p_mw, factor in itertools.product((0.0, 40.0), (0.95, 1.05)):
+        net.sgen["p_mw"] = p_mw
+        assert_holds_for(net, solved(net, p_mw=net.load.p_mw * factor))
+
+
+def test_generators_may_stop():
+    net = triangle()
+    net.line["max_loading_percent"], net.gen["min_p_mw"] = 200.0, 50.0
+    stopped = copy.deepcopy(net)
+    stopped.gen["in_service"] = False
+    stopped.poly_cost = stopped.poly_cost.iloc[:1]
+    ob.tighten(net)
+    with pytest.raises(AssertionError):
+        assert_holds_for(net, solved(stopped))
+    ob.tighten(net, generators_may_stop=True)
+    assert_holds_for(net, solved(stopped))
+
+
+def test_an_infeasible_net_has_no_limits():
+    net = triangle()
+    net.load["p_mw"] *= 3
+    assert "no feasible point" in str(ob.tighten(net))
+    assert net.res_bus_bounds.isna().all().all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "qc"}, "Unknown method"),
+        ({"load_uncertainty": -0.1}, "fraction"),
+        ({"load_uncertainty": {("load", "p_mw"): ({7: 1.0}, {7: 2.0})}}, "load 7"),
+        ({"load_uncertainty": {("load", "p_mw"): ({0: 3.0}, {0: 2.0})}}, "load 0 is above"),
+        ({"load_uncertainty": {("load", "p_mw"): ({0: 1.0}, {1: 2.0})}}, "nan"),
+        ({"load_uncertainty": {("line", "length_km"): pd.DataFrame({0: [1.0]})}}, "cannot be varied"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ob.InputError, match=message):
+        ob.tighten(triangle(), **options)
