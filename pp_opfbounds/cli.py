@@ -65,9 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return Exit.ABORTED
 
 
-def _run(
-    case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any
-) -> Exit:
+def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any) -> Exit:
     if output is not None:
         check_destination(output, overwrite)
     # Standard output is for the result alone, and the notes repeat every warning that matters.
@@ -186,9 +184,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--nlp-solver", choices=("auto", "casadi", "cyipopt"), help="for the AC solution (default: auto)")
     add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
 
-    add = parser.add_argument_group(
-        "problem", "All but the first are runopp's, for pandapower nets."
-    ).add_argument
+    add = parser.add_argument_group("problem", "All but the first are runopp's, for pandapower nets.").add_argument
     add(
         "--flow-limit",
         choices=("current", "apparent"),

@@ -127,9 +127,7 @@ class _ProcessWorkers(_ExecutorWorkers):
         import loky
 
         one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        return loky.ProcessPoolExecutor(
-            count, initializer=_serve_parent, initargs=(os.getpid(),), env=one_thread
-        )
+        return loky.ProcessPoolExecutor(count, initializer=_serve_parent, initargs=(os.getpid(),), env=one_thread)
 
     def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         try:

@@ -29,9 +29,7 @@ def reference_rows(name):
 
 def best_cost(name):
     """Of a small PGLib case, to eight digits."""
-    return next(
-        float(r["ac_cost"]) for r in reference_rows("pglib-small.csv") if r["case"] == f"pglib_opf_{name}"
-    )
+    return next(float(r["ac_cost"]) for r in reference_rows("pglib-small.csv") if r["case"] == f"pglib_opf_{name}")
 
 
 def triangle(limited=True):
@@ -71,11 +69,6 @@ def assert_within_limits(net, vm_pu, va_degree, tolerance=1e-5):
         if len(table := net[element][net[element].in_service]):
             bounds = net[f"res_{element}_bounds"].loc[table.index]
             angle = table[start].map(va_degree) - table[end].map(va_degree)
-            angle -= (
-                360
-                * ((angle - (bounds.va_diff_degree_lower + bounds.va_diff_degree_upper) / 2) / 360).round()
-            )
+            angle -= 360 * ((angle - (bounds.va_diff_degree_lower + bounds.va_diff_degree_upper) / 2) / 360).round()
             assert_between(angle, bounds, "va_diff_degree", 60 * tolerance)
-            assert_between(
-                table[start].map(vm_pu) - table[end].map(vm_pu), bounds, "vm_diff_pu", 2 * tolerance
-            )
+            assert_between(table[start].map(vm_pu) - table[end].map(vm_pu), bounds, "vm_diff_pu", 2 * tolerance)

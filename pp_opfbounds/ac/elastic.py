@@ -57,9 +57,7 @@ class Remedy(NamedTuple):
     """By bus. Zero if changes of limits are enough."""
 
 
-def find_remedy(
-    case: Case, adjustable: Mapping[LimitKind, Bools], nlp_solver: str, budget: Budget
-) -> Remedy | None:
+def find_remedy(case: Case, adjustable: Mapping[LimitKind, Bools], nlp_solver: str, budget: Budget) -> Remedy | None:
     """Few changes of the adjustable limits, or else the demand to give up. None if neither was found."""
     problem = _ElasticProblem(case, adjustable, nlp_solver, budget)
     found = problem.least_change(may_shed=False) or problem.least_change(may_shed=True)
@@ -80,9 +78,7 @@ class _Slacks(NamedTuple):
 
 
 class _ElasticProblem:
-    def __init__(
-        self, case: Case, adjustable: Mapping[LimitKind, Bools], nlp_solver: str, budget: Budget
-    ) -> None:
+    def __init__(self, case: Case, adjustable: Mapping[LimitKind, Bools], nlp_solver: str, budget: Budget) -> None:
         self._case, self._budget = case, budget
         self._adjustable = {kind: adjustable[kind] & np.isfinite(_limits(case, kind)) for kind in LimitKind}
         self._lifted = _lifted(case, self._adjustable)

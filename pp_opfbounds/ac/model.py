@@ -107,9 +107,7 @@ class CostModel(NetworkModel):
         self._scale = _STEEPEST_COST / _steepest_slope(case)
         polynomial = self._scale * costs.polynomial.T
         in_objective = np.zeros((1, len(self.output)), np.intp)
-        nlp.objective_terms.append(
-            Terms(_polynomial(len(polynomial)), self.output[None], polynomial, in_objective)
-        )
+        nlp.objective_terms.append(Terms(_polynomial(len(polynomial)), self.output[None], polynomial, in_objective))
 
         piecewise, owner = np.unique(costs.segment_output, return_inverse=True)
         epigraphs = nlp.variables.add(np.full(len(piecewise), -np.inf), np.inf)

@@ -139,9 +139,7 @@ class _Sum:
         return ca.sparsity_cast(values, _pattern(height, width, nonzeros % height, nonzeros // height))
 
 
-def _add_terms(
-    terms: Terms, x: ca.MX, multipliers: ca.MX, value: _Sum, jacobian: _Sum, hessian: _Sum
-) -> None:
+def _add_terms(terms: Terms, x: ca.MX, multipliers: ca.MX, value: _Sum, jacobian: _Sum, hessian: _Sum) -> None:
     kernel, variables, constants, rows = terms
     count = variables.shape[1]
     if count == 0:

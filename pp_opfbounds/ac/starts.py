@@ -45,9 +45,7 @@ def anchors(fixed_angle: Floats, from_bus: Ints, to_bus: Ints) -> Ints:
 def _idle_angles(case: Case) -> Floats:
     branches = case.branches
     shift = _nearest_turn(branches.shift, np.clip(branches.shift, branches.angle_min, branches.angle_max))
-    return _fit_angles(
-        case.buses.fixed_angle, branches.from_bus, branches.to_bus, shift, np.abs(branches.yft)
-    )
+    return _fit_angles(case.buses.fixed_angle, branches.from_bus, branches.to_bus, shift, np.abs(branches.yft))
 
 
 def _idle_magnitudes(case: Case) -> Floats:
@@ -61,9 +59,7 @@ def _idle_magnitudes(case: Case) -> Floats:
     return np.clip(spsolve(stiffness.tocsc(), pull * target), buses.vm_min, buses.vm_max)
 
 
-def _fit_angles(
-    fixed_angle: Floats, from_bus: Ints, to_bus: Ints, difference: Floats, weight: Floats
-) -> Floats:
+def _fit_angles(fixed_angle: Floats, from_bus: Ints, to_bus: Ints, difference: Floats, weight: Floats) -> Floats:
     held = anchors(fixed_angle, from_bus, to_bus)
     angle = _follow_tree(np.nan_to_num(fixed_angle), held, from_bus, to_bus, difference)
     free = np.delete(np.arange(len(angle)), held)

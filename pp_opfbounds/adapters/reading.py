@@ -26,7 +26,5 @@ def read(net: Any, flow_limit: Any = None, **runopp_options: Any) -> Source:
             f"Expected a pandapower net, a path (.m, .mat or .json) or a PYPOWER case dict, not {type(net).__name__}."
         )
     if runopp_options:
-        raise InputError(
-            f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. Those of runopp apply to pandapower nets."
-        )
+        raise InputError(f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. runopp's are for nets.")
     return read_matpower(net, flow_limit)

@@ -35,9 +35,7 @@ def nonnegative(name: str, value: Any) -> float:
 
 def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_solver: str) -> Goal:
     choose_engine(nlp_solver)
-    recipe = (
-        None if isinstance(relaxation, str) and relaxation.strip().lower() == "auto" else parse(relaxation)
-    )
+    recipe = None if isinstance(relaxation, str) and relaxation.strip().lower() == "auto" else parse(relaxation)
     return Goal(recipe, nonnegative("target_gap_percent", target_gap_percent), local_solve, nlp_solver)
 
 
@@ -59,9 +57,7 @@ def limits_of(source: Source, network: Network, demand: Interval | None = None) 
 
 
 @contextmanager
-def running(
-    budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None
-) -> Iterator[Context]:
+def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None) -> Iterator[Context]:
     """BLAS gets one thread: the blocks are small, and the cores are better spent on whole solves."""
     solve = choose_solver(solver)
     with (

@@ -79,9 +79,7 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
     if budget.interrupted:
         notes.append("The run was interrupted; this is the best result until then.")
     elif (budget.spent or ledger.cut_short) and goal.recipe is not None:
-        notes.append(
-            f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}."
-        )
+        notes.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}.")
     return Certificate(
         status=status,
         lower_bound=ledger.lower_bound,
@@ -89,9 +87,7 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
         gap_percent=ledger.gap_percent,
         max_violation=solution.violation if solution else math.nan,
         runopp_cost=source.runopp_cost,
-        limits=describe_limits(
-            source, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, point
-        ),
+        limits=describe_limits(source, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, point),
         conflicts=explanation.conflicts,
         history=pd.DataFrame(ledger.history, columns=list(Stage._fields)),
         notes=notes,
@@ -111,11 +107,7 @@ def _advice(status: Status, goal: Goal, budget: Budget, explanation: Explanation
         wanted = "which limits are in conflict" if status is Status.INFEASIBLE else "a solution and its gap"
         return f"Run again with local_solve=True to get {wanted}."
     if status is Status.INFEASIBLE:
-        return (
-            "Change the limits in `conflicts` together, then certify again."
-            if len(explanation.conflicts)
-            else ""
-        )
+        return "Change the limits in `conflicts` together, then certify again." if len(explanation.conflicts) else ""
     harder = 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(budget.elapsed, 1):.0f} s"
     if status is Status.BOUNDED:
         return f"To narrow the gap, try {harder}." if goal.recipe or budget.spent else ""

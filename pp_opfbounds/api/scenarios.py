@@ -21,9 +21,7 @@ from pp_opfbounds.studies.study import run_study
 from pp_opfbounds.studies.uncertainty import LOAD_COLUMNS, checked_fraction, read_values
 
 
-def sample_loads(
-    net: Any, spread: float, n: int, *, seed: int | None = None
-) -> dict[tuple[str, str], pd.DataFrame]:
+def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) -> dict[tuple[str, str], pd.DataFrame]:
     """`n` scenarios in which each fixed load's P and Q are drawn independently and uniformly within `spread`.
 
     Args:
@@ -102,8 +100,6 @@ def certify_scenarios(
                 if row.status != FAILED:  # a resumed study tries those again
                     saved.save(position, row)
     not_reached = Row.failed("the study was interrupted")
-    result = pd.DataFrame(
-        [rows.get(k, not_reached) for k in range(len(given))], given.index, list(Row._fields)
-    )
+    result = pd.DataFrame([rows.get(k, not_reached) for k in range(len(given))], given.index, list(Row._fields))
     result.attrs["notes"] = list(source.notes)
     return result

@@ -60,9 +60,7 @@ def tighten(
         *source.notes,
         *["Tightening was stopped early, so the limits may be wider than they could be."] * budget.spent,
     ]
-    result = describe_limits(
-        source, network, None if limits.empty else limits, "feasible", flows=flows, notes=notes
-    )
+    result = describe_limits(source, network, None if limits.empty else limits, "feasible", flows=flows, notes=notes)
     source.write_tables(Tables(None, result.bus, result.branch))
     return result
 

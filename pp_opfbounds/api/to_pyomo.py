@@ -48,15 +48,11 @@ def to_pyomo(
     network, budget = Network(source.case), Budget()
     limits = limits_of(source, network)
     with running(budget, "clarabel", n_jobs, None, None) as context:
-        relaxed = (
-            None if limits.empty else run_named(Ledger(network, limits, context, None, 0.0), recipe, None)
-        )
+        relaxed = None if limits.empty else run_named(Ledger(network, limits, context, None, 0.0), recipe, None)
     if budget.interrupted:
         raise KeyboardInterrupt  # a model that is half tightened would pass for the one named
     if relaxed is None:
-        raise InputError(
-            f"The net has no feasible point, as {recipe.name} proves. certify(net) can tell why."
-        )
+        raise InputError(f"The net has no feasible point, as {recipe.name} proves. certify(net) can tell why.")
     return export_relaxation(source, relaxed, recipe.name)
 
 

@@ -28,9 +28,7 @@ class Expr:
     __slots__ = ("coefficient", "column", "constant", "error", "row")
     __array_ufunc__ = None
 
-    def __init__(
-        self, row: Ints, column: Ints, coefficient: Numbers, constant: Numbers, error: Floats
-    ) -> None:
+    def __init__(self, row: Ints, column: Ints, coefficient: Numbers, constant: Numbers, error: Floats) -> None:
         self.row = row
         self.column = column
         self.coefficient = coefficient
@@ -124,9 +122,7 @@ class Expr:
         error = (size + ball.radius) * self.error
         error += (ball.radius + ROUNDING * size) * (self.spread + np.abs(self.constant))
         per_term = ball.mid[self.row] if ball.mid.ndim else ball.mid
-        return Expr(
-            self.row, self.column, self.coefficient * per_term, self.constant * ball.mid, round_up(error)
-        )
+        return Expr(self.row, self.column, self.coefficient * per_term, self.constant * ball.mid, round_up(error))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -164,9 +160,7 @@ class Expr:
         error = self.error + np.bincount(self.row, minlength=len(self)) * (ROUNDING / 8) * spread
         error += np.bincount(merged.row[noise], np.abs(merged.coefficient[noise]), len(self))
         kept = ~noise
-        return Expr(
-            merged.row[kept], merged.column[kept], merged.coefficient[kept], self.constant, round_up(error)
-        )
+        return Expr(merged.row[kept], merged.column[kept], merged.coefficient[kept], self.constant, round_up(error))
 
     def fixed(self, box: Interval, columns: Any) -> Expr:
         """Drop the variables marked in `columns`: what they can be, within `box`, moves into constant and error."""
@@ -179,9 +173,7 @@ class Expr:
         """With each variable numbered by its place in the sorted `columns`."""
         if not np.isin(self.column, columns).all():
             raise ValueError("the expressions need other variables")
-        return Expr(
-            self.row, np.searchsorted(columns, self.column), self.coefficient, self.constant, self.error
-        )
+        return Expr(self.row, np.searchsorted(columns, self.column), self.coefficient, self.constant, self.error)
 
     def range(self, box: Interval) -> Interval:
         """Enclose real quantities, for variables in `box`."""

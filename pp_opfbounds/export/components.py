@@ -25,9 +25,7 @@ class Export:
         self.case = case = source.case
         self.model = pyo.ConcreteModel(name)
 
-        self._row_of_bus: dict[Key, int] = {
-            (label,): row for label, row in source.bus_rows.items() if row >= 0
-        }
+        self._row_of_bus: dict[Key, int] = {(label,): row for label, row in source.bus_rows.items() if row >= 0}
         first = {row: key for key, row in reversed(self._row_of_bus.items())}
         self.buses: list[Key] = [first.get(row) or (source.name_bus(row),) for row in range(len(case.buses))]
         """A bus that the user has no index for goes by its description."""

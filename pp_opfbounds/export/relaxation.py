@@ -83,9 +83,7 @@ class _RelaxationExport(Export):
         if declaration.owner is None:
             return [(number,) for number in range(len(declaration.quantity))]
         pairs = self._relaxation.network.pairs
-        owners = self.buses + [
-            self.buses[i] + self.buses[j] for i, j in zip(pairs.from_bus, pairs.to_bus, strict=True)
-        ]
+        owners = self.buses + [self.buses[i] + self.buses[j] for i, j in zip(pairs.from_bus, pairs.to_bus, strict=True)]
         keys = [owners[owner] for owner in declaration.owner]
         if len(set(keys)) == len(keys):
             return keys
@@ -95,9 +93,7 @@ class _RelaxationExport(Export):
     def affine(self, quantities: Expr, normalise: bool = False) -> list[Any]:
         """Real quantities as Pyomo expressions; if normalised, each divided by its largest coefficient."""
         slope = quantities.coefficient / self._scale[quantities.column]
-        matrix = sp.csr_array(
-            (slope, (quantities.row, quantities.column)), shape=(len(quantities), len(self._scale))
-        )
+        matrix = sp.csr_array((slope, (quantities.row, quantities.column)), shape=(len(quantities), len(self._scale)))
         constant = quantities.constant - matrix @ self._centre
         expressions = []
         for row in range(len(quantities)):
@@ -130,9 +126,7 @@ class _RelaxationExport(Export):
         rows, sizes = program.rows[chosen[program.cone_of_row]], program.cone_size[chosen].tolist()
         keys: list[Key] = [(cone, place) for cone, size in enumerate(sizes) for place in range(size)]
         lo = np.array([-np.inf if place else 0.0 for _, place in keys])
-        terms = self.variables(
-            "cone_term", keys, Interval(lo, np.full(len(lo), np.inf)), rows.value(self._start).real
-        )
+        terms = self.variables("cone_term", keys, Interval(lo, np.full(len(lo), np.inf)), rows.value(self._start).real)
         links = zip(keys, terms, self.affine(rows), strict=True)
         self.constraints("cone_link", {key: term == row for key, term, row in links})
         term = self.model.cone_term

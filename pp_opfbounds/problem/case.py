@@ -120,7 +120,7 @@ class Costs(FrozenArrays):
         piecewise = np.full(len(output), -np.inf)
         lines = self.segment_slope * output[self.segment_output] + self.segment_intercept
         np.maximum.at(piecewise, self.segment_output, lines)
-        smooth = np.polynomial.polynomial.polyval(output, self.polynomial.T, tensor=False)
+        smooth = np.polynomial.polynomial.polyval(output, self.polynomial.T, tensor=False).astype(float)
         return smooth + np.where(np.isneginf(piecewise), 0.0, piecewise)
 
     def total(self, output: Floats) -> float:

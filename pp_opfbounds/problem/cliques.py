@@ -128,11 +128,7 @@ class CoverBuilder:
 
     def _corner_length(self, corner: tuple[int, int, int]) -> float:
         a, middle, b = corner
-        return (
-            0.0
-            if b in self._links[a]
-            else self._links[middle][a].impedance + self._links[middle][b].impedance
-        )
+        return 0.0 if b in self._links[a] else self._links[middle][a].impedance + self._links[middle][b].impedance
 
     def eliminate(self, largest: float) -> dict[int, set[int]]:
         """Take out nodes by least fill while their cliques stay within `largest`. Returns the graph that is left."""
@@ -163,10 +159,7 @@ class CoverBuilder:
 
     def cover(self, chordal: bool = False) -> Cover:
         forward = [
-            (a, b, link.number)
-            for a, links in enumerate(self._links)
-            for b, link in links.items()
-            if link.sign > 0
+            (a, b, link.number) for a, links in enumerate(self._links) for b, link in links.items() if link.sign > 0
         ]
         tail, head, link = np.array(forward, np.intp).reshape(-1, 3).T
         from_bus, to_bus = np.array([chord[:2] for chord in self._chords], np.intp).reshape(-1, 2).T
@@ -178,8 +171,7 @@ class CoverBuilder:
         for clique in _maximal(self._cliques):
             by_size[len(clique)].append(clique)
         cliques = [
-            Cliques(np.array(same), np.array([self._basis(c) for c in same]))
-            for _, same in sorted(by_size.items())
+            Cliques(np.array(same), np.array([self._basis(c) for c in same])) for _, same in sorted(by_size.items())
         ]
         via, via_sign = number[:, 1:].astype(np.intp), sign[:, 1:].astype(np.intp)
         return Cover(

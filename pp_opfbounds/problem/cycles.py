@@ -22,9 +22,7 @@ def short_cycles(edges: Iterable[tuple[int, int, int]]) -> list[Cycle]:
         neighbours.setdefault(a, {})[b] = neighbours.setdefault(b, {})[a] = edge
     _prune_trees(neighbours)
     spanning = _closing_cycles(neighbours)
-    through_edges = (
-        _path(neighbours, a, b, _LONGEST_SEARCH) for a in neighbours for b in neighbours[a] if a < b
-    )
+    through_edges = (_path(neighbours, a, b, _LONGEST_SEARCH) for a in neighbours for b in neighbours[a] if a < b)
 
     basis: list[Cycle] = []
     reduced: dict[int, int] = {}

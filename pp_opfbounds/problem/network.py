@@ -93,17 +93,13 @@ class Network:
         loop = (from_bus == to_bus)[leader]
 
         allowed = Interval.concatenate([Interval(branches.angle_min, branches.angle_max), fixed])
-        allowed = Interval.unbounded(len(leader)).narrowed_at(
-            pair, Interval.where(backward, -allowed, allowed)
-        )
+        allowed = Interval.unbounded(len(leader)).narrowed_at(pair, Interval.where(backward, -allowed, allowed))
         self.stated: Bools = (allowed.width < 2 * np.pi) & ~loop
         """Pairs whose angle limits bind the difference of the bus angles itself, not just modulo a turn."""
         shift = np.where(loop, 0.0, np.concatenate([branches.shift, np.zeros(len(other))])[leader])
         turns = np.round((Interval.where(self.stated, allowed, Interval.of(shift)).mid - shift) / (2 * np.pi))
         tap = np.where(loop, 1.0, np.concatenate([branches.ratio, np.ones(len(other))])[leader])
-        self.pairs = Pairs(
-            from_bus[leader], to_bus[leader], tap, shift + 2 * np.pi * turns, admittance[leader]
-        )
+        self.pairs = Pairs(from_bus[leader], to_bus[leader], tap, shift + 2 * np.pi * turns, admittance[leader])
 
         unlimited = Interval.where(loop, Interval.of(0.0), FULL_TURN)
         self.angle_limits = Interval.where(self.stated, allowed - self.pairs.shift, unlimited)

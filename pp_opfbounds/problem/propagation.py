@@ -67,9 +67,7 @@ def narrow_angle(angle: Interval, modulo_turns: Interval, known: Bools) -> Inter
 
 def _largest_current(network: Network, vm: Interval) -> Floats:
     ends = network.ends
-    return (
-        ends.rating if network.case.flow_limit == "current" else (Interval.of(ends.rating) / vm[ends.bus]).hi
-    )
+    return ends.rating if network.case.flow_limit == "current" else (Interval.of(ends.rating) / vm[ends.bus]).hi
 
 
 def _from_ratings(network: Network, limits: Limits, rated: Bools) -> tuple[Interval, Interval]:

@@ -35,9 +35,7 @@ def bound_unlimited_outputs(case: Case, output: Interval, injection: Interval) -
         threshold = _threshold(case, members, output[members])
         within = output[members] & Interval.around_zero(threshold)
         for position, member in enumerate(members):
-            others = within[np.arange(len(members)) != position].sum_by(
-                np.zeros(len(members) - 1, np.intp), 1
-            )
+            others = within[np.arange(len(members)) != position].sum_by(np.zeros(len(members) - 1, np.intp), 1)
             reach = (injection[place] - others[0]) | within[position]
             lo[member], hi[member] = max(lo[member], float(reach.lo)), min(hi[member], float(reach.hi))
     return Interval(lo, hi)
@@ -53,10 +51,7 @@ def _threshold(case: Case, members: Ints, output: Interval) -> float:
     for _ in range(0 if coupled else _DOUBLINGS):
         dearest_fall = {b: -_least_slope(case.costs, b, threshold, -1.0) for b in falling}
         if all(
-            _least_slope(case.costs, a, threshold, 1.0) >= dearest_fall[b]
-            for a in rising
-            for b in falling
-            if a != b
+            _least_slope(case.costs, a, threshold, 1.0) >= dearest_fall[b] for a in rising for b in falling if a != b
         ):
             return float(threshold)
         threshold *= 2

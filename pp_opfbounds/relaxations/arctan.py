@@ -52,11 +52,7 @@ def plane_error(c: Interval, s: Interval, on_c: Floats, on_s: Floats) -> Interva
         return Interval(np.clip(x.lo, edge.lo, edge.hi), np.clip(x.hi, edge.lo, edge.hi))
 
     points = [(Interval.of(c_end), Interval.of(s_end)) for c_end in (c.lo, c.hi) for s_end in (s.lo, s.hi)]
-    points += [
-        (Interval.of(end), onto(s, level(end, on_s) * sign)) for end in (c.lo, c.hi) for sign in (1.0, -1.0)
-    ]
+    points += [(Interval.of(end), onto(s, level(end, on_s) * sign)) for end in (c.lo, c.hi) for sign in (1.0, -1.0)]
     points += [(onto(c, level(-end, on_c)), Interval.of(end)) for end in (s.lo, s.hi)]
     errors = [(y / x).arctan() - x * on_c - y * on_s for x, y in points]
-    return Interval(
-        np.min([error.lo for error in errors], axis=0), np.max([error.hi for error in errors], axis=0)
-    )
+    return Interval(np.min([error.lo for error in errors], axis=0), np.max([error.hi for error in errors], axis=0))

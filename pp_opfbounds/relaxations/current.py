@@ -14,6 +14,4 @@ def add_current_limits(model: Model) -> None:
     w = model.limits.vm.square()[ends.bus]
     rated = np.isfinite(ends.rating) & (w.lo > 0)
     lo, hi, rating = Ball(w.lo[rated]), w.hi[rated], Ball(ends.rating[rated])
-    model.add(
-        model.current_squared[rated] * (lo * hi) <= (lo + hi - model.w[ends.bus[rated]]) * (rating * rating)
-    )
+    model.add(model.current_squared[rated] * (lo * hi) <= (lo + hi - model.w[ends.bus[rated]]) * (rating * rating))

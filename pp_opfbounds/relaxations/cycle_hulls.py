@@ -21,7 +21,7 @@ def add_semidefinite_cycles(model: Model, cover: Cover) -> None:
 
 
 def add_bilinear_cycles(model: Model, cover: Cover) -> None:
-    """Section 4.1: McCormick envelopes of W_ab W_bc = W_bb W_ac on triangles, and W_ab W_cd = W_ad W_cb on quadrilaterals."""
+    """Section 4.1: envelopes of W_ab W_bc = W_bb W_ac on triangles, and W_ab W_cd = W_ad W_cb on quadrilaterals."""
     if not cover.cliques:
         return
     products, triangles = VoltageProducts(model, cover), cover.cliques[0].nodes
@@ -30,9 +30,7 @@ def add_bilinear_cycles(model: Model, cover: Cover) -> None:
     first, second, closing = products.aligned(a, b), products.aligned(b, c), products.aligned(a, c)
     w = (model.w[cover.bus[b]], model.limits.vm.square()[cover.bus[b]])
     real, imag = (_product(model, w, part) for part in closing.parts)
-    _add_equal(
-        model, _complex_product(model, first, second), (real + 1j * imag) * Ball(closing.shift).phasor()
-    )
+    _add_equal(model, _complex_product(model, first, second), (real + 1j * imag) * Ball(closing.shift).phasor())
 
     a, b, c, d = _quadrilaterals(a, b, c)
     left = _complex_product(model, products.aligned(a, b), products.aligned(c, d))

@@ -12,9 +12,7 @@ _NARROWEST_SCALE = 1e-3
 def square_at_most(x: Expr, box: Interval, bound: Expr) -> Constraint:
     """x^2 <= bound."""
     mid, half = box.mid, np.maximum(box.width / 2, _NARROWEST_SCALE)
-    return squares_at_most(
-        [(x - mid) / half], (bound - x * (2 * mid) + Ball(mid) * mid) / (Ball(half) * half)
-    )
+    return squares_at_most([(x - mid) / half], (bound - x * (2 * mid) + Ball(mid) * mid) / (Ball(half) * half))
 
 
 def secant(x: Expr, box: Interval) -> Expr:

@@ -40,8 +40,7 @@ def add_ratio_cuts(model: Model) -> None:
     lo, hi, tap = Ball(ratio.lo), Ball(ratio.hi), Ball(model.network.pairs.tap[pairs.index])
     tapped = pairs.w_to * (tap * tap)
     model.add(
-        (tapped + pairs.w_from * (lo * hi)) * Ball(arc.radius).cos()
-        <= pairs.turned(arc.mid).real * ((lo + hi) * tap)
+        (tapped + pairs.w_from * (lo * hi)) * Ball(arc.radius).cos() <= pairs.turned(arc.mid).real * ((lo + hi) * tap)
     )
 
     by_voltages = pairs.vm_to * tap / pairs.vm_from

@@ -56,9 +56,7 @@ class Model(Builder):
         """The power into each branch end."""
         self._add_ratings()
         self._add_balance()
-        self.output_cost = output_costs(
-            self, network.case.costs, self.output, limits.output, network.typical_power
-        )
+        self.output_cost = output_costs(self, network.case.costs, self.output, limits.output, network.typical_power)
         self.cost = self.output_cost.sum().merged()
 
     def has(self, part: Callable[["Model"], Any]) -> bool:
@@ -94,14 +92,12 @@ class Model(Builder):
             "cross_imag", _meet(across * gain, disc)
         )
         """V_i conj(d)."""
-        self.drop_squared = self.pair_variable(
-            "drop_squared", Interval(0 * reach, Interval.of(reach).square().hi)
-        )
+        self.drop_squared = self.pair_variable("drop_squared", Interval(0 * reach, Interval.of(reach).square().hi))
 
         # |V_j|^2 in the pair's own variables, so that a cut's large terms cancel before a solver sees them.
-        w_to = (
-            self.w_from - self.cross.real * (2 / Ball(gain)) + self.drop_squared / (Ball(gain) * gain)
-        ) / (Ball(pairs.tap) * pairs.tap)
+        w_to = (self.w_from - self.cross.real * (2 / Ball(gain)) + self.drop_squared / (Ball(gain) * gain)) / (
+            Ball(pairs.tap) * pairs.tap
+        )
         product = (self.w_from - self.cross / gain) / pairs.tap
         self.add(w_to.equals(self.w[pairs.to_bus]).where(self.network.proper))
         self.add(
@@ -169,9 +165,7 @@ class Model(Builder):
         self.injection = generation.sum_by(units.bus, network.bus_count) - demand
         """Into the branches and the shunt of each bus."""
         mismatch = (
-            self.injection
-            - self.w * case.buses.shunt.conj()
-            - self.flow.sum_by(network.ends.bus, network.bus_count)
+            self.injection - self.w * case.buses.shunt.conj() - self.flow.sum_by(network.ends.bus, network.bus_count)
         )
         self.add(mismatch.real.equals(0.0))
         self.add(mismatch.imag.equals(0.0))

@@ -69,9 +69,7 @@ class VoltageProducts:
         link, sign = self.cover.link[place], 1.0 - 2.0 * backward
         shift = self._link_shift[link] * sign
         value = self.entries(a, b) * Ball(-shift).phasor()
-        return Aligned(
-            ((value.real, self._link_real[link]), (value.imag, self._link_imag[link] * sign)), shift
-        )
+        return Aligned(((value.real, self._link_real[link]), (value.imag, self._link_imag[link] * sign)), shift)
 
     def weighted_sums(self, a: Ints, b: Ints, weight: Number, group: Ints, count: int) -> Expr:
         return (self.entries(a, b) * weight).sum_by(group, count).merged()

@@ -74,8 +74,4 @@ def _sandwich(blocks: Expr, left: Complexes, right: Complexes) -> Expr:
     count, size, columns = left.shape
     clique, k, p, q = np.indices((count, columns, size, size)).reshape(4, -1)
     weight = Ball(left[clique, p, k].conj()) * right[clique, q, k]
-    return (
-        (blocks[(clique * size + p) * size + q] * weight)
-        .sum_by(clique * columns + k, count * columns)
-        .merged()
-    )
+    return (blocks[(clique * size + p) * size + q] * weight).sum_by(clique * columns + k, count * columns).merged()

@@ -74,9 +74,7 @@ def describe_limits(
     vm = limits.vm if limits else unknown(len(case.buses))
     angle = degrees(limits.angle) if limits else unknown(len(pair))
     bus = _range("vm_pu", vm) | {"vm_pu": np.full(len(vm), np.nan), "va_degree": np.full(len(vm), np.nan)}
-    branch = _range("va_diff_degree", angle) | _range(
-        "vm_diff_pu", per_branch(limits.vm_diff) if limits else angle
-    )
+    branch = _range("va_diff_degree", angle) | _range("vm_diff_pu", per_branch(limits.vm_diff) if limits else angle)
     branch["va_diff_degree"] = np.full(len(pair), np.nan)
     if solution is not None:
         bus |= {"vm_pu": solution.vm, "va_degree": np.degrees(solution.va)}
@@ -84,9 +82,7 @@ def describe_limits(
         branch["va_diff_degree"] = difference - 360 * np.round((difference - angle.mid) / 360)
     if flows:
         for name, first in (("p_from_mw", 0), ("q_from_mvar", 2 * len(pair))):
-            branch |= _range(
-                name, limits.flow[first : first + len(pair)] * case.base_mva if limits else angle
-            )
+            branch |= _range(name, limits.flow[first : first + len(pair)] * case.base_mva if limits else angle)
 
     stated_angle = degrees(network.angle_limits)
     off_shift = (angle.mid - np.degrees(case.branches.shift) + 180) % 360 - 180

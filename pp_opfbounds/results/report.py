@@ -43,8 +43,7 @@ class Report:
     def html(self) -> str:
         style = 'style="text-align: left; vertical-align: top"'
         rows = "".join(
-            f"<tr><th {style}>{escape(label)}</th><td {style}>{escape(text)}</td></tr>"
-            for label, text in self.rows
+            f"<tr><th {style}>{escape(label)}</th><td {style}>{escape(text)}</td></tr>" for label, text in self.rows
         )
         # The classes keep a notebook from reading dollar signs in a name as mathematics.
         return (
@@ -66,9 +65,7 @@ def report_of(certificate: "Certificate", most_conflicts: int = 5) -> Report:
         "Next": [certificate._advice] if certificate._advice else [],
     }
     rows = [
-        ("" if position else label, text)
-        for label, texts in sections.items()
-        for position, text in enumerate(texts)
+        ("" if position else label, text) for label, texts in sections.items() for position, text in enumerate(texts)
     ]
     return Report(f"{certificate.status.capitalize()}: {_verdict(certificate)}.", rows)
 
@@ -112,9 +109,7 @@ def _verdict(certificate: "Certificate") -> str:
 def _solution(certificate: "Certificate") -> list[str]:
     if not math.isfinite(certificate.upper_bound):
         return []
-    return [
-        f"{cost_above(certificate.upper_bound)} (its cost; checked against the AC equations and all limits)"
-    ]
+    return [f"{cost_above(certificate.upper_bound)} (its cost; checked against the AC equations and all limits)"]
 
 
 def _lower_bound(bound: float) -> list[str]:
@@ -129,9 +124,7 @@ def _runopp(certificate: "Certificate") -> list[str]:
         return []
     findings = []
     if cost < lower:
-        findings.append(
-            "below what is possible, so it does not meet this problem's equations and limits exactly"
-        )
+        findings.append("below what is possible, so it does not meet this problem's equations and limits exactly")
         if gap_percent(cost, lower) < 100 * _SMALLEST_PERCENT:
             findings = ["optimal to within its own tolerance"]
     elif math.isfinite(gap := gap_percent(lower, cost)):

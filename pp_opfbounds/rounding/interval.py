@@ -38,9 +38,7 @@ class Interval:
 
     @staticmethod
     def where(condition: Any, chosen: Interval, otherwise: Interval) -> Interval:
-        return Interval(
-            np.where(condition, chosen.lo, otherwise.lo), np.where(condition, chosen.hi, otherwise.hi)
-        )
+        return Interval(np.where(condition, chosen.lo, otherwise.lo), np.where(condition, chosen.hi, otherwise.hi))
 
     @staticmethod
     def concatenate(parts: Sequence[Interval]) -> Interval:
@@ -149,16 +147,14 @@ class Interval:
             return np.ceil(turns_lo - 1e-9) <= np.floor(turns_hi + 1e-9)
 
         ends = _outward(np.minimum(at_lo, at_hi), np.maximum(at_lo, at_hi))
-        return Interval(
-            np.where(may_reach(peak + np.pi), -1.0, ends.lo), np.where(may_reach(peak), 1.0, ends.hi)
-        )
+        return Interval(np.where(may_reach(peak + np.pi), -1.0, ends.lo), np.where(may_reach(peak), 1.0, ends.hi))
 
     def sum_by(self, group: Ints, count: int) -> Interval:
         """Add up the entries of each of `count` groups."""
         slack = ROUNDING * np.bincount(group, minlength=count)
 
         def lower_sum(values: Floats) -> Floats:
-            return np.bincount(group, values, count) - slack * np.bincount(group, np.abs(values), count)
+            return np.bincount(group, values, count).astype(float) - slack * np.bincount(group, np.abs(values), count)
 
         with np.errstate(invalid="ignore"):
             return _outward(lower_sum(self.lo), -lower_sum(-self.hi))

@@ -15,9 +15,7 @@ ROUNDS = 5
 _GROUPS_PER_TASK = 40
 
 
-def cutting_rounds(
-    relaxed: Relaxed, recipe: Recipe, parts: tuple[Part, ...], context: Context
-) -> Iterator[Relaxed]:
+def cutting_rounds(relaxed: Relaxed, recipe: Recipe, parts: tuple[Part, ...], context: Context) -> Iterator[Relaxed]:
     """The relaxation after each round. Its model, which was built from `parts`, gains the cuts."""
     model = relaxed.model
     # A second model numbers its first variables like the first, so that its cuts apply there.

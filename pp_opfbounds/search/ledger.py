@@ -172,21 +172,21 @@ class Ledger:
             self.offer(f"AC from {origin}", solution)
 
     def solve_from_relaxation(self, relaxed: Relaxed) -> None:
-        if (
-            self.seeks_solutions
-            and not self.settled
-            and relaxed.answer.x.any()
-            and math.isfinite(relaxed.bound)
-        ):
+        if self.seeks_solutions and not self.settled and relaxed.answer.x.any() and math.isfinite(relaxed.bound):
             self.solve_from("relaxation", start_near(relaxed))
 
-    def solve_from_usual_starts(self, relaxed: Relaxed, stored: Point | None) -> None:
-        """Until one settles the matter."""
-        self.solve_from_relaxation(relaxed)
-        if stored is not None and not self.settled:
-            self.solve_from("stored results", stored)
-        if self.seeks_solutions and not self.settled:
-            self.solve_from("flat start", flat_start(self.network.case))
+    def usual_starts(self, relaxed: Relaxed, stored: Point | None) -> list[Callable[[], None]]:
+        """Local solves from the relaxation, from the input's own results, and flat. None runs once all is settled."""
+
+        def unless_settled(origin: str, start: Callable[[], Point | None]) -> None:
+            if self.seeks_solutions and not self.settled and (point := start()) is not None:
+                self.solve_from(origin, point)
+
+        return [
+            lambda: self.solve_from_relaxation(relaxed),
+            lambda: unless_settled("stored results", lambda: stored),
+            lambda: unless_settled("flat start", lambda: flat_start(self.network.case)),
+        ]
 
     def _record(self, stage: str) -> None:
         if self._bound > self.upper_bound + self.resolution:

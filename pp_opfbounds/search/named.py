@@ -24,7 +24,8 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
     context, parts = ledger.context, recipe.parts
     relaxed = first = ledger.relax("soc" if recipe.semidefinite else "untightened", parts, _accurate)[0]
     seconds = context.budget.elapsed
-    ledger.solve_from_usual_starts(relaxed, stored)
+    for solve in ledger.usual_starts(relaxed, stored):
+        solve()
 
     if recipe.semidefinite and not ledger.infeasible:
         started = context.budget.elapsed

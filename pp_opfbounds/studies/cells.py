@@ -22,9 +22,7 @@ class Cells:
     def __init__(self, source: Source, demands: pd.DataFrame, key: Any, index: pd.Index) -> None:
         known = list(dict.fromkeys(demands.index.droplevel("index")))
         if key not in known:
-            raise InputError(
-                f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}."
-            )
+            raise InputError(f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}.")
         self.element, self.column = key
         table = demands.xs(key, level=("element", "column"))
         if index.has_duplicates:
@@ -59,9 +57,7 @@ class Cells:
 
     def change(self, values: Floats) -> Floats:
         """What each cell adds to its bus's demand, per unit, when set to `values`."""
-        moved = np.clip(values, self._lowest, self._highest) - np.clip(
-            self.present, self._lowest, self._highest
-        )
+        moved = np.clip(values, self._lowest, self._highest) - np.clip(self.present, self._lowest, self._highest)
         return np.where(self.factor != 0, self.factor * moved, 0.0)
 
     def demand_change(self, lower: Floats, upper: Floats) -> Interval:
@@ -69,9 +65,7 @@ class Cells:
         ends = np.array([self.change(lower), self.change(upper)])
         size = np.abs(ends).max(axis=0) + np.abs(np.nan_to_num(self.factor * self.present))
         error = _SUMMATION_ERROR * (self._to_demand @ size)
-        return Interval(
-            self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error
-        )
+        return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)
 
 
 def stated_demand(source: Source) -> Interval:

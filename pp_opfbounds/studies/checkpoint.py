@@ -34,9 +34,7 @@ class Checkpoint:
 
 
 @contextmanager
-def open_checkpoint(
-    path: str | os.PathLike[str] | None, identity: dict[str, Any], count: int
-) -> Iterator[Checkpoint]:
+def open_checkpoint(path: str | os.PathLike[str] | None, identity: dict[str, Any], count: int) -> Iterator[Checkpoint]:
     """The file is changed only once it is known to belong to this study."""
     if path is None:
         yield Checkpoint()
@@ -92,9 +90,7 @@ def _read_rows(path: Path, file: BinaryIO, count: int) -> dict[int, Row]:
                 Status(fields["status"]).value, lower, upper, gap, seconds, str(fields["reason"])
             )
         except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"Line {number} of the checkpoint {path} is damaged. Delete that line to go on."
-            ) from None
+            raise InputError(f"Line {number} of the checkpoint {path} is damaged. Delete that line to go on.") from None
         end += len(line)
     file.seek(end)
     file.truncate()

@@ -52,9 +52,7 @@ class Planes:
         duals[model.include(given)] = 0.0
         infeasible = relaxed.bound == math.inf
         objective = (
-            Objective(np.zeros(model.column_count))
-            if infeasible
-            else Objective.of(model.cost, model.column_count)
+            Objective(np.zeros(model.column_count)) if infeasible else Objective.of(model.cost, model.column_count)
         )
         proof = Verifier(relaxed.program).prove(objective, duals)
 
@@ -62,9 +60,7 @@ class Planes:
         demand = model.demand
         price: Floats = proof.reduced_cost[demand.column]
         box = relaxed.program.box[demand.column]
-        cheap_end = (
-            Ball(np.where(price > 0, box.lo, box.hi)) * demand.coefficient + demand.constant[demand.row]
-        )
+        cheap_end = Ball(np.where(price > 0, box.lo, box.hi)) * demand.coefficient + demand.constant[demand.row]
         slope = Ball(price) / demand.coefficient
         drop = Interval.of(slope * cheap_end)
         height = (proof.bound - drop.sum_by(np.zeros(len(drop), np.intp), 1)).lo[0]
@@ -78,9 +74,7 @@ class Planes:
         def highest(planes: deque[_Plane]) -> float:
             mid = demand.mid
             return (
-                max(planes, key=lambda plane: plane.height + plane.slope.mid @ mid).at(demand)
-                if planes
-                else -math.inf
+                max(planes, key=lambda plane: plane.height + plane.slope.mid @ mid).at(demand) if planes else -math.inf
             )
 
         return math.inf if highest(self._under_zero) > 0 else highest(self._under_cost)

@@ -64,9 +64,7 @@ class ScenarioSolver:
         self.study = study
         self.needed_more_than_a_model = False
         """Whether the last scenario took tightening or branching, or stayed open."""
-        self._local = (
-            LocalSolver(study.network.case, study.goal.nlp_solver) if study.goal.local_solve else None
-        )
+        self._local = LocalSolver(study.network.case, study.goal.nlp_solver) if study.goal.local_solve else None
         self._planes = Planes()
 
     def certify(self, scenario: Scenario, context: Context) -> Row:
@@ -110,18 +108,12 @@ class ScenarioSolver:
             return ledger.settled or relaxed.shortfall <= 1e-5 * np.abs(relaxed.bound)
 
         given = GivenDemand(demand)
-        for relaxed in attempts(
-            study.network, study.limits, (*parts, given), context.solver, context.budget, enough
-        ):
+        for relaxed in attempts(study.network, study.limits, (*parts, given), context.solver, context.budget, enough):
             self._planes.add(relaxed, given)
             ledger.prove("shared model", relaxed.bound)
         recipe = study.goal.recipe
-        is_the_named_model = recipe is not None and not (
-            recipe.tightening or recipe.local_bounds or recipe.hulls
-        )
-        return ledger.settled or (
-            is_the_named_model and (ledger.solution is not None or not ledger.seeks_solutions)
-        )
+        is_the_named_model = recipe is not None and not (recipe.tightening or recipe.local_bounds or recipe.hulls)
+        return ledger.settled or (is_the_named_model and (ledger.solution is not None or not ledger.seeks_solutions))
 
 
 def _row(ledger: Ledger, fixed_cost: Interval) -> Row:
@@ -129,9 +121,7 @@ def _row(ledger: Ledger, fixed_cost: Interval) -> Row:
     status, budget = Status.of(lower, upper, ledger.target), ledger.context.budget
     reason = {
         Status.OPTIMAL: "",
-        Status.BOUNDED: "the time limit was reached"
-        if budget.spent
-        else "the gap could not be closed further",
+        Status.BOUNDED: "the time limit was reached" if budget.spent else "the gap could not be closed further",
         Status.INFEASIBLE: "proved to have no solution; certify this scenario alone to see the conflicts",
         Status.UNDECIDED: "no solution was found" if ledger.seeks_solutions else "no solution was sought",
     }[status]

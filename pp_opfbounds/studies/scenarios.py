@@ -24,9 +24,7 @@ class Scenario(NamedTuple):
 class Scenarios:
     def __init__(self, source: Source, frames: Any) -> None:
         if not isinstance(frames, Mapping) or not all(isinstance(f, pd.DataFrame) for f in frames.values()):
-            raise InputError(
-                'scenarios must map keys such as ("load", "p_mw") to DataFrames with a row per scenario.'
-            )
+            raise InputError('scenarios must map keys such as ("load", "p_mw") to DataFrames with a row per scenario.')
         # SimBench lists empty frames for the kinds of element that a net lacks.
         frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
         if not frames:
@@ -46,9 +44,7 @@ class Scenarios:
         for cells, _ in self._columns:
             cells.warn_of_unread()
         self._generators = [
-            (cells, values, self._units_of(cells))
-            for cells, values in self._columns
-            if cells.element == "gen"
+            (cells, values, self._units_of(cells)) for cells, values in self._columns if cells.element == "gen"
         ]
 
     def _units_of(self, cells: Cells) -> Ints:
@@ -70,20 +66,14 @@ class Scenarios:
             stated[:, units] = case.units.output_min[units], case.units.output_max[units]
             moved = stated.copy()
             moved[:, units] -= cells.change(values[position])[cells.factor != 0]
-            before, after = (
-                np.array([case.costs.per_output(end)[units] for end in ends]) for ends in (stated, moved)
-            )
+            before, after = (np.array([case.costs.per_output(end)[units] for end in ends]) for ends in (stated, moved))
             rounding = Interval.around_zero(1e-12 * (np.abs(before) + np.abs(after)).sum())
-            total += (
-                Interval((after - before).min(axis=0).sum(), (after - before).max(axis=0).sum()) + rounding
-            )
+            total += Interval((after - before).min(axis=0).sum(), (after - before).max(axis=0).sum()) + rounding
         return total
 
     def demand_range(self) -> Interval:
         """Holds the demand of every scenario."""
-        changes = (
-            cells.demand_change(values.min(axis=0), values.max(axis=0)) for cells, values in self._columns
-        )
+        changes = (cells.demand_change(values.min(axis=0), values.max(axis=0)) for cells, values in self._columns)
         return sum(changes, self._stated)
 
     def digest(self) -> str:

@@ -33,10 +33,7 @@ def run_study(
     context.progress.stage("scenarios", len(waiting))
     while done < len(waiting) and (
         done < 2
-        or (
-            own_workers
-            and (context.workers.count == 1 or seconds * (len(waiting) - done) < _SECONDS_WORTH_PROCESSES)
-        )
+        or (own_workers and (context.workers.count == 1 or seconds * (len(waiting) - done) < _SECONDS_WORTH_PROCESSES))
     ):
         row = solver.certify(scenarios[waiting[done]], quiet)
         if context.budget.interrupted:
@@ -61,9 +58,7 @@ def _tightened(study: Study, context: Context) -> Limits:
     limits = study.limits if study.goal.recipe else propagate(study.network, study.limits)
     if limits.empty:
         return study.limits
-    for tighter in tightening_rounds(
-        study.network, limits, study.goal.recipe or parse(_TIGHTENING_FOR_AUTO), context
-    ):
+    for tighter in tightening_rounds(study.network, limits, study.goal.recipe or parse(_TIGHTENING_FOR_AUTO), context):
         limits = limits if tighter.empty else tighter
     return limits
 
@@ -90,10 +85,7 @@ def _distribute(
             start += size
 
     def lost(arguments: tuple[Any, ...], error: Exception) -> list[tuple[int, Row]]:
-        return [
-            (each.position, Row.failed(f"its worker was lost ({type(error).__name__})"))
-            for each in arguments[1]
-        ]
+        return [(each.position, Row.failed(f"its worker was lost ({type(error).__name__})")) for each in arguments[1]]
 
     for rows in workers.run(certify_batch, batches(), on_loss=lost):
         for position, row in rows:

@@ -24,9 +24,7 @@ def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
     demands, demand = source.demands(), stated_demand(source)
     if not isinstance(uncertainty, Mapping):
         fraction = checked_fraction("load_uncertainty", uncertainty)
-        uncertainty = dict.fromkeys(
-            LOAD_COLUMNS if len(read_values(demands, LOAD_COLUMNS[0])) else (), fraction
-        )
+        uncertainty = dict.fromkeys(LOAD_COLUMNS if len(read_values(demands, LOAD_COLUMNS[0])) else (), fraction)
     for key, given in uncertainty.items():
         frame = _as_frame(demands, key, given)
         if isinstance(given, pd.DataFrame) and not frame.shape[1]:
@@ -35,9 +33,7 @@ def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
         if not len(values):
             raise InputError(f"{key!r} has no rows.")
         if not isinstance(given, pd.DataFrame) and (crossed := values[0] > values[1]).any():
-            raise InputError(
-                f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one."
-            )
+            raise InputError(f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one.")
         cells.warn_of_unread()
         demand += cells.demand_change(values.min(axis=0), values.max(axis=0))
     return demand
@@ -54,10 +50,7 @@ def _as_frame(demands: pd.DataFrame, key: Any, given: Any) -> pd.DataFrame:
         lower, upper = map(pd.Series, given)
     else:
         present = read_values(demands, key)
-        spread = (
-            checked_fraction(f"{key!r}, unless it is a frame or (lower, upper) by index,", given)
-            * present.abs()
-        )
+        spread = checked_fraction(f"{key!r}, unless it is a frame or (lower, upper) by index,", given) * present.abs()
         lower, upper = present - spread, present + spread
     return pd.DataFrame({"lower": lower, "upper": upper}).T
 
@@ -75,7 +68,7 @@ def checked_fraction(name: str, value: Any) -> float:
 
 
 def with_stoppable_units(case: Case) -> Case:
-    """Section 8 of Coffrin, Hijazi and Van Hentenryck (CP 2015) lets P fall to zero. A stopped unit gives no Q either."""
+    """Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow."""
     units = case.units
     return replace(
         case,

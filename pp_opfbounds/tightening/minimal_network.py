@@ -17,9 +17,7 @@ PRECISION = 1e-3
 """The paper's: the least width of a limit, and the least move that calls for another round."""
 
 
-def minimal_network(
-    network: Network, limits: Limits, parts: tuple[Part, ...], context: Context
-) -> Iterator[Limits]:
+def minimal_network(network: Network, limits: Limits, parts: tuple[Part, ...], context: Context) -> Iterator[Limits]:
     """The limits after each round."""
     pairs = np.flatnonzero(network.proper)
     kinds = [

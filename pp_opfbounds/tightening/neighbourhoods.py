@@ -35,9 +35,7 @@ def local_bounds(network: Network, limits: Limits, context: Context) -> Limits:
     Section 4.4 of Kocuk, Dey and Sun (arXiv:1504.06770).
     """
     pairs = np.flatnonzero(network.proper)
-    targets = Targets.concatenate(
-        Targets.both_ends(quantity, pairs) for quantity in (Quantity.REAL, Quantity.IMAG)
-    )
+    targets = Targets.concatenate(Targets.both_ends(quantity, pairs) for quantity in (Quantity.REAL, Quantity.IMAG))
     context.progress.stage("local bounds", len(pairs))
     limits = tighten_near(
         build(network, limits, [add_product_floor]), targets, targets.index, RADIUS, PRECISION, context
@@ -45,9 +43,7 @@ def local_bounds(network: Network, limits: Limits, context: Context) -> Limits:
     return propagate(network, limits, ~limits.acute)
 
 
-def bound_consistency(
-    network: Network, limits: Limits, parts: tuple[Part, ...], context: Context
-) -> Iterator[Limits]:
+def bound_consistency(network: Network, limits: Limits, parts: tuple[Part, ...], context: Context) -> Iterator[Limits]:
     """The suffix `-b`: the limits after each round of making every pair, and every balance, consistent alone.
 
     Section 5 of Coffrin, Hijazi and Van Hentenryck (CP 2015).
@@ -159,7 +155,6 @@ def _solve_pieces(
         posed = [Objective.of(renumbered, len(columns), row) for row in range(len(rows))]
         answers = solver(local, (objective.coefficient for objective in posed), _TOLERANCE, budget)
         bounds[rows] = [
-            verifier.prove(objective, answer.duals).bound
-            for objective, answer in zip(posed, answers, strict=True)
+            verifier.prove(objective, answer.duals).bound for objective, answer in zip(posed, answers, strict=True)
         ]
     return places, bounds

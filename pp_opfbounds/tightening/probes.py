@@ -93,9 +93,7 @@ class Probes:
 _Probe = tuple[Expr, Callable[[Interval], Floats]]
 
 
-def _probe(
-    model: Model, quantity: Quantity, index: Ints, sign: Floats, floor: Floats, guess: Floats
-) -> _Probe:
+def _probe(model: Model, quantity: Quantity, index: Ints, sign: Floats, floor: Floats, guess: Floats) -> _Probe:
     if quantity is Quantity.VM:
         return model.w[index] * sign, lambda proved: _signed_root(proved.lo, sign)
     if quantity is Quantity.RATIO:
@@ -131,9 +129,7 @@ def _ratio_probe(model: Model, index: Ints, sign: Floats, guess: Floats) -> _Pro
     """tap^2 w_j - guess^2 w_i = w_i (ratio^2 - guess^2)."""
     pairs, tap, pivot = model.pairs, model.network.pairs.tap[index], guess**2
     objective = (pairs.w_to[index] * (Ball(tap) * tap) - pairs.w_from[index] * pivot) * sign
-    return objective, lambda proved: _signed_root(
-        (proved / pairs.vm_from[index].square() + pivot * sign).lo, sign
-    )
+    return objective, lambda proved: _signed_root((proved / pairs.vm_from[index].square() + pivot * sign).lo, sign)
 
 
 def _angle_probe(model: Model, index: Ints, sign: Floats, floor: Floats, guess: Floats) -> _Probe:
@@ -166,9 +162,7 @@ class Readings:
         self._model, self._targets, self._groups = model, targets, targets.by_quantity()
         curved = (Quantity.VM, Quantity.RATIO, Quantity.ANGLE)
         self._linear = {
-            quantity: linear_quantity(model, quantity)
-            for quantity, _ in self._groups
-            if quantity not in curved
+            quantity: linear_quantity(model, quantity) for quantity, _ in self._groups if quantity not in curved
         }
 
     def at(self, x: Floats) -> Floats:

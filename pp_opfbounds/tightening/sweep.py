@@ -48,11 +48,14 @@ class _Batch:
 
 
 def run_sweep(
-    network: Network, limits: Limits, sweep: Sweep, context: Context, seen: Floats | None = None
+    network: Network, limits: Limits, sweep: Sweep, context: Context, readings: Floats | None = None
 ) -> Limits:
-    """Workers take batches as they become free, each over the latest limits."""
+    """Workers take batches as they become free, each over the latest limits.
+
+    `readings` are the targets' values at a relaxed point that is already known.
+    """
     targets, workers = sweep.targets, context.workers
-    seen = np.full(len(targets), np.inf) if seen is None else seen
+    seen = np.full(len(targets), np.inf) if readings is None else readings
     shared = workers.share(network), workers.share(sweep)
 
     def batches() -> Iterator[tuple[Any, ...]]:

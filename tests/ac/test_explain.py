@@ -35,9 +35,7 @@ def feeder(p_mw, max_loading_percent=1000.0, min_vm_pu=0.9):
     for index in (3, 7):
         pp.create_bus(net, 20, index=index, min_vm_pu=min_vm_pu, max_vm_pu=1.1)
     pp.create_ext_grid(net, 3)
-    pp.create_line_from_parameters(
-        net, 3, 7, 10, 0.2, 0.3, 0, 0.2, index=5, max_loading_percent=max_loading_percent
-    )
+    pp.create_line_from_parameters(net, 3, 7, 10, 0.2, 0.3, 0, 0.2, index=5, max_loading_percent=max_loading_percent)
     pp.create_load(net, 7, p_mw)
     return net
 
@@ -117,9 +115,7 @@ def test_a_matpower_case_is_repaired_in_its_own_words(table, column, value):
 
 
 @each_engine
-@pytest.mark.parametrize(
-    ("p_mw", "trouble"), [(100, "load cannot be served"), (-1000, "generation cannot be")]
-)
+@pytest.mark.parametrize(("p_mw", "trouble"), [(100, "load cannot be served"), (-1000, "generation cannot be")])
 def test_power_beyond_any_limit_is_located(engine, p_mw, trouble):
     net = feeder(p_mw)
     pp.create_load(net, 3, 5)
@@ -132,9 +128,7 @@ def test_power_beyond_any_limit_is_located(engine, p_mw, trouble):
     assert explanation.conflicts.empty
 
 
-@pytest.mark.parametrize(
-    ("p_mw", "seconds", "words"), [(1, np.inf, "No limit needs"), (30, 0, "stopped early")]
-)
+@pytest.mark.parametrize(("p_mw", "seconds", "words"), [(1, np.inf, "No limit needs"), (30, 0, "stopped early")])
 def test_no_conflicts_come_with_the_reason(p_mw, seconds, words):
     explanation = explain(read_net(feeder(p_mw)), "casadi", Budget(seconds))
     assert words in explanation.notes[0]

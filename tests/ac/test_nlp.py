@@ -18,9 +18,7 @@ def test_assembled_derivatives_are_those_of_the_whole_program(flow_limit):
     case = edit(case, "costs", polynomial=random.normal(size=(4, 5)))
     nlp = CostModel(replace(case, flow_limit=flow_limit)).nlp
     functions = nlp.compile()
-    at, price, multipliers = (
-        random.normal(size=len(part)) for part in (nlp.variables, nlp.variables, nlp.rows)
-    )
+    at, price, multipliers = (random.normal(size=len(part)) for part in (nlp.variables, nlp.variables, nlp.rows))
 
     x = ca.SX.sym("x", len(at))
     f, g = functions.problem(x, price)

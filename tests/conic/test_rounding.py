@@ -46,9 +46,7 @@ def test_arithmetic_encloses_the_exact_result(operation, operands):
         assert exact_b == 0 or holds(operation(a, b), operation(exact_a, exact_b))
 
 
-@pytest.mark.parametrize(
-    ("name", "exact"), [("sin", mpmath.sin), ("cos", mpmath.cos), ("arctan", mpmath.atan)]
-)
+@pytest.mark.parametrize(("name", "exact"), [("sin", mpmath.sin), ("cos", mpmath.cos), ("arctan", mpmath.atan)])
 @given(st.one_of(balls(real=True), intervals(), intervals(st.floats(-7, 7))))
 def test_functions_enclose_the_exact_result(name, exact, operand):
     assert holds(getattr(operand[0], name)(), exact(operand[1]))

@@ -150,9 +150,7 @@ def test_duals_that_mosek_calls_optimal_prove_the_tight_bound(tasks):
     assert max(primal_violations + dual_violations) < 1e-6
     assert primal != 0
     assert dual == pytest.approx(primal, rel=1e-6)
-    assert bound == pytest.approx(
-        least_cost(relaxation(), choose_solver("clarabel"), Budget()).bound, rel=1e-5
-    )
+    assert bound == pytest.approx(least_cost(relaxation(), choose_solver("clarabel"), Budget()).bound, rel=1e-5)
 
 
 def test_a_certificate_in_moseks_convention_proves_infeasibility(tasks):
@@ -174,9 +172,7 @@ def test_one_task_on_one_thread_serves_all_objectives(tasks):
         answers = solver(program, (objective.coefficient for objective in objectives), 1e-8, Budget())
         return [Verifier(program).prove(o, a.duals).bound for o, a in zip(objectives, answers, strict=True)]
 
-    assert bounds(pickle.loads(pickle.dumps(seam.solve))) == pytest.approx(
-        bounds(choose_solver("clarabel")), abs=1e-4
-    )
+    assert bounds(pickle.loads(pickle.dumps(seam.solve))) == pytest.approx(bounds(choose_solver("clarabel")), abs=1e-4)
     assert tasks[0] is tasks[1]
     assert tasks[0].getintparam(mosek.iparam.num_threads) == 1
 

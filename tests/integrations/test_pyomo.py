@@ -48,9 +48,7 @@ def radial_net():
     return net
 
 
-@pytest.mark.parametrize(
-    "name", ["soc", "qc", "soc+lnc+current", "qc-n", "qc-b", "socpa", "s34a", "ssdp", "iqc"]
-)
+@pytest.mark.parametrize("name", ["soc", "qc", "soc+lnc+current", "qc-n", "qc-b", "socpa", "s34a", "ssdp", "iqc"])
 def test_a_relaxation_solves_to_our_bound(name):
     assert solve_afresh(export(CASE5, name)) == pytest.approx(bound(CASE5, name), rel=1e-6)
 

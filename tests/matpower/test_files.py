@@ -98,9 +98,7 @@ def test_separate_variables_are_version_1_as_in_loadcase(tmp_path):
     case = triangle()
     savemat(tmp_path / "case.mat", case)
     body = TEXT.partition("\n")[2].replace("mpc.", "")
-    (tmp_path / "case.m").write_text(
-        "function [baseMVA, bus, gen, branch, areas, gencost] = f\n" + body, "utf-8"
-    )
+    (tmp_path / "case.m").write_text("function [baseMVA, bus, gen, branch, areas, gencost] = f\n" + body, "utf-8")
     case["branch"][:, 11:] = 0
     for name in ("case.mat", "case.m"):
         source = read_matpower(tmp_path / name)

@@ -56,9 +56,7 @@ def test_a_transformer_is_an_ideal_tap_at_the_from_end_and_a_pi_section():
     tap = 0.97 * np.exp(1j * np.radians(4))
     inner = v_from / tap
     series = (inner - v_to) / (0.002 + 0.08j)
-    assert_allclose(
-        branches.yff[1] * v_from + branches.yft[1] * v_to, (series + 0.15j * inner) / np.conj(tap)
-    )
+    assert_allclose(branches.yff[1] * v_from + branches.yft[1] * v_to, (series + 0.15j * inner) / np.conj(tap))
     assert_allclose(branches.ytf[1] * v_from + branches.ytt[1] * v_to, 0.15j * v_to - series)
 
 
@@ -93,9 +91,7 @@ def test_ratings(rate, rating):
 )
 def test_angle_limits_follow_makeaang(given, limits):
     source = read_matpower(edited("branch", 0, ANGMIN=given[0], ANGMAX=given[1]))
-    assert_allclose(
-        np.degrees([source.case.branches.angle_min[0], source.case.branches.angle_max[0]]), limits
-    )
+    assert_allclose(np.degrees([source.case.branches.angle_min[0], source.case.branches.angle_max[0]]), limits)
     assert bool(source.notes) == (0 in limits)
 
 

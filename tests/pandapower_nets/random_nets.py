@@ -61,18 +61,14 @@ def _meshed_grid(rng, count):
     demand = rng.uniform(60, 180, count - 1) / count
     pp.create_loads(net, buses[1:], demand, demand * rng.uniform(0.1, 0.4, count - 1), controllable=False)
     for bus in rng.choice(buses, 2, replace=False):
-        pp.create_shunt(
-            net, bus, rng.uniform(-3, 2), rng.uniform(0, 0.1), step=rng.integers(1, 3), max_step=2
-        )
+        pp.create_shunt(net, bus, rng.uniform(-3, 2), rng.uniform(0, 0.1), step=rng.integers(1, 3), max_step=2)
 
     box = {"min_p_mw": 0.0, "max_p_mw": 250.0, "min_q_mvar": -120.0, "max_q_mvar": 120.0}
     pp.create_ext_grid(net, 0, vm_pu=1.02, **box)
     pp.create_poly_cost(net, 0, "ext_grid", rng.uniform(40, 50), cp2_eur_per_mw2=0.05)
     for bus, price in zip(rng.choice(buses[1:], 2, replace=False), (10, 30), strict=True):
         gen = pp.create_gen(net, bus, 15.0, vm_pu=1.02, controllable=True, **box)
-        pp.create_poly_cost(
-            net, gen, "gen", price * rng.uniform(1, 1.3), cp2_eur_per_mw2=rng.uniform(0, 0.05)
-        )
+        pp.create_poly_cost(net, gen, "gen", price * rng.uniform(1, 1.3), cp2_eur_per_mw2=rng.uniform(0, 0.05))
     return net
 
 

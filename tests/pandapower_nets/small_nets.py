@@ -25,9 +25,7 @@ WIDE = {"min_p_mw": -50.0, "max_p_mw": 50.0, "min_q_mvar": -50.0, "max_q_mvar": 
 
 
 def since(version):
-    return pytest.mark.skipif(
-        Version(pp.__version__) < Version(version), reason=f"new in pandapower {version}"
-    )
+    return pytest.mark.skipif(Version(pp.__version__) < Version(version), reason=f"new in pandapower {version}")
 
 
 def feeder():
@@ -157,9 +155,7 @@ def unit_row(source, name):
 def box(source, name):
     """The unit's P and Q limits, as injections in MW and Mvar."""
     units, row = source.case.units, unit_row(source, name)
-    limits = [
-        side[row + offset] for offset in (0, len(units)) for side in (units.output_min, units.output_max)
-    ]
+    limits = [side[row + offset] for offset in (0, len(units)) for side in (units.output_min, units.output_max)]
     return pytest.approx(tuple(np.array(limits) * source.case.base_mva), abs=1e-9)
 
 

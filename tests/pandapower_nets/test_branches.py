@@ -33,9 +33,7 @@ def test_ratings():
     source = like_runopp(net)
     assert rating(source, "line", line, "") == pytest.approx(0.8 * 0.4 * 0.9 * 2 * np.sqrt(3) * 20)
     assert rating(source, "trafo", 0, "") == pytest.approx(0.7 * 4 * 0.9 * 2)
-    assert [rating(source, "trafo3w", 0, side) for side in ("hv", "mv", "lv")] == pytest.approx(
-        [3.6, 2.4, 1.2]
-    )
+    assert [rating(source, "trafo3w", 0, side) for side in ("hv", "mv", "lv")] == pytest.approx([3.6, 2.4, 1.2])
 
 
 @pytest.mark.parametrize("limit", [None, np.nan, 0.0, 1e12])
@@ -70,9 +68,7 @@ def test_impedance_is_limited_by_its_base():
     add_unit(net, "sgen", 50.0)
     source = like_runopp(net)
     assert rating(source, "impedance", 0, "") == 2
-    assert (
-        net.res_impedance.i_to_ka[0] < net.res_impedance.i_from_ka[0] == pytest.approx(2 / 20 / 3**0.5, 1e-4)
-    )
+    assert net.res_impedance.i_to_ka[0] < net.res_impedance.i_from_ka[0] == pytest.approx(2 / 20 / 3**0.5, 1e-4)
     assert source.branch_rows["line", 1, ""] == -1
     assert_note(source, "sn_mva of impedance 0")
 

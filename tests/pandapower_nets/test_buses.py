@@ -77,9 +77,7 @@ def test_switch_with_impedance_is_a_branch_without_limit():
 def test_open_switch_ends_in_a_bus_with_hidden_limits(element, kind):
     net = feeder()
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.8, 1.2
-    label = {"line": lambda n: add_line(n, 2, add_bus(n)), "trafo": add_trafo, "trafo3w": add_trafo3w}[
-        element
-    ](net)
+    label = {"line": lambda n: add_line(n, 2, add_bus(n)), "trafo": add_trafo, "trafo3w": add_trafo3w}[element](net)
     pp.create_switch(net, net.bus.index[-1], label, kind, closed=False)
     source = like_runopp(net)
     row = len(source.case.buses) - 1

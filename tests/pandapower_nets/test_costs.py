@@ -40,9 +40,7 @@ def assert_costs(net, expected, *words):
 def test_polynomial_on_p_and_q():
     net = free_feeder()
     add_unit(net, "sgen", **AT_2_MW, **AT_HALF_MVAR)
-    pp.create_poly_cost(
-        net, 0, "sgen", 10, 100, cq1_eur_per_mvar=4, cq0_eur=7, cp2_eur_per_mw2=1, cq2_eur_per_mvar2=8
-    )
+    pp.create_poly_cost(net, 0, "sgen", 10, 100, cq1_eur_per_mvar=4, cq0_eur=7, cp2_eur_per_mw2=1, cq2_eur_per_mvar2=8)
     assert_costs(net, 124 + 11)
 
 

@@ -192,9 +192,7 @@ def test_dc_grid_without_a_slack_is_ignored_like_any_other():
 
 def test_controllers_are_not_run():
     net = feeder()
-    trafo = add_trafo(
-        net, tap_side="hv", tap_neutral=0, tap_pos=0, tap_min=-2, tap_max=2, tap_step_percent=2.0
-    )
+    trafo = add_trafo(net, tap_side="hv", tap_neutral=0, tap_pos=0, tap_min=-2, tap_max=2, tap_step_percent=2.0)
     pp.control.DiscreteTapControl(net, trafo, 1.03, 1.05)
     source = like_runopp(net)
     assert source.case.branches.ratio[-1] == 1

@@ -99,6 +99,4 @@ def test_tables_survive_saving_exactly(written, tmp_path, kind, suffix):
         expected = written.net[name]
         if kind == "json":
             expected = expected.replace([np.inf, -np.inf], np.nan)
-        pd.testing.assert_frame_equal(
-            loaded[name], expected, check_exact=True, check_dtype=False, check_like=True
-        )
+        pd.testing.assert_frame_equal(loaded[name], expected, check_exact=True, check_dtype=False, check_like=True)

@@ -109,8 +109,7 @@ def sample(seed):
 
 def contains(limits, truth, tolerance=1e-9):
     return all(
-        ((limits[q].lo <= truth[q] + tolerance) & (truth[q] - tolerance <= limits[q].hi)).all()
-        for q in Quantity
+        ((limits[q].lo <= truth[q] + tolerance) & (truth[q] - tolerance <= limits[q].hi)).all() for q in Quantity
     )
 
 
@@ -160,9 +159,7 @@ def lift(model, point, truth, covers=(), factors=()):
         "output": lambda _: point.output,
         "demand": lambda _: truth[Quantity.DEMAND],
         "cost_square": lambda _: cost_square(),
-        "piecewise_cost": lambda _: np.array(
-            [max(costs.segment_slope * point.output[2] + costs.segment_intercept)]
-        ),
+        "piecewise_cost": lambda _: np.array([max(costs.segment_slope * point.output[2] + costs.segment_intercept)]),
         "vm_product": lambda _: point.vm[pairs.from_bus] * point.vm[pairs.to_bus],
         "angle": lambda pair: truth[Quantity.ANGLE][pair],
         "cos": lambda pair: np.cos(truth[Quantity.ANGLE][pair]),
@@ -176,13 +173,9 @@ def lift(model, point, truth, covers=(), factors=()):
     x, box = np.zeros(model.column_count), model.box
     for declared in model.declarations:
         quantity = declared.quantity
-        value = meanings[declared.name](
-            None if declared.owner is None else declared.owner - network.bus_count
-        )
+        value = meanings[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
         reach = quantity.range(box)
-        assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), (
-            f"{declared.name} leaves its box"
-        )
+        assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), f"{declared.name} leaves its box"
         x[quantity.column] = (value - quantity.constant)[quantity.row] / quantity.coefficient
     return x
 

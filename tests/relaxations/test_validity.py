@@ -99,9 +99,7 @@ def test_tightening_keeps_the_point(parts):
     )
     for seed in SEEDS[:20]:
         network, limits, point, truth = sample(seed)
-        targets = Targets.concatenate(
-            Targets.both_ends(q, np.arange(min(len(limits[q]), 8))) for q in quantities
-        )
+        targets = Targets.concatenate(Targets.both_ends(q, np.arange(min(len(limits[q]), 8))) for q in quantities)
         cutoff = network.case.costs.total(point.output) + 1e-9 if seed % 2 else np.inf
         sweep = Sweep(parts, targets, np.zeros(len(targets)), 1e-7, cutoff, derive=True)
         tighter = run_sweep(network, limits, sweep, Context(solve))
@@ -120,9 +118,7 @@ def test_tightening_on_pieces_keeps_the_point(seed):
 def test_a_cut_that_is_slightly_too_strong_is_caught():
     def add_broken_lnc(model):
         pairs = model.wedged
-        model.wedged = replace(
-            pairs, angle=Interval(pairs.angle.lo + 0.01 * pairs.angle.width, pairs.angle.hi)
-        )
+        model.wedged = replace(pairs, angle=Interval(pairs.angle.lo + 0.01 * pairs.angle.width, pairs.angle.hi))
         add_lnc(model)
 
     assert any(violation(seed, [add_broken_lnc]) > EXACT for seed in SEEDS)

@@ -11,7 +11,7 @@ import pp_opfbounds as ob
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.search.auto import narrowing
 from pp_opfbounds.search.auto.strengthening import Strengthening
-from tests.cases import best_cost, matpower_case, pglib
+from tests.cases import best_cost, matpower_case, pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net, net_of_all_elements
 
 
@@ -49,9 +49,7 @@ def test_a_cutoff_makes_the_limits_hold_for_optimal_points_only():
     bus, branch = certificate.limits.bus, certificate.limits.branch
     assert certificate.limits.hold_for == "optimal"
     assert bus.vm_pu.between(bus.vm_pu_lower - 1e-7, bus.vm_pu_upper + 1e-7).all()
-    assert branch.va_diff_degree.between(
-        branch.va_diff_degree_lower - 1e-5, branch.va_diff_degree_upper + 1e-5
-    ).all()
+    assert branch.va_diff_degree.between(branch.va_diff_degree_lower - 1e-5, branch.va_diff_degree_upper + 1e-5).all()
     assert certificate.limits.angle_shrinkage_percent > 50
 
 
@@ -68,11 +66,12 @@ def test_neighbourhoods_raise_the_bound(monkeypatch):
     for step in (Strengthening, narrowing.Tightening):
         monkeypatch.setattr(step, "is_open", False)
     monkeypatch.setattr("pp_opfbounds.search.auto.branching.Branching.is_open", False)
-    history = ob.certify(pglib("case24_ieee_rts__sad")).history
-    assert history.stage.iloc[-1] == "neighbourhoods"
-    assert (
-        1.01 * history.lower_bound.iloc[0] < history.lower_bound.iloc[-1] <= best_cost("case24_ieee_rts__sad")
-    )
+    net = triangle(limited=False)
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
+    net.poly_cost.loc[0, "cp1_eur_per_mw"] = -40.0  # the relaxation burns power in the unrated lines
+    certificate = ob.certify(net)
+    history = certificate.history.set_index("stage").lower_bound
+    assert 0.99 * history["soc"] < history["neighbourhoods"] <= certificate.upper_bound < 0
 
 
 def test_without_a_local_solve_it_stops_by_itself():
@@ -96,9 +95,7 @@ def test_ctrl_c_returns_the_best_result_so_far_and_leaves_no_worker(monkeypatch,
         return solve(*arguments)
 
     monkeypatch.setattr(engine, "solve", interrupted)
-    certificate = ob.certify(
-        pglib("case24_ieee_rts__sad"), relaxation, target_gap_percent=0, time_limit=600, n_jobs=2
-    )
+    certificate = ob.certify(pglib("case24_ieee_rts__sad"), relaxation, target_gap_percent=0, time_limit=600, n_jobs=2)
     assert certificate.status == "bounded"
     assert "interrupted" in certificate.notes[-1]
     assert certificate.lower_bound < best_cost("case24_ieee_rts__sad")

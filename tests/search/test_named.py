@@ -10,14 +10,10 @@ from tests.pandapower_nets.random_nets import meshed_net
 from tests.pandapower_nets.small_nets import assert_unchanged
 
 SHIPPED = [
-    r
-    for r in reference_rows("published-gaps.csv")
-    if r["case"].startswith("matpower/") and int(r["buses"]) <= 57
+    r for r in reference_rows("published-gaps.csv") if r["case"].startswith("matpower/") and int(r["buses"]) <= 57
 ]
 # The NESTA cases case3_lmbd and case5_pjm live on in PGLib, with the same costs.
-SHIPPED += [
-    r for r in reference_rows("published-gaps.csv") if r["case"].endswith(("case3_lmbd.m", "case5_pjm.m"))
-]
+SHIPPED += [r for r in reference_rows("published-gaps.csv") if r["case"].endswith(("case3_lmbd.m", "case5_pjm.m"))]
 
 
 def bound(case, relaxation, **options):
@@ -27,9 +23,7 @@ def bound(case, relaxation, **options):
 @pytest.mark.parametrize("row", SHIPPED, ids=lambda row: f"{row['case']}-{row['relaxation']}")
 def test_published_gaps(row):
     folder, name = row["case"].split("/")
-    case = (
-        matpower_case(name) if folder == "matpower" else pglib(name.removeprefix("nesta_").removesuffix(".m"))
-    )
+    case = matpower_case(name) if folder == "matpower" else pglib(name.removeprefix("nesta_").removesuffix(".m"))
     gap, published = (
         100 * (1 - bound(case, row["relaxation"]) / float(row["ac_cost"])),
         float(row["gap_percent"]),
@@ -64,9 +58,7 @@ def assert_true_of_runopp(net, relaxation):
     return certificate
 
 
-@pytest.mark.parametrize(
-    "name", ["case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case33bw", "case39"]
-)
+@pytest.mark.parametrize("name", ["case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case33bw", "case39"])
 def test_the_strongest_published_relaxation_on_pandapowers_nets(name):
     net = getattr(pn, name)()
     assert assert_true_of_runopp(net, "sdp-n+qc+lnc").gap_percent < 1

@@ -25,12 +25,8 @@ def ring(size):
     net = empty_net(100.0)
     pp.create_buses(net, size, 110.0, min_vm_pu=0.99, max_vm_pu=1.01)
     for bus in range(size):
-        pp.create_line_from_parameters(
-            net, bus, (bus + 1) % size, 1, 1, 121, 0, 0.56, max_loading_percent=100
-        )
-        pp.create_sgen(
-            net, bus, 0, min_p_mw=0, max_p_mw=5, min_q_mvar=-200, max_q_mvar=200, controllable=True
-        )
+        pp.create_line_from_parameters(net, bus, (bus + 1) % size, 1, 1, 121, 0, 0.56, max_loading_percent=100)
+        pp.create_sgen(net, bus, 0, min_p_mw=0, max_p_mw=5, min_q_mvar=-200, max_q_mvar=200, controllable=True)
         pp.create_poly_cost(net, bus, "sgen", -1.0)
     pp.create_ext_grid(net, 0, min_p_mw=0, max_p_mw=0, min_q_mvar=0, max_q_mvar=0)
     return net
@@ -139,9 +135,7 @@ def test_current_and_apparent_limits_are_different_problems():
     net = triangle()
     net.line["max_loading_percent"] = 68.0
     net.ext_grid["vm_pu"] = 1.045
-    current, apparent = (
-        ob.certify(net, flow_limit=kind, target_gap_percent=1e-3) for kind in ("current", "apparent")
-    )
+    current, apparent = (ob.certify(net, flow_limit=kind, target_gap_percent=1e-3) for kind in ("current", "apparent"))
     assert current.upper_bound < apparent.lower_bound
 
 

@@ -109,9 +109,7 @@ def test_simbench_profiles_go_in_as_they_are():
     net = simbench.get_simbench_net("1-LV-rural1--0-sw")
     profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     times = pd.date_range("2016-01-01", periods=len(profiles[P]), freq="15min")
-    scenarios = {
-        key: frame.set_axis(times).iloc[::6000] if len(frame) else frame for key, frame in profiles.items()
-    }
+    scenarios = {key: frame.set_axis(times).iloc[::6000] if len(frame) else frame for key, frame in profiles.items()}
     result = ob.certify_scenarios(net, scenarios)
     assert result.index.equals(times[::6000])
     assert (result.status == "optimal").all()

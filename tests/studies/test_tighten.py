@@ -22,11 +22,7 @@ def assert_holds_for(net, other):
     assert_within_limits(net, other.res_bus.vm_pu, other.res_bus.va_degree)
     for flow in ("p_from_mw", "q_from_mvar"):
         if f"{flow}_lower" in (bounds := net.res_line_bounds):
-            assert (
-                other.res_line[flow]
-                .between(bounds[f"{flow}_lower"] - 1e-4, bounds[f"{flow}_upper"] + 1e-4)
-                .all()
-            )
+            assert other.res_line[flow].between(bounds[f"{flow}_lower"] - 1e-4, bounds[f"{flow}_upper"] + 1e-4).all()
 
 
 @pytest.mark.parametrize("method", ["qc-n", "qc-b", "local", "iqc-n"])
@@ -45,12 +41,8 @@ def test_the_papers_measures():
     branch, bus = limits.branch, limits.bus
     angles = branch.va_diff_degree_upper - branch.va_diff_degree_lower
     assert limits.angle_shrinkage_percent == pytest.approx(100 * (1 - angles.mean() / 60))
-    assert limits.vm_shrinkage_percent == pytest.approx(
-        100 * (1 - (bus.vm_pu_upper - bus.vm_pu_lower).mean() / 0.12)
-    )
-    assert (
-        limits.directions_known == (branch.va_diff_degree_lower * branch.va_diff_degree_upper > 0).sum() > 10
-    )
+    assert limits.vm_shrinkage_percent == pytest.approx(100 * (1 - (bus.vm_pu_upper - bus.vm_pu_lower).mean() / 0.12))
+    assert limits.directions_known == (branch.va_diff_degree_lower * branch.va_diff_degree_upper > 0).sum() > 10
     assert f"on {limits.directions_known} of 20 branches" in str(limits)
 
 
@@ -66,18 +58,13 @@ def test_uncertain_limits_hold_at_every_corner_and_inside():
     certain = ob.tighten(net, flows=True).branch
     uncertain = ob.tighten(net, load_uncertainty=0.1, flows=True).branch
     assert (
-        uncertain.p_from_mw_upper - uncertain.p_from_mw_lower
-        > certain.p_from_mw_upper - certain.p_from_mw_lower
+        uncertain.p_from_mw_upper - uncertain.p_from_mw_lower > certain.p_from_mw_upper - certain.p_from_mw_lower
     ).all()
     for corner in itertools.product((0.9, 1.1), repeat=4):
-        assert_holds_for(
-            net, solved(net, p_mw=net.load.p_mw * corner[:2], q_mvar=net.load.q_mvar * corner[2:])
-        )
+        assert_holds_for(net, solved(net, p_mw=net.load.p_mw * corner[:2], q_mvar=net.load.q_mvar * corner[2:]))
     scenarios = ob.sample_loads(net, 0.1, 5, seed=1)
     for row in range(5):
-        assert_holds_for(
-            net, solved(net, **{column: frame.loc[row] for (_, column), frame in scenarios.items()})
-        )
+        assert_holds_for(net, solved(net, **{column: frame.loc[row] for (_, column), frame in scenarios.items()}))
 
 
 def test_intervals_per_load_and_sgen():

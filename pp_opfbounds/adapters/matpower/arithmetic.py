@@ -85,9 +85,7 @@ class Arithmetic:
 
     def range(self, *limits: Numbers) -> Numbers:
         """first:last or first:step:last. Fractions are refused, as MATLAB rounds them in its own way."""
-        if len(limits) > 3 or any(
-            limit.size != 1 or not float(limit.item()).is_integer() for limit in limits
-        ):
+        if len(limits) > 3 or any(limit.size != 1 or not float(limit.item()).is_integer() for limit in limits):
             raise InputError("only ranges of whole numbers are supported")
         first, last = float(limits[0].item()), float(limits[-1].item())
         step = float(limits[1].item()) if len(limits) == 3 else 1.0

@@ -65,9 +65,7 @@ class Table:
     def require_range(self, low: IntEnum, high: IntEnum) -> None:
         self.refuse(np.isnan(self[low]) | np.isnan(self[high]), "a limit that is NaN", low, high)
         self.refuse(self[low] > self[high], "a minimum above its maximum", low, high)
-        self.refuse(
-            np.isposinf(self[low]) | np.isneginf(self[high]), "a limit that no value meets", low, high
-        )
+        self.refuse(np.isposinf(self[low]) | np.isneginf(self[high]), "a limit that no value meets", low, high)
 
 
 class CaseData:

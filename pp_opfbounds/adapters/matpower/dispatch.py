@@ -51,27 +51,21 @@ def build_couplings(data: CaseData) -> Couplings:
         _curve_side(data, Gen.QMIN, Gen.QC1MIN, Gen.QC2MIN, sign=-1),
         _dc_losses(data),
     ]
-    return Couplings(
-        *(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Couplings))
-    )
+    return Couplings(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Couplings)))
 
 
 def build_costs(data: CaseData) -> Costs:
     gen, line, units = data.gen, data.dcline, unit_count(data)
     count = len(gen.matrix)
     if len(data.gencost) not in (count, 2 * count):
-        raise InputError(
-            f"gencost has {len(data.gencost)} rows, but gen has {count}: it needs as many, or twice."
-        )
+        raise InputError(f"gencost has {len(data.gencost)} rows, but gen has {count}: it needs as many, or twice.")
     # For each table of costs, the output at which its rows in service begin.
     tables = {0: Table("gencost", data.gencost, gen.rows)}
     if len(data.gencost) == 2 * count:
         tables[units] = Table("gencost", data.gencost, count + gen.rows)
     if data.dclinecost is not None:
         if len(data.dclinecost) != len(line.matrix):
-            raise InputError(
-                f"dclinecost has {len(data.dclinecost)} rows, but dcline has {len(line.matrix)}."
-            )
+            raise InputError(f"dclinecost has {len(data.dclinecost)} rows, but dcline has {len(line.matrix)}.")
         tables[len(gen)] = Table("dclinecost", _mirrored(data.dclinecost), line.rows)
 
     width = max(COST, *(table.matrix.shape[1] for table in tables.values()))

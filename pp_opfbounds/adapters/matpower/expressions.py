@@ -171,9 +171,7 @@ class Expressions:
                 scanner.take()
                 raise InputError(f"the matrix that opens on line {scanner.line(start)} is never closed")
             entries.append(self.matrix(in_brackets=True))
-            if not (
-                scanner.accept(",") or scanner.token.spaced or scanner.token.text in (";", "\n", "]", "")
-            ):
+            if not (scanner.accept(",") or scanner.token.spaced or scanner.token.text in (";", "\n", "]", "")):
                 raise InputError(f"unexpected {scanner.take()} in a matrix")
         return self._arithmetic.join(entries, axis=1)
 

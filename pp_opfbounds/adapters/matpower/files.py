@@ -48,9 +48,7 @@ def _read_mat(path: Path) -> dict[str, Any]:
     if "bus" in variables:
         return variables | {"version": "1"}
     if len(cases) != 1:
-        raise InputError(
-            f"{path.name} must hold a struct named mpc, or the variables baseMVA, bus and so on."
-        )
+        raise InputError(f"{path.name} must hold a struct named mpc, or the variables baseMVA, bus and so on.")
     return next(iter(cases.values()))
 
 

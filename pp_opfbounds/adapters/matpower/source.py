@@ -27,9 +27,7 @@ from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
 _MINIMA = (LimitKind.VM_MIN, LimitKind.OUTPUT_MIN, LimitKind.ANGLE_MIN)
 
 
-def read_matpower(
-    case: str | os.PathLike[str] | Mapping[str, Any], flow_limit: FlowLimit | None = None
-) -> Source:
+def read_matpower(case: str | os.PathLike[str] | Mapping[str, Any], flow_limit: FlowLimit | None = None) -> Source:
     """The AC OPF of a .m or .mat file, or of a PYPOWER case dict."""
     flow_limit = flow_limit or "apparent"
     if isinstance(case, Mapping):
@@ -190,9 +188,7 @@ class MatpowerSource(Source):
                 self.name_unit(unit) for unit in np.unique(nonconvex).tolist()
             ],
             "MATPOWER refuses a dispatchable load (PMIN < 0 = PMAX) with two Q limits other than 0; "
-            "as in PGLib, it is taken for a plain generator": [
-                gen.name_row(row) for row in two_sided.tolist()
-            ],
+            "as in PGLib, it is taken for a plain generator": [gen.name_row(row) for row in two_sided.tolist()],
             "As in MATPOWER, an angle limit of 0 is a real limit unless the other is 0 too": [
                 branch.name_row(row) for row in lone_zero.tolist()
             ],

@@ -102,12 +102,12 @@ def _clip(conversion: Conversion, element: str, column: str, none: float) -> Flo
 
 
 def demands(conversion: Conversion) -> pd.DataFrame:
+    net = conversion.net
     parts = {
-        (element, column): pd.DataFrame(
-            demand_cells(conversion, element, column), conversion.net[element].index
-        )
+        (element, column): pd.DataFrame(demand_cells(conversion, element, column), net[element].index)
         for element in ("load", "sgen", "storage", "gen")
         for column in POWER_COLUMNS
         if (element, column) != ("gen", "q_mvar")
     }
+    parts["gen", "p_mw"] = parts["gen", "p_mw"].iloc[: len(net.gen) - 2 * len(net.dcline)]  # less the terminals
     return pd.concat(parts, names=["element", "column", "index"])

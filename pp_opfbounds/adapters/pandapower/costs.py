@@ -58,9 +58,7 @@ def read_costs(conversion: Conversion, remembered: set[str]) -> tuple[Costs, lis
     renumber = bool((np.r_[poly.found, pwl.found] >= unit_count).any())
     if renumber:
         poly.found, pwl.found = poly.meant, pwl.meant
-        notes.append(
-            "runopp fails as a dispatchable element's bus has no branch; here all costs stay in place."
-        )
+        notes.append("runopp fails as a dispatchable element's bus has no branch; here all costs stay in place.")
 
     def costs_of(poly_rows: pd.DataFrame, pwl_rows: pd.DataFrame) -> Costs:
         gencost = internals.gencost(conversion, poly_rows, pwl_rows, renumber=renumber)
@@ -77,13 +75,9 @@ def read_costs(conversion: Conversion, remembered: set[str]) -> tuple[Costs, lis
         costs = costs_of(poly_rows, pwl_rows)
 
     if not len(poly_rows) + len(pwl_rows):
-        return costs, [
-            "The net has no costs, so runopp minimises generation minus controllable demand, in MW."
-        ]
+        return costs, ["The net has no costs, so runopp minimises generation minus controllable demand, in MW."]
     if not (poly.counts.any() or pwl.counts.any()):
-        notes.append(
-            "No cost belongs to a dispatchable element, on which runopp fails; here every solution costs 0."
-        )
+        notes.append("No cost belongs to a dispatchable element, on which runopp fails; here every solution costs 0.")
     for table in (poly, pwl):
         notes += _misplaced_notes(conversion, table, remembered)
     notes += _polynomial_notes(poly, only_slopes=len(pwl_rows) > 0 and not quadratic.any())
@@ -145,9 +139,7 @@ def _polynomial_notes(poly: _CostTable, *, only_slopes: bool) -> list[str]:
     else:
         sentence = "runopp drops cq0_eur of {}, as no cost depends on reactive power."
         notes = poly.remark(sentence, poly.counts & poly.has("cq0_eur"))
-    sentence = (
-        "runopp negates the constant and quadratic terms in the cost of {}, so a convex cost turns concave."
-    )
+    sentence = "runopp negates the constant and quadratic terms in the cost of {}, so a convex cost turns concave."
     return notes + poly.remark(sentence, poly.counts & negated)
 
 
@@ -172,7 +164,5 @@ def _piecewise_notes(pwl: _CostTable, unit_count: int) -> list[str]:
             "runopp applies the piecewise Q cost of {} to the dispatchable element before it.",
             on_q & (pwl.found > 0) & (not fails),
         ),
-        *pwl.remark(
-            "runopp fails when every Q cost is piecewise; here those of {} count as written.", on_q & fails
-        ),
+        *pwl.remark("runopp fails when every Q cost is piecewise; here those of {} count as written.", on_q & fails),
     ]

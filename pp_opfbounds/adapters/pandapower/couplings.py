@@ -62,8 +62,7 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
 
     whole = (terminals >= 0).all(axis=1)
     findings = {
-        "runopp fails as {} is out of service while another is not; here it is left out.": ~active
-        & active.any(),
+        "runopp fails as {} is out of service while another is not; here it is left out.": ~active & active.any(),
         "runopp fails as an end of {} is not supplied; here it carries no active power.": (
             active & ~whole & runopp_fails
         ),

@@ -32,9 +32,7 @@ def fingerprint(net: pandapowerNet, options: dict[str, Any]) -> str:
                 values.append(cells)
         if len(table):
             values.append(table.index.to_numpy(dtype=float))
-    digest.update(
-        pd.Series(np.concatenate(values) + 0.0).to_json(orient="values", double_precision=15).encode()
-    )
+    digest.update(pd.Series(np.concatenate(values) + 0.0).to_json(orient="values", double_precision=15).encode())
     return digest.hexdigest()[:32]
 
 

@@ -26,11 +26,7 @@ _IGNORED = ("svc", "ssc", "tcsc", "asymmetric_load", "asymmetric_sgen", *DC_ELEM
 def ignored_elements(net: pandapowerNet) -> list[str]:
     sentence = "runopp ignores {}, although in service, and so does this result."
     tables = {element: net[element] for element in _IGNORED if len(net.get(element, ()))}
-    return [
-        note
-        for name, table in tables.items()
-        for note in remark(sentence, name, table.index[in_service(table)])
-    ]
+    return [note for name, table in tables.items() for note in remark(sentence, name, table.index[in_service(table)])]
 
 
 def network_notes(conversion: Conversion, case: Case) -> list[str]:
@@ -55,9 +51,7 @@ def open_ends(conversion: Conversion, case: Case) -> pd.DataFrame:
 
 
 def depends_on_voltage(load: pd.DataFrame) -> Bools:
-    shares = [
-        numbers(load, column) for column in load.columns if str(column).startswith(("const_z", "const_i"))
-    ]
+    shares = [numbers(load, column) for column in load.columns if str(column).startswith(("const_z", "const_i"))]
     return (np.nan_to_num(shares) != 0).any(axis=0) if shares else np.zeros(len(load), dtype=bool)
 
 
@@ -93,9 +87,7 @@ def _injections(conversion: Conversion) -> Iterator[str]:
     _, gens = conversion.unit_rows("gen")
     fixed = gens[~controllable(net.gen, "gen")[gens]]
     if len(fixed):
-        p, scaling, low, high = (
-            numbers(net.gen, c)[fixed] for c in ("p_mw", "scaling", "min_p_mw", "max_p_mw")
-        )
+        p, scaling, low, high = (numbers(net.gen, c)[fixed] for c in ("p_mw", "scaling", "min_p_mw", "max_p_mw"))
         sentence = "runopp fixes {} at p_mw, ignoring its scaling and P limits, as it is not controllable."
         yield from remark(sentence, "gen", net.gen.index[fixed[(p * scaling != p) | (p < low) | (p > high)]])
 
@@ -108,9 +100,7 @@ def _injections(conversion: Conversion) -> Iterator[str]:
     for element in ("gen", "sgen"):
         _, positions = conversion.unit_rows(element)
         curved = positions[has_capability_curve(net[element])[positions]]
-        sentence = (
-            "runopp reads the capability curve of {} only at p_mw, and keeps those Q limits for every P."
-        )
+        sentence = "runopp reads the capability curve of {} only at p_mw, and keeps those Q limits for every P."
         yield from remark(sentence, element, net[element].index[curved])
 
     sentence = "runopp ignores the voltage dependence of {} and uses constant power."

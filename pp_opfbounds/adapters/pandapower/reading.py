@@ -44,9 +44,7 @@ def load_json(path: str | os.PathLike[str]) -> pandapowerNet:
             net = from_json_string(text, convert=True)
     except Exception as error:  # pandapower's decoder passes on whatever its input provokes.
         raise InputError(f"{path} is not a pandapower net: {error}") from error
-    if not (
-        isinstance(net, pandapowerNet) and all(isinstance(net.get(name), pd.DataFrame) for name in REQUIRED)
-    ):
+    if not (isinstance(net, pandapowerNet) and all(isinstance(net.get(name), pd.DataFrame) for name in REQUIRED)):
         raise InputError(f"{path} is not a pandapower net.")
     return net
 
@@ -54,9 +52,7 @@ def load_json(path: str | os.PathLike[str]) -> pandapowerNet:
 def _check_options(options: dict[str, Any]) -> None:
     for name, value in options.items():
         if name not in RUNOPP_OPTIONS:
-            raise InputError(
-                f"Unknown option {name}. Those of runopp that apply are {', '.join(RUNOPP_OPTIONS)}."
-            )
+            raise InputError(f"Unknown option {name}. Those of runopp that apply are {', '.join(RUNOPP_OPTIONS)}.")
         if name in ("delta", "switch_rx_ratio"):
             if not (isinstance(value, Real) and 0 <= float(value) < float("inf")):
                 raise InputError(f"{name} is {value!r}, but must be a finite number, at least 0.")

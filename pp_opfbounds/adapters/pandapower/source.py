@@ -124,8 +124,7 @@ class NetSource(Source):
     @cached_property
     def _output_cells(self) -> dict[LimitKind, list[cells.OutputCell | None]]:
         return {
-            kind: cells.output_cells(self._conversion, upper=kind is LimitKind.OUTPUT_MAX)
-            for kind in _OUTPUT_KINDS
+            kind: cells.output_cells(self._conversion, upper=kind is LimitKind.OUTPUT_MAX) for kind in _OUTPUT_KINDS
         }
 
     def _check_derived_values(self) -> None:
@@ -134,9 +133,7 @@ class NetSource(Source):
         for row in np.flatnonzero(~np.isfinite(buses.demand + buses.shunt)).tolist():
             raise InputError(f"{self.name_bus(row)}: the elements there give a power that is not a number.")
         for output in np.flatnonzero(units.output_min > units.output_max).tolist():
-            raise InputError(
-                f"{self.name_unit(output % len(units))}: a lower power limit is above the upper one."
-            )
+            raise InputError(f"{self.name_unit(output % len(units))}: a lower power limit is above the upper one.")
 
 
 def _branch_rows(branches: pd.DataFrame) -> pd.Series:

@@ -17,9 +17,7 @@ def write_tables(net: pandapowerNet, inputs: pandapowerNet, tables: Tables) -> N
     frames = {"bus": tables.bus.reindex(inputs.bus.index.copy())}
     if tables.summary is not None:
         # Plain strings, so that a pickled net loads without this package.
-        row = {
-            name: str(value) if isinstance(value, str) else value for name, value in tables.summary.items()
-        }
+        row = {name: str(value) if isinstance(value, str) else value for name, value in tables.summary.items()}
         frames["opf"] = pd.DataFrame([row])
     for element in BRANCH_ELEMENTS:
         if len(inputs[element]):

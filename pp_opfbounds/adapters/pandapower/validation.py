@@ -121,9 +121,7 @@ def mend(net: pandapowerNet) -> list[str]:
         for column in REQUIRED[element] if len(table) else ():
             if (empty := ~np.isfinite(numbers(table, column))).any():
                 table.loc[empty, column] = 1.0
-                sentence = (
-                    f"{column} of {{}} is not a number, on which runopp fails; the problem does not need it."
-                )
+                sentence = f"{column} of {{}} is not a number, on which runopp fails; the problem does not need it."
                 notes += remark(sentence, element, table.index[empty])
     return notes
 
@@ -239,6 +237,4 @@ def _are_consecutive(points: Any) -> bool:
         return False
     if segments.ndim != 2 or segments.shape[1] != 3 or not np.isfinite(segments).all():
         return False
-    return all(start != end for start, end, _ in segments) and all(
-        a[1] == b[0] for a, b in pairwise(segments)
-    )
+    return all(start != end for start, end, _ in segments) and all(a[1] == b[0] for a, b in pairwise(segments))

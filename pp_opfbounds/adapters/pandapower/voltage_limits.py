@@ -80,9 +80,7 @@ class VoltageLimits:
             is_meant = cell.column == _COLUMNS[side] or number in self._enforced_set_points
             if is_meant and cell.element != "dcline" and owner != _NO_CELL:
                 ruler = self._cells[owner]
-                cause = (
-                    f"{'the empty ' * bool(np.isnan(self._values[owner]))}{ruler.column} of {ruler.element}"
-                )
+                cause = f"{'the empty ' * bool(np.isnan(self._values[owner]))}{ruler.column} of {ruler.element}"
                 groups.setdefault((cell.element, cell.column, cause), []).append((cell.label, ruler.label))
         overruled = [
             f"runopp does not enforce {column} of {named(element, (label for label, _ in pairs))}: "
@@ -93,9 +91,7 @@ class VoltageLimits:
 
     def _add(self, element: str, labels: pd.Index, column: str, rows: Ints, values: Floats) -> Ints:
         start = len(self._cells)
-        self._cells += [
-            _Cell(element, *cell) for cell in zip(labels.tolist(), [column] * len(rows), rows, strict=True)
-        ]
+        self._cells += [_Cell(element, *cell) for cell in zip(labels.tolist(), [column] * len(rows), rows, strict=True)]
         self._values = np.r_[self._values, values]
         return np.arange(start, len(self._cells))
 
@@ -164,9 +160,7 @@ class VoltageLimits:
                 picked = narrower[UPPER] if "max_vm_pu" in gen else ~(values[cells[2]] > limits[UPPER])
                 wider = [self._cells[cell].label for cell in cells[LOWER, ~sources]]
                 if sources.sum() not in (1, picked.sum()):
-                    note = remark(
-                        "runopp fails as min_vm_pu of {} is below its bus's, which holds here.", "gen", wider
-                    )
+                    note = remark("runopp fails as min_vm_pu of {} is below its bus's, which holds here.", "gen", wider)
                 elif self._conversion.has_voltage_limits and (picked != sources).any():
                     targets = picked
                     note = remark(

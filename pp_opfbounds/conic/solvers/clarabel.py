@@ -25,9 +25,7 @@ _WATCHED_ROWS = 3000
 """Smaller programs finish before anyone waits, and a callback would only make threads queue for the GIL."""
 
 
-def solve(
-    program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget
-) -> Iterator[Answer]:
+def solve(program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget) -> Iterator[Answer]:
     form = StandardForm(program)
     watched = len(form.constant) > _WATCHED_ROWS or (program.cone == Cone.HERMITIAN).any()
     engine = None
@@ -53,9 +51,7 @@ def solve(
 def _engine(form: StandardForm, objective: Floats, settings: Any) -> Any:
     quadratic = sp.csc_matrix((len(objective), len(objective)))
     cones = [_CONES[cone](dimension) for cone, dimension in form.cones]
-    return clarabel.DefaultSolver(
-        quadratic, objective, sp.csc_matrix(-form.matrix), form.constant, cones, settings
-    )
+    return clarabel.DefaultSolver(quadratic, objective, sp.csc_matrix(-form.matrix), form.constant, cones, settings)
 
 
 def _settings(tolerance: float) -> Any:

@@ -37,9 +37,7 @@ def check_licence() -> None:
             raise _unlicensed(error) from None
 
 
-def solve(
-    program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget
-) -> Iterator[Answer]:
+def solve(program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget) -> Iterator[Answer]:
     mosek, form = _mosek(), StandardForm(program)
     order = _row_order(form)
     task = None

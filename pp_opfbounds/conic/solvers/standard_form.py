@@ -29,18 +29,14 @@ class StandardForm:
         scaled = sp.csr_array(program.matrix * program.unit)
         size = abs(scaled) @ np.ones(len(program.box))
         constant = program.constant + _slack_for_errors(program)
-        boxed = np.flatnonzero(
-            program.enforced | (np.bincount(scaled.indices, minlength=len(program.box)) == 0)
-        )
+        boxed = np.flatnonzero(program.enforced | (np.bincount(scaled.indices, minlength=len(program.box)) == 0))
         never_binding = constant >= abs(program.matrix) @ np.where(program.enforced, 1.0, _FAR_OUTSIDE)
 
         self.cones: list[tuple[Cone, int]] = []
         maps = [sp.csr_array((0, len(constant)))]
         for cone, rows in sorted(program.blocks, key=lambda block: block[0]):
             if cone <= Cone.NONNEGATIVE:
-                useful = (
-                    (size > 0) | (np.abs(constant) > program.error) if cone is Cone.ZERO else ~never_binding
-                )
+                useful = (size > 0) | (np.abs(constant) > program.error) if cone is Cone.ZERO else ~never_binding
                 rows = rows[useful[rows]]
                 self.cones.append((cone, len(rows)))
                 maps.append(_selection(rows, 1 / np.maximum(size, np.abs(constant))[rows], len(constant)))

@@ -28,16 +28,12 @@ _MOST_BUSES_NAMED = 60
 _MOST_CONFLICTS_NAMED = 9
 
 
-def plot_grid(
-    net: Any, limits: TightenedLimits, conflicts: pd.DataFrame | None, ax: "Axes | None" = None
-) -> "Axes":
+def plot_grid(net: Any, limits: TightenedLimits, conflicts: pd.DataFrame | None, ax: "Axes | None" = None) -> "Axes":
     """`conflicts` is None unless the net is infeasible."""
     _check(net, limits)
     ax = ax or canvas.new_axes(height=6.5)
     sketch = _Sketch(net)
-    sketch.draw_branches(
-        ax, np.ones(len(sketch.branches), bool), color="#BBBBBB", linewidths=max(sketch.pen / 2, 0.6)
-    )
+    sketch.draw_branches(ax, np.ones(len(sketch.branches), bool), color="#BBBBBB", linewidths=max(sketch.pen / 2, 0.6))
     sketch.draw_buses(ax)
     if conflicts is None:
         _draw_angle_ranges(ax, sketch, limits)
@@ -92,9 +88,7 @@ class _Sketch:
         from pandapower.plotting import create_bus_collection
 
         radius = 0.0012 * self.pen**1.5 * (np.ptp(self.places.to_numpy(), axis=0).max() or 1.0)
-        ax.add_collection(
-            create_bus_collection(self._net, size=radius, color="#444444", linewidth=0, zorder=3)
-        )
+        ax.add_collection(create_bus_collection(self._net, size=radius, color="#444444", linewidth=0, zorder=3))
         if len(self.places) <= _MOST_BUSES_NAMED:
             backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
             for bus, x, y in self.places.itertuples():
@@ -109,10 +103,7 @@ def _branches(net: Any) -> pd.DataFrame:
             table = table[(table["et"] == "b") & table["closed"].astype(bool)]
         table = table[table[start].isin(net.bus.index) & table[end].isin(net.bus.index)]
         routes = table.get("geo", [None] * len(table))
-        rows += [
-            (element, winding, *row)
-            for row in zip(table.index, table[start], table[end], routes, strict=True)
-        ]
+        rows += [(element, winding, *row) for row in zip(table.index, table[start], table[end], routes, strict=True)]
     return pd.DataFrame(rows, columns=["element", "winding", "index", "from_bus", "to_bus", "geo"])
 
 
@@ -133,10 +124,7 @@ def _geojson(kind: str, points: Any) -> str:
 def _draw_angle_ranges(ax: "Axes", sketch: _Sketch, limits: TightenedLimits) -> None:
     width = limits.branch["va_diff_degree_upper"] - limits.branch["va_diff_degree_lower"]
     widths = np.array(
-        [
-            width.get(key, np.nan)
-            for key in sketch.branches[["element", "index", "winding"]].itertuples(False, None)
-        ]
+        [width.get(key, np.nan) for key in sketch.branches[["element", "index", "winding"]].itertuples(False, None)]
     )
     ax.set_title(f"Angle ranges that hold for every {limits.hold_for} point")
     known = np.isfinite(widths)
@@ -171,8 +159,6 @@ def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, conflicts: pd.DataFra
     sketch.draw_branches(ax, in_conflict, color=canvas.RED, linewidths=max(sketch.pen, 2.5), zorder=2)
     badge = {"boxstyle": "round,pad=0.25", "facecolor": canvas.RED, "edgecolor": "white"}
     for place, texts in reversed(numbers.items()):
-        ax.text(
-            *place, ", ".join(texts), c="white", size="small", ha="center", va="center", bbox=badge, zorder=5
-        )
+        ax.text(*place, ", ".join(texts), c="white", size="small", ha="center", va="center", bbox=badge, zorder=5)
     ax.set_title("Infeasible: the limits in conflict" if numbers else "Infeasible: no conflicts are known")
     canvas.legend_beside(ax)

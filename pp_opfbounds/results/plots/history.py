@@ -91,6 +91,4 @@ def _zoom(ax: "Axes", lower: Floats, upper: Floats) -> None:
     ax.set_ylim(shown.min() - margin, shown.max() + margin)
     if lower[0] < shown.min() - margin:
         text = f"first lower bound: {cost_below(lower[0])}, below the picture"
-        ax.text(
-            0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", size="small", c=canvas.BLUE
-        )
+        ax.text(0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", size="small", c=canvas.BLUE)

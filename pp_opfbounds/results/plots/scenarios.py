@@ -24,9 +24,7 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
         ax: The axes to draw on. None makes a new figure.
     """
     if not (isinstance(study, pd.DataFrame) and {"status", "lower_bound", "upper_bound"} <= {*study.columns}):
-        raise InputError(
-            "plot_scenarios needs the status, lower_bound and upper_bound columns of certify_scenarios."
-        )
+        raise InputError("plot_scenarios needs the status, lower_bound and upper_bound columns of certify_scenarios.")
     ax = ax or canvas.new_axes()
     position = _place(ax, study.index)
     bounds = study[["lower_bound", "upper_bound"]].to_numpy(float, na_value=np.nan)
@@ -43,9 +41,7 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
             ax.plot(at, upper[rows], "o", color=colour, markersize=size, label=label)
         else:
             full_height = ax.get_xaxis_transform()
-            ax.vlines(
-                at, 0, 1, transform=full_height, color=colour, alpha=0.35, lw=stripe, label=label, zorder=1
-            )
+            ax.vlines(at, 0, 1, transform=full_height, color=colour, alpha=0.35, lw=stripe, label=label, zorder=1)
     if np.isfinite(lower).any():
         ax.plot(position, lower, "_", color="black", markersize=1.5 * size, label="lower bound", zorder=1.5)
     ax.set_title("Best solution and lower bound of each scenario")

@@ -69,9 +69,7 @@ class Branching:
     def take(self) -> None:
         """Work on the weakest nodes for a while."""
         bench, ledger, context = self._bench, self._ledger, self._ledger.context
-        turn = bench.budget.slice(
-            min(max(0.3, 8 * bench.seconds, 0.1 * bench.budget.elapsed), bench.spare_seconds)
-        )
+        turn = bench.budget.slice(min(max(0.3, 8 * bench.seconds, 0.1 * bench.budget.elapsed), bench.spare_seconds))
         network, shared_parts = context.workers.share(ledger.network), context.workers.share(bench.parts)
 
         def tasks() -> Iterator[tuple[Any, ...] | None]:
@@ -147,7 +145,4 @@ def _split(relaxed: Relaxed, goal: float) -> list[Limits]:
     interval = limits[quantity][index]
     value = Readings(relaxed.model, Targets.both_ends(quantity, index)).at(relaxed.answer.x)[0]
     cut = (np.clip(value, interval.lo, interval.hi) + interval.mid) / 2
-    return [
-        limits.narrowed(quantity, index, half)
-        for half in (Interval(interval.lo, cut), Interval(cut, interval.hi))
-    ]
+    return [limits.narrowed(quantity, index, half) for half in (Interval(interval.lo, cut), Interval(cut, interval.hi))]

@@ -10,7 +10,7 @@ from pp_opfbounds.relaxations.solving import Relaxed
 
 def per_bus(network: Network, per_pair: Floats) -> Floats:
     ends = np.concatenate([network.pairs.from_bus, network.pairs.to_bus])
-    return np.bincount(ends, np.tile(per_pair, 2), network.bus_count)
+    return np.bincount(ends, np.tile(per_pair, 2), network.bus_count).astype(float)
 
 
 def blame(relaxed: Relaxed, goal: float) -> dict[Quantity, Floats]:

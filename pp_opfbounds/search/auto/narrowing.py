@@ -20,6 +20,8 @@ _LEAST_WIDTH = 1e-5
 _LEAST_GAIN = 0.03
 """As a share of a limit's width."""
 _SOLVES_PER_WORKER = 32
+_PAIRS_PER_SECOND = 80
+"""Per worker and second of the working model's solve, so that a turn takes about as long as proving its gain."""
 _LARGE = 300
 """Buses from which a neighbourhood is much smaller than the network."""
 
@@ -32,9 +34,7 @@ class Tightening:
     def __init__(self, bench: Workbench) -> None:
         self._bench, self._ledger = bench, bench.ledger
         limits = bench.ledger.limits
-        self._targets = Targets.concatenate(
-            Targets.both_ends(q, np.arange(len(limits[q]))) for q in _QUANTITIES
-        )
+        self._targets = Targets.concatenate(Targets.both_ends(q, np.arange(len(limits[q]))) for q in _QUANTITIES)
         self._promise = np.ones(len(self._targets))
         """What each target gained when last tried. It recovers as the other limits shrink."""
         self.last_gain = 1.0
@@ -42,9 +42,7 @@ class Tightening:
 
     @property
     def is_open(self) -> bool:
-        return self.last_gain > 0 and self._bench.seconds < min(
-            3 * WORKING_SECONDS, self._bench.spare_seconds
-        )
+        return self.last_gain > 0 and self._bench.seconds < min(3 * WORKING_SECONDS, self._bench.spare_seconds)
 
     def take(self) -> None:
         bench, ledger, targets = self._bench, self._ledger, self._targets
@@ -59,9 +57,7 @@ class Tightening:
         least_gain = _LEAST_GAIN * before.width
         movable = (seen - before.lo > least_gain) & (before.width > 1.01 * _LEAST_WIDTH)
         score = np.where(movable, (self._blame() + 1e-12) ** 0.5 * self._promise, 0.0)
-        chosen = np.argsort(-score)[
-            : min(_SOLVES_PER_WORKER * ledger.context.workers.count, np.count_nonzero(score))
-        ]
+        chosen = np.argsort(-score)[: min(_SOLVES_PER_WORKER * ledger.context.workers.count, np.count_nonzero(score))]
 
         bench.use_envelopes()
         sweep = Sweep(
@@ -76,9 +72,7 @@ class Tightening:
         limits = run_sweep(
             ledger.network, ledger.limits, sweep, ledger.context.until(bench.spare_seconds), seen[chosen]
         )
-        gain = np.minimum(
-            (targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen], 1.0
-        )
+        gain = np.minimum((targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen], 1.0)
         self._promise = np.minimum(1.5 * self._promise, 1.0)
         self._promise[chosen] = np.maximum(gain, 0.02)
         self.last_gain = float(gain.mean()) if len(gain) else 0.0
@@ -104,7 +98,7 @@ class Tightening:
 
 
 class Neighbourhoods:
-    """Tightens the loosest quarter of a large network's pairs, each within its own surroundings."""
+    """Tightens a large network's loosest pairs, each within its own surroundings. It pays where ratings are missing."""
 
     optimism = 0.5
 
@@ -118,8 +112,9 @@ class Neighbourhoods:
 
     def take(self) -> None:
         bench, ledger = self._bench, self._ledger
+        count = int(_PAIRS_PER_SECOND * max(bench.seconds, 0.5)) * ledger.context.workers.count
         order = np.argsort(-np.where(self._unvisited, bench.relaxed.looseness, -1.0))
-        pairs = order[: min(len(order) // 4 + 1, np.count_nonzero(self._unvisited))]
+        pairs = order[: min(count, np.count_nonzero(self._unvisited))]
         self._unvisited[pairs] = False
         targets = Targets.concatenate(Targets.both_ends(q, pairs) for q in (Quantity.ANGLE, Quantity.RATIO))
         ledger.context.progress.stage("neighbourhoods", len(pairs))

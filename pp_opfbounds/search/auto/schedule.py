@@ -41,20 +41,23 @@ def run_auto(ledger: Ledger, stored: Point | None) -> None:
     if ledger.infeasible:
         return
     bench = Workbench(ledger)
-    ledger.solve_from_usual_starts(bench.relaxed, stored)
+    starts = ledger.usual_starts(bench.relaxed, stored)
+    while starts and ledger.solution is None:
+        starts.pop(0)()
     strengthening, tightening = Strengthening(bench), Tightening(bench)
     records = [
-        _Record(step)
-        for step in (strengthening, tightening, Neighbourhoods(bench), Branching(bench, tightening))
+        _Record(step) for step in (strengthening, tightening, Neighbourhoods(bench), Branching(bench, tightening))
     ]
     while not bench.done:
+        urgent = strengthening.is_open and strengthening.is_urgent
+        if starts and not urgent:
+            starts.pop(0)()
+            continue
         available = [record for record in records if record.step.is_open]
         if not available or _has_levelled_off(ledger, available):
             break
-        if strengthening.is_open and strengthening.is_urgent:
-            _take(records[0], bench)
-        else:
-            _take(max(available, key=lambda record: record.priority(bench.budget.elapsed)), bench)
+        fastest = max(available, key=lambda record: record.priority(bench.budget.elapsed))
+        _take(records[0] if urgent else fastest, bench)
         bench.cash_in_if_due()
     bench.cash_in()
 

@@ -41,9 +41,7 @@ class Strengthening:
 
     @property
     def is_open(self) -> bool:
-        return (
-            max(1.3 * self._last_effort, self._effort / _GROWTH) < self._affordable_effort < _LARGEST_EFFORT
-        )
+        return max(1.3 * self._last_effort, self._effort / _GROWTH) < self._affordable_effort < _LARGEST_EFFORT
 
     @property
     def is_urgent(self) -> bool:

@@ -1,0 +1,1 @@
+"""Benchmarks of pp_opfbounds. Run `python -m benchmarks --help` in the project's folder."""

@@ -1,0 +1,81 @@
+"""Runs benchmarks, writing a row per case to data/measured as it goes, and renews the tables in the docs."""
+
+import argparse
+import csv
+import sys
+from pathlib import Path
+
+from benchmarks import auto, gaps, profile, report, speed, studies
+from benchmarks.common import ROOT, Selection
+
+BENCHMARKS = {
+    benchmark.__name__.replace("_", "-"): benchmark
+    for benchmark in (
+        auto.auto_small,
+        auto.auto_local_optima,
+        auto.auto_large,
+        auto.default_call,
+        profile.auto_profile,
+        gaps.published,
+        gaps.pglib_soc,
+        speed.soc_speed,
+        speed.ssdp_speed,
+        speed.tightening_speed,
+        studies.uncertainty,
+        studies.perturbed,
+        studies.scenario_speed,
+    )
+}
+
+
+def main() -> int:
+    listing = "\n".join(f"  {name:18} {benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog=listing,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help="benchmarks, or how their names begin; none renews the docs only",
+    )
+    parser.add_argument("--cases", type=Path, help="the folder of cases that no package ships (see data/README.md)")
+    parser.add_argument(
+        "--only", default="", help="a regular expression for the cases; their rows are printed, not stored"
+    )
+    arguments = parser.parse_args()
+    if unknown := [start for start in arguments.names if not any(name.startswith(start) for name in BENCHMARKS)]:
+        parser.error(f"no benchmark is called {unknown[0]}")
+
+    misses = 0
+    for name in [name for start in arguments.names for name in BENCHMARKS if name.startswith(start)]:
+        rows = []
+        for row in BENCHMARKS[name](Selection(arguments.cases, arguments.only)):
+            rows.append({key: _text(key, value) for key, value in row.items()})
+            misses += rows[-1].get("met") == "False"
+            print(name, *rows[-1].values(), flush=True)
+            if not arguments.only:
+                _store(ROOT / "data" / "measured" / f"{name}.csv", rows)
+    if not arguments.only:
+        report.renew()
+    return int(misses > 0)
+
+
+def _text(key: str, value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if value != value else f"{value:.10g}" if key.endswith("_bound") else f"{value:.4g}"
+
+
+def _store(path: Path, rows: list[dict[str, str]]) -> None:
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
