@@ -1,2 +1,146 @@
-def renew():
-    pass
+"""Renews the tables and the plot of docs/benchmarks.md from the measured rows."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from benchmarks.auto import GAPS
+from benchmarks.common import ROOT
+
+PAGE = ROOT / "docs" / "benchmarks.md"
+
+
+def renew() -> None:
+    def filled(match: re.Match[str]) -> str:
+        name = match[1]
+        table = TABLES[name]() if name in TABLES else _measured(name)
+        return f"<!-- {name} -->\n{_markdown(table)}\n<!-- end -->"
+
+    PAGE.write_text(re.sub(r"<!-- ([\w-]+) -->\n.*?<!-- end -->", filled, PAGE.read_text("utf-8"), flags=re.S), "utf-8")
+    _plot(_small()).savefig(PAGE.with_name("auto-small.png"), dpi=110)
+
+
+def _measured(name: str) -> pd.DataFrame:
+    return pd.read_csv(ROOT / "data" / "measured" / f"{name}.csv")
+
+
+def _markdown(table: pd.DataFrame) -> str:
+    def cell(column: str, value: object) -> str:
+        if pd.isna(value):
+            return ""
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "**no**"
+        if not isinstance(value, float):
+            return re.sub(r"pglib_opf_|matpower/|nesta_|\.m$", "", str(value))
+        if "gap" in column:
+            return f"{round(value, 3) + 0.0:.3f}"
+        return (
+            f"{value:.7g}"
+            if "bound" in column or "best" in column
+            else f"{value:.0f}"
+            if value >= 100
+            else f"{value:.3g}"
+        )
+
+    header = [column.replace("_", " ") for column in table.columns]
+    rows = [[cell(*item) for item in row.items()] for row in table.to_dict("records")]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def _small() -> pd.DataFrame:
+    return _measured("auto-small").merge(pd.read_csv(ROOT / "data" / "reference" / "pglib-small.csv"), on="case")
+
+
+def _small_summary() -> pd.DataFrame:
+    rows = _small()
+    shared = rows[rows.published_gap.notna()]
+    methods = {
+        f"`auto`, all {len(rows)} cases": (rows.gap_percent, rows.seconds),
+        f"PowerModels.jl's QC, all {len(rows)}": (rows.qc_gap, None),
+        f"`auto`, the {len(shared)} with Oustry's results": (shared.gap_percent, shared.seconds),
+        f"Oustry, those {len(shared)}": (shared.published_gap, shared.published_seconds),
+    }
+    return pd.DataFrame(
+        {"method": name}
+        | {f"within {limit:g} %": int((gaps <= limit).sum()) for limit in GAPS}
+        | {"median_seconds": np.nan if seconds is None else seconds.median()}
+        | {"total_seconds": np.nan if seconds is None else seconds.sum()}
+        for name, (gaps, seconds) in methods.items()
+    )
+
+
+def _small_open() -> pd.DataFrame:
+    rows = _small().query("status != 'optimal'").rename(columns={"gap_percent": "gap"})
+    return rows[["case", "gap", "seconds", "qc_gap", "published_gap", "published_seconds"]]
+
+
+def _published() -> pd.DataFrame:
+    rows = _measured("published")
+    rows["figures"] = [
+        f"`{row.relaxation}` {row.gap if row.gap > 0 else 0:.2f} ({row.published_gap:g}){'' if row.met else ' **missed**'}"
+        for row in rows.itertuples()
+    ]
+    table = rows.groupby(["source", "case"], sort=False).agg(figures=("figures", ", ".join), seconds=("seconds", "sum"))
+    return table.reset_index().rename(columns={"figures": "our gap (theirs)"})
+
+
+def _pglib_soc() -> pd.DataFrame:
+    rows = _measured("pglib-soc")
+    summary = {
+        "cases": len(rows),
+        "met": int(rows.met.sum()),
+        "largest_excess_gap": (rows.gap - rows.baseline_gap).max(),
+        "with_an_AC_solve": int(rows.upper_bound.count()),
+        "largest_relative_difference_in_cost": (rows.upper_bound / rows.baseline_cost - 1).abs().max(),
+    }
+    return pd.DataFrame([summary])
+
+
+def _uncertainty() -> pd.DataFrame:
+    rows = _measured("uncertainty")
+    medians = rows[["angle_shrinkage", "vm_shrinkage", "directions_known"]].median()
+    paper = {"angle_shrinkage": 80.0, "vm_shrinkage": 10.0, "directions_known": 30.0}
+    return pd.DataFrame(
+        [{"percent": f"Median of {len(rows)} PGLib cases", **medians}, {"percent": "Typical in the paper", **paper}]
+    )
+
+
+def _perturbed() -> pd.DataFrame:
+    rows = _measured("perturbed")
+    theirs = rows.published_gap.map(lambda gap: "" if np.isnan(gap) else f" ({gap:.2f})")
+    rows["figures"] = rows.mean_gap.map("{:.2f}".format) + theirs
+    table = rows.pivot(index="case", columns="relaxation", values="figures").loc[
+        rows.case.unique(), rows.relaxation.unique()
+    ]
+    return table.join(rows.query("relaxation == 'auto'").set_index("case")[["solved", "infeasible"]]).reset_index(
+        names="case"
+    )
+
+
+TABLES: dict[str, Callable[[], pd.DataFrame]] = {
+    "auto-small": _small_summary,
+    "auto-small-open": _small_open,
+    "auto-local-optima": lambda: _measured("auto-local-optima").filter(regex="^(?!seconds_to|status)"),
+    "auto-large": lambda: _measured("auto-large").filter(regex="^(?!.*_bound|status)"),
+    "published": _published,
+    "pglib-soc": _pglib_soc,
+    "uncertainty": _uncertainty,
+    "perturbed": _perturbed,
+}
+
+
+def _plot(rows: pd.DataFrame) -> Figure:
+    figure = Figure((7, 3.6), layout="constrained")
+    ax = figure.subplots()
+    for limit in GAPS:
+        seconds = np.sort(rows[f"seconds_to_{limit:g}"].dropna())
+        counts = np.arange(1, len(seconds) + 1)
+        ax.step([*seconds, 120], [*counts, counts[-1]], where="post", label=f"gap at most {limit:g} %")
+    ax.set(xscale="log", xlabel="seconds", ylabel=f"cases, of {len(rows)}", ylim=(0, len(rows)))
+    ax.set_title("auto on the PGLib cases up to 300 buses")
+    ax.grid(alpha=0.3)
+    ax.legend(loc="lower right")
+    return figure

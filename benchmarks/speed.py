@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import Row, Selection, certified, gap_to, in_fresh_process, pglib_baseline
 from pp_opfbounds.adapters.matpower import read_matpower
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.conic.verify import Objective
@@ -24,6 +23,7 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import initial_limits, propagate
 from pp_opfbounds.relaxations.recipes import build, parse
 from pp_opfbounds.relaxations.solving import least_cost
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.tightening.minimal_network import PRECISION
 from pp_opfbounds.tightening.probes import Probes, Targets
 from pp_opfbounds.tightening.sweep import raised

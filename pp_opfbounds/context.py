@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field, replace
 
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers.interface import Solver
-from pp_opfbounds.progress import Progress
-from pp_opfbounds.workers import Workers
+from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.progress import Progress
+from pp_opfbounds.runtime.workers import Workers
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import casadi as ca
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
 from pp_opfbounds.ac.nlp import Nlp
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.budget import Budget
+from pp_opfbounds.runtime.budget import Budget
 
 
 class CasadiEngine(Engine):

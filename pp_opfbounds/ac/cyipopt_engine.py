@@ -6,8 +6,8 @@ import numpy as np
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
 from pp_opfbounds.ac.nlp import Functions
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import import_extra
+from pp_opfbounds.runtime.budget import Budget
 
 
 class CyipoptEngine(Engine):

@@ -12,8 +12,8 @@ from pp_opfbounds.ac.local import choose_engine
 from pp_opfbounds.ac.model import NARROW, NetworkModel
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.runtime.budget import Budget
 
 PLAUSIBLE_VM = 0.5, 1.5
 """Voltage limits give way no further. At a high enough voltage any line would carry any load."""

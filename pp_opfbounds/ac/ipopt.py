@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_opfbounds.ac.nlp import Nlp
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.budget import Budget
+from pp_opfbounds.runtime.budget import Budget
 
 Options = dict[str, str | int | float]
 

@@ -10,9 +10,9 @@ from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, Engine, Iterate
 from pp_opfbounds.ac.model import CostModel
 from pp_opfbounds.arrays import Complexes
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import InputError, import_extra
 from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.runtime.budget import Budget
 
 
 def choose_engine(nlp_solver: str) -> type[Engine]:

@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from pp_opfbounds.ac.local import choose_engine
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
@@ -18,11 +17,12 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.problem.unlimited import UnlimitedUnits
-from pp_opfbounds.progress import open_progress
 from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.progress import open_progress
+from pp_opfbounds.runtime.workers import open_workers
 from pp_opfbounds.search.run import Goal
-from pp_opfbounds.workers import open_workers
 
 AUTO_SECONDS = 60.0
 

@@ -8,11 +8,11 @@ import pandas as pd
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.adapters.source import Source, Suggestion, Tables
 from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
-from pp_opfbounds.budget import Budget
-from pp_opfbounds.explain import Explanation, explain
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.results.certificate import Certificate, Status
+from pp_opfbounds.results.conflicts import Explanation, explain
 from pp_opfbounds.results.limits import HoldFor, describe_limits
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger, Stage
 from pp_opfbounds.search.run import Goal, search
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.studies.checkpoint import open_checkpoint
 from pp_opfbounds.studies.scenario_solver import FAILED, Row, Study
 from pp_opfbounds.studies.scenarios import Scenarios

@@ -6,11 +6,11 @@ from typing import Any
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.adapters.source import Tables
 from pp_opfbounds.api.arguments import limits_of, running, seconds_of
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Recipe, parse
 from pp_opfbounds.results.limits import TightenedLimits, describe_limits
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.named import tightening_rounds
 from pp_opfbounds.studies.uncertainty import uncertain_demand, with_stoppable_units
 from pp_opfbounds.tightening.minimal_network import flow_ranges

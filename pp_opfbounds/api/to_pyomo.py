@@ -4,10 +4,10 @@ from typing import Any
 
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.api.arguments import limits_of, running
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import InputError, import_extra
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Recipe, parse
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.named import run_named
 

@@ -7,12 +7,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.expr import Cone, Expr
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.conic.verify import into_dual_cone
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.budget import Budget
 
 _LARGEST_SHORTFALL = 100.0
 _SMALLEST_VIOLATION = 1e-8

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer, Solver
 from pp_opfbounds.conic.verify import Objective, Proof, Verifier
@@ -16,6 +15,7 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.recipes import Part, build
 from pp_opfbounds.relaxations.sdp import Semidefinite
+from pp_opfbounds.runtime.budget import Budget
 
 TOLERANCE = 1e-8
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
@@ -21,6 +20,7 @@ from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.results import outward
 from pp_opfbounds.results.certificate import Status
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Contradiction, Ledger, gap_percent
 from pp_opfbounds.search.run import Goal, search
 from pp_opfbounds.studies.planes import GivenDemand, Planes

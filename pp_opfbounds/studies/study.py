@@ -9,10 +9,10 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import parse
+from pp_opfbounds.runtime.workers import Workers, process_workers
 from pp_opfbounds.search.named import tightening_rounds
 from pp_opfbounds.studies.scenario_solver import Row, ScenarioSolver, Study, certify_batch
 from pp_opfbounds.studies.scenarios import Scenarios
-from pp_opfbounds.workers import Workers, process_workers
 
 _SECONDS_PER_BATCH = 0.5
 _LARGEST_BATCH = 50

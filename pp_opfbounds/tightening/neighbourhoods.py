@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import Solver
@@ -20,6 +19,7 @@ from pp_opfbounds.problem.propagation import balance, propagate
 from pp_opfbounds.relaxations.lnc import add_product_floor
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.recipes import Part, build
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.tightening.minimal_network import PRECISION
 from pp_opfbounds.tightening.probes import Probes, Targets, linear_quantity
 from pp_opfbounds.tightening.sweep import raised

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.context import Context
@@ -16,6 +15,7 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import Part, build
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.tightening.probes import Probes, Readings, Targets
 
 _TOLERANCE = 1e-2

@@ -15,9 +15,9 @@ from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.adapters.pandapower import read_net
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Couplings
+from pp_opfbounds.runtime.budget import Budget
 from tests.ac.cases import build, each_engine, edit, needs_cyipopt, ring, two_markets
 
 

@@ -6,12 +6,12 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.expr import Cone, Constraint, Expr, norm_at_most
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.conic.solvers.clarabel import solve
 from pp_opfbounds.conic.verify import Objective, Verifier, dual_matrices, into_dual_cone
 from pp_opfbounds.rounding import Ball, Interval
+from pp_opfbounds.runtime.budget import Budget
 
 exact = np.vectorize(Fraction, otypes=[object])
 

@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from pp_opfbounds import InputError, certify
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.conic.solvers import mosek as seam
@@ -25,6 +24,7 @@ from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.relaxations.recipes import build
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import least_cost
+from pp_opfbounds.runtime.budget import Budget
 
 mosek = pytest.importorskip("mosek")
 ITR, DOMAIN = mosek.soltype.itr, mosek.domaintype

@@ -16,7 +16,7 @@ from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.pandapower import read_net
 from pp_opfbounds.adapters.pandapower.internals import silence
-from pp_opfbounds.budget import Budget
+from pp_opfbounds.runtime.budget import Budget
 from tests.pandapower_nets.random_nets import empty_net
 
 BASE = 10.0

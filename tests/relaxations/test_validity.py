@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from pp_opfbounds.ac.check import max_violation
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers.clarabel import solve
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.cliques import chordal_cover, cycle_cover
@@ -20,6 +19,7 @@ from pp_opfbounds.relaxations.recipes import HULLS, PARTS, build, parse
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.cutting import cutting_rounds
 from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
 from pp_opfbounds.tightening.probes import Targets

@@ -11,7 +11,7 @@ import pp_opfbounds as ob
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.search.auto import narrowing
 from pp_opfbounds.search.auto.strengthening import Strengthening
-from tests.cases import best_cost, matpower_case, pglib, triangle
+from tests.cases import assert_within_limits, best_cost, matpower_case, pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net, net_of_all_elements
 
 
@@ -61,17 +61,19 @@ def test_branching_alone_proves_the_optimum(monkeypatch, n_jobs):
     assert certificate.history.stage.iloc[-1] == "branching"
 
 
-def test_neighbourhoods_raise_the_bound(monkeypatch):
+def test_neighbourhoods_derive_angle_limits_for_unrated_lines(monkeypatch):
     monkeypatch.setattr(narrowing, "_LARGE", 0)
     for step in (Strengthening, narrowing.Tightening):
         monkeypatch.setattr(step, "is_open", False)
     monkeypatch.setattr("pp_opfbounds.search.auto.branching.Branching.is_open", False)
     net = triangle(limited=False)
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
-    net.poly_cost.loc[0, "cp1_eur_per_mw"] = -40.0  # the relaxation burns power in the unrated lines
+    net.poly_cost.loc[0, "cp1_eur_per_mw"] = -40.0  # the relaxation burns power, so a gap is left
     certificate = ob.certify(net)
-    history = certificate.history.set_index("stage").lower_bound
-    assert 0.99 * history["soc"] < history["neighbourhoods"] <= certificate.upper_bound < 0
+    assert "neighbourhoods" in certificate.history.stage.tolist()
+    assert certificate.limits.hold_for == "feasible"
+    assert certificate.limits.angle_shrinkage_percent > 90
+    assert_within_limits(net, net.res_bus_bounds.vm_pu, net.res_bus_bounds.va_degree)
 
 
 def test_without_a_local_solve_it_stops_by_itself():

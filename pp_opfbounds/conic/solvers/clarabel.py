@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
+from pp_opfbounds.runtime.budget import Budget
 
 _CONES = {
     Cone.ZERO: clarabel.ZeroConeT,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.program import Program
+from pp_opfbounds.runtime.budget import Budget
 
 CAREFUL = 1e-9
 """A tolerance that asks a solver for its slowest and most exact settings."""

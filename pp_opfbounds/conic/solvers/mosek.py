@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import Answer
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.errors import InputError, import_extra
+from pp_opfbounds.runtime.budget import Budget
 
 _TOLERANCES = ("pfeas", "dfeas", "rel_gap")
 

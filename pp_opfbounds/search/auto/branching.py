@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
@@ -18,6 +17,7 @@ from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.auto.focus import blame
 from pp_opfbounds.search.auto.narrowing import Tightening
 from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.problem.cliques import chordal_cover
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.sdp import Semidefinite
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.auto.focus import per_bus
 from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench
 

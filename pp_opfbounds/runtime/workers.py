@@ -11,8 +11,8 @@ from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, wai
 from contextlib import closing, contextmanager
 from typing import Any, TypeAlias, TypeVar
 
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.runtime.budget import Budget
 
 T = TypeVar("T")
 Arguments: TypeAlias = tuple[Any, ...]

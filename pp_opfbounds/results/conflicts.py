@@ -11,8 +11,8 @@ from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.ac.elastic import PLAUSIBLE_VM, Change, find_remedy
 from pp_opfbounds.adapters.source import Source, Suggestion
 from pp_opfbounds.arrays import Complexes
-from pp_opfbounds.budget import Budget
 from pp_opfbounds.problem.case import LimitKind
+from pp_opfbounds.runtime.budget import Budget
 
 _BUSES_NAMED = 5
 _ROUNDING = 0.03

@@ -1,0 +1,81 @@
+"""The shape of the package, and its manual."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.cases import ROOT
+
+KNOWS = {
+    "rounding": [],
+    "runtime": [],
+    "problem": ["rounding"],
+    "conic": ["rounding", "runtime"],
+    "context": ["conic", "runtime"],
+    "ac": ["problem", "runtime"],
+    "adapters": ["problem", "ac"],
+    "relaxations": ["problem", "conic", "rounding", "runtime"],
+    "tightening": ["relaxations", "problem", "conic", "context", "rounding", "runtime"],
+    "search": ["tightening", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],
+    "results": ["search", "adapters", "ac", "problem", "rounding", "runtime"],
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("layer", KNOWS)
+def test_data_flows_one_way(layer):
+    package = ROOT / "pp_opfbounds"
+    files = [*(package / layer).rglob("*.py"), *package.glob(f"{layer}.py")]
+    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    imported = {module.split(".")[1] for module in modules if module.startswith("pp_opfbounds.")}
+    assert files
+    assert imported <= {layer, "arrays", "errors", *KNOWS[layer]}
+
+
+def test_importing_prints_nothing_and_changes_no_global_state():
+    script = """
+import logging, os, signal, sys, threading, warnings
+import casadi, clarabel, numpy, pandas, scipy.sparse.linalg, scipy.sparse.csgraph, threadpoolctl
+
+def state():
+    return (
+        dict(os.environ), list(warnings.filters), numpy.geterr(), numpy.get_printoptions(), list(logging.root.handlers),
+        logging.root.level, signal.getsignal(signal.SIGINT), threading.active_count(), list(sys.path),
+    )
+
+before = state()
+import pp_opfbounds
+assert state() == before
+assert not {"pandapower", "matplotlib", "pyomo", "mosek", "distributed", "cyipopt"} & set(sys.modules)
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_of_the_manual_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    def words(text):
+        return re.sub(r"-?\d[\d.e-]*", "0", text).split()
+
+    shutil.copytree(ROOT / "data" / "examples", tmp_path / "data" / "examples")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for code, shown in examples(page):
+        exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert not shown or words(printed) == words(shown)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
