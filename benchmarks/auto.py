@@ -41,7 +41,7 @@ def auto_local_optima(selection: Selection) -> Iterator[Row]:
 
 
 def auto_large(selection: Selection) -> Iterator[Row]:
-    """Large cases, against Kocuk et al.'s best gaps and the QC gaps of PGLib's baseline."""
+    """Large cases, against Kocuk et al.'s best gaps and, stopping there, the QC gaps of PGLib's baseline."""
     baseline = pglib_baseline()
     costs = {row["case"]: row["ac_cost"] for row in reference("published-gaps")}
     costs |= {name: row["ac_cost"] for name, row in baseline.items()}
@@ -56,7 +56,8 @@ def auto_large(selection: Selection) -> Iterator[Row]:
     ]
     for name, seconds, to_beat in runs:
         if selection.wants(name):
-            result = in_fresh_process(certified, selection.path(name), time_limit=seconds)
+            target = to_beat if seconds == 600 else 0.1
+            result = in_fresh_process(certified, selection.path(name), target_gap_percent=target, time_limit=seconds)
             history = result.pop("history")
             gap_to(costs[name], result["lower_bound"], name)
             met = result["gap_percent"] < to_beat and result["peak_mb"] < 8000 and result["seconds"] <= 1.1 * seconds

@@ -79,10 +79,10 @@ def _small_open() -> pd.DataFrame:
 
 def _published() -> pd.DataFrame:
     rows = _measured("published")
+    marks = rows.met.map({True: "", False: " **missed**"})
     rows["figures"] = [
-        f"`{row.relaxation}` {row.gap if row.gap > 0 else 0:.2f} ({row.published_gap:g}){'' if row.met else ' **missed**'}"
-        for row in rows.itertuples()
-    ]
+        f"`{r.relaxation}` {max(0.0, r.gap):.2f} ({r.published_gap:g})" for r in rows.itertuples()
+    ] + marks
     table = rows.groupby(["source", "case"], sort=False).agg(figures=("figures", ", ".join), seconds=("seconds", "sum"))
     return table.reset_index().rename(columns={"figures": "our gap (theirs)"})
 

@@ -50,15 +50,16 @@ def perturbed(selection: Selection) -> Iterator[Row]:
 
 
 def scenario_speed(selection: Selection) -> Iterator[Row]:
-    """200 scenarios of case118 against a loop of certify; then case30 with more and more scenarios."""
+    """200 scenarios of case118 against a loop of certify; then more and more of case30. At most 5 s each."""
     for name, count in [
         ("pglib_opf_case118_ieee", 200),
         *(("matpower/case30", n) for n in (250, 500, 1000, 2000)),
     ]:
         if selection.wants(name):
-            study = in_fresh_process(_study, selection.path(name), count)
+            study = in_fresh_process(_study, selection.path(name), count, time_limit=5)
             statuses = study["rows"].status.value_counts()
             row = {"case": name, "scenarios": count} | {s: statuses.get(s, 0) for s in ("optimal", "infeasible")}
+            row["open"] = count - row["optimal"] - row["infeasible"]
             row |= {
                 "seconds": study["seconds"],
                 "peak_mb": study["peak_mb"],

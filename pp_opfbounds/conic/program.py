@@ -33,6 +33,14 @@ class Program:
     """Variables whose box a solver has to be told. The verifier uses every box."""
     unit: Floats
     """The size that each variable is likely to have, for the solver's scaling."""
+    dual_size: float = 1.0
+    """Likewise for the largest dual, as `measure_duals` gives it."""
+
+    def measure_duals(self, objective: Floats, duals: Floats) -> float:
+        """The most that one row pulls at the variables, as a multiple of the objective's largest term."""
+        pull = np.abs(np.nan_to_num(duals, posinf=0.0, neginf=0.0)) * (abs(self.matrix) @ self.unit)
+        largest_term = np.abs(objective * self.unit).max(initial=0.0)
+        return float(np.clip(pull.max(initial=0.0) / largest_term, 1.0, 1e4)) if largest_term else 1.0
 
     @property
     def rows(self) -> Expr:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.runtime.budget import Budget
 
 TOLERANCE = 1e-8
+_MISJUDGED = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Relaxed:
     program: Program
     answer: Answer
     proof: Proof
+    dual_size: float
+    """To scale a similar model by."""
 
     @property
     def bound(self) -> float:
@@ -46,14 +49,16 @@ class Relaxed:
         return np.maximum(model.drop_squared.value(x) - true_size, 0.0)
 
 
-def least_cost(model: Model, solver: Solver, budget: Budget, tolerance: float = TOLERANCE) -> Relaxed:
+def least_cost(
+    model: Model, solver: Solver, budget: Budget, tolerance: float = TOLERANCE, dual_size: float = 1.0
+) -> Relaxed:
     """Never worse than the least cost within the variables' boxes, which needs no solve."""
-    program, objective = model.program(), Objective.of(model.cost, model.column_count)
+    program, objective = replace(model.program(), dual_size=dual_size), Objective.of(model.cost, model.column_count)
     verifier = Verifier(program)
     nothing = Answer(np.zeros(model.column_count), np.zeros(model.row_count), converged=False)
     answer = nothing if budget.spent else next(solver(program, [objective.coefficient], tolerance, budget))
-    proofs = verifier.prove(objective, answer.duals), verifier.prove(objective, nothing.duals)
-    return Relaxed(model, program, answer, max(proofs, key=lambda proof: proof.bound))
+    proof = max((verifier.prove(objective, each.duals) for each in (answer, nothing)), key=lambda each: each.bound)
+    return Relaxed(model, program, answer, proof, program.measure_duals(objective.coefficient, answer.duals))
 
 
 def attempts(
@@ -63,20 +68,26 @@ def attempts(
     solver: Solver,
     budget: Budget,
     enough: Callable[[Relaxed], bool],
+    dual_size: float = 1.0,
 ) -> Iterator[Relaxed]:
-    """The model solved quickly, and then in dearer ways until the outcome is good `enough`.
+    """The model solved quickly, and then in other ways until the outcome is good `enough`.
 
-    A stalled semidefinite solve is followed by its stand-in, which solvers find much easier.
+    Those are: scaled for the duals that it turned out to have; with cones that stand in for its semidefinite
+    blocks, which solvers find much easier; and with the solver's most careful settings.
     """
-    yield (relaxed := least_cost(build(network, limits, parts), solver, budget))
-    model = relaxed.model
-    if any(isinstance(part, Semidefinite) and part.directions is None for part in parts):
-        if relaxed.bound == math.inf or enough(relaxed) or budget.spent:
-            return
+
+    def wanting(relaxed: Relaxed) -> bool:
+        return not (relaxed.bound == math.inf or enough(relaxed) or budget.spent)
+
+    model = build(network, limits, parts)
+    yield (relaxed := least_cost(model, solver, budget, dual_size=dual_size))
+    if wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
+        yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
+    if wanting(relaxed) and any(isinstance(part, Semidefinite) and part.directions is None for part in parts):
         model = build(network, limits, stand_ins(parts, relaxed))
-        yield (relaxed := least_cost(model, solver, budget))
-    if not (relaxed.bound == math.inf or enough(relaxed) or budget.spent):
-        yield least_cost(model, solver, budget, CAREFUL)
+        yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
+    if wanting(relaxed):
+        yield least_cost(model, solver, budget, CAREFUL, relaxed.dual_size)
 
 
 def stand_ins(parts: tuple[Part, ...], relaxed: Relaxed) -> tuple[Part, ...]:

@@ -71,6 +71,7 @@ class Ledger:
         """Whether a step was given less time than it needed."""
         self._local = local
         self._local_seconds = 0.0
+        self._dual_size = 1.0
         self._bound = math.inf if limits.empty else -math.inf
 
     @property
@@ -138,10 +139,12 @@ class Ledger:
         """Prove what a model can, within the current limits. Returns the attempts."""
         context, solves = self.context, []
         context.progress.stage(stage)
-        for relaxed in attempts(self.network, self.limits, parts, context.solver, context.budget, enough):
+        for relaxed in attempts(
+            self.network, self.limits, parts, context.solver, context.budget, enough, self._dual_size
+        ):
             self.prove(stage, relaxed.bound)
             solves.append(relaxed)
-        self.model = parts
+        self.model, self._dual_size = parts, solves[0].dual_size
         return solves
 
     def merge(self, other: "Ledger") -> None:

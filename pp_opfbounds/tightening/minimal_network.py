@@ -14,7 +14,12 @@ from pp_opfbounds.tightening.probes import Targets
 from pp_opfbounds.tightening.sweep import Sweep, run_sweep
 
 PRECISION = 1e-3
-"""The paper's: the least width of a limit, and the least move that calls for another round."""
+"""The paper's tolerance, and the least width of a limit."""
+_LEAST_SHARE = 0.01
+"""The least move worth a solve, as a share of the limit's width. The next two are multiples of that move."""
+_STILL_MOVING = 3.0
+_AT_REST = 0.5
+"""The mean move in a round over all limits, below which they count as a fixed point."""
 
 
 def minimal_network(network: Network, limits: Limits, parts: tuple[Part, ...], context: Context) -> Iterator[Limits]:
@@ -27,19 +32,19 @@ def minimal_network(network: Network, limits: Limits, parts: tuple[Part, ...], c
     if add_voltage_differences in parts:
         kinds.append(Targets.both_ends(Quantity.VM_DIFF, pairs))
     targets = Targets.concatenate(kinds)
-    gain = np.full(len(targets), np.inf)
+    chosen = np.ones(len(targets), bool)
     for number in itertools.count(1):
-        # What stood still waits until the rest has settled, and then gets one more look.
-        moving = gain > PRECISION
-        chosen = moving if moving.any() and number % 3 else np.ones(len(targets), bool)
-        before = targets.intervals(limits).lo
+        before = targets.intervals(limits)
         context.progress.stage(f"tightening, round {number}", int(chosen.sum()))
-        sweep = Sweep(parts, targets[chosen], np.full(chosen.sum(), PRECISION / 2), PRECISION)
-        limits = run_sweep(network, limits, sweep, context)
+        least_gain = _LEAST_SHARE * np.maximum(before.width, 20 * PRECISION)
+        limits = run_sweep(network, limits, Sweep(parts, targets[chosen], least_gain[chosen], PRECISION), context)
         yield limits
-        gain = targets.intervals(limits).lo - before
-        if limits.empty or context.budget.spent or (chosen.all() and gain.max(initial=0.0) <= PRECISION):
+        gain = (targets.intervals(limits).lo - before.lo) / least_gain
+        if limits.empty or context.budget.spent or (chosen.all() and gain.sum() <= _AT_REST * len(gain)):
             return
+        # What has nearly stopped waits until the rest has too, and then gets another look.
+        moving = gain > _STILL_MOVING
+        chosen = moving if moving.any() else np.ones(len(targets), bool)
 
 
 def flow_ranges(network: Network, limits: Limits, parts: tuple[Part, ...], context: Context) -> Limits:

@@ -4,6 +4,7 @@ import threading
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 import pytest
 
@@ -44,6 +45,18 @@ def test_random_nets_are_proved_optimal(build, seed):
     assert ob.certify(build(seed), time_limit=600).status == "optimal"
 
 
+def test_a_poor_local_optimum_of_runopp_is_left_behind():
+    net = pn.case9()  # changed into case9mod of Bukhsh et al., whose best cost is 3087.84
+    net.load[["p_mw", "q_mvar"]] *= 0.6
+    net.gen["min_q_mvar"] = net.ext_grid["min_q_mvar"] = -5.0
+    net.ext_grid["controllable"] = True
+    pp.runopp(net, numba=False)
+    certificate = ob.certify(net, time_limit=600)
+    assert certificate.status == "optimal"
+    assert certificate.upper_bound == pytest.approx(3087.84, abs=0.01)
+    assert certificate.runopp_cost > 3390
+
+
 def test_a_cutoff_makes_the_limits_hold_for_optimal_points_only():
     certificate = ob.certify(pglib("case3_lmbd__api"), target_gap_percent=0.01)
     bus, branch = certificate.limits.bus, certificate.limits.branch
@@ -72,7 +85,7 @@ def test_neighbourhoods_derive_angle_limits_for_unrated_lines(monkeypatch):
     certificate = ob.certify(net)
     assert "neighbourhoods" in certificate.history.stage.tolist()
     assert certificate.limits.hold_for == "feasible"
-    assert certificate.limits.angle_shrinkage_percent > 90
+    assert certificate.limits.angle_shrinkage_percent > 50  # so that no pair is left with half a turn
     assert_within_limits(net, net.res_bus_bounds.vm_pu, net.res_bus_bounds.va_degree)
 
 

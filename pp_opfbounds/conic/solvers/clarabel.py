@@ -21,7 +21,9 @@ _CONES = {
     Cone.SECOND_ORDER: clarabel.SecondOrderConeT,
     Cone.HERMITIAN: clarabel.PSDTriangleConeT,
 }
-_WATCHED_ROWS = 3000
+_ROUGH = 1e-6
+"""Rougher solves come in their hundreds, and one that crawls is better given up."""
+_WATCHED_ROWS = 15000
 """Smaller programs finish before anyone waits, and a callback would only make threads queue for the GIL."""
 
 
@@ -69,6 +71,8 @@ def _settings(tolerance: float) -> Any:
     settings.iterative_refinement_enable = careful
     settings.static_regularization_constant = 1e-8 if careful else 1e-7
     settings.dynamic_regularization_enable = False
+    if tolerance > _ROUGH:
+        settings.max_iter = 50
     return settings
 
 

@@ -11,8 +11,8 @@ from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import Answer
 
-_LARGEST_COEFFICIENT = 10.0
-"""Of an objective. At 1, cases whose cost is small beside their dearest unit lose digits; at 100, many stall."""
+_LARGEST_DUAL = 10.0
+"""Objectives are scaled for this. With duals of 1,000, regularisation costs a semidefinite bound its third digit."""
 _FAR_OUTSIDE = 100.0
 """A solver may leave the boxes that it is not told of, but not by this factor. Rows beyond are mere formalities."""
 
@@ -25,7 +25,7 @@ class StandardForm:
     """
 
     def __init__(self, program: Program) -> None:
-        self._unit = program.unit
+        self._unit, self._dual_size = program.unit, program.dual_size
         scaled = sp.csr_array(program.matrix * program.unit)
         size = abs(scaled) @ np.ones(len(program.box))
         constant = program.constant + _slack_for_errors(program)
@@ -65,7 +65,7 @@ class StandardForm:
     def objective(self, coefficient: Floats) -> tuple[Floats, float]:
         """The objective in the solver's variables, and the factor that it was divided by."""
         scaled = coefficient * self._unit
-        factor = (float(np.abs(scaled).max(initial=0.0)) or 1.0) / _LARGEST_COEFFICIENT
+        factor = (float(np.abs(scaled).max(initial=0.0)) or 1.0) * self._dual_size / _LARGEST_DUAL
         return scaled / factor, factor
 
     def answer(self, x: Floats, duals: Floats, factor: float, converged: bool) -> Answer:

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.spatial.distance import cdist
 
 from pp_opfbounds.arrays import Floats, Ints
 
@@ -54,7 +53,7 @@ def _layout(graph: csr_matrix) -> Floats:
     hops = dijkstra(graph, False, unweighted=True) + np.diag(np.full(count, np.inf))
     weights = hops**-2
     for _ in range(_REFINEMENTS):
-        push = 1 / (hops * np.maximum(cdist(places, places), 1e-9))
+        push = 1 / (hops * np.maximum(np.linalg.norm(places[:, None] - places, axis=2), 1e-9))
         pulled = (weights - push) @ places + push.sum(axis=1, keepdims=True) * places
         places = pulled / weights.sum(axis=1, keepdims=True)
     return places

@@ -105,7 +105,12 @@ class Workbench:
             return ledger.settled or relaxed.shortfall <= 0.05 * gap
 
         solves = ledger.relax(stage, self._with(block), enough)
-        return solves[0], self.budget.elapsed - started, max(relaxed.bound for relaxed in solves)
+        whole = [relaxed for relaxed in solves if relaxed.model is solves[0].model]
+        return (
+            max(whole, key=lambda relaxed: relaxed.bound),
+            self.budget.elapsed - started,
+            max(relaxed.bound for relaxed in solves),
+        )
 
     def _look_for_solution(self, relaxed: Relaxed) -> None:
         if self.ledger.can_afford_local_solve:
