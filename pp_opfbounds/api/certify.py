@@ -93,13 +93,13 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
         notes=notes,
         relaxation=goal.name,
         seconds=budget.elapsed,
-        _advice=_advice(status, goal, budget, explanation),
+        _advice=_advice(status, goal, ledger, explanation),
         _source=source,
         _point=point,
     )
 
 
-def _advice(status: Status, goal: Goal, budget: Budget, explanation: Explanation) -> str:
+def _advice(status: Status, goal: Goal, ledger: Ledger, explanation: Explanation) -> str:
     """What to try next."""
     if status is Status.OPTIMAL:
         return ""
@@ -108,9 +108,11 @@ def _advice(status: Status, goal: Goal, budget: Budget, explanation: Explanation
         return f"Run again with local_solve=True to get {wanted}."
     if status is Status.INFEASIBLE:
         return "Change the limits in `conflicts` together, then certify again." if len(explanation.conflicts) else ""
-    harder = 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(budget.elapsed, 1):.0f} s"
+    harder = 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(ledger.context.budget.elapsed, 1):.0f} s"
     if status is Status.BOUNDED:
-        return f"To narrow the gap, try {harder}." if goal.recipe or budget.spent else ""
+        if ledger.unresolvable:
+            return "Nothing: the bounds agree as closely as a solution's tolerance allows, though not in percent."
+        return f"To narrow the gap, try {harder}."
     return (
         f"Try {harder}. If a power flow converges, run it first: its result is used as a start. "
         "Limits on voltages and branch loading, where they are missing, make a proof much easier."

@@ -57,6 +57,11 @@ class Cover:
         """Roughly proportional to an interior-point iteration's work on the blocks (fitted to Clarabel)."""
         return float(sum(len(g.nodes) * ((2 * g.nodes.shape[1] ** 2) ** 2.5 + 4000) for g in self.cliques))
 
+    @property
+    def gigabytes(self) -> float:
+        """Roughly what a solver needs for the blocks: a dense matrix each, in several copies."""
+        return sum(len(g.nodes) * (2 * g.nodes.shape[1] ** 2) ** 2 for g in self.cliques) * 40 / 1e9
+
 
 class _Link(NamedTuple):
     """As seen from one of its ends."""

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
+from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
 from pp_opfbounds.errors import InputError
@@ -97,9 +98,13 @@ class _ExecutorWorkers(Workers):
 
 
 class _DaskWorkers(_ExecutorWorkers):
-    def share(self, value: T) -> T:
+    def __init__(self, client: Any, count: int, budget: Budget) -> None:
+        super().__init__(client, count, budget)
         # A task, unlike scattered data, is computed again if the workers that hold it die.
-        future: T = self._submit(_Holder(value), ())
+        self._future_of = lru_cache(maxsize=8)(lambda holder: self._submit(holder, ()))
+
+    def share(self, value: T) -> T:
+        future: T = self._future_of(_Holder(value))
         return future
 
     def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
@@ -107,13 +112,19 @@ class _DaskWorkers(_ExecutorWorkers):
 
 
 class _Holder:
-    """Keeps Dask from looking inside a value."""
+    """Keeps Dask from looking inside a value, and equals the other holders of the same object."""
 
     def __init__(self, value: Any) -> None:
         self._value = value
 
     def __call__(self) -> Any:
         return self._value
+
+    def __hash__(self) -> int:
+        return id(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Holder) and other._value is self._value
 
 
 class _ProcessWorkers(_ExecutorWorkers):

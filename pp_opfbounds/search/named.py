@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from pp_opfbounds.context import Context
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.cliques import chordal_cover
 from pp_opfbounds.problem.limits import Limits
@@ -15,6 +16,7 @@ from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.tightening.minimal_network import minimal_network
 from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
 
+_MOST_GIGABYTES = 16
 _SOLVES_KEPT_BACK = 3
 """Tightening leaves the time of this many solves for the model that it is tightening for."""
 
@@ -22,15 +24,15 @@ _SOLVES_KEPT_BACK = 3
 def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed | None:
     """Returns the finished model, solved; None if there is no feasible point."""
     context, parts = ledger.context, recipe.parts
-    relaxed = first = ledger.relax("soc" if recipe.semidefinite else "untightened", parts, _accurate)[0]
+    blocks = (_whole_matrix(ledger.network),) if recipe.semidefinite else ()
+    relaxed = first = ledger.relax("soc" if blocks else "untightened", parts, _accurate)[0]
     seconds = context.budget.elapsed
     for solve in ledger.usual_starts(relaxed, stored):
         solve()
 
-    if recipe.semidefinite and not ledger.infeasible:
+    if blocks and not ledger.infeasible:
         started = context.budget.elapsed
-        parts = (*parts, Semidefinite(chordal_cover(ledger.network)))
-        relaxed = ledger.relax("sdp", parts, _accurate)[0]
+        relaxed = ledger.relax("sdp", (*parts, *blocks), _accurate)[0]
         seconds = context.budget.elapsed - started
 
     if (recipe.tightening or recipe.local_bounds) and not ledger.infeasible:
@@ -38,13 +40,14 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
         for limits in tightening_rounds(ledger.network, ledger.limits, recipe, turn):
             ledger.narrow("tightening", limits)
         ledger.cut_short = turn.budget.spent
-        # Narrow limits can make the semidefinite model harder to solve than the one without its blocks.
-        for stage, model in {"tightened": recipe.parts, "sdp, tightened": parts}.items():
-            if not ledger.infeasible and (recipe.semidefinite or stage == "tightened"):
-                relaxed = ledger.relax(stage, model, _accurate)[0]
+        # Within narrow limits, the model without its blocks can verify to more than the one with them.
+        if not ledger.infeasible:
+            relaxed = ledger.relax("tightened", parts, _accurate)[0]
+        if blocks and not ledger.infeasible:
+            relaxed = ledger.relax("sdp, tightened", (*parts, *blocks), _accurate)[0]
 
     if recipe.hulls and not ledger.infeasible:
-        for number, after_cuts in enumerate(cutting_rounds(relaxed, recipe, parts, context), 1):
+        for number, after_cuts in enumerate(cutting_rounds(relaxed, recipe, (*parts, *blocks), context), 1):
             relaxed = after_cuts
             ledger.prove(f"cuts {number}", relaxed.bound)
     if relaxed is not first:
@@ -58,6 +61,16 @@ def tightening_rounds(network: Network, limits: Limits, recipe: Recipe, context:
     if recipe.tightening and not limits.empty:
         rounds = minimal_network if recipe.tightening == "n" else bound_consistency
         yield from rounds(network, limits, recipe.tightening_parts, context)
+
+
+def _whole_matrix(network: Network) -> Semidefinite:
+    cover = chordal_cover(network)
+    if cover.gigabytes > _MOST_GIGABYTES:  # a solver that runs out of memory takes the whole process with it
+        raise InputError(
+            f"This grid is too meshed for 'sdp': its cliques of up to {cover.largest} buses would need about "
+            f"{cover.gigabytes:.0f} GB. Use 'auto' or 'ssdp', which keep to small blocks."
+        )
+    return Semidefinite(cover)
 
 
 def _accurate(relaxed: Relaxed) -> bool:

@@ -76,7 +76,7 @@ class ScenarioSolver:
             return Row.failed(f"{type(error).__name__}: {error}", context.budget.elapsed)
         if ledger.solution:
             self.study = replace(self.study, start=ledger.solution.point)
-        return _row(ledger, scenario.fixed_cost)
+        return _row(ledger, scenario.fixed_cost, named=goal.recipe is not None)
 
     def _search(self, limits: Limits, goal: Goal, context: Context) -> Ledger:
         study, self.needed_more_than_a_model = self.study, False
@@ -116,12 +116,18 @@ class ScenarioSolver:
         return ledger.settled or (is_the_named_model and (ledger.solution is not None or not ledger.seeks_solutions))
 
 
-def _row(ledger: Ledger, fixed_cost: Interval) -> Row:
+def _why_open(ledger: Ledger, named: bool) -> str:
+    if ledger.unresolvable:
+        return "the bounds agree as closely as a solution's tolerance allows"
+    return "this relaxation proves no more" if named and not ledger.context.budget.spent else "the time ran out"
+
+
+def _row(ledger: Ledger, fixed_cost: Interval, named: bool) -> Row:
     lower, upper = ledger.lower_bound + float(fixed_cost.lo), ledger.upper_bound + float(fixed_cost.hi)
     status, budget = Status.of(lower, upper, ledger.target), ledger.context.budget
     reason = {
         Status.OPTIMAL: "",
-        Status.BOUNDED: "the time limit was reached" if budget.spent else "the gap could not be closed further",
+        Status.BOUNDED: _why_open(ledger, named),
         Status.INFEASIBLE: "proved to have no solution; certify this scenario alone to see the conflicts",
         Status.UNDECIDED: "no solution was found" if ledger.seeks_solutions else "no solution was sought",
     }[status]

@@ -1,4 +1,4 @@
-"""Runs a set of scenarios: a first one here, to learn what they need, and then the rest on the workers."""
+"""Runs a set of scenarios: the first ones here, to learn what they need, and then the rest on the workers."""
 
 import math
 from collections.abc import Iterator
@@ -14,6 +14,8 @@ from pp_opfbounds.search.named import tightening_rounds
 from pp_opfbounds.studies.scenario_solver import Row, ScenarioSolver, Study, certify_batch
 from pp_opfbounds.studies.scenarios import Scenarios
 
+_PILOTS = 2
+"""The first scenario finds the model that is needed, and the second how long one takes with it."""
 _SECONDS_PER_BATCH = 0.5
 _LARGEST_BATCH = 50
 _SECONDS_WORTH_PROCESSES = 3.0
@@ -25,22 +27,25 @@ _TIGHTENING_FOR_AUTO = "qc-n+lnc+current"
 def run_study(
     study: Study, scenarios: Scenarios, waiting: list[int], context: Context, own_workers: bool
 ) -> Iterator[tuple[int, Row]]:
-    """Rows as they finish. Workers that the package started are threads, which the AC solves would only queue on."""
+    """Rows as they finish. With `own_workers`, processes take over from the context's threads if the rest is long."""
     if study.goal.recipe is not None:
         study = replace(study, limits=_tightened(study, context.until(study.seconds)))
     solver, quiet = ScenarioSolver(study), Context(context.solver, context.budget, context.workers)
     done, seconds = 0, math.inf
     context.progress.stage("scenarios", len(waiting))
-    while done < len(waiting) and (
-        done < 2
-        or (own_workers and (context.workers.count == 1 or seconds * (len(waiting) - done) < _SECONDS_WORTH_PROCESSES))
-    ):
+
+    def best_done_here() -> bool:
+        short = seconds * (len(waiting) - done) < _SECONDS_WORTH_PROCESSES
+        return done < _PILOTS or (own_workers and (short or context.workers.count == 1))
+
+    while done < len(waiting) and best_done_here():
         row = solver.certify(scenarios[waiting[done]], quiet)
         if context.budget.interrupted:
             return
         yield waiting[done], row
         context.progress.advance()
-        done, seconds = done + 1, row.seconds if done < 2 else 0.8 * seconds + 0.2 * row.seconds
+        seconds = row.seconds if done < _PILOTS else _smoothed(seconds, row)
+        done += 1
         if done == 1 and study.goal.recipe is None and solver.needed_more_than_a_model:
             turn = quiet.until(_SHARE_FOR_TIGHTENING * seconds * (len(waiting) - done))
             solver.study = replace(solver.study, limits=_tightened(study, turn))
@@ -51,6 +56,10 @@ def run_study(
             yield from _distribute(solver.study, scenarios, waiting[done:], seconds, workers, context)
     else:
         yield from _distribute(solver.study, scenarios, waiting[done:], seconds, context.workers, context)
+
+
+def _smoothed(seconds: float, row: Row) -> float:
+    return 0.8 * seconds + 0.2 * row.seconds if math.isfinite(row.seconds) else seconds
 
 
 def _tightened(study: Study, context: Context) -> Limits:
@@ -71,16 +80,8 @@ def _distribute(
     def batches() -> Iterator[tuple[Any, ...]]:
         start = 0
         while start < len(waiting) and not context.budget.spent:
-            size = (
-                int(
-                    min(
-                        _SECONDS_PER_BATCH / max(seconds, 1e-3),
-                        _LARGEST_BATCH,
-                        (len(waiting) - start) / workers.count,
-                    )
-                )
-                or 1
-            )
+            fair_share = (len(waiting) - start) / workers.count
+            size = max(int(min(_SECONDS_PER_BATCH / max(seconds, 1e-3), _LARGEST_BATCH, fair_share)), 1)
             yield shared, [scenarios[position] for position in waiting[start : start + size]], context.budget
             start += size
 
@@ -89,6 +90,6 @@ def _distribute(
 
     for rows in workers.run(certify_batch, batches(), on_loss=lost):
         for position, row in rows:
-            seconds = 0.8 * seconds + 0.2 * row.seconds if math.isfinite(row.seconds) else seconds
+            seconds = _smoothed(seconds, row)
             yield position, row
         context.progress.advance(len(rows))

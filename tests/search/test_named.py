@@ -101,3 +101,8 @@ def test_bad_options_are_named_and_leave_no_tables(options):
     with pytest.raises(ob.InputError, match=next(iter(options))):
         ob.certify(net, **options)
     assert "res_opf_bounds" not in net
+
+
+def test_an_sdp_that_would_exhaust_the_memory_is_refused():
+    with pytest.raises(ob.InputError, match=r"too meshed.*GB.*'auto'"):
+        ob.certify(pglib("case10480_goc"), "sdp", time_limit=0)

@@ -7,6 +7,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pp_opfbounds as ob
+from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.workers import open_workers
 from pp_opfbounds.studies.checkpoint import Checkpoint
 from tests.cases import pglib
 
@@ -58,6 +60,13 @@ def test_tightening_runs_on_the_cluster(client):
     remote, local = (ob.certify(pglib("case5_pjm"), "qc-n", executor=executor) for executor in (client, None))
     assert remote.gap_percent == pytest.approx(local.gap_percent, abs=0.05)
     assert tasks_run(client, "solve_batch") > 1
+
+
+def test_a_value_that_is_shared_again_is_not_sent_again(client):
+    with open_workers(None, client, Budget()) as workers:
+        value = [1, 2]
+        assert workers.share(value) is workers.share(value) is not workers.share([1, 2])
+        assert list(workers.run(sum, [(workers.share(value),)])) == [3]
 
 
 def test_no_row_is_lost_when_a_worker_is_killed(client, monkeypatch):

@@ -145,11 +145,11 @@ def test_ctrl_c_returns_the_rows_so_far(monkeypatch):
     row = scenario_solver._row
     made = []
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         made.append(1)
         if len(made) == 4:
             signal.raise_signal(signal.SIGINT)
-        return row(*arguments)
+        return row(*arguments, **options)
 
     monkeypatch.setattr(scenario_solver, "_row", interrupted)
     result = ob.certify_scenarios(triangle(), ob.sample_loads(triangle(), 0.05, 6, seed=0), n_jobs=1)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
-from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer
+from pp_opfbounds.conic.solvers.interface import CAREFUL, LOOSEST_FEASIBILITY, Answer
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.runtime.budget import Budget
 
@@ -63,8 +63,7 @@ def _settings(tolerance: float) -> Any:
     # Both would forbid `update`, and neither finds anything in our programs.
     settings.presolve_enable = settings.chordal_decomposition_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    # The verifier charges every residual, so feasibility stays ahead of the gap.
-    settings.tol_feas = min(tolerance, 1e-5)
+    settings.tol_feas = min(tolerance, LOOSEST_FEASIBILITY)
     settings.tol_ktratio = max(settings.tol_ktratio, settings.tol_feas)
     # Refinement doubles the time, and a larger fixed regularisation is steadier on semidefinite cones.
     careful = tolerance <= CAREFUL

@@ -10,6 +10,8 @@ from pp_opfbounds.runtime.budget import Budget
 
 CAREFUL = 1e-9
 """A tolerance that asks a solver for its slowest and most exact settings."""
+LOOSEST_FEASIBILITY = 1e-5
+"""The verifier charges every residual, so a rougher tolerance than this applies to the duality gap alone."""
 
 
 @dataclass(frozen=True, eq=False)

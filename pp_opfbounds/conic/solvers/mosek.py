@@ -15,7 +15,7 @@ import numpy as np
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
-from pp_opfbounds.conic.solvers.interface import Answer
+from pp_opfbounds.conic.solvers.interface import LOOSEST_FEASIBILITY, Answer
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.errors import InputError, import_extra
 from pp_opfbounds.runtime.budget import Budget
@@ -116,5 +116,6 @@ def _task(form: StandardForm, order: Ints, tolerance: float) -> Any:
     task.putintparam(mosek.iparam.intpnt_basis, mosek.basindtype.never)
     for name in _TOLERANCES:
         for optimizer in ("intpnt_tol", "intpnt_co_tol"):
-            task.putdouparam(getattr(mosek.dparam, f"{optimizer}_{name}"), tolerance)
+            value = min(tolerance, LOOSEST_FEASIBILITY) if name.endswith("feas") else tolerance
+            task.putdouparam(getattr(mosek.dparam, f"{optimizer}_{name}"), value)
     return task

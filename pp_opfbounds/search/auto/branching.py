@@ -53,11 +53,11 @@ class Branching:
         self._closed = math.inf
 
     @property
-    def bound(self) -> float:
+    def _bound(self) -> float:
         return min([self._closed, *self._in_work.values(), *(node[0] for node in self._open[:1])])
 
     @property
-    def can_grow(self) -> bool:
+    def _can_grow(self) -> bool:
         return 0 < len(self._open) < _MOST_LIMITS_STORED / (len(self._ledger.network.pairs) + 100)
 
     @property
@@ -99,11 +99,11 @@ class Branching:
             if outcome.start is not None and ledger.can_afford_local_solve:
                 ledger.solve_from("branching", outcome.start)
             context.progress.advance()
-        ledger.prove("branching", self.bound)
+        ledger.prove("branching", self._bound)
 
     @property
     def _unfinished(self) -> bool:
-        return self.can_grow and self._open[0][0] < self._ledger.sufficient_bound
+        return self._can_grow and self._open[0][0] < self._ledger.sufficient_bound
 
 
 def _examine(

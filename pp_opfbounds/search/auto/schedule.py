@@ -12,6 +12,9 @@ from pp_opfbounds.search.auto.strengthening import Strengthening
 from pp_opfbounds.search.auto.workbench import Workbench
 from pp_opfbounds.search.ledger import Ledger
 
+_DOUBT = 0.2
+"""The fall of the gap's logarithm that a step is credited with before it has shown anything."""
+
 
 class Step(Protocol):
     optimism: float
@@ -33,7 +36,7 @@ class _Record:
 
     def priority(self, elapsed: float) -> float:
         """A step that has had little of the time gets the benefit of the doubt."""
-        return self.rate + 0.2 / (1.0 + self.seconds + 0.1 * elapsed)
+        return self.rate + _DOUBT / (1.0 + self.seconds + 0.1 * elapsed)
 
 
 def run_auto(ledger: Ledger, stored: Point | None) -> None:
