@@ -17,6 +17,8 @@ from pp_opfbounds.tightening.minimal_network import minimal_network
 from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
 
 _MOST_GIGABYTES = 16
+_LEAST_SECONDS_PER_EFFORT = 1e-7
+"""With less time a semidefinite solve would prove nothing, and its set-up, which cannot be stopped, would overrun."""
 _SOLVES_KEPT_BACK = 3
 """Tightening leaves the time of this many solves for the model that it is tightening for."""
 
@@ -30,6 +32,8 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
     for solve in ledger.usual_starts(relaxed, stored):
         solve()
 
+    if blocks and blocks[0].cover.effort * _LEAST_SECONDS_PER_EFFORT > context.budget.remaining:
+        blocks, ledger.cut_short = (), True
     if blocks and not ledger.infeasible:
         started = context.budget.elapsed
         relaxed = ledger.relax("sdp", (*parts, *blocks), _accurate)[0]
@@ -39,7 +43,7 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
         turn = context.until(context.budget.remaining - _SOLVES_KEPT_BACK * seconds)
         for limits in tightening_rounds(ledger.network, ledger.limits, recipe, turn):
             ledger.narrow("tightening", limits)
-        ledger.cut_short = turn.budget.spent
+        ledger.cut_short |= turn.budget.spent
         # Within narrow limits, the model without its blocks can verify to more than the one with them.
         if not ledger.infeasible:
             relaxed = ledger.relax("tightened", parts, _accurate)[0]

@@ -104,7 +104,7 @@ def test_demand_cells_predict_the_demand_of_an_edited_net():
     assert cells.index.names == ["element", "column", "index"]
     assert len(cells) == 2 * (len(net.load) + len(net.sgen) + len(net.storage)) + len(net.gen)
     assert ((cells.row == -1) == (cells.factor == 0)).all()
-    cells = cells.drop("gen")  # a fixed gen moves its unit's limits, which the scenario tests follow
+    cells = cells.drop("gen", level="element")  # a fixed gen moves its limits instead, as the scenario tests check
 
     values = rng.choice([-1, 1], len(cells)) * rng.uniform(2, 5, len(cells))
     for (element, column, index), value in zip(cells.index, values, strict=True):

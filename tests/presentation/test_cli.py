@@ -9,6 +9,7 @@ import pandapower as pp
 import pytest
 
 from pp_opfbounds import cli
+from tests.pandapower_nets.small_nets import since
 from tests.presentation.examples import MATPOWER_FILE, NET_FILE, overloaded_ring, quickly, ring
 
 
@@ -73,7 +74,8 @@ def test_a_file_goes_before_a_name(run):
 
 
 @pytest.mark.parametrize(
-    ("name", "load"), [("a.json", pp.from_json), ("a.xlsx", pp.from_excel), ("a.p", pp.from_pickle)]
+    ("name", "load"),
+    [("a.json", pp.from_json), pytest.param("a.xlsx", pp.from_excel, marks=since("3.2")), ("a.p", pp.from_pickle)],
 )
 def test_output_holds_the_tables(run, name, load):
     row = strict_json(run(NET_FILE, "--json", "--output", name)[1])

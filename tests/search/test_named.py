@@ -106,3 +106,9 @@ def test_bad_options_are_named_and_leave_no_tables(options):
 def test_an_sdp_that_would_exhaust_the_memory_is_refused():
     with pytest.raises(ob.InputError, match=r"too meshed.*GB.*'auto'"):
         ob.certify(pglib("case10480_goc"), "sdp", time_limit=0)
+
+
+def test_an_sdp_that_cannot_fit_into_the_time_limit_is_left_out_with_a_note():
+    certificate = ob.certify(pglib("case2383wp_k"), "sdp", time_limit=3, local_solve=False)
+    assert set(certificate.history.stage) == {"soc"}
+    assert "time limit" in certificate.notes[-1]
