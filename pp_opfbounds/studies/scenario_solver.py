@@ -15,7 +15,8 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.relaxations.recipes import Part
+from pp_opfbounds.relaxations.recipes import Part, Recipe
+from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.results import outward
 from pp_opfbounds.results.certificate import Status
@@ -111,15 +112,22 @@ class ScenarioSolver:
         for relaxed in attempts(study.network, study.limits, (*parts, given), context.solver, context.budget, enough):
             self._planes.add(relaxed, given)
             ledger.prove("shared model", relaxed.bound)
-        recipe = study.goal.recipe
-        is_the_named_model = recipe is not None and not (recipe.tightening or recipe.local_bounds or recipe.hulls)
-        return ledger.settled or (is_the_named_model and (ledger.solution is not None or not ledger.seeks_solutions))
+        is_complete = ledger.solution is not None or not ledger.seeks_solutions
+        return ledger.settled or (is_complete and _is_all_of(study.goal.recipe, parts))
+
+
+def _is_all_of(recipe: Recipe | None, parts: tuple[Part, ...]) -> bool:
+    """A search that ended early, say on an infeasible scenario, hands on a model without the semidefinite blocks."""
+    if recipe is None or recipe.tightening or recipe.local_bounds or recipe.hulls:
+        return False
+    return recipe.semidefinite == any(isinstance(part, Semidefinite) for part in parts)
 
 
 def _why_open(ledger: Ledger, named: bool) -> str:
     if ledger.unresolvable:
         return "the bounds agree as closely as a solution's tolerance allows"
-    return "this relaxation proves no more" if named and not ledger.context.budget.spent else "the time ran out"
+    had_time = not (ledger.context.budget.spent or ledger.cut_short)
+    return "this relaxation proves no more" if named and had_time else "the time ran out"
 
 
 def _row(ledger: Ledger, fixed_cost: Interval, named: bool) -> Row:

@@ -170,3 +170,12 @@ def test_worker_processes_need_no_main_guard(tmp_path):
     )
     finished = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
     assert (finished.stdout.split(), finished.stderr) == (["started", "12"], "")
+
+
+def test_an_infeasible_first_scenario_does_not_turn_sdp_into_soc():
+    case = pglib("case5_pjm")
+    scenarios = ob.sample_loads(case, 0.0, 3)
+    scenarios[P].loc[0] *= 1.6  # so that soc already proves it infeasible
+    result = ob.certify_scenarios(case, scenarios, "sdp", n_jobs=1)
+    assert result.status[0] == "infeasible"
+    assert result.gap_percent[1:].tolist() == pytest.approx([5.22, 5.22], abs=0.01)
