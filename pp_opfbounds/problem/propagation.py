@@ -5,18 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import TWO_PI, Network, Pairs
 from pp_opfbounds.problem.unlimited import bound_unlimited_outputs
 from pp_opfbounds.rounding import Interval
 
 
+def stated_demand(case: Case) -> Interval:
+    return Interval.of(np.concatenate([case.buses.demand.real, case.buses.demand.imag]))
+
+
 def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
     """The case's own limits, completed from its ratings and its balance where it states none."""
     case, pair_count = network.case, len(network.pairs)
     unknown = Interval.unbounded(pair_count)
-    if demand is None:
-        demand = Interval.of(np.concatenate([case.buses.demand.real, case.buses.demand.imag]))
     limits = Limits(
         vm=Interval(case.buses.vm_min, case.buses.vm_max),
         angle=network.angle_limits,
@@ -26,7 +29,7 @@ def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
         imag=unknown,
         output=Interval(case.units.output_min, case.units.output_max),
         flow=Interval.unbounded(2 * len(network.ends)),
-        demand=demand,
+        demand=stated_demand(case) if demand is None else demand,
     )
     limits = balance(network, propagate(network, limits, rated=~limits.acute))
     if np.isfinite(limits.output.width).all() or limits.empty:

@@ -41,6 +41,10 @@ class Relaxed:
             return math.inf
         return abs(float(self.model.cost.value(self.answer.x)[0]) - self.bound)
 
+    def is_accurate(self) -> bool:
+        """Enough to stand for its model's bound."""
+        return self.shortfall <= 1e-5 * abs(self.bound)
+
     @property
     def looseness(self) -> Floats:
         """Per pair, the losses that the relaxed point has beyond those of any true voltages."""

@@ -27,7 +27,7 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
     """Returns the finished model, solved; None if there is no feasible point."""
     context, parts = ledger.context, recipe.parts
     blocks = (_whole_matrix(ledger.network),) if recipe.semidefinite else ()
-    relaxed = first = ledger.relax("soc" if blocks else "untightened", parts, _accurate)[0]
+    relaxed = first = ledger.relax("soc" if blocks else "untightened", parts, Relaxed.is_accurate)[0]
     seconds = context.budget.elapsed
     for solve in ledger.usual_starts(relaxed, stored):
         solve()
@@ -36,7 +36,7 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
         blocks, ledger.cut_short = (), True
     if blocks and not ledger.infeasible:
         started = context.budget.elapsed
-        relaxed = ledger.relax("sdp", (*parts, *blocks), _accurate)[0]
+        relaxed = ledger.relax("sdp", (*parts, *blocks), Relaxed.is_accurate)[0]
         seconds = context.budget.elapsed - started
 
     if (recipe.tightening or recipe.local_bounds) and not ledger.infeasible:
@@ -46,9 +46,9 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
         ledger.cut_short |= turn.budget.spent
         # Within narrow limits, the model without its blocks can verify to more than the one with them.
         if not ledger.infeasible:
-            relaxed = ledger.relax("tightened", parts, _accurate)[0]
+            relaxed = ledger.relax("tightened", parts, Relaxed.is_accurate)[0]
         if blocks and not ledger.infeasible:
-            relaxed = ledger.relax("sdp, tightened", (*parts, *blocks), _accurate)[0]
+            relaxed = ledger.relax("sdp, tightened", (*parts, *blocks), Relaxed.is_accurate)[0]
 
     if recipe.hulls and not ledger.infeasible:
         for number, after_cuts in enumerate(cutting_rounds(relaxed, recipe, (*parts, *blocks), context), 1):
@@ -75,7 +75,3 @@ def _whole_matrix(network: Network) -> Semidefinite:
             f"{cover.gigabytes:.0f} GB. Use 'auto' or 'ssdp', which keep to small blocks."
         )
     return Semidefinite(cover)
-
-
-def _accurate(relaxed: Relaxed) -> bool:
-    return relaxed.shortfall <= 1e-5 * abs(relaxed.bound)

@@ -40,12 +40,10 @@ class Cells:
         self.index, self.present = index, table["value"].to_numpy(float)
         self.factor = table["factor"].to_numpy(float)
         self._lowest, self._highest = table["lowest"].to_numpy(float), table["highest"].to_numpy(float)
-        self._read = np.flatnonzero(self.factor)
+        read = np.flatnonzero(self.factor)
         buses = len(source.case.buses)
-        self._place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[self._read]
-        self._to_demand = sp.csr_array(
-            (np.ones(len(self._read)), (self._place, self._read)), shape=(2 * buses, len(index))
-        )
+        place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[read]
+        self._to_demand = sp.csr_array((np.ones(len(read)), (place, read)), shape=(2 * buses, len(index)))
 
     def warn_of_unread(self) -> None:
         if len(unread := self.index[self.factor == 0]):
@@ -66,11 +64,6 @@ class Cells:
         size = np.abs(ends).max(axis=0) + np.abs(np.nan_to_num(self.factor * self.present))
         error = _SUMMATION_ERROR * (self._to_demand @ size)
         return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)
-
-
-def stated_demand(source: Source) -> Interval:
-    demand = source.case.buses.demand
-    return Interval.of(np.concatenate([demand.real, demand.imag]))
 
 
 def finite_values(frame: pd.DataFrame, key: Any) -> Floats:

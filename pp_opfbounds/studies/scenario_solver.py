@@ -6,8 +6,6 @@ import uuid
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.conic.solvers.interface import Solver
@@ -106,7 +104,7 @@ class ScenarioSolver:
             return True
 
         def enough(relaxed: Relaxed) -> bool:
-            return ledger.settled or relaxed.shortfall <= 1e-5 * np.abs(relaxed.bound)
+            return ledger.settled or relaxed.is_accurate()
 
         given = GivenDemand(demand)
         for relaxed in attempts(study.network, study.limits, (*parts, given), context.solver, context.budget, enough):

@@ -10,8 +10,9 @@ import pandas as pd
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.rounding import Interval
-from pp_opfbounds.studies.cells import Cells, finite_values, stated_demand
+from pp_opfbounds.studies.cells import Cells, finite_values
 
 
 class Scenario(NamedTuple):
@@ -31,7 +32,7 @@ class Scenarios:
             raise InputError("The scenarios set no element.")
         demands, (first_key, first) = source.demands(), next(iter(frames.items()))
         self.index: pd.Index = first.index
-        self._source, self._stated = source, stated_demand(source)
+        self._source, self._stated = source, stated_demand(source.case)
         self._columns: list[tuple[Cells, Floats]] = []
         for key, frame in frames.items():
             cells = Cells(source, demands, key, frame.columns)

@@ -12,8 +12,9 @@ import pandas as pd
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.rounding import Interval
-from pp_opfbounds.studies.cells import Cells, finite_values, stated_demand
+from pp_opfbounds.studies.cells import Cells, finite_values
 
 LOAD_COLUMNS = (("load", "p_mw"), ("load", "q_mvar"))
 
@@ -21,7 +22,7 @@ LOAD_COLUMNS = (("load", "p_mw"), ("load", "q_mvar"))
 def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
     """`uncertainty` is a fraction for all loads, or maps (element, column) to a fraction, to (lower, upper)
     by element index, or to a frame of scenarios whose extremes are taken."""
-    demands, demand = source.demands(), stated_demand(source)
+    demands, demand = source.demands(), stated_demand(source.case)
     if not isinstance(uncertainty, Mapping):
         fraction = checked_fraction("load_uncertainty", uncertainty)
         uncertainty = dict.fromkeys(LOAD_COLUMNS if len(read_values(demands, LOAD_COLUMNS[0])) else (), fraction)
