@@ -78,10 +78,16 @@ class Export:
             self.branch_expressions(f"q_{side}_mvar", (base * flow for flow in q[ends]))
 
     def expressions(self, name: str, by_key: Mapping[Key, Any]) -> None:
-        self.model.add_component(name, pyo.Expression(_index(by_key), rule=lambda _, *key: by_key[key]))
+        self._fill(name, pyo.Expression(_index(by_key)), by_key)
 
     def constraints(self, name: str, by_key: Mapping[Key, Any]) -> None:
-        self.model.add_component(name, pyo.Constraint(_index(by_key), rule=lambda _, *key: by_key[key]))
+        self._fill(name, pyo.Constraint(_index(by_key)), by_key)
+
+    def _fill(self, name: str, component: Any, by_key: Mapping[Key, Any]) -> None:
+        """A rule would stay on the component, and a local function cannot be pickled."""
+        self.model.add_component(name, component)
+        for key, expression in by_key.items():
+            component[key] = expression
 
 
 def scaled(lo: Floats, hi: Floats, factor: Any) -> Interval:

@@ -1,4 +1,5 @@
 import copy
+import pickle
 import sys
 
 import pandapower as pp
@@ -191,3 +192,10 @@ def test_a_missing_package_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyomo.environ", None)
     with pytest.raises(ImportError, match=r"\[pyomo\]"):
         export(CASE5, "soc")
+
+
+@pytest.mark.parametrize("name", ["ac", "soc", "qc-n", "ssdp"])
+@pytest.mark.parametrize("make", [radial_net, lambda: triangle(dcline=[dcline()])])
+def test_a_pickled_model_solves_to_the_same_cost(make, name):
+    model = export(make(), name)
+    assert solve_afresh(pickle.loads(pickle.dumps(model))) == pytest.approx(solve_afresh(model), rel=1e-9)
