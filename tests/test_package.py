@@ -17,7 +17,7 @@ KNOWS = {
     "conic": ["rounding", "runtime"],
     "context": ["conic", "runtime"],
     "ac": ["problem", "runtime"],
-    "adapters": ["problem", "ac"],
+    "adapters": ["problem", "ac", "runtime"],
     "relaxations": ["problem", "conic", "rounding", "runtime"],
     "tightening": ["relaxations", "problem", "conic", "context", "rounding", "runtime"],
     "search": ["tightening", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from pp_opfbounds.ac.local import choose_engine
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.conic.solvers import choose_solver
@@ -20,6 +18,7 @@ from pp_opfbounds.problem.unlimited import UnlimitedUnits
 from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.host import one_blas_thread
 from pp_opfbounds.runtime.progress import open_progress
 from pp_opfbounds.runtime.workers import open_workers
 from pp_opfbounds.search.run import Goal
@@ -61,9 +60,9 @@ def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, prog
     """BLAS gets one thread: the blocks are small, and the cores are better spent on whole solves."""
     solve = choose_solver(solver)
     with (
+        open_workers(n_jobs, executor, budget) as workers,  # first, so that a forked worker inherits none of the rest
         budget.catching_interrupts(),
-        threadpool_limits(1),
-        open_workers(n_jobs, executor, budget) as workers,
+        one_blas_thread(),
         open_progress(progress) as bar,
     ):
         yield Context(solve, budget, workers, bar)

@@ -75,7 +75,7 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
     status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent)
     point = solution.point if solution else None
     hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
-    notes = [*source.notes, *ledger.notes, *explanation.notes]
+    notes = [*source.notes, *ledger.notes, *explanation.notes, *ledger.context.workers.notes]
     if budget.interrupted:
         notes.append("The run was interrupted; this is the best result until then.")
     elif (budget.spent or ledger.cut_short) and goal.recipe is not None:

@@ -101,5 +101,5 @@ def certify_scenarios(
                     saved.save(position, row)
     not_reached = Row.failed("the study was interrupted")
     result = pd.DataFrame([rows.get(k, not_reached) for k in range(len(given))], given.index, list(Row._fields))
-    result.attrs["notes"] = list(source.notes)
+    result.attrs["notes"] = [*source.notes, *context.workers.notes]
     return result

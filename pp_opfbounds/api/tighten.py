@@ -58,6 +58,7 @@ def tighten(
             limits = flow_ranges(network, limits, recipe.tightening_parts, context)
     notes = [
         *source.notes,
+        *context.workers.notes,
         *["Tightening was stopped early, so the limits may be wider than they could be."] * budget.spent,
     ]
     result = describe_limits(source, network, None if limits.empty else limits, "feasible", flows=flows, notes=notes)

@@ -1,1 +1,1 @@
-"""Time limits, workers and the progress bar. They know nothing of what is being computed."""
+"""Time limits, workers, the progress bar and process-wide settings. They know nothing of what is being computed."""

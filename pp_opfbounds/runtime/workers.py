@@ -1,22 +1,18 @@
-"""Where tasks run: here, on threads, in processes, on the user's executor, or on a Dask cluster."""
+"""Hands out tasks and collects their results, whatever becomes of the workers."""
 
 import numbers
 import os
 import queue
-import signal
-import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
-from functools import lru_cache
-from typing import Any, TypeAlias, TypeVar
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, wait
+from contextlib import closing, contextmanager, suppress
+from typing import Any, NamedTuple, TypeVar, cast
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.executors import Arguments, Cluster, Place, Shared, Threads, own_places, unwrapped
 
 T = TypeVar("T")
-Arguments: TypeAlias = tuple[Any, ...]
 
 _GRACE_SECONDS = 1.0
 """How long tasks elsewhere are awaited once the budget is spent. Unlike threads, they cannot hear Ctrl-C."""
@@ -29,7 +25,10 @@ def available_cores() -> int:
 class Workers:
     """Runs tasks in the calling thread."""
 
-    count = 1
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+        self.notes: list[str] = []
+        """Sentences on what went wrong with the workers."""
 
     def share(self, value: T) -> T:
         """Stands for `value` among a task's arguments, and lets a cluster send it to each worker once."""
@@ -39,53 +38,101 @@ class Workers:
         self,
         function: Callable[..., T],
         tasks: Iterable[Arguments | None],
-        on_loss: Callable[[Arguments, Exception], T] | None = None,
+        on_loss: Callable[[Arguments, BaseException], T] | None = None,
     ) -> Iterator[T]:
         """Results as they finish. A task is drawn only when a worker is free, so it may use earlier results.
 
         None among the tasks means that there is nothing to do until another has finished. `on_loss` supplies
-        the result of a task that raised or whose worker died.
+        the result of a task that raised or whose worker died. Without it the task is repeated, and it gives no
+        result if that worker dies too, or if the budget ends first.
         """
         return (function(*arguments) for arguments in tasks if arguments is not None)
 
 
-class _ExecutorWorkers(Workers):
-    def __init__(self, executor: Any, count: int, budget: Budget) -> None:
-        self._executor, self.count, self._budget = executor, count, budget
+class _Task(NamedTuple):
+    arguments: Arguments
+    place: Place
+    is_repeat: bool
+
+
+class _PooledWorkers(Workers):
+    """Tasks go to the first of the places that still takes them: the user's, if there is one, and then our own."""
+
+    def __init__(self, users: Place | None, own: list[Place], count: int, budget: Budget) -> None:
+        super().__init__(count)
+        self._users, self._own, self._budget = users, own, budget
+        self._closed_to_tasks: set[Place] = set()
+
+    def share(self, value: T) -> T:
+        return cast(T, Shared(value))
 
     def run(
         self,
         function: Callable[..., T],
         tasks: Iterable[Arguments | None],
-        on_loss: Callable[[Arguments, Exception], T] | None = None,
+        on_loss: Callable[[Arguments, BaseException], T] | None = None,
     ) -> Iterator[T]:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        running: dict[Any, Arguments] = {}
+        running: dict[Any, _Task] = {}
         pending = iter(tasks)
+
+        def start(arguments: Arguments, is_repeat: bool = False) -> None:
+            future, place = self._submit(function, arguments, is_repeat)
+            running[future] = _Task(arguments, place, is_repeat)
+            future.add_done_callback(finished.put)
+
         try:
             while True:
                 while len(running) < self.count and (arguments := next(pending, None)) is not None:
-                    future = self._submit(function, arguments)
-                    running[future] = arguments
-                    future.add_done_callback(finished.put)
+                    start(arguments)
                 if not running or (future := self._next(finished)) is None:
                     return
-                arguments = running.pop(future)
-                try:
-                    result = future.result()
-                except Exception as error:
-                    if on_loss is None:
-                        raise
-                    result = on_loss(arguments, error)
-                yield result
+                task = running.pop(future)
+                result, error = _outcome(future)
+                if error is None:
+                    yield result
+                elif on_loss is not None:
+                    yield on_loss(unwrapped(task.arguments), error)
+                elif self._deserves_repeat(task, error):
+                    start(task.arguments, is_repeat=True)
         finally:
             for future in running:
-                future.cancel()
-            if isinstance(self._executor, ThreadPoolExecutor):
-                wait(running)
+                with suppress(Exception):  # its executor may be gone
+                    future.cancel()
+            wait([future for future, task in running.items() if task.place.is_threads])
 
-    def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
-        return self._executor.submit(function, *arguments)
+    def close(self) -> None:
+        for place in self._own:
+            place.close()
+
+    def _submit(self, function: Callable[..., Any], arguments: Arguments, is_repeat: bool) -> tuple[Any, Place]:
+        places = self._own if is_repeat or self._users is None else [self._users, *self._own]
+        *preferred, last = (place for place in places if place not in self._closed_to_tasks)
+        for place in preferred:
+            try:
+                return place.submit(function, arguments), place
+            except Exception as error:  # each kind of executor has its own way to say that it is broken or closed
+                self._closed_to_tasks.add(place)
+                self._note(
+                    f"The executor took no more tasks ({type(error).__name__}), so the rest ran on this machine."
+                    if place is self._users
+                    else f"No worker process could be started ({error}), so threads did the work."
+                )
+        return last.submit(function, arguments), last
+
+    def _deserves_repeat(self, task: _Task, error: BaseException) -> bool:
+        """Only our own places tell a dead worker from a task that raises, so the user's failures are tried there."""
+        if task.place is not self._users and not isinstance(error, BrokenExecutor):
+            raise error
+        if task.is_repeat or self._budget.spent:
+            self._note("Some work was lost with its worker, so the bounds may be weaker than they could be.")
+            return False
+        self._note(f"A worker was lost ({type(error).__name__}), and its work was repeated on this machine.")
+        return True
+
+    def _note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
     def _next(self, finished: "queue.SimpleQueue[Any]") -> Any:
         overtime = 0.0
@@ -97,77 +144,20 @@ class _ExecutorWorkers(Workers):
         return None
 
 
-class _DaskWorkers(_ExecutorWorkers):
-    def __init__(self, client: Any, count: int, budget: Budget) -> None:
-        super().__init__(client, count, budget)
-        # A task, unlike scattered data, is computed again if the workers that hold it die.
-        self._future_of = lru_cache(maxsize=8)(lambda holder: self._submit(holder, ()))
-
-    def share(self, value: T) -> T:
-        future: T = self._future_of(_Holder(value))
-        return future
-
-    def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
-        return self._executor.submit(function, *arguments, pure=False)
-
-
-class _Holder:
-    """Keeps Dask from looking inside a value, and equals the other holders of the same object."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __call__(self) -> Any:
-        return self._value
-
-    def __hash__(self) -> int:
-        return id(self._value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Holder) and other._value is self._value
-
-
-class _ProcessWorkers(_ExecutorWorkers):
-    """loky's processes, unlike those of the standard library, do not import the user's script again."""
-
-    def __init__(self, count: int, budget: Budget) -> None:
-        super().__init__(self._start(count), count, budget)
-
-    @staticmethod
-    def _start(count: int) -> Any:
-        import loky
-
-        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        return loky.ProcessPoolExecutor(count, initializer=_serve_parent, initargs=(os.getpid(),), env=one_thread)
-
-    def _submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
-        try:
-            return super()._submit(function, arguments)
-        except BrokenExecutor:
-            self.close()
-            self._executor = self._start(self.count)
-            return super()._submit(function, arguments)
-
-    def close(self) -> None:
-        self._executor.shutdown(kill_workers=True)
-
-
-def _serve_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1.0)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.getppid() == parent:  # on Windows a launcher may stand between the two
-        threading.Thread(target=watch, daemon=True).start()
+def _outcome(future: Any) -> tuple[Any, BaseException | None]:
+    """A Ctrl-C that reached the worker is returned like any error of the task. One that arrives here is raised."""
+    try:
+        error = CancelledError() if future.cancelled() else future.exception()
+        return (future.result(), None) if error is None else (None, error)
+    except Exception as lost:  # a cluster can lose a result before it is fetched
+        return None, lost
 
 
 @contextmanager
-def process_workers(count: int, budget: Budget) -> Iterator[Workers]:
-    with closing(_ProcessWorkers(count, budget)) as workers:
+def process_workers(threads: Workers, budget: Budget) -> Iterator[Workers]:
+    """As many processes as there are `threads`, who get their notes too."""
+    with closing(_PooledWorkers(None, own_places(threads.count), threads.count, budget)) as workers:
+        workers.notes = threads.notes
         yield workers
 
 
@@ -177,16 +167,19 @@ def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs < 1):
         raise InputError(f"n_jobs must be a positive whole number, or None for all cores, not {n_jobs!r}.")
     count = int(n_jobs or available_cores())
+    spare = own_places(min(count, available_cores()))
     if isinstance(executor, Executor):
-        yield _ExecutorWorkers(executor, count, budget)
+        workers = _PooledWorkers(Place(executor), spare, count, budget)
     elif hasattr(executor, "nthreads"):
-        yield _DaskWorkers(executor, n_jobs or max(sum(executor.nthreads().values()), 1), budget)
+        workers = _PooledWorkers(Cluster(executor), spare, n_jobs or max(sum(executor.nthreads().values()), 1), budget)
     elif executor is not None:
         raise InputError(
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {type(executor).__name__}."
         )
     elif count == 1:
         yield Workers()
+        return
     else:
-        with ThreadPoolExecutor(count) as pool:
-            yield _ExecutorWorkers(pool, count, budget)
+        workers = _PooledWorkers(None, [Threads(count)], count, budget)
+    with closing(workers):
+        yield workers

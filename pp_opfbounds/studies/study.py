@@ -52,7 +52,7 @@ def run_study(
     if done == len(waiting):
         return
     if own_workers:
-        with process_workers(context.workers.count, context.budget) as workers:
+        with process_workers(context.workers, context.budget) as workers:
             yield from _distribute(solver.study, scenarios, waiting[done:], seconds, workers, context)
     else:
         yield from _distribute(solver.study, scenarios, waiting[done:], seconds, context.workers, context)
@@ -85,7 +85,7 @@ def _distribute(
             yield shared, [scenarios[position] for position in waiting[start : start + size]], context.budget
             start += size
 
-    def lost(arguments: tuple[Any, ...], error: Exception) -> list[tuple[int, Row]]:
+    def lost(arguments: tuple[Any, ...], error: BaseException) -> list[tuple[int, Row]]:
         return [(each.position, Row.failed(f"its worker was lost ({type(error).__name__})")) for each in arguments[1]]
 
     for rows in workers.run(certify_batch, batches(), on_loss=lost):

@@ -9,8 +9,10 @@ from distributed import Client, LocalCluster
 import pp_opfbounds as ob
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.workers import open_workers
+from pp_opfbounds.studies import study
 from pp_opfbounds.studies.checkpoint import Checkpoint
 from tests.cases import pglib
+from tests.runtime.tasks import long_study
 
 CASE = pglib("case14_ieee")
 
@@ -48,12 +50,12 @@ def assert_like_local(result, scenarios):
 def test_scenarios_match_local_ones_and_the_case_is_sent_once(client):
     scenarios = ob.sample_loads(CASE, 0.05, 30, seed=0)
     scenarios["load", "p_mw"].loc[20] *= 3
-    shared_before = tasks_run(client, "Holder")
+    shared_before = tasks_run(client, "Shared")
     result = ob.certify_scenarios(CASE, scenarios, executor=client)
     assert_like_local(result, scenarios)
     assert result.status[20] == "infeasible"
     assert tasks_run(client, "certify_batch") > 1
-    assert tasks_run(client, "Holder") == shared_before + 1
+    assert tasks_run(client, "Shared") == shared_before + 1
 
 
 def test_tightening_runs_on_the_cluster(client):
@@ -63,10 +65,11 @@ def test_tightening_runs_on_the_cluster(client):
 
 
 def test_a_value_that_is_shared_again_is_not_sent_again(client):
+    before, value = tasks_run(client, "Shared"), [1, 2]
     with open_workers(None, client, Budget()) as workers:
-        value = [1, 2]
-        assert workers.share(value) is workers.share(value) is not workers.share([1, 2])
-        assert list(workers.run(sum, [(workers.share(value),)])) == [3]
+        tasks = [(workers.share(each),) for each in (value, value, [1, 2])]
+        assert list(workers.run(sum, tasks)) == [3, 3, 3]
+    assert tasks_run(client, "Shared") == before + 2
 
 
 def test_no_row_is_lost_when_a_worker_is_killed(client, monkeypatch):
@@ -84,3 +87,22 @@ def test_no_row_is_lost_when_a_worker_is_killed(client, monkeypatch):
     monkeypatch.undo()
     assert sorted(saved) == list(range(150))
     assert_like_local(result, scenarios)
+
+
+def test_a_study_runs_inside_a_worker(client):
+    assert client.submit(long_study).result() == (["optimal"] * 8, [])
+
+
+def test_no_row_is_lost_when_the_client_is_closed(client, monkeypatch):
+    doomed, save = Client(client.scheduler.address, set_as_default=False), Checkpoint.save
+
+    def close_midway(self, position, row):
+        if position == 3:
+            doomed.close()
+        save(self, position, row)
+
+    monkeypatch.setattr(Checkpoint, "save", close_midway)
+    monkeypatch.setattr(study, "_LARGEST_BATCH", 1)
+    result = ob.certify_scenarios(CASE, ob.sample_loads(CASE, 0.05, 60, seed=1), executor=doomed, n_jobs=1)
+    assert (result.status == "optimal").all()
+    assert "the rest ran on this machine" in result.attrs["notes"][-1]

@@ -1,7 +1,5 @@
 """Every use of pandapower's private names: the steps of `runopp` before and after its solver."""
 
-import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,6 +21,7 @@ from pandapower.results import (
 
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.runtime.host import hushed
 
 DEFAULT_OPTIONS: dict[str, Any] = {
     "calculate_voltage_angles": True,
@@ -68,13 +67,8 @@ class Conversion:
 @contextmanager
 def silence() -> Iterator[None]:
     """Hold back pandapower's logging and warnings. What matters of them becomes a note."""
-    disabled = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            yield
-    finally:
-        logging.disable(disabled)
+    with hushed("pandapower"), np.errstate(all="ignore"):
+        yield
 
 
 def last_runopp_options(net: pandapowerNet) -> dict[str, Any]:
