@@ -58,7 +58,7 @@ def test_expressions_mean_what_they_do_in_matlab(expression, expected):
         ("mpc.x(end+1, 2) = 9", [[1, 2, 3], [4, 5, 6], [0, 9, 0]]),
         ("mpc.x(1, :) = []; mpc.x(:, 2) = []", [[4, 6]]),
         ("y = mpc.x; y(1, 1) = 0; z = mpc.x'; z(1, 1) = 0;", [[1, 2, 3], [4, 5, 6]]),
-        ("mpc.x = mpc.x > 3; mpc.x(1, 1) = 0.5", [[0.5, 0, 0], [1, 1, 1]]),
+        ("mpc.x = mpc.x > 3; mpc.x(1, 1) = 0.5", [[1, 0, 0], [1, 1, 1]]),
         ("if 0, for k = 1:2, system('x'); y(end) = 1; end, end, mpc.x = 1", [[1]]),
         ("if 0\n mpc.x = 1\nelseif 1\n mpc.x = 2\nelseif 1\n mpc.x = 3\nelse\n mpc.x = 4\nend", [[2]]),
         ("if [1 0]\n mpc.x = 1\nelse\n if 1, mpc.x = 2; else mpc.x = 3; end\nend", [[2]]),

@@ -15,6 +15,7 @@ MAX_NUMBERS = 50_000_000
 Subscript = Numbers | None
 """None is the lone colon."""
 
+_NOT_REAL = "the result is not a real number"
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, ".*": np.multiply, "/": np.divide, "./": np.divide,
     "^": np.power, ".^": np.power, "==": np.equal, "~=": np.not_equal, "<": np.less, "<=": np.less_equal,
@@ -59,20 +60,26 @@ class Arithmetic:
         except ValueError:
             raise InputError(f"{_size(left)} and {_size(right)} do not fit for {operator!r}") from None
         self.pay(math.prod(shape))
-        return _real(_ELEMENTWISE[operator], left, right)
+        if operator in ("&", "&&", "|", "||"):
+            left, right = _truth(left), _truth(right)
+            if left.size and not right.size:  # In a condition, the left operand alone may decide.
+                raise InputError(f"{operator!r} before an empty matrix is not supported")
+        if operator in ("^", ".^") and (np.isneginf(left) & (right != np.floor(right))).any():
+            raise InputError(_NOT_REAL)
+        result = _real(_ELEMENTWISE[operator], left, right)
+        return result.astype(bool) if operator in ("min", "max") and left.dtype == right.dtype == bool else result
 
     def call(self, name: str, arguments: Sequence[Numbers]) -> Numbers:
         """A function, or an operator with one operand."""
         match name, arguments:
             case _, [value] if name in _UNARY:
                 self.pay(value.size)
-                return _real(_UNARY[name], value)
+                return _real(_UNARY[name], _truth(value) if name == "~" else value)
             case "min" | "max", [left, right]:
                 return self.binary(name, left, right)
             case "find", [value]:
                 self.pay(value.size)
-                found = np.flatnonzero(value.T) + 1.0
-                return found[None, :] if len(value) == 1 else found[:, None]
+                return _find(value)
             case "size", [value]:
                 return np.array([value.shape], dtype=float)
             case "size", [value, axis] if _count(axis) in (1, 2):
@@ -94,11 +101,14 @@ class Arithmetic:
         return first + step * np.arange(count)[None, :]
 
     def join(self, parts: Sequence[Numbers], axis: int) -> Numbers:
-        parts = [part for part in parts if part.size]
+        kind = bool if parts and all(part.dtype == bool for part in parts) else float
+        parts = [part for part in parts if part.shape != (0, 0)]
         if len({part.shape[1 - axis] for part in parts}) > 1:
-            raise InputError("the parts of this matrix differ in size")
+            parts = [part for part in parts if part.size]
+            if len({part.shape[1 - axis] for part in parts}) != 1:
+                raise InputError("the parts of this matrix differ in size")
         self.pay(sum(part.size for part in parts))
-        return np.concatenate(parts, axis) if parts else np.empty((0, 0))
+        return np.concatenate(parts, axis, dtype=kind) if parts else np.empty((0, 0), kind)
 
     def select(self, matrix: Numbers, subscripts: Sequence[Subscript]) -> Numbers:
         positions = self._positions(matrix, subscripts, may_grow=False)
@@ -108,15 +118,16 @@ class Arithmetic:
         (subscript,) = subscripts
         if subscript is None:
             return picked[:, None]
+        shape = (_find(subscript) if subscript.dtype == bool else subscript).shape
         # A vector picked from by a vector keeps its direction; otherwise the subscript gives the shape.
-        if matrix.size > 1 and 1 in matrix.shape and 1 in subscript.shape:
+        if matrix.size != 1 and 1 in matrix.shape and 1 in shape:
             return picked[None, :] if len(matrix) == 1 else picked[:, None]
-        if subscript.dtype == bool:
-            return picked[None, :] if len(subscript) == 1 else picked[:, None]
-        return picked.reshape(subscript.shape, order="F")
+        return picked.reshape(shape, order="F")
 
     def assign(self, matrix: Numbers, subscripts: Sequence[Subscript], value: Numbers) -> Numbers:
-        """Set entries, in place unless the matrix has to grow or to change its type."""
+        """Set entries, in place unless the matrix has to grow. Truth values stay truth values."""
+        if matrix.shape == (0, 0) and any(subscript is None for subscript in subscripts):
+            raise InputError("assigning to ':' of an empty matrix is not supported")
         positions = self._positions(matrix, subscripts, may_grow=len(subscripts) == 2)
         shape = [len(position) for position in positions]
         if len(shape) == 1:
@@ -126,8 +137,8 @@ class Arithmetic:
         if not fits and value.size != 1:
             raise InputError(f"cannot assign {_size(value)} to {' by '.join(map(str, shape))} entries")
         entries = value.item() if value.size == 1 else value.reshape(shape, order="F").copy()
-        if matrix.dtype == bool and value.dtype != bool:
-            matrix = matrix.astype(float)
+        if matrix.dtype == bool:
+            _truth(value)
         if len(shape) == 1:
             matrix.T.flat[positions[0]] = entries
             return matrix
@@ -168,7 +179,20 @@ def _real(function: Callable[..., Any], *operands: Numbers) -> Numbers:
         with np.errstate(all="ignore", invalid="raise"):
             return function(*(operand.astype(float, copy=False) for operand in operands))
     except FloatingPointError:
-        raise InputError("the result is not a real number") from None
+        raise InputError(_NOT_REAL) from None
+
+
+def _truth(value: Numbers) -> Numbers:
+    if np.isnan(value).any():
+        raise InputError("NaN is neither true nor false")
+    return value
+
+
+def _find(value: Numbers) -> Numbers:
+    found = np.flatnonzero(value.T) + 1.0
+    if not len(found) and value.shape in ((0, 0), (1, 1)):
+        return np.empty((0, 0))
+    return found[None, :] if len(value) == 1 else found[:, None]
 
 
 def _count(value: Numbers) -> int:

@@ -14,7 +14,8 @@ MAX_DEPTH = 40
 
 Struct = dict[str, Any]
 Value = Numbers | str | tuple[str, ...]
-"""A tuple stands for a cell array. Those hold names, so their contents are not kept."""
+"""A tuple stands for a cell array or for rows of text. Those hold names, so their contents are not kept."""
+NAMES = ("names",)
 
 _LEVELS = ["||", "&&", "|", "&", "== ~= < <= > >=", ":", "+ -", "* / .* ./", "^ .^"]
 _PRECEDENCE = {operator: level for level, operators in enumerate(_LEVELS) for operator in operators.split()}
@@ -74,6 +75,13 @@ class Expressions:
         self._scanner.expect(")")
         return arguments
 
+    def skip_subscripts(self, closing: str) -> None:
+        """Those of a list of names, whose size is not known."""
+        while True:
+            self._subscript(1)
+            if not self._scanner.accept(","):
+                return self._scanner.expect(closing)
+
     def _subscript(self, length: int) -> Subscript:
         outer, self._end = self._end, length
         subscript = None if self._scanner.accept(":") else self.matrix()
@@ -97,7 +105,7 @@ class Expressions:
 
     def _transposed(self, value: Value) -> Value:
         while self._scanner.accept("'", ".'"):
-            value = _numeric(value).T
+            value = value.T if isinstance(value, np.ndarray) else value and NAMES
         return value
 
     def _operand(self, in_brackets: bool) -> Value:
@@ -105,7 +113,7 @@ class Expressions:
         if token.kind == "number":
             return scalar(float(token.text.lower().replace("d", "e")))
         if token.kind == "string":
-            return token.text[1:-1]
+            return token.text[1:-1].replace(2 * token.text[0], token.text[0])
         if token.kind == "name":
             follower = self._scanner.token
             return self._named(token.text, follower.text == "(" and not (in_brackets and follower.spaced))
@@ -131,6 +139,10 @@ class Expressions:
             return self._arithmetic.select(_numeric(value), self.subscripts(_numeric(value)))
         if name in FUNCTIONS and has_parentheses:
             return self._arithmetic.call(name, [_numeric(argument) for argument in self.arguments()])
+        if name in ("cell", "cellstr", "char", "repmat") and has_parentheses:
+            if isinstance(self.arguments()[0], np.ndarray) and name != "cell":
+                raise InputError(f"{name} is supported only for names")
+            return NAMES
         if name in _CONSTANTS:
             return scalar(_CONSTANTS[name])
         if name in ("true", "false"):
@@ -147,33 +159,36 @@ class Expressions:
             raise InputError(f"the struct {name[:40]} can only be used field by field")
         return value
 
-    def _matrix_literal(self, start: int) -> Numbers:
-        blocks: list[Numbers] = []
+    def _matrix_literal(self, start: int) -> Value:
+        blocks: list[Value] = []
+        width = None
         while not self._scanner.accept("]"):
             if self._scanner.accept(";", "\n"):
                 continue
-            width = blocks[0].shape[1] if blocks else None
-            block = self._scanner.take_plain_rows(width)
-            if block is None:
-                block = self._row(start)
-            if not block.size:
-                continue
-            if width not in (None, block.shape[1]):
-                raise InputError(f"this row has {block.shape[1]} entries, but the rows above have {width}")
-            blocks.append(block)
-        return self._arithmetic.join(blocks, axis=0)
+            rows = self._scanner.take_plain_rows(width)
+            blocks.append(block := self._row(start) if rows is None else rows)
+            if isinstance(block, np.ndarray) and block.size:
+                if width not in (None, block.shape[1]):
+                    raise InputError(f"this row has {block.shape[1]} entries, but the rows above have {width}")
+                width = block.shape[1]
+        return self._joined(blocks, axis=0)
 
-    def _row(self, start: int) -> Numbers:
+    def _row(self, start: int) -> Value:
         scanner = self._scanner
         entries = []
         while scanner.token.text not in (";", "\n", "]"):
             if not scanner.token.text or (scanner.token.kind == "name" and scanner.assignment_follows()):
                 scanner.take()
                 raise InputError(f"the matrix that opens on line {scanner.line(start)} is never closed")
-            entries.append(self.matrix(in_brackets=True))
+            entries.append(self.value(in_brackets=True))
             if not (scanner.accept(",") or scanner.token.spaced or scanner.token.text in (";", "\n", "]", "")):
                 raise InputError(f"unexpected {scanner.take()} in a matrix")
-        return self._arithmetic.join(entries, axis=1)
+        return self._joined(entries, axis=1)
+
+    def _joined(self, parts: list[Value], axis: int) -> Value:
+        if parts and not any(isinstance(part, np.ndarray) for part in parts):
+            return parts[0] if len(parts) == 1 else NAMES
+        return self._arithmetic.join([_numeric(part) for part in parts], axis)
 
     def _cell_literal(self) -> Value:
         is_empty = self._scanner.token.text == "}"
@@ -181,7 +196,7 @@ class Expressions:
         while not self._scanner.accept("}"):
             if not self._scanner.accept(",", ";", "\n"):
                 self.value(in_brackets=True)
-        return () if is_empty else ("cell",)
+        return () if is_empty else NAMES
 
 
 def _numeric(value: Value) -> Numbers:

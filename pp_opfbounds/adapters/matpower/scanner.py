@@ -1,35 +1,58 @@
-"""MATLAB text as tokens, with short cuts through the plain data that makes up most of a case."""
+"""MATLAB text as tokens, with short cuts through the plain data that makes up most of a case.
+
+Text that only one of MATLAB and Octave runs is read as that one does. Text that they read differently is refused.
+"""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from pp_opfbounds.adapters.matpower.comments import EMPTIED_LINE, without_block_comments
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 
 MAX_TOKENS = 1_000_000
 """Plain rows of numbers, and lists of names, do not count."""
 
-# Directly after a value, a quote transposes it.
-_STRING = r"""(?<![\w.)\]}'"])'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+["]"""
+BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "function", "spmd", "unwind_protect")
+ENDS = ("end", "end_try_catch", "end_unwind_protect", *(f"end{block}" for block in BLOCKS))
+KEYWORDS = {*BLOCKS, *ENDS, "elseif", "else", "case", "otherwise", "catch", "do", "until", "unwind_protect_cleanup"}
+SEPARATORS = (";", ",", "\n")
+
+_SPACE = r"[ \t\f\xa0]"
+_LINE_COMMENT = r"[%\#](?!\{[ \t]*+(?:\n|\Z))[^\n]*+"
 _TOKEN = re.compile(
     rf"""
-    (?: [ \t\f\xa0]++ | \.\.\.[^\n]*+\n? | [%\#][^\n]*+ )*+
+    (?: {_SPACE}++ | {_LINE_COMMENT} | \.\.\.[^\n]*+\n? (?: {_SPACE}*+ {_LINE_COMMENT} \n )*+ )*+
     (?: (?P<number> (?: \d++ (?: \.(?![*/^.]) \d*+ )? | \.\d++ ) (?: [eEdD][-+]?\d++ )? )
-      | (?P<name> [A-Za-z]\w*+ (?: \.[A-Za-z]\w*+ )*+ )
-      | (?P<string> {_STRING} )
+      | (?P<name> [A-Za-z_]\w*+ (?: \.[A-Za-z]\w*+ )*+ )
       | (?P<symbol> \.[*/^'] | [=~<>]= | && | \|\| | [\s\S] | \Z )
     )
     """,
     re.VERBOSE | re.ASCII,
 )
-_BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*+%([{}])[ \t]*+$", re.MULTILINE)
-_PLAIN_ROWS = re.compile(r"((?:[-+0-9.eE \t\n;,]++|%[^\n]*+|[Ii]nf|NaN|nan)*+)(\])?")
-_PLAIN_CELL = re.compile(rf"(?:[-+0-9.eE \t\n;,]++|%[^\n]*+|{_STRING})*+(?=\}})")
-_COMMENT = re.compile(r"%[^\n]*+")
+_COMMENTED_LINE = re.compile(rf"\n{_SPACE}*+(?!{EMPTIED_LINE})%[^\n]*+\n")
+_SINGLE_QUOTED = re.compile(r"'(?:[^'\n]|'')*+'")
+_DOUBLE_QUOTED_IN_MATLAB = re.compile(r'"(?:[^"\n]|"")*+"(?![\w\\])')
+_DOUBLE_QUOTED_IN_OCTAVE = re.compile(r'"(?:[^"\\\n]|""|\\.)*+"(?![\w\\])')
+_INCREMENTS = {True: re.compile(r"(?:\+\+|--)(?!\.?\d)"), False: re.compile(r"(?:\+\+|--)(?![-+]|\.?\d)")}
+"""Two signs that may touch a variable, by whether a value comes before them."""
+_COMMAND = re.compile(rf"{_SPACE}*+\.\.\.|{_SPACE}++(?:[\w'\"]|(?![=(,;%#])[^\w\s]++(?!\s))")
+_PLAIN_WORDS = re.compile(r"""(?:[-\w \t:/=]|\.(?!\.\.)|'[^'\n]*+'|"[^"\\\n]*+")*+(?=[\n;,%#]|\Z)""")
+_PLAIN_ROWS = re.compile(rf"((?:[-+0-9.eE \t\n;,]++|{_LINE_COMMENT}|[Ii]nf|NaN|nan)*+)(\])?")
+_PLAIN_CELL = re.compile(
+    rf"""
+    (?: [0-9eE \t\n;,]++ | [-+](?![-+]) | \.\.\.[^\n]*+ | \. | {_LINE_COMMENT}
+      | (?<![\w.'"]) {_SINGLE_QUOTED.pattern} | "[^"\\\n]*+"
+    )*+ (?=\}})
+    """,
+    re.VERBOSE,
+)
+_COMMENT = re.compile(_LINE_COMMENT)
 _EMPTY_ENTRY = re.compile(r",[ \t]*+,")
 _ASSIGNMENT = re.compile(r"[ \t]*+=(?!=)")
+_EMPTY_BRACKETS = re.compile(rf"\[[\s;]*+\]{_SPACE}*+(?:[\n;,%#]|\Z)")
 _CHUNK = 1 << 16
 
 
@@ -51,20 +74,34 @@ class Token(NamedTuple):
 
 class Scanner:
     def __init__(self, text: str) -> None:
-        self._text = _without_block_comments(text) if "%{" in text else text
+        self._text = without_block_comments(text)
+        self._brackets: list[str] = []
+        self._follows_value = False
         self._count = 0
         self._tokenise_until = 0
-        self.token = self._previous = Token("symbol", "\n", 0, False)
-        self._move_to(0)
+        self.token = self._previous = Token("symbol", "\n", -1, False)
+        """The next token. The first is made up, so that an error in the text comes from `take`, with its line."""
 
     def line(self, position: int | None = None) -> int:
         """The line of a position, by default that of the token last taken."""
-        return self._text.count("\n", 0, self._previous.start if position is None else position) + 1
+        return self._text.count("\n", 0, max(self._previous.start, 0) if position is None else position) + 1
+
+    @property
+    def keyword(self) -> str:
+        """The next token if it is a keyword, which a field's name or a subscript is not. Else empty."""
+        is_keyword = self.token.text in KEYWORDS and not self._brackets and self._previous.text != "."
+        return self.token.text if is_keyword else ""
 
     def take(self) -> Token:
-        self._previous = self.token
-        self._move_to(self.token.end)
-        return self._previous
+        token = self.token
+        self._follows_value = (token.kind != "symbol" and not self.keyword) or token.text in ("'", ".'")
+        if token.text in ("(", "[", "{"):
+            self._brackets.append("@" if self._previous.text == "@" else token.text)
+        elif token.text in (")", "]", "}") and self._brackets:
+            self._follows_value = self._brackets.pop() != "@"
+        self._previous = token
+        self._move_to(token.end)
+        return token
 
     def accept(self, *texts: str) -> bool:
         found = self.token.text in texts
@@ -82,10 +119,16 @@ class Scanner:
         return token.text
 
     def space_follows(self) -> bool:
-        return self._text.startswith((" ", "\t", "\xa0", "..."), self.token.end)
+        if self._text.startswith("...", self.token.end):
+            raise self._ambiguous(self.token, "a sign directly before '...'", "Put it on the next line")
+        return self._text.startswith((" ", "\t", "\f", "\xa0"), self.token.end)
 
     def assignment_follows(self) -> bool:
         return _ASSIGNMENT.match(self._text, self.token.end) is not None
+
+    def empty_brackets_follow(self) -> bool:
+        """Only these delete entries. An expression that is empty does not."""
+        return _EMPTY_BRACKETS.match(self._text, self.token.start) is not None
 
     def take_plain_rows(self, width: int | None) -> Floats | None:
         """The next rows of a matrix at once, if they hold `width` numbers each and nothing else.
@@ -103,6 +146,7 @@ class Scanner:
         if rows is None or width not in (None, rows.shape[1]):
             self._tokenise_until = plain.end(1)
             return None
+        self._follows_value = False
         self._move_to(end)
         return rows
 
@@ -110,6 +154,19 @@ class Scanner:
         """Move to the closing brace, if only numbers and strings come before it."""
         if plain := _PLAIN_CELL.match(self._text, self.token.start):
             self._move_to(plain.end())
+
+    def skip(self) -> None:
+        """Pass a token of code that does not run, or a whole command such as `disp the end`, whose words are text."""
+        token, previous = self.token, self._previous.text
+        begins_statement = not self._brackets and previous in (*SEPARATORS, "else", "try", "otherwise", "do")
+        is_command = token.kind == "name" and not self.keyword and _COMMAND.match(self._text, token.end)
+        if begins_statement and (is_command or token.text == "!"):
+            self._previous = token
+            if not (is_command and (words := _PLAIN_WORDS.match(self._text, token.end))):
+                raise InputError(f"the command {token} is not supported, even where it does not run")
+            self._move_to(words.end())
+        elif self.take().text == "\\" and self.token.text == "\n":
+            raise self._ambiguous(token, "a backslash at the end of a line", "Use '...'")
 
     def _move_to(self, position: int) -> None:
         self._count += 1
@@ -119,7 +176,38 @@ class Scanner:
         assert match is not None
         kind = str(match.lastgroup)
         start = match.start(kind)
-        self.token = Token(kind, match[kind], start, start > position)
+        token = Token(kind, match[kind], start, start > position)
+        if token.text in ("%", "#"):
+            raise self._ambiguous(token, f"{token.text}{{ after code", "Put it on a line of its own")
+        if token.text in ("+", "-") and _INCREMENTS[self._follows_value].match(self._text, start):
+            raise self._ambiguous(token, 2 * token.text, "Put a space between the signs, or write the sum out")
+        if token.spaced and _COMMENTED_LINE.search(self._text, position, start) and self._line_end_would_matter(token):
+            raise self._ambiguous(token, "a comment line after '...'", "Begin the comment with '...' too")
+        begins_entry = token.spaced and self._brackets[-1:] in (["["], ["{"])
+        if token.text == '"' or (token.text == "'" and (begins_entry or not self._follows_value)):
+            token = self._string(token)
+        self.token = token
+
+    def _line_end_would_matter(self, following: Token) -> bool:
+        """Octave continues a statement past a comment line, where MATLAB ends the row or the statement."""
+        bracket = self._brackets[-1] if self._brackets else ""
+        if bracket not in ("", "[") or following.text in (";", "\n", "]", ""):
+            return False
+        return self._follows_value or (bracket == "[" and self._previous.text == ",")
+
+    def _string(self, quote: Token) -> Token:
+        patterns = [_SINGLE_QUOTED] if quote.text == "'" else [_DOUBLE_QUOTED_IN_MATLAB, _DOUBLE_QUOTED_IN_OCTAVE]
+        readings = {match[0] for pattern in patterns if (match := pattern.match(self._text, quote.start))}
+        if len(readings) > 1:
+            raise self._ambiguous(quote, 'a string with \\"', "Use single quotes")
+        if not readings:
+            self._previous = quote
+            raise InputError("a string is not closed on its line")
+        return quote._replace(kind="string", text=readings.pop())
+
+    def _ambiguous(self, token: Token, what: str, remedy: str) -> InputError:
+        self._previous = token
+        return InputError(f"MATLAB and Octave read {what} differently. {remedy}")
 
 
 def _numbers(text: str) -> Floats | None:
@@ -133,19 +221,3 @@ def _numbers(text: str) -> Floats | None:
         return np.loadtxt(text.split("\n"), ndmin=2, comments=None)
     except ValueError:
         return None
-
-
-def _without_block_comments(text: str) -> str:
-    """Block comments nest. Their lines stay, to be counted."""
-    pieces = []
-    depth = position = 0
-    for mark in _BLOCK_COMMENT_MARK.finditer(text):
-        before = text[position : mark.start()]
-        pieces.append("\n" * before.count("\n") if depth else before)
-        depth = depth + 1 if mark[1] == "{" else max(depth - 1, 0)
-        position = mark.end()
-    if depth:
-        # MATLAB would drop the rest of the file in silence, which is hardly what its author meant.
-        line = text.count("\n", 0, position) + 1
-        raise InputError(f"line {line}: the file ends inside a block comment")
-    return "".join(pieces) + text[position:]

@@ -7,8 +7,8 @@ import numpy as np
 
 from pp_opfbounds.adapters.matpower.arithmetic import Arithmetic, scalar
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
-from pp_opfbounds.adapters.matpower.expressions import MAX_DEPTH, Expressions, Struct
-from pp_opfbounds.adapters.matpower.scanner import Scanner
+from pp_opfbounds.adapters.matpower.expressions import MAX_DEPTH, NAMES, Expressions, Struct
+from pp_opfbounds.adapters.matpower.scanner import BLOCKS, ENDS, SEPARATORS, Scanner
 from pp_opfbounds.errors import InputError
 
 
@@ -33,9 +33,7 @@ _INDEX_FUNCTIONS = {
     },
 }
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
-_SEPARATORS = (";", ",", "\n")
-_BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "function")
-_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction")
+_IF_ENDS = ("end", "endif")
 
 
 def run_script(text: str) -> Struct:
@@ -61,13 +59,14 @@ class _Script:
         outputs = self._header() if scanner.accept("function") else []
         while self._skip_separators():
             if scanner.accept("return"):
+                self._skip_rest()
                 return self._case(outputs)
-            if outputs and not self._open_ifs and scanner.accept(*_ENDS):
+            if outputs and not self._open_ifs and scanner.accept("end", "endfunction"):
                 if self._skip_separators():
                     raise InputError(f"{scanner.take()} after the end of the function is not supported")
             elif not self._control():
                 self._statement()
-                if (token := scanner.take()).text not in (*_SEPARATORS, ""):
+                if (token := scanner.take()).text not in (*SEPARATORS, ""):
                     raise InputError(f"unexpected {token}")
         if self._open_ifs:
             raise InputError("the file ends inside an 'if'")
@@ -85,7 +84,7 @@ class _Script:
 
     def _skip_separators(self) -> bool:
         """Whether a statement follows."""
-        while self._scanner.accept(*_SEPARATORS):
+        while self._scanner.accept(*SEPARATORS):
             pass
         return bool(self._scanner.token.text)
 
@@ -94,13 +93,15 @@ class _Script:
         outputs = self._names() if scanner.accept("[") else [scanner.take_name()]
         scanner.expect("=")
         # MATLAB goes by the name of the file, so whatever stands here does no harm.
-        while scanner.token.text not in (";", "\n", ""):
+        while scanner.token.text not in (*SEPARATORS, "(", "=", ""):
             scanner.take()
+        if scanner.accept("("):
+            self._names(")")
         return outputs
 
-    def _names(self) -> list[str]:
+    def _names(self, closing: str = "]") -> list[str]:
         names = []
-        while not self._scanner.accept("]"):
+        while not self._scanner.accept(closing):
             names.append("~" if self._scanner.accept("~") else self._scanner.take_name())
             self._scanner.accept(",")
         return names
@@ -110,10 +111,10 @@ class _Script:
         if self._scanner.accept("if"):
             keyword = "elseif"
             while keyword == "elseif" and not self._condition():
-                keyword = self._skip_to("elseif", "else", *_ENDS)
-            self._open_ifs += keyword not in _ENDS
-        elif self._open_ifs and self._scanner.token.text in ("elseif", "else", *_ENDS):
-            self._skip_to(*_ENDS)
+                keyword = self._skip_to("elseif", "else", *_IF_ENDS)
+            self._open_ifs += keyword not in _IF_ENDS
+        elif self._open_ifs and self._scanner.keyword in ("elseif", "else", *_IF_ENDS):
+            self._skip_to(*_IF_ENDS)
             self._open_ifs -= 1
         else:
             return False
@@ -127,14 +128,24 @@ class _Script:
         return bool(value.size and value.all())
 
     def _skip_to(self, *keywords: str) -> str:
-        blocks = brackets = 0
-        while text := self._scanner.take().text:
-            brackets += (text in ("(", "[", "{")) - (text in (")", "]", "}"))
-            if not brackets:
-                if not blocks and text in keywords:
-                    return text
-                blocks += (text in _BLOCKS) - (text in _ENDS)
+        scanner, blocks = self._scanner, 0
+        while scanner.token.text:
+            keyword = scanner.keyword
+            scanner.skip()
+            if not blocks and keyword in keywords:
+                return keyword
+            blocks += (keyword in BLOCKS) - (keyword in ENDS)
+            if blocks < 0:
+                raise InputError(f"{keyword!r} cannot end an 'if'")
         raise InputError("the file ends inside an 'if'")
+
+    def _skip_rest(self) -> None:
+        """A function further down would take the place of a built-in one that the statements have called."""
+        while self._scanner.token.text:
+            keyword = self._scanner.keyword
+            self._scanner.skip()
+            if keyword == "function":
+                raise InputError("a second function is not supported")
 
     def _statement(self) -> None:
         scanner = self._scanner
@@ -146,7 +157,9 @@ class _Script:
             self._assign(name)
         elif name.partition(".")[0] in self._variables and scanner.accept("("):
             self._assign_entries(name)
-        elif name == "define_constants":
+        elif scanner.accept("{"):
+            self._assign_names(name, "}")
+        elif name == "define_constants" and name not in self._variables:
             for constants in _INDEX_FUNCTIONS.values():
                 self._variables.update(_scalars(constants))
         elif name in ("disp", "fprintf", "warning"):
@@ -160,7 +173,7 @@ class _Script:
     def _assign_indices(self, names: list[str]) -> None:
         self._scanner.expect("=")
         function = self._scanner.take_name()
-        if function in self._variables or len(names) > len(_INDEX_FUNCTIONS.get(function, ())):
+        if function in self._variables or not 0 < len(names) <= len(_INDEX_FUNCTIONS.get(function, ())):
             raise InputError(f"{function[:40]!r} with {len(names)} results is not supported")
         self._skip_empty_parentheses()
         for name, index in zip(names, _INDEX_FUNCTIONS.get(function, {}).values(), strict=False):
@@ -186,16 +199,28 @@ class _Script:
     def _assign_entries(self, name: str) -> None:
         struct, field = self._place(name)
         matrix = struct.get(field)
+        if isinstance(matrix, tuple):
+            self._assign_names(name, ")")
+            return
         if not isinstance(matrix, np.ndarray):
             raise InputError(f"{name[:40]} is not a matrix that has been set")
         subscripts = self._expressions.subscripts(matrix)
         self._scanner.expect("=")
-        is_literal = self._scanner.token.text == "["
+        deletes = self._scanner.empty_brackets_follow()
         value = self._expressions.matrix()
-        if is_literal and not value.size:
+        if deletes:
             struct[field] = self._arithmetic.delete(matrix, subscripts)
         else:
             struct[field] = self._arithmetic.assign(matrix, subscripts, value)
+
+    def _assign_names(self, name: str, closing: str) -> None:
+        struct, field = self._place(name)
+        if not isinstance(struct.get(field, ()), tuple):
+            raise InputError(f"{name[:40]} is not a cell array")
+        self._expressions.skip_subscripts(closing)
+        self._scanner.expect("=")
+        self._expressions.value()
+        struct[field] = NAMES
 
     def _place(self, name: str) -> tuple[Struct, str]:
         """The struct that holds a dotted name, made if need be, and the field."""
