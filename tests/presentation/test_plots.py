@@ -13,7 +13,7 @@ from pandapower.toolbox import nets_equal
 from scipy.spatial.distance import pdist
 
 from pp_opfbounds import InputError
-from pp_opfbounds.results.plots import plot_history, plot_scenarios
+from pp_opfbounds.results.plots import layout, plot_history, plot_scenarios
 from pp_opfbounds.results.plots.layout import complete_places
 from tests.presentation.examples import MATPOWER_FILE, overloaded_ring, quickly, ring
 
@@ -125,12 +125,24 @@ def test_the_grid_must_be_the_certified_one(tightened):
         quickly(MATPOWER_FILE).plot_grid(MATPOWER_FILE)
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 40, 1200])
+@pytest.mark.parametrize("count", [1, 2, 3, 40, 1001, 1200, 3000])
 def test_no_two_buses_share_a_place_in_a_star_with_an_island(count):
     leaves = np.arange(1, count - 1)
     places = complete_places(np.full((count, 2), np.nan), 0 * leaves, leaves)
     assert np.isfinite(places).all()
     assert (pdist(places) > 1e-4).all()
+
+
+def test_buses_stay_apart_wherever_the_axes_put_them(monkeypatch):
+    monkeypatch.setattr(layout, "_principal_coordinates", lambda matrix: np.eye(len(matrix), 2))
+    leaves = np.arange(1, 4000)
+    assert pdist(complete_places(np.full((4000, 2), np.nan), 0 * leaves, leaves)).min() > 1e-3
+
+
+def test_rounding_does_not_choose_among_equal_axes():
+    star = np.eye(50) - 1 / 50
+    noisy = star + 1e-15 * np.random.default_rng(0).normal(size=star.shape)
+    assert layout._principal_coordinates(noisy) == pytest.approx(layout._principal_coordinates(star), abs=1e-9)
 
 
 @pytest.mark.parametrize(

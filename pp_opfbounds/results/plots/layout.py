@@ -10,6 +10,8 @@ _PIVOTS = 50
 _MOST_REFINED = 1000
 """Refining takes time and memory for every pair of buses."""
 _REFINEMENTS = 100
+_SQUARE = 0.1
+"""The side of the squares within which buses are spread out, in branch lengths."""
 
 
 def complete_places(known: Floats, start: Ints, end: Ints) -> Floats:
@@ -36,6 +38,25 @@ def _scatter(count: int) -> Floats:
     return np.c_[np.cos(golden_angle), np.sin(golden_angle)]
 
 
+def _principal_coordinates(matrix: Floats) -> Floats:
+    """By iteration from a fixed start. A symmetric net has many equal axes, among which an SVD picks by rounding."""
+    gram, axes = matrix.T @ matrix, _scatter(matrix.shape[1])
+    gram += 1e-6 * np.trace(gram) * np.eye(len(gram))  # A chain has one axis, and the second must not be noise.
+    for _ in range(_REFINEMENTS):
+        axes, triangle = np.linalg.qr(gram @ axes)
+        axes *= np.sign(np.diag(triangle))
+    return matrix @ axes / np.abs(np.diag(triangle)) ** 0.25
+
+
+def _apart(places: Floats) -> Floats:
+    """The buses in each square of a grid, set out like a sunflower's seeds, so that no two can meet."""
+    squares, square, counts = np.unique(np.round(places / _SQUARE), axis=0, return_inverse=True, return_counts=True)
+    square = square.ravel()
+    rank = np.argsort(np.argsort(square, kind="stable")) - (np.cumsum(counts) - counts)[square]
+    seeds = 0.45 * np.sqrt(rank / counts[square])[:, None] * _scatter(counts.max())[rank]
+    return _SQUARE * (squares[square] + seeds)
+
+
 def _layout(graph: csr_matrix) -> Floats:
     """Distances follow the number of branches between buses: pivot MDS, then stress majorisation."""
     count = graph.shape[0]
@@ -44,10 +65,9 @@ def _layout(graph: csr_matrix) -> Floats:
     pivots = np.unique(np.linspace(0, count - 1, _PIVOTS).astype(int))
     squares = dijkstra(graph, False, pivots, unweighted=True).T ** 2
     squares -= squares.mean(axis=0)
-    vectors, sizes, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
-    places = vectors[:, :2] * np.sqrt(sizes[:2])
+    places = _principal_coordinates(squares - squares.mean(axis=1, keepdims=True))
     # Leaves of one bus are equally far from all pivots, and would hide each other.
-    places = places * np.sqrt(squares.max()) / np.ptp(places) + 0.2 * _scatter(count)
+    places = _apart(places * np.sqrt(squares.max()) / np.ptp(places) + 0.2 * _scatter(count))
     if count > _MOST_REFINED:
         return places
     hops = dijkstra(graph, False, unweighted=True) + np.diag(np.full(count, np.inf))
