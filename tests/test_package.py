@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -35,6 +36,28 @@ def test_data_flows_one_way(layer):
     imported = {module.split(".")[1] for module in modules if module.startswith("pp_opfbounds.")}
     assert files
     assert imported <= {layer, "arrays", "errors", *KNOWS[layer]}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports in functions and for type checkers count too."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "pp_opfbounds").rglob("*.py")
+    }
+
+    def imported(file):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                package = file.relative_to(ROOT).parts[: -node.level]
+                module = ".".join(filter(None, [*package, node.module]))
+                names = (f"{module}.{alias.name}" for alias in node.names)
+                yield from (name if name in files else module for name in names)
+
+    graph = {module: set(imported(file)) & files.keys() for module, file in files.items()}
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("pp_opfbounds.results.report") < order.index("pp_opfbounds.results.certificate")
 
 
 def test_importing_prints_nothing_and_changes_no_global_state():

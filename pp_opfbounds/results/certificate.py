@@ -1,67 +1,24 @@
 """What `certify` returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from enum import StrEnum
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results import outward, plots
-from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.results.findings import Findings, Status
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.search.ledger import gap_percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-class Status(StrEnum):
-    OPTIMAL = "optimal"
-    """The gap is at most the target."""
-    BOUNDED = "bounded"
-    """There is a solution, and a larger gap."""
-    INFEASIBLE = "infeasible"
-    """It is proved that there is no solution."""
-    UNDECIDED = "undecided"
-    """There is a lower bound, but no solution in hand."""
-
-    def __repr__(self) -> str:
-        return repr(self.value)
-
-    @classmethod
-    def of(cls, lower: float, upper: float, target_gap_percent: float) -> "Status":
-        if upper == float("inf"):
-            return cls.INFEASIBLE if lower == upper else cls.UNDECIDED
-        return cls.OPTIMAL if gap_percent(lower, upper) <= target_gap_percent else cls.BOUNDED
+__all__ = ["Certificate", "Status"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(Findings):
     """What is proved about a problem. Print it for the same in words."""
-
-    status: Status
-    lower_bound: float
-    """No feasible point costs less."""
-    upper_bound: float
-    """The cost of the best checked AC solution."""
-    gap_percent: float
-    max_violation: float
-    """Of that solution, per unit."""
-    runopp_cost: float
-    limits: TightenedLimits
-    conflicts: pd.DataFrame
-    """When infeasible: limits to change, all together, the most important first."""
-    history: pd.DataFrame
-    notes: list[str]
-    relaxation: str
-    seconds: float
-    _advice: str = field(repr=False)
-    _source: Source = field(repr=False)
-    _point: Point | None = field(repr=False)
 
     def write_solution(self, net: Any) -> None:
         """Fill the standard result tables and `res_cost` from the best solution, as `runopp` would."""

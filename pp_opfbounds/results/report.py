@@ -5,12 +5,9 @@ import textwrap
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
-from typing import TYPE_CHECKING
 
+from pp_opfbounds.results.findings import Findings
 from pp_opfbounds.search.ledger import gap_percent
-
-if TYPE_CHECKING:
-    from pp_opfbounds.results.certificate import Certificate
 
 _WIDTH = 100
 _COST_DIGITS = 7
@@ -52,7 +49,7 @@ class Report:
         )
 
 
-def report_of(certificate: "Certificate", most_conflicts: int = 5) -> Report:
+def report_of(certificate: Findings, most_conflicts: int = 5) -> Report:
     source = certificate._source
     sections = {
         "For": [f"{source.problem}, with branch limits on {_FLOW_LIMITS[source.case.flow_limit]}"],
@@ -93,7 +90,7 @@ def _rounded(value: float, digits: int, rounding: str) -> str:
     return f"{number:f}" if -7 < number.adjusted() < 15 else f"{number:e}"
 
 
-def _verdict(certificate: "Certificate") -> str:
+def _verdict(certificate: Findings) -> str:
     if certificate.status == "infeasible":
         return "it is proved that no operating point meets all the limits"
     if certificate.status == "undecided":
@@ -106,7 +103,7 @@ def _verdict(certificate: "Certificate") -> str:
     return f"a cheaper solution may exist, but it is proved to save at most {gap}"
 
 
-def _solution(certificate: "Certificate") -> list[str]:
+def _solution(certificate: Findings) -> list[str]:
     if not math.isfinite(certificate.upper_bound):
         return []
     return [f"{cost_above(certificate.upper_bound)} (its cost; checked against the AC equations and all limits)"]
@@ -118,7 +115,7 @@ def _lower_bound(bound: float) -> list[str]:
     return ["none was proved"] if bound < 0 else []
 
 
-def _runopp(certificate: "Certificate") -> list[str]:
+def _runopp(certificate: Findings) -> list[str]:
     cost, lower = certificate.runopp_cost, certificate.lower_bound
     if not math.isfinite(cost):
         return []
@@ -134,7 +131,7 @@ def _runopp(certificate: "Certificate") -> list[str]:
     return [f"{cost_above(cost)} ({'; '.join(['its cost', *findings])})"]
 
 
-def _conflicts(certificate: "Certificate", most: int) -> list[str]:
+def _conflicts(certificate: Findings, most: int) -> list[str]:
     conflicts = certificate.conflicts
     lines = [describe_conflict(*row) for row in conflicts.head(most).itertuples(index=False)]
     return lines + ([f"and {len(conflicts) - most} more in `conflicts`"] if len(conflicts) > most else [])

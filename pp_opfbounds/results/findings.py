@@ -1,0 +1,54 @@
+"""What a run has proved, as plain data for the text and the pictures."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import pandas as pd
+
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.search.ledger import gap_percent
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    """The gap is at most the target."""
+    BOUNDED = "bounded"
+    """There is a solution, and a larger gap."""
+    INFEASIBLE = "infeasible"
+    """It is proved that there is no solution."""
+    UNDECIDED = "undecided"
+    """There is a lower bound, but no solution in hand."""
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    @classmethod
+    def of(cls, lower: float, upper: float, target_gap_percent: float) -> "Status":
+        if upper == float("inf"):
+            return cls.INFEASIBLE if lower == upper else cls.UNDECIDED
+        return cls.OPTIMAL if gap_percent(lower, upper) <= target_gap_percent else cls.BOUNDED
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    status: Status
+    lower_bound: float
+    """No feasible point costs less."""
+    upper_bound: float
+    """The cost of the best checked AC solution."""
+    gap_percent: float
+    max_violation: float
+    """Of that solution, per unit."""
+    runopp_cost: float
+    limits: TightenedLimits
+    conflicts: pd.DataFrame
+    """When infeasible: limits to change, all together, the most important first."""
+    history: pd.DataFrame
+    notes: list[str]
+    relaxation: str
+    seconds: float
+    _advice: str = field(repr=False)
+    _source: Source = field(repr=False)
+    _point: Point | None = field(repr=False)
