@@ -16,6 +16,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
+from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.api.certify import certify
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate, Status
@@ -72,6 +74,7 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
     with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
         net = _load(case)
         if output is not None and isinstance(net, Path):
+            read_fields(net)  # A file of another format gets its own message.
             raise InputError(
                 f"--output saves a pandapower net, but {case} is read as a MATPOWER case, which has no "
                 "tables for bounds. Use --json to keep its result."
@@ -88,12 +91,10 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
 def _load(case: str) -> Any:
     """A pandapower net, or the path of a MATPOWER case."""
     path = Path(case)
-    if path.suffix.lower() in (".xlsx", ".p", ".pkl", ".pickle"):
-        raise InputError(f"Cannot read {case}: a pandapower net must be saved with to_json.")
-    if path.suffix.lower() == ".json":
-        from pp_opfbounds.adapters.pandapower import load_json
+    if suffix_of(path) in NET_SUFFIXES:
+        from pp_opfbounds.adapters.pandapower import load_net
 
-        return load_json(path)
+        return load_net(path)
     if os.path.isfile(case) or not case.isidentifier():
         return path
     networks = _named_networks()
@@ -165,7 +166,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "case",
         metavar="CASE",
-        help="a MATPOWER .m or .mat file, a pandapower .json file, or a name from pandapower.networks",
+        help="a MATPOWER .m or .mat file, a pandapower .json or .xlsx file, or a name from pandapower.networks",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('pp_opfbounds')}")
     switch = argparse.BooleanOptionalAction

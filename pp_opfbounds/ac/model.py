@@ -14,6 +14,8 @@ NARROW = 1e-8
 """A range narrower than this is one value: a barrier has no room in it."""
 
 _SMALLEST_FLOW_UNIT = 1e-4
+_MOST_SEGMENTS = 1000
+"""Of one cost. Far more stall IPOPT where it cannot be stopped. Its solution is priced with all of them."""
 _STEEPEST_COST = 100.0
 
 
@@ -103,7 +105,8 @@ class CostModel(NetworkModel):
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        nlp, costs = self.nlp, case.costs
+        nlp = self.nlp
+        self._costs = costs = case.costs.thinned(_MOST_SEGMENTS)
         self._scale = _STEEPEST_COST / _steepest_slope(case)
         polynomial = self._scale * costs.polynomial.T
         in_objective = np.zeros((1, len(self.output)), np.intp)
@@ -120,7 +123,7 @@ class CostModel(NetworkModel):
         self.price[epigraphs] = _STEEPEST_COST
 
     def start_at(self, point: Point) -> Floats:
-        x, costs = super().start_at(point), self.case.costs
+        x, costs = super().start_at(point), self._costs
         lines = costs.segment_slope * point.output[costs.segment_output] + costs.segment_intercept
         x[self._segment_epigraph] = -np.inf
         np.maximum.at(x, self._segment_epigraph, self._epigraph_scale * lines)

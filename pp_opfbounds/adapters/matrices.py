@@ -11,6 +11,12 @@ from pp_opfbounds.problem.case import Costs
 PIECEWISE, POLYNOMIAL = 1, 2
 MODEL, NCOST, COST = 0, 3, 4
 
+MAX_NUMBERS = 50_000_000
+"""How many numbers all the statements of a file may produce together, and how many a table may hold."""
+MAX_SEGMENTS = 500_000
+"""Of all costs together. A solver cannot be stopped while it sets up their rows."""
+MAX_DEGREE = 100
+
 
 def costs_from_gencost(
     gencost: Floats,
@@ -24,30 +30,51 @@ def costs_from_gencost(
     count = gencost[:, NCOST].astype(np.intp)
     data = gencost[:, COST:]
     is_polynomial = gencost[:, MODEL] == POLYNOMIAL
-    polynomial = np.zeros((2 * unit_count, count[is_polynomial].max(initial=3)))
 
     with np.errstate(all="ignore"):
-        row, position = _entries(np.where(is_polynomial, count, 0))
+        row, position = np.nonzero(_first(np.where(is_polynomial, count, 0), data.shape[1]) & (data != 0))
         power = count[row] - 1 - position
-        coefficient = data[row, position]
-        polynomial[row, power] = np.where(coefficient == 0, 0.0, coefficient * float(base_mva) ** power)
+        _refuse(row[power > MAX_DEGREE], name_row, f"has a polynomial beyond the limit of degree {MAX_DEGREE}")
+        polynomial = np.zeros((2 * unit_count, power.max(initial=2) + 1))
+        polynomial[row, power] = data[row, position] * float(base_mva) ** power
 
-        row, position = _entries(np.where(is_polynomial, 0, count - 1))
+        row, position = np.nonzero(_segments(gencost) & ~_repeats(gencost))
+        if len(row) > MAX_SEGMENTS:
+            raise InputError(
+                f"The piecewise linear costs have {len(row):,} segments, more than the limit of {MAX_SEGMENTS:,}. "
+                f"The most are in {name_row(int(np.bincount(row).argmax()))}."
+            )
         x0, y0, x1, y1 = (data[row, 2 * position + offset] for offset in range(4))
         slope = (y1 - y0) / (x1 - x0)
         slope, intercept = slope * base_mva, y0 - slope * x0
 
-    _refuse(row[x0 == x1], name_row, "has two points of its piecewise linear cost at the same power")
+    segments = np.bincount(row, minlength=len(gencost))
+    upright = np.r_[row[x0 == x1], np.flatnonzero(~is_polynomial & (segments == 0))]
+    _refuse(upright, name_row, "has two points of its piecewise linear cost at the same power")
     not_finite = np.r_[row[~np.isfinite(slope) | ~np.isfinite(intercept)], _rows(~np.isfinite(polynomial))]
     _refuse(not_finite, name_row, "has a cost that is NaN or infinite")
 
-    alone = count[row] == 2
+    alone = segments[row] == 1
     polynomial[row[alone], 0] = intercept[alone]
     polynomial[row[alone], 1] = slope[alone]
     width = np.flatnonzero(polynomial.any(axis=0)).max(initial=2) + 1
     kept = np.lexsort((x0, row))
     kept = kept[~alone[kept]]
     return Costs(polynomial[:, :width], row[kept], slope[kept], intercept[kept])
+
+
+def check_cost_table_size(rows: int, width: int, widest: str) -> None:
+    """Before it is made: one wide row makes all the others as wide."""
+    if rows * width > MAX_NUMBERS:
+        raise InputError(
+            f"{widest} needs {width:,} columns, so the table of all costs would hold more than the limit of "
+            f"{MAX_NUMBERS:,} numbers."
+        )
+
+
+def repeated_points(gencost: Floats) -> Ints:
+    """For each row, how many points of its piecewise linear cost equal the one before them."""
+    return (_segments(gencost) & _repeats(gencost)).sum(axis=1)
 
 
 def nonconvex_piecewise_outputs(costs: Costs) -> Ints:
@@ -83,7 +110,18 @@ def _rows(marked: Bools) -> Ints:
     return np.flatnonzero(marked.any(axis=1))
 
 
-def _entries(counts: Ints) -> tuple[Ints, Ints]:
-    """The row and position of the first `counts[row]` entries of each row."""
-    row, position = np.nonzero(np.arange(counts.max(initial=0)) < counts[:, None])
-    return row, position
+def _first(counts: Floats | Ints, width: int) -> Bools:
+    """The first `counts[row]` places of each row."""
+    return np.arange(width) < counts[:, None]
+
+
+def _segments(gencost: Floats) -> Bools:
+    """For each row and each two neighbouring points, whether they belong to a piecewise linear cost."""
+    counts = np.where(gencost[:, MODEL] == PIECEWISE, gencost[:, NCOST] - 1, 0)
+    return _first(counts, (gencost.shape[1] - COST) // 2 - 1)
+
+
+def _repeats(gencost: Floats) -> Bools:
+    """Likewise, whether they are equal."""
+    x, y = gencost[:, COST:-1:2], gencost[:, COST + 1 :: 2]
+    return (x[:, 1:] == x[:, :-1]) & (y[:, 1:] == y[:, :-1])

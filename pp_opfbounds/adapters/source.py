@@ -51,6 +51,10 @@ class Source(ABC):
     branch_rows: pd.Series
     """Likewise for branches, by (element, index, winding); winding is "" except on a trafo3w."""
 
+    def name_element(self, element: str, index: int) -> str:
+        """What a person calls the `element` and `index` of a suggestion or a table, such as "line 3"."""
+        return f"{element} {index}"
+
     @abstractmethod
     def name_bus(self, row: int) -> str:
         """Such as "bus 7", or "the star point of trafo3w 2"."""

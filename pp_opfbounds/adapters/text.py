@@ -1,7 +1,10 @@
 """Files as people save them."""
 
 import codecs
+import gzip
 import os
+import zlib
+from io import BytesIO
 
 from pp_opfbounds.errors import InputError
 
@@ -16,6 +19,7 @@ _MARKS = {
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Unpacked, if the file is gzipped."""
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -26,22 +30,32 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"Cannot read {os.fspath(path)}: {reason}.") from error
     if max(size, len(content)) > MAX_FILE_BYTES:
         raise InputError(f"{os.fspath(path)} is larger than the limit of {MAX_FILE_BYTES / 1e6:g} MB.")
+    return _unpacked(content, os.fspath(path)) if content.startswith(b"\x1f\x8b") else content
+
+
+def _unpacked(content: bytes, name: str) -> bytes:
+    try:
+        with gzip.open(BytesIO(content)) as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is a damaged gzip file: {error}.") from error
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{name} unpacks to more than the limit of {MAX_FILE_BYTES / 1e6:g} MB.")
     return content
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
-    """The file's text, whatever its encoding, with plain line feeds."""
-    content = read_bytes(path)
+def decoded(content: bytes, name: str) -> str:
+    """A file's text, whatever its encoding, with plain line feeds."""
     encoding = _encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
-            raise InputError(f"{os.fspath(path)} is cut short, or is not {encoding} text.") from error
+            raise InputError(f"{name} is cut short, or is not {encoding} text.") from error
         # Code pages agree on ASCII, so a wrong guess can garble a name or a comment, but no number.
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
-        raise InputError(f"{os.fspath(path)} is not a text file.")
+        raise InputError(f"{name} is not a text file.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # DOS tools end a file with Ctrl-Z.

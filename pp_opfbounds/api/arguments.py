@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from pp_opfbounds.ac.local import choose_engine
+from pp_opfbounds.adapters.magnitudes import check_output_ranges
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
@@ -46,13 +47,16 @@ def seconds_of(time_limit: float | None, auto: bool = False) -> float:
 
 def limits_of(source: Source, network: Network, demand: Interval | None = None) -> Limits:
     try:
-        return initial_limits(network, demand)
+        limits = initial_limits(network, demand)
     except UnlimitedUnits as error:
         names = " and ".join(dict.fromkeys(source.name_unit(unit) for unit in error.units))
         raise InputError(
             f"The cost may fall without end, because {names} can trade power with each other without any limit. "
             "Give them limits on P and Q."
         ) from None
+    if not limits.empty:
+        check_output_ranges(source, limits.output.magnitude)
+    return limits
 
 
 @contextmanager

@@ -38,7 +38,7 @@ def certify(
     on it changes. Ctrl-C, like the time limit, returns the best result so far.
 
     Args:
-        net: A pandapower net, a path (.m, .mat or pandapower .json) or a PYPOWER case dict.
+        net: A pandapower net, a path (.m, .mat, or pandapower's .json or .xlsx; also gzipped) or a PYPOWER case dict.
         relaxation: "auto", or a name such as "soc", "qc-n" or "sdp-n+qc+lnc".
         target_gap_percent: The gap up to which a solution counts as optimal, and at which "auto" stops.
         time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.

@@ -126,6 +126,18 @@ class Costs(FrozenArrays):
     def total(self, output: Floats) -> float:
         return float(self.per_output(output).sum())
 
+    def thinned(self, most: int) -> "Costs":
+        """Nearly the same costs, with about `most` segments of an output that has more: spread by rank and by slope."""
+        kept = np.ones(len(self.segment_output), dtype=bool)
+        for output in np.flatnonzero(np.bincount(self.segment_output) > most):
+            own = np.flatnonzero(self.segment_output == output)
+            own = own[np.argsort(self.segment_slope[own], kind="stable")]
+            slopes = self.segment_slope[own]
+            by_rank = np.linspace(0, len(own) - 1, most // 2).astype(np.intp)
+            by_slope = np.searchsorted(slopes, np.linspace(slopes[0], slopes[-1], most // 2))
+            kept[np.delete(own, np.union1d(by_rank, by_slope))] = False
+        return Costs(self.polynomial, self.segment_output[kept], self.segment_slope[kept], self.segment_intercept[kept])
+
 
 @dataclass(frozen=True, eq=False)
 class Case:

@@ -11,6 +11,9 @@ from pp_opfbounds.problem.network import TWO_PI, Network, Pairs
 from pp_opfbounds.problem.unlimited import bound_unlimited_outputs
 from pp_opfbounds.rounding import Interval
 
+_SWAMPING = 1e12
+"""The rounding error of a larger term, such as a limit of 1e30, would swamp the others in its sum."""
+
 
 def stated_demand(case: Case) -> Interval:
     return Interval.of(np.concatenate([case.buses.demand.real, case.buses.demand.imag]))
@@ -154,7 +157,7 @@ def _drawn(network: Network, limits: Limits) -> Interval:
 
 def _sum_of_others(terms: Interval, group: Ints) -> Interval:
     def lowest(values: Floats) -> Floats:
-        infinite = np.isinf(values)
+        infinite = np.isinf(values) | (values < -_SWAMPING)
         finite = Interval.of(np.where(infinite, 0.0, values))
         others = finite.sum_by(group, group.max(initial=0) + 1)[group] - finite
         return np.where(np.bincount(group, infinite)[group] > infinite, -np.inf, others.lo)

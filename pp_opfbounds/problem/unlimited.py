@@ -49,10 +49,10 @@ def _threshold(case: Case, members: Ints, output: Interval) -> float:
     unlimited = np.union1d(rising, falling)
     coupled = np.isin(unlimited, case.couplings.output).any()
     for _ in range(0 if coupled else _DOUBLINGS):
-        dearest_fall = {b: -_least_slope(case.costs, b, threshold, -1.0) for b in falling}
-        if all(
-            _least_slope(case.costs, a, threshold, 1.0) >= dearest_fall[b] for a in rising for b in falling if a != b
-        ):
+        rises = sorted((_least_slope(case.costs, a, threshold, 1.0), a) for a in rising)
+        falls = sorted((_least_slope(case.costs, b, threshold, -1.0), b) for b in falling)
+        # The cheapest trade between two different outputs is among the two cheapest of each kind.
+        if all(rise >= -fall for rise, a in rises[:2] for fall, b in falls[:2] if a != b):
             return float(threshold)
         threshold *= 2
     raise UnlimitedUnits((unlimited % len(case.units)).tolist())
@@ -65,9 +65,9 @@ def _least_slope(costs: Costs, output: int, threshold: float, direction: float) 
         return -np.inf
     at = Fraction(threshold)
     own = costs.segment_output == output
-    lines = [
-        (Fraction(direction * m), Fraction(b))
-        for m, b in zip(costs.segment_slope[own], costs.segment_intercept[own], strict=True)
-    ]
+    slope, intercept = direction * costs.segment_slope[own], costs.segment_intercept[own]
+    height = Interval.of(slope) * threshold + intercept
+    on_top = ~(height.hi < height.lo.max(initial=-np.inf))  # Fractions are slow, so only these get them.
+    lines = [(Fraction(m), Fraction(b)) for m, b in zip(slope[on_top], intercept[on_top], strict=True)]
     piecewise = max(((m * at + b, m) for m, b in lines), default=(0, 0))[1]
     return piecewise + sum(k * c * at ** (k - 1) for k, c in enumerate(polynomial) if k)

@@ -34,6 +34,7 @@ class TightenedLimits:
     notes: list[str]
     _stated_bus: pd.DataFrame = field(repr=False)
     _stated_branch: pd.DataFrame = field(repr=False)
+    _branch_names: list[str] = field(repr=False)
 
     def __repr__(self) -> str:
         branches = self.branch["va_diff_degree_lower"].count()
@@ -97,6 +98,7 @@ def describe_limits(
         notes or [],
         _by_index(_range("vm_pu", stated_vm), source.bus_rows),
         _by_index(_range("va_diff_degree", stated_angle), source.branch_rows),
+        [f"{source.name_element(*branch)} {winding}".strip() for *branch, winding in source.branch_rows.index],
     )
 
 

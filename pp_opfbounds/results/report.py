@@ -67,10 +67,10 @@ def report_of(certificate: Findings, most_conflicts: int = 5) -> Report:
     return Report(f"{certificate.status.capitalize()}: {_verdict(certificate)}.", rows)
 
 
-def describe_conflict(element: str, index: int, limit: str, value: float, suggested: float) -> str:
+def describe_conflict(name: str, limit: str, value: float, suggested: float) -> str:
     """The suggested value keeps all its digits, since a shorter one might not be enough."""
     present = "unset" if math.isnan(value) else f"{value:.9g}"
-    return f"{element} {index}: change {limit} from {present} to {suggested:.15g}"
+    return f"{name}: change {limit} from {present} to {suggested:.15g}"
 
 
 def cost_below(value: float) -> str:
@@ -133,5 +133,8 @@ def _runopp(certificate: Findings) -> list[str]:
 
 def _conflicts(certificate: Findings, most: int) -> list[str]:
     conflicts = certificate.conflicts
-    lines = [describe_conflict(*row) for row in conflicts.head(most).itertuples(index=False)]
+    lines = [
+        describe_conflict(certificate._source.name_element(element, index), *change)
+        for element, index, *change in conflicts.head(most).itertuples(index=False)
+    ]
     return lines + ([f"and {len(conflicts) - most} more in `conflicts`"] if len(conflicts) > most else [])

@@ -62,7 +62,7 @@ def test_every_spelling_gives_the_same_problem(tmp_path, variant):
         (TEXT.replace("60.5 ", "60.5,,").encode(), "line 8: expected a value"),
         (TEXT.replace("60.5", "60.5.1").encode(), "line 8: unexpected '.1'"),
         (TEXT.replace("60.5", "60i").encode(), "line 8: unexpected 'i'"),
-        (TEXT.replace("60.5", "NaN").encode(), "bus row 3 has a value that is not a finite number: PD"),
+        (TEXT.replace("60.5", "NaN").encode(), r"bus 20 \(row 3\) has a value that is not a finite number: PD"),
         (TEXT.replace("mpc.gen =", "%{\nmpc.gen =").encode(), "line 10: the file ends inside a block"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -113,7 +113,7 @@ def test_bad_mat_files_are_refused(tmp_path, monkeypatch):
         (path.read_bytes()[:500], "not a MAT-file that can be read"),
         # An unknown type in place of baseMVA's, on which SciPy 1.17 crashes.
         (path.read_bytes().replace(b"\x09\0\0\0\x08", b"\0\0\0\0\x08"), "not a MAT-file that can be read"),
-        (TEXT.encode(), "not a MAT-file that can be read"),
+        (b"words" * 100, "not a MAT-file that can be read"),
         (b"MATLAB 7.3 MAT-file".ljust(512), "Save it with -v7"),
     ]:
         path.write_bytes(content)

@@ -71,7 +71,8 @@ def test_edited_text(tmp_path_factory, edits):
 
 
 def test_text_cut_before_its_last_matrix_closes_is_refused(tmp_path):
-    for length in range(0, TEXT.rindex("]") + 1, 3):
+    without_costs = range(TEXT.rindex("]", 0, TEXT.index("mpc.gencost")) + 1, TEXT.index("mpc.gencost") + 1)
+    for length in set(range(0, TEXT.rindex("]") + 1, 3)).difference(without_costs):
         (tmp_path / "cut.m").write_text(TEXT[:length], "utf-8")
         with pytest.raises(InputError):
             read_matpower(tmp_path / "cut.m")

@@ -1,5 +1,7 @@
 """The case is MATPOWER's AC OPF."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +12,7 @@ from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matrices import costs_from_gencost
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import LimitKind
 from tests.matpower.cases import MATPOWER, admittance_matrix, dcline, edited, triangle
 
 INF = np.inf
@@ -82,10 +85,9 @@ def test_ratings(rate, rating):
         ((0, 0), (-INF, INF)),
         ((-360, 360), (-INF, INF)),
         ((-INF, 360), (-INF, INF)),
-        ((-361, 30), (-INF, 30)),
-        ((-360, 30), (-360, 30)),
+        ((-359, 30), (-359, 30)),
+        ((-360, -200), (-360, -200)),
         ((0, 30), (0, 30)),
-        ((-400, 0), (-INF, 0)),
         ((140, 160), (140, 160)),
     ],
 )
@@ -93,6 +95,25 @@ def test_angle_limits_follow_makeaang(given, limits):
     source = read_matpower(edited("branch", 0, ANGMIN=given[0], ANGMAX=given[1]))
     assert_allclose(np.degrees([source.case.branches.angle_min[0], source.case.branches.angle_max[0]]), limits)
     assert bool(source.notes) == (0 in limits)
+
+
+@pytest.mark.parametrize(
+    ("given", "shift", "limits"),
+    [
+        ((-360, 30), 0, (-180, 30)),
+        ((-INF, 30), 0, (-180, 30)),
+        ((-400, 0), 0, (-180, 0)),
+        ((-30, 360), 0, (-30, 180)),
+        ((140, 361), 150, (140, 330)),
+        ((-360, 160), 150, (-30, 160)),
+    ],
+)
+def test_the_open_side_of_an_angle_limit_ends_half_a_turn_from_the_shift(given, shift, limits):
+    source = read_matpower(edited("branch", 0, ANGMIN=given[0], ANGMAX=given[1], SHIFT=shift))
+    assert_allclose(np.degrees([source.case.branches.angle_min[0], source.case.branches.angle_max[0]]), limits)
+    assert re.search(r"half a turn.*: branch row 1 \(bus 10 to bus 30\)", source.notes[-1])
+    adjustable = [source.adjustable(kind)[0] for kind in (LimitKind.ANGLE_MIN, LimitKind.ANGLE_MAX)]
+    assert adjustable == [abs(limit) < 360 for limit in given]
 
 
 def test_an_isolated_bus_takes_its_elements_with_it():
@@ -105,7 +126,7 @@ def test_an_isolated_bus_takes_its_elements_with_it():
     }
     assert (source.case.branches.to_bus.tolist(), source.case.units.bus.tolist()) == ([1], [0])
     assert "gen row 2" in source.notes[0]
-    assert "branch row 1, branch row 2" in source.notes[1]
+    assert "branch row 1 (bus 10 to bus 30), branch row 2 (bus 30 to bus 20)" in source.notes[1]
 
 
 def test_rows_out_of_service_are_not_read_and_costs_stay_with_their_generator():
@@ -115,7 +136,7 @@ def test_rows_out_of_service_are_not_read_and_costs_stay_with_their_generator():
     source = read_matpower(case)
     assert len(source.case.branches) == 2
     assert source.case.costs.polynomial.tolist() == [[0, 100, 0], [0, 200, 0]]
-    assert source.name_unit(0) == "gen row 2"
+    assert source.name_unit(0) == "gen row 2 (at bus 30)"
 
 
 @pytest.mark.parametrize(("q_min", "q_max"), [(-10, 0), (0, 10)])
@@ -129,7 +150,7 @@ def test_a_dispatchable_load_keeps_its_power_factor(q_min, q_max):
 def test_a_load_with_two_q_limits_is_a_plain_generator_as_in_pglib():
     source = read_matpower(edited("gen", 1, PMIN=-40, PMAX=0))
     assert len(source.case.couplings) == 0
-    assert source.notes[0].endswith("plain generator: gen row 2.")
+    assert source.notes[0].endswith("plain generator: gen row 2 (at bus 30).")
 
 
 def test_a_capability_curve_cuts_the_corners_of_the_box():
@@ -151,7 +172,7 @@ def test_a_dc_line_is_two_units_tied_by_its_losses(low, high, from_end, to_end):
     assert case.units.bus.tolist() == [0, 1, 0, 2]
     assert_allclose(coupled(case, source.stored_point.output), case.couplings.lower)
     assert_allclose(case.couplings.lower, case.couplings.upper)
-    assert source.name_unit(3) == "the to end of dcline row 2"
+    assert source.name_unit(3) == "the to end of dcline row 2 (bus 10 to bus 20)"
     assert "toggle_dcline" in source.notes[0]
 
 
@@ -186,7 +207,7 @@ def test_costs_of_every_shape():
 def test_a_concave_piecewise_cost_is_the_largest_of_its_lines():
     source = read_matpower(triangle(gencost=[[2] + [0] * 9, [1, 0, 0, 3, 0, 0, 10, 50, 30, 70]]))
     assert source.case.costs.total(np.array([0, 20, 0, 0]) / 50) == pytest.approx(100)
-    assert source.notes[0].endswith("largest of its lines: gen row 2.")
+    assert source.notes[0].endswith("largest of its lines: gen row 2 (at bus 30).")
 
 
 @pytest.mark.parametrize("field", ["reserves", "if", "softlims", "storage"])
@@ -198,23 +219,24 @@ def test_a_field_that_matpower_ignores_gets_a_note(field):
 @pytest.mark.parametrize(
     ("case", "message"),
     [
-        (edited("branch", 1, T_BUS=7), "branch row 2 has an unknown bus: T_BUS = 7"),
-        (edited("gen", 0, GEN_BUS=99), "gen row 1 has an unknown bus"),
-        (edited("branch", 2, BR_R=0, BR_X=0), "branch row 3 has zero impedance"),
+        (edited("branch", 1, T_BUS=7), r"branch row 2 \(bus 30 to bus 7\) has an unknown bus: T_BUS = 7"),
+        (edited("gen", 0, GEN_BUS=99), r"gen row 1 \(at bus 99\) has an unknown bus"),
+        (edited("branch", 2, BR_R=0, BR_X=0), r"branch row 3 \(bus 10 to bus 20\) has zero impedance"),
         (edited("branch", 2, BR_STATUS=2), "status other than 0 or 1"),
         (edited("branch", 2, RATE_A=np.nan), "RATE_A = nan"),
         (edited("branch", 2, ANGMIN=21), "minimum above its maximum: ANGMIN = 21, ANGMAX = 20"),
-        (edited("bus", 2, VMIN=1.2), "bus row 3 has a minimum above its maximum"),
+        (edited("bus", 2, VMIN=1.2), r"bus 20 \(row 3\) has a minimum above its maximum"),
         (edited("bus", 2, VMAX=INF), "VMAX = inf"),
-        (edited("bus", 2, BUS_I=10), "bus row 3 has the number of an earlier bus"),
+        (edited("bus", 2, BUS_I=10), r"bus 10 \(row 3\) has the number of an earlier bus"),
         (edited("bus", 2, BUS_TYPE=5), "BUS_TYPE = 5"),
-        (edited("gen", 1, QMIN=50), "gen row 2 has a minimum above its maximum"),
-        (edited("gen", 1, PMAX=np.nan), "gen row 2 has a limit that is NaN"),
+        (edited("gen", 1, QMIN=50), r"gen row 2 \(at bus 30\) has a minimum above its maximum"),
+        (edited("gen", 1, PMAX=np.nan), r"gen row 2 \(at bus 30\) has a limit that is NaN"),
         (edited("gen", 1, PC1=5), "PC1 < PC2"),
-        (triangle(gencost=[]), "no costs"),
+        (triangle(gencost=[[1, 0, 0, 2, 5, 1, 5, 1]] * 2), "gencost row 1 for .* has two points"),
+        (triangle(gencost=[[2, 0, 0, 1, 1]] * 3 + [[3, 0, 0, 1, 1]]), r"gencost row 4 for gen row 2 \(at bus 30\)"),
         (triangle(gencost=[[2, 0, 0, 1, 1]] * 3), "gencost has 3 rows, but gen has 2"),
-        (triangle(gencost=[[2, 0, 0, 1, 1], [2, 0, 0, 2, 1]]), "gencost row 2 has fewer columns"),
-        (triangle(gencost=[[1, 0, 0, 2, 5, 1, 5, 2]] * 2), "gencost row 1 has two points"),
+        (triangle(gencost=[[2, 0, 0, 1, 1], [2, 0, 0, 2, 1]]), "gencost row 2 for .* has fewer columns"),
+        (triangle(gencost=[[1, 0, 0, 2, 5, 1, 5, 2]] * 2), "gencost row 1 for .* has two points"),
         (triangle(dcline=[dcline()], dclinecost=[[2, 0, 0, 2, 1]]), "dclinecost row 1"),
         (triangle(gen=[[1, 2, 3]]), "gen has 3 columns"),
         (triangle() | {"bus": [[1, 2], [3]]}, "rows of equal length"),

@@ -11,15 +11,12 @@ from pp_opfbounds.errors import InputError
 from tests.matpower.cases import MATPOWER, PGLIB, admittance_matrix
 
 
-def test_every_matpower_case_loads_unless_it_has_no_costs():
+def test_every_matpower_case_loads_with_a_note_if_it_has_no_costs():
     paths = sorted((MATPOWER / "data").glob("case*.m"))
     assert len(paths) >= 78
     for path in paths:
-        if re.search(rb"^mpc.gencost", path.read_bytes(), re.MULTILINE):
-            assert read_matpower(path).case.costs.polynomial.shape[0] > 0
-        else:
-            with pytest.raises(InputError, match="no costs"):
-                read_matpower(path)
+        has_costs = re.search(rb"^mpc.gencost", path.read_bytes(), re.MULTILINE) is not None
+        assert any("no costs" in note for note in read_matpower(path).notes) != has_costs
 
 
 def test_every_pglib_case_loads_with_its_angle_limits():

@@ -123,3 +123,11 @@ def test_reading_does_not_import_pandapower():
     )
     output = subprocess.check_output([sys.executable, "-c", code, MATPOWER / "data" / "case9.m"], text=True)
     assert output.strip() == "False"
+
+
+def test_a_one_sided_angle_limit_keeps_the_fingerprint_that_checkpoints_of_version_0_1_hold():
+    # Without a phase shift, so that no sine's last bit enters the hash.
+    case = triangle()
+    case["branch"][:, [Branch.BR_R, Branch.BR_X, Branch.TAP, Branch.SHIFT]] = 0, 0.125, 0, 0
+    case["branch"][:, [Branch.ANGMIN, Branch.ANGMAX]] = [-360, 25], [-30, 400], [0, 0]
+    assert read_matpower(case).fingerprint == "d686b48aa090cfc1"

@@ -6,6 +6,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+from pp_opfbounds import certify
 from pp_opfbounds.adapters.pandapower import load_json, read_net
 from pp_opfbounds.errors import InputError
 from tests.pandapower_nets.random_nets import net_of_all_elements
@@ -86,6 +87,55 @@ def test_unsound_cell_is_named(net, element, label, cells, message):
         net[element].loc[label, column] = value
     with pytest.raises(InputError, match=message):
         read_net(net)
+
+
+@pytest.mark.parametrize(
+    ("element", "column"),
+    [
+        ("poly_cost", "et"),
+        ("switch", "element"),
+        ("ext_grid", "bus"),
+        ("line", "df"),
+        ("bus", "in_service"),
+        ("gen", "slack"),
+        ("dcline", "vm_to_pu"),
+    ],
+)
+def test_missing_column_is_named(net, element, column):
+    del net[element][column]
+    with pytest.raises(
+        InputError, match=f"{element} table has no column {column}|column {column} in its {element} table"
+    ):
+        read_net(net)
+
+
+@pytest.mark.parametrize("name", ["load", "svc", "sn_mva"])
+def test_missing_table_is_named(net, name):
+    del net[name]
+    with pytest.raises(InputError, match=f"lacks net.{name}"):
+        read_net(net)
+
+
+def test_piecewise_cost_without_points_is_named():
+    net = feeder()
+    pp.create_pwl_cost(net, add_unit(net, "sgen"), "sgen", [[0, 1, 1]])
+    del net.pwl_cost["points"]
+    with pytest.raises(InputError, match="column points in its pwl_cost table"):
+        read_net(net)
+
+
+def test_one_long_cost_cannot_make_the_table_of_all_costs_huge():
+    net = feeder()
+    pp.create_sgens(net, [1] * 2000, 0.0, controllable=True, min_p_mw=0, max_p_mw=1, min_q_mvar=0, max_q_mvar=0)
+    pp.create_pwl_cost(net, 0, "sgen", [[step, step + 1, step] for step in range(10_000)], index=4)
+    with pytest.raises(InputError, match=r"pwl_cost 4 needs .* limit of 50,000,000 numbers"):
+        read_net(net)
+
+
+def test_huge_voltage_limit_is_named(net):
+    net.bus.loc[8, "max_vm_pu"] = 1e200
+    with pytest.raises(InputError, match=r"bus 8: max_vm_pu = 1e\+200 is too large"):
+        certify(net, "soc", n_jobs=1)
 
 
 def test_text_for_a_number_is_named(net):

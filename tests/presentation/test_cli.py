@@ -134,7 +134,7 @@ def test_output_is_refused_before_any_work(run, monkeypatch, arguments, cause):
         (["missing.m"], "Cannot read missing.m"),
         (["case_30"], "Did you mean case30"),
         (["create_bus"], "neither a file nor a case"),
-        (["net.xlsx"], "to_json"),
+        (["net.xlsx"], "Cannot read net.xlsx"),
         (["cut.m"], "cut.m"),
         (["cut.json"], "not a pandapower net"),
         ([MATPOWER_FILE, "--relaxation", "best"], "Unknown relaxation"),

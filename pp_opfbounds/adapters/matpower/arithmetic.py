@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pp_opfbounds.adapters.matrices import MAX_NUMBERS
 from pp_opfbounds.arrays import Ints, Numbers
 from pp_opfbounds.errors import InputError
-
-MAX_NUMBERS = 50_000_000
-"""How many numbers all the statements of a file may produce together."""
 
 Subscript = Numbers | None
 """None is the lone colon."""

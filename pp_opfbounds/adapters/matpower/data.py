@@ -22,6 +22,7 @@ _REFUSED = {
     "callbacks": ("userfcn",),
     "a DC grid": ("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc", "bus_dc", "branch_dc"),
 }
+_COST_OF_A_MEGAWATT = (2.0, 0.0, 0.0, 2.0, 1.0, 0.0)
 _TOGGLES = {"reserves": "toggle_reserves", "if": "toggle_iflims", "softlims": "toggle_softlims"}
 
 
@@ -49,7 +50,18 @@ class Table:
         return positions
 
     def name_row(self, position: int) -> str:
-        return f"{self.name} row {self.rows[position] + 1}"
+        return self.name_matrix_row(int(self.rows[position]))
+
+    def names(self) -> list[str]:
+        return [self.name_matrix_row(row) for row in self.rows.tolist()]
+
+    def name_matrix_row(self, row: int) -> str:
+        """A bus goes by its number. Other elements have none, so they go by their row and their buses."""
+        first, second = (f"bus {number:.16g}" for number in self.matrix[row, :2].tolist())
+        if self.name == "bus":
+            return f"{first} (row {row + 1})"
+        place = f"at {first}" if self.name == "gen" else f"{first} to {second}"
+        return f"{self.name} row {row + 1} ({place})"
 
     def refuse(self, bad: Bools, fault: str, *shown: IntEnum) -> None:
         if bad.any():
@@ -78,10 +90,14 @@ class CaseData:
         gen = _table(fields, "gen", Gen.PMIN + 1)
         branch = _table(fields, "branch", Branch.BR_STATUS + 1)
         dcline = _table({"dcline": [], **fields}, "dcline", DcLine.LOSS1 + 1)
-        if _is_empty(fields.get("gencost")):
-            raise InputError("The case has no costs (gencost), so it states no optimal power flow problem.")
-        self.gencost = _matrix(fields, "gencost")
         self.dclinecost = None if _is_empty(fields.get("dclinecost")) else _matrix(fields, "dclinecost")
+        if _is_empty(fields.get("gencost")):
+            self.gencost, self.dclinecost = np.tile(_COST_OF_A_MEGAWATT, (len(gen), 1)), None
+            self.notes.append(
+                "The case has no costs (gencost), so the cost is generation minus dispatchable load, in MW."
+            )
+        else:
+            self.gencost = _matrix(fields, "gencost")
 
         gen_matrix, branch_matrix = gen.matrix, branch.matrix
         if _is_version_1(fields, gen_matrix):
@@ -97,6 +113,8 @@ class CaseData:
         branch = Table("branch", widened(branch_matrix, Branch.ANGMAX + 1), branch.rows)
 
         _check_buses(bus)
+        if untyped := listing(bus.where(bus[Bus.BUS_TYPE] == 0).names()):
+            self.notes.append(f"BUS_TYPE 0 is taken for 1, which in an OPF means the same as 2: {untyped}.")
         self._order = np.argsort(bus[Bus.BUS_I])
         self.bus = bus.where(bus[Bus.BUS_TYPE] != BusType.NONE)
         if not len(self.bus):
@@ -120,7 +138,7 @@ class CaseData:
         connected = np.all([self.buses_of(table, end) >= 0 for end in ends], axis=0)
         switched_on = table[status] > 0
         if (cut_off := switched_on & ~connected).any():
-            rows = listing(table.name_row(row) for row in np.flatnonzero(cut_off).tolist())
+            rows = listing(table.where(cut_off).names())
             self.notes.append(f"As in MATPOWER, what touches an isolated bus (type 4) is left out: {rows}.")
         return table.where(switched_on & connected)
 
@@ -207,4 +225,4 @@ def _check_buses(bus: Table) -> None:
     repeated = np.ones(len(bus), dtype=bool)
     repeated[np.unique(number, return_index=True)[1]] = False
     bus.refuse(repeated, "the number of an earlier bus", Bus.BUS_I)
-    bus.refuse(~np.isin(bus[Bus.BUS_TYPE], list(BusType)), "a type other than 1, 2, 3 or 4", Bus.BUS_TYPE)
+    bus.refuse(~np.isin(bus[Bus.BUS_TYPE], [0, *BusType]), "a type other than 1, 2, 3 or 4", Bus.BUS_TYPE)

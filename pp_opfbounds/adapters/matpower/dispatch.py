@@ -1,4 +1,4 @@
-"""Units, couplings and costs as MATPOWER's makeAvl, makeApq and toggle_dcline state them.
+"""Units and couplings as MATPOWER's makeAvl, makeApq and toggle_dcline state them.
 
 The units are the generators, then the from ends of the DC lines, then their to ends.
 """
@@ -8,11 +8,9 @@ from dataclasses import fields
 import numpy as np
 
 from pp_opfbounds.adapters.matpower.columns import DcLine, Gen
-from pp_opfbounds.adapters.matpower.data import CaseData, Table, widened
-from pp_opfbounds.adapters.matrices import COST, MODEL, NCOST, POLYNOMIAL, costs_from_gencost
+from pp_opfbounds.adapters.matpower.data import CaseData, Table
 from pp_opfbounds.arrays import Bools, Floats, Ints
-from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.case import Costs, Couplings, Units
+from pp_opfbounds.problem.case import Couplings, Units
 
 _CURVE_Q = (Gen.QC1MIN, Gen.QC1MAX, Gen.QC2MIN, Gen.QC2MAX)
 
@@ -54,35 +52,6 @@ def build_couplings(data: CaseData) -> Couplings:
     return Couplings(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Couplings)))
 
 
-def build_costs(data: CaseData) -> Costs:
-    gen, line, units = data.gen, data.dcline, unit_count(data)
-    count = len(gen.matrix)
-    if len(data.gencost) not in (count, 2 * count):
-        raise InputError(f"gencost has {len(data.gencost)} rows, but gen has {count}: it needs as many, or twice.")
-    # For each table of costs, the output at which its rows in service begin.
-    tables = {0: Table("gencost", data.gencost, gen.rows)}
-    if len(data.gencost) == 2 * count:
-        tables[units] = Table("gencost", data.gencost, count + gen.rows)
-    if data.dclinecost is not None:
-        if len(data.dclinecost) != len(line.matrix):
-            raise InputError(f"dclinecost has {len(data.dclinecost)} rows, but dcline has {len(line.matrix)}.")
-        tables[len(gen)] = Table("dclinecost", _mirrored(data.dclinecost), line.rows)
-
-    width = max(COST, *(table.matrix.shape[1] for table in tables.values()))
-    gencost = np.zeros((2 * units, width))
-    gencost[:, MODEL] = POLYNOMIAL
-    for first, table in tables.items():
-        # NaN, so that the padding cannot pass for coefficients that a narrow table lacks.
-        gencost[first : first + len(table)] = np.nan
-        gencost[first : first + len(table), : table.matrix.shape[1]] = table.matrix[table.rows]
-
-    def name_row(output: int) -> str:
-        first = max(first for first in tables if first <= output)
-        return tables[first].name_row(output - first)
-
-    return costs_from_gencost(gencost, units, data.base_mva, name_row)
-
-
 def is_load(gen: Table) -> Bools:
     return (gen[Gen.PMIN] < 0) & (gen[Gen.PMAX] == 0)
 
@@ -94,16 +63,6 @@ def q_limit_count(gen: Table) -> Ints:
 
 def has_curve(gen: Table) -> Bools:
     return gen[Gen.PC1] != gen[Gen.PC2]
-
-
-def _mirrored(cost: Floats) -> Floats:
-    """A DC line's cost of its flow, as a cost of the injection at its from end, which is minus that."""
-    cost = widened(cost, COST)
-    place = np.arange(cost.shape[1] - COST)
-    is_odd_power = (cost[:, [NCOST]] - 1 - place) % 2 == 1
-    is_abscissa = place % 2 == 0
-    cost[:, COST:] *= np.where(np.where(cost[:, [MODEL]] == POLYNOMIAL, is_odd_power, is_abscissa), -1, 1)
-    return cost
 
 
 def _power_factors(data: CaseData) -> Couplings:

@@ -8,8 +8,9 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from pp_opfbounds.adapters.formats import content_of, suffix_of
 from pp_opfbounds.adapters.matpower.script import run_script
-from pp_opfbounds.adapters.text import MAX_FILE_BYTES, read_bytes, read_text
+from pp_opfbounds.adapters.text import MAX_FILE_BYTES, decoded
 from pp_opfbounds.errors import InputError
 
 _MAT_HEADER_BYTES = 128
@@ -22,17 +23,19 @@ pickle.dump(scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells
 
 
 def read_fields(path: Path) -> dict[str, Any]:
-    if path.suffix.lower() == ".mat":
-        return _read_mat(path)
-    text = read_text(path)
+    with content_of(path) as content:
+        return _read_mat(content, path) if suffix_of(path) == ".mat" else _read_m(content, path)
+
+
+def _read_m(content: bytes, path: Path) -> dict[str, Any]:
+    text = decoded(content, path.name)
     try:
         return run_script(text)
     except InputError as error:
         raise InputError(f"{path.name}, {error}.") from None
 
 
-def _read_mat(path: Path) -> dict[str, Any]:
-    content = read_bytes(path)
+def _read_mat(content: bytes, path: Path) -> dict[str, Any]:
     if content.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path.name} is a version 7.3 MAT-file, which is not supported. Save it with -v7.")
     try:

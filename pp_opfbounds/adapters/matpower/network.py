@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType
 from pp_opfbounds.adapters.matpower.data import CaseData, Table
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Branches, Buses
 
 _NO_RATING_MVA = 1e10
@@ -62,7 +62,27 @@ def build_branches(data: CaseData) -> Branches:
     )
 
 
+def open_angle_sides(branch: Table) -> tuple[Bools, Bools]:
+    """Where ANGMIN, and where ANGMAX, is a turn or more beside a real limit, and ends half a turn from the shift.
+
+    As stated, the angle could go a whole turn round, and so escape the real limit.
+    """
+    low, high, shift = branch[Branch.ANGMIN], branch[Branch.ANGMAX], branch[Branch.SHIFT]
+    return (
+        (low <= -360) & (high < 360) & (low < shift - 180) & (shift - 180 < high),
+        (high >= 360) & (low > -360) & (low < shift + 180) & (shift + 180 < high),
+    )
+
+
 def _angle_limits(branch: Table) -> tuple[Floats, Floats]:
+    (low, high), (open_below, open_above) = stated_angle_limits(branch), open_angle_sides(branch)
+    return (
+        np.where(open_below, np.radians(branch[Branch.SHIFT] - 180), low),
+        np.where(open_above, np.radians(branch[Branch.SHIFT] + 180), high),
+    )
+
+
+def stated_angle_limits(branch: Table) -> tuple[Floats, Floats]:
     """Only as a pair do 0 and 360 degrees mean "no limit": beside a real limit, each is one too."""
     branch.require_range(Branch.ANGMIN, Branch.ANGMAX)
     low, high = branch[Branch.ANGMIN], branch[Branch.ANGMAX]

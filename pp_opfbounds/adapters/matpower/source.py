@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 from collections.abc import Mapping, MutableMapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from enum import IntEnum
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ import pandas as pd
 
 from pp_opfbounds.adapters.matpower import dispatch, network
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
+from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matpower.solution import solved_fields, stored_point
@@ -45,25 +46,23 @@ class MatpowerSource(Source):
         self._data = data = CaseData(contents)
         # What is not finite is refused by the builders, which can name the row.
         with np.errstate(all="ignore"):
-            self.case = Case(
-                base_mva=data.base_mva,
-                buses=network.build_buses(data),
-                branches=network.build_branches(data),
-                units=dispatch.build_units(data),
-                couplings=dispatch.build_couplings(data),
-                costs=dispatch.build_costs(data),
-                flow_limit=flow_limit,
-            )
+            buses, branches = network.build_buses(data), network.build_branches(data)
+            units, couplings = dispatch.build_units(data), dispatch.build_couplings(data)
+            costs, cost_notes = build_costs(data, units)
+            self.case = Case(data.base_mva, buses, branches, units, couplings, costs, flow_limit)
             self.stored_point = stored_point(data)
         self.problem = f"MATPOWER's AC OPF of {name}"
-        self.notes = data.notes + self._notes_on_model()
+        self.notes = data.notes + cost_notes + self._notes_on_model()
         self.runopp_cost = math.nan
 
     @cached_property
     def fingerprint(self) -> str:  # type: ignore[override]
         case = self.case
         digest = hashlib.sha256(f"{case.base_mva!r} {case.flow_limit}".encode())
-        for part in (case.buses, case.branches, case.units, case.couplings, case.costs):
+        # Checkpoints hold the hash of the angle limits as MATPOWER states them.
+        low, high = network.stated_angle_limits(self._data.branch)
+        branches = replace(case.branches, angle_min=low, angle_max=high)
+        for part in (case.buses, branches, case.units, case.couplings, case.costs):
             for field in fields(part):
                 values = getattr(part, field.name) + 0.0  # Also turns -0.0 into 0.0.
                 digest.update(repr(values.shape).encode() + values.tobytes())
@@ -80,6 +79,13 @@ class MatpowerSource(Source):
         levels = [["branch"], np.arange(1, len(positions) + 1), [""]]
         return pd.Series(positions, pd.MultiIndex.from_product(levels, names=["element", "index", "winding"]))
 
+    def name_element(self, element: str, index: int) -> str:
+        data = self._data
+        for table in (data.bus, data.gen, data.branch, data.dcline):
+            if table.name == element:
+                return table.name_matrix_row(index - 1)
+        return super().name_element(element, index)
+
     def name_bus(self, row: int) -> str:
         bus = self._data.bus
         return f"bus {bus.matrix[bus.rows[row], Bus.BUS_I]:.0f}"
@@ -95,8 +101,11 @@ class MatpowerSource(Source):
     def adjustable(self, kind: LimitKind) -> Bools:
         if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
             return np.ones(len(self.case.buses), dtype=bool)
-        if kind not in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
-            return np.isfinite(getattr(self.case.branches, kind.value))
+        if kind is LimitKind.RATING:
+            return np.isfinite(self.case.branches.rating)
+        if kind in (LimitKind.ANGLE_MIN, LimitKind.ANGLE_MAX):
+            is_open = network.open_angle_sides(self._data.branch)[kind is LimitKind.ANGLE_MAX]
+            return np.isfinite(getattr(self.case.branches, kind.value)) & ~is_open
         gen = self._data.gen
         free = np.isfinite(getattr(self.case.units, kind.value)).reshape(2, -1)
         p_free, q_free = free[:, : len(gen)]
@@ -181,17 +190,18 @@ class MatpowerSource(Source):
     def _notes_on_model(self) -> list[str]:
         gen, branch = self._data.gen, self._data.branch
         nonconvex = nonconvex_piecewise_outputs(self.case.costs) % max(len(self.case.units), 1)
-        two_sided = np.flatnonzero(dispatch.is_load(gen) & (dispatch.q_limit_count(gen) == 2))
-        lone_zero = np.flatnonzero((branch[Branch.ANGMIN] == 0) != (branch[Branch.ANGMAX] == 0))
+        two_sided = gen.where(dispatch.is_load(gen) & (dispatch.q_limit_count(gen) == 2))
+        lone_zero = branch.where((branch[Branch.ANGMIN] == 0) != (branch[Branch.ANGMAX] == 0))
+        one_sided = branch.where(np.logical_or(*network.open_angle_sides(branch)))
         named = {
             "As in MATPOWER, a piecewise linear cost that is not convex is the largest of its lines": [
                 self.name_unit(unit) for unit in np.unique(nonconvex).tolist()
             ],
             "MATPOWER refuses a dispatchable load (PMIN < 0 = PMAX) with two Q limits other than 0; "
-            "as in PGLib, it is taken for a plain generator": [gen.name_row(row) for row in two_sided.tolist()],
-            "As in MATPOWER, an angle limit of 0 is a real limit unless the other is 0 too": [
-                branch.name_row(row) for row in lone_zero.tolist()
-            ],
+            "as in PGLib, it is taken for a plain generator": two_sided.names(),
+            "As in MATPOWER, an angle limit of 0 is a real limit unless the other is 0 too": lone_zero.names(),
+            "The open side of a one-sided angle limit is taken to end half a turn (180 degrees) from the branch's "
+            "shift, so that the angle cannot go a whole turn round": one_sided.names(),
         }
         notes = [f"{sentence}: {listing(names)}." for sentence, names in named.items() if names]
         if len(self._data.dcline):

@@ -1,5 +1,6 @@
 """pandapower nets, read as the problem that `runopp` solves."""
 
-from pp_opfbounds.adapters.pandapower.reading import RUNOPP_OPTIONS, load_json, read_net
+from pp_opfbounds.adapters.pandapower.files import load_json, load_net
+from pp_opfbounds.adapters.pandapower.reading import RUNOPP_OPTIONS, read_net
 
-__all__ = ["RUNOPP_OPTIONS", "load_json", "read_net"]
+__all__ = ["RUNOPP_OPTIONS", "load_json", "load_net", "read_net"]

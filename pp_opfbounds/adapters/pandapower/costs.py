@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.matrices import costs_from_gencost
+from pp_opfbounds.adapters.matrices import COST, MAX_SEGMENTS, check_cost_table_size, costs_from_gencost
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs
 
 _NEGATED = ("load", "storage", "dcline")
@@ -55,6 +56,8 @@ def read_costs(conversion: Conversion, remembered: set[str]) -> tuple[Costs, lis
     """`remembered` names the tables for which the user's net still holds generator rows of an earlier run."""
     poly, pwl = _CostTable(conversion, "poly_cost"), _CostTable(conversion, "pwl_cost")
     unit_count, notes = len(conversion.units), []
+    for label, points in pwl.table["points"].items() if len(pwl.table) else ():
+        check_cost_table_size(2 * unit_count, COST + 2 * (len(points) + 1), f"pwl_cost {label}")
     renumber = bool((np.r_[poly.found, pwl.found] >= unit_count).any())
     if renumber:
         poly.found, pwl.found = poly.meant, pwl.meant
@@ -98,6 +101,10 @@ def _shift_reactive_segments(costs: Costs, first_q: int) -> Costs:
     first, second = output == first_q, output == first_q + 1
     if first.any() and second.any():
         # Both fall on one output. A sum of two maxima is the maximum of all pairwise sums.
+        if first.sum() * second.sum() > MAX_SEGMENTS:
+            raise InputError(
+                f"The piecewise Q costs in pwl_cost give more than the limit of {MAX_SEGMENTS:,} segments."
+            )
         sums = (lines[first, np.newaxis] + lines[second]).reshape(-1, 2)
         lines = np.vstack([lines[~(first | second)], sums])
         output = np.r_[output[~(first | second)], np.full(len(sums), first_q)]

@@ -1,19 +1,15 @@
-"""From a net, or a JSON file, to a source."""
+"""From a net to a source."""
 
-import os
 import warnings
 from numbers import Real
 from typing import Any, get_args
 
-import pandas as pd
 from pandapower.auxiliary import pandapowerNet
-from pandapower.file_io import from_json_string
 
 from pp_opfbounds.adapters.pandapower import internals
+from pp_opfbounds.adapters.pandapower.missing import naming_what_is_missing
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements
 from pp_opfbounds.adapters.pandapower.source import NetSource
-from pp_opfbounds.adapters.pandapower.validation import REQUIRED
-from pp_opfbounds.adapters.text import read_text
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import FlowLimit
 
@@ -30,23 +26,11 @@ def read_net(net: pandapowerNet, flow_limit: FlowLimit | None = None, **options:
         raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
     options = internals.DEFAULT_OPTIONS | internals.last_runopp_options(net) | options
     _check_options(options)
-    source = NetSource(net, flow_limit or "current", options)
+    with naming_what_is_missing(net):
+        source = NetSource(net, flow_limit or "current", options)
     for sentence in ignored_elements(net):
         warnings.warn(sentence, stacklevel=2)
     return source
-
-
-def load_json(path: str | os.PathLike[str]) -> pandapowerNet:
-    """A net saved by `pandapower.to_json`, in any common text encoding."""
-    text = read_text(path)
-    try:
-        with internals.silence():
-            net = from_json_string(text, convert=True)
-    except Exception as error:  # pandapower's decoder passes on whatever its input provokes.
-        raise InputError(f"{path} is not a pandapower net: {error}") from error
-    if not (isinstance(net, pandapowerNet) and all(isinstance(net.get(name), pd.DataFrame) for name in REQUIRED)):
-        raise InputError(f"{path} is not a pandapower net.")
-    return net
 
 
 def _check_options(options: dict[str, Any]) -> None:

@@ -70,6 +70,16 @@ _IMPEDANCES: dict[str, list[tuple[str, ...]]] = {
     "xward": [("r_ohm", "x_ohm")],
 }
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+_LINKS = {
+    "bus": (),
+    **dict.fromkeys(("line", "impedance", "dcline"), ("from_bus", "to_bus")),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "switch": ("bus", "et", "element"),
+    "poly_cost": ("et", "element"),
+    "pwl_cost": ("et", "element"),
+}
+"""The columns that tie a table to others, unless that is just `bus`."""
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _OUTPUT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _DCLINE_LIMITS = ("max_p_mw", "min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar")
@@ -83,6 +93,9 @@ def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
             raise InputError(f"net.{name} is {net[name]!r}, but must be a positive number.")
     for element in REQUIRED:
         if len(net[element]):
+            for column in _LINKS.get(element, ("bus",)):
+                if column not in net[element]:
+                    raise InputError(f"The {element} table has no column {column}.")
             _check_references(net, element)
             _check_numbers(net[element], element)
             _check_limits(net[element], element)

@@ -141,7 +141,7 @@ def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, conflicts: pd.DataFra
     in_conflict = np.zeros(len(branches), bool)
     numbers: dict[tuple[float, float], list[str]] = {}
     for number, conflict in enumerate(conflicts.itertuples(index=False, name=None), 1):
-        element, index = conflict[:2]
+        element, index, *change = conflict
         rows = ((branches["element"] == element) & (branches["index"] == index)).to_numpy()
         in_conflict |= rows
         if rows.any():
@@ -150,7 +150,7 @@ def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, conflicts: pd.DataFra
         else:
             x, y = sketch.places.loc[index if element == "bus" else net[element].at[index, "bus"]]
         named = number <= _MOST_CONFLICTS_NAMED
-        label = f"{number}. {describe_conflict(*conflict)}" if named else ""
+        label = f"{number}. {describe_conflict(f'{element} {index}', *change)}" if named else ""
         if number == _MOST_CONFLICTS_NAMED + 1:
             label = f"and {len(conflicts) - _MOST_CONFLICTS_NAMED} more"
         ax.plot(x, y, "o", color=canvas.RED, markersize=8 if named else 5, label=label, zorder=4)

@@ -1,7 +1,7 @@
 """Voltage and angle ranges, before and after."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ def plot_limits(limits: TightenedLimits, axes: "Sequence[Axes] | None" = None) -
     _draw(voltages, limits._stated_bus, limits.bus, "vm_pu", "buses", proved)
     shift = _phase_shift(limits._stated_branch)
     stated, tightened = (frame.sub(shift, axis=0) for frame in (limits._stated_branch, limits.branch))
-    _draw(angles, stated, tightened, "va_diff_degree", "branches", proved)
+    _draw(angles, stated.set_axis(limits._branch_names), tightened, "va_diff_degree", "branches", proved)
     voltages.set(ylabel="voltage (pu)", title=f"Voltage ranges: {_narrower(limits.vm_shrinkage_percent)}")
     angles.set(
         ylabel=f"angle difference{' less shift' if shift.any() else ''} (degrees)",
@@ -55,7 +55,7 @@ def _draw(ax: "Axes", stated: pd.DataFrame, proved: pd.DataFrame, name: str, wha
     before, after, solution = stated[ends].to_numpy(), proved[ends].to_numpy(), proved[name].to_numpy()
     named, solved = len(rows) <= _MOST_NAMED, np.isfinite(solution).any()
     if named:
-        names = [_name(index) for index in stated.index[rows]]
+        names = [str(index) for index in stated.index[rows]]
         ax.set_xticks(range(len(rows)), names, rotation=90 if sum(map(len, names)) > 55 else 0, size="small")
         ax.set_xlabel(what)
     else:
@@ -89,7 +89,3 @@ def _draw(ax: "Axes", stated: pd.DataFrame, proved: pd.DataFrame, name: str, wha
         ax.set_ylim(low - 0.05 * reach, high + 0.05 * reach)
     ax.set_xlim(-0.6, max(len(rows), 1) - 0.4)
     canvas.legend_beside(ax)
-
-
-def _name(index: Any) -> str:
-    return " ".join(map(str, index)).strip() if isinstance(index, tuple) else str(index)

@@ -1,0 +1,56 @@
+"""Numbers so large that the products in a model would overflow."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import LimitKind
+
+LARGEST = 1e40
+"""Per unit. The square of a flow is a product of six such numbers."""
+
+
+def check_magnitudes(source: Source) -> None:
+    """Limits on outputs and flows may be larger, since the network's equations imply smaller ones."""
+    case = source.case
+    buses, branches, costs, couplings = case.buses, case.branches, case.costs, case.couplings
+
+    def name_branch(row: int) -> str:
+        element, index, _ = source.branch_rows.index[source.branch_rows.to_numpy() == row][0]
+        return source.name_element(element, index)
+
+    def name_output(output: int) -> str:
+        return source.name_unit(output % len(case.units))
+
+    for row in _too_large(buses.vm_max):
+        for cell in source.suggest(LimitKind.VM_MAX, row, float(buses.vm_min[row]))[:1]:
+            name = source.name_element(cell.element, cell.index)
+            raise InputError(f"{name}: {cell.limit} = {cell.value:g} is too large to compute with. Give a real limit.")
+    _refuse(_too_large(buses.vm_max), source.name_bus, "voltage limit")
+    _refuse(_too_large(buses.demand, buses.shunt), source.name_bus, "demand or shunt")
+    rows = _too_large(branches.yff, branches.yft, branches.ytf, branches.ytt, branches.ratio)
+    listed = set(source.branch_rows.tolist()) if rows else set()
+    _refuse([row for row in rows if row in listed], name_branch, "admittance or ratio")
+    _refuse(branches.from_bus[rows].tolist(), source.name_bus, "switch's or xward's admittance")
+    segments = _too_large(costs.segment_slope, costs.segment_intercept)
+    _refuse([*_too_large(*costs.polynomial.T[:3]), *costs.segment_output[segments].tolist()], name_output, "cost")
+    _refuse(couplings.output[_too_large(*couplings.weight.T), 0].tolist(), name_output, "loss")
+
+
+def check_output_ranges(source: Source, magnitude: Floats) -> None:
+    """`magnitude` is the most that each output can be, by its limits and by the network."""
+    for output in _too_large(magnitude / LARGEST**2):
+        name = source.name_unit(output % len(source.case.units))
+        raise InputError(f"{name}: its limits are too large to compute with. Give real limits on P and Q.")
+
+
+def _too_large(*arrays: np.ndarray) -> list[int]:
+    return np.flatnonzero(np.any([np.abs(array) > LARGEST for array in arrays], axis=0)).tolist()
+
+
+def _refuse(rows: list[int], name: Callable[[int], str], what: str) -> None:
+    if rows:
+        raise InputError(f"{name(rows[0])}: its {what} is too large to compute with, above {LARGEST:g} per unit.")
