@@ -22,6 +22,7 @@ SEPARATORS = (";", ",", "\n")
 
 _SPACE = r"[ \t\f\xa0]"
 _LINE_COMMENT = r"[%\#](?!\{[ \t]*+(?:\n|\Z))[^\n]*+"
+"""Not a lone %{ or #{. Those that are left follow code, and are refused."""
 _TOKEN = re.compile(
     rf"""
     (?: {_SPACE}++ | {_LINE_COMMENT} | \.\.\.[^\n]*+\n? (?: {_SPACE}*+ {_LINE_COMMENT} \n )*+ )*+
@@ -33,12 +34,15 @@ _TOKEN = re.compile(
     re.VERBOSE | re.ASCII,
 )
 _COMMENTED_LINE = re.compile(rf"\n{_SPACE}*+(?!{EMPTIED_LINE})%[^\n]*+\n")
+"""Within what a continuation skips."""
 _SINGLE_QUOTED = re.compile(r"'(?:[^'\n]|'')*+'")
+# Only Octave has backslash escapes. A reading that leaves a word directly after the string would not run.
 _DOUBLE_QUOTED_IN_MATLAB = re.compile(r'"(?:[^"\n]|"")*+"(?![\w\\])')
 _DOUBLE_QUOTED_IN_OCTAVE = re.compile(r'"(?:[^"\\\n]|""|\\.)*+"(?![\w\\])')
 _INCREMENTS = {True: re.compile(r"(?:\+\+|--)(?!\.?\d)"), False: re.compile(r"(?:\+\+|--)(?![-+]|\.?\d)")}
 """Two signs that may touch a variable, by whether a value comes before them."""
 _COMMAND = re.compile(rf"{_SPACE}*+\.\.\.|{_SPACE}++(?:[\w'\"]|(?![=(,;%#])[^\w\s]++(?!\s))")
+"""What makes the name before it a command: a word, or an operator with no space after it."""
 _PLAIN_WORDS = re.compile(r"""(?:[-\w \t:/=]|\.(?!\.\.)|'[^'\n]*+'|"[^"\\\n]*+")*+(?=[\n;,%#]|\Z)""")
 _PLAIN_ROWS = re.compile(rf"((?:[-+0-9.eE \t\n;,]++|{_LINE_COMMENT}|[Ii]nf|NaN|nan)*+)(\])?")
 _PLAIN_CELL = re.compile(
