@@ -32,7 +32,8 @@ class CasadiEngine(Engine):
         status = solver.stats()["return_status"]
         if status == "NonIpopt_Exception_Thrown" or (status == "User_Requested_Stop" and not budget.spent):
             raise KeyboardInterrupt
-        return Iterate(*(result[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
+        x, on_variables, on_rows = (result[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
+        return Iterate(x, on_variables, on_rows, status == "Solve_Succeeded")
 
     def _solver(self, options: Options) -> ca.Function:
         key = frozenset(options.items())

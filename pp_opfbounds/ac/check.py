@@ -1,7 +1,7 @@
 """Whether a point solves the case. This shares no code with the optimiser's model, so it can catch it out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,9 +19,17 @@ class Solution:
     point: Point
     cost: float
     violation: float
+    is_marginal: bool = False
+    """Whether the optimiser showed signs that no exact solution lies near."""
 
 
 def checked(case: Case, point: Point) -> Solution | None:
+    """Reference buses are first put exactly on their angles, as they are in every result that the user gets.
+
+    Across a strong branch, the least turn of one of them would carry power that is not there.
+    """
+    fixed = case.buses.fixed_angle
+    point = replace(point, va=np.where(np.abs(point.va - fixed) <= TOLERANCE, fixed, point.va))
     violation = max_violation(case, point)
     if violation > TOLERANCE:
         return None

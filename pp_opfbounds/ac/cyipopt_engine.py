@@ -30,7 +30,7 @@ class CyipoptEngine(Engine):
             zl=np.maximum(-start.variable_multipliers, 0.0),
             zu=np.maximum(start.variable_multipliers, 0.0),
         )
-        return Iterate(x, result["mult_x_U"] - result["mult_x_L"], result["mult_g"])
+        return Iterate(x, result["mult_x_U"] - result["mult_x_L"], result["mult_g"], result["status"] == 0)
 
 
 class _Callbacks:

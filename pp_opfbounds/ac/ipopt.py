@@ -38,6 +38,9 @@ COLD: Options = {
 CAUTIOUS: Options = COLD | {"mu_strategy": "monotone"}
 """Slower, but it finds some thin feasible sets that the adaptive barrier misses."""
 
+YIELDING: Options = COLD | {"fixed_variable_treatment": "relax_bounds"}
+"""Set points get as much room as limits. Some problems with more equations than variables need that."""
+
 WARM: Options = CAUTIOUS | {"warm_start_init_point": "yes", "mu_init": 1e-4}
 
 
@@ -47,6 +50,7 @@ class Iterate(NamedTuple):
     x: Floats
     variable_multipliers: Floats
     row_multipliers: Floats
+    converged: bool = False
 
     @classmethod
     def cold(cls, nlp: Nlp, x: Floats) -> "Iterate":

@@ -7,12 +7,15 @@ from functools import cached_property
 from pp_opfbounds.ac.casadi_engine import CasadiEngine
 from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
-from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, Engine, Iterate
+from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, YIELDING, Engine, Iterate
 from pp_opfbounds.ac.model import CostModel
 from pp_opfbounds.arrays import Complexes
 from pp_opfbounds.errors import InputError, import_extra
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.runtime.budget import Budget
+
+_STRAINED_MULTIPLIER = 1e5
+"""A thousand times the steepest cost. Multipliers grow without end where the limits just fail to meet."""
 
 
 def choose_engine(nlp_solver: str) -> type[Engine]:
@@ -60,12 +63,13 @@ class LocalSolver:
         model.set_demand(case.buses.demand)
         x = model.start_at(start)
         cold = Iterate.cold(model.nlp, x)
-        attempts = [(cold, COLD), (cold, CAUTIOUS)]
+        attempts = [(cold, COLD), (cold, CAUTIOUS), *[(cold, YIELDING)] * model.is_overdetermined]
         if near and self._last:
             attempts.insert(0, (self._last._replace(x=x), WARM))
         for first, options in attempts:
             last = self._engine.solve(first, model.price, options, budget)
             if last and (solution := checked(case, model.point(last.x))):
                 self._last = last
-                return solution
+                is_strained = abs(last.row_multipliers).max() > _STRAINED_MULTIPLIER
+                return replace(solution, is_marginal=bool(is_strained or not last.converged))
         return None

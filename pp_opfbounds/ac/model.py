@@ -119,6 +119,7 @@ class CostModel(NetworkModel):
         rows = nlp.rows.add(self._epigraph_scale * costs.segment_intercept, np.inf)
         nlp.add_linear(rows, self._segment_epigraph, 1.0)
         nlp.add_linear(rows, self.output[costs.segment_output], -self._epigraph_scale * costs.segment_slope)
+        self.is_overdetermined = self._add_spare_variables() > 1
         self.price = np.zeros(len(nlp.variables))
         self.price[epigraphs] = _STEEPEST_COST
 
@@ -128,6 +129,17 @@ class CostModel(NetworkModel):
         x[self._segment_epigraph] = -np.inf
         np.maximum.at(x, self._segment_epigraph, self._epigraph_scale * lines)
         return x
+
+    def _add_spare_variables(self) -> int:
+        """Keep more free variables than equations, which may well repeat each other. Returns how many it took.
+
+        With fewer, IPOPT lets the fixed ones move a little, and across a strong branch that is a real flow.
+        With just as many, it ignores the cost.
+        """
+        variables, rows = self.nlp.variables, self.nlp.rows
+        free = np.count_nonzero(variables.lower < variables.upper) - len(self._anchors)
+        missing = np.count_nonzero(rows.lower == rows.upper) + 1 - free
+        return len(variables.add(np.full(max(missing, 0), -1.0), 1.0))
 
 
 def _steepest_slope(case: Case) -> float:

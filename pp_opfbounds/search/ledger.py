@@ -15,6 +15,7 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
+from pp_opfbounds.search.edge import is_just_infeasible
 
 _AGREEMENT = 1e-6
 """How far, relative to the costs, a solution within tolerance may fall below a true bound without a second look."""
@@ -25,7 +26,7 @@ _LOCAL_SHARE = 0.15
 class Contradiction(RuntimeError):
     """A lower bound lies above the cost of a checked solution."""
 
-    solution: Solution | None = None
+    solution: Solution
 
 
 class Stage(NamedTuple):
@@ -71,6 +72,7 @@ class Ledger:
         """Whether a step was given less time than it needed."""
         self._local = local
         self._local_seconds = 0.0
+        self._edge_examined = False
         self._dual_size = 1.0
         self._bound = math.inf if limits.empty else -math.inf
 
@@ -147,11 +149,6 @@ class Ledger:
         self.model, self._dual_size = parts, solves[0].dual_size
         return solves
 
-    def merge(self, other: "Ledger") -> None:
-        """Take over what is better in another ledger of the same problem."""
-        self.offer("earlier solution", other.solution)
-        self.prove("earlier bound", min(other.lower_bound, self.upper_bound))
-
     def narrow(self, stage: str, limits: Limits, cutoff: float = math.inf) -> None:
         self.cutoff = min(self.cutoff, cutoff)
         if limits.empty:
@@ -166,13 +163,17 @@ class Ledger:
 
     def solve_from(self, origin: str, start: Point, near: bool = False) -> None:
         budget = self.context.budget
-        if self._local is not None and not budget.spent:
+        if self._local is not None and not (budget.spent or self.infeasible):
             self.context.progress.stage("AC solution")
             started = budget.elapsed
             p, q = np.split(self.limits.demand.mid, 2)
             solution = self._local.solve(start, budget, p + 1j * q, near)
             self._local_seconds += budget.elapsed - started
-            self.offer(f"AC from {origin}", solution)
+            # A start from a neighbour comes before any relaxation, which will explain most of its failures.
+            if solution.is_marginal if solution else not near:
+                self._examine_edge()
+            if not self.infeasible:
+                self.offer(f"AC from {origin}", solution)
 
     def solve_from_relaxation(self, relaxed: Relaxed) -> None:
         if self.seeks_solutions and not self.settled and relaxed.answer.x.any() and math.isfinite(relaxed.bound):
@@ -191,8 +192,15 @@ class Ledger:
             lambda: unless_settled("flat start", lambda: flat_start(self.network.case)),
         ]
 
+    def _examine_edge(self) -> None:
+        """Once, while there is no solution, look closely for a proof that there is none."""
+        if self.solution is None and not (self._edge_examined or self.context.budget.spent):
+            self._edge_examined = True
+            if is_just_infeasible(self.network, self.limits.demand, self.context):
+                self.prove("edge of feasibility", math.inf)
+
     def _record(self, stage: str) -> None:
-        if self._bound > self.upper_bound + self.resolution:
+        if self.solution and self._bound > self.upper_bound + self.resolution:
             error = Contradiction(
                 f"The lower bound {self._bound!r} exceeds the cost {self.upper_bound!r} of a checked solution. "
                 "This is a bug in pp_opfbounds; please report it with the net."

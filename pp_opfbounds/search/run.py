@@ -37,9 +37,10 @@ def search(
     context: Context,
     stored: Point | None,
     local: LocalSolver | None = None,
+    known: Solution | None = None,
 ) -> Ledger:
     """A solution may be up to the tolerance outside the case, and so cost less than a true bound, or exist where
-    the case has none. Then the case with that tolerance added settles it: a contradiction there is a bug.
+    the case has none. Then a case wide enough to hold it settles the matter: a contradiction there is a bug.
     """
     if goal.local_solve and local is None:
         local = LocalSolver(network.case, goal.nlp_solver)
@@ -56,26 +57,37 @@ def search(
             run_named(ledger, goal.recipe, stored)
         return ledger
 
-    try:
-        return attempt(network, limits, None)
-    except Contradiction as contradiction:
-        lenient = Network(_with_tolerance(network.case))
-        demand = limits.demand + Interval.around_zero(2 * TOLERANCE)
-        ledger = attempt(lenient, initial_limits(lenient, demand), contradiction.solution)
-        ledger.notes.append(
-            f"The solution needs its tolerance of {TOLERANCE:g} per unit, so the bounds allow for that too."
+    def attempt_allowing(violation: float, solution: Solution) -> Ledger:
+        lenient = Network(_widened(network.case, 2 * violation))
+        ledger = attempt(
+            lenient, initial_limits(lenient, limits.demand + Interval.around_zero(2 * violation)), solution
         )
+        ledger.notes.append(_note_on_tolerance(ledger))
         return ledger
 
+    try:
+        return attempt(network, limits, None if limits.empty else known)
+    except Contradiction as alarm:
+        solution = alarm.solution
+    try:  # across a strong branch the whole tolerance is a large flow, which would ruin the bound
+        return attempt_allowing(solution.violation, solution)
+    except Contradiction as alarm:
+        return attempt_allowing(TOLERANCE, alarm.solution)
 
-def _with_tolerance(case: Case) -> Case:
-    buses, branches, units, couplings, by = (
-        case.buses,
-        case.branches,
-        case.units,
-        case.couplings,
-        2 * TOLERANCE,
+
+def _note_on_tolerance(ledger: Ledger) -> str:
+    """A second search that was cut short has not shown that the tolerance was to blame."""
+    tolerance = f"its tolerance of {TOLERANCE:g} per unit"
+    if ledger.settled or not (ledger.context.budget.spent or ledger.cut_short):
+        return f"The solution needs {tolerance}, so the bounds allow for what it uses of that."
+    return (
+        f"A bound came out above the solution's cost, and the time ran out before {tolerance} was confirmed as the "
+        "cause. That bound was dropped, so the gap may be much smaller than shown; allow more time with time_limit."
     )
+
+
+def _widened(case: Case, by: float) -> Case:
+    buses, branches, units, couplings = case.buses, case.branches, case.units, case.couplings
     return replace(
         case,
         buses=replace(buses, vm_min=(buses.vm_min - by).clip(0.0), vm_max=buses.vm_max + by),

@@ -13,6 +13,7 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.relaxations.recipes import Part, Recipe
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
@@ -26,6 +27,7 @@ from pp_opfbounds.studies.planes import GivenDemand, Planes
 from pp_opfbounds.studies.scenarios import Scenario
 
 FAILED = "failed"
+_NOISE_PERCENT = 0.01
 
 
 class Row(NamedTuple):
@@ -55,6 +57,8 @@ class Study:
     start: Point | None
     parts: tuple[Part, ...] | None = None
     """The model that sufficed for an earlier scenario."""
+    gap_percent: float = 0.0
+    """What the last full search left."""
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
@@ -85,14 +89,15 @@ class ScenarioSolver:
                 return quick
         except Contradiction:  # the full search knows how to resolve one
             quick = Ledger(study.network, limits, context, None, 0.0)
-        start = quick.solution.point if quick.solution else study.start
-        ledger = search(study.network, limits, goal, context, start, self._local)
+        own = limits & initial_limits(study.network, limits.demand)
+        ledger = search(study.network, own, goal, context, study.start, self._local, quick.solution)
+        ledger.prove("earlier bound", min(quick.lower_bound, ledger.upper_bound))
         if ledger.model is not None:
-            self.study = replace(study, parts=ledger.model)
+            gap = ledger.gap_percent if ledger.solution else study.gap_percent
+            self.study = replace(study, parts=ledger.model, gap_percent=gap)
         self.needed_more_than_a_model = math.isfinite(ledger.cutoff) or (
             ledger.solution is not None and not ledger.settled
         )
-        ledger.merge(quick)
         return ledger
 
     def _settle_quickly(self, ledger: Ledger, parts: tuple[Part, ...]) -> bool:
@@ -110,7 +115,8 @@ class ScenarioSolver:
         for relaxed in attempts(study.network, study.limits, (*parts, given), context.solver, context.budget, enough):
             self._planes.add(relaxed, given)
             ledger.prove("shared model", relaxed.bound)
-        is_complete = ledger.solution is not None or not ledger.seeks_solutions
+        # A gap far above the usual one may mean that the neighbour has led to a poor local optimum.
+        is_complete = not ledger.seeks_solutions or ledger.gap_percent <= 2 * study.gap_percent + _NOISE_PERCENT
         return ledger.settled or (is_complete and _is_all_of(study.goal.recipe, parts))
 
 

@@ -2,6 +2,7 @@ import copy
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -10,11 +11,12 @@ import pytest
 import simbench
 
 import pp_opfbounds as ob
+from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.studies import scenario_solver, study
 from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net
-from tests.pandapower_nets.small_nets import assert_unchanged
+from tests.pandapower_nets.small_nets import assert_unchanged, feeder
 
 P, Q = ("load", "p_mw"), ("load", "q_mvar")
 
@@ -179,3 +181,15 @@ def test_an_infeasible_first_scenario_does_not_turn_sdp_into_soc():
     result = ob.certify_scenarios(case, scenarios, "sdp", n_jobs=1)
     assert result.status[0] == "infeasible"
     assert result.gap_percent[1:].tolist() == pytest.approx([5.22, 5.22], abs=0.01)
+
+
+def test_a_poor_local_optimum_from_a_neighbour_is_not_the_last_word(monkeypatch):
+    solve = LocalSolver.solve
+
+    def poorly_when_near(self, start, budget, demand, near):
+        solution = solve(self, start, budget, demand, near)
+        return replace(solution, cost=1.5 * solution.cost) if near else solution
+
+    monkeypatch.setattr(LocalSolver, "solve", poorly_when_near)
+    result = ob.certify_scenarios(feeder(), ob.sample_loads(feeder(), 0.05, 3, seed=0), "soc", n_jobs=1)
+    assert result.status.tolist() == ["optimal"] * 3

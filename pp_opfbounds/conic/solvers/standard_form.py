@@ -36,7 +36,7 @@ class StandardForm:
         maps = [sp.csr_array((0, len(constant)))]
         for cone, rows in sorted(program.blocks, key=lambda block: block[0]):
             if cone <= Cone.NONNEGATIVE:
-                useful = (size > 0) | (np.abs(constant) > program.error) if cone is Cone.ZERO else ~never_binding
+                useful = np.maximum(size, np.abs(constant)) > program.error if cone is Cone.ZERO else ~never_binding
                 rows = rows[useful[rows]]
                 self.cones.append((cone, len(rows)))
                 maps.append(_selection(rows, 1 / np.maximum(size, np.abs(constant))[rows], len(constant)))
