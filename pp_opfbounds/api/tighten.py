@@ -12,7 +12,7 @@ from pp_opfbounds.relaxations.recipes import Recipe, parse
 from pp_opfbounds.results.limits import TightenedLimits, describe_limits
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.named import tightening_rounds
-from pp_opfbounds.studies.uncertainty import uncertain_demand, with_stoppable_units
+from pp_opfbounds.studies.uncertainty import notes_on_stopping, uncertain_demand, with_stoppable_units
 from pp_opfbounds.tightening.minimal_network import flow_ranges
 
 
@@ -48,7 +48,7 @@ def tighten(
     """
     recipe, budget = _recipe_of(method), Budget(seconds_of(time_limit))
     source = read(net, flow_limit, **runopp_options)
-    demand = None if load_uncertainty is None else uncertain_demand(source, load_uncertainty)
+    demand = None if load_uncertainty is None else uncertain_demand(source, load_uncertainty, generators_may_stop)
     network = Network(with_stoppable_units(source.case) if generators_may_stop else source.case)
     limits = limits_of(source, network, demand)
     with running(budget, solver, n_jobs, executor, progress) as context:
@@ -58,6 +58,7 @@ def tighten(
             limits = flow_ranges(network, limits, recipe.tightening_parts, context)
     notes = [
         *source.notes,
+        *(notes_on_stopping(source) if generators_may_stop else ()),
         *context.workers.notes,
         *["Tightening was stopped early, so the limits may be wider than they could be."] * budget.spent,
     ]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
@@ -19,7 +20,7 @@ from pp_opfbounds.studies.cells import Cells, finite_values
 LOAD_COLUMNS = (("load", "p_mw"), ("load", "q_mvar"))
 
 
-def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
+def uncertain_demand(source: Source, uncertainty: Any, generators_may_stop: bool) -> Interval:
     """`uncertainty` is a fraction for all loads, or maps (element, column) to a fraction, to (lower, upper)
     by element index, or to a frame of scenarios whose extremes are taken."""
     demands, demand = source.demands(), stated_demand(source.case)
@@ -36,6 +37,8 @@ def uncertain_demand(source: Source, uncertainty: Any) -> Interval:
         if not isinstance(given, pd.DataFrame) and (crossed := values[0] > values[1]).any():
             raise InputError(f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one.")
         cells.warn_of_unread()
+        if generators_may_stop and cells.element == "gen":  # its unit can give up only the present power
+            values = np.vstack([values, cells.present])
         demand += cells.demand_change(values.min(axis=0), values.max(axis=0))
     return demand
 
@@ -69,11 +72,27 @@ def checked_fraction(name: str, value: Any) -> float:
 
 
 def with_stoppable_units(case: Case) -> Case:
-    """Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow."""
-    units = case.units
+    """Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow.
+
+    So must whatever ties outputs together: a capability curve, or a DC line's constant loss.
+    """
+    units, rows = case.units, case.couplings
     return replace(
         case,
         units=replace(
             units, output_min=np.minimum(units.output_min, 0.0), output_max=np.maximum(units.output_max, 0.0)
         ),
+        couplings=replace(rows, lower=np.minimum(rows.lower, 0.0), upper=np.maximum(rows.upper, 0.0)),
     )
+
+
+def notes_on_stopping(source: Source) -> list[str]:
+    buses, at = source.case.buses, source.case.units.bus
+    holders = np.flatnonzero((buses.vm_max - buses.vm_min < TOLERANCE)[at] & np.isnan(buses.fixed_angle)[at])
+    names = [source.name_unit(unit) for unit in holders.tolist() if source.label_unit(unit)[0] == "gen"]
+    if not names:
+        return []
+    return [
+        f"The voltage stays held at the bus of {', '.join(names[:5])}{' and more' * (len(names) > 5)}, even when "
+        "stopped. For limits that cover its loss as well, give that bus a range, or take the gen out of service."
+    ]

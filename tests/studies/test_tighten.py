@@ -1,13 +1,16 @@
 import copy
 import itertools
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
+from pp_opfbounds.adapters.matpower.columns import Branch
 from tests.cases import assert_within_limits, pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net
+from tests.studies.examples import two_buses
 
 
 def solved(net, **loads):
@@ -114,3 +117,36 @@ def test_an_infeasible_net_has_no_limits():
 def test_bad_arguments(options, message):
     with pytest.raises(ob.InputError, match=message):
         ob.tighten(triangle(), **options)
+
+
+def assert_covers(limits, case):
+    flows = ob.certify(case, "soc")
+    flows.write_solution(case)
+    for name, column in (("p_from_mw", Branch.PF), ("q_from_mvar", Branch.QF)):
+        assert (limits.branch[f"{name}_lower"] - 1e-4 <= case["branch"][:, column]).all()
+        assert (case["branch"][:, column] <= limits.branch[f"{name}_upper"] + 1e-4).all()
+
+
+@pytest.mark.parametrize("tied_by", ["a capability curve", "a DC line's constant loss"])
+def test_a_unit_may_stop_although_its_outputs_are_tied(tied_by):
+    case = two_buses()
+    if tied_by == "a capability curve":  # P from 20 to 100 MW; Q within 5 Mvar at the one, and 50 at the other
+        unit = [2, 0, 0, 50, -50, 1, 100, 1, 100, 20, 20, 100, -5, 5, -50, 50]
+        case["gen"] = np.array([[*case["gen"][0], *[0] * 6], unit])
+        case["gencost"] = np.repeat(case["gencost"], 2, axis=0)
+    else:
+        case["dcline"] = np.array([[2, 1, 1, 0, 0, 0, 0, 1, 1, 5, 8, 0, 0, 0, 0, 2, 0]], float)
+    limits = ob.tighten(case, generators_may_stop=True, flows=True)
+    assert_covers(limits, two_buses())
+    assert_covers(limits, case)
+
+
+def test_a_fixed_gen_may_stop_whatever_its_range_and_a_note_says_that_its_voltage_stays():
+    net = triangle()
+    net.line["max_loading_percent"] = 200.0
+    net.gen[["controllable", "vm_pu", "min_q_mvar", "max_q_mvar"]] = False, 0.99, -90.0, 90.0
+    uncertainty = {("gen", "p_mw"): ({0: 40.0}, {0: 50.0})}
+    limits = ob.tighten(net, load_uncertainty=uncertainty, generators_may_stop=True, flows=True)
+    net.gen["p_mw"] = 0.0
+    assert_holds_for(net, solved(net))
+    assert "voltage stays held at the bus of gen 0" in limits.notes[-1]
