@@ -8,8 +8,8 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from enum import IntEnum
 from importlib.metadata import version
@@ -19,7 +19,7 @@ from typing import Any
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.api.certify import certify
-from pp_opfbounds.errors import InputError
+from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.results.certificate import Certificate, Status
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.results.saving import check_destination, save_net
@@ -81,7 +81,8 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
             )
         certificate = certify(net, **options)
     try:
-        _show(certificate, as_json)
+        with _writing_to_stdout():
+            _show(certificate, as_json)
     finally:
         if output is not None:
             save_net(net, output, overwrite)
@@ -121,6 +122,19 @@ def _named_networks() -> dict[str, Callable[[], Any]]:
         for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
         if function.__module__.startswith("pandapower.networks") and not needs_arguments(function)
     }
+
+
+@contextmanager
+def _writing_to_stdout() -> Iterator[None]:
+    """It may be a file on a full disk."""
+    with writing("the result to standard output"):
+        try:
+            yield
+            sys.stdout.flush()
+        except OSError:
+            with suppress(OSError):  # or Python would try again at exit, and change the exit code
+                sys.stdout.close()
+            raise
 
 
 def _show(certificate: Certificate, as_json: bool) -> None:

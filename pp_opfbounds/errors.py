@@ -1,11 +1,32 @@
 """The errors that users meet."""
 
 import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
     """Input that cannot be certified. The message names the element, or the line of the file."""
+
+
+class WriteError(InputError, OSError):
+    """A file cannot be written, as on a full disk."""
+
+    result: Any = None
+    """Of a study whose checkpoint failed: the frame, with every row that had finished."""
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Turn the system's errors into one that names the file."""
+    try:
+        yield
+    except OSError as cause:
+        error = WriteError(f"Cannot write {name}: {cause.strerror or cause}.")
+        error.errno = cause.errno
+        raise error from cause
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

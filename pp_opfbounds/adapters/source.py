@@ -55,6 +55,11 @@ class Source(ABC):
         """What a person calls the `element` and `index` of a suggestion or a table, such as "line 3"."""
         return f"{element} {index}"
 
+    @property
+    def cell_fingerprint(self) -> str:
+        """`fingerprint` as pp_opfbounds 0.1 gave it, and its checkpoints hold it: blind to a net's characteristics."""
+        return self.fingerprint
+
     @abstractmethod
     def name_bus(self, row: int) -> str:
         """Such as "bus 7", or "the star point of trafo3w 2"."""

@@ -3,7 +3,8 @@
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.studies.checkpoint import open_checkpoint
-from pp_opfbounds.studies.scenario_solver import FAILED, Row, Study
+from pp_opfbounds.studies.checkpoint import Subject, open_checkpoint
+from pp_opfbounds.studies.record import Record
+from pp_opfbounds.studies.scenario_solver import Row, Study
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.study import run_study
 from pp_opfbounds.studies.uncertainty import LOAD_COLUMNS, checked_fraction, read_values
@@ -73,6 +75,10 @@ def certify_scenarios(
         A row per scenario, under the frames' index: `status`, `lower_bound`, `upper_bound`, `gap_percent`,
         `seconds` and `reason`. The status is "failed" for a scenario that raised or was not reached before Ctrl-C.
         `attrs["notes"]` has the notes on the net.
+
+    Raises:
+        InputError: Also for a checkpoint that belongs to another study, is in use or cannot be written. If the
+            disk fills up midway, the error's `result` is the frame so far.
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, auto=goal.recipe is None)
@@ -84,22 +90,19 @@ def certify_scenarios(
         "target_gap_percent": min(goal.target_gap_percent, 1e300),
         "time_limit": seconds if math.isfinite(seconds) else None,
         "local_solve": bool(local_solve),
-        "solver": solver,
-        "nlp_solver": nlp_solver,
     }
-    identity = {"net": source.fingerprint, "scenarios": given.digest(), "options": options}
+    subject = Subject(source.cell_fingerprint, given.digest(), options, given.identity())
     with (
         running(Budget(), solver, n_jobs, executor, progress) as context,
-        open_checkpoint(checkpoint, identity, len(given)) as saved,
+        nullcontext() if checkpoint is None else open_checkpoint(checkpoint, subject, len(given)) as saved,
     ):
-        rows = saved.rows
-        if waiting := [position for position in range(len(given)) if position not in rows]:
-            study = Study(network, limits, goal, context.solver, seconds, source.stored_point)
-            for position, row in run_study(study, given, waiting, context, own_workers=executor is None):
-                rows[position] = row
-                if row.status != FAILED:  # a resumed study tries those again
-                    saved.save(position, row)
-    not_reached = Row.failed("the study was interrupted")
-    result = pd.DataFrame([rows.get(k, not_reached) for k in range(len(given))], given.index, list(Row._fields))
-    result.attrs["notes"] = [*source.notes, *context.workers.notes]
-    return result
+        study = Study(network, limits, goal, context.solver, seconds, source.stored_point)
+        record = Record(given.index, saved, context.budget)
+
+        def run(positions: list[int]) -> Iterator[tuple[int, Row]]:
+            return run_study(study, given, positions, context, own_workers=executor is None)
+
+        if source.fingerprint != source.cell_fingerprint:
+            record.spot_check_old_rows(run)
+        record.complete(run)
+    return record.result([*source.notes, *context.workers.notes])

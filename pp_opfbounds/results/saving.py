@@ -1,6 +1,7 @@
 """Saving a net so that the file is either complete or untouched."""
 
 import importlib.util
+import io
 import os
 import shutil
 from collections.abc import Iterator
@@ -9,10 +10,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from pp_opfbounds.errors import InputError
+import pandas as pd
 
-FORMATS = {".json": "to_json", ".xlsx": "to_excel", ".p": "to_pickle"}
-"""The extensions that pandapower uses, and its writer for each."""
+from pp_opfbounds.errors import InputError, writing
+
+_SUFFIXES = (".json", ".xlsx", ".p")
+"""The extensions that pandapower uses."""
 
 
 def check_destination(path: Path, overwrite: bool) -> None:
@@ -25,26 +28,45 @@ def save_net(net: Any, path: Path, overwrite: bool) -> None:
     import pandapower
 
     with _draft_for(path, overwrite) as draft:
-        getattr(pandapower, FORMATS[draft.suffix])(net, str(draft))
+        writers = {".json": pandapower.to_json, ".xlsx": _to_excel, ".p": pandapower.to_pickle}
+        writers[draft.suffix](net, str(draft))
+        with draft.open("r+b") as file:  # some file systems report a full disk only when the data reach it
+            os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, draft)
         draft.replace(os.path.realpath(path))
+
+
+def _to_excel(net: Any, name: str) -> None:
+    """The sheets of `pandapower.to_excel`, which itself turns a name such as "=Q1+A2" into a formula.
+
+    The workbook is built in memory, since xlsxwriter leaves files open and behind when a disk is full.
+    """
+    from pandapower.io_utils import to_dict_of_dfs
+
+    def write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> int | None:
+        return sheet.write_string(row, column, text, *style) if text else None
+
+    workbook = io.BytesIO()
+    with pd.ExcelWriter(workbook, "xlsxwriter", engine_kwargs={"options": {"in_memory": True}}) as writer:
+        for title, table in to_dict_of_dfs(net, include_results=True, include_empty_tables=False).items():
+            writer.book.add_worksheet(title).add_write_handler(str, write_text)
+            table.to_excel(writer, sheet_name=title)
+    Path(name).write_bytes(workbook.getvalue())
 
 
 @contextmanager
 def _draft_for(path: Path, overwrite: bool) -> Iterator[Path]:
     """A temporary name beside the file, since only a rename within one file system is atomic."""
     suffix = path.suffix.lower()
-    if suffix not in FORMATS:
+    if suffix not in _SUFFIXES:
         raise InputError(f"Cannot write {path}: the name must end in .json, .xlsx or .p (pickle).")
     if suffix == ".xlsx" and not importlib.util.find_spec("xlsxwriter"):
         raise ImportError("Writing .xlsx needs xlsxwriter. Install it with: pip install xlsxwriter")
-    try:
+    with writing(path):
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"Cannot write {path}: it is read-only, or not a file.")
         if os.path.lexists(path) and not overwrite:
             raise InputError(f"{path} exists. Choose another name, or pass --overwrite to replace it.")
         with TemporaryDirectory(prefix=".pp-opfbounds-", dir=Path(os.path.realpath(path)).parent) as folder:
             yield Path(folder, f"net{suffix}")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error

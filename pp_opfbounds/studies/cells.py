@@ -42,8 +42,15 @@ class Cells:
         self._lowest, self._highest = table["lowest"].to_numpy(float), table["highest"].to_numpy(float)
         read = np.flatnonzero(self.factor)
         buses = len(source.case.buses)
-        place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[read]
-        self._to_demand = sp.csr_array((np.ones(len(read)), (place, read)), shape=(2 * buses, len(index)))
+        self._place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[read]
+        self._to_demand = sp.csr_array((np.ones(len(read)), (self._place, read)), shape=(2 * buses, len(index)))
+
+    @property
+    def effect(self) -> tuple[Any, ...]:
+        """All that decides what a value in these cells does to the case."""
+        read = self.factor != 0
+        ranges = (np.where(read, values, 0.0) for values in (self.present, self._lowest, self._highest))
+        return self._place, self.factor, *ranges
 
     def warn_of_unread(self) -> None:
         if len(unread := self.index[self.factor == 0]):

@@ -8,93 +8,155 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import FileIO
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, NamedTuple, NoReturn
 
-from pp_opfbounds.errors import InputError
+from pp_opfbounds.errors import InputError, writing
+from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.results.certificate import Status
+from pp_opfbounds.runtime.locking import locked
 from pp_opfbounds.studies.scenario_solver import Row
 
 FORMAT = "pp_opfbounds checkpoint"
 VERSION = 1
 _NUMBERS = ("lower_bound", "upper_bound", "gap_percent", "seconds")
-_DIFFERENCES = {"net": "another net", "scenarios": "other scenarios", "options": "other options"}
+_SOLVER_OPTIONS = ("solver", "nlp_solver")
+"""pp_opfbounds 0.1 wrote them too, but a row holds whichever solver found it."""
+_LONGEST_HEADER = 100_000
+
+
+class Subject(NamedTuple):
+    """What a study's rows are about."""
+
+    net: str
+    """The hash of the input's cells, which survives saving and loading."""
+    scenarios: str
+    options: dict[str, Any]
+    problem: Identity
+
+
+class _Contents(NamedTuple):
+    header: dict[str, Any]
+    problem: Identity | None
+    rows: dict[int, Row]
+    end: int
+    """Of the last whole line."""
 
 
 class Checkpoint:
-    def __init__(self, file: BinaryIO | None = None, rows: dict[int, Row] | None = None) -> None:
-        self._file = file
-        self.rows = rows or {}
+    """The file is changed only once it is known to belong to this study."""
+
+    def __init__(self, path: Path, file: FileIO, subject: Subject, count: int) -> None:
+        self._path, self._file, self._subject = path, file, subject
+        header = {"format": FORMAT, "version": VERSION, **subject._asdict(), "problem": subject.problem._asdict()}
+        file.seek(0)
+        start = file.read(_LONGEST_HEADER)
+        is_new = _is_unfinished_header(start, _line(header))
+        found = _Contents(header, subject.problem, {}, 0) if is_new else _read(path, file, start, count)
+        self._check(found)
+        self.rows, self._end = found.rows, found.end
+        self.names_problem = found.problem is not None
+        """Files of pp_opfbounds 0.1 do not: it knew a net only by its cells."""
+        if is_new:
+            self._append(header)
 
     def save(self, position: int, row: Row) -> None:
-        if self._file is not None:
-            fields = {name: _strict(value) for name, value in row._asdict().items()}
-            self._file.write(_line({"position": position, **fields}))
-            self._file.flush()
+        """The first new row in a file that does not name its problem names it, which spares rewriting the file."""
+        fields = {"position": position, **{name: _strict(value) for name, value in row._asdict().items()}}
+        self._append(fields if self.names_problem else {**fields, "problem": self._subject.problem._asdict()})
+        self.names_problem = True
+
+    def refuse(self, difference: str) -> NoReturn:
+        raise InputError(
+            f"{self._path} belongs to a study with {difference}. It was left as it is; choose another path."
+        )
+
+    def _check(self, found: _Contents) -> None:
+        ours, problem = self._subject, found.problem
+        is_exact = problem is not None and problem.digest == ours.problem.digest
+        # Saving and loading a net moves the last digits of its problem, but not the hash of its cells.
+        is_reloaded = found.header.get("net") == ours.net and (problem is None or problem.is_close_to(ours.problem))
+        if found.header.get("scenarios") != ours.scenarios:
+            self.refuse("other scenarios")
+        if not (is_exact or is_reloaded):
+            self.refuse("another net")
+        options = {name: value for name, value in found.header["options"].items() if name not in _SOLVER_OPTIONS}
+        if options != ours.options:
+            self.refuse(f"other options ({options})")
+
+    def _append(self, fields: dict[str, Any]) -> None:
+        line, written = _line(fields), 0
+        with writing(f"the checkpoint {self._path}"):
+            if self._file.seek(0, os.SEEK_END) > self._end:
+                self._file.truncate(self._end)
+            while written < len(line):  # a disk that fills up takes a part, and refuses only the rest
+                written += self._file.write(line[written:])
+        self._end += len(line)
 
 
 @contextmanager
-def open_checkpoint(path: str | os.PathLike[str] | None, identity: dict[str, Any], count: int) -> Iterator[Checkpoint]:
-    """The file is changed only once it is known to belong to this study."""
-    if path is None:
-        yield Checkpoint()
-        return
-    path, header = Path(path), {"format": FORMAT, "version": VERSION, **identity}
+def open_checkpoint(path: str | os.PathLike[str], subject: Subject, count: int) -> Iterator[Checkpoint]:
+    path, name = Path(path), f"the checkpoint {path}"
+    with writing(name):
+        file = FileIO(path, "a+")
     try:
-        file = path.open("r+b" if path.exists() else "x+b")
-    except OSError as error:
-        raise InputError(f"The checkpoint {path} cannot be opened: {error.strerror}.") from None
-    with file:
-        first, rows = file.readline(10_000), {}
-        if not first.endswith(b"\n") and _line(header).startswith(first):
-            file.seek(0)
-            file.write(_line(header))
-            file.flush()
-        else:
-            _check_header(path, first, header)
-            rows = _read_rows(path, file, count)
-        yield Checkpoint(file, rows)
+        with locked(file) as is_free:
+            if not is_free:
+                raise InputError(f"Another study is using {name}. Let that one end, or choose another path.")
+            yield Checkpoint(path, file, subject, count)
+    finally:
+        with writing(name):  # a network drive may report a full disk only now
+            file.close()
 
 
-def _check_header(path: Path, line: bytes, expected: dict[str, Any]) -> None:
+def _is_unfinished_header(start: bytes, header: bytes) -> bool:
+    """Whether the file is empty, or ends within its first line. Then no row can be lost."""
+    same_in_all_versions = header.partition(b'"options"')[0]
+    agrees = start[: len(same_in_all_versions)] == same_in_all_versions[: len(start)]
+    return agrees and b"\n" not in start and b'"position"' not in start
+
+
+def _read(path: Path, file: FileIO, start: bytes, count: int) -> _Contents:
+    first = start[: start.find(b"\n") + 1]
+    header = _header(path, first)
+    file.seek(0)
+    lines = file.readall().split(b"\n")[:-1]  # less what is half-written
+    problem, rows = None, {}
+    for number, line in enumerate(lines, 1):
+        try:
+            fields = json.loads(line)
+            if "problem" in fields:
+                problem = Identity(fields["problem"]["digest"], tuple(map(float, fields["problem"]["checksums"])))
+            if number == 1:
+                header["options"] = dict(fields["options"])
+            else:
+                rows[fields["position"]] = _row(fields, count)
+        except (ValueError, KeyError, TypeError):
+            remedy = "Choose another path." if number == 1 else "Delete that line to go on."
+            raise InputError(f"Line {number} of the checkpoint {path} is damaged. {remedy}") from None
+    return _Contents(header, problem, rows, sum(len(line) + 1 for line in lines))
+
+
+def _header(path: Path, line: bytes) -> dict[str, Any]:
     try:
         header = json.loads(line)
     except ValueError:
         header = None
-    if not isinstance(header, dict) or header.get("format") != FORMAT or not line.endswith(b"\n"):
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise InputError(f"{path} exists and is not a checkpoint. It was left as it is; choose another path.")
     if header.get("version") != VERSION:
         raise InputError(
             f"{path} has format version {header.get('version')!r}; this pp_opfbounds reads version {VERSION}."
         )
-    for key, difference in _DIFFERENCES.items():
-        if header.get(key) != expected[key]:
-            detail = f" ({header.get(key)})" if key == "options" else ""
-            raise InputError(
-                f"{path} belongs to a study with {difference}{detail}. It was left as it is; choose another path."
-            )
+    return header
 
 
-def _read_rows(path: Path, file: BinaryIO, count: int) -> dict[int, Row]:
-    """Leaves the file at the end of its last whole row, and cuts off a half-written one."""
-    rows, end = {}, file.tell()
-    for number, line in enumerate(file, 2):
-        if not line.endswith(b"\n"):
-            break
-        try:
-            fields = json.loads(line)
-            if not (isinstance(fields["position"], int) and 0 <= fields["position"] < count):
-                raise ValueError("no such scenario")
-            lower, upper, gap, seconds = (float(fields[name]) for name in _NUMBERS)
-            rows[fields["position"]] = Row(
-                Status(fields["status"]).value, lower, upper, gap, seconds, str(fields["reason"])
-            )
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"Line {number} of the checkpoint {path} is damaged. Delete that line to go on.") from None
-        end += len(line)
-    file.seek(end)
-    file.truncate()
-    return rows
+def _row(fields: dict[str, Any], count: int) -> Row:
+    if not (isinstance(fields["position"], int) and 0 <= fields["position"] < count):
+        raise ValueError("no such scenario")
+    lower, upper, gap, seconds = (float(fields[name]) for name in _NUMBERS)
+    return Row(Status(fields["status"]).value, lower, upper, gap, seconds, str(fields["reason"]))
 
 
 def _strict(value: Any) -> Any:

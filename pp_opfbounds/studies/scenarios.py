@@ -10,6 +10,7 @@ import pandas as pd
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.studies.cells import Cells, finite_values
@@ -76,6 +77,11 @@ class Scenarios:
         """Holds the demand of every scenario."""
         changes = (cells.demand_change(values.min(axis=0), values.max(axis=0)) for cells, values in self._columns)
         return sum(changes, self._stated)
+
+    def identity(self) -> Identity:
+        """Of the case and of how the scenarios change it. With `digest`, that settles each one's problem."""
+        effects = (array for cells, _ in self._columns for array in cells.effect)
+        return Identity.of(self._source.case, *effects, *(units for _, _, units in self._generators))
 
     def digest(self) -> str:
         digest = hashlib.sha256()

@@ -14,15 +14,18 @@ from tests.pandapower_nets.random_nets import net_of_all_elements
 from tests.pandapower_nets.small_nets import (
     add_bus,
     add_line,
+    add_trafo,
     add_unit,
     assert_unchanged,
     box,
     feeder,
     runopp,
     runpp,
+    since,
     solve,
     vm_limits,
 )
+from tests.studies.examples import with_curve
 
 
 @cache
@@ -184,3 +187,36 @@ def test_solution_is_refused_by_another_problem(net):
     assert_unchanged(net, before)
     with pytest.raises(InputError, match="not a dict"):
         source.write_solution({}, source.stored_point)
+
+
+def test_solution_is_refused_by_a_net_whose_last_digits_unbalance_it(net):
+    add_trafo(net, vk_percent=1e-4, vkr_percent=0.0)
+    source = read_net(net)
+    point = solve(source).point
+    net.trafo["vn_lv_kv"] *= 1 + 2e-10
+    with pytest.raises(InputError, match="does not fit"):
+        source.write_solution(net, point)
+
+
+def tap_dependent_net():
+    net = feeder()
+    add_trafo(net)
+    net.trafo = net.trafo.drop(columns="tap_dependency_table", errors="ignore")
+    net.trafo[["tap_pos", "tap_dependent_impedance", "vk_percent_characteristic"]] = 0.0, True, 0
+    pp.control.Characteristic(net, [-1, 1], [5.0, 7.0])
+    return net
+
+
+@pytest.mark.parametrize(
+    ("make", "table", "column"),
+    [
+        pytest.param(with_curve, "q_capability_characteristic", "q_max_characteristic", marks=since("3.4")),
+        (tap_dependent_net, "characteristic", "object"),
+    ],
+)
+def test_fingerprint_follows_characteristics_and_survives_json(make, table, column):
+    net = make()
+    before = read_net(net).fingerprint
+    assert read_net(through_json(net)).fingerprint == before
+    net[table][column].iloc[0].y_vals = [6.0, 8.0]
+    assert read_net(net).fingerprint != before

@@ -1,15 +1,26 @@
+import errno
 import json
+import pickle
 import subprocess
 import sys
-import time
+from pathlib import Path
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
-from pp_opfbounds.studies.checkpoint import open_checkpoint
+from pp_opfbounds.adapters.pandapower import network, read_net
+from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.studies.checkpoint import Checkpoint
 from pp_opfbounds.studies.scenario_solver import ScenarioSolver
 from tests.cases import pglib, triangle
+from tests.disks import disk_with
+from tests.pandapower_nets.random_nets import meshed_net
+from tests.pandapower_nets.small_nets import since
+from tests.studies.examples import STUDIES, P, two_buses
+
+RELEASE = Path(__file__).parent / "release"
 
 
 @pytest.fixture
@@ -79,28 +90,143 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_left_intact(finished, dif
 
 
 def test_a_killed_study_resumes(tmp_path, certified):
-    case, path, count = str(pglib("case14_ieee")), tmp_path / "study.jsonl", 300
-    script = (
-        f"import pp_opfbounds as ob; case = {case!r}; "
-        f"ob.certify_scenarios(case, ob.sample_loads(case, 0.05, {count}, seed=0), checkpoint={str(path)!r}, n_jobs=1)"
-    )
-    with subprocess.Popen([sys.executable, "-c", script]) as process:
-        while process.poll() is None and not (path.exists() and path.read_bytes().count(b"\n") > 5):
-            time.sleep(0.005)
-        process.kill()
-    saved = path.read_bytes().count(b"\n") - 1
-    assert 5 <= saved < count
-    result = ob.certify_scenarios(case, ob.sample_loads(case, 0.05, count, seed=0), checkpoint=path, n_jobs=1)
-    assert certified == list(range(saved, count))
+    case, path = str(pglib("case14_ieee")), tmp_path / "study.jsonl"
+    script = f"""
+import os, pp_opfbounds as ob
+from pp_opfbounds.studies.checkpoint import Checkpoint
+
+save = Checkpoint.save
+Checkpoint.save = lambda self, position, row: os._exit(9) if position == 5 else save(self, position, row)
+ob.certify_scenarios({case!r}, ob.sample_loads({case!r}, 0.05, 9, seed=0), checkpoint={str(path)!r}, n_jobs=1)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 9
+    result = ob.certify_scenarios(case, ob.sample_loads(case, 0.05, 9, seed=0), checkpoint=path, n_jobs=1)
+    assert certified == [5, 6, 7, 8]
     assert (result.status == "optimal").all()
 
 
-def test_format_version_1_stays_readable(tmp_path):
+def from_release(name, tmp_path, rows=4):
     path = tmp_path / "study.jsonl"
-    path.write_text(
-        '{"format": "pp_opfbounds checkpoint", "version": 1, "net": "a", "scenarios": "b", "options": {}}\n'
-        '{"position": 1, "status": "undecided", "lower_bound": 2.5, "upper_bound": "inf", "gap_percent": "nan", '
-        '"seconds": 0.5, "reason": "no solution was found"}\n'
+    path.write_bytes(b"".join((RELEASE / f"{name}.jsonl").read_bytes().splitlines(keepends=True)[: 1 + rows]))
+    return STUDIES[name][0](), STUDIES[name][1], path
+
+
+@pytest.mark.parametrize("rows", [4, 2])
+@pytest.mark.parametrize("name", ["case", *(pytest.param(name, marks=since("3.5")) for name in ("net", "curve"))])
+def test_a_checkpoint_of_the_release_resumes_whole(tmp_path, certified, name, rows):
+    net, scenarios, path = from_release(name, tmp_path, rows)
+    before = path.read_bytes()
+    result = ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
+    for saved in map(json.loads, before.splitlines()[1:]):
+        assert [str(value) for value in result.loc[saved.pop("position")]] == [str(value) for value in saved.values()]
+    assert result.status.tolist() == ["optimal", "optimal", "infeasible", "optimal"]
+    assert sorted(certified) == list(range(0 if name == "curve" else rows, 4))
+    assert any("certified again" in note for note in result.attrs["notes"]) == (name == "curve")
+    assert path.read_bytes().startswith(before)
+    assert path.read_bytes().count(b"\n") == 5
+
+
+@since("3.5")
+@pytest.mark.parametrize("written_by", ["the release", "both", "this version"])
+def test_a_rebuilt_capability_curve_makes_another_net(tmp_path, certified, written_by):
+    net, scenarios, path = from_release(
+        "curve", tmp_path, {"the release": 4, "both": 2, "this version": -1}[written_by]
     )
-    with open_checkpoint(path, {"net": "a", "scenarios": "b", "options": {}}, 2) as checkpoint:
-        assert checkpoint.rows[1][:3] == ("undecided", 2.5, float("inf"))
+    ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
+    pp.control.create_q_capability_characteristics_object(net)
+    before, certified[:] = path.read_bytes(), []
+    with pytest.raises(ob.InputError, match="another net"):
+        ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
+    assert path.read_bytes() == before
+    assert bool(certified) == (written_by == "the release")
+
+
+def test_an_input_that_no_hash_of_cells_knows_makes_another_net(finished, monkeypatch):
+    net, scenarios, path, _ = finished
+    read_units = network.read_units
+    monkeypatch.setattr(
+        network, "read_units", lambda matrices: read_units({**matrices, "baseMVA": 1.000001 * matrices["baseMVA"]})
+    )
+    with pytest.raises(ob.InputError, match="another net"):
+        ob.certify_scenarios(net, scenarios, checkpoint=path)
+
+
+def test_what_the_scenarios_do_to_the_case_counts_although_the_case_is_the_same(tmp_path):
+    net, path, scenarios = triangle(), tmp_path / "study.jsonl", {P: pd.DataFrame({0: [10.0]})}
+    net.load.loc[0, ["p_mw", "q_mvar"]] = 0.0
+    ob.certify_scenarios(net, scenarios, checkpoint=path)
+    net.load.loc[0, "scaling"] = 2.0
+    with pytest.raises(ob.InputError, match="another net"):
+        ob.certify_scenarios(net, scenarios, checkpoint=path)
+
+    case, path, scenarios = two_buses(), tmp_path / "case.jsonl", STUDIES["case"][1]
+    ob.certify_scenarios(case, scenarios, checkpoint=path)
+    case["bus"][:, 0], case["branch"][0, :2], case["gen"][0, 0] = (2, 1), (2, 1), 2
+    with pytest.raises(ob.InputError, match="another net"):
+        ob.certify_scenarios(case, scenarios, checkpoint=path)
+
+
+@pytest.mark.parametrize("change", ["saved and loaded", "cells that the problem does not read", "solver"])
+def test_the_same_problem_resumes(tmp_path, certified, change):
+    net, path, options = meshed_net(1), tmp_path / "study.jsonl", {}
+    net.line["c_nf_per_km"] /= 3e3
+    scenarios = ob.sample_loads(net, 0.05, 2, seed=0)
+    result = ob.certify_scenarios(net, scenarios, "soc", checkpoint=path)
+    match change:
+        case "saved and loaded":
+            net, before = pp.from_json_string(pp.to_json(net)), net
+            assert Identity.of(read_net(net).case).digest != Identity.of(read_net(before).case).digest
+        case "cells that the problem does not read":
+            net.load["customers"] = 12
+        case "solver":
+            path.write_text(path.read_text().replace('"options": {', '"options": {"solver": "mosek", '))
+            options["nlp_solver"] = "casadi"
+    assert ob.certify_scenarios(net, scenarios, "soc", checkpoint=path, **options).equals(result)
+    assert certified == [0, 1]
+
+
+def test_a_second_study_is_refused_while_the_first_runs(tmp_path, monkeypatch):
+    (make, scenarios), path, save = STUDIES["case"], tmp_path / "study.jsonl", Checkpoint.save
+    script = f"""
+import pp_opfbounds as ob
+case = {str(pglib("case3_lmbd"))!r}
+ob.certify_scenarios(case, ob.sample_loads(case, 0.05, 2), checkpoint={str(path)!r})
+"""
+
+    def start_others(self, position, row):
+        if position == 1:
+            with pytest.raises(ob.InputError, match="Another study is using"):
+                ob.certify_scenarios(make(), scenarios, checkpoint=path)
+            other = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+            assert "Another study is using" in other.stderr
+        save(self, position, row)
+
+    monkeypatch.setattr(Checkpoint, "save", start_others)
+    result = ob.certify_scenarios(make(), scenarios, checkpoint=path, n_jobs=1)
+    assert ob.certify_scenarios(make(), scenarios, checkpoint=path).equals(result)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+def test_a_file_system_without_locks_will_do(finished, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    net, scenarios, path, result = finished
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert ob.certify_scenarios(net, scenarios, checkpoint=path).equals(result)
+
+
+@pytest.mark.parametrize("whole_lines", [0, 1, 3])
+def test_a_full_disk_is_named_and_loses_no_row(finished, certified, whole_lines):
+    net, scenarios, path, result = finished
+    room = len(b"".join(path.read_bytes().splitlines(keepends=True)[:whole_lines])) + 60
+    path.unlink()
+    with pytest.raises(ob.InputError, match=r"Cannot write the checkpoint .*study\.jsonl") as caught, disk_with(room):
+        ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert isinstance(error, OSError)
+    if whole_lines:
+        assert error.result.status.tolist() == [*result.status[:whole_lines], *["failed"] * (5 - whole_lines)]
+    certified.clear()
+    assert ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1).status.equals(result.status)
+    assert certified == list(range(max(whole_lines - 1, 0), 5))

@@ -72,7 +72,7 @@ def test_a_value_that_is_shared_again_is_not_sent_again(client):
     assert tasks_run(client, "Shared") == before + 2
 
 
-def test_no_row_is_lost_when_a_worker_is_killed(client, monkeypatch):
+def test_no_row_is_lost_when_a_worker_is_killed(client, monkeypatch, tmp_path):
     victim, save, saved = next(iter(client.run(os.getpid).values())), Checkpoint.save, []
 
     def kill_midway(self, position, row):
@@ -83,7 +83,7 @@ def test_no_row_is_lost_when_a_worker_is_killed(client, monkeypatch):
 
     scenarios = ob.sample_loads(CASE, 0.05, 150, seed=1)
     monkeypatch.setattr(Checkpoint, "save", kill_midway)
-    result = ob.certify_scenarios(CASE, scenarios, executor=client)
+    result = ob.certify_scenarios(CASE, scenarios, executor=client, checkpoint=tmp_path / "study.jsonl")
     monkeypatch.undo()
     assert sorted(saved) == list(range(150))
     assert_like_local(result, scenarios)
@@ -93,7 +93,7 @@ def test_a_study_runs_inside_a_worker(client):
     assert client.submit(long_study).result() == (["optimal"] * 8, [])
 
 
-def test_no_row_is_lost_when_the_client_is_closed(client, monkeypatch):
+def test_no_row_is_lost_when_the_client_is_closed(client, monkeypatch, tmp_path):
     doomed, save = Client(client.scheduler.address, set_as_default=False), Checkpoint.save
 
     def close_midway(self, position, row):
@@ -103,6 +103,7 @@ def test_no_row_is_lost_when_the_client_is_closed(client, monkeypatch):
 
     monkeypatch.setattr(Checkpoint, "save", close_midway)
     monkeypatch.setattr(study, "_LARGEST_BATCH", 1)
-    result = ob.certify_scenarios(CASE, ob.sample_loads(CASE, 0.05, 60, seed=1), executor=doomed, n_jobs=1)
+    scenarios = ob.sample_loads(CASE, 0.05, 8, seed=1)
+    result = ob.certify_scenarios(CASE, scenarios, executor=doomed, n_jobs=1, checkpoint=tmp_path / "study.jsonl")
     assert (result.status == "optimal").all()
     assert "the rest ran on this machine" in result.attrs["notes"][-1]

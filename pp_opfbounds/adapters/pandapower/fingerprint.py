@@ -9,14 +9,16 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.adapters.pandapower.validation import REQUIRED
+from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.identity import Identity
 
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
 _WORDS = {"et", "power_type", "tap_side", "tap2_side", "tap_changer_type", "tap2_changer_type", "curve_style"}
 _DESCRIPTIONS = {"name", "type", "std_type", "zone", "geo"}
 
 
-def fingerprint(net: pandapowerNet, options: dict[str, Any]) -> str:
-    """Inputs are hashed as `to_json` writes them. No rounding of the case would be safe from that one."""
+def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
+    """Cells are hashed as `to_json` writes them. Checkpoints hold this hash, so it must stay as it is."""
     digest = hashlib.sha256()
     values = [np.array([net.sn_mva, net.f_hz], dtype=float)]
     for name, option in sorted(options.items()):
@@ -34,6 +36,14 @@ def fingerprint(net: pandapowerNet, options: dict[str, Any]) -> str:
             values.append(table.index.to_numpy(dtype=float))
     digest.update(pd.Series(np.concatenate(values) + 0.0).to_json(orient="values", double_precision=15).encode())
     return digest.hexdigest()[:32]
+
+
+def with_characteristics(cells: str, net: pandapowerNet, case: Case) -> str:
+    """Characteristics are functions, which have no cells to hash. What they have made of the case stands for them."""
+    if not any(name.endswith("characteristic") and len(net[name]) for name in net if hasattr(net[name], "columns")):
+        return cells
+    checksums = np.round(Identity.of(case).checksums, 6) + 0.0
+    return hashlib.sha256(f"{cells}{checksums.tolist()}".encode()).hexdigest()[:32]
 
 
 def _as_numbers(table: pd.DataFrame, column: str) -> np.ndarray:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_opfbounds.ac.check import TOLERANCE, max_violation
 from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
-from pp_opfbounds.adapters.pandapower.fingerprint import fingerprint
+from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements, network_notes, open_ends
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
@@ -63,7 +64,12 @@ class NetSource(Source):
         ]
         # What numba decides is hashed in its place, since it also depends on what is installed.
         kept_buses = str(np.flatnonzero(~conversion.representative).tolist())
-        self.fingerprint = fingerprint(inputs, {**options, "numba": kept_buses, "flow_limit": flow_limit})
+        self._cells_hash = hash_cells(inputs, {**options, "numba": kept_buses, "flow_limit": flow_limit})
+        self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
+
+    @property
+    def cell_fingerprint(self) -> str:
+        return self._cells_hash
 
     def name_bus(self, row: int) -> str:
         conversion = self._conversion
@@ -117,6 +123,8 @@ class NetSource(Source):
         fresh = NetSource(target, self.case.flow_limit, self._conversion.options)
         if part := _first_difference(self.case, fresh.case):
             raise InputError(f"This net states another problem than the one solved: its {part} differ.")
+        if max_violation(fresh.case, point) > max_violation(self.case, point) + TOLERANCE:
+            raise InputError("This net states another problem than the one solved: the solution does not fit it.")
         conversion = fresh._conversion
         solved = network.solved_matrices(conversion.matrices, self.case, point)
         internals.store_results(conversion, solved, self.case.costs.total(point.output), target)

@@ -1,0 +1,50 @@
+"""Telling problems apart by their own numbers, whatever input they came from."""
+
+import hashlib
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_ROUNDING = 1e-8
+"""More than saving and loading a net, or another processor, moves a checksum."""
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+class Identity(NamedTuple):
+    digest: str
+    """Changes with the last bit of any number."""
+    checksums: tuple[float, ...]
+    """One for each array. Rounding moves them only slightly."""
+
+    @classmethod
+    def of(cls, *values: Any) -> "Identity":
+        """Of arrays, numbers, words and dataclasses of those, such as a `Case`."""
+        digest, checksums = hashlib.sha256(), []
+        for array in _arrays(values):
+            canonical = np.where(np.isnan(array), np.nan, array + 0.0)  # one NaN and one zero
+            digest.update(repr(array.shape).encode() + canonical.astype("<f8").tobytes())
+            checksums.append(_checksum(array.ravel()))
+        return cls(digest.hexdigest(), tuple(checksums))
+
+    def is_close_to(self, other: "Identity") -> bool:
+        ours, theirs = self.checksums, other.checksums
+        return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0.0, atol=_ROUNDING)
+
+
+def _arrays(values: Iterable[Any]) -> Iterator[np.ndarray]:
+    for value in values:
+        if is_dataclass(value):
+            yield from _arrays(getattr(value, field.name) for field in fields(value))
+        elif isinstance(value, str):
+            yield np.array(list(value.encode()), float)
+        else:
+            yield np.array([value.real, value.imag]) if np.iscomplexobj(value) else np.array(value, float, ndmin=1)
+
+
+def _checksum(values: np.ndarray) -> float:
+    """`arcsinh` keeps a huge number from hiding the others, and the weights tell positions apart."""
+    sizes = np.nan_to_num(np.arcsinh(values), nan=-41.0, posinf=43.0, neginf=-43.0)
+    return math.fsum(sizes * (1 + np.arange(len(values)) * _GOLDEN_RATIO % 1))
