@@ -1,0 +1,180 @@
+"""What a factorisation needs to know of the pattern: the rows of its fronts, and their place in memory."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.jit import Record, kernel
+from pp_opfbounds.ldl.ordering import eliminate
+from pp_opfbounds.ldl.tree import Tree, grow_tree
+
+
+class Elements(NamedTuple):
+    """Element e is a dense matrix on the unknowns `members[start[e]:start[e + 1]]`."""
+
+    start: Ints
+    members: Ints
+
+
+class Entries(NamedTuple):
+    """Single entries off the diagonal, which all lanes share. Each stands for its mirror image too."""
+
+    row: Ints
+    column: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Fronts(Record):
+    """A front sums some elements, eliminates its pivots, and leaves a new element, numbered `old_count + front`.
+
+    Unknowns are numbered in the order of elimination, and fronts come after those whose elements they take.
+    All matrices are stored by columns in one array, and only their lower triangles count.
+    """
+
+    old_count: int
+    start: Ints
+    """Of each element in `members` and `place`."""
+    members: Ints
+    """Ascending within each element."""
+    place: Ints
+    """Each member's row in the front that takes its element."""
+    offset: Ints
+    """Of each element's matrix."""
+    taken_start: Ints
+    taken: Ints
+    """The elements that each front takes."""
+    entry_start: Ints
+    entry_offset: Ints
+    """Where each front's single entries go."""
+    first_pivot: Ints
+    positive: Ints
+    """How many of a front's pivots are positive. They come first."""
+    panel: Ints
+    """The offset of each front's columns of L."""
+
+    @kernel
+    def gather_members(self, front_count: int, entry_row: Ints, seen: Ints) -> None:
+        """Of the new elements, in no order."""
+        for front in range(front_count):
+            end = self.start[self.old_count + front]
+            end = self.append(front, entry_row, self.entry_start[front], self.entry_start[front + 1], seen, end)
+            for taken in range(self.taken_start[front], self.taken_start[front + 1]):
+                element = self.taken[taken]
+                end = self.append(front, self.members, self.start[element], self.start[element + 1], seen, end)
+
+    @kernel
+    def append(self, front: int, unknowns: Ints, first: int, last: int, seen: Ints, end: int) -> int:
+        for place in range(first, last):
+            unknown = unknowns[place]
+            if unknown >= self.first_pivot[front + 1] and seen[unknown] != front:
+                seen[unknown], self.members[end] = front, unknown
+                end += 1
+        return end
+
+    @kernel
+    def find_places(self, front_count: int, entry_row: Ints, entry_column: Ints, row_of: Ints) -> None:
+        for front in range(front_count):
+            first, element = self.first_pivot[front], self.old_count + front
+            pivots, remaining = self.first_pivot[front + 1] - first, self.start[element + 1] - self.start[element]
+            for row in range(pivots):
+                row_of[first + row] = row
+            for row in range(remaining):
+                row_of[self.members[self.start[element] + row]] = pivots + row
+            for taken in range(self.taken_start[front], self.taken_start[front + 1]):
+                for entry in range(self.start[self.taken[taken]], self.start[self.taken[taken] + 1]):
+                    self.place[entry] = row_of[self.members[entry]]
+            for entry in range(self.entry_start[front], self.entry_start[front + 1]):
+                column = self.panel[front] + (entry_column[entry] - first) * (pivots + remaining)
+                self.entry_offset[entry] = column + row_of[entry_row[entry]]
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    position: Ints
+    """The new number of each unknown."""
+    fronts: Fronts
+    entry_order: Ints
+    """The single entries, front by front."""
+    shares: Ints
+    """Thread t has the fronts from `shares[t]` to `shares[t + 1]` to itself. The rest, the *top*, need all of those."""
+    work: Floats
+    """Multiplications in each front."""
+    largest: int
+    """The most rows in a front."""
+    memory: int
+    """Entries of all matrices."""
+
+    @property
+    def threads(self) -> int:
+        return len(self.shares) - 1
+
+
+def analyse(elements: Elements, entries: Entries, negative: Bools, threads: int = 1) -> Analysis:
+    """`negative` tells the sign of each unknown's pivot."""
+    count, old_count = len(negative), len(elements.start) - 1
+    # To find the fronts, an entry counts as an element of two.
+    start = np.append(elements.start, elements.start[-1] + 2 * np.arange(1, len(entries.row) + 1))
+    tree = grow_tree(eliminate(start, np.append(elements.members, np.column_stack(entries)), count), threads)
+    pivots, rows, front_count = tree.pivots, tree.pivots + tree.remaining, len(tree.pivots)
+    position = np.argsort(np.argsort(2 * tree.front_of_unknown + negative, kind="stable"))
+
+    ends = position[entries.row], position[entries.column]
+    entry_order = np.argsort(np.minimum(*ends), kind="stable")
+    entry_row, entry_column = np.maximum(*ends)[entry_order], np.minimum(*ends)[entry_order]
+
+    taker = np.concatenate([tree.front_of_element[:old_count], tree.parent])
+    sizes = np.concatenate([np.diff(elements.start), tree.remaining])
+    members = np.concatenate([position[elements.members], np.zeros(tree.remaining.sum(), np.intp)])
+    old_offset = _starts(sizes[:old_count] ** 2)
+    panel = old_offset[-1] + _starts(pivots * rows)
+    stacked, stack_size = _stack_offsets(tree)
+    fronts = Fronts(
+        old_count=old_count,
+        start=_starts(sizes),
+        members=members,
+        place=np.zeros(len(members), np.intp),
+        offset=np.concatenate([old_offset[:-1], panel[-1] + stacked]),
+        taken_start=_starts(np.bincount(taker[taker >= 0], minlength=front_count)),
+        taken=np.argsort(taker, kind="stable")[np.count_nonzero(taker < 0) :],
+        entry_start=np.searchsorted(entry_column, _starts(pivots)),
+        entry_offset=np.zeros(len(entry_row), np.intp),
+        first_pivot=_starts(pivots),
+        positive=np.bincount(tree.front_of_unknown[~negative], minlength=front_count),
+        panel=panel,
+    )
+    fronts.gather_members(front_count, entry_row, np.full(count, -1))
+    members[:] = np.sort(np.repeat(np.arange(len(sizes)), sizes) * count + members) % max(count, 1)
+    fronts.find_places(front_count, entry_row, entry_column, np.zeros(count, np.intp))
+    shares = np.searchsorted(tree.group, np.arange(tree.threads + 1))
+    return Analysis(
+        position, fronts, entry_order, shares, tree.work, int(rows.max(initial=0)), int(panel[-1] + stack_size)
+    )
+
+
+def _starts(sizes: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.intp)
+
+
+def _stack_offsets(tree: Tree) -> tuple[Ints, int]:
+    """Where the new elements wait for their parents, and the room that this takes.
+
+    Each group has two stacks, for even and for odd depths, so that a front reads from one and writes to the other.
+    """
+    parent, size, group = tree.parent.tolist(), (tree.remaining**2).tolist(), tree.group.tolist()
+    odd = [0] * (len(parent) + 1)
+    for node in reversed(range(len(parent))):
+        odd[node] = 1 - odd[parent[node]]
+    stack = 2 * tree.group + np.array(odd[:-1], np.intp)
+    height, peak = np.zeros((2, 2 * max(group, default=0) + 2), np.intp).tolist()
+    offset, freed = [0] * len(parent), [0] * len(odd)
+    for node, own in enumerate(stack.tolist()):
+        offset[node] = height[own]
+        height[own] += size[node]
+        peak[own] = max(peak[own], height[own])
+        height[own ^ 1] -= freed[node]
+        if group[parent[node]] == group[node]:
+            freed[parent[node]] += size[node]
+    base = _starts(np.array(peak))
+    return base[stack] + np.array(offset, np.intp), int(base[-1])
