@@ -5,7 +5,7 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, gaps, profile, report, speed, studies
+from benchmarks import auto, gaps, profile, report, solver, speed, studies
 from benchmarks.common import ROOT, Selection
 
 BENCHMARKS = {
@@ -18,6 +18,9 @@ BENCHMARKS = {
         profile.auto_profile,
         gaps.published,
         gaps.pglib_soc,
+        solver.solver_speed,
+        solver.solver_accuracy,
+        solver.solver_profile,
         speed.soc_speed,
         speed.ssdp_speed,
         speed.tightening_speed,

@@ -67,9 +67,9 @@ def gap_to(known_cost: str, lower_bound: float, name: str) -> float:
     return 100 * (1 - lower_bound / float(known_cost))
 
 
-def certified(path: Path, relaxation: str = "auto", **options: Any) -> Row:
+def certified(net: Any, relaxation: str = "auto", **options: Any) -> Row:
     """With the default install's IPOPT, whatever else is installed."""
-    certificate = ob.certify(path, relaxation, nlp_solver="casadi", progress=False, **options)
+    certificate = ob.certify(net, relaxation, nlp_solver="casadi", progress=False, **options)
     fields = ("status", "lower_bound", "upper_bound", "gap_percent", "seconds")
     return {name: getattr(certificate, name) for name in fields} | {"history": certificate.history}
 

@@ -19,6 +19,7 @@ from typing import Any
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.api.certify import certify
+from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.results.certificate import Certificate, Status
 from pp_opfbounds.results.report import report_of
@@ -195,7 +196,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--time-limit", type=float, metavar="SECONDS", help="default: 60 for auto, else no limit")
     add("--no-local-solve", dest="local_solve", action="store_false", help="prove a lower bound only")
-    add("--solver", choices=("clarabel", "mosek"), help="for the bounds (default: clarabel)")
+    add("--solver", choices=list(SOLVERS), help="for the bounds (default: auto)")
     add("--nlp-solver", choices=("auto", "casadi", "cyipopt"), help="for the AC solution (default: auto)")
     add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
 

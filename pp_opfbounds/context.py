@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
-from pp_opfbounds.conic.solvers.interface import Solver
+from pp_opfbounds.conic.solvers import on_threads, traits_of
+from pp_opfbounds.conic.solvers.interface import Solver, Traits
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.progress import Progress
 from pp_opfbounds.runtime.workers import Workers
@@ -14,6 +15,17 @@ class Context:
     budget: Budget = field(default_factory=Budget)
     workers: Workers = field(default_factory=Workers)
     progress: Progress = field(default_factory=Progress)
+    cores: int = 1
+    """Those of this machine that the run may use."""
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.solver)
+
+    @property
+    def lone_solver(self) -> Solver:
+        """For a solve during which the workers are idle."""
+        return on_threads(self.solver, self.cores)
 
     def until(self, seconds: float) -> "Context":
         """The same, for a step that may take no longer than that."""

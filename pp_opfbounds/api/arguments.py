@@ -21,7 +21,7 @@ from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
 from pp_opfbounds.runtime.progress import open_progress
-from pp_opfbounds.runtime.workers import open_workers
+from pp_opfbounds.runtime.workers import available_cores, open_workers
 from pp_opfbounds.search.run import Goal
 
 AUTO_SECONDS = 60.0
@@ -69,4 +69,4 @@ def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, prog
         one_blas_thread(),
         open_progress(progress) as bar,
     ):
-        yield Context(solve, budget, workers, bar)
+        yield Context(solve, budget, workers, bar, int(min(n_jobs or math.inf, available_cores())))

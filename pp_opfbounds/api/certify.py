@@ -25,7 +25,7 @@ def certify(
     time_limit: float | None = None,
     local_solve: bool = True,
     flow_limit: str | None = None,
-    solver: str = "clarabel",
+    solver: str = "auto",
     nlp_solver: str = "auto",
     n_jobs: int | None = None,
     executor: Any = None,
@@ -44,7 +44,7 @@ def certify(
         time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
         flow_limit: "current" or "apparent". None means current for a net and apparent for a MATPOWER case.
-        solver: "clarabel" or "mosek".
+        solver: "builtin", "clarabel", "mosek", or "auto" for the faster of the first two on each program.
         nlp_solver: "casadi", "cyipopt", or "auto" for cyipopt where it is installed.
         n_jobs: Cores to use. None means all that this process may use.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to run on instead.

@@ -56,7 +56,7 @@ def certify_scenarios(
     time_limit: float | None = None,
     local_solve: bool = True,
     flow_limit: str | None = None,
-    solver: str = "clarabel",
+    solver: str = "auto",
     nlp_solver: str = "auto",
     n_jobs: int | None = None,
     executor: Any = None,

@@ -25,7 +25,7 @@ def tighten(
     flows: bool = False,
     time_limit: float | None = None,
     flow_limit: str | None = None,
-    solver: str = "clarabel",
+    solver: str = "auto",
     n_jobs: int | None = None,
     executor: Any = None,
     progress: bool | None = None,

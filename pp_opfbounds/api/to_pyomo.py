@@ -47,7 +47,7 @@ def to_pyomo(
         return export_exact(source)
     network, budget = Network(source.case), Budget()
     limits = limits_of(source, network)
-    with running(budget, "clarabel", n_jobs, None, None) as context:
+    with running(budget, "auto", n_jobs, None, None) as context:
         relaxed = None if limits.empty else run_named(Ledger(network, limits, context, None, 0.0), recipe, None)
     if budget.interrupted:
         raise KeyboardInterrupt  # a model that is half tightened would pass for the one named

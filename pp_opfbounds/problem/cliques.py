@@ -58,9 +58,9 @@ class Cover:
         return float(sum(len(g.nodes) * ((2 * g.nodes.shape[1] ** 2) ** 2.5 + 4000) for g in self.cliques))
 
     @property
-    def gigabytes(self) -> float:
-        """Roughly what a solver needs for the blocks: a dense matrix each, in several copies."""
-        return sum(len(g.nodes) * (2 * g.nodes.shape[1] ** 2) ** 2 for g in self.cliques) * 40 / 1e9
+    def orders(self) -> Ints:
+        """The size of each clique."""
+        return np.array([len(nodes) for group in self.cliques for nodes in group.nodes], np.intp)
 
 
 class _Link(NamedTuple):

@@ -44,5 +44,5 @@ def cutting_rounds(relaxed: Relaxed, recipe: Recipe, parts: tuple[Part, ...], co
             context.progress.advance()
         if model.row_count == rows_before or context.budget.spent:
             return
-        relaxed = least_cost(model, context.solver, context.budget)
+        relaxed = least_cost(model, context.lone_solver, context.budget)
         yield relaxed

@@ -142,7 +142,7 @@ class Ledger:
         context, solves = self.context, []
         context.progress.stage(stage)
         for relaxed in attempts(
-            self.network, self.limits, parts, context.solver, context.budget, enough, self._dual_size
+            self.network, self.limits, parts, context.lone_solver, context.budget, enough, self._dual_size
         ):
             self.prove(stage, relaxed.bound)
             solves.append(relaxed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from pp_opfbounds.conic.solvers.interface import Traits
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Point
@@ -17,8 +18,8 @@ from pp_opfbounds.tightening.minimal_network import minimal_network
 from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
 
 _MOST_GIGABYTES = 16
-_LEAST_SECONDS_PER_EFFORT = 1e-7
-"""With less time a semidefinite solve would prove nothing, and its set-up, which cannot be stopped, would overrun."""
+_LEAST_SHARE = 0.4
+"""Of a semidefinite solve's expected time. With less it would prove nothing, and its set-up could overrun."""
 _SOLVES_KEPT_BACK = 3
 """Tightening leaves the time of this many solves for the model that it is tightening for."""
 
@@ -26,13 +27,13 @@ _SOLVES_KEPT_BACK = 3
 def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed | None:
     """Returns the finished model, solved; None if there is no feasible point."""
     context, parts = ledger.context, recipe.parts
-    blocks = (_whole_matrix(ledger.network),) if recipe.semidefinite else ()
+    blocks = (_whole_matrix(ledger.network, context.traits),) if recipe.semidefinite else ()
     relaxed = first = ledger.relax("soc" if blocks else "untightened", parts, Relaxed.is_accurate)[0]
     seconds = context.budget.elapsed
     for solve in ledger.usual_starts(relaxed, stored):
         solve()
 
-    if blocks and blocks[0].cover.effort * _LEAST_SECONDS_PER_EFFORT > context.budget.remaining:
+    if blocks and _LEAST_SHARE * context.traits.seconds(0, blocks[0].cover.orders) > context.budget.remaining:
         blocks, ledger.cut_short = (), True
     if blocks and not ledger.infeasible:
         started = context.budget.elapsed
@@ -67,11 +68,12 @@ def tightening_rounds(network: Network, limits: Limits, recipe: Recipe, context:
         yield from rounds(network, limits, recipe.tightening_parts, context)
 
 
-def _whole_matrix(network: Network) -> Semidefinite:
+def _whole_matrix(network: Network, traits: Traits) -> Semidefinite:
     cover = chordal_cover(network)
-    if cover.gigabytes > _MOST_GIGABYTES:  # a solver that runs out of memory takes the whole process with it
+    gigabytes = traits.gigabytes(cover.orders)
+    if gigabytes > _MOST_GIGABYTES:  # a solver that runs out of memory takes the whole process with it
         raise InputError(
             f"This grid is too meshed for 'sdp': its cliques of up to {cover.largest} buses would need about "
-            f"{cover.gigabytes:.0f} GB. Use 'auto' or 'ssdp', which keep to small blocks."
+            f"{gigabytes:.0f} GB. Use 'auto' or 'ssdp', which keep to small blocks."
         )
     return Semidefinite(cover)

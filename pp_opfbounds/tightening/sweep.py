@@ -22,6 +22,8 @@ _TOLERANCE = 1e-2
 """Rough solves are safe, since they are verified, and take half the time."""
 _BATCH = 12
 """Solves per model. More would save building it; fewer would put new limits to use sooner."""
+_BATCH_PER_LANE = 6
+"""Lanes idle at the end of a batch."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,7 @@ def run_sweep(
     """
     targets, workers = sweep.targets, context.workers
     seen = np.full(len(targets), np.inf) if readings is None else readings
+    batch_size = max(_BATCH, _BATCH_PER_LANE * context.traits.lanes)
     shared = workers.share(network), workers.share(sweep)
 
     def batches() -> Iterator[tuple[Any, ...]]:
@@ -66,7 +69,7 @@ def run_sweep(
             waiting = start + np.flatnonzero(worthwhile[start:])
             if not len(waiting):
                 return
-            places = waiting[: np.clip(len(waiting) // workers.count, 2, _BATCH)]
+            places = waiting[: np.clip(len(waiting) // workers.count, 2, batch_size)]
             context.progress.advance(int(places[-1]) + 1 - start)
             start = int(places[-1]) + 1
             yield *shared, limits, places, seen, context.solver, context.budget
@@ -107,7 +110,7 @@ def _solve_batch(
                 yield posed[-1][1].coefficient
 
     for answer in solver(program, objectives(), _TOLERANCE, budget):
-        position, objective = posed.pop()
+        position, objective = posed.pop(0)
         bounds[position] = verifier.prove(objective, answer.duals).bound
         if answer.converged:
             seen = np.minimum(seen, readings.at(answer.x))

@@ -211,7 +211,7 @@ def test_a_missing_licence_gets_a_plain_message():
     if licensed():
         pytest.skip("there is a MOSEK licence")
     net = pn.case9()
-    with pytest.raises(InputError, match=r"needs a MOSEK licence.*solver='clarabel'"):
+    with pytest.raises(InputError, match=r"needs a MOSEK licence.*solver='auto'"):
         certify(net, "soc", solver="mosek", n_jobs=1)
     assert "res_opf_bounds" not in net
 

@@ -19,15 +19,15 @@ SPAWN = multiprocessing.get_context("spawn")
 
 
 class DoomedPool(ProcessPoolExecutor):
-    """Its worker dies on our third task."""
+    """Its worker dies on one of our tasks."""
 
-    def __init__(self):
+    def __init__(self, fatal=3):
         super().__init__(1, SPAWN)
-        self.tasks = 0
+        self.tasks, self.fatal = 0, fatal
 
     def submit(self, function, *arguments):
         self.tasks += bool(arguments)
-        return super().submit(die if self.tasks == 3 else function, *arguments)
+        return super().submit(die if self.tasks == self.fatal else function, *arguments)
 
 
 def test_a_study_keeps_its_rows_and_goes_on_when_the_users_pool_breaks(monkeypatch, tmp_path):
@@ -44,7 +44,7 @@ def test_a_study_keeps_its_rows_and_goes_on_when_the_users_pool_breaks(monkeypat
 
 def test_certify_closes_the_gap_although_the_users_pool_breaks():
     name = "case3_lmbd__api"
-    with DoomedPool() as pool:
+    with DoomedPool(fatal=1) as pool:
         certificate = ob.certify(pglib(name), target_gap_percent=0.01, time_limit=600, executor=pool, n_jobs=1)
     assert certificate.status == "optimal"
     assert certificate.lower_bound <= best_cost(name)

@@ -1,10 +1,12 @@
 import copy
+from contextlib import nullcontext
 
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
 
 import pp_opfbounds as ob
+from pp_opfbounds.runtime.budget import Budget
 from tests.cases import assert_within_limits, best_cost, matpower_case, pglib, reference_rows, triangle
 from tests.pandapower_nets.random_nets import meshed_net
 from tests.pandapower_nets.small_nets import assert_unchanged
@@ -103,12 +105,18 @@ def test_bad_options_are_named_and_leave_no_tables(options):
     assert "res_opf_bounds" not in net
 
 
-def test_an_sdp_that_would_exhaust_the_memory_is_refused():
+@pytest.mark.parametrize("solver", ["clarabel", "builtin"])
+def test_the_memory_guard_of_sdp_follows_the_solver(monkeypatch, solver):
+    monkeypatch.setattr("pp_opfbounds.search.named._MOST_GIGABYTES", 0.02)
     with pytest.raises(ob.InputError, match=r"too meshed.*GB.*'auto'"):
-        ob.certify(pglib("case10480_goc"), "sdp", time_limit=0)
+        ob.certify(pglib("case2383wp_k"), "sdp", time_limit=0, solver=solver)
+    with pytest.raises(ob.InputError) if solver == "clarabel" else nullcontext():
+        ob.certify(pglib("case162_ieee_dtc"), "sdp", time_limit=0, solver=solver)
 
 
-def test_an_sdp_that_cannot_fit_into_the_time_limit_is_left_out_with_a_note():
-    certificate = ob.certify(pglib("case2383wp_k"), "sdp", time_limit=3, local_solve=False)
-    assert set(certificate.history.stage) == {"soc"}
-    assert "time limit" in certificate.notes[-1]
+@pytest.mark.parametrize(("solver", "stages"), [("clarabel", {"soc"}), ("builtin", {"soc", "sdp"})])
+def test_an_sdp_that_cannot_fit_into_the_time_limit_is_left_out_with_a_note(monkeypatch, solver, stages):
+    monkeypatch.setattr(Budget, "elapsed", 0.0)
+    certificate = ob.certify(pglib("case162_ieee_dtc"), "sdp", time_limit=1, local_solve=False, solver=solver)
+    assert set(certificate.history.stage) == stages
+    assert any("time limit" in note for note in certificate.notes) == ("sdp" not in stages)

@@ -1,14 +1,33 @@
 """Conic solvers behind one seam: a program and a stream of objectives in, a stream of answers out."""
 
-from pp_opfbounds.conic.solvers import clarabel, mosek
-from pp_opfbounds.conic.solvers.interface import Solver
+from functools import partial
+
+from pp_opfbounds.conic.solvers import auto, builtin, clarabel, mosek
+from pp_opfbounds.conic.solvers.interface import Solver, Traits
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.jit import can_compile
+
+SOLVERS = {"auto": auto, "builtin": builtin, "clarabel": clarabel, "mosek": mosek}
 
 
 def choose_solver(name: str) -> Solver:
-    if name == "clarabel":
-        return clarabel.solve
+    if not isinstance(name, str) or name not in SOLVERS:
+        raise InputError(f"Unknown solver {name!r}. Choose one of {', '.join(map(repr, SOLVERS))}.")
     if name == "mosek":
         mosek.check_licence()
-        return mosek.solve
-    raise InputError(f"Unknown solver {name!r}. Choose 'clarabel' or 'mosek'.")
+    solver: Solver = SOLVERS[name].solve
+    return solver
+
+
+def _is_ours(solver: Solver) -> bool:
+    return solver is builtin.solve or (solver is auto.solve and can_compile())
+
+
+def traits_of(solver: Solver) -> Traits:
+    """MOSEK, like Clarabel, takes each Hermitian block as a real one of twice the order."""
+    return builtin.TRAITS if _is_ours(solver) else clarabel.TRAITS
+
+
+def on_threads(solver: Solver, threads: int) -> Solver:
+    """For a solve that has the cores to itself. Only our own solver gains from them."""
+    return partial(solver, threads=threads) if _is_ours(solver) else solver  # type: ignore[call-arg]

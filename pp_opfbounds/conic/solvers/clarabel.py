@@ -1,4 +1,4 @@
-"""Clarabel, the default solver."""
+"""Clarabel."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -11,9 +11,11 @@ import scipy.sparse as sp
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
-from pp_opfbounds.conic.solvers.interface import CAREFUL, LOOSEST_FEASIBILITY, Answer
+from pp_opfbounds.conic.solvers.interface import CAREFUL, LOOSEST_FEASIBILITY, Answer, Traits
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.runtime.budget import Budget
+
+TRAITS = Traits(lanes=1, seconds_per_row=1e-5, seconds_per_block=((1.3e-6, 5),), bytes_per_entry=160)
 
 _CONES = {
     Cone.ZERO: clarabel.ZeroConeT,
@@ -42,7 +44,7 @@ def solve(program: Program, objectives: Iterable[Floats], tolerance: float, budg
                 engine.set_termination_callback(_stop_in_time(budget))
             result = engine.solve()
             converged = result.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-            answer = form.answer(np.array(result.x), np.array(result.z), factor, converged)
+            answer = form.answer(np.array(result.x), np.array(result.z), factor, converged, result.iterations)
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException:  # a Rust panic is no Exception

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from pp_opfbounds.arrays import Floats
+import numpy as np
+
+from pp_opfbounds.arrays import Floats, Numbers
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.runtime.budget import Budget
 
@@ -16,7 +18,7 @@ LOOSEST_FEASIBILITY = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A solver's last iterate. Nothing in it is trusted: a failed solve may give zeros."""
+    """A solver's best iterate. Nothing in it is trusted: a failed solve may give zeros."""
 
     x: Floats
     duals: Floats
@@ -25,10 +27,32 @@ class Answer:
     For an infeasible program, a ray instead.
     """
     converged: bool
+    iterations: int = 0
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a solver is good at, for planning. Times are counted work, in about the seconds of one ordinary core."""
+
+    lanes: int
+    """The objectives that it solves in step."""
+    seconds_per_row: float
+    seconds_per_block: tuple[tuple[float, float], ...]
+    """Terms in a Hermitian block's order: each a factor and a power."""
+    bytes_per_entry: float
+    """Of a block's Hessian, which has the fourth power of its order."""
+
+    def seconds(self, rows: int, orders: Numbers) -> float:
+        """For one solve, with Hermitian blocks of these orders."""
+        in_blocks = sum(factor * np.sum(orders ** float(power)) for factor, power in self.seconds_per_block)
+        return float(self.seconds_per_row * rows + in_blocks)
+
+    def gigabytes(self, orders: Numbers) -> float:
+        return float(self.bytes_per_entry * np.sum(orders**4.0) / 1e9)
 
 
 class Solver(Protocol):
     def __call__(
         self, program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget
     ) -> Iterator[Answer]:
-        """Minimise each objective in turn. The next is drawn only once the last answer was taken."""
+        """Minimise each objective, and answer in their order. It may draw a few more than it has answered."""

@@ -54,7 +54,8 @@ def solve(program: Program, objectives: Iterable[Floats], tolerance: float, budg
             duals = np.empty(len(order))
             duals[order] = task.getaccdotys(mosek.soltype.itr)
             converged = task.getsolsta(mosek.soltype.itr) == mosek.solsta.optimal
-            answer = form.answer(np.array(task.getxx(mosek.soltype.itr)), duals, factor, converged)
+            iterations = task.getintinf(mosek.iinfitem.intpnt_iter)
+            answer = form.answer(np.array(task.getxx(mosek.soltype.itr)), duals, factor, converged, iterations)
         except mosek.Error as error:
             # A worker on another machine may lack the licence that the caller has.
             if "license" in str(error.errno):
@@ -70,7 +71,7 @@ def _mosek() -> ModuleType:
 def _unlicensed(error: Any) -> InputError:
     return InputError(
         "solver='mosek' needs a MOSEK licence. Put one at ~/mosek/mosek.lic or name it in "
-        "MOSEKLM_LICENSE_FILE, or use solver='clarabel', which needs none. "
+        "MOSEKLM_LICENSE_FILE, or use solver='auto', which needs none. "
         f"MOSEK says: {error.msg.strip()}"
     )
 

@@ -1,4 +1,4 @@
-"""A program as solvers want it: scaled, with real semidefinite cones, and with its boxes as rows."""
+"""A program as solvers want it: scaled, with its boxes as rows, and with real semidefinite cones if need be."""
 
 import math
 from functools import cache
@@ -10,6 +10,7 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.interface import Answer
+from pp_opfbounds.rounding import Interval
 
 _LARGEST_DUAL = 10.0
 """Objectives are scaled for this. With duals of 1,000, regularisation costs a semidefinite bound its third digit."""
@@ -21,10 +22,12 @@ class StandardForm:
     """`matrix @ x + constant` lies in the `cones`: zeros, nonnegatives, second-order, semidefinite.
 
     A cone is its kind and its dimension. A semidefinite one has the order of its real symmetric matrix for
-    that, and the upper triangle, by columns and with off-diagonal entries times sqrt(2), for rows.
+    that, and the upper triangle, by columns and with off-diagonal entries times sqrt(2), for rows. The `native`
+    form is our own solver's: Hermitian cones keep their rows, whose number is their dimension, and since it has no
+    equilibration, each cone is scaled to bring its constants within one.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, native: bool = False) -> None:
         self._unit, self._dual_size = program.unit, program.dual_size
         scaled = sp.csr_array(program.matrix * program.unit)
         size = abs(scaled) @ np.ones(len(program.box))
@@ -41,8 +44,9 @@ class StandardForm:
                 self.cones.append((cone, len(rows)))
                 maps.append(_selection(rows, 1 / np.maximum(size, np.abs(constant))[rows], len(constant)))
                 continue
-            chosen = _selection(rows.ravel(), np.ones(rows.size), len(constant))
-            if cone is Cone.SECOND_ORDER:
+            weight = 1 / np.abs(constant)[rows].max(axis=1, initial=1.0) if native else np.ones(len(rows))
+            chosen = _selection(rows.ravel(), np.repeat(weight, rows.shape[1]), len(constant))
+            if cone is Cone.SECOND_ORDER or native:
                 self.cones += [(cone, rows.shape[1])] * len(rows)
                 maps.append(chosen)
             else:
@@ -50,17 +54,18 @@ class StandardForm:
                 self.cones += [(cone, 2 * order)] * len(rows)
                 maps.append(sp.kron(sp.eye_array(len(rows)), _real_embedding(order), "csr") @ chosen)
         self._row_map = sp.vstack(maps, "csr")
+        self._dual_map = self._row_map.T
+        self.box = Interval(program.box.lo / program.unit, program.box.hi / program.unit)
+        self.first_box_row: int = self._row_map.shape[0]
 
         identity = _selection(boxed, np.ones(len(boxed)), len(program.box))
-        box, unit = program.box[boxed], program.unit[boxed]
-        reach = np.maximum(np.abs(np.concatenate([box.lo / unit, box.hi / unit])), 1.0)
+        ends = np.concatenate([-self.box.lo[boxed], self.box.hi[boxed]])
+        reach = np.maximum(np.abs(ends), 1.0)
         box_rows = sp.diags_array(1 / reach) @ sp.vstack([identity, -identity], "csr")
         self.cones.append((Cone.NONNEGATIVE, 2 * len(boxed)))
         self.cones = [cone for cone in self.cones if cone[1]]
         self.matrix = sp.vstack([self._row_map @ scaled, box_rows], "csr")
-        self.constant = np.concatenate(
-            [self._row_map @ constant, np.concatenate([-box.lo / unit, box.hi / unit]) / reach]
-        )
+        self.constant = np.concatenate([self._row_map @ constant, ends / reach])
 
     def objective(self, coefficient: Floats) -> tuple[Floats, float]:
         """The objective in the solver's variables, and the factor that it was divided by."""
@@ -68,11 +73,11 @@ class StandardForm:
         factor = (float(np.abs(scaled).max(initial=0.0)) or 1.0) * self._dual_size / _LARGEST_DUAL
         return scaled / factor, factor
 
-    def answer(self, x: Floats, duals: Floats, factor: float, converged: bool) -> Answer:
+    def answer(self, x: Floats, duals: Floats, factor: float, converged: bool, iterations: int) -> Answer:
         """Back to the program's terms. The duals of the boxes are dropped: the verifier does better."""
         with np.errstate(all="ignore"):
-            original = self._row_map.T @ duals[: self._row_map.shape[0]] * factor
-        return Answer(np.clip(np.nan_to_num(x) * self._unit, -1e6, 1e6), original, converged)
+            original = self._dual_map @ duals[: self.first_box_row] * factor
+        return Answer(np.where(np.isnan(x), 0.0, x * self._unit).clip(-1e6, 1e6), original, converged, iterations)
 
     def failure(self) -> Answer:
         return Answer(np.zeros(len(self._unit)), np.zeros(self._row_map.shape[1]), converged=False)

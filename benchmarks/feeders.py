@@ -1,0 +1,70 @@
+"""Four questions that distribution planners put to an optimal power flow, for any SimBench grid."""
+
+from typing import Any
+
+import pandapower as pp
+import simbench
+
+
+def _grid(code: str) -> Any:
+    net = simbench.get_simbench_net(code)
+    for table in ("ext_grid", "sgen", "load", "storage"):
+        net[table]["controllable"] = False
+    net.storage["in_service"] = False
+    return net
+
+
+def _dispatch(net: Any, least: Any, most: Any, reactive: Any) -> None:
+    net.sgen = net.sgen.assign(
+        controllable=True, min_p_mw=least, max_p_mw=most, min_q_mvar=-reactive, max_q_mvar=reactive
+    )
+
+
+def hosting(code: str, share: float = 0.3) -> Any:
+    """The most that one new plant can feed in, at the bus of the load that far down the table."""
+    net = _grid(code)
+    bus = net.load.bus.iloc[int(share * len(net.load))]
+    plant = pp.create_sgen(net, bus, 0, controllable=True, min_p_mw=0, max_p_mw=1000, min_q_mvar=0, max_q_mvar=0)
+    net.sgen["controllable"] = net.sgen.index == plant
+    pp.create_poly_cost(net, plant, "sgen", -1)
+    return net
+
+
+def curtailment(code: str, growth: float = 3.0) -> Any:
+    """The most feed-in at low load, with the plants grown and giving Q up to a third of their size."""
+    net = _grid(code)
+    net.load[["p_mw", "q_mvar"]] *= 0.1
+    size = growth * net.sgen.p_mw
+    _dispatch(net, 0.0, size, size / 3)
+    pp.create_poly_costs(net, net.sgen.index, "sgen", -1)
+    return net
+
+
+def losses(code: str) -> Any:
+    """The least losses by reactive power: the cost is the import, less the fixed balance."""
+    net = _grid(code)
+    net.sgen["p_mw"] *= 0.5
+    _dispatch(net, net.sgen.p_mw, net.sgen.p_mw, net.sgen.p_mw / 2)
+    balance = (net.sgen.p_mw.sum() - net.load.p_mw.sum()) / len(net.ext_grid)
+    pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", 1, cp0_eur=balance)
+    return net
+
+
+def flexibility(code: str) -> Any:
+    """The most reactive power that the grid can draw from above."""
+    net = _grid(code)
+    _dispatch(net, 0.0, net.sgen.p_mw, net.sgen.p_mw / 3)
+    pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", 0, cq1_eur_per_mvar=-1)
+    return net
+
+
+QUESTIONS = (hosting, curtailment, losses, flexibility)
+GRIDS = (
+    "1-LV-rural3--2-sw",
+    "1-LV-urban6--2-sw",
+    "1-MV-rural--2-sw",
+    "1-MV-semiurb--0-sw",
+    "1-MV-comm--1-sw",
+    "1-HV-mixed--0-sw",
+    "1-HV-urban--0-sw",
+)

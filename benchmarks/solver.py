@@ -1,0 +1,180 @@
+"""Our own solver against Clarabel, its accuracy on hard programs, and where its time goes."""
+
+import math
+import statistics
+import time
+import timeit
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower.networks as pn
+import scipy.linalg
+from threadpoolctl import threadpool_limits
+
+from benchmarks import feeders
+from benchmarks.common import Row, Selection, certified, gap_to, in_fresh_process, pglib_baseline
+from pp_opfbounds.adapters.matpower import read_matpower
+from pp_opfbounds.conic.solvers import builtin, clarabel
+from pp_opfbounds.conic.solvers.builtin.layout import Layout
+from pp_opfbounds.conic.solvers.builtin.method import Method
+from pp_opfbounds.conic.solvers.builtin.problem import Problem
+from pp_opfbounds.conic.solvers.standard_form import StandardForm
+from pp_opfbounds.conic.verify import Objective
+from pp_opfbounds.problem.cliques import chordal_cover
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import initial_limits, propagate
+from pp_opfbounds.relaxations.lnc import add_ratio_cuts
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.recipes import build, parse
+from pp_opfbounds.relaxations.sdp import Semidefinite
+from pp_opfbounds.relaxations.solving import Relaxed, least_cost
+from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.workers import available_cores
+
+_OURS = partial(builtin.solve, threads=available_cores())
+_NOT_SLOWER = 0.9
+"""On small programs both run the same code, and their times differ by that much from run to run."""
+
+
+def _semidefinite(path: Path, neighbours: float = 0) -> tuple[Model, float]:
+    """The chordal `sdp+lnc+current`, and the size of its duals. With injection limits, on the rest of auto's cuts."""
+    network = Network(read_matpower(path).case)
+    limits, parts = initial_limits(network), parse("soc+lnc+current").parts
+    if neighbours:
+        limits, parts = propagate(network, limits), (*parts, add_ratio_cuts)
+    ends = np.append(network.pairs.from_bus[network.proper], network.pairs.to_bus[network.proper])
+    stars = np.flatnonzero(np.bincount(ends, minlength=network.bus_count) <= neighbours)
+    block = Semidefinite(chordal_cover(network, stars=stars.tolist()), stars)
+    return build(network, limits, (*parts, block)), least_cost(build(network, limits, parts), _OURS, Budget()).dual_size
+
+
+def _timed(model: Model, dual_size: float, solver: Any, budget: Budget) -> tuple[Relaxed, float]:
+    with threadpool_limits(1):
+        started = time.perf_counter()
+        return least_cost(model, solver, budget, dual_size=dual_size), time.perf_counter() - started
+
+
+class _FewIterations(Budget):
+    """Notes when it is asked, which Clarabel does after its set-up and after each iteration."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.asked: list[float] = []
+
+    @property
+    def remaining(self) -> float:
+        self.asked.append(time.perf_counter())
+        return math.inf if len(self.asked) < 5 else 0.0
+
+
+def _compared(work: str, case: str, target: float, ours: tuple[float, float], theirs: tuple[float, float]) -> Row:
+    """Each of the two is seconds and a bound."""
+    speedup, lead = theirs[0] / ours[0], (ours[1] - theirs[1]) / abs(theirs[1])
+    row = {"work": work, "case": case, "seconds": ours[0], "clarabel_seconds": theirs[0], "speedup": speedup}
+    return row | {"target": target, "lead": lead, "met": speedup >= target and not lead < -1e-5}
+
+
+def _both(make: Callable[[], Any], relaxation: str, repeats: int, **options: Any) -> list[tuple[float, float]]:
+    runs = [[certified(make(), relaxation, solver=s, **options) for s in ("auto", "clarabel")] for _ in range(repeats)]
+    return [(min(run["seconds"] for run in own), own[0]["lower_bound"]) for own in zip(*runs, strict=True)]
+
+
+def solver_speed(selection: Selection) -> Iterator[Row]:
+    """Our solver against Clarabel on the same programs."""
+    certified(selection.path("pglib_opf_case14_ieee"), "sdp-n", solver="builtin")  # compiles the kernels
+    for short, target in (("162_ieee_dtc", 15), ("1354_pegase", 8), ("2383wp_k", 50)):
+        if selection.wants(name := f"pglib_opf_case{short}"):
+            model = _semidefinite(selection.path(name))
+            ours, seconds = _timed(*model, _OURS, Budget())
+            if target < 50:
+                theirs, their_seconds = _timed(*model, clarabel.solve, Budget())
+                yield _compared("sdp+lnc+current", name, target, (seconds, ours.bound), (their_seconds, theirs.bound))
+            else:
+                _timed(*model, clarabel.solve, budget := _FewIterations())
+                each = (seconds / ours.answer.iterations, math.nan), (min(np.diff(budget.asked[1:])), math.nan)
+                yield _compared("one iteration of it", name, target, *each)
+    if selection.wants(name := "pglib_opf_case118_ieee__sad"):
+        yield _compared("qc-n", name, 3, *_both(partial(selection.path, name), "qc-n", 1, local_solve=False))
+    if selection.wants(name := "1-MV-rural--2-sw"):
+        net = feeders.curtailment(name)
+        yield _compared("qc-n", name, 3, *_both(lambda: net, "qc-n", 2, local_solve=False))
+    for short in ("118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "13659_pegase"):
+        if selection.wants(name := f"pglib_opf_case{short}"):
+            repeats = 1 if pglib_baseline()[name]["buses"] > 2000 else 3
+            yield _compared(
+                "soc", name, _NOT_SLOWER, *_both(partial(selection.path, name), "soc", repeats, local_solve=False)
+            )
+    for name in ("case9", "case14", "case30", "case39", "case118"):
+        if selection.wants(name):
+            yield _compared("default call", name, _NOT_SLOWER, *_both(getattr(pn, name), "auto", 4))
+
+
+def _solved(path: Path, neighbours: float) -> Row:
+    model, dual_size = _semidefinite(path, neighbours)
+    relaxed, seconds = _timed(model, dual_size, _OURS, Budget())
+    answer = relaxed.answer
+    return {"bound": relaxed.bound, "shortfall": 100 * relaxed.shortfall / relaxed.bound, "seconds": seconds} | {
+        "iterations": answer.iterations,
+        "converged": answer.converged,
+    }
+
+
+def solver_accuracy(selection: Selection) -> Iterator[Row]:
+    """Chordal programs with injection limits at buses of up to so many neighbours, and the largest without."""
+    runs = [("588_sdet", math.inf), ("793_goc", math.inf), ("2383wp_k", 3), ("13659_pegase", 3), ("13659_pegase", 0)]
+    for short, neighbours in runs:
+        if selection.wants(name := f"pglib_opf_case{short}"):
+            row = in_fresh_process(_solved, selection.path(name), neighbours)
+            gap = gap_to(pglib_baseline()[name]["ac_cost"], row.pop("bound"), name)
+            met = row["converged"] and row["shortfall"] <= 0.005 and row["peak_mb"] < 3000
+            met &= short != "2383wp_k" or row["iterations"] <= 60
+            yield (
+                {"case": name, "neighbours": "all" if neighbours == math.inf else neighbours, "gap": gap}
+                | row
+                | {"met": met}
+            )
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    return statistics.median(timeit.repeat(work, number=1, repeat=5))
+
+
+def _profile(model: Model, threads: int) -> Row:
+    form = StandardForm(model.program(), native=True)
+    layout = Layout(form, threads)
+    method = Method.of(Problem.of(form, layout), layout, 1)
+    cost = Objective.of(model.cost, model.column_count).coefficient
+    method.residuals.objective[:, 0] = method.problem.equation_constant
+    method.residuals.objective[layout.variables[: len(cost)], 0] = form.objective(cost)[0]
+    method.start(1.0)
+    whole, point, factor = _seconds(lambda: method.iterate(1.0)), method.point, method.newton.factor
+    parts = {
+        "assembly": _seconds(lambda: method.cones.linearise(point.s, point.z, factor.values)),
+        "factorisation": _seconds(lambda: factor.factorise(1e-15, 1e-10, 1e-6)),
+        "substitution": 2 * _seconds(lambda: factor.solve(point.u.copy())),
+    }
+    order = layout.analysis.largest
+    dense = np.asfortranarray(np.eye(order) * order + 1.0)
+    with threadpool_limits(threads):
+        dense_seconds = _seconds(lambda: scipy.linalg.lapack.dpotrf(dense, lower=True, clean=False))
+    return (
+        {"threads": threads, "iteration_seconds": whole}
+        | {part: 100 * seconds / whole for part, seconds in parts.items()}
+        | {"rest": 100 * (1 - sum(parts.values()) / whole), "largest_front": order}
+        | {"gflops": 2e-9 * layout.analysis.work.sum() / parts["factorisation"]}
+        | {"dense_gflops": 1e-9 * order**3 / 3 / dense_seconds}
+    )
+
+
+def solver_profile(selection: Selection) -> Iterator[Row]:
+    """Shares of an early iteration in percent, and the factorisation's GFLOP/s beside LAPACK's on its largest front."""
+    for short, neighbours in (("1354_pegase", 0), ("2383wp_k", 0), ("162_ieee_dtc", math.inf)):
+        if selection.wants(name := f"pglib_opf_case{short}"):
+            model, _ = _semidefinite(selection.path(name), neighbours)
+            for threads in (1, 2):
+                with threadpool_limits(1):
+                    row = _profile(model, threads)
+                yield {"case": name, "injection_limits": bool(neighbours)} | row

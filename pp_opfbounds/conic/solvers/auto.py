@@ -1,0 +1,28 @@
+"""The faster solver for each program. The choice depends on the program alone, so that runs can be repeated."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.conic.expr import Cone
+from pp_opfbounds.conic.program import Program
+from pp_opfbounds.conic.solvers import builtin, clarabel
+from pp_opfbounds.conic.solvers.interface import Answer
+from pp_opfbounds.jit import can_compile
+from pp_opfbounds.runtime.budget import Budget
+
+_WORTH_OURS = 0.1
+"""Seconds that Clarabel would take. Below, it is done before ours has analysed the pattern and loaded its kernels."""
+
+
+def solve(
+    program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget, threads: int = 1
+) -> Iterator[Answer]:
+    orders = np.sqrt(program.cone_size[program.cone == Cone.HERMITIAN])
+    seconds, waiting = clarabel.TRAITS.seconds(len(program.constant), orders), iter(objectives)
+    first = list(itertools.islice(waiting, builtin.LANES if seconds < _WORTH_OURS <= builtin.LANES * seconds else 1))
+    if len(first) * seconds >= _WORTH_OURS and can_compile():
+        return builtin.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
+    return clarabel.solve(program, itertools.chain(first, waiting), tolerance, budget)

@@ -1,0 +1,104 @@
+"""Our own interior-point solver. `method.py` has the algorithm, and docs/solver.md its reasons."""
+
+import itertools
+import time
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.conic.program import Program
+from pp_opfbounds.conic.solvers.builtin.judge import Judge
+from pp_opfbounds.conic.solvers.builtin.layout import Layout, layout_of
+from pp_opfbounds.conic.solvers.builtin.method import Method
+from pp_opfbounds.conic.solvers.builtin.problem import Problem
+from pp_opfbounds.conic.solvers.interface import Answer, Traits
+from pp_opfbounds.conic.solvers.standard_form import StandardForm
+from pp_opfbounds.jit import can_compile
+from pp_opfbounds.runtime.budget import Budget
+
+LANES = 8
+"""One cache line, and one or two vector registers."""
+TRAITS = Traits(LANES, seconds_per_row=6e-6, seconds_per_block=((4e-7, 4), (1e-10, 6)), bytes_per_entry=25)
+
+_NEARLY = 1e-4
+"""A solve that stalls within this error counts as converged."""
+_WORTH_LANES = 3
+"""Objectives."""
+_MOST_ENTRIES_IN_LANES = 4e6
+"""256 MB. Larger factors have fronts that keep the vector instructions busy by themselves."""
+
+
+def solve(
+    program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget, threads: int = 1
+) -> Iterator[Answer]:
+    form, waiting = StandardForm(program, native=True), iter(objectives)
+    drawn, answered = list(itertools.islice(waiting, _WORTH_LANES)), 0
+    taken = len(drawn)
+
+    def all_objectives() -> Iterator[Floats]:
+        nonlocal taken
+        yield from drawn
+        for objective in waiting:
+            taken += 1
+            yield objective
+
+    try:
+        if drawn and not budget.spent:
+            layout = layout_of(form, threads)
+            many = len(drawn) == _WORTH_LANES and layout.analysis.memory < _MOST_ENTRIES_IN_LANES and can_compile()
+            for answer in _Run(form, layout, LANES if many else 1, tolerance).answers(all_objectives(), budget):
+                answered += 1
+                yield answer
+    except MemoryError:
+        pass
+    yield from (form.failure() for _ in itertools.chain(range(answered, taken), waiting))
+
+
+class _Run:
+    """Gives each lane the next objective as soon as it has finished its last."""
+
+    def __init__(self, form: StandardForm, layout: Layout, lanes: int, tolerance: float) -> None:
+        problem = Problem.of(form, layout)
+        self._form, self._layout, self._tolerance = form, layout, tolerance
+        self._method, self._judge = Method.of(problem, layout, lanes), Judge.of(problem, lanes)
+        self._method.residuals.objective[:] = problem.equation_constant[:, None]
+        self._variables = layout.variables[: len(form.box)]
+        self._busy, self._number, self._factor = np.zeros(lanes), [0] * lanes, [1.0] * lanes
+
+    def answers(self, objectives: Iterator[Floats], budget: Budget) -> Iterator[Answer]:
+        """In the order of the objectives. All lanes stop when another iteration would overrun the budget."""
+        method, numbered, due, finished = self._method, enumerate(objectives), 0, {}
+        # The shorter of two counts, since the first of all may have compiled the kernels.
+        seconds = [0.0, 0.0]
+        while self._fill_lanes(numbered):
+            started = time.monotonic()
+            method.iterate(self._busy)
+            done = self._judge.review(method.point, method.residuals, self._tolerance)
+            seconds = [seconds[1], time.monotonic() - started]
+            for lane in np.flatnonzero(self._busy * (done + (budget.remaining <= min(seconds)))).tolist():
+                self._busy[lane], finished[self._number[lane]] = 0.0, self._answer(lane)
+            while due in finished:
+                yield finished.pop(due)
+                due += 1
+
+    def _fill_lanes(self, numbered: Iterator[tuple[int, Floats]]) -> bool:
+        """Whether any is busy then."""
+        before = self._busy.copy()
+        for lane, (number, coefficient) in zip(np.flatnonzero(before == 0).tolist(), numbered, strict=False):
+            objective, self._factor[lane] = self._form.objective(coefficient)
+            self._method.residuals.objective[self._variables, lane] = objective
+            self._busy[lane], self._number[lane] = 1.0, number
+            self._judge.start(lane)
+        if (new := self._busy - before).any():
+            self._method.start(new)
+        return bool(self._busy.any())
+
+    def _answer(self, lane: int) -> Answer:
+        layout, best, u = self._layout, self._judge.best, self._judge.u[:, lane]
+        duals = np.empty(len(layout.cone_rows) + len(layout.equation_rows))
+        duals[layout.cone_rows], duals[layout.equation_rows] = self._judge.z[:, lane], -u[layout.multipliers]
+        converged = bool(best.error[0, lane] <= max(self._tolerance, _NEARLY))
+        return self._form.answer(
+            u[self._variables], duals, self._factor[lane], converged, int(best.iterations[0, lane])
+        )

@@ -1,0 +1,81 @@
+"""The product of all of a program's cones, shared out among threads."""
+
+from dataclasses import dataclass
+
+from pp_opfbounds.conic.expr import Cone as Kind
+from pp_opfbounds.conic.solvers.builtin.cones.hermitian import Hermitian
+from pp_opfbounds.conic.solvers.builtin.cones.interface import Blocks, Cone
+from pp_opfbounds.conic.solvers.builtin.cones.nonnegative import Nonnegative
+from pp_opfbounds.conic.solvers.builtin.cones.second_order import SecondOrder
+from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, on_threads
+
+CONES: dict[Kind, type[Cone]] = {
+    Kind.NONNEGATIVE: Nonnegative,
+    Kind.SECOND_ORDER: SecondOrder,
+    Kind.HERMITIAN: Hermitian,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Share(Record):
+    nonnegative: Nonnegative
+    second_order: SecondOrder
+    hermitian: Hermitian
+
+
+@dataclass(frozen=True, eq=False)
+class Cones(Record):
+    """Has the methods of a `Cone`."""
+
+    threads: int
+    shares: tuple[_Share, ...]
+    steepest: Lanes
+
+    @classmethod
+    def of(cls, shares: list[dict[Kind, Blocks]], lanes: int) -> "Cones":
+        own = ({kind.name.lower(): cone.of(share[kind], lanes) for kind, cone in CONES.items()} for share in shares)
+        return cls(len(shares), tuple(_Share(**cones) for cones in own), lane_zeros(len(shares), lanes))  # type: ignore[arg-type]
+
+    @kernel
+    def linearise(self, s: Lanes, z: Lanes, elements: Lanes) -> None:
+        on_threads(self.threads, self._linearise, s, z, elements)
+
+    @kernel
+    def weigh(self, ds: Lanes, result: Lanes) -> None:
+        on_threads(self.threads, self._weigh, ds, result)
+
+    @kernel
+    def aim(self, s: Lanes, z: Lanes, mu: Real, ds: Lanes, dz: Lanes, result: Lanes) -> None:
+        on_threads(self.threads, self._aim, s, z, mu, ds, dz, result)
+
+    @kernel
+    def steepness(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
+        on_threads(self.threads, self._steepness, v, dv, least, dual)
+        for thread in range(self.threads):
+            least = max(least, self.steepest[thread])
+        return least
+
+    @kernel
+    def _linearise(self, thread: int, s: Lanes, z: Lanes, elements: Lanes) -> None:
+        share = self.shares[thread]
+        for cone in (share.nonnegative, share.second_order, share.hermitian):
+            cone.linearise(s, z, elements)
+
+    @kernel
+    def _weigh(self, thread: int, ds: Lanes, result: Lanes) -> None:
+        share = self.shares[thread]
+        for cone in (share.nonnegative, share.second_order, share.hermitian):
+            cone.weigh(ds, result)
+
+    @kernel
+    def _aim(self, thread: int, s: Lanes, z: Lanes, mu: Real, ds: Lanes, dz: Lanes, result: Lanes) -> None:
+        share = self.shares[thread]
+        for cone in (share.nonnegative, share.second_order, share.hermitian):
+            cone.aim(s, z, mu, ds, dz, result)
+
+    @kernel
+    def _steepness(self, thread: int, v: Lanes, dv: Lanes, least: Real, dual: int) -> None:
+        share = self.shares[thread]
+        for cone in (share.nonnegative, share.second_order, share.hermitian):
+            least = cone.steepness(v, dv, least, dual)
+        self.steepest[thread] = least
