@@ -59,9 +59,8 @@ def search(
 
     def attempt_allowing(violation: float, solution: Solution) -> Ledger:
         lenient = Network(_widened(network.case, 2 * violation))
-        ledger = attempt(
-            lenient, initial_limits(lenient, limits.demand + Interval.around_zero(2 * violation)), solution
-        )
+        demand = limits.demand + Interval.around_zero(2 * violation)
+        ledger = attempt(lenient, initial_limits(lenient, demand), solution)
         ledger.notes.append(_note_on_tolerance(ledger))
         return ledger
 

@@ -87,8 +87,9 @@ class ScenarioSolver:
         try:
             if study.parts is not None and self._settle_quickly(quick, study.parts):
                 return quick
-        except Contradiction:  # the full search knows how to resolve one
+        except Contradiction as alarm:  # the full search knows how to resolve one
             quick = Ledger(study.network, limits, context, None, 0.0)
+            quick.solution = alarm.solution
         own = limits & initial_limits(study.network, limits.demand)
         ledger = search(study.network, own, goal, context, study.start, self._local, quick.solution)
         ledger.prove("earlier bound", min(quick.lower_bound, ledger.upper_bound))

@@ -9,6 +9,7 @@ import pytest
 import pp_opfbounds as ob
 from pp_opfbounds.relaxations import recipes
 from pp_opfbounds.search.ledger import Contradiction, Ledger
+from pp_opfbounds.studies.planes import Planes
 from tests.cases import best_cost, pglib
 from tests.pandapower_nets.small_nets import feeder
 from tests.studies.examples import P, two_buses
@@ -96,3 +97,11 @@ def test_a_study_and_certify_agree_just_beyond_a_lines_rating():
     for net.load["p_mw"] in loads:
         singles.append(ob.certify(net, "soc").status)
     assert study.status.tolist() == singles == ["optimal"] * 3 + ["infeasible"] * 5
+
+
+def test_a_study_keeps_the_solution_that_raised_an_alarm_with_no_time_left(monkeypatch):
+    monkeypatch.setattr(Planes, "bound", lambda *_: 500.0)
+    end_the_time_at_the_alarm(monkeypatch)
+    study = ob.certify_scenarios(two_buses(), {P: pd.DataFrame({2: [30.0, 40.0]})}, "soc", n_jobs=1)
+    assert study.upper_bound[1] == pytest.approx(400)
+    assert study.lower_bound[1] <= 400
