@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.arrays import Complexes, Floats
 from pp_opfbounds.problem.case import Case, Point
 
@@ -21,6 +22,8 @@ class Solution:
     violation: float
     is_marginal: bool = False
     """Whether the optimiser showed signs that no exact solution lies near."""
+    prices: Prices | None = None
+    """None if the optimiser stopped short of a local optimum."""
 
 
 def checked(case: Case, point: Point) -> Solution | None:
@@ -68,9 +71,13 @@ def branch_flows(case: Case, point: Point) -> tuple[Complexes, Complexes]:
 
 
 def limited_flows(case: Case, point: Point) -> Floats:
-    """What each branch's rating limits: the current or apparent power at its busier end."""
-    ends = _currents(case, _voltage(point)) if case.flow_limit == "current" else branch_flows(case, point)
-    return np.abs(ends).max(axis=0)
+    """What each branch's rating limits: the flow at its busier end."""
+    return flows_at_ends(case, point).max(axis=0)
+
+
+def flows_at_ends(case: Case, point: Point) -> Floats:
+    """Shape (2, branches): the current or the apparent power, whichever the ratings limit."""
+    return np.abs(_currents(case, _voltage(point)) if case.flow_limit == "current" else branch_flows(case, point))
 
 
 def _voltage(point: Point) -> Complexes:

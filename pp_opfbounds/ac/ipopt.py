@@ -4,6 +4,7 @@ import logging
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from pp_opfbounds.ac.nlp import Nlp
@@ -73,6 +74,11 @@ class Engine(ABC):
         except (RuntimeError, MemoryError):
             logging.getLogger(__name__).debug("IPOPT failed.", exc_info=True)
             return None
+
+    def reduced_gradient(self, at: Iterate, price: Floats) -> Floats:
+        """Of the objective and the rows. It stands in for the multipliers that older IPOPTs deny fixed variables."""
+        gradient, jacobian = self._functions.gradient(at.x, price)[1], self._functions.jacobian(at.x, price)[1]
+        return (gradient + (ca.DM(at.row_multipliers).T @ jacobian).T).full().ravel()
 
     @abstractmethod
     def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate: ...

@@ -71,5 +71,6 @@ class LocalSolver:
             if last and (solution := checked(case, model.point(last.x))):
                 self._last = last
                 is_strained = abs(last.row_multipliers).max() > _STRAINED_MULTIPLIER
-                return replace(solution, is_marginal=bool(is_strained or not last.converged))
+                prices = model.prices(last, self._engine.reduced_gradient(last, model.price))
+                return replace(solution, is_marginal=bool(is_strained or not last.converged), prices=prices)
         return None

@@ -5,7 +5,10 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
+from pp_opfbounds.ac.check import flows_at_ends
+from pp_opfbounds.ac.ipopt import Iterate
 from pp_opfbounds.ac.nlp import Kernel, Nlp, Terms
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.ac.starts import anchors
 from pp_opfbounds.arrays import Complexes, Floats, Ints
 from pp_opfbounds.problem.case import Case, FlowLimit, Point
@@ -17,6 +20,9 @@ _SMALLEST_FLOW_UNIT = 1e-4
 _MOST_SEGMENTS = 1000
 """Of one cost. Far more stall IPOPT where it cannot be stopped. Its solution is priced with all of them."""
 _STEEPEST_COST = 100.0
+_NO_MULTIPLIER = 1e-6
+_STATIONARY = 1e-2
+"""What an unconverged solve may leave of the gradient. Both go with the steepest cost."""
 
 
 class NetworkModel:
@@ -130,6 +136,28 @@ class CostModel(NetworkModel):
         np.maximum.at(x, self._segment_epigraph, self._epigraph_scale * lines)
         return x
 
+    def prices(self, at: Iterate, reduced_gradient: Floats) -> Prices | None:
+        """None where the multipliers do not belong to a local optimum."""
+        variables, rows, branches = self.nlp.variables, self.nlp.rows, self.case.branches
+        room = np.where(reduced_gradient > 0, at.x - variables.lower, variables.upper - at.x)
+        if not (at.converged or np.minimum(abs(reduced_gradient), room).max() <= _STATIONARY):
+            return None
+        on_bounds = _where_binding(reduced_gradient, room) / self._scale
+        on_rows, point = -at.row_multipliers, self.point(at.x)
+
+        angle, limited = np.zeros(len(branches)), self.angle_limited
+        difference = point.va[branches.from_bus[limited]] - point.va[branches.to_bus[limited]]
+        room = np.minimum(difference - rows.lower[self.angle], rows.upper[self.angle] - difference)
+        angle[limited] = _where_binding(on_rows[self.angle], room) / self._scale
+
+        rating, limit = np.zeros((2, len(branches))), branches.rating[self.rated]
+        unit = np.maximum(limit, _SMALLEST_FLOW_UNIT)
+        room = rows.upper[self.loading] - (flows_at_ends(self.case, point)[:, self.rated] / unit) ** 2
+        rating[:, self.rated] = _where_binding(on_rows[self.loading], room) * 2 * limit / unit**2 / self._scale
+
+        p, q = at.row_multipliers[self.balance] / self._scale
+        return Prices(p + 1j * q, on_bounds[self.vm], on_bounds[self.output], rating, angle)
+
     def _add_spare_variables(self) -> int:
         """Keep more free variables than equations, which may well repeat each other. Returns how many it took.
 
@@ -140,6 +168,11 @@ class CostModel(NetworkModel):
         free = np.count_nonzero(variables.lower < variables.upper) - len(self._anchors)
         missing = np.count_nonzero(rows.lower == rows.upper) + 1 - free
         return len(variables.add(np.full(max(missing, 0), -1.0), 1.0))
+
+
+def _where_binding(multiplier: Floats, room: Floats) -> Floats:
+    """A barrier leaves the product of the two near zero, so the smaller one stands for zero."""
+    return np.where(abs(multiplier) > np.maximum(room, _NO_MULTIPLIER), multiplier, 0.0)
 
 
 def _steepest_slope(case: Case) -> float:

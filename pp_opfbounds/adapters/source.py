@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 
@@ -98,5 +99,12 @@ class Source(ABC):
         """Replace the bound tables on the user's net, if there is one, and touch nothing else."""
 
     @abstractmethod
-    def write_solution(self, target: Any, point: Point) -> None:
+    def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
+        """The standard results, such as `res_bus`, by the user's indices. Nothing is read again or written.
+
+        A MATPOWER case gives its matrices with MATPOWER's column names: buses by number, the rest by row from 1.
+        """
+
+    @abstractmethod
+    def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         """Fill the standard results of `target`, which must state the same problem as this source."""

@@ -72,7 +72,7 @@ def certify(
 
 def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explanation) -> Certificate:
     budget, solution = ledger.context.budget, ledger.solution
-    status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent)
+    status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent, ledger.resolution)
     point = solution.point if solution else None
     hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
     notes = [*source.notes, *ledger.notes, *explanation.notes, *ledger.context.workers.notes]
@@ -96,6 +96,7 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
         _advice=_advice(status, goal, ledger, explanation),
         _source=source,
         _point=point,
+        _prices=solution.prices if solution else None,
     )
 
 

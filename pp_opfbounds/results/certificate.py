@@ -24,7 +24,7 @@ class Certificate(Findings):
         """Fill the standard result tables and `res_cost` from the best solution, as `runopp` would."""
         if self._point is None:
             raise InputError(f"There is no solution to write: the status is {self.status!r}.")
-        self._source.write_solution(net, self._point)
+        self._source.write_solution(net, self._point, self._prices)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Both bounds over time, with the stages that moved them."""

@@ -5,15 +5,23 @@ from enum import StrEnum
 
 import pandas as pd
 
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.search.ledger import gap_percent
 
+_NEAR_ZERO = 1e4
+"""A cost of fewer resolutions than this cannot be told to 0.01 %."""
+
+
+def is_near_zero(cost: float, resolution: float) -> bool:
+    return abs(cost) <= _NEAR_ZERO * resolution
+
 
 class Status(StrEnum):
     OPTIMAL = "optimal"
-    """The gap is at most the target."""
+    """The gap is at most the target or, for a cost near zero, as small as a solution's tolerance allows."""
     BOUNDED = "bounded"
     """There is a solution, and a larger gap."""
     INFEASIBLE = "infeasible"
@@ -25,10 +33,12 @@ class Status(StrEnum):
         return repr(self.value)
 
     @classmethod
-    def of(cls, lower: float, upper: float, target_gap_percent: float) -> "Status":
+    def of(cls, lower: float, upper: float, target_gap_percent: float, resolution: float) -> "Status":
+        """Costs closer than `resolution` cannot be told apart."""
         if upper == float("inf"):
             return cls.INFEASIBLE if lower == upper else cls.UNDECIDED
-        return cls.OPTIMAL if gap_percent(lower, upper) <= target_gap_percent else cls.BOUNDED
+        agree = is_near_zero(upper, resolution) and upper - lower <= resolution
+        return cls.OPTIMAL if agree or gap_percent(lower, upper) <= target_gap_percent else cls.BOUNDED
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,3 +62,4 @@ class Findings:
     _advice: str = field(repr=False)
     _source: Source = field(repr=False)
     _point: Point | None = field(repr=False)
+    _prices: Prices | None = field(default=None, repr=False)

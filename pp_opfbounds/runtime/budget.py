@@ -12,10 +12,11 @@ from typing import Any
 class Budget:
     """Seconds to spend, counted from its creation. Long work asks it between iterations."""
 
-    def __init__(self, seconds: float = math.inf, stop: threading.Event | None = None) -> None:
+    def __init__(self, seconds: float = math.inf, whole: "Budget | None" = None) -> None:
         self._start = time.monotonic()
         self._seconds = seconds
-        self._stop = stop or threading.Event()
+        self._whole = whole
+        self._stop: threading.Event = whole._stop if whole else threading.Event()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Another machine has another clock, so only the time that is left travels.
@@ -27,7 +28,8 @@ class Budget:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted else max(self._seconds - self.elapsed, 0.0)
+        own = 0.0 if self.interrupted else max(self._seconds - self.elapsed, 0.0)
+        return min(own, self._whole.remaining) if self._whole else own
 
     @property
     def spent(self) -> bool:
@@ -40,9 +42,13 @@ class Budget:
     def interrupt(self) -> None:
         self._stop.set()
 
+    def shorten(self, seconds: float) -> None:
+        """End that long after the start, at the latest. Slices that are in use end with it."""
+        self._seconds = min(self._seconds, seconds)
+
     def slice(self, seconds: float) -> "Budget":
         """A budget for one step, which ends no later than this one."""
-        return Budget(min(seconds, self.remaining), self._stop)
+        return Budget(seconds, self)
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

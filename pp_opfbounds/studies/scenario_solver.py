@@ -137,7 +137,7 @@ def _why_open(ledger: Ledger, named: bool) -> str:
 
 def _row(ledger: Ledger, fixed_cost: Interval, named: bool) -> Row:
     lower, upper = ledger.lower_bound + float(fixed_cost.lo), ledger.upper_bound + float(fixed_cost.hi)
-    status, budget = Status.of(lower, upper, ledger.target), ledger.context.budget
+    status, budget = Status.of(lower, upper, ledger.target, ledger.resolution), ledger.context.budget
     reason = {
         Status.OPTIMAL: "",
         Status.BOUNDED: _why_open(ledger, named),

@@ -22,6 +22,7 @@ class Branch(IntEnum):
 class DcLine(IntEnum):
     F_BUS, T_BUS, BR_STATUS, PF, PT, QF, QT, VF, VT, PMIN, PMAX = range(11)
     QMINF, QMAXF, QMINT, QMAXT, LOSS0, LOSS1 = range(11, 17)
+    MU_PMIN, MU_PMAX, MU_QMINF, MU_QMAXF, MU_QMINT, MU_QMAXT = range(17, 23)
 
 
 class BusType(IntEnum):

@@ -4,11 +4,13 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, widened
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.case import Case, LimitKind, Point
 
 
 def stored_point(data: CaseData) -> Point | None:
@@ -19,7 +21,7 @@ def stored_point(data: CaseData) -> Point | None:
     return Point(*values) if np.isfinite(np.concatenate(values)).all() else None
 
 
-def solved_fields(data: CaseData, case: Case, point: Point) -> dict[str, Any]:
+def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | None) -> dict[str, Any]:
     """The fields of a case that a solution changes."""
     ends = [len(data.gen), len(data.gen) + len(data.dcline)]
     pg, p_from, p_to = np.split(point.output[: len(case.units)] * case.base_mva, ends)
@@ -35,11 +37,12 @@ def solved_fields(data: CaseData, case: Case, point: Point) -> dict[str, Any]:
     # A reference angle is part of the problem, which a trip through radians must not change.
     va = np.where(data.bus[Bus.BUS_TYPE] == BusType.REF, data.bus[Bus.VA], np.degrees(point.va))
     flows = {Branch.PF: s_from.real, Branch.QF: s_from.imag, Branch.PT: s_to.real, Branch.QT: s_to.imag}
+    mu = _price_columns(data, case, prices or Prices.unknown(case))
     fields = {
         "version": "2",
-        "bus": _filled(data.bus, kept={Bus.VM: point.vm, Bus.VA: va}, zeroed={}),
-        "gen": _filled(data.gen, kept={Gen.VG: vg}, zeroed={Gen.PG: pg, Gen.QG: qg}),
-        "branch": _filled(data.branch, kept={}, zeroed=flows),
+        "bus": _filled(data.bus, kept={Bus.VM: point.vm, Bus.VA: va}, zeroed=mu["bus"]),
+        "gen": _filled(data.gen, kept={Gen.VG: vg}, zeroed={Gen.PG: pg, Gen.QG: qg} | mu["gen"]),
+        "branch": _filled(data.branch, kept={}, zeroed=flows | mu["branch"]),
         "f": case.costs.total(point.output),
         "success": True,
     }
@@ -47,9 +50,55 @@ def solved_fields(data: CaseData, case: Case, point: Point) -> dict[str, Any]:
         fields["dcline"] = _filled(
             data.dcline,
             kept={DcLine.VF: vm_from, DcLine.VT: vm_to},
-            zeroed={DcLine.PF: -p_from, DcLine.PT: p_to, DcLine.QF: q_from, DcLine.QT: q_to},
+            zeroed={DcLine.PF: -p_from, DcLine.PT: p_to, DcLine.QF: q_from, DcLine.QT: q_to} | mu["dcline"],
         )
     return fields
+
+
+def as_frames(fields: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    """Buses go by their number, and the rest by their row."""
+    frames = {}
+    for name, columns in (("bus", Bus), ("gen", Gen), ("branch", Branch), ("dcline", DcLine)):
+        if name in fields:
+            matrix = fields[name][:, : len(columns)]
+            index = matrix[:, Bus.BUS_I].astype(np.int64) if name == "bus" else np.arange(1, len(matrix) + 1)
+            frames[name] = pd.DataFrame(matrix, index, [column.name for column in columns])
+    return frames
+
+
+def _price_columns(data: CaseData, case: Case, prices: Prices) -> dict[str, dict[Any, Floats]]:
+    """MATPOWER's multipliers of limits are what widening them saves, so none is negative."""
+    base, line = case.base_mva, data.dcline
+    ends = [len(data.gen), len(data.gen) + len(line)]
+    saving = {kind: abs(prices.of(kind)) for kind in LimitKind}
+    (p_min, q_min), (p_max, q_max) = (
+        [np.split(half, ends) for half in np.split(saving[kind] / base, 2)]
+        for kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
+    )
+    return {
+        "bus": {
+            Bus.LAM_P: prices.demand.real / base,
+            Bus.LAM_Q: prices.demand.imag / base,
+            Bus.MU_VMAX: saving[LimitKind.VM_MAX],
+            Bus.MU_VMIN: saving[LimitKind.VM_MIN],
+        },
+        "gen": {Gen.MU_PMAX: p_max[0], Gen.MU_PMIN: p_min[0], Gen.MU_QMAX: q_max[0], Gen.MU_QMIN: q_min[0]},
+        "branch": {
+            Branch.MU_SF: abs(prices.rating[0]) / base,
+            Branch.MU_ST: abs(prices.rating[1]) / base,
+            Branch.MU_ANGMIN: np.radians(saving[LimitKind.ANGLE_MIN]),
+            Branch.MU_ANGMAX: np.radians(saving[LimitKind.ANGLE_MAX]),
+        },
+        # A limit on a DC line's flow holds at just one of its ends, and the from end injects minus that flow.
+        "dcline": {
+            DcLine.MU_PMIN: p_max[1] + p_min[2],
+            DcLine.MU_PMAX: p_min[1] + p_max[2],
+            DcLine.MU_QMINF: q_min[1],
+            DcLine.MU_QMAXF: q_max[1],
+            DcLine.MU_QMINT: q_min[2],
+            DcLine.MU_QMAXT: q_max[2],
+        },
+    }
 
 
 def _filled(table: Table, kept: dict[Any, Floats], zeroed: dict[Any, Floats]) -> Floats:

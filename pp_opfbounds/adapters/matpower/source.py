@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.matpower import dispatch, network
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
 from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
 from pp_opfbounds.adapters.matpower.files import read_fields
-from pp_opfbounds.adapters.matpower.solution import solved_fields, stored_point
+from pp_opfbounds.adapters.matpower.solution import as_frames, solved_fields, stored_point
 from pp_opfbounds.adapters.matrices import nonconvex_piecewise_outputs
 from pp_opfbounds.adapters.source import Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools
@@ -152,13 +153,16 @@ class MatpowerSource(Source):
     def write_tables(self, tables: Tables) -> None:
         """A case has no tables for bounds."""
 
-    def write_solution(self, target: Any, point: Point) -> None:
+    def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
+        return as_frames(solved_fields(self._data, self.case, point, prices))
+
+    def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if not isinstance(target, MutableMapping) or "baseMVA" not in target:
             raise InputError(f"The solution of {self.problem} can only be written to a PYPOWER case dict.")
         other = MatpowerSource(target, "the target", self.case.flow_limit)
         if other.fingerprint != self.fingerprint:
             raise InputError(f"This case states another problem than the one certified, {self.problem}.")
-        target.update(solved_fields(other._data, self.case, point))
+        target.update(solved_fields(other._data, self.case, point, prices))
 
     def _locate_unit(self, row: int) -> tuple[Table, int, str]:
         """The unit's table, its position there, and which end of a DC line it is, if any."""

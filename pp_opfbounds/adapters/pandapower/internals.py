@@ -231,14 +231,36 @@ def sgen_capability_limits(net: pandapowerNet) -> pd.DataFrame:
     return pd.DataFrame(curves, net.sgen.index)
 
 
-def store_results(conversion: Conversion, solved: Matrices, cost: float, target: pandapowerNet) -> None:
-    """Leave on `target` what `runopp` would after solving. This uses the conversion up."""
-    net = conversion.net
-    result = {**conversion.matrices, **solved, "f": cost, "success": True, "et": 0.0}
+def result_tables(conversion: Conversion, solved: Matrices) -> dict[str, pd.DataFrame]:
+    """The tables that `runopp` makes of its solver's matrices."""
+    net = pandapowerNet({})
+    net.update(conversion.net, gen=conversion.net.gen.copy())  # the clean-up drops the dclines' gens
+    whole = {
+        name: value.copy() if isinstance(value, np.ndarray) else value
+        for name, value in net._ppc_with_idle_rows.items()
+    }
+    result = {**conversion.matrices, **solved, "f": np.nan, "success": True, "et": 0.0}
     with silence():
         init_results(net, "opf")
-        _extract_results(net, _copy_results_ppci_to_ppc(result, net._ppc_with_idle_rows, "opf"))
+        _extract_results(net, _copy_results_ppci_to_ppc(result, whole, "opf"))
         _clean_up(net)
-    target.update({f"res_{element}": net[f"res_{element}"] for element in get_relevant_elements("opf")})
-    target.update(res_cost=cost, OPF_converged=True, converged=False, _options=net._options)
+    return {f"res_{element}": net[f"res_{element}"] for element in get_relevant_elements("opf")}
+
+
+def store_results(conversion: Conversion, tables: dict[str, pd.DataFrame], cost: float, target: pandapowerNet) -> None:
+    """Leave on `target` what `runopp` would after solving."""
+    target.update(tables, res_cost=cost)
+    _mark_run(conversion, target, converged=True)
+
+
+def clear_results(conversion: Conversion, target: pandapowerNet) -> None:
+    """Leave on `target` what `runopp` would after failing, less the old cost that it forgets to remove."""
+    with silence():
+        init_results(target, "opf")
+    target.pop("res_cost", None)
+    _mark_run(conversion, target, converged=False)
+
+
+def _mark_run(conversion: Conversion, target: pandapowerNet, *, converged: bool) -> None:
+    target.update(OPF_converged=converged, converged=False, _options=dict(conversion.net._options))
     target.pop("_ppc_opf", None)

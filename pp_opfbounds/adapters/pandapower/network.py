@@ -7,6 +7,7 @@ from pandapower.pypower.idx_gen import GEN_BUS, PG, PMAX, PMIN, QG, QMAX, QMIN
 from pandapower.pypower.makeYbus import branch_vectors
 
 from pp_opfbounds.ac.check import branch_flows
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.pandapower.columns import remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion, Matrices
 from pp_opfbounds.arrays import Floats
@@ -75,10 +76,11 @@ def read_units(matrices: Matrices) -> Units:
     )
 
 
-def solved_matrices(matrices: Matrices, case: Case, point: Point) -> Matrices:
-    """The matrices with the result columns that runopp's solver fills. A point has no prices."""
+def solved_matrices(matrices: Matrices, case: Case, point: Point, prices: Prices | None) -> Matrices:
+    """The matrices with the result columns that runopp's solver fills."""
     bus, gen, branch = (matrices[name].copy() for name in ("bus", "gen", "branch"))
-    bus[:, VM], bus[:, VA], bus[:, [LAM_P, LAM_Q]] = point.vm, np.degrees(point.va), np.nan
+    nodal = (prices or Prices.unknown(case)).demand / case.base_mva
+    bus[:, [VM, VA, LAM_P, LAM_Q]] = np.column_stack([point.vm, np.degrees(point.va), nodal.real, nodal.imag])
     gen[:, [PG, QG]] = case.base_mva * point.output.reshape(2, -1).T
     s_from, s_to = case.base_mva * np.array(branch_flows(case, point))
     branch[:, [PF, QF, PT, QT]] = np.column_stack([s_from.real, s_from.imag, s_to.real, s_to.imag])

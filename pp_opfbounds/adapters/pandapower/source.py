@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.ac.check import TOLERANCE, max_violation
+from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
@@ -117,7 +118,11 @@ class NetSource(Source):
     def write_tables(self, tables: Tables) -> None:
         write_tables(self.net, self._conversion.net, tables)
 
-    def write_solution(self, target: Any, point: Point) -> None:
+    def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
+        solved = network.solved_matrices(self._conversion.matrices, self.case, point, prices)
+        return internals.result_tables(self._conversion, solved)
+
+    def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if not isinstance(target, pandapowerNet):
             raise InputError(f"The solution goes into a pandapower net, not a {type(target).__name__}.")
         fresh = NetSource(target, self.case.flow_limit, self._conversion.options)
@@ -125,9 +130,15 @@ class NetSource(Source):
             raise InputError(f"This net states another problem than the one solved: its {part} differ.")
         if max_violation(fresh.case, point) > max_violation(self.case, point) + TOLERANCE:
             raise InputError("This net states another problem than the one solved: the solution does not fit it.")
-        conversion = fresh._conversion
-        solved = network.solved_matrices(conversion.matrices, self.case, point)
-        internals.store_results(conversion, solved, self.case.costs.total(point.output), target)
+        fresh.store_results(point, prices)
+
+    def store_results(self, point: Point | None, prices: Prices | None) -> None:
+        """Replace the results of the net, which must be as it was read. Without a point they are emptied."""
+        if point is None:
+            internals.clear_results(self._conversion, self.net)
+        else:
+            cost = self.case.costs.total(point.output)
+            internals.store_results(self._conversion, self.result_tables(point, prices), cost, self.net)
 
     @cached_property
     def _output_cells(self) -> dict[LimitKind, list[cells.OutputCell | None]]:
