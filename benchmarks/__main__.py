@@ -5,17 +5,19 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, gaps, profile, report, solver, speed, studies
-from benchmarks.common import ROOT, Selection
+from benchmarks import auto, gaps, report, solver, speed, studies
+from benchmarks.common import ROOT, Selection, warm_up
 
 BENCHMARKS = {
     benchmark.__name__.replace("_", "-"): benchmark
     for benchmark in (
         auto.auto_small,
         auto.auto_local_optima,
+        auto.auto_feeders,
+        auto.auto_medium,
         auto.auto_large,
         auto.default_call,
-        profile.auto_profile,
+        auto.auto_ablation,
         gaps.published,
         gaps.pglib_soc,
         solver.solver_speed,
@@ -53,6 +55,7 @@ def main() -> int:
     if unknown := [start for start in arguments.names if not any(name.startswith(start) for name in BENCHMARKS)]:
         parser.error(f"no benchmark is called {unknown[0]}")
 
+    warm_up()
     misses = 0
     for name in [name for start in arguments.names for name in BENCHMARKS if name.startswith(start)]:
         rows = []

@@ -4,11 +4,14 @@ import statistics
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
+from unittest import mock
 
 import pandapower as pp
 import pandapower.networks as pn
 
 import pp_opfbounds as ob
+from benchmarks import feeders
 from benchmarks.common import Row, Selection, certified, gap_to, in_fresh_process, pglib_baseline, reference
 
 GAPS = (1.0, 0.1, 0.01)
@@ -40,33 +43,65 @@ def auto_local_optima(selection: Selection) -> Iterator[Row]:
             )
 
 
+def auto_feeders(selection: Selection) -> Iterator[Row]:
+    """Four planners' questions on seven SimBench grids, 20 s each; then one on 5,479 buses, to 0.5 % in 60 s."""
+    runs = [(code, question, 20, 0.1) for code in feeders.GRIDS for question in feeders.QUESTIONS]
+    for code, question, seconds, target in [*runs, ("1-MVLV-rural-all-0-sw", feeders.curtailment, 60, 0.5)]:
+        if selection.wants(name := f"{code} {question.__name__}"):
+            result = certified(question(code), target_gap_percent=target, time_limit=seconds)
+            yield {"case": name, "time_limit": seconds} | _summary(result)
+
+
+def auto_medium(selection: Selection) -> Iterator[Row]:
+    """The default call on PGLib's typical cases from 500 to 3,375 buses."""
+    for name, baseline in pglib_baseline().items():
+        if "__" not in name and 500 <= baseline["buses"] <= 3375 and selection.wants(name):
+            result = _summary(certified(selection.path(name)))
+            yield {"case": name, "gap": _gap(baseline, result, name)} | result
+
+
+def _gap(baseline: Row, result: Row, name: str) -> float:
+    """To the best known cost. The baseline has five digits, so ours counts unless it is clearly worse."""
+    to_baseline = gap_to(baseline["ac_cost"], result["lower_bound"], name)
+    return result["gap_percent"] if result["upper_bound"] <= 1.0001 * float(baseline["ac_cost"]) else to_baseline
+
+
 def auto_large(selection: Selection) -> Iterator[Row]:
-    """Large cases, against Kocuk et al.'s best gaps and, stopping there, the QC gaps of PGLib's baseline."""
-    baseline = pglib_baseline()
-    costs = {row["case"]: row["ac_cost"] for row in reference("published-gaps")}
-    costs |= {name: row["ac_cost"] for name, row in baseline.items()}
-    runs = [
-        ("pglib_opf_case1354_pegase", 60, 0.6),
-        ("matpower/case2383wp", 120, 0.54),
-        ("matpower/case3375wp", 120, 0.13),
-    ]
-    runs += [
-        (name, 600, float(baseline[name]["qc_gap"]))
-        for name in ("pglib_opf_case9241_pegase", "pglib_opf_case13659_pegase")
-    ]
-    for name, seconds, to_beat in runs:
-        if selection.wants(name):
-            target = to_beat if seconds == 600 else 0.1
+    """PGLib's large cases, each until it reaches its target, in under 6 GB."""
+    targets = {"4917_goc": 0.3, "6468_rte": 0.1, "9241_pegase": 0.8, "10000_goc": 0.59, "13659_pegase": 0.5}
+    for short, target in (targets | {"30000_goc": 1.5}).items():
+        if selection.wants(name := f"pglib_opf_case{short}"):
+            seconds = 300 if short in targets else 600
             result = in_fresh_process(certified, selection.path(name), target_gap_percent=target, time_limit=seconds)
-            history = result.pop("history")
-            gap_to(costs[name], result["lower_bound"], name)
-            met = result["gap_percent"] < to_beat and result["peak_mb"] < 8000 and result["seconds"] <= 1.1 * seconds
-            beaten = history.seconds[history.gap_percent < to_beat].min()
-            yield (
-                {"case": name, "time_limit": seconds, "gap_to_beat": to_beat, "seconds_to_beat": beaten}
-                | result
-                | {"met": met}
-            )
+            del result["history"]
+            gap = _gap(pglib_baseline()[name], result, name)
+            met = result["status"] == "optimal" and result["peak_mb"] < 6000
+            yield {"case": name, "time_limit": seconds, "target": target, "gap": gap} | result | {"met": met}
+
+
+def auto_ablation(selection: Selection) -> Iterator[Row]:
+    """The gap after at most 8 s, with each step left out in turn."""
+    steps = "pp_opfbounds.search.auto"
+    left_out = {
+        "nothing": nullcontext,
+        "sweeps": lambda: mock.patch("pp_opfbounds.problem.flow_propagation._MOST_PASSES", 0),
+        "ladder": lambda: mock.patch(f"{steps}.strengthening.Strengthening._affordable", 0.0),
+        "tightening": lambda: mock.patch(f"{steps}.narrowing.Tightening.is_open", False),
+        "branching": lambda: mock.patch(f"{steps}.branching.Branching.is_open", False),
+        "prices": lambda: mock.patch(f"{steps}.blame._PRICED", 0.0),
+        "new starts": lambda: mock.patch(f"{steps}.workbench._LOCAL_SHARE", 0.0),
+    }
+    for code, question in (
+        ("1-LV-rural3--2-sw", feeders.curtailment),
+        ("1-MV-rural--2-sw", feeders.curtailment),
+        ("1-HV-mixed--0-sw", feeders.flexibility),
+    ):
+        if selection.wants(name := f"{code} {question.__name__}"):
+            net = question(code)
+            for step, patch in left_out.items():
+                with patch():
+                    result = certified(net, time_limit=8)
+                yield {"case": name, "left_out": step, "gap": result["gap_percent"], "seconds": result["seconds"]}
 
 
 def default_call(selection: Selection) -> Iterator[Row]:

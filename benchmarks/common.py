@@ -3,7 +3,6 @@
 import csv
 import multiprocessing
 import re
-import resource
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -74,6 +73,11 @@ def certified(net: Any, relaxation: str = "auto", **options: Any) -> Row:
     return {name: getattr(certificate, name) for name in fields} | {"history": certificate.history}
 
 
+def warm_up() -> None:
+    """Compiles the kernels, which a user waits for once after installing."""
+    certified(ROOT / "data" / "examples" / "five_towns.m", "sdp-n", solver="builtin")
+
+
 def in_fresh_process(function: Callable[..., Row], *arguments: Any, **options: Any) -> Row:
     """Adds the process's peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -81,5 +85,6 @@ def in_fresh_process(function: Callable[..., Row], *arguments: Any, **options: A
 
 
 def _with_memory(function: Callable[..., Row], *arguments: Any, **options: Any) -> Row:
-    row = function(*arguments, **options)
-    return row | {"peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}
+    row, status = function(*arguments, **options), Path("/proc/self/status").read_text()
+    # getrusage would count the peak of the process that started this one.
+    return row | {"peak_mb": int(status.partition("VmHWM:")[2].split()[0]) // 1024}

@@ -20,7 +20,6 @@ def published(selection: Selection) -> Iterator[Row]:
                 "source": row["source"],
                 "published_gap": theirs,
                 "gap": gap,
-                "seconds": result["seconds"],
                 "met": abs(gap - theirs) <= 0.02 if row["match"] == "equal" else gap <= 1.05 * theirs + 0.1,
             }
 
@@ -42,6 +41,5 @@ def pglib_soc(selection: Selection) -> Iterator[Row]:
             "gap": gap,
             "baseline_cost": baseline["ac_cost"],
             "upper_bound": result["upper_bound"] if local_solve else "",
-            "seconds": result["seconds"],
             "met": gap <= float(baseline["soc_gap"]) + 0.02 and (cost_matches or not local_solve),
         }

@@ -72,9 +72,31 @@ def _small_summary() -> pd.DataFrame:
     )
 
 
+def _beside_the_best(rows: pd.DataFrame) -> pd.DataFrame:
+    best = pd.read_csv(ROOT / "data" / "reference" / "best-published.csv")
+    best = best.assign(case="pglib_opf_" + best.case).rename(columns={"gap_percent": "published_gap"})
+    return rows.merge(best[["case", "published_gap", "source"]], on="case", how="left")
+
+
 def _small_open() -> pd.DataFrame:
     rows = _small().query("status != 'optimal'").rename(columns={"gap_percent": "gap"})
-    return rows[["case", "gap", "seconds", "qc_gap", "published_gap", "published_seconds"]]
+    return _beside_the_best(rows[["case", "gap", "seconds"]])
+
+
+def _feeders() -> pd.DataFrame:
+    rows = _measured("auto-feeders")
+    rows[["grid", "question"]] = rows.case.str.split(expand=True)
+    rows["figures"] = [
+        f"{'infeasible' if r.status == 'infeasible' else f'{r.gap_percent:.3f}'} ({r.seconds:.1f} s)"
+        for r in rows.itertuples()
+    ]
+    return rows.pivot(index="grid", columns="question", values="figures").loc[rows.grid.unique()].reset_index()
+
+
+def _ablation() -> pd.DataFrame:
+    rows = _measured("auto-ablation")
+    rows["figures"] = [f"{r.gap:.3f} ({r.seconds:.1f} s)" for r in rows.itertuples()]
+    return rows.pivot(index="left_out", columns="case", values="figures").loc[rows.left_out.unique()].reset_index()
 
 
 def _published() -> pd.DataFrame:
@@ -83,7 +105,7 @@ def _published() -> pd.DataFrame:
     rows["figures"] = [
         f"`{r.relaxation}` {max(0.0, r.gap):.2f} ({r.published_gap:g})" for r in rows.itertuples()
     ] + marks
-    table = rows.groupby(["source", "case"], sort=False).agg(figures=("figures", ", ".join), seconds=("seconds", "sum"))
+    table = rows.groupby(["source", "case"], sort=False).agg(figures=("figures", ", ".join))
     return table.reset_index().rename(columns={"figures": "our gap (theirs)"})
 
 
@@ -124,7 +146,10 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "auto-small": _small_summary,
     "auto-small-open": _small_open,
     "auto-local-optima": lambda: _measured("auto-local-optima").filter(regex="^(?!seconds_to|status)"),
-    "auto-large": lambda: _measured("auto-large").filter(regex="^(?!.*_bound|status)"),
+    "auto-feeders": _feeders,
+    "auto-medium": lambda: _beside_the_best(_measured("auto-medium")[["case", "gap", "seconds"]]),
+    "auto-large": lambda: _beside_the_best(_measured("auto-large").filter(regex="^(?!.*_bound|status|gap_)")),
+    "auto-ablation": _ablation,
     "published": _published,
     "pglib-soc": _pglib_soc,
     "uncertainty": _uncertainty,

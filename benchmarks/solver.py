@@ -57,17 +57,21 @@ def _timed(model: Model, dual_size: float, solver: Any, budget: Budget) -> tuple
         return least_cost(model, solver, budget, dual_size=dual_size), time.perf_counter() - started
 
 
-class _FewIterations(Budget):
-    """Notes when it is asked, which Clarabel does after its set-up and after each iteration."""
+class _Laps(Budget):
+    """Notes when it is asked, which both solvers do after each iteration, and runs out after so many."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: float) -> None:
         super().__init__()
-        self.asked: list[float] = []
+        self._most, self._asked = most, []
 
     @property
     def remaining(self) -> float:
-        self.asked.append(time.perf_counter())
-        return math.inf if len(self.asked) < 5 else 0.0
+        self._asked.append(time.perf_counter())
+        return math.inf if len(self._asked) < self._most else 0.0
+
+    @property
+    def median(self) -> float:
+        return float(np.median(np.diff(self._asked[2:])))
 
 
 def _compared(work: str, case: str, target: float, ours: tuple[float, float], theirs: tuple[float, float]) -> Row:
@@ -84,32 +88,31 @@ def _both(make: Callable[[], Any], relaxation: str, repeats: int, **options: Any
 
 def solver_speed(selection: Selection) -> Iterator[Row]:
     """Our solver against Clarabel on the same programs."""
-    certified(selection.path("pglib_opf_case14_ieee"), "sdp-n", solver="builtin")  # compiles the kernels
     for short, target in (("162_ieee_dtc", 15), ("1354_pegase", 8), ("2383wp_k", 50)):
         if selection.wants(name := f"pglib_opf_case{short}"):
             model = _semidefinite(selection.path(name))
-            ours, seconds = _timed(*model, _OURS, Budget())
+            ours, seconds = _timed(*model, _OURS, our_laps := _Laps(math.inf))
             if target < 50:
                 theirs, their_seconds = _timed(*model, clarabel.solve, Budget())
                 yield _compared("sdp+lnc+current", name, target, (seconds, ours.bound), (their_seconds, theirs.bound))
             else:
-                _timed(*model, clarabel.solve, budget := _FewIterations())
-                each = (seconds / ours.answer.iterations, math.nan), (min(np.diff(budget.asked[1:])), math.nan)
+                _timed(*model, clarabel.solve, their_laps := _Laps(6))
+                each = (our_laps.median, math.nan), (their_laps.median, math.nan)
                 yield _compared("one iteration of it", name, target, *each)
     if selection.wants(name := "pglib_opf_case118_ieee__sad"):
         yield _compared("qc-n", name, 3, *_both(partial(selection.path, name), "qc-n", 1, local_solve=False))
     if selection.wants(name := "1-MV-rural--2-sw"):
         net = feeders.curtailment(name)
-        yield _compared("qc-n", name, 3, *_both(lambda: net, "qc-n", 2, local_solve=False))
+        yield _compared("qc-n", name, 3, *_both(lambda: net, "qc-n", 3, local_solve=False))
     for short in ("118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "13659_pegase"):
         if selection.wants(name := f"pglib_opf_case{short}"):
-            repeats = 1 if pglib_baseline()[name]["buses"] > 2000 else 3
+            repeats = 1 if pglib_baseline()[name]["buses"] > 2000 else 9
             yield _compared(
                 "soc", name, _NOT_SLOWER, *_both(partial(selection.path, name), "soc", repeats, local_solve=False)
             )
     for name in ("case9", "case14", "case30", "case39", "case118"):
         if selection.wants(name):
-            yield _compared("default call", name, _NOT_SLOWER, *_both(getattr(pn, name), "auto", 4))
+            yield _compared("default call", name, _NOT_SLOWER, *_both(getattr(pn, name), "auto", 9))
 
 
 def _solved(path: Path, neighbours: float) -> Row:

@@ -14,7 +14,7 @@ from tests.cases import ROOT
 KNOWS = {
     "rounding": [],
     "runtime": [],
-    "problem": ["rounding"],
+    "problem": ["ldl", "rounding"],
     "jit": [],
     "ldl": ["jit", "runtime"],
     "conic": ["jit", "ldl", "rounding", "runtime"],

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_opfbounds.arrays import Complexes, Ints
+from pp_opfbounds.ldl.ordering import eliminate
 from pp_opfbounds.problem.cycles import short_cycles
 from pp_opfbounds.problem.network import Network, Pairs
 
@@ -51,11 +52,6 @@ class Cover:
     @property
     def largest(self) -> int:
         return max((group.nodes.shape[1] for group in self.cliques), default=0)
-
-    @property
-    def effort(self) -> float:
-        """Roughly proportional to an interior-point iteration's work on the blocks (fitted to Clarabel)."""
-        return float(sum(len(g.nodes) * ((2 * g.nodes.shape[1] ** 2) ** 2.5 + 4000) for g in self.cliques))
 
     @property
     def orders(self) -> Ints:
@@ -228,6 +224,19 @@ def cycle_cover(network: Network) -> Cover:
             builder.add_pair(pair, nodes[position], nodes[(position + 1) % len(nodes)])
         builder.triangulate(nodes)
     return builder.cover()
+
+
+def clique_sizes(network: Network, stars: Ints) -> Ints:
+    """About those of `chordal_cover`, in a hundredth of its time."""
+    pairs, count = network.pairs[network.proper], network.bus_count
+    centre, other = np.append(pairs.from_bus, pairs.to_bus), np.append(pairs.to_bus, pairs.from_bus)
+    in_star = np.isin(centre, stars)
+    element = np.concatenate([np.tile(count + np.arange(len(pairs)), 2), centre[in_star], stars])
+    order = np.argsort(element, kind="stable")
+    members = np.concatenate([centre, other[in_star], stars])[order]
+    steps = eliminate(np.searchsorted(element[order], np.arange(count + len(pairs) + 1)), members, count)
+    sizes = np.bincount(steps.step_of_unknown) + steps.remaining
+    return np.sort(sizes[sizes > 2])
 
 
 def chordal_cover(network: Network, largest: float = math.inf, stars: Sequence[int] = ()) -> Cover:

@@ -120,7 +120,7 @@ def largest_drop(network: Network, limits: Limits) -> Floats:
 
 
 def balance(network: Network, limits: Limits) -> Limits:
-    """Bound each flow and each output by what the others at its bus, or in its coupling, can make up for."""
+    """Bound each flow by its rating and its voltages, and then by `conserved`."""
     if limits.empty:
         return limits
     case, ends = network.case, network.ends
@@ -130,8 +130,12 @@ def balance(network: Network, limits: Limits) -> Limits:
     apparent = (vm[ends.bus] * np.minimum(current.hi, _largest_current(network, vm))).hi
     if case.flow_limit == "apparent":
         apparent = np.minimum(apparent, ends.rating)
-    flow = limits.flow & Interval.around_zero(np.tile(apparent, 2))
+    return conserved(network, replace(limits, flow=limits.flow & Interval.around_zero(np.tile(apparent, 2))))
 
+
+def conserved(network: Network, limits: Limits) -> Limits:
+    """Bound each flow and each output by what the others at its bus, or in its coupling, can make up for."""
+    case, ends, flow = network.case, network.ends, limits.flow
     terms = Interval.concatenate([flow, -limits.output, _drawn(network, limits)])
     places = (ends.bus, case.units.bus, np.arange(network.bus_count))
     equation = np.concatenate([_balance_of(network, buses) for buses in places])

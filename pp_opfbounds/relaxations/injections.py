@@ -9,12 +9,12 @@ import numpy as np
 
 from pp_opfbounds.arrays import Ints
 from pp_opfbounds.conic.expr import expand_ranges
-from pp_opfbounds.relaxations.envelopes import secant
+from pp_opfbounds.relaxations.flows import add_ceiling
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.products import VoltageProducts
-from pp_opfbounds.rounding import Ball, Interval
+from pp_opfbounds.rounding import Ball
 
-_SLACK = 1e-5
+_SLACK = 1e-6
 """At a bus that injects nothing, the row would leave the semidefinite cone no interior."""
 
 
@@ -37,9 +37,4 @@ def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -
 
     injection, box = model.injection[buses], model.box
     p, q = injection.real.range(box), injection.imag.range(box)
-    power = secant(injection.real, p) + secant(injection.imag, q)
-    w, w_box = model.w[buses], model.limits.vm.square()[buses]
-    current_box: Interval = (p.square() + q.square()) / w_box
-    model.add(current * w_box.lo + (w - w_box.lo) * current_box.lo <= power + _SLACK)
-    varies = np.maximum(p.width, q.width) > 1e-6
-    model.add((current * w_box.hi + (w - w_box.hi) * current_box.hi <= power + _SLACK).where(varies))
+    add_ceiling(model, current, injection, (p, q), _SLACK, buses)

@@ -42,11 +42,28 @@ class PairTerms:
         return self.product * Ball(-angle).phasor()
 
 
+@dataclass(frozen=True, eq=False)
+class Ceiling:
+    """Rows that keep some currents from being too large. Their duals tell which ranges are worth narrowing."""
+
+    power: Expr
+    p: Interval
+    q: Interval
+    current: Interval
+    """The range of |I|^2."""
+    buses: Ints
+    branches: Ints | None
+    """None for the currents that the buses inject."""
+    rows: Ints
+    """Shape (2, currents). Where there is no second row, the first stands again."""
+
+
 class Model(Builder):
     def __init__(self, network: Network, limits: Limits) -> None:
         super().__init__()
         self.network = network
         self.limits = limits
+        self.ceilings: list[Ceiling] = []
         self._results: dict[Callable[[Model], Any], Any] = {}
 
         self.w = self.bus_variable("vm_squared", limits.vm.square(), enforce=True)

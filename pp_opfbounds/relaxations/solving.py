@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.program import Program
+from pp_opfbounds.conic.solvers import traits_of
 from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer, Solver
 from pp_opfbounds.conic.verify import Objective, Proof, Verifier
 from pp_opfbounds.problem.limits import Limits
@@ -77,17 +78,18 @@ def attempts(
     """The model solved quickly, and then in other ways until the outcome is good `enough`.
 
     Those are: scaled for the duals that it turned out to have; with cones that stand in for its semidefinite
-    blocks, which solvers find much easier; and with the solver's most careful settings.
+    blocks, which it finds much easier; and with its most careful settings. Our own solver needs only the last.
     """
 
     def wanting(relaxed: Relaxed) -> bool:
-        return not (relaxed.bound == math.inf or enough(relaxed) or budget.spent)
+        return not (relaxed.bound == math.inf or relaxed.answer.is_final or enough(relaxed) or budget.spent)
 
     model = build(network, limits, parts)
     yield (relaxed := least_cost(model, solver, budget, dual_size=dual_size))
-    if wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
+    is_touchy = traits_of(solver).embeds_blocks
+    if is_touchy and wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
-    if wanting(relaxed) and any(isinstance(part, Semidefinite) and part.directions is None for part in parts):
+    if is_touchy and wanting(relaxed) and any(isinstance(part, Semidefinite) for part in parts):
         model = build(network, limits, stand_ins(parts, relaxed))
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
     if wanting(relaxed):

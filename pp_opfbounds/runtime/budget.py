@@ -23,6 +23,11 @@ class Budget:
         return Budget, (self.remaining,)
 
     @property
+    def seconds(self) -> float:
+        """All that it was given."""
+        return self._seconds
+
+    @property
     def elapsed(self) -> float:
         return time.monotonic() - self._start
 

@@ -1,7 +1,7 @@
 """What a run has proved and found so far. Every step leaves it valid, so a run can stop at any moment."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,11 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.edge import is_just_infeasible
 
 _AGREEMENT = 1e-6
 """How far, relative to the costs, a solution within tolerance may fall below a true bound without a second look."""
-_LOCAL_SHARE = 0.15
-"""Of the time, for local solves that look for a better solution."""
 
 
 class Contradiction(RuntimeError):
@@ -71,7 +70,6 @@ class Ledger:
         self.cut_short = False
         """Whether a step was given less time than it needed."""
         self._local = local
-        self._local_seconds = 0.0
         self._edge_examined = False
         self._dual_size = 1.0
         self._bound = math.inf if limits.empty else -math.inf
@@ -111,11 +109,6 @@ class Ledger:
         )
 
     @property
-    def can_afford_local_solve(self) -> bool:
-        share = _LOCAL_SHARE if self.solution else 0.5
-        return self.seeks_solutions and self._local_seconds <= share * self.context.budget.elapsed
-
-    @property
     def seeks_solutions(self) -> bool:
         return self._local is not None
 
@@ -139,15 +132,20 @@ class Ledger:
 
     def relax(self, stage: str, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool]) -> list[Relaxed]:
         """Prove what a model can, within the current limits. Returns the attempts."""
-        context, solves = self.context, []
-        context.progress.stage(stage)
-        for relaxed in attempts(
-            self.network, self.limits, parts, context.lone_solver, context.budget, enough, self._dual_size
-        ):
+        self.context.progress.stage(stage)
+        return self.enter(stage, parts, self.attempts(parts, enough, self.context.budget))
+
+    def attempts(self, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool], budget: Budget) -> Iterator[Relaxed]:
+        """They change nothing here, so another thread may make them."""
+        return attempts(self.network, self.limits, parts, self.context.lone_solver, budget, enough, self._dual_size)
+
+    def enter(self, stage: str, parts: tuple[Part, ...], solves: Iterable[Relaxed]) -> list[Relaxed]:
+        entered = []
+        for relaxed in solves:
             self.prove(stage, relaxed.bound)
-            solves.append(relaxed)
-        self.model, self._dual_size = parts, solves[0].dual_size
-        return solves
+            entered.append(relaxed)
+        self.model, self._dual_size = parts, entered[0].dual_size
+        return entered
 
     def narrow(self, stage: str, limits: Limits, cutoff: float = math.inf) -> None:
         self.cutoff = min(self.cutoff, cutoff)
@@ -161,19 +159,20 @@ class Ledger:
             self.solution = solution
             self._record(stage)
 
-    def solve_from(self, origin: str, start: Point, near: bool = False) -> None:
+    def solve_from(self, origin: str, start: Point, near: bool = False) -> bool:
+        """Whether that led to a solution, better or not."""
         budget = self.context.budget
-        if self._local is not None and not (budget.spent or self.infeasible):
-            self.context.progress.stage("AC solution")
-            started = budget.elapsed
-            p, q = np.split(self.limits.demand.mid, 2)
-            solution = self._local.solve(start, budget, p + 1j * q, near)
-            self._local_seconds += budget.elapsed - started
-            # A start from a neighbour comes before any relaxation, which will explain most of its failures.
-            if solution.is_marginal if solution else not near:
-                self._examine_edge()
-            if not self.infeasible:
-                self.offer(f"AC from {origin}", solution)
+        if self._local is None or budget.spent or self.infeasible:
+            return False
+        self.context.progress.stage("AC solution")
+        p, q = np.split(self.limits.demand.mid, 2)
+        solution = self._local.solve(start, budget, p + 1j * q, near)
+        # A start from a neighbour comes before any relaxation, which will explain most of its failures.
+        if solution.is_marginal if solution else not near:
+            self._examine_edge()
+        if not self.infeasible:
+            self.offer(f"AC from {origin}", solution)
+        return solution is not None
 
     def solve_from_relaxation(self, relaxed: Relaxed) -> None:
         if self.seeks_solutions and not self.settled and relaxed.answer.x.any() and math.isfinite(relaxed.bound):

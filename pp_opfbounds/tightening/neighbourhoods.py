@@ -24,7 +24,7 @@ from pp_opfbounds.tightening.minimal_network import PRECISION
 from pp_opfbounds.tightening.probes import Probes, Targets, linear_quantity
 from pp_opfbounds.tightening.sweep import raised
 
-RADIUS = 2
+_RADIUS = 2
 _PIECES_PER_TASK = 16
 _TOLERANCE = 1e-6
 
@@ -37,8 +37,8 @@ def local_bounds(network: Network, limits: Limits, context: Context) -> Limits:
     pairs = np.flatnonzero(network.proper)
     targets = Targets.concatenate(Targets.both_ends(quantity, pairs) for quantity in (Quantity.REAL, Quantity.IMAG))
     context.progress.stage("local bounds", len(pairs))
-    limits = tighten_near(
-        build(network, limits, [add_product_floor]), targets, targets.index, RADIUS, PRECISION, context
+    limits = _tighten_near(
+        build(network, limits, [add_product_floor]), targets, targets.index, _RADIUS, PRECISION, context
     )
     return propagate(network, limits, ~limits.acute)
 
@@ -66,7 +66,7 @@ def bound_consistency(network: Network, limits: Limits, parts: tuple[Part, ...],
             return
         context.progress.stage(f"bound consistency, round {number}", len(stale))
         model = build(network, limits, [*parts, _add_flow_limits])
-        limits = tighten_near(model, targets[chosen], pair[chosen], -1, PRECISION, context)
+        limits = _tighten_near(model, targets[chosen], pair[chosen], -1, PRECISION, context)
         limits = balance(network, propagate(network, limits, ~limits.acute))
         yield limits
         stale = np.unique(pair[targets.intervals(limits).lo - before > PRECISION])
@@ -76,7 +76,7 @@ def _add_flow_limits(model: Model) -> None:
     model.add_within(linear_quantity(model, Quantity.FLOW), model.limits.flow)
 
 
-def tighten_near(
+def _tighten_near(
     model: Model, targets: Targets, pair: Ints, radius: int, least_width: float, context: Context
 ) -> Limits:
     """Tighten each target over the piece around its `pair`: the pair alone for a negative radius, else all that

@@ -18,12 +18,8 @@ from pp_opfbounds.relaxations.recipes import Part, build
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.tightening.probes import Probes, Readings, Targets
 
-_TOLERANCE = 1e-2
-"""Rough solves are safe, since they are verified, and take half the time."""
-_BATCH = 12
-"""Solves per model. More would save building it; fewer would put new limits to use sooner."""
-_BATCH_PER_LANE = 6
-"""Lanes idle at the end of a batch."""
+_BATCH = (4, 12)
+"""The fewest and the most solves per model and lane. More save building it; fewer put new limits to use sooner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +35,8 @@ class Sweep:
     """Only points that cost no more than this are of interest."""
     derive: bool = False
     """Whether ratings may narrow angles that the case already limits. The papers' models do not let them."""
+    tolerance: float = 1e-2
+    """Rough solves are safe, since they are verified, and take half the time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +56,7 @@ def run_sweep(
     """
     targets, workers = sweep.targets, context.workers
     seen = np.full(len(targets), np.inf) if readings is None else readings
-    batch_size = max(_BATCH, _BATCH_PER_LANE * context.traits.lanes)
+    fewest, most = (solves * context.traits.lanes for solves in _BATCH)
     shared = workers.share(network), workers.share(sweep)
 
     def batches() -> Iterator[tuple[Any, ...]]:
@@ -69,7 +67,7 @@ def run_sweep(
             waiting = start + np.flatnonzero(worthwhile[start:])
             if not len(waiting):
                 return
-            places = waiting[: np.clip(len(waiting) // workers.count, 2, batch_size)]
+            places = waiting[: np.clip(len(waiting) // workers.count, fewest, most)]
             context.progress.advance(int(places[-1]) + 1 - start)
             start = int(places[-1]) + 1
             yield *shared, limits, places, seen, context.solver, context.budget
@@ -109,7 +107,7 @@ def _solve_batch(
                 posed.append((position, Objective.of(probes.objectives, model.column_count, position)))
                 yield posed[-1][1].coefficient
 
-    for answer in solver(program, objectives(), _TOLERANCE, budget):
+    for answer in solver(program, objectives(), sweep.tolerance, budget):
         position, objective = posed.pop(0)
         bounds[position] = verifier.prove(objective, answer.duals).bound
         if answer.converged:

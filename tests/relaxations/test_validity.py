@@ -6,13 +6,17 @@ import numpy as np
 import pytest
 
 from pp_opfbounds.ac.check import max_violation
+from pp_opfbounds.conic.solvers import builtin
 from pp_opfbounds.conic.solvers.clarabel import solve
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.cliques import chordal_cover, cycle_cover
+from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.relaxations import cycle_hulls
 from pp_opfbounds.relaxations.angles import add_angles
 from pp_opfbounds.relaxations.arctan import plane_error
+from pp_opfbounds.relaxations.envelopes import secant
+from pp_opfbounds.relaxations.flows import add_flow_cuts
 from pp_opfbounds.relaxations.lnc import add_lnc, add_product_floor, add_ratio_cuts
 from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.relaxations.recipes import HULLS, PARTS, build, parse
@@ -24,7 +28,7 @@ from pp_opfbounds.search.cutting import cutting_rounds
 from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
 from pp_opfbounds.tightening.probes import Targets
 from pp_opfbounds.tightening.sweep import Sweep, run_sweep
-from tests.relaxations.sampling import contains, lift, sample, worst_violation
+from tests.relaxations.sampling import around, contains, lift, sample, worst_violation
 
 SEEDS = range(150)
 EXACT = 1e-10
@@ -41,10 +45,26 @@ def test_propagated_limits_and_all_parts_admit_the_point(seed):
     network, limits, point, truth = sample(seed)
     assert max_violation(network.case, point) < 1e-10
     assert contains(limits, truth)
-    model = build(network, limits, [*PARTS.values(), add_product_floor, add_ratio_cuts])
+    model = build(network, limits, [*PARTS.values(), add_product_floor, add_ratio_cuts, add_flow_cuts])
     x = lift(model, point, truth)
     assert worst_violation(model.program(), x) < EXACT
     assert model.cost.value(x)[0] <= network.case.costs.total(point.output) + 1e-7
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_flows_carried_across_branches_and_their_cuts_admit_the_point(seed):
+    network, limits, point, truth = sample(seed)
+    known = limits.flow & around(np.random.default_rng(seed), truth[Quantity.FLOW], 10.0)
+    limits = propagate_flows(network, replace(limits, flow=known))
+    assert contains(limits, truth)
+    model = build(network, limits, [add_lnc, add_ratio_cuts, add_flow_cuts])
+    assert worst_violation(model.program(), lift(model, point, truth)) < EXACT
+
+
+def test_a_flow_cut_that_is_slightly_too_strong_is_caught(monkeypatch):
+    monkeypatch.setattr("pp_opfbounds.relaxations.flows.secant", lambda x, box: secant(x, box) * 0.999)
+    with pytest.raises(AssertionError):
+        list(map(test_flows_carried_across_branches_and_their_cuts_admit_the_point, SEEDS))
 
 
 @pytest.mark.parametrize("seed", SEEDS[:60])
@@ -91,8 +111,10 @@ def test_separated_cuts_admit_the_point(solver):
     assert cuts > 20
 
 
-@pytest.mark.parametrize("parts", [(add_lnc, add_ratio_cuts), (add_qc,)])
-def test_tightening_keeps_the_point(parts):
+@pytest.mark.parametrize(
+    ("parts", "solver"), [((add_lnc, add_ratio_cuts, add_flow_cuts), builtin.solve), ((add_qc,), solve)]
+)
+def test_tightening_keeps_the_point(parts, solver):
     quantities, moved = (
         [q for q in Quantity if q is not Quantity.DEMAND and (add_qc in parts or q is not Quantity.VM_DIFF)],
         0,
@@ -102,7 +124,7 @@ def test_tightening_keeps_the_point(parts):
         targets = Targets.concatenate(Targets.both_ends(q, np.arange(min(len(limits[q]), 8))) for q in quantities)
         cutoff = network.case.costs.total(point.output) + 1e-9 if seed % 2 else np.inf
         sweep = Sweep(parts, targets, np.zeros(len(targets)), 1e-7, cutoff, derive=True)
-        tighter = run_sweep(network, limits, sweep, Context(solve))
+        tighter = run_sweep(network, limits, sweep, Context(solver))
         assert contains(tighter, truth)
         moved += np.count_nonzero(targets.intervals(tighter).lo > targets.intervals(limits).lo + 1e-4)
     assert moved > 200

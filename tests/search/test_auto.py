@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import signal
 import threading
@@ -9,11 +10,11 @@ import pandapower.networks as pn
 import pytest
 
 import pp_opfbounds as ob
-from pp_opfbounds.conic.solvers import clarabel as engine
-from pp_opfbounds.search.auto import narrowing
-from pp_opfbounds.search.auto.strengthening import Strengthening
-from tests.cases import assert_within_limits, best_cost, matpower_case, pglib, triangle
-from tests.pandapower_nets.random_nets import meshed_net, net_of_all_elements
+from pp_opfbounds.conic.solvers import auto as engine
+from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.search.auto import narrowing, schedule
+from tests.cases import assert_within_limits, best_cost, matpower_case, pglib
+from tests.pandapower_nets.random_nets import empty_net, meshed_net, net_of_all_elements
 
 
 def assert_proves_the_best_cost(certificate, name, target):
@@ -68,25 +69,62 @@ def test_a_cutoff_makes_the_limits_hold_for_optimal_points_only():
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_branching_alone_proves_the_optimum(monkeypatch, n_jobs):
-    monkeypatch.setattr(narrowing.Tightening, "take", lambda self: setattr(self, "last_gain", 0.0))
+    monkeypatch.setattr(narrowing.Tightening, "is_open", False)
     certificate = ob.certify(pglib("case3_lmbd__api"), target_gap_percent=0.01, n_jobs=n_jobs, time_limit=600)
     assert_proves_the_best_cost(certificate, "case3_lmbd__api", 0.01)
     assert certificate.history.stage.iloc[-1] == "branching"
 
 
-def test_neighbourhoods_derive_angle_limits_for_unrated_lines(monkeypatch):
-    monkeypatch.setattr(narrowing, "_LARGE", 0)
-    for step in (Strengthening, narrowing.Tightening):
-        monkeypatch.setattr(step, "is_open", False)
-    monkeypatch.setattr("pp_opfbounds.search.auto.branching.Branching.is_open", False)
-    net = triangle(limited=False)
-    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
-    net.poly_cost.loc[0, "cp1_eur_per_mw"] = -40.0  # the relaxation burns power, so a gap is left
-    certificate = ob.certify(net)
-    assert "neighbourhoods" in certificate.history.stage.tolist()
-    assert certificate.limits.hold_for == "feasible"
-    assert certificate.limits.angle_shrinkage_percent > 50  # so that no pair is left with half a turn
+def feeder(length=12):
+    """Plants that are paid to produce, behind cables that cannot take it all. The cones invent losses here."""
+    net = empty_net(1.0)
+    buses = pp.create_buses(net, length + 1, 20.0, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    pp.create_lines_from_parameters(net, buses[:-1], buses[1:], 1.0, 0.4, 0.15, 200, 0.3, max_loading_percent=100.0)
+    pp.create_loads(net, buses[1:], 0.1, 0.03)
+    plants = pp.create_sgens(
+        net, buses[3::3], 0, min_p_mw=0, max_p_mw=2.0, min_q_mvar=-0.2, max_q_mvar=0.2, controllable=True
+    )
+    pp.create_poly_costs(net, plants, "sgen", -1.0)
+    return net
+
+
+def test_a_feeder_on_which_the_cones_invent_losses_is_closed():
+    assert ob.certify(feeder(), "soc").gap_percent > 3
+    net = feeder()
+    assert ob.certify(net, target_gap_percent=0.01, time_limit=600).status == "optimal"
     assert_within_limits(net, net.res_bus_bounds.vm_pu, net.res_bus_bounds.va_degree)
+
+
+def test_sweeps_along_a_tree_find_its_flows_without_a_solve():
+    net = feeder()
+    net.sgen["in_service"], net.poly_cost = False, net.poly_cost[:0]
+    limits = ob.certify(net, time_limit=0).limits
+    pp.runpp(net, numba=False)
+    assert limits.hold_for == "feasible"
+    assert (limits.bus.vm_pu_upper - limits.bus.vm_pu_lower < 2e-4).all()
+    assert_within_limits(net, net.res_bus.vm_pu, net.res_bus.va_degree)
+
+
+@pytest.mark.parametrize("name", ["case3_lmbd__api", "case5_pjm"])
+def test_on_one_core_the_bounds_do_not_depend_on_the_speed_of_the_clock(monkeypatch, name):
+    histories = []
+    for tick in (0.0, 1e-3, 0.1):
+        clock = itertools.count(0.0, tick)
+        monkeypatch.setattr(Budget, "elapsed", property(lambda _, clock=clock: next(clock)))
+        history = ob.certify(pglib(name), target_gap_percent=0.001, time_limit=1e6, n_jobs=1).history
+        histories.append(history.drop(columns="seconds"))
+    assert "tightening" in histories[0].stage.tolist()
+    assert all(history.equals(histories[0]) for history in histories)
+
+
+@pytest.mark.parametrize(("name", "target"), [("case30_ieee", 0.01), ("case14_ieee", 1.0)])
+def test_the_first_rung_may_be_solved_beside_ipopt(monkeypatch, name, target):
+    monkeypatch.setattr(schedule, "_WORTH_A_THREAD", 0.0)
+    monkeypatch.setattr("pp_opfbounds.api.arguments.available_cores", lambda: 2)
+    threads = threading.active_count()
+    assert_proves_the_best_cost(ob.certify(pglib(name), target_gap_percent=target, time_limit=600), name, target)
+    assert threading.active_count() <= threads
 
 
 def test_without_a_local_solve_it_stops_by_itself():
@@ -104,10 +142,10 @@ def test_ctrl_c_returns_the_best_result_so_far_and_leaves_no_worker(monkeypatch,
     solve, threads, main = engine.solve, threading.active_count(), threading.main_thread()
     once = threading.Semaphore(1)
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if threading.current_thread() is not main and once.acquire(blocking=False):
             signal.raise_signal(signal.SIGINT)
-        return solve(*arguments)
+        return solve(*arguments, **options)
 
     monkeypatch.setattr(engine, "solve", interrupted)
     certificate = ob.certify(pglib("case24_ieee_rts__sad"), relaxation, target_gap_percent=0, time_limit=600, n_jobs=2)

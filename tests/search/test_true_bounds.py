@@ -11,8 +11,8 @@ import pytest
 import pp_opfbounds as ob
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.relaxations import recipes
-from pp_opfbounds.relaxations.solving import stand_ins
 from pp_opfbounds.search.ledger import Contradiction
+from pp_opfbounds.tightening.sweep import Sweep
 from tests.cases import assert_within_limits, best_cost, pglib, triangle
 from tests.pandapower_nets.random_nets import empty_net
 
@@ -159,10 +159,10 @@ def test_no_time_at_all_still_gives_a_true_bound():
 
 
 def test_a_broken_cut_that_empties_the_region_under_the_cutoff_raises_too(monkeypatch):
-    def with_a_false_row(parts, relaxed):
-        return (*stand_ins(parts, relaxed), lambda model: model.add(model.w >= 1.3))
+    def with_a_false_row(parts, *arguments, **options):
+        return Sweep((*parts, lambda model: model.add(model.w >= 1.3)), *arguments, **options)
 
-    monkeypatch.setattr("pp_opfbounds.search.auto.narrowing.stand_ins", with_a_false_row)
+    monkeypatch.setattr("pp_opfbounds.search.auto.narrowing.Sweep", with_a_false_row)
     with pytest.raises(Contradiction):
         ob.certify(pglib("case3_lmbd__api"))
 

@@ -20,11 +20,12 @@ def choose_solver(name: str) -> Solver:
 
 
 def _is_ours(solver: Solver) -> bool:
+    solver = solver.func if isinstance(solver, partial) else solver
     return solver is builtin.solve or (solver is auto.solve and can_compile())
 
 
 def traits_of(solver: Solver) -> Traits:
-    """MOSEK, like Clarabel, takes each Hermitian block as a real one of twice the order."""
+    """MOSEK is taken to be like Clarabel."""
     return builtin.TRAITS if _is_ours(solver) else clarabel.TRAITS
 
 

@@ -1,4 +1,7 @@
-"""The faster solver for each program. The choice depends on the program alone, so that runs can be repeated."""
+"""The faster solver for each program. The choice depends on the program alone, so that runs can be repeated.
+
+A careful solve is always ours, which copes better with a thin interior.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -9,7 +12,7 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers import builtin, clarabel
-from pp_opfbounds.conic.solvers.interface import Answer
+from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer
 from pp_opfbounds.jit import can_compile
 from pp_opfbounds.runtime.budget import Budget
 
@@ -23,6 +26,6 @@ def solve(
     orders = np.sqrt(program.cone_size[program.cone == Cone.HERMITIAN])
     seconds, waiting = clarabel.TRAITS.seconds(len(program.constant), orders), iter(objectives)
     first = list(itertools.islice(waiting, builtin.LANES if seconds < _WORTH_OURS <= builtin.LANES * seconds else 1))
-    if len(first) * seconds >= _WORTH_OURS and can_compile():
+    if (len(first) * seconds >= _WORTH_OURS or tolerance <= CAREFUL) and can_compile():
         return builtin.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
     return clarabel.solve(program, itertools.chain(first, waiting), tolerance, budget)

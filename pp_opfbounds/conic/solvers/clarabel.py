@@ -15,7 +15,9 @@ from pp_opfbounds.conic.solvers.interface import CAREFUL, LOOSEST_FEASIBILITY, A
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.runtime.budget import Budget
 
-TRAITS = Traits(lanes=1, seconds_per_row=1e-5, seconds_per_block=((1.3e-6, 5),), bytes_per_entry=160)
+TRAITS = Traits(
+    lanes=1, embeds_blocks=True, seconds_per_row=1e-5, seconds_per_block=((1.3e-6, 5),), bytes_per_entry=160
+)
 
 _CONES = {
     Cone.ZERO: clarabel.ZeroConeT,

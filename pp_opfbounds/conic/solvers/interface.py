@@ -28,6 +28,8 @@ class Answer:
     """
     converged: bool
     iterations: int = 0
+    is_final: bool = False
+    """Whether another scaling or finer settings would get no more out of this solver, in the time left."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Traits:
 
     lanes: int
     """The objectives that it solves in step."""
+    embeds_blocks: bool
+    """Whether it takes a Hermitian block as a real one of twice the order, and often stalls on it."""
     seconds_per_row: float
     seconds_per_block: tuple[tuple[float, float], ...]
     """Terms in a Hermitian block's order: each a factor and a power."""

@@ -14,6 +14,8 @@ from pp_opfbounds.rounding import Interval
 
 _LARGEST_DUAL = 10.0
 """Objectives are scaled for this. With duals of 1,000, regularisation costs a semidefinite bound its third digit."""
+_NATIVE_DUAL = 50.0
+"""Our own solver only takes its start from the duals' size. Semidefinite programs always have large ones."""
 _FAR_OUTSIDE = 100.0
 """A solver may leave the boxes that it is not told of, but not by this factor. Rows beyond are mere formalities."""
 
@@ -29,6 +31,10 @@ class StandardForm:
 
     def __init__(self, program: Program, native: bool = False) -> None:
         self._unit, self._dual_size = program.unit, program.dual_size
+        if native:
+            self._dual_size = (
+                _NATIVE_DUAL if (program.cone == Cone.HERMITIAN).any() else min(self._dual_size, _NATIVE_DUAL)
+            )
         scaled = sp.csr_array(program.matrix * program.unit)
         size = abs(scaled) @ np.ones(len(program.box))
         constant = program.constant + _slack_for_errors(program)
@@ -56,6 +62,8 @@ class StandardForm:
         self._row_map = sp.vstack(maps, "csr")
         self._dual_map = self._row_map.T
         self.box = Interval(program.box.lo / program.unit, program.box.hi / program.unit)
+        self.error = self._row_map @ program.error
+        """Only equations still have theirs: the cones were loosened by it."""
         self.first_box_row: int = self._row_map.shape[0]
 
         identity = _selection(boxed, np.ones(len(boxed)), len(program.box))
@@ -66,6 +74,11 @@ class StandardForm:
         self.cones = [cone for cone in self.cones if cone[1]]
         self.matrix = sp.vstack([self._row_map @ scaled, box_rows], "csr")
         self.constant = np.concatenate([self._row_map @ constant, ends / reach])
+
+    @property
+    def cost_unit(self) -> float:
+        """A tenth of a scaled objective's largest term."""
+        return 1 / self._dual_size
 
     def objective(self, coefficient: Floats) -> tuple[Floats, float]:
         """The objective in the solver's variables, and the factor that it was divided by."""
@@ -89,6 +102,10 @@ def _slack_for_errors(program: Program) -> Floats:
     for cone, rows in program.blocks:
         if cone in (Cone.NONNEGATIVE, Cone.SECOND_ORDER):
             slack[rows[:, 0]] = program.error[rows].sum(axis=1)
+        elif cone is Cone.HERMITIAN:
+            order = math.isqrt(rows.shape[1])
+            error = program.error[rows].reshape(-1, order, order)
+            slack[rows[:, :: order + 1]] = error.sum(axis=1) + error.sum(axis=2)
     return slack
 
 

@@ -1,4 +1,4 @@
-"""`auto`: cheap steps first, then whichever step has lately closed the gap fastest."""
+"""`auto`: ever stronger models first, then tightening and branching by turns."""
 
 from pp_opfbounds.search.auto.schedule import run_auto
 

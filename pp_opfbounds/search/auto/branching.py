@@ -11,21 +11,18 @@ import numpy as np
 
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.auto.focus import blame
-from pp_opfbounds.search.auto.narrowing import Tightening
-from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench
+from pp_opfbounds.search.auto.blame import blame
+from pp_opfbounds.search.auto.workbench import Workbench
 from pp_opfbounds.search.ledger import start_near
 from pp_opfbounds.tightening.probes import Readings, Targets
 
-_STALLED = 0.1
-"""Branching begins once a turn of tightening takes less than this share off its targets."""
 _NARROWEST = 1e-6
 _MOST_LIMITS_STORED = 2e7
 """Open nodes times their pairs, which bounds the tree's memory near a gigabyte."""
@@ -43,10 +40,8 @@ class _Outcome:
 class Branching:
     """The tree's leaves cover the ledger's limits, so the least of their bounds holds for those."""
 
-    optimism = 0.7
-
-    def __init__(self, bench: Workbench, tightening: Tightening) -> None:
-        self._bench, self._ledger, self._tightening = bench, bench.ledger, tightening
+    def __init__(self, bench: Workbench) -> None:
+        self._bench, self._ledger = bench, bench.ledger
         self._tickets = itertools.count()
         self._open: list[tuple[float, int, Limits]] = [(-math.inf, next(self._tickets), bench.ledger.limits)]
         self._in_work: dict[int, float] = {}
@@ -62,23 +57,22 @@ class Branching:
 
     @property
     def is_open(self) -> bool:
-        bench = self._bench
-        its_turn = self._tightening.last_gain < _STALLED or not self._tightening.is_open
-        return its_turn and bench.seconds < min(WORKING_SECONDS, bench.spare_seconds) and self._unfinished
+        return self._unfinished and self._bench.spare_seconds > 0
 
-    def take(self) -> None:
-        """Work on the weakest nodes for a while."""
+    def take(self, work: float) -> None:
+        """On the weakest nodes."""
         bench, ledger, context = self._bench, self._ledger, self._ledger.context
-        turn = bench.budget.slice(min(max(0.3, 8 * bench.seconds, 0.1 * bench.budget.elapsed), bench.spare_seconds))
-        network, shared_parts = context.workers.share(ledger.network), context.workers.share(bench.parts)
+        until = bench.work + work
+        network, shared_parts = context.workers.share(ledger.network), context.workers.share(bench.top.parts)
 
         def tasks() -> Iterator[tuple[Any, ...] | None]:
-            while not turn.spent and (self._in_work or self._unfinished):
+            while bench.work < until and not bench.budget.spent and (self._in_work or self._unfinished):
                 if not self._unfinished:
                     yield None
                     continue
                 bound, ticket, limits = heapq.heappop(self._open)
                 self._in_work[ticket] = bound
+                bench.work += bench.top.work
                 yield (
                     network,
                     shared_parts,
@@ -96,8 +90,8 @@ class Branching:
                 heapq.heappush(self._open, (bound, next(self._tickets), child))
             if not outcome.children:
                 self._closed = min(self._closed, bound)
-            if outcome.start is not None and ledger.can_afford_local_solve:
-                ledger.solve_from("branching", outcome.start)
+            if outcome.start is not None:
+                bench.try_start("branching", outcome.start)
             context.progress.advance()
         ledger.prove("branching", self._bound)
 
@@ -115,7 +109,7 @@ def _examine(
     solver: Solver,
     budget: Budget,
 ) -> _Outcome:
-    limits = propagate(network, limits)
+    limits = propagate_flows(network, limits)
     if limits.empty:
         return _Outcome(ticket, math.inf, [], None)
 
@@ -134,10 +128,7 @@ def _split(relaxed: Relaxed, goal: float) -> list[Limits]:
     scores = {}
     for quantity, share in blame(relaxed, goal).items():
         width = limits[quantity].width
-        # Where nothing is loose the fault is in a cycle or in the solve, and the widest range goes first.
-        scores[quantity] = np.where(
-            np.isfinite(width) & (width > _NARROWEST), share + 1e-9 * np.minimum(width, 1.0), 0.0
-        )
+        scores[quantity] = np.where(np.isfinite(width) & (width > _NARROWEST), share, 0.0)
     quantity = max(scores, key=lambda each: scores[each].max(initial=0.0))
     if not scores[quantity].any():
         return []

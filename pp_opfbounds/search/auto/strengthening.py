@@ -1,100 +1,116 @@
-"""The step that solves a stronger semidefinite model, at about three times the effort of the last."""
+"""The ladder of semidefinite models: first larger cliques, then injection limits at more and more buses."""
 
+import bisect
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.problem.cliques import chordal_cover
-from pp_opfbounds.problem.network import Network
+from pp_opfbounds.arrays import Ints
+from pp_opfbounds.problem.cliques import chordal_cover, clique_sizes
 from pp_opfbounds.relaxations.sdp import Semidefinite
-from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.auto.focus import per_bus
-from pp_opfbounds.search.auto.workbench import WORKING_SECONDS, Workbench
+from pp_opfbounds.relaxations.solving import Relaxed
+from pp_opfbounds.search.auto.blame import per_bus
+from pp_opfbounds.search.auto.workbench import BASE, Workbench
 
-_OVERHEAD = 2e5
-_FIRST_EFFORT_PER_PAIR = 4e3
-_GROWTH = 3.0
-_LARGEST_EFFORT = 1e9
-"""Minutes per solve, and gigabytes."""
-_FIRST_SECONDS_PER_EFFORT = 3e-7
-_CAPPED = ((3, 0), (4, 2), (6, 3), (8, 3), (10, 3), (12, 4), (16, 4))
-"""For networks whose chordal extension is too dear: the largest clique, and the most neighbours of a star."""
-_LARGEST_CLIQUE = 32
-_BISECTIONS = 6
+_GROWTH = 3.5
+"""Of the work from one rung to the next, so that all lower rungs together cost less than half of the last."""
+_WORTH_A_RUNG = 1.5
+"""The least growth."""
+_FEW_NEIGHBOURS = 3
+"""Such a star adds next to nothing to the cliques, so every rung has it."""
+_LAST_SHARE = 0.75
+"""Of the time left, for a rung after which no other would fit."""
+_MOST_GIGABYTES = 3.5
 
 
 class Strengthening:
-    optimism = 0.4
-
     def __init__(self, bench: Workbench) -> None:
-        self._bench, self._network = bench, bench.ledger.network
-        self._effort = _OVERHEAD + _FIRST_EFFORT_PER_PAIR * len(self._network.pairs)
-        self._last_effort = 0.0
-        self._seconds_per_effort = _FIRST_SECONDS_PER_EFFORT
+        self._bench, self._network, self._traits = bench, bench.ledger.network, bench.ledger.context.traits
+        self._degree = per_bus(self._network, self._network.proper.astype(float))
         self._looseness = np.zeros(self._network.bus_count)
-        self._remember(bench.relaxed.looseness)
+        self._tried = 0.0
+        """The work in the blocks of the last rung."""
+        self.is_open = bool((self._degree > 1).any())
 
-    @property
-    def _affordable_effort(self) -> float:
-        return min(self._effort, 0.6 * self._bench.budget.remaining / self._seconds_per_effort)
-
-    @property
-    def is_open(self) -> bool:
-        return max(1.3 * self._last_effort, self._effort / _GROWTH) < self._affordable_effort < _LARGEST_EFFORT
-
-    @property
-    def is_urgent(self) -> bool:
-        """Nothing else comes near the gain of the first model, or of a quick one."""
-        return not self._last_effort or self._effort * self._seconds_per_effort <= WORKING_SECONDS
-
-    def take(self) -> None:
-        effort = self._affordable_effort
-        block = cover_within(self._network, effort, self._looseness, self._bench.budget)
-        complete = block.cover.chordal and len(block.stars) == self._network.bus_count
-        self._effort = math.inf if complete else max(effort, block.cover.effort) * _GROWTH
-        if self._last_effort and block.cover.effort <= 1.1 * self._last_effort and not complete:
+    def take(self, meanwhile: Callable[[], None] | None = None) -> None:
+        """With `meanwhile` on this thread, the model is solved on another, and given up once it is not needed."""
+        bench, ledger, started = self._bench, self._bench.ledger, self._bench.budget.elapsed
+        stars, largest = self._plan()
+        if not self.is_open:
+            if meanwhile:
+                meanwhile()
             return
-        relaxed, seconds = self._bench.try_block(block)
-        self._last_effort = max(block.cover.effort, 1.0)
-        self._seconds_per_effort = max(seconds, 1e-3) / (block.cover.effort + _OVERHEAD)
-        self._remember(relaxed.looseness)
+        budget = bench.budget.slice(math.inf)
 
-    def _remember(self, looseness: Floats) -> None:
-        """A bus that a star has made tight must keep its star."""
-        at_bus = per_bus(self._network, looseness)
-        self._looseness = np.maximum(0.7 * self._looseness, at_bus / (at_bus.max() or 1.0))
+        def solve() -> tuple[Semidefinite, list[Relaxed], float]:
+            block = Semidefinite(chordal_cover(self._network, largest, stars.tolist()), stars)
+            solves = [] if budget.spent else list(ledger.attempts((*BASE, block), bench.is_enough, budget))
+            return block, solves, bench.budget.elapsed - started
 
-
-def cover_within(network: Network, effort: float, looseness: Floats, budget: Budget) -> Semidefinite:
-    """The strongest part for that effort, and triangles at the least. `looseness` is per bus, from 0 to 1."""
-    degree = per_bus(network, network.proper.astype(float))
-
-    def part(stars: Ints, largest: int = _LARGEST_CLIQUE) -> Semidefinite:
-        return Semidefinite(chordal_cover(network, largest, stars.tolist()), stars)
-
-    capped = (part(np.flatnonzero(degree <= neighbours), largest) for largest, neighbours in _CAPPED)
-    best = next(capped)
-    while (
-        not (best.cover.chordal or budget.spent)
-        and (stronger := next(capped, None))
-        and stronger.cover.effort <= effort
-    ):
-        best = stronger
-    if not best.cover.chordal:
-        if budget.spent or (plain := part(np.empty(0, np.intp))).cover.effort > effort:
-            return best
-        best = plain
-
-    # Stars are cheap where a bus has few neighbours, and pay where the relaxation is loose.
-    order = np.argsort(degree / (1 + 2.0 * np.sqrt(looseness)), kind="stable")
-    fits, too_many, count = 0, len(order) + 1, len(order)
-    for _ in range(_BISECTIONS + 1):
-        if count == fits or budget.spent:
-            break
-        if (candidate := part(np.sort(order[:count]))).cover.effort > effort:
-            too_many = count
+        ledger.context.progress.stage("sdp")
+        if meanwhile is None:
+            block, solves, seconds = solve()
         else:
-            fits, best = count, max(candidate, best, key=lambda each: len(each.stars))
-        count = (fits + too_many) // 2
-    return best
+            with ThreadPoolExecutor(1) as other_thread:
+                future, is_needed = other_thread.submit(solve), False
+                try:
+                    meanwhile()
+                    is_needed = not bench.done
+                finally:
+                    if not is_needed:
+                        budget.shorten(0.0)
+                block, solves, seconds = future.result()
+        if solves:
+            bench.climb(block, solves, seconds)
+        self.is_open = len(stars) < self._network.bus_count or not block.cover.chordal
+
+    def _plan(self) -> tuple[Ints, float]:
+        """The stars and the largest clique of the next rung. If none is worth solving, the ladder ends."""
+        work, stars, largest = self._allowance(), np.flatnonzero(self._degree <= _FEW_NEIGHBOURS), math.inf
+        sizes = clique_sizes(self._network, stars)
+        if self._fits(sizes, min(_WORTH_A_RUNG * work, self._affordable)):
+            stars = self._most_stars(work, len(stars))
+            sizes = clique_sizes(self._network, stars)
+        else:
+            largest = max((size for size in np.unique(sizes) if self._fits(sizes[sizes <= size], work)), default=3)
+            sizes = sizes[sizes <= largest]
+        is_complete = len(stars) == self._network.bus_count and largest == math.inf
+        is_progress = is_complete or self._work_of(sizes) > _WORTH_A_RUNG * self._tried
+        self._tried = self._work_of(sizes)
+        self.is_open = is_progress and self._tried <= self._affordable
+        return stars, largest
+
+    @property
+    def _affordable(self) -> float:
+        return _LAST_SHARE * self._bench.budget.remaining / self._bench.pace - self._bench.top.row_work
+
+    def _allowance(self) -> float:
+        """Work for the blocks of the next rung. All that the time allows, if the rung after it would not fit."""
+        bench = self._bench
+        work = _GROWTH * (self._tried + bench.top.work - bench.top.block_work) - bench.top.row_work
+        left = _LAST_SHARE * (bench.budget.seconds - bench.work)
+        if self._tried and (1 + _WORTH_A_RUNG) * work > left:
+            work = left
+        return min(work, self._affordable)
+
+    def _work_of(self, sizes: Ints) -> float:
+        return self._traits.seconds(int(np.sum(sizes**2)), sizes)
+
+    def _fits(self, sizes: Ints, work: float) -> bool:
+        return self._work_of(sizes) <= work and self._traits.gigabytes(sizes) <= _MOST_GIGABYTES
+
+    def _most_stars(self, work: float, least: int) -> Ints:
+        """Stars are cheap where a bus has few neighbours, and pay where the relaxation is loose, or was."""
+        at_bus = per_bus(self._network, self._bench.relaxed.looseness)
+        self._looseness = np.maximum(self._looseness, at_bus / (at_bus.max() or 1.0))
+        price = (self._degree > _FEW_NEIGHBOURS) * self._degree / (1 + 3 * np.sqrt(self._looseness))
+        order = np.argsort(price, kind="stable")
+
+        def is_too_dear(count: int) -> bool:
+            return not self._fits(clique_sizes(self._network, order[:count]), work)
+
+        if not is_too_dear(len(order)):
+            return np.sort(order)
+        return np.sort(order[: bisect.bisect(range(len(order)), False, least + 1, key=is_too_dear) - 1])

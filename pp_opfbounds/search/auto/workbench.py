@@ -1,46 +1,59 @@
-"""The models that the steps of `auto` share."""
+"""What the steps of `auto` share: the strongest model so far, and the count of the work done.
 
-import math
-from dataclasses import dataclass
+Work is counted from the size of each program, in about the seconds of one core. Deciding by that, and not by the
+clock, makes a run repeatable.
+"""
 
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_opfbounds.arrays import Ints
+from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.relaxations.current import add_current_limits
+from pp_opfbounds.relaxations.flows import add_flow_cuts
 from pp_opfbounds.relaxations.lnc import add_lnc, add_ratio_cuts
-from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed
-from pp_opfbounds.search.ledger import Ledger
+from pp_opfbounds.search.ledger import Ledger, start_near
 
-BASE: tuple[Part, ...] = (add_lnc, add_current_limits, add_ratio_cuts)
-WORKING_SECONDS = 1.5
-"""A model that takes longer than this to solve gives bounds, but is not used for tightening or branching."""
+BASE: tuple[Part, ...] = (add_lnc, add_current_limits, add_ratio_cuts, add_flow_cuts)
+
+_SET_UP_WORK = 0.03
+_LOCAL_WORK_PER_BUS = 1e-3
+_LOCAL_SHARE = 0.15
+"""Of the work, for local solves that look for a better solution. Without any solution they get half."""
+_FAILURE = 10
+"""A local solve that fails takes this many times as long."""
 
 
 @dataclass(frozen=True)
-class _DearModel:
-    block: Semidefinite
-    seconds: float
-    bound: float
-    working_bound: float
-    """What the working model proved within the same limits."""
+class Rung:
+    """A model on the ladder from the cone relaxation upward, with the work of one solve."""
+
+    parts: tuple[Part, ...]
+    row_work: float
+    block_work: float
+
+    @property
+    def work(self) -> float:
+        return _SET_UP_WORK + self.row_work + self.block_work
 
 
 class Workbench:
-    """The *working* model is quick enough to solve after every step. A *dear* one may be stronger."""
-
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, stored: Point | None) -> None:
         """Starts by solving the cone relaxation."""
         self.ledger, self.budget = ledger, ledger.context.budget
-        self._cuts = BASE
-        self._block: Semidefinite | None = None
-        self._dear: _DearModel | None = None
-        self.relaxed, self.seconds, self._working_bound = self._solve("soc", None)
-
-    @property
-    def parts(self) -> tuple[Part, ...]:
-        """Of the working model, whose latest solve is `relaxed` and took `seconds`."""
-        return self._with(self._block)
+        self.relaxed = _best_of(ledger.relax("soc", BASE, self.is_enough))
+        """The latest solve of `top`."""
+        self.top = self._rung(BASE, self.relaxed, np.empty(0, np.intp))
+        self.work, self._local_work = self.top.work, 0.0
+        self.pace = 1.0
+        """Seconds per unit of work on the last rung. It only tells what still fits into the time limit."""
+        self._usual_starts = ledger.usual_starts(self.relaxed, stored)
+        self._random = np.random.default_rng(0)
 
     @property
     def done(self) -> bool:
@@ -48,70 +61,67 @@ class Workbench:
 
     @property
     def spare_seconds(self) -> float:
-        """What a step may use and still have its result count."""
-        return self.budget.remaining - 1.3 * (self.seconds + (self._dear.seconds if self._dear else 0.0))
+        """What a step may use and still have the top rung solved after it."""
+        return self.budget.remaining - 1.3 * self.pace * self.top.work
 
-    @property
-    def prospect(self) -> float:
-        """The bound to expect once the dear model is solved again, if its gap shrinks like the working one's."""
-        dear, ledger = self._dear, self.ledger
-        if dear is None or not dear.working_bound < ledger.upper_bound < math.inf:
-            return ledger.lower_bound
-        shrunk = (ledger.upper_bound - self._working_bound) / (ledger.upper_bound - dear.working_bound)
-        return max(ledger.lower_bound, ledger.upper_bound - (ledger.upper_bound - dear.bound) * shrunk)
+    def is_enough(self, relaxed: Relaxed) -> bool:
+        gap = min(self.ledger.upper_bound - relaxed.bound, 0.02 * abs(relaxed.bound))
+        return self.ledger.settled or relaxed.shortfall <= 0.1 * gap
 
-    def try_block(self, block: Semidefinite) -> tuple[Relaxed, float]:
-        relaxed, seconds, bound = self._solve("sdp", block)
-        if seconds <= WORKING_SECONDS or self._block is None:
-            self._block, self._dear = block, None
-            self.relaxed, self.seconds, self._working_bound = relaxed, seconds, bound
-        elif bound > self._working_bound and (self._dear is None or bound > self._dear.bound):
-            self._dear = _DearModel(block, seconds, bound, self._working_bound)
-        self._look_for_solution(relaxed)
-        return relaxed, seconds
+    def climb(self, block: Semidefinite, solves: list[Relaxed], seconds: float) -> None:
+        """Take over the solves of a new model. It becomes the top rung unless it proves less."""
+        relaxed = _best_of(self.ledger.enter("sdp", (*BASE, block), solves))
+        rung = self._rung((*BASE, block), relaxed, block.cover.orders)
+        self.work += rung.work * len(solves)
+        self.pace = seconds / (rung.work * len(solves))
+        if relaxed.answer.converged and relaxed.bound + relaxed.shortfall >= self.relaxed.bound:
+            self.relaxed, self.top = relaxed, rung
 
-    def use_envelopes(self) -> None:
-        """QC adds next to nothing within the case's own limits, but doubles the pace of tightening."""
-        self._cuts = (*BASE, add_qc)
-
-    def adopt(self, stage: str, limits: Limits, cutoff: float = math.inf) -> None:
+    def adopt(self, stage: str, limits: Limits, cutoff: float) -> None:
         self.ledger.narrow(stage, limits, cutoff)
         if not self.done:
-            self.relaxed, self.seconds, bound = self._solve(stage, self._block)
-            self._working_bound = max(self._working_bound, bound)
-            self._look_for_solution(self.relaxed)
+            solves = self.ledger.relax(stage, self.top.parts, self.is_enough)
+            self.relaxed = _best_of(solves)
+            self.work += self.top.work * len(solves)
 
-    def cash_in_if_due(self) -> None:
-        """When that should end the search, or cut the gap to a third."""
-        ledger = self.ledger
-        third = ledger.upper_bound - (ledger.upper_bound - ledger.lower_bound) / 3
-        if self.prospect >= min(ledger.sufficient_bound, third):
-            self.cash_in()
+    def _rung(self, parts: tuple[Part, ...], relaxed: Relaxed, orders: Ints) -> Rung:
+        traits = self.ledger.context.traits
+        return Rung(parts, traits.seconds(relaxed.model.row_count, orders[:0]), traits.seconds(0, orders))
 
-    def cash_in(self) -> None:
-        """Solve the dear model again, if the limits have shrunk since."""
-        if self._dear is not None and self._working_bound > self._dear.working_bound and not self.done:
-            _, seconds, bound = self._solve("sdp", self._dear.block)
-            self._dear = _DearModel(self._dear.block, seconds, bound, self._working_bound)
+    def find_first_solution(self) -> None:
+        while self._usual_starts and self.ledger.solution is None:
+            self._usual_starts.pop(0)()
+        self._count_local_solve(succeeded=True)
 
-    def _with(self, block: Semidefinite | None) -> tuple[Part, ...]:
-        return self._cuts if block is None else (*self._cuts, block)
+    def look_for_solutions(self, random_starts: int = 0) -> None:
+        """From the relaxed point, from the usual starts that are left, and with outputs drawn from their limits.
 
-    def _solve(self, stage: str, block: Semidefinite | None) -> tuple[Relaxed, float, float]:
-        ledger, started = self.ledger, self.budget.elapsed
+        Where the bound levels off, the relaxed point is a mixture of true ones, and leads to the same one each time.
+        """
+        if not (self._may_look and self.relaxed.answer.x.any()):
+            return
+        start, box = start_near(self.relaxed), self.ledger.limits.output
+        self.try_start("relaxation", start)
+        while self._usual_starts and self._may_look:
+            self._usual_starts.pop(0)()
+            self._count_local_solve(succeeded=True)
+        for _ in range(random_starts):
+            self.try_start("a random start", replace(start, output=box.lo + self._random.random(len(box)) * box.width))
 
-        def enough(relaxed: Relaxed) -> bool:
-            gap = min(ledger.upper_bound - relaxed.bound, 0.02 * abs(relaxed.bound))
-            return ledger.settled or relaxed.shortfall <= 0.05 * gap
+    def try_start(self, origin: str, start: Point) -> None:
+        if self._may_look:
+            self._count_local_solve(self.ledger.solve_from(origin, start))
 
-        solves = ledger.relax(stage, self._with(block), enough)
-        whole = [relaxed for relaxed in solves if relaxed.model is solves[0].model]
-        return (
-            max(whole, key=lambda relaxed: relaxed.bound),
-            self.budget.elapsed - started,
-            max(relaxed.bound for relaxed in solves),
-        )
+    @property
+    def _may_look(self) -> bool:
+        share = _LOCAL_SHARE if self.ledger.solution else 0.5
+        return self.ledger.seeks_solutions and not self.done and self._local_work <= share * self.work
 
-    def _look_for_solution(self, relaxed: Relaxed) -> None:
-        if self.ledger.can_afford_local_solve:
-            self.ledger.solve_from_relaxation(relaxed)
+    def _count_local_solve(self, succeeded: bool) -> None:
+        work = (_SET_UP_WORK + _LOCAL_WORK_PER_BUS * self.ledger.network.bus_count) * (1 if succeeded else _FAILURE)
+        self.work, self._local_work = self.work + work, self._local_work + work
+
+
+def _best_of(solves: list[Relaxed]) -> Relaxed:
+    """Of those of the whole model, without stand-ins."""
+    return max((each for each in solves if each.model is solves[0].model), key=lambda each: each.bound)

@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from pp_opfbounds.runtime.budget import Budget
 
 LANES = 8
 """One cache line, and one or two vector registers."""
-TRAITS = Traits(LANES, seconds_per_row=6e-6, seconds_per_block=((4e-7, 4), (1e-10, 6)), bytes_per_entry=25)
+TRAITS = Traits(
+    LANES, embeds_blocks=False, seconds_per_row=1e-5, seconds_per_block=((6e-7, 4), (1e-10, 6)), bytes_per_entry=25
+)
 
 _NEARLY = 1e-4
 """A solve that stalls within this error counts as converged."""
@@ -74,10 +77,11 @@ class _Run:
         while self._fill_lanes(numbered):
             started = time.monotonic()
             method.iterate(self._busy)
-            done = self._judge.review(method.point, method.residuals, self._tolerance)
+            done = self._judge.review(method.point, method.residuals, self._tolerance, self._form.cost_unit)
             seconds = [seconds[1], time.monotonic() - started]
-            for lane in np.flatnonzero(self._busy * (done + (budget.remaining <= min(seconds)))).tolist():
-                self._busy[lane], finished[self._number[lane]] = 0.0, self._answer(lane)
+            is_late = budget.remaining <= min(seconds)
+            for lane in np.flatnonzero(self._busy * (done + is_late)).tolist():
+                self._busy[lane], finished[self._number[lane]] = 0.0, self._answer(lane, is_late)
             while due in finished:
                 yield finished.pop(due)
                 due += 1
@@ -94,11 +98,12 @@ class _Run:
             self._method.start(new)
         return bool(self._busy.any())
 
-    def _answer(self, lane: int) -> Answer:
+    def _answer(self, lane: int, is_late: bool) -> Answer:
         layout, best, u = self._layout, self._judge.best, self._judge.u[:, lane]
         duals = np.empty(len(layout.cone_rows) + len(layout.equation_rows))
         duals[layout.cone_rows], duals[layout.equation_rows] = self._judge.z[:, lane], -u[layout.multipliers]
         converged = bool(best.error[0, lane] <= max(self._tolerance, _NEARLY))
-        return self._form.answer(
+        answer = self._form.answer(
             u[self._variables], duals, self._factor[lane], converged, int(best.iterations[0, lane])
         )
+        return replace(answer, is_final=converged or is_late)

@@ -49,14 +49,14 @@ class Judge(Record):
         best.idle[0, lane], best.iterations[0, lane] = 0, 0
 
     @kernel
-    def review(self, point: Point, residuals: Residuals, tolerance: Real) -> Real:
-        """One in the lanes that are finished."""
+    def review(self, point: Point, residuals: Residuals, tolerance: Real, unit: Real) -> Real:
+        """One in the lanes that are finished. The tolerance is relative to the cost, or to `unit` if that is more."""
         best, now, problem = self.best, residuals.measures, residuals.problem
         is_first, refuted = best.iterations[0] == 0, now.ray[0] > _CLEAR_RAY
         tighter = (now.bound[0] > best.bound[0]) | refuted | is_first
         best.bound[0] = where(tighter, now.bound[0], best.bound[0])
 
-        scale = max(abs(now.cost[0]), 1.0)
+        scale = max(abs(now.cost[0]), unit)
         distance = max(abs(now.cost[0] - best.bound[0]), now.gap[0])
         error = max(distance / scale, now.infeasibility[0] * max(tolerance / LOOSEST_FEASIBILITY, 1.0))
         nearer = (error < best.error[0]) | is_first

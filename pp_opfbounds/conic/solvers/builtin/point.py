@@ -97,7 +97,7 @@ class Residuals(Record):
                 cost += self.objective[i] * point.u[i]
                 dual_residual += abs(self.unknowns[i])
             else:
-                dual_cost += self.objective[i] * point.u[i]
+                dual_cost += self.objective[i] * point.u[i] - problem.equation_error[i] * abs(point.u[i])
                 dual_size += abs(point.u[i])
                 infeasibility = max(infeasibility, abs(self.unknowns[i]))
         measures = self.measures

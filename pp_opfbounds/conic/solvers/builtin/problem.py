@@ -31,6 +31,7 @@ class Problem(Record):
     first_box_row: int
     equation_constant: Floats
     """e, among zeros for x."""
+    equation_error: Floats
     is_variable: Ints
     lo: Floats
     """With `hi`, the box of each variable, and zero for y."""
@@ -42,8 +43,9 @@ class Problem(Record):
         coefficients = np.append(form.matrix.data, [-1.0, 1.0])
         slack_reach = abs(form.matrix[layout.long_rows]) @ form.box.magnitude + abs(form.constant[layout.long_rows])
         constant = np.append(form.constant, np.zeros(len(slack_reach)))
-        equation_constant, lo, hi = np.zeros((3, len(layout.analysis.position)))
+        equation_constant, equation_error, lo, hi = np.zeros((4, len(layout.analysis.position)))
         equation_constant[layout.multipliers] = constant[layout.equation_rows]
+        equation_error[layout.multipliers] = form.error[layout.equation_rows]
         lo[layout.variables] = np.append(form.box.lo, np.zeros(len(slack_reach)))
         hi[layout.variables] = np.append(form.box.hi, slack_reach)
         is_variable = np.zeros(len(lo), np.intp)
@@ -56,6 +58,7 @@ class Problem(Record):
             constant[layout.cone_rows],
             layout.first_box_row,
             equation_constant,
+            equation_error,
             is_variable,
             lo,
             hi,

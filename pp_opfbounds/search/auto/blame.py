@@ -1,0 +1,110 @@
+"""Which limits stand between a relaxed point and a true one."""
+
+import numpy as np
+
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.problem.limits import Quantity
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.relaxations.solving import Relaxed
+from pp_opfbounds.rounding import Interval
+
+QUANTITIES = (Quantity.FLOW, Quantity.VM, Quantity.OUTPUT, Quantity.ANGLE)
+Shares = dict[Quantity, Floats]
+
+_PRICED = 3.0
+"""What the duals tell, against what looseness does."""
+
+
+def per_bus(network: Network, per_pair: Floats) -> Floats:
+    ends = np.concatenate([network.pairs.from_bus, network.pairs.to_bus])
+    return np.bincount(ends, np.tile(per_pair, 2), network.bus_count).astype(float)
+
+
+def blame(relaxed: Relaxed, goal: float) -> Shares:
+    """A share of the gap up to `goal` for each limit. Of parallel branches one stands for all, at its from end."""
+    gap = max(min(goal - relaxed.bound, abs(relaxed.bound) + 1.0), 1e-12)
+    loose, priced = _by_looseness(relaxed), _by_prices(relaxed)
+    total = sum(each.sum() for each in priced.values()) + 1e-3 * gap
+    shares = {quantity: loose[quantity] + _PRICED * priced[quantity] / total for quantity in QUANTITIES}
+    shares[Quantity.OUTPUT] += (1 + _PRICED) * 4 * _underpriced(relaxed) / gap
+    shares[Quantity.ANGLE] += (1 + _PRICED) * _is_off_its_arc(relaxed)
+    return shares
+
+
+def _nothing(relaxed: Relaxed) -> Shares:
+    return {quantity: np.zeros(len(relaxed.model.limits[quantity])) for quantity in QUANTITIES}
+
+
+def _leaders(network: Network) -> Ints:
+    """For each branch, the first of its pair."""
+    _, first, pair = np.unique(network.pair_of_branch, return_index=True, return_inverse=True)
+    return first[pair]
+
+
+def _room(value: Floats, box: Interval) -> Floats:
+    """How far a secant lies above the square."""
+    return np.maximum((value - box.lo) * (box.hi - value), 0.0)
+
+
+def _by_looseness(relaxed: Relaxed) -> Shares:
+    """A pair's invented losses, split among the ranges of P, Q and |V| by how much each leaves of them."""
+    model, network, limits, shares = relaxed.model, relaxed.model.network, relaxed.model.limits, _nothing(relaxed)
+    branch = np.unique(_leaders(network))
+    pair, bus, flow = (
+        network.pair_of_branch[branch],
+        network.ends.bus[branch],
+        model.flow.value(relaxed.answer.x)[branch],
+    )
+    looseness = relaxed.looseness / (relaxed.looseness.sum() or 1.0)
+    # Where nothing is loose the fault is in a cycle or in the solve, and the widest ranges go first.
+    loose = looseness[pair] + 1e-9 * network.proper[pair]
+    places = np.array([branch, len(network.ends) + branch])
+    box = limits.flow[places]
+    by_flow = _room(np.array([flow.real, flow.imag]), box) + 0.05 * box.width**2
+    by_voltage = (limits.vm.width[bus] * box.magnitude.max(axis=0)) ** 2 + (limits.vm.lo[bus] == 0) * by_flow.sum(
+        axis=0
+    )
+    share = loose / (by_flow.sum(axis=0) + by_voltage + 1e-300)
+    shares[Quantity.FLOW][places] = share * by_flow
+    np.add.at(shares[Quantity.VM], bus, share * by_voltage)
+    # Two reference buses form a pair without a branch, whose angle is fixed.
+    unbranched = np.delete(np.arange(len(network.pairs)), pair)
+    for end in (network.pairs.from_bus[unbranched], network.pairs.to_bus[unbranched]):
+        np.add.at(shares[Quantity.VM], end, looseness[unbranched] * limits.vm.width[end])
+    return shares
+
+
+def _by_prices(relaxed: Relaxed) -> Shares:
+    """What the room under each ceiling on a current takes off the bound, to first order."""
+    model, network, limits, shares = relaxed.model, relaxed.model.network, relaxed.model.limits, _nothing(relaxed)
+    x, units = relaxed.answer.x, network.case.units
+    for ceiling in model.ceilings:
+        first, second = np.abs(np.nan_to_num(relaxed.answer.duals[ceiling.rows], posinf=0.0, neginf=0.0))
+        price, power = first + second * (ceiling.rows[0] != ceiling.rows[1]), ceiling.power.value(x)
+        w, w_box = model.w.value(x)[ceiling.buses], limits.vm.square()[ceiling.buses]
+        under_planes = np.minimum(w - w_box.lo, w_box.hi - w).clip(0.0) * ceiling.current.width / 2
+        np.add.at(shares[Quantity.VM], ceiling.buses, price * under_planes)
+        for half, (value, box) in enumerate(((power.real, ceiling.p), (power.imag, ceiling.q))):
+            worth = price * _room(value, box)
+            if ceiling.branches is not None:
+                np.add.at(shares[Quantity.FLOW], half * len(network.ends) + _leaders(network)[ceiling.branches], worth)
+            else:
+                own = half * len(units) + np.arange(len(units))
+                per_width = np.bincount(ceiling.buses, worth / (box.width + 1e-300), network.bus_count)
+                shares[Quantity.OUTPUT][own] += per_width[units.bus] * limits.output.width[own]
+    return shares
+
+
+def _underpriced(relaxed: Relaxed) -> Floats:
+    """What each output's cost lacks, where that is not convex."""
+    model, x, costs = relaxed.model, relaxed.answer.x, relaxed.model.network.case.costs
+    nonconvex = (costs.polynomial[:, 2] < 0) | costs.polynomial[:, 3:].any(axis=1)
+    return np.where(
+        nonconvex, np.maximum(costs.per_output(model.output.value(x)) - model.output_cost.value(x), 0.0), 0.0
+    )
+
+
+def _is_off_its_arc(relaxed: Relaxed) -> Bools:
+    """No row holds a pair to angle limits that span more than half a turn."""
+    arc, product = relaxed.model.limits.angle, relaxed.model.pairs.product.value(relaxed.answer.x)
+    return np.abs(np.angle(product * np.exp(-1j * arc.mid))) > np.maximum(arc.width, np.pi) / 2 + 1e-6
