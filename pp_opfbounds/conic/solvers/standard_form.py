@@ -16,6 +16,8 @@ _LARGEST_DUAL = 10.0
 """Objectives are scaled for this. With duals of 1,000, regularisation costs a semidefinite bound its third digit."""
 _NATIVE_DUAL = 50.0
 """Our own solver only takes its start from the duals' size. Semidefinite programs always have large ones."""
+_WEAK_HOLD = 1e-2
+"""A variable whose coefficients add up to less would drift far out of its box, unless the solver is told of it."""
 _FAR_OUTSIDE = 100.0
 """A solver may leave the boxes that it is not told of, but not by this factor. Rows beyond are mere formalities."""
 
@@ -32,13 +34,11 @@ class StandardForm:
     def __init__(self, program: Program, native: bool = False) -> None:
         self._unit, self._dual_size = program.unit, program.dual_size
         if native:
-            self._dual_size = (
-                _NATIVE_DUAL if (program.cone == Cone.HERMITIAN).any() else min(self._dual_size, _NATIVE_DUAL)
-            )
+            has_blocks = (program.cone == Cone.HERMITIAN).any()
+            self._dual_size = _NATIVE_DUAL if has_blocks else min(program.dual_size, _NATIVE_DUAL)
         scaled = sp.csr_array(program.matrix * program.unit)
         size = abs(scaled) @ np.ones(len(program.box))
         constant = program.constant + _slack_for_errors(program)
-        boxed = np.flatnonzero(program.enforced | (np.bincount(scaled.indices, minlength=len(program.box)) == 0))
         never_binding = constant >= abs(program.matrix) @ np.where(program.enforced, 1.0, _FAR_OUTSIDE)
 
         self.cones: list[tuple[Cone, int]] = []
@@ -66,13 +66,16 @@ class StandardForm:
         """Only equations still have theirs: the cones were loosened by it."""
         self.first_box_row: int = self._row_map.shape[0]
 
+        rows_matrix = self._row_map @ scaled
+        hold = np.bincount(rows_matrix.indices, np.abs(rows_matrix.data), len(program.box))
+        boxed = np.flatnonzero(program.enforced | (hold <= (_WEAK_HOLD if native else 0.0)))
         identity = _selection(boxed, np.ones(len(boxed)), len(program.box))
         ends = np.concatenate([-self.box.lo[boxed], self.box.hi[boxed]])
         reach = np.maximum(np.abs(ends), 1.0)
         box_rows = sp.diags_array(1 / reach) @ sp.vstack([identity, -identity], "csr")
         self.cones.append((Cone.NONNEGATIVE, 2 * len(boxed)))
         self.cones = [cone for cone in self.cones if cone[1]]
-        self.matrix = sp.vstack([self._row_map @ scaled, box_rows], "csr")
+        self.matrix = sp.vstack([rows_matrix, box_rows], "csr")
         self.constant = np.concatenate([self._row_map @ constant, ends / reach])
 
     @property
