@@ -60,7 +60,7 @@ def random_program(seed, kind, variables=30):
     program = Program(
         sp.csr_array(matrix),
         constant,
-        1e-14 * (abs(constant) + abs(matrix).sum(axis=1)),
+        1e-14 * (1 + abs(matrix).sum(axis=1)),
         kinds,
         sizes,
         box,
