@@ -5,7 +5,7 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, gaps, report, solver, speed, studies
+from benchmarks import auto, drop_in, gaps, report, solver, speed, studies
 from benchmarks.common import ROOT, Selection, warm_up
 
 BENCHMARKS = {
@@ -18,6 +18,7 @@ BENCHMARKS = {
         auto.auto_large,
         auto.default_call,
         auto.auto_ablation,
+        drop_in.drop_in,
         gaps.published,
         gaps.pglib_soc,
         solver.solver_speed,

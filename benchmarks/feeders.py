@@ -1,13 +1,20 @@
 """Four questions that distribution planners put to an optimal power flow, for any SimBench grid."""
 
+import copy
+from functools import cache
 from typing import Any
 
 import pandapower as pp
 import simbench
 
 
+@cache
+def _loaded(code: str) -> Any:
+    return simbench.get_simbench_net(code)
+
+
 def _grid(code: str) -> Any:
-    net = simbench.get_simbench_net(code)
+    net = copy.deepcopy(_loaded(code))
     for table in ("ext_grid", "sgen", "load", "storage"):
         net[table]["controllable"] = False
     net.storage["in_service"] = False

@@ -99,6 +99,24 @@ def _ablation() -> pd.DataFrame:
     return rows.pivot(index="left_out", columns="case", values="figures").loc[rows.left_out.unique()].reset_index()
 
 
+def _drop_in() -> pd.DataFrame:
+    def summary(rows: pd.DataFrame) -> dict[str, object]:
+        both = rows[rows.runopp_outcome == "solved"]
+        return {
+            "nets": len(rows),
+            "runopp_solves": len(both),
+            "we_solve": int(rows.upper_bound.count()),
+            "proved_optimal": int((rows.status == "optimal").sum()),
+            "runopp_seconds": both.runopp_seconds.median(),
+            "our_seconds": both.seconds.median(),
+            "our_slowest": rows.seconds.max(),
+            "met": bool(rows.met.all() and both.seconds.median() < both.runopp_seconds.median()),
+        }
+
+    groups = _measured("drop-in").groupby("group", sort=False)
+    return pd.DataFrame({"group": name, **summary(rows)} for name, rows in groups)
+
+
 def _published() -> pd.DataFrame:
     rows = _measured("published")
     marks = rows.met.map({True: "", False: " **missed**"})
@@ -150,6 +168,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "auto-medium": lambda: _beside_the_best(_measured("auto-medium")[["case", "gap", "seconds"]]),
     "auto-large": lambda: _beside_the_best(_measured("auto-large").filter(regex="^(?!.*_bound|status|gap_)")),
     "auto-ablation": _ablation,
+    "drop-in": _drop_in,
     "published": _published,
     "pglib-soc": _pglib_soc,
     "uncertainty": _uncertainty,

@@ -1,6 +1,7 @@
 """Proved bounds for AC optimal power flow."""
 
 from pp_opfbounds.api.certify import certify
+from pp_opfbounds.api.runopp import runopp
 from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads
 from pp_opfbounds.api.tighten import tighten
 from pp_opfbounds.api.to_pyomo import to_pyomo
@@ -14,6 +15,7 @@ __all__ = [
     "certify",
     "certify_scenarios",
     "plot_scenarios",
+    "runopp",
     "sample_loads",
     "tighten",
     "to_pyomo",

@@ -18,6 +18,7 @@ from typing import Any
 
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.matpower.files import read_fields
+from pp_opfbounds.adapters.source import COSTS
 from pp_opfbounds.api.certify import certify
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError, writing
@@ -44,6 +45,8 @@ _IN_FLAGS = {
     'relaxation="auto"': "--relaxation auto",
     "time_limit": "--time-limit",
     "in `conflicts`": "above",
+    "To get its results,": "To get its results in Python,",
+    "this certificate": "what certify returns",
 }
 """Advice is written for Python."""
 
@@ -151,7 +154,7 @@ def _show(certificate: Certificate, as_json: bool) -> None:
     advice = certificate._advice
     for python, flag in _IN_FLAGS.items():
         advice = advice.replace(python, flag)
-    text = report_of(replace(certificate, _advice=advice), len(certificate.conflicts)).text()
+    text = report_of(replace(certificate, _advice=advice), in_full=True).text()
     # A file's name can hold characters that the terminal's code page lacks.
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -200,12 +203,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--nlp-solver", choices=("auto", "casadi", "cyipopt"), help="for the AC solution (default: auto)")
     add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
 
-    add = parser.add_argument_group("problem", "All but the first are runopp's, for pandapower nets.").add_argument
+    add = parser.add_argument_group("problem", "All but the first two are runopp's, for pandapower nets.").add_argument
     add(
         "--flow-limit",
         choices=("current", "apparent"),
         help="what a branch's rating limits (default: current for a net, apparent power for MATPOWER)",
     )
+    add("--costs", choices=COSTS, help="a net's costs as runopp alters them (default), or as written")
     add("--calculate-voltage-angles", action=switch, help="include phase shifts (default: yes)")
     add("--check-connectivity", action=switch, help="leave out unsupplied buses (default: yes)")
     add("--consider-line-temperature", action=switch, help="correct line resistances (default: no)")

@@ -6,17 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.ac.check import TOLERANCE, limited_flows, max_violation
+from pp_opfbounds.ac.check import TOLERANCE, max_violation
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, Iterate, Options
-from pp_opfbounds.ac.local import choose_engine
+from pp_opfbounds.ac.limits import Change, changed_case, is_set_point, lifted, limited_values, limits_of, outward
+from pp_opfbounds.ac.local import LocalSolver, choose_engine
 from pp_opfbounds.ac.model import NARROW, NetworkModel
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints
-from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.runtime.budget import Budget
-
-PLAUSIBLE_VM = 0.5, 1.5
-"""Voltage limits give way no further. At a high enough voltage any line would carry any load."""
 
 # Slacks are measured in steps: changes of different limits that are about equally drastic.
 _VM_STEP = 0.05
@@ -34,18 +32,14 @@ _SET_POINT_ROUNDINGS = 3e-2, 3e-3, 3e-4
 """Room, margin and roundings are shares of a change."""
 _SET_POINT_KINDS = LimitKind.VM_MIN, LimitKind.OUTPUT_MIN
 _SHEDDING_PRICE = 1e4
+_GROWTH = 2.0
+"""By this factor the other changes may grow, to make one needless."""
+_PRUNING_SHARE = 0.5
+"""Of the time that is left."""
+_BYSTANDER_PRICE = 1e-3
 
+_BRIEF: Options = WARM | {"max_iter": 100}
 _CENTRE: Options = CAUTIOUS | {"mu_init": 1e-2, "mu_target": 1e-2, "max_iter": 60}
-
-
-class Change(NamedTuple):
-    """A limit, and the per-unit value that it has to admit."""
-
-    kind: LimitKind
-    position: int
-    needed: float
-    exact: bool
-    """True for a set point, which has to take this very value."""
 
 
 class Remedy(NamedTuple):
@@ -55,19 +49,36 @@ class Remedy(NamedTuple):
     """The most drastic first. Empty if demand goes unserved, or if the case has a solution as it is."""
     unserved: Complexes
     """By bus. Zero if changes of limits are enough."""
+    cut_short: bool = False
+    """Whether the time ran out before each change was tried for being needless."""
 
 
-def find_remedy(case: Case, adjustable: Mapping[LimitKind, Bools], nlp_solver: str, budget: Budget) -> Remedy | None:
-    """Few changes of the adjustable limits, or else the demand to give up. None if neither was found."""
-    problem = _ElasticProblem(case, adjustable, nlp_solver, budget)
-    found = problem.least_change(may_shed=False) or problem.least_change(may_shed=True)
+def find_remedy(
+    case: Case, adjustable: Mapping[LimitKind, Bools], one_way: Bools, nlp_solver: str, budget: Budget
+) -> Remedy | None:
+    """Few changes of the adjustable limits, or else the demand to give up. None if neither was found.
+
+    The P limits of the units in `one_way` give way no further than to zero.
+    """
+    problem = _ElasticProblem(case, adjustable, one_way, nlp_solver, budget)
+    doubtful = None
+    for options in (COLD, CAUTIOUS):
+        if found := problem.least_change(options, may_shed=False):
+            found = problem.sparser(found)
+            changes = problem.changes(found)
+            if problem.is_found_again(changes):
+                return problem.pruned(found, changes)
+            doubtful = doubtful or (found, changes)
+    if doubtful:
+        return problem.pruned(*doubtful)
+    found = problem.least_change(COLD, may_shed=True) or problem.least_change(CAUTIOUS, may_shed=True)
     if found is None:
         return None
     unserved = problem.unserved(found.x)
     if abs(unserved).max() > TOLERANCE:
         return Remedy([], unserved)
-    found = problem.with_round_set_points(problem.centred(problem.sparser(found)))
-    return Remedy(problem.changes(found.x), np.zeros_like(unserved))
+    found = problem.sparser(found)
+    return problem.pruned(found, problem.changes(found))
 
 
 class _Slacks(NamedTuple):
@@ -78,10 +89,15 @@ class _Slacks(NamedTuple):
 
 
 class _ElasticProblem:
-    def __init__(self, case: Case, adjustable: Mapping[LimitKind, Bools], nlp_solver: str, budget: Budget) -> None:
-        self._case, self._budget = case, budget
-        self._adjustable = {kind: adjustable[kind] & np.isfinite(_limits(case, kind)) for kind in LimitKind}
-        self._lifted = _lifted(case, self._adjustable)
+    def __init__(
+        self, case: Case, adjustable: Mapping[LimitKind, Bools], one_way: Bools, nlp_solver: str, budget: Budget
+    ) -> None:
+        self._case, self._nlp_solver, self._budget = case, nlp_solver, budget
+        self._lifted = lifted(case, adjustable, one_way)
+        self._adjustable = {
+            kind: ~np.isclose(limits_of(self._lifted, kind), limits_of(case, kind), rtol=0.0, atol=NARROW)
+            for kind in LimitKind
+        }
         self._model = NetworkModel(case)
         self._nlp = self._model.nlp
         loads = abs(case.buses.demand[case.buses.demand != 0])
@@ -94,7 +110,7 @@ class _ElasticProblem:
         self._nlp.add_linear(self._model.balance, self._shed, [-demand.real, -demand.imag])
         self._engine = choose_engine(nlp_solver)(self._nlp)
 
-    def least_change(self, may_shed: bool) -> Iterate | None:
+    def least_change(self, options: Options, may_shed: bool) -> Iterate | None:
         demand = self._case.buses.demand
         self._nlp.variables.upper[self._shed] = may_shed & (demand != 0)
         price = self._price(1.0)
@@ -102,7 +118,29 @@ class _ElasticProblem:
             price /= _SHEDDING_PRICE
             price[self._shed] = abs(demand) / self._typical_load
         start = Iterate.cold(self._nlp, self._model.start_at(flat_start(self._case)))
-        return self._solve(start, price, COLD) or self._solve(start, price, CAUTIOUS)
+        return self._solve(start, price, options)
+
+    def changes(self, found: Iterate) -> list[Change]:
+        """Those of a least change, with some room and round set points."""
+        variables = self._nlp.variables
+        ranges = variables.lower.copy(), variables.upper.copy()
+        found = self._with_round_set_points(self._centred(found))
+        variables.lower, variables.upper = ranges
+        return self._changes_at(found.x)
+
+    def is_found_again(self, changes: list[Change]) -> bool:
+        """IPOPT can leap to a far solution, which the user's next run would miss."""
+        case = changed_case(self._case, changes)
+        return LocalSolver(case, self._nlp_solver).solve(flat_start(case), self._budget) is not None
+
+    def pruned(self, found: Iterate, changes: list[Change]) -> Remedy:
+        """The changes of `found`, or fewer."""
+        budget = self._budget.slice(_PRUNING_SHARE * self._budget.remaining)
+        least = self._irreducible(found, budget)
+        cut_short = budget.spent and len(changes) > 1
+        if least is not found and self.is_found_again(fewer := self.changes(least)):
+            changes = fewer
+        return Remedy(changes, np.zeros_like(self._case.buses.demand), cut_short)
 
     def sparser(self, found: Iterate) -> Iterate:
         """Reweighted L1 (Candes, Wakin and Boyd 2008): small slacks get dear, and large ones take over."""
@@ -117,7 +155,29 @@ class _ElasticProblem:
                 break
         return found
 
-    def centred(self, found: Iterate) -> Iterate:
+    def _irreducible(self, found: Iterate, budget: Budget) -> Iterate:
+        """Drop each change, the smallest first, that the others can make up for.
+
+        A change is made dear rather than forbidden, since IPOPT is slow to find that a problem has no solution.
+        """
+        upper, first = self._nlp.variables.upper, found
+        for variable in self._slacks[np.argsort(found.x[self._slacks])]:
+            slack = found.x[self._slacks]
+            is_needed = slack > _NO_SLACK
+            if found.x[variable] <= _NO_SLACK or is_needed.sum() == 1 or budget.spent:
+                continue
+            upper[self._slacks] = np.where(is_needed, _GROWTH * (slack + _SMALL_SLACK), 0.0)
+            price = self._price(_BYSTANDER_PRICE)
+            price[variable] = 1.0
+            without = self._solve(found, price, _BRIEF, budget)
+            if without and without.x[variable] <= _NO_SLACK:
+                found = without
+        if found is first:
+            return found
+        upper[self._slacks] = np.where(found.x[self._slacks] > _NO_SLACK, np.inf, 0.0)
+        return self._solve(found, self._price(1.0), WARM) or found
+
+    def _centred(self, found: Iterate) -> Iterate:
         """The centre of the room that slightly larger changes open up.
 
         The least change leaves a single feasible point, which a rounded set point would miss.
@@ -127,15 +187,15 @@ class _ElasticProblem:
         self._nlp.variables.upper[self._slacks] = np.where(slack > _NO_SLACK, room, 0.0)
         return self._solve(found, self._price(0.0), _CENTRE) or found
 
-    def with_round_set_points(self, found: Iterate) -> Iterate:
+    def _with_round_set_points(self, found: Iterate) -> Iterate:
         """The solution with as few digits in its set points as the other limits allow.
 
         Rounding a limit outward is harmless, but rounding a set point moves every voltage and flow.
         """
         variables = np.concatenate([self._model.vm, self._model.output])
         to_user = np.repeat([1.0, self._case.base_mva], [len(self._model.vm), len(self._model.output)])
-        pinned = np.concatenate([_is_set_point(self._case, kind) for kind in _SET_POINT_KINDS])
-        present = np.concatenate([_limits(self._case, kind) for kind in _SET_POINT_KINDS])
+        pinned = np.concatenate([is_set_point(self._case, kind) for kind in _SET_POINT_KINDS])
+        present = np.concatenate([limits_of(self._case, kind) for kind in _SET_POINT_KINDS])
         distance = abs(found.x[variables] - present)
         moved = pinned & (distance > NARROW)
         for share in _SET_POINT_ROUNDINGS if moved.any() else ():
@@ -148,15 +208,18 @@ class _ElasticProblem:
     def unserved(self, x: Floats) -> Complexes:
         return x[self._shed] * self._case.buses.demand
 
-    def changes(self, x: Floats) -> list[Change]:
+    def _changes_at(self, x: Floats) -> list[Change]:
         point = self._model.point(x)
         ranked = []
         for kind, (positions, variables) in self._slacks_of.items():
-            values = _limited_values(self._case, point, kind)[positions]
-            beyond = values - _limits(self._case, kind)[positions]
-            exact = _is_set_point(self._case, kind)[positions]
+            values = limited_values(self._case, point, kind)[positions]
+            beyond = values - limits_of(self._case, kind)[positions]
+            exact = is_set_point(self._case, kind)[positions]
             needed = np.where(exact, values, values + _LIMIT_MARGIN * beyond)
-            for k in np.flatnonzero((_outward(kind) * beyond > 0) & (x[variables] > _NO_SLACK)):
+            furthest = limits_of(self._lifted, kind)[positions]
+            at_end = outward(kind) * (needed - furthest) > -TOLERANCE
+            needed, exact = np.where(at_end, furthest, needed), exact | at_end
+            for k in np.flatnonzero((outward(kind) * beyond > 0) & (x[variables] > _NO_SLACK)):
                 change = Change(kind, int(positions[k]), float(needed[k]), bool(exact[k]))
                 ranked.append((x[variables[k]], change))
         return [change for _, change in sorted(ranked, key=lambda entry: -entry[0])]
@@ -166,10 +229,11 @@ class _ElasticProblem:
         price[self._slacks] = of_slacks
         return price
 
-    def _solve(self, start: Iterate, price: Floats, options: Options) -> Iterate | None:
+    def _solve(self, start: Iterate, price: Floats, options: Options, budget: Budget | None = None) -> Iterate | None:
         """IPOPT's result, if it is a solution once the limits are lifted and the demand is shed."""
-        last = self._engine.solve(start, price, options, self._budget)
-        if last is None or self._budget.spent:
+        budget = budget or self._budget
+        last = self._engine.solve(start, price, options, budget)
+        if last is None or budget.spent:
             return None
         buses = replace(self._lifted.buses, demand=self._case.buses.demand - self.unserved(last.x))
         violation = max_violation(replace(self._lifted, buses=buses), self._model.point(last.x))
@@ -196,7 +260,7 @@ class _ElasticProblem:
             chosen = self._adjustable[kind][positions]
             variables = self._nlp.variables.add(np.zeros(chosen.sum()), np.inf)
             steps = np.broadcast_to(step, len(positions))[chosen]
-            self._nlp.add_linear(rows[..., chosen], variables, -_outward(kind) * steps)
+            self._nlp.add_linear(rows[..., chosen], variables, -outward(kind) * steps)
             slacks[kind] = _Slacks(positions[chosen], variables)
         return slacks
 
@@ -206,53 +270,6 @@ class _ElasticProblem:
         moved, bounds = variables[positions], self._nlp.variables
         rows = self._nlp.rows.add(bounds.lower[moved], bounds.upper[moved])
         self._nlp.add_linear(rows, moved, 1.0)
-        bounds.lower[moved] = _limits(self._lifted, lower)[positions]
-        bounds.upper[moved] = _limits(self._lifted, upper)[positions]
+        bounds.lower[moved] = limits_of(self._lifted, lower)[positions]
+        bounds.upper[moved] = limits_of(self._lifted, upper)[positions]
         return positions, rows
-
-
-_TABLE = {
-    LimitKind.VM_MIN: "buses",
-    LimitKind.VM_MAX: "buses",
-    LimitKind.OUTPUT_MIN: "units",
-    LimitKind.OUTPUT_MAX: "units",
-    LimitKind.RATING: "branches",
-    LimitKind.ANGLE_MIN: "branches",
-    LimitKind.ANGLE_MAX: "branches",
-}
-
-
-def _limits(case: Case, kind: LimitKind) -> Floats:
-    return getattr(getattr(case, _TABLE[kind]), kind.value)
-
-
-def _outward(kind: LimitKind) -> float:
-    return -1.0 if kind in (LimitKind.VM_MIN, LimitKind.OUTPUT_MIN, LimitKind.ANGLE_MIN) else 1.0
-
-
-def _is_set_point(case: Case, kind: LimitKind) -> Bools:
-    width = {
-        "buses": case.buses.vm_max - case.buses.vm_min,
-        "units": case.units.output_max - case.units.output_min,
-        "branches": np.full(len(case.branches), np.inf),
-    }
-    return width[_TABLE[kind]] < NARROW
-
-
-def _limited_values(case: Case, point: Point, kind: LimitKind) -> Floats:
-    if kind is LimitKind.RATING:
-        return limited_flows(case, point)
-    angle = point.va[case.branches.from_bus] - point.va[case.branches.to_bus]
-    return {"buses": point.vm, "units": point.output, "branches": angle}[_TABLE[kind]]
-
-
-def _lifted(case: Case, adjustable: Mapping[LimitKind, Bools]) -> Case:
-    """The case with each adjustable limit as far out as it may go."""
-    furthest = {
-        LimitKind.VM_MIN: np.minimum(case.buses.vm_min, PLAUSIBLE_VM[0]),
-        LimitKind.VM_MAX: np.maximum(case.buses.vm_max, PLAUSIBLE_VM[1]),
-    }
-    for kind, table in _TABLE.items():
-        limits = np.where(adjustable[kind], furthest.get(kind, _outward(kind) * np.inf), _limits(case, kind))
-        case = replace(case, **{table: replace(getattr(case, table), **{kind.value: limits})})
-    return case

@@ -8,17 +8,17 @@ from typing import Any
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.matpower import read_matpower
-from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.adapters.source import Source, check_costs_option
 from pp_opfbounds.errors import InputError
 
 
-def read(net: Any, flow_limit: Any = None, **runopp_options: Any) -> Source:
-    source = _adapt(net, flow_limit, runopp_options)
+def read(net: Any, flow_limit: Any = None, costs: str = "runopp", **runopp_options: Any) -> Source:
+    source = _adapt(net, flow_limit, costs, runopp_options)
     check_magnitudes(source)
     return source
 
 
-def _adapt(net: Any, flow_limit: Any, runopp_options: dict[str, Any]) -> Source:
+def _adapt(net: Any, flow_limit: Any, costs: str, runopp_options: dict[str, Any]) -> Source:
     if flow_limit not in (None, "current", "apparent"):
         raise InputError(f"flow_limit must be 'current', 'apparent' or None, not {flow_limit!r}.")
     is_path = isinstance(net, str | os.PathLike)
@@ -27,12 +27,13 @@ def _adapt(net: Any, flow_limit: Any, runopp_options: dict[str, Any]) -> Source:
     if is_net or (is_path and suffix_of(net) in NET_SUFFIXES):
         from pp_opfbounds.adapters.pandapower import load_net, read_net
 
-        return read_net(net if is_net else load_net(net), flow_limit, **runopp_options)
+        return read_net(net if is_net else load_net(net), flow_limit, costs, **runopp_options)
     if not (is_path or isinstance(net, Mapping)):
         raise InputError(
             "Expected a pandapower net, a path (.m, .mat, .json or .xlsx) or a PYPOWER case dict, "
             f"not {type(net).__name__}."
         )
+    check_costs_option(costs)  # a case's costs are read as written either way
     if runopp_options:
         raise InputError(f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. runopp's are for nets.")
     return read_matpower(net, flow_limit)

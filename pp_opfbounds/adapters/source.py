@@ -7,8 +7,17 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.adapters.adviser import Adviser
+from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, LimitKind, Point
+
+COSTS = ("runopp", "as_written")
+
+
+def check_costs_option(costs: object) -> None:
+    if not (isinstance(costs, str) and costs in COSTS):
+        raise InputError(f'costs is {costs!r}, but must be "runopp" or "as_written".')
 
 
 class Suggestion(NamedTuple):
@@ -19,6 +28,17 @@ class Suggestion(NamedTuple):
     limit: str
     value: float
     suggested: float
+
+
+class Cell(NamedTuple):
+    """The cell of the user's tables that sets a limit of the case."""
+
+    element: str
+    index: int  # type: ignore[assignment]
+    limit: str
+    value: float
+    scale: float
+    """How far that limit moves for each unit of the cell."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +81,10 @@ class Source(ABC):
         """`fingerprint` as pp_opfbounds 0.1 gave it, and its checkpoints hold it: blind to a net's characteristics."""
         return self.fingerprint
 
+    @property
+    @abstractmethod
+    def adviser(self) -> Adviser: ...
+
     @abstractmethod
     def name_bus(self, row: int) -> str:
         """Such as "bus 7", or "the star point of trafo3w 2"."""
@@ -83,6 +107,10 @@ class Source(ABC):
 
         Where the user's cell is a set point rather than a limit, it moves to `needed`.
         """
+
+    @abstractmethod
+    def cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
+        """None for a limit that no single cell sets."""
 
     @abstractmethod
     def demands(self) -> pd.DataFrame:

@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.adapters.source import Source, Suggestion, Tables
+from pp_opfbounds.adapters.source import Source, Tables
 from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.results.advice import advise
+from pp_opfbounds.results.binding import binding_limits
 from pp_opfbounds.results.certificate import Certificate, Status
-from pp_opfbounds.results.conflicts import Explanation, explain
 from pp_opfbounds.results.limits import HoldFor, describe_limits
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger, Stage
@@ -25,6 +26,7 @@ def certify(
     time_limit: float | None = None,
     local_solve: bool = True,
     flow_limit: str | None = None,
+    costs: str = "runopp",
     solver: str = "auto",
     nlp_solver: str = "auto",
     n_jobs: int | None = None,
@@ -44,6 +46,7 @@ def certify(
         time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
         flow_limit: "current" or "apparent". None means current for a net and apparent for a MATPOWER case.
+        costs: "as_written" reads a net's costs as pandapower documents them, not as `runopp` alters them.
         solver: "builtin", "clarabel", "mosek", or "auto" for the faster of the first two on each program.
         nlp_solver: "casadi", "cyipopt", or "auto" for cyipopt where it is installed.
         n_jobs: Cores to use. None means all that this process may use.
@@ -56,30 +59,34 @@ def certify(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
-    source = read(net, flow_limit, **runopp_options)
+    source = read(net, flow_limit, costs, **runopp_options)
     network = Network(source.case)
     limits = limits_of(source, network)
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, source.stored_point)
-        explanation = Explanation(pd.DataFrame(columns=list(Suggestion._fields)), [])
-        if ledger.infeasible and local_solve:
-            context.progress.stage("conflicts")
-            explanation = explain(source, nlp_solver, budget)
-    certificate = _certificate(source, ledger, goal, explanation)
-    source.write_tables(Tables(certificate._summary(), certificate.limits.bus, certificate.limits.branch))
+        certificate = certificate_of(source, ledger, goal)
+    write_bounds(certificate)
     return certificate
 
 
-def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explanation) -> Certificate:
+def write_bounds(certificate: Certificate) -> None:
+    certificate._source.write_tables(Tables(certificate._summary(), certificate.limits.bus, certificate.limits.branch))
+
+
+def certificate_of(source: Source, ledger: Ledger, goal: Goal, is_loop: bool = False) -> Certificate:
+    """Explaining may take further solves, so this belongs inside the run."""
     budget, solution = ledger.context.budget, ledger.solution
     status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent, ledger.resolution)
-    point = solution.point if solution else None
+    ran_out = budget.spent or ledger.cut_short
+    advice = advise(source, ledger, goal, status, is_loop)
+    point, prices = (solution.point, solution.prices) if solution else (None, None)
     hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
-    notes = [*source.notes, *ledger.notes, *explanation.notes, *ledger.context.workers.notes]
+    stops = []
     if budget.interrupted:
-        notes.append("The run was interrupted; this is the best result until then.")
-    elif (budget.spent or ledger.cut_short) and goal.recipe is not None:
-        notes.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}.")
+        stops.append("The run was interrupted; this is the best result until then.")
+    elif ran_out and goal.recipe is not None:
+        stops.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}.")
+    notes = [*advice.causes, *ledger.notes, *stops, *advice.notes, *source.notes, *ledger.context.workers.notes]
     return Certificate(
         status=status,
         lower_bound=ledger.lower_bound,
@@ -88,33 +95,16 @@ def _certificate(source: Source, ledger: Ledger, goal: Goal, explanation: Explan
         max_violation=solution.violation if solution else math.nan,
         runopp_cost=source.runopp_cost,
         limits=describe_limits(source, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, point),
-        conflicts=explanation.conflicts,
+        conflicts=advice.conflicts,
+        binding=binding_limits(source, point, prices),
         history=pd.DataFrame(ledger.history, columns=list(Stage._fields)),
-        notes=notes,
+        notes=list(dict.fromkeys(notes)),
         relaxation=goal.name,
         seconds=budget.elapsed,
-        _advice=_advice(status, goal, ledger, explanation),
+        _advice=advice.next_step,
+        _causes=advice.causes,
         _source=source,
         _point=point,
-        _prices=solution.prices if solution else None,
-    )
-
-
-def _advice(status: Status, goal: Goal, ledger: Ledger, explanation: Explanation) -> str:
-    """What to try next."""
-    if status is Status.OPTIMAL:
-        return ""
-    if not goal.local_solve:
-        wanted = "which limits are in conflict" if status is Status.INFEASIBLE else "a solution and its gap"
-        return f"Run again with local_solve=True to get {wanted}."
-    if status is Status.INFEASIBLE:
-        return "Change the limits in `conflicts` together, then certify again." if len(explanation.conflicts) else ""
-    harder = 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(ledger.context.budget.elapsed, 1):.0f} s"
-    if status is Status.BOUNDED:
-        if ledger.unresolvable:
-            return "Nothing: the bounds agree as closely as a solution's tolerance allows, though not in percent."
-        return f"To narrow the gap, try {harder}."
-    return (
-        f"Try {harder}. If a power flow converges, run it first: its result is used as a start. "
-        "Limits on voltages and branch loading, where they are missing, make a proof much easier."
+        _prices=prices,
+        _resolution=ledger.resolution,
     )

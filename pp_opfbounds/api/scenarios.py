@@ -56,6 +56,7 @@ def certify_scenarios(
     time_limit: float | None = None,
     local_solve: bool = True,
     flow_limit: str | None = None,
+    costs: str = "runopp",
     solver: str = "auto",
     nlp_solver: str = "auto",
     n_jobs: int | None = None,
@@ -82,7 +83,7 @@ def certify_scenarios(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, auto=goal.recipe is None)
-    source = read(net, flow_limit, **runopp_options)
+    source = read(net, flow_limit, costs, **runopp_options)
     given, network = Scenarios(source, scenarios), Network(source.case)
     limits = limits_of(source, network, given.demand_range() if len(given) else None)
     options = {

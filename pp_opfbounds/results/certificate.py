@@ -21,7 +21,7 @@ class Certificate(Findings):
     """What is proved about a problem. Print it for the same in words."""
 
     def write_solution(self, net: Any) -> None:
-        """Fill the standard result tables and `res_cost` from the best solution, as `runopp` would."""
+        """Fill the standard result tables, their prices and `res_cost` from the best solution, as `runopp` would."""
         if self._point is None:
             raise InputError(f"There is no solution to write: the status is {self.status!r}.")
         self._source.write_solution(net, self._point, self._prices)

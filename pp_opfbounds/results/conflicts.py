@@ -1,19 +1,23 @@
 """Why a problem has no solution, in the words of the user's tables."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 
 import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.check import TOLERANCE
-from pp_opfbounds.ac.elastic import PLAUSIBLE_VM, Change, find_remedy
+from pp_opfbounds.ac.elastic import find_remedy
+from pp_opfbounds.ac.limits import PLAUSIBLE_VM, Change
+from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.source import Source, Suggestion
 from pp_opfbounds.arrays import Complexes
-from pp_opfbounds.problem.case import LimitKind
+from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.runtime.budget import Budget
 
+MOST_LISTED = 5
 _BUSES_NAMED = 5
 _ROUNDING = 0.03
 """The most that rounding adds to a change, as a share of it."""
@@ -24,26 +28,60 @@ class Explanation:
     conflicts: pd.DataFrame
     """Cells to change, all together, the most important first. The columns are those of `Suggestion`."""
     notes: list[str]
+    summary: list[str] = field(default_factory=list)
+    """A sentence, if there are too many to list."""
+
+
+def no_conflicts() -> pd.DataFrame:
+    return _frame([])
 
 
 def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
     """A small set of edits that gives the problem a solution. Others may exist, and smaller ones."""
     adjustable = {kind: source.adjustable(kind) for kind in LimitKind}
-    remedy = find_remedy(source.case, adjustable, nlp_solver, budget)
+    remedy = find_remedy(source.case, adjustable, source.adviser.one_way_units(), nlp_solver, budget)
     if remedy is None and budget.spent:
         notes = ["The search for the conflicting limits was stopped early; allow more time with time_limit."]
     elif remedy is None:
-        notes = [
-            "No solution was found even with the limits lifted and load shed; "
-            "check the impedances, taps, shunts and reference angles."
-        ]
+        notes = [f"No solution was found even with the limits lifted and load shed; check the {_data(source.case)}."]
     elif remedy.unserved.any():
         notes = _unserved_notes(source, remedy.unserved)
     elif not remedy.changes:
         notes = [f"No limit needs changing: all can be met to within about {TOLERANCE:g} per unit."]
+    elif remedy.cut_short:
+        notes = [
+            "The search for fewer conflicts was cut short, so some may be needless; allow more time with time_limit."
+        ]
     else:
         notes = []
-    return Explanation(_conflicts(source, remedy.changes if remedy else []), notes)
+    conflicts = _conflicts(source, remedy.changes if remedy else [])
+    return Explanation(conflicts, notes, _summary(source, conflicts) if len(conflicts) > MOST_LISTED else [])
+
+
+def _summary(source: Source, conflicts: pd.DataFrame) -> list[str]:
+    """By kind of cell, the commonest first, with how far those go and where they lie."""
+    lines = []
+    for (element, limit), rows in sorted(conflicts.groupby(["element", "limit"]), key=lambda group: -len(group[1])):
+        furthest = rows["suggested"].iloc[(rows["suggested"] - rows["value"]).abs().to_numpy().argmax()]
+        areas = Counter(source.adviser.areas(element, rows["index"].tolist())).most_common()
+        places = [f"{count if areas[1:] else 'all'} {area}" for area, count in areas]
+        where = f" ({first_few(places)})" if places else ""
+        lines.append(
+            f"{len(rows)} of {element} {limit}{where}, {'as far as' if len(rows) > 1 else 'to'} {furthest:.6g}"
+        )
+    return [f"The {len(conflicts)} conflicts by kind: {'; '.join(lines)}."]
+
+
+def _data(case: Case) -> str:
+    """What can leave no solution whatever the limits, as far as the case has it."""
+    has = {
+        "impedances": True,
+        "taps": (case.branches.ratio != 1).any(),
+        "phase shifts": case.branches.shift.any(),
+        "shunts": case.buses.shunt.any(),
+        "reference angles": np.isfinite(case.buses.fixed_angle).sum() > 1,
+    }
+    return first_few([name for name, present in has.items() if present], most=len(has))
 
 
 def _conflicts(source: Source, changes: list[Change]) -> pd.DataFrame:
@@ -52,7 +90,10 @@ def _conflicts(source: Source, changes: list[Change]) -> pd.DataFrame:
     for kind, position, needed, exact in changes:
         for edit in source.suggest(kind, position, needed):
             by_cell.setdefault((edit.element, edit.index, edit.limit), []).append(_rounded(edit, exact))
-    rows = [max(edits, key=lambda edit: _direction(edit) * edit.suggested) for edits in by_cell.values()]
+    return _frame([max(edits, key=lambda edit: _direction(edit) * edit.suggested) for edits in by_cell.values()])
+
+
+def _frame(rows: list[Suggestion]) -> pd.DataFrame:
     types = {"index": int, "value": float, "suggested": float}
     return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype(types)
 
@@ -67,7 +108,7 @@ def _rounded(edit: Suggestion, exact: bool) -> Suggestion:
     """With few digits, further from the present value. An exact value only loses floating-point noise."""
     change = edit.suggested - edit.value if math.isfinite(edit.value) else edit.suggested / 10
     if exact or change == 0:
-        return edit._replace(suggested=float(f"{edit.suggested:.9g}"))
+        return edit._replace(suggested=float(f"{edit.suggested:.9g}") + 0.0)
     last_digit = Decimal(1).scaleb(math.floor(math.log10(_ROUNDING * abs(change))))
     rounding = ROUND_CEILING if _direction(edit) > 0 else ROUND_FLOOR
     return edit._replace(suggested=float(Decimal(edit.suggested).quantize(last_digit, rounding)))

@@ -62,4 +62,9 @@ class Findings:
     _advice: str = field(repr=False)
     _source: Source = field(repr=False)
     _point: Point | None = field(repr=False)
+    binding: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The limits and set points that bind at the solution, the most valuable first. Prices are not proved."""
     _prices: Prices | None = field(default=None, repr=False)
+    _causes: list[str] = field(default_factory=list, repr=False)
+    """Those of the notes that say why there is no solution."""
+    _resolution: float = field(default=0.0, repr=False)

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
 
-from pp_opfbounds.results.findings import Findings
+from pp_opfbounds.results.conflicts import MOST_LISTED
+from pp_opfbounds.results.findings import Findings, is_near_zero
 from pp_opfbounds.search.ledger import gap_percent
 
 _WIDTH = 100
 _COST_DIGITS = 7
 _SMALLEST_PERCENT = 1e-4
 """Below this, a difference of costs is within the tolerance of a solution."""
+_MOST_LINES = 3
 _FLOW_LIMITS = {"current": "current", "apparent": "apparent power"}
 
 
@@ -49,16 +51,23 @@ class Report:
         )
 
 
-def report_of(certificate: Findings, most_conflicts: int = 5) -> Report:
-    source = certificate._source
+def report_of(certificate: Findings, in_full: bool = False) -> Report:
+    """`in_full` lists all conflicts and notes, for a reader who cannot ask for them."""
+    source, case = certificate._source, certificate._source.case
+    ratings = (
+        f", with branch limits on {_FLOW_LIMITS[case.flow_limit]}" if (case.branches.rating < math.inf).any() else ""
+    )
+    notes = [note for note in certificate.notes if note not in certificate._causes]
     sections = {
-        "For": [f"{source.problem}, with branch limits on {_FLOW_LIMITS[source.case.flow_limit]}"],
+        "For": [source.problem + ratings],
         "Best solution": _solution(certificate),
         "Lower bound": _lower_bound(certificate.lower_bound),
         "runopp": _runopp(certificate),
-        "Conflicts": _conflicts(certificate, most_conflicts),
+        "Cause": _first(certificate._causes, "notes", in_full),
+        "Conflicts": _conflicts(certificate, in_full),
+        "Binding": _binding(certificate),
+        "Notes": _first(notes, "notes", in_full),
         "Method": [f"{certificate.relaxation}, in {certificate.seconds:.1f} s"],
-        "Notes": certificate.notes,
         "Next": [certificate._advice] if certificate._advice else [],
     }
     rows = [
@@ -95,12 +104,25 @@ def _verdict(certificate: Findings) -> str:
         return "it is proved that no operating point meets all the limits"
     if certificate.status == "undecided":
         return "there is no solution in hand, and no proof that none exists"
-    if not math.isfinite(certificate.gap_percent):
-        return "there is a solution, but its distance from the optimum cannot be given in percent"
-    gap = percent_above(certificate.gap_percent)
+    if not math.isfinite(certificate.lower_bound):
+        return "there is a solution, but no bound on its distance from the optimum"
+    gap = _gap(certificate, certificate.upper_bound, certificate.gap_percent)
     if certificate.status == "optimal":
         return f"it is proved that no solution is more than {gap} cheaper than the one found"
     return f"a cheaper solution may exist, but it is proved to save at most {gap}"
+
+
+def _gap(certificate: Findings, cost: float, percent: float) -> str:
+    """From the lower bound. A percentage of a cost near zero would say nothing."""
+    if percent <= _SMALLEST_PERCENT or (percent <= 100 and not is_near_zero(cost, certificate._resolution)):
+        return percent_above(percent)
+    return f"{_rounded(cost - certificate.lower_bound, 2, ROUND_CEILING)} (in the cost's unit)"
+
+
+def _first(lines: list[str], member: str, in_full: bool, most: int = _MOST_LINES) -> list[str]:
+    if in_full or len(lines) <= most:
+        return lines
+    return [*lines[:most], f"and {len(lines) - most} more in `{member}`"]
 
 
 def _solution(certificate: Findings) -> list[str]:
@@ -122,19 +144,28 @@ def _runopp(certificate: Findings) -> list[str]:
     findings = []
     if cost < lower:
         findings.append("below what is possible, so it does not meet this problem's equations and limits exactly")
-        if gap_percent(cost, lower) < 100 * _SMALLEST_PERCENT:
+        if gap_percent(cost, lower) < 100 * _SMALLEST_PERCENT or lower - cost <= 100 * certificate._resolution:
             findings = ["optimal to within its own tolerance"]
-    elif math.isfinite(gap := gap_percent(lower, cost)):
-        findings.append(f"at most {percent_above(gap)} of it can be saved")
-    if (saved := gap_percent(certificate.upper_bound, cost)) > 100 * _SMALLEST_PERCENT:
+    elif math.isfinite(lower):
+        findings.append(f"at most {_gap(certificate, cost, gap_percent(lower, cost))} of it can be saved")
+    saved = gap_percent(certificate.upper_bound, cost)
+    if 100 * _SMALLEST_PERCENT < saved <= 100 and not is_near_zero(cost, certificate._resolution):
         findings.append(f"the best solution saves {_rounded(saved, 2, ROUND_FLOOR)} %")
     return [f"{cost_above(cost)} ({'; '.join(['its cost', *findings])})"]
 
 
-def _conflicts(certificate: Findings, most: int) -> list[str]:
-    conflicts = certificate.conflicts
+def _conflicts(certificate: Findings, in_full: bool) -> list[str]:
+    conflicts, source = certificate.conflicts, certificate._source
     lines = [
-        describe_conflict(certificate._source.name_element(element, index), *change)
-        for element, index, *change in conflicts.head(most).itertuples(index=False)
+        describe_conflict(source.name_element(element, index), *change)
+        for element, index, *change in conflicts.itertuples(index=False)
     ]
-    return lines + ([f"and {len(conflicts) - most} more in `conflicts`"] if len(conflicts) > most else [])
+    return _first(lines, "conflicts", in_full, MOST_LISTED)
+
+
+def _binding(certificate: Findings) -> list[str]:
+    lines = [
+        f"{certificate._source.name_element(element, index)}: {limit} = {value:.6g}, price {price:.4g}"
+        for element, index, limit, value, price in certificate.binding.head(_MOST_LINES).itertuples(index=False)
+    ]
+    return [*lines, "(the change in cost per unit of that value: a local sensitivity, not a proof)"] if lines else []

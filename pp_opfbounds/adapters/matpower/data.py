@@ -93,9 +93,8 @@ class CaseData:
         self.dclinecost = None if _is_empty(fields.get("dclinecost")) else _matrix(fields, "dclinecost")
         if _is_empty(fields.get("gencost")):
             self.gencost, self.dclinecost = np.tile(_COST_OF_A_MEGAWATT, (len(gen), 1)), None
-            self.notes.append(
-                "The case has no costs (gencost), so the cost is generation minus dispatchable load, in MW."
-            )
+            loads = " minus dispatchable load" if (gen[Gen.PMIN] < 0).any() else ""
+            self.notes.append(f"The case has no costs (gencost), so the cost is generation{loads}, in MW.")
         else:
             self.gencost = _matrix(fields, "gencost")
 

@@ -15,14 +15,15 @@ import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.matpower import dispatch, network
+from pp_opfbounds.adapters.matpower.adviser import CaseAdviser
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
 from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matpower.solution import as_frames, solved_fields, stored_point
 from pp_opfbounds.adapters.matrices import nonconvex_piecewise_outputs
-from pp_opfbounds.adapters.source import Source, Suggestion, Tables
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
+from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
 
@@ -80,6 +81,10 @@ class MatpowerSource(Source):
         levels = [["branch"], np.arange(1, len(positions) + 1), [""]]
         return pd.Series(positions, pd.MultiIndex.from_product(levels, names=["element", "index", "winding"]))
 
+    @property
+    def adviser(self) -> CaseAdviser:
+        return CaseAdviser(self._data)
+
     def name_element(self, element: str, index: int) -> str:
         data = self._data
         for table in (data.bus, data.gen, data.branch, data.dcline):
@@ -136,6 +141,22 @@ class MatpowerSource(Source):
         row = int(table.rows[position])
         return [Suggestion(table.name, row + 1, column.name, float(table.matrix[row, column]), float(value))]
 
+    def cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
+        case, has_cell = self.case, self.adjustable(kind)
+        if kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
+            has_cell.reshape(2, -1)[:, : len(self._data.gen)] |= dispatch.has_curve(self._data.gen)
+            limits, scale = getattr(case.units, kind.value), np.full(len(has_cell), 1 / case.base_mva)
+            scale[len(self._data.gen) :][: len(self._data.dcline)] *= -1  # a from end injects minus the flow
+        elif kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
+            limits, scale = getattr(case.buses, kind.value), np.ones(len(has_cell))
+        else:
+            unit = 1 / case.base_mva if kind is LimitKind.RATING else math.radians(1.0)
+            limits, scale = getattr(case.branches, kind.value), np.full(len(has_cell), unit)
+        return [
+            Cell(*self.suggest(kind, k, limits[k])[0][:4], scale[k]) if has_cell[k] else None
+            for k in positions.tolist()
+        ]
+
     def demands(self) -> pd.DataFrame:
         bus = self._data.bus
         row = np.tile(bus.positions(), 2)
@@ -157,6 +178,12 @@ class MatpowerSource(Source):
         return as_frames(solved_fields(self._data, self.case, point, prices))
 
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
+        if isinstance(target, MutableMapping) and not target:  # whoever certified a file has no dict of it
+            data = self._data
+            costs = {"gencost": data.gencost, "dclinecost": data.dclinecost}
+            target.update({name: matrix.copy() for name, matrix in costs.items() if matrix is not None})
+            target.update(solved_fields(data, self.case, point, prices), baseMVA=data.base_mva)
+            return
         if not isinstance(target, MutableMapping) or "baseMVA" not in target:
             raise InputError(f"The solution of {self.problem} can only be written to a PYPOWER case dict.")
         other = MatpowerSource(target, "the target", self.case.flow_limit)

@@ -9,7 +9,7 @@ from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.columns import controllable, has_capability_curve, in_service, numbers
 from pp_opfbounds.adapters.pandapower.couplings import dclines_run_forward
 from pp_opfbounds.adapters.pandapower.internals import Conversion
-from pp_opfbounds.adapters.source import Suggestion
+from pp_opfbounds.adapters.source import Cell, Suggestion
 from pp_opfbounds.arrays import Floats
 
 CONSUMERS = ("load", "storage")
@@ -51,6 +51,17 @@ def output_cells(conversion: Conversion, *, upper: bool) -> list[OutputCell | No
         active.append(p)
         reactive.append(q)
     return active + reactive
+
+
+def behind_output(conversion: Conversion, cell: OutputCell) -> Cell:
+    value = float(conversion.net[cell.element].at[cell.label, cell.column])
+    return Cell(cell.element, cell.label, cell.column, value, cell.sign / conversion.net.sn_mva)
+
+
+def behind_rating(conversion: Conversion, element: str, label: int, rating: float) -> Cell:
+    column = "sn_mva" if element == "impedance" else "max_loading_percent"
+    value = float(conversion.net[element].at[label, column])
+    return Cell(element, label, column, value, rating / value)
 
 
 def suggest_output(conversion: Conversion, cell: OutputCell, needed: float) -> list[Suggestion]:

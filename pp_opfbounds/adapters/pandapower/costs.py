@@ -7,14 +7,18 @@ import pandas as pd
 
 from pp_opfbounds.adapters.matrices import COST, MAX_SEGMENTS, check_cost_table_size, costs_from_gencost
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.written_costs import written_costs
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs
 
 _NEGATED = ("load", "storage", "dcline")
+_PRICED = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
 _NOWHERE = np.iinfo(np.intp).min
+_OFF = "{name} is out of service"
+_AVOIDABLE = ' costs="as_written" avoids that.'
 
 
 class _CostTable:
@@ -52,9 +56,30 @@ class _CostTable:
         return self.table.assign(et=np.where(lost, "", self.elements))
 
 
-def read_costs(conversion: Conversion, remembered: set[str]) -> tuple[Costs, list[str]]:
+def read_costs(conversion: Conversion, remembered: set[str], as_written: bool) -> tuple[Costs, list[str]]:
     """`remembered` names the tables for which the user's net still holds generator rows of an earlier run."""
     poly, pwl = _CostTable(conversion, "poly_cost"), _CostTable(conversion, "pwl_cost")
+    if not len(poly.table) + len(pwl.table):
+        takes = " minus controllable demand" if conversion.units["element"].isin(["load", "storage"]).any() else ""
+        note = f"The net has no costs, so runopp minimises generation{takes}, in MW."
+        return _runopp_costs(conversion, poly, pwl, remembered)[0], [note]
+    return _written_costs(conversion, poly, pwl) if as_written else _runopp_costs(conversion, poly, pwl, remembered)
+
+
+def _written_costs(conversion: Conversion, poly: _CostTable, pwl: _CostTable) -> tuple[Costs, list[str]]:
+    smooth, kinked = poly.meant != _NOWHERE, pwl.meant != _NOWHERE
+    size = len(conversion.units), conversion.net.sn_mva
+    costs = written_costs(poly.table[smooth], poly.meant[smooth], pwl.table[kinked], pwl.meant[kinked], *size)
+    sentence = "The cost of {} is left out"
+    notes = _with_causes(conversion, poly, sentence, ~smooth) + _with_causes(conversion, pwl, sentence, ~kinked)
+    if not (smooth.any() or kinked.any()):
+        notes.append("No cost belongs to a dispatchable element, so every solution costs 0.")
+    return costs, notes
+
+
+def _runopp_costs(
+    conversion: Conversion, poly: _CostTable, pwl: _CostTable, remembered: set[str]
+) -> tuple[Costs, list[str]]:
     unit_count, notes = len(conversion.units), []
     for label, points in pwl.table["points"].items() if len(pwl.table) else ():
         check_cost_table_size(2 * unit_count, COST + 2 * (len(points) + 1), f"pwl_cost {label}")
@@ -77,8 +102,6 @@ def read_costs(conversion: Conversion, remembered: set[str]) -> tuple[Costs, lis
     else:
         costs = costs_of(poly_rows, pwl_rows)
 
-    if not len(poly_rows) + len(pwl_rows):
-        return costs, ["The net has no costs, so runopp minimises generation minus controllable demand, in MW."]
     if not (poly.counts.any() or pwl.counts.any()):
         notes.append("No cost belongs to a dispatchable element, on which runopp fails; here every solution costs 0.")
     for table in (poly, pwl):
@@ -111,22 +134,59 @@ def _shift_reactive_segments(costs: Costs, first_q: int) -> Costs:
     return Costs(costs.polynomial, output - (output > first_q), lines[:, 0], lines[:, 1])
 
 
+def _cause(conversion: Conversion, element: str, label: int) -> str:
+    """Why an element has no generator row, and what to do about it. Empty if it has one.
+
+    Its name and index are left as fields, so that elements with one cause can share a note.
+    """
+    net, units = conversion.net, conversion.units
+    if element not in _PRICED:
+        return f"et must be one of {', '.join(_PRICED)}"
+
+    def has(table: str) -> bool:
+        own = len(net.gen) - 2 * len(net.dcline) if table == "gen" else None  # less the dclines' terminals
+        return label in net[table].index[:own]
+
+    if not has(element):
+        namesake = next((table for table in ("sgen", "gen", "storage") if element != "dcline" and has(table)), None)
+        hint = f" (there is {'an' if namesake == 'sgen' else 'a'} {namesake} {{index}})" if namesake else ""
+        return f"{{name}} does not exist{hint}; correct the cost's et or element"
+    position = net[element].index.get_loc(label)
+    if not in_service(net[element])[position]:
+        return _OFF
+    if element in ("sgen", "load", "storage") and not controllable(net[element], element)[position]:
+        return "{name} is not controllable; set controllable=True"
+    is_unit = ((units["element"].to_numpy() == element) & (units["label"].to_numpy() == label)).any()
+    return "" if is_unit else "the bus of {name} is cut off or out of service"
+
+
+def _with_causes(
+    conversion: Conversion, costs: _CostTable, sentence: str, where: Bools, *, is_harmful: bool = False
+) -> list[str]:
+    """A note for each cause. Leaving out the cost of what is out of service is as meant, and gets none."""
+    causes = np.full(len(where), None)
+    causes[where] = [_cause(conversion, *key) for key in zip(costs.elements[where], costs.labels[where], strict=True)]
+    notes = []
+    for cause in dict.fromkeys(causes[where]):
+        if cause != _OFF or is_harmful:
+            first, *others = np.flatnonzero(causes == cause)
+            index = "of that index" if others else costs.labels[first]
+            name = "each" if others else f"{costs.elements[first]} {index}"
+            ending = f": {cause.format(name=name, index=index)}." if cause else "."
+            notes += costs.remark(sentence + ending + _AVOIDABLE * (is_harmful or not cause), causes == cause)
+    return notes
+
+
 def _misplaced_notes(conversion: Conversion, costs: _CostTable, remembered: set[str]) -> list[str]:
-    net, units, notes = conversion.net, conversion.units, []
+    units, notes = conversion.units, []
     stray = costs.counts & (costs.found != costs.meant)
     for row in np.unique(costs.found[stray]):
         victim = f"{units['element'].iloc[row]} {units['label'].iloc[row]}"
-        sentence = f"runopp applies the cost of {{}} to {victim} instead."
-        notes += costs.remark(sentence, stray & (costs.found == row))
+        sentence = f"runopp applies the cost of {{}} to {victim} instead"
+        notes += _with_causes(conversion, costs, sentence, stray & (costs.found == row), is_harmful=True)
     if costs.counts.all():
         return notes
-    is_off = [
-        element in net and label in net[element].index[~in_service(net[element])]
-        for element, label in zip(costs.elements[~costs.counts], costs.labels[~costs.counts], strict=True)
-    ]
-    dropped = ~costs.counts
-    dropped[dropped] = np.logical_not(is_off)
-    notes += costs.remark("runopp leaves out the cost of {}.", dropped)
+    notes += _with_causes(conversion, costs, "runopp leaves out the cost of {}", ~costs.counts)
     sentence = (
         "After its earlier run on this net object, runopp may apply the cost of {} to another element; "
         "here it is left out, as on a freshly loaded net."
@@ -137,17 +197,25 @@ def _misplaced_notes(conversion: Conversion, costs: _CostTable, remembered: set[
 def _polynomial_notes(poly: _CostTable, *, only_slopes: bool) -> list[str]:
     reactive = ("cq1_eur_per_mvar", "cq2_eur_per_mvar2")
     if only_slopes:
-        sentence = "Beside piecewise costs, runopp drops the constant and reactive terms in the cost of {}."
-        return poly.remark(sentence, poly.counts & poly.has("cp0_eur", "cq0_eur", *reactive))
-    negated = poly.of(*_NEGATED) & poly.has("cp0_eur", "cp2_eur_per_mw2")
+        sentence = "Beside piecewise costs, runopp drops the {terms} terms in the cost of {{}}."
+        return _by_terms(poly, sentence, constant=poly.has("cp0_eur", "cq0_eur"), reactive=poly.has(*reactive))
+    constant, quadratic = (poly.of(*_NEGATED) & poly.has(column) for column in ("cp0_eur", "cp2_eur_per_mw2"))
     notes = []
     if poly.has(*reactive).any():
-        negated |= poly.of("load", "storage") & poly.has("cq0_eur", "cq2_eur_per_mvar2")
+        constant |= poly.of("load", "storage") & poly.has("cq0_eur")
+        quadratic |= poly.of("load", "storage") & poly.has("cq2_eur_per_mvar2")
     else:
         sentence = "runopp drops cq0_eur of {}, as no cost depends on reactive power."
-        notes = poly.remark(sentence, poly.counts & poly.has("cq0_eur"))
-    sentence = "runopp negates the constant and quadratic terms in the cost of {}, so a convex cost turns concave."
-    return notes + poly.remark(sentence, poly.counts & negated)
+        notes = poly.remark(sentence + _AVOIDABLE, poly.counts & poly.has("cq0_eur"))
+    turns = ", so a convex cost turns concave" if (poly.counts & quadratic).any() else ""
+    sentence = f"runopp negates the {{terms}} terms in the cost of {{{{}}}}{turns}."
+    return notes + _by_terms(poly, sentence, constant=constant, quadratic=quadratic)
+
+
+def _by_terms(poly: _CostTable, sentence: str, **terms: Bools) -> list[str]:
+    """The sentence names only the kinds of terms that occur."""
+    present = " and ".join(name for name, where in terms.items() if (poly.counts & where).any())
+    return poly.remark(sentence.format(terms=present) + _AVOIDABLE, poly.counts & np.any(list(terms.values()), axis=0))
 
 
 def _piecewise_notes(pwl: _CostTable, unit_count: int) -> list[str]:
@@ -164,11 +232,11 @@ def _piecewise_notes(pwl: _CostTable, unit_count: int) -> list[str]:
             kinked & concave & ~pwl.of(*_NEGATED),
         ),
         *pwl.remark(
-            "runopp negates the slopes in the piecewise cost of {} without mirroring its breakpoints.",
+            "runopp negates the slopes in the piecewise cost of {} without mirroring its breakpoints." + _AVOIDABLE,
             kinked & pwl.of(*_NEGATED),
         ),
         *pwl.remark(
-            "runopp applies the piecewise Q cost of {} to the dispatchable element before it.",
+            "runopp applies the piecewise Q cost of {} to the dispatchable element before it." + _AVOIDABLE,
             on_q & (pwl.found > 0) & (not fails),
         ),
         *pwl.remark("runopp fails when every Q cost is piecewise; here those of {} count as written.", on_q & fails),

@@ -87,6 +87,15 @@ def last_opf_matrices(net: pandapowerNet) -> Matrices | None:
     return net.get("_ppc_opf")
 
 
+def last_init(net: pandapowerNet) -> str | None:
+    return (net.get("_options") or {}).get("init")
+
+
+def has_converters_mark(net: pandapowerNet) -> bool:
+    """`from_ppc` and `from_mpc` leave it."""
+    return "_from_ppc_lookups" in net
+
+
 def remembered_unit_tables(net: pandapowerNet) -> set[str]:
     """The tables that had generator rows in an earlier run, which `runopp` does not forget."""
     lookups = net.get("_pd2ppc_lookups") or {}

@@ -57,10 +57,6 @@ def depends_on_voltage(load: pd.DataFrame) -> Bools:
 
 def _topology(conversion: Conversion, case: Case) -> Iterator[str]:
     net = conversion.net
-    dropped = in_service(net.bus) & (conversion.bus_rows.to_numpy() < 0)
-    sentence = "No slack reaches {}, so runopp drops that part of the net with its loads and generators."
-    yield from remark(sentence, "bus", net.bus.index[dropped])
-
     units, positions = conversion.unit_rows("ext_grid")
     is_free = np.isnan(case.buses.fixed_angle[case.units.bus[units]])
     sentence = "runopp ignores va_degree of {} and leaves that angle free, as the island has another slack."
@@ -88,8 +84,16 @@ def _injections(conversion: Conversion) -> Iterator[str]:
     fixed = gens[~controllable(net.gen, "gen")[gens]]
     if len(fixed):
         p, scaling, low, high = (numbers(net.gen, c)[fixed] for c in ("p_mw", "scaling", "min_p_mw", "max_p_mw"))
-        sentence = "runopp fixes {} at p_mw, ignoring its scaling and P limits, as it is not controllable."
-        yield from remark(sentence, "gen", net.gen.index[fixed[(p * scaling != p) | (p < low) | (p > high)]])
+        for ignored, where in (("scaling", p * scaling != p), ("P limits", (p < low) | (p > high))):
+            sentence = f"runopp fixes {{}} at p_mw, ignoring its {ignored}, as it is not controllable."
+            yield from remark(sentence, "gen", net.gen.index[fixed[where]])
+
+    for element in ("gen", "sgen", "load", "storage"):
+        _, free = conversion.unit_rows(element)
+        scaling = np.nan_to_num(numbers(net[element], "scaling"), nan=1.0)
+        scaled = free[(controllable(net[element], element) & (scaling != 1))[free]]
+        sentence = "runopp ignores the scaling of controllable {}; scale its limits, such as max_p_mw, instead."
+        yield from remark(sentence, element, net[element].index[scaled])
 
     for column in POWER_COLUMNS if len(net.sgen) else ():
         cells = demand_cells(conversion, "sgen", column)
@@ -136,9 +140,9 @@ def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
 
 def _settings(net: pandapowerNet, case: Case) -> Iterator[str]:
     if len(net.controller):
-        sentence = "runopp does not run {}, so taps and set points stay as they are."
+        sentence = "runopp does not run {} itself; run_control and run_timeseries do."
         yield from remark(sentence, "controller", net.controller.index[in_service(net.controller)])
     if net.get("user_pf_options", {}).get("trafo_model") == "pi" and len(net.trafo) + len(net.trafo3w):
         yield 'runopp ignores the option trafo_model="pi" and uses the T model for every transformer.'
-    if case.flow_limit == "apparent":
+    if case.flow_limit == "apparent" and np.isfinite(case.branches.rating).any():
         yield "The ratings limit apparent power here, whereas runopp by default limits current."

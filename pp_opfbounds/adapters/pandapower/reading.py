@@ -10,6 +10,7 @@ from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.missing import naming_what_is_missing
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements
 from pp_opfbounds.adapters.pandapower.source import NetSource
+from pp_opfbounds.adapters.source import check_costs_option
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import FlowLimit
 
@@ -17,7 +18,9 @@ RUNOPP_OPTIONS = tuple(internals.DEFAULT_OPTIONS)
 """The options of `runopp` that change its problem."""
 
 
-def read_net(net: pandapowerNet, flow_limit: FlowLimit | None = None, **options: Any) -> NetSource:
+def read_net(
+    net: pandapowerNet, flow_limit: FlowLimit | None = None, costs: str = "runopp", **options: Any
+) -> NetSource:
     """The problem that `runopp(net, **options)` solves. The net stays as it is.
 
     Options not given are those of the net's last calculation if that was an AC OPF, else the defaults.
@@ -26,8 +29,9 @@ def read_net(net: pandapowerNet, flow_limit: FlowLimit | None = None, **options:
         raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
     options = internals.DEFAULT_OPTIONS | internals.last_runopp_options(net) | options
     _check_options(options)
+    check_costs_option(costs)
     with naming_what_is_missing(net):
-        source = NetSource(net, flow_limit or "current", options)
+        source = NetSource(net, flow_limit or "current", options, costs == "as_written")
     for sentence in ignored_elements(net):
         warnings.warn(sentence, stacklevel=2)
     return source

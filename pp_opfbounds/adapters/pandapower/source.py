@@ -11,15 +11,17 @@ from pandapower.auxiliary import pandapowerNet
 from pp_opfbounds.ac.check import TOLERANCE, max_violation
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
+from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
+from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements, network_notes, open_ends
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
 from pp_opfbounds.adapters.pandapower.voltage_limits import LOWER, UPPER, VoltageLimits
-from pp_opfbounds.adapters.source import Source, Suggestion, Tables
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
+from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
 
@@ -29,9 +31,9 @@ _INNER_BUSES = {"trafo3w": "star point", "xward": "inner bus"}
 
 
 class NetSource(Source):
-    problem = "the problem that runopp solves"
-
-    def __init__(self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any]) -> None:
+    def __init__(self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any], as_written: bool) -> None:
+        self.problem = "the problem that runopp solves" + ", but for the costs as written" * as_written
+        self._as_written = as_written
         self.net = net
         with internals.silence():
             inputs = internals.copy_inputs(net)
@@ -39,7 +41,7 @@ class NetSource(Source):
             repairs = mend(inputs)
             self._conversion = conversion = internals.convert(inputs, options)
             self._voltages = VoltageLimits(conversion)
-            costs, cost_notes = read_costs(conversion, internals.remembered_unit_tables(net))
+            costs, cost_notes = read_costs(conversion, internals.remembered_unit_tables(net), as_written)
             couplings, coupling_notes = read_couplings(conversion)
             self.case = Case(
                 base_mva=float(net.sn_mva),
@@ -57,6 +59,7 @@ class NetSource(Source):
             self.runopp_cost = stored.runopp_cost(net, conversion, self.case, self.stored_point)
         self.notes = [
             *ignored_elements(net),
+            *([dropped.note] if (dropped := dropped_part(conversion)) else []),
             *repairs,
             *cost_notes,
             *self._voltages.notes(),
@@ -65,12 +68,17 @@ class NetSource(Source):
         ]
         # What numba decides is hashed in its place, since it also depends on what is installed.
         kept_buses = str(np.flatnonzero(~conversion.representative).tolist())
-        self._cells_hash = hash_cells(inputs, {**options, "numba": kept_buses, "flow_limit": flow_limit})
+        reading = {"numba": kept_buses, "flow_limit": flow_limit} | ({"costs": "as_written"} if as_written else {})
+        self._cells_hash = hash_cells(inputs, options | reading)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
 
     @property
     def cell_fingerprint(self) -> str:
         return self._cells_hash
+
+    @property
+    def adviser(self) -> NetAdviser:
+        return NetAdviser(self.net, self._conversion, self.case, lambda net: self._read_alike(net).case)
 
     def name_bus(self, row: int) -> str:
         conversion = self._conversion
@@ -112,6 +120,21 @@ class NetSource(Source):
         factor = needed / self.case.branches.rating[position]
         return cells.suggest_rating(self._conversion, element, int(label), factor)
 
+    def cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
+        if not len(positions):
+            return []
+        if kind in _VOLTAGE_SIDES:
+            return self._voltages.cells_behind(_VOLTAGE_SIDES[kind], positions)
+        if kind in _OUTPUT_KINDS:
+            found = (self._output_cells[kind][position] for position in positions)
+            return [cells.behind_output(self._conversion, cell) if cell else None for cell in found]
+        branches = self._conversion.branches.set_index("row").loc[positions]
+        ratings = self.case.branches.rating[positions]
+        return [
+            cells.behind_rating(self._conversion, *branch)
+            for branch in zip(branches["element"], branches["label"], ratings, strict=True)
+        ]
+
     def demands(self) -> pd.DataFrame:
         return cells.demands(self._conversion)
 
@@ -125,7 +148,7 @@ class NetSource(Source):
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if not isinstance(target, pandapowerNet):
             raise InputError(f"The solution goes into a pandapower net, not a {type(target).__name__}.")
-        fresh = NetSource(target, self.case.flow_limit, self._conversion.options)
+        fresh = self._read_alike(target)
         if part := _first_difference(self.case, fresh.case):
             raise InputError(f"This net states another problem than the one solved: its {part} differ.")
         if max_violation(fresh.case, point) > max_violation(self.case, point) + TOLERANCE:
@@ -139,6 +162,9 @@ class NetSource(Source):
         else:
             cost = self.case.costs.total(point.output)
             internals.store_results(self._conversion, self.result_tables(point, prices), cost, self.net)
+
+    def _read_alike(self, net: pandapowerNet) -> "NetSource":
+        return NetSource(net, self.case.flow_limit, self._conversion.options, self._as_written)
 
     @cached_property
     def _output_cells(self) -> dict[LimitKind, list[cells.OutputCell | None]]:

@@ -30,6 +30,8 @@ _PROBLEM_COLUMNS = {
 
 def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
     """The net's last AC result, of any calculation, completed where it has no values."""
+    if "res_bus" not in net:
+        return None
     magnitudes = numbers(net.res_bus, "vm_pu")
     # JSON forgets the kind of calculation, but a DC one leaves every magnitude at 1 or NaN, or no Q.
     is_flat = len(case.branches) > 0 and not (abs(magnitudes - 1) > 0).any()
@@ -74,6 +76,14 @@ def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: P
         and _solved_these_matrices(net, conversion, case, point, rounding)
     )
     return reported if is_current else np.nan
+
+
+def runopp_converged(net: pandapowerNet, conversion: Conversion) -> bool | None:
+    """None unless the last calculation on this very object was pandapower's own AC OPF of today's network."""
+    solved = internals.last_opf_matrices(net)
+    if solved is None or not internals.last_runopp_options(net) or not _has_same_network(solved, conversion):
+        return None
+    return bool(net.get("OPF_converged"))
 
 
 def _result(net: pandapowerNet, element: str, column: str, labels: pd.Index) -> Floats:
@@ -124,9 +134,15 @@ def _solved_these_matrices(
     solved = internals.last_opf_matrices(net)
     if solved is None:
         return True
+    if not _has_same_network(solved, conversion):
+        return False
+    costs = costs_as_solved(solved["gencost"], len(case.units), case.base_mva)
+    return abs(costs.total(point.output) - case.costs.total(point.output)) <= rounding
+
+
+def _has_same_network(solved: internals.Matrices, conversion: Conversion) -> bool:
     for name, columns in _PROBLEM_COLUMNS.items():
         then, now = solved[name][:, columns], conversion.matrices[name][:, columns]
         if then.shape != now.shape or not np.allclose(then, now, 1e-9, 1e-12, equal_nan=True):
             return False
-    costs = costs_as_solved(solved["gencost"], len(case.units), case.base_mva)
-    return abs(costs.total(point.output) - case.costs.total(point.output)) <= rounding
+    return True

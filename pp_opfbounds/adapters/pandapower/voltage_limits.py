@@ -12,7 +12,7 @@ from pandapower.pypower.idx_gen import GEN_BUS
 
 from pp_opfbounds.adapters.pandapower.columns import controllable, named, numbers, remark
 from pp_opfbounds.adapters.pandapower.internals import Conversion
-from pp_opfbounds.adapters.source import Suggestion
+from pp_opfbounds.adapters.source import Cell, Suggestion
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 
@@ -55,6 +55,14 @@ class VoltageLimits:
     def adjustable(self, side: int) -> Bools:
         editable = np.isfinite(self._values) & [cell.element != "dcline" for cell in self._cells]
         return (self._owner[side] != _NO_CELL) & editable[self._owner[side]]
+
+    def cells_behind(self, side: int, rows: Ints) -> list[Cell | None]:
+        def cell(owner: int) -> Cell:
+            element, label, column, _ = self._cells[owner]
+            return Cell(element, label, column, float(self._values[owner]), 1.0)
+
+        has_cell = self.adjustable(side)
+        return [cell(self._owner[side, row]) if has_cell[row] else None for row in rows]
 
     def suggest(self, side: int, row: int, needed: float) -> list[Suggestion]:
         """Move the governing cell, then each one that governs in its place, until `needed` is admitted."""

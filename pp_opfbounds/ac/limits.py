@@ -1,0 +1,95 @@
+"""A case's limits by their kind: reading them, and moving them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.ac.check import limited_flows
+from pp_opfbounds.ac.model import NARROW
+from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.problem.case import Case, LimitKind, Point
+
+PLAUSIBLE_VM = 0.5, 1.5
+"""Voltage limits give way no further. At a high enough voltage any line would carry any load."""
+
+
+class Change(NamedTuple):
+    """A limit, and the per-unit value that it has to admit."""
+
+    kind: LimitKind
+    position: int
+    needed: float
+    exact: bool
+    """True for a set point, which has to take this very value, and for a limit that may go no further."""
+
+
+_TABLE = {
+    LimitKind.VM_MIN: "buses",
+    LimitKind.VM_MAX: "buses",
+    LimitKind.OUTPUT_MIN: "units",
+    LimitKind.OUTPUT_MAX: "units",
+    LimitKind.RATING: "branches",
+    LimitKind.ANGLE_MIN: "branches",
+    LimitKind.ANGLE_MAX: "branches",
+}
+
+
+def limits_of(case: Case, kind: LimitKind) -> Floats:
+    return getattr(getattr(case, _TABLE[kind]), kind.value)
+
+
+def outward(kind: LimitKind) -> float:
+    return -1.0 if kind in (LimitKind.VM_MIN, LimitKind.OUTPUT_MIN, LimitKind.ANGLE_MIN) else 1.0
+
+
+def is_set_point(case: Case, kind: LimitKind) -> Bools:
+    width = {
+        "buses": case.buses.vm_max - case.buses.vm_min,
+        "units": case.units.output_max - case.units.output_min,
+        "branches": np.full(len(case.branches), np.inf),
+    }
+    return width[_TABLE[kind]] < NARROW
+
+
+def limited_values(case: Case, point: Point, kind: LimitKind) -> Floats:
+    if kind is LimitKind.RATING:
+        return limited_flows(case, point)
+    angle = point.va[case.branches.from_bus] - point.va[case.branches.to_bus]
+    return {"buses": point.vm, "units": point.output, "branches": angle}[_TABLE[kind]]
+
+
+def lifted(case: Case, adjustable: Mapping[LimitKind, Bools], one_way: Bools) -> Case:
+    """The case with each adjustable limit as far out as it may go."""
+    lower, upper, keeps_sign = case.units.output_min, case.units.output_max, np.r_[one_way, np.zeros_like(one_way)]
+    furthest = {
+        LimitKind.OUTPUT_MIN: np.where(keeps_sign & (lower > -NARROW), np.minimum(lower, 0.0), -np.inf),
+        LimitKind.OUTPUT_MAX: np.where(
+            keeps_sign & (upper < NARROW) & (lower < -NARROW), np.maximum(upper, 0.0), np.inf
+        ),
+        LimitKind.VM_MIN: np.minimum(case.buses.vm_min, PLAUSIBLE_VM[0]),
+        LimitKind.VM_MAX: np.maximum(case.buses.vm_max, PLAUSIBLE_VM[1]),
+    }
+    for kind in LimitKind:
+        limits = np.where(adjustable[kind], furthest.get(kind, outward(kind) * np.inf), limits_of(case, kind))
+        case = _with(case, kind, limits)
+    return case
+
+
+def changed_case(case: Case, changes: list[Change]) -> Case:
+    """A set point takes both of its limits along."""
+    limits = {kind: limits_of(case, kind).copy() for kind in LimitKind}
+    is_pinned = {kind: is_set_point(case, kind) for kind in LimitKind}
+    for kind, position, needed, _ in changes:
+        for side in LimitKind:
+            if side is kind or (_TABLE[side] == _TABLE[kind] and is_pinned[kind][position]):
+                limits[side][position] = needed
+    for kind, values in limits.items():
+        case = _with(case, kind, values)
+    return case
+
+
+def _with(case: Case, kind: LimitKind, limits: Floats) -> Case:
+    table = _TABLE[kind]
+    return replace(case, **{table: replace(getattr(case, table), **{kind.value: limits})})

@@ -1,0 +1,64 @@
+"""What only the user's own tables can add to an explanation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.problem.case import Case, Point
+
+
+class Switch(NamedTuple):
+    """A flag that holds some elements of one table at their set points."""
+
+    element: str
+    labels: list[int]
+    edit: str
+    """The cause and the edit, as a sentence without its full stop."""
+    promise: float
+    """What the solution's prices say that it would save. Zero without them."""
+    is_common_cause: bool
+    """Whether it is worth naming untried, when no solution is found."""
+    can_be_tried: bool = True
+    """False where the freed elements would have no limits."""
+
+
+class Adviser(ABC):
+    how_to_get_results: str
+    cut_off_plants: Sequence[str] = ()
+    """Those of the source's notes that tell of generation which the problem has lost."""
+    case_with: Callable[[Sequence[Switch]], Case]
+    """The problem after these edits. Only an adviser that has switches needs it."""
+
+    @abstractmethod
+    def open_links(self, inside: Bools) -> list[str]:
+        """What parts these buses of the case from the others, such as "line 3 is out of service"."""
+
+    @abstractmethod
+    def one_way_units(self) -> Bools:
+        """Plants and loads, for which a P of the other sign has no meaning."""
+
+    @abstractmethod
+    def areas(self, element: str, indices: Sequence[int]) -> list[str]:
+        """Where these elements lie, to follow "mostly": "in zone 2", or "at 110 kV". Empty if all lie alike."""
+
+    def switches(self, point: Point | None, prices: Prices | None) -> list[Switch]:
+        return []
+
+    def on_solution(self, point: Point) -> list[str]:
+        """Notes on a solution."""
+        return []
+
+    def on_no_solution(self) -> list[str]:
+        return []
+
+
+def first_few(names: Sequence[str], most: int = 3) -> str:
+    """Such as "a, b and c", or "a, b, c and 4 more"."""
+    words = [*names[:most], f"{len(names) - most} more"] if len(names) > most else list(names)
+    return f"{', '.join(words[:-1])} and {words[-1]}" if words[1:] else "".join(words)
+
+
+def because_of(open_links: Sequence[str]) -> str:
+    return first_few(open_links) or "no branch leads there"

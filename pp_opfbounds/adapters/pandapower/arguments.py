@@ -1,0 +1,49 @@
+"""The arguments that reach `runopp`: from its caller, and from pandapower's controller loops."""
+
+import difflib
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from pandapower import runpp
+from pandapower.pypower.ppoption import ppoption
+
+from pp_opfbounds.errors import InputError
+
+_OF_LOOPS = {
+    *("run", "recycle", "only_v_results", "continue_on_divergence", "check_each_level"),
+    *("progress_function", "output_writer", "start_step", "stop_step"),
+}
+"""`run_timeseries` and `run_control` hand their own arguments on."""
+_OF_SOLVERS = {
+    *ppoption(),
+    *("OPF_ALG_POLY", "RETURN_RAW_DER", "use_umfpack", "permc_spec", "lightsim2grid"),
+    *("algorithm", "max_iteration", "tolerance_mva", "init_vm_pu", "init_va_degree"),
+}
+_OF_POWER_FLOWS = set(inspect.signature(runpp).parameters) - {"net", "kwargs"} - _OF_SOLVERS
+_FLOW_LIMITS = {0: "apparent", 2: "current"}
+
+
+def read_other_arguments(
+    arguments: Mapping[str, Any], flow_limit: str | None, known: list[str]
+) -> tuple[str | None, list[str]]:
+    """What the ratings limit, and notes on arguments that only seem to change the problem."""
+    accepted = _OF_LOOPS | _OF_SOLVERS | _OF_POWER_FLOWS
+    for name in arguments:
+        if name not in accepted:
+            by_spelling = {other.lower(): other for other in (*accepted, *known)}
+            hint = "".join(
+                f" Did you mean {by_spelling[match]}?"
+                for match in difflib.get_close_matches(name.lower(), by_spelling, 1)
+            )
+            raise InputError(f"Unknown argument {name}.{hint}")
+    if arguments.get("PF_DC"):
+        raise InputError("PF_DC asks for a DC problem, but only the AC problem is solved. Use pandapower.rundcopp.")
+    if (code := arguments.get("OPF_FLOW_LIM")) is not None:
+        if code not in tuple(_FLOW_LIMITS):
+            raise InputError(f"OPF_FLOW_LIM is {code!r}, but only 0 (apparent power) and 2 (current) are supported.")
+        if flow_limit not in (None, _FLOW_LIMITS[code]):
+            raise InputError(f"OPF_FLOW_LIM={code} contradicts flow_limit={flow_limit!r}.")
+        flow_limit = _FLOW_LIMITS[code]
+    ignored = ", ".join(name for name in arguments if name in _OF_POWER_FLOWS)
+    return flow_limit, [f"As in pandapower, options of runpp do not change the OPF: {ignored}."] if ignored else []

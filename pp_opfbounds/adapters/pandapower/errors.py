@@ -1,0 +1,12 @@
+"""The error that needs pandapower to be defined."""
+
+from typing import Any
+
+from pandapower import OPFNotConverged
+
+
+class NoSolution(OPFNotConverged):
+    """There is no solution in hand. The message says why."""
+
+    certificate: Any = None
+    """The `Certificate`, of which the message is the text."""

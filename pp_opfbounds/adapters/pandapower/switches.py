@@ -1,0 +1,85 @@
+"""Elements that could be dispatched, but for their `controllable` flag."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.adapters.adviser import Switch
+from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
+from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers
+from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.problem.case import Point
+
+_SLOPES = {"p_mw": "cp1_eur_per_mw", "q_mvar": "cq1_eur_per_mvar"}
+_USUAL_VM = np.array([[0.9], [1.1]])
+"""In place of missing limits, to estimate what a free voltage would save."""
+
+
+def find_switches(conversion: Conversion, point: Point | None, prices: Prices | None) -> Iterator[Switch]:
+    net = conversion.net
+    for element in ("ext_grid", "gen", "sgen", "storage", "load"):
+        table = net[element].iloc[: len(net.gen) - 2 * len(net.dcline)] if element == "gen" else net[element]
+        if not len(table):
+            continue
+        buses = net.bus.index.get_indexer(table["bus"])
+        rows = conversion.bus_rows.to_numpy()[buses]
+        vm_limits = np.array([numbers(net.bus, column)[buses] for column in ("min_vm_pu", "max_vm_pu")])
+        is_held = in_service(table) & ~controllable(table, element) & (rows >= 0) & _has_room(table, element, vm_limits)
+        if not is_held.any():
+            continue
+        table, rows, vm_limits = table[is_held], rows[is_held], vm_limits[:, is_held]
+        holds_voltage, promise = element in ("ext_grid", "gen"), 0.0
+        if point is not None and prices is not None:
+            if holds_voltage:
+                limits = np.where(np.isnan(vm_limits), _USUAL_VM, vm_limits)
+                promise += _saving(prices.vm[rows], point.vm[rows], limits)
+            promise += _saving_by_dispatch(conversion, element, table, rows, prices)
+        # pandapower fills a missing limit with 0 or 2 pu once another bus has one.
+        lacks_limits = element == "ext_grid" and not ((vm_limits[0] > 0) & (vm_limits[1] < 2)).all()
+        edit = _edit(element, table) + ", and give its bus min_vm_pu and max_vm_pu" * lacks_limits
+        yield Switch(element, table.index.tolist(), edit, promise, holds_voltage, not lacks_limits)
+
+
+def _limits(table: pd.DataFrame, column: str) -> Floats:
+    return np.array([numbers(table, f"{side}_{column}") for side in ("min", "max")])
+
+
+def _has_room(table: pd.DataFrame, element: str, vm_limits: Floats) -> Bools:
+    """Limits on a fixed element suggest that it was meant to move. Without them it would move without end."""
+    if element == "ext_grid":
+        return vm_limits[0] != vm_limits[1]
+    (p_min, p_max), (q_min, q_max) = (_limits(table, column) for column in POWER_COLUMNS)
+    return np.isfinite(p_max) & ((element == "gen") | ~(p_min >= p_max) | (q_min < q_max))
+
+
+def _saving(price: Floats, present: Floats, limits: Floats) -> float:
+    """From moving each value to its better limit, if the cost went on changing at its present rate."""
+    return float(np.nan_to_num(price * (present - limits), posinf=0.0).max(axis=0).clip(min=0.0).sum())
+
+
+def _saving_by_dispatch(conversion: Conversion, element: str, table: pd.DataFrame, rows: Ints, prices: Prices) -> float:
+    net = conversion.net
+    costs = net.poly_cost[net.poly_cost["et"] == element].set_index("element").reindex(table.index)
+    nodal = prices.demand[rows] / net.sn_mva * (1.0 if element in CONSUMERS else -1.0)
+    # Shedding a load that has no cost would always save, and mean nothing.
+    unpriced = np.nan if element == "load" else 0.0
+    rates = {"p_mw": nodal.real, "q_mvar": nodal.imag}
+    columns = {"ext_grid": (), "gen": ("p_mw",)}.get(element, POWER_COLUMNS)
+    return sum(
+        _saving(
+            rates[column] + np.nan_to_num(numbers(costs, _SLOPES[column]), nan=unpriced),
+            numbers(table, column),
+            _limits(table, column),
+        )
+        for column in columns
+    )
+
+
+def _edit(element: str, table: pd.DataFrame) -> str:
+    held = {"ext_grid": "voltage", "gen": "power and voltage"}.get(element, "power")
+    holds = "hold their" if len(table) > 1 else "holds its"
+    flag = "not set" if np.isnan(numbers(table, "controllable")).all() else "False"
+    return f"{named(element, table.index)} {holds} {held} because controllable is {flag}; set it to True"

@@ -1,0 +1,40 @@
+"""The limits and set points that hold a solution back, by the user's own cells."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.problem.case import Case, LimitKind, Point
+
+_COLUMNS = {"element": object, "index": int, "limit": object, "value": float, "price": float}
+_VM_STEP = 0.01
+_SHARE = 0.1
+
+
+def binding_limits(source: Source, point: Point | None = None, prices: Prices | None = None) -> pd.DataFrame:
+    """The most valuable first. Prices in different units do not compare, so it goes by what a like step would save."""
+    # One cell can stand behind several limits, such as those of a transformer's three windings.
+    totals: dict[tuple[str, int, str, float], Floats] = defaultdict(lambda: np.zeros(2))
+    if point is not None and prices is not None:
+        for kind in LimitKind:
+            price, step = prices.of(kind), _steps(source.case, point, kind)
+            positions = np.flatnonzero(price)
+            for position, cell in zip(positions, source.cells_behind(kind, positions), strict=True):
+                if cell is not None:
+                    totals[cell[:4]] += price[position] * np.array([step[position], cell.scale])
+    ranked = sorted(totals.items(), key=lambda entry: tuple(-abs(entry[1])))
+    return pd.DataFrame([(*cell, price) for cell, (_, price) in ranked], columns=list(_COLUMNS)).astype(_COLUMNS)
+
+
+def _steps(case: Case, point: Point, kind: LimitKind) -> Floats:
+    """A plant that is off has none, so it comes last: its limit binds, but nobody can move it."""
+    if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
+        return np.full(len(case.buses), _VM_STEP)
+    if kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
+        p, q = np.split(point.output, 2)
+        return _SHARE * np.r_[abs(p), np.hypot(p, q)].round(6)
+    return _SHARE * abs(getattr(case.branches, kind.value))

@@ -1,0 +1,84 @@
+"""Parts of a problem that are cut off from the rest. No change of a limit is the right answer to those."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.adapters.adviser import because_of, first_few
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Bools
+
+_MOST_NOTES = 10
+_MOST_NAMED = 3
+
+
+class Island(NamedTuple):
+    note: str
+    is_unbalanced: bool
+    is_dead: bool = False
+    """It needs power, and has no unit at all."""
+
+
+def cut_off_islands(source: Source) -> list[Island]:
+    """The worst first. Islands that each have a reference bus and can balance are taken to be meant."""
+    buses, branches = source.case.buses, source.case.branches
+    edges = np.ones(len(branches)), (branches.from_bus, branches.to_bus)
+    count, island = csgraph.connected_components(sparse.csr_matrix(edges, (len(buses),) * 2), directed=False)
+    if count == 1:
+        return []
+    has_reference = np.bincount(island, ~np.isnan(buses.fixed_angle)) > 0
+    has_units = np.isin(np.arange(count), island[source.case.units.bus])
+    main = np.lexsort((has_reference, np.bincount(island), has_units))[-1]
+    found = []
+    for number in np.delete(np.arange(count), main):
+        inside = island == number
+        described = _with_units(source, inside) if has_units[number] else _without_units(source, inside)
+        if described and (described.is_unbalanced or not (has_reference[number] and has_reference[main])):
+            found.append((described, inside))
+    found.sort(key=lambda entry: (not entry[0].is_dead, not entry[0].is_unbalanced))
+    islands = [
+        described._replace(note=described.note.format(because_of(source.adviser.open_links(inside))))
+        for described, inside in found[:_MOST_NOTES]
+    ]
+    if rest := len(found) - len(islands):
+        islands.append(Island(f"Further parts that are cut off: {rest}.", False))
+    return islands
+
+
+def _without_units(source: Source, inside: Bools) -> Island | None:
+    buses, branches = source.case.buses, source.case.branches
+    demand = buses.demand[inside]
+    own = inside[branches.from_bus]
+    yff, yft, ytf, ytt = branches.yff[own], branches.yft[own], branches.ytf[own], branches.ytt[own]
+    is_charged = abs(yff * ytt - yft * ytf) > TOLERANCE * abs(yff + ytt)
+    leaks = is_charged.any() or (abs(buses.shunt[inside]) > TOLERANCE).any()
+    if not ((abs(demand) > TOLERANCE).any() or (leaks and buses.vm_min[inside].any())):
+        return None
+    load = f" ({demand.real.sum() * source.case.base_mva:.4g} MW)" if demand.real.any() else ""
+    return Island(f"{_subject(source, inside, load)} cut off from every generator: {{}}.", True, is_dead=True)
+
+
+def _with_units(source: Source, inside: Bools) -> Island:
+    case = source.case
+    units = np.flatnonzero(inside[case.units.bus])
+    names = first_few([source.name_unit(unit) for unit in units.tolist()])
+    load = case.buses.demand[inside].real.sum() * case.base_mva
+    least, most = (limits[units].sum() * case.base_mva for limits in (case.units.output_min, case.units.output_max))
+    start, room = f"{_subject(source, inside)} cut off: {{}}.", TOLERANCE * case.base_mva
+    if load > most + room:
+        return Island(f"{start} The load there is {load:.4g} MW, but {names} can give only {most:.4g} MW.", True)
+    if load == 0:
+        has, it = ("have", "them") if len(units) > 1 else ("has", "it")
+        return Island(f"{start} So {names} {has} no load to serve: take {it} out of service.", bool(least > room))
+    if load < least - room:
+        return Island(f"{start} The load there is {load:.4g} MW, but {names} must give {least:.4g} MW.", True)
+    return Island(f"{start} That part runs as an island, on {names}.", False)
+
+
+def _subject(source: Source, inside: Bools, remark: str = "") -> str:
+    rows = np.intersect1d(np.flatnonzero(inside), source.bus_rows).tolist() or np.flatnonzero(inside).tolist()
+    names = [source.name_bus(row) for row in rows[:_MOST_NAMED]] + [""] * (len(rows) - _MOST_NAMED)
+    return f"{first_few(names, _MOST_NAMED)}{remark} {'are' if len(rows) > 1 else 'is'}"
