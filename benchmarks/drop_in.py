@@ -11,7 +11,7 @@ import pandapower as pp
 import pandapower.networks as pn
 
 import pp_opfbounds as ob
-from benchmarks.common import Row, Selection
+from benchmarks.common import FalseBound, Row, Selection
 from benchmarks.feeders import GRIDS, QUESTIONS
 from pp_opfbounds.runtime.host import hushed
 
@@ -51,6 +51,9 @@ def _compare(net: Any) -> Row:
     except pp.OPFNotConverged as error:
         certificate = error.certificate
     seconds, ours = time.perf_counter() - started, certificate.upper_bound
+    allowance = _TOLERANCE * (1 + abs(cost))
+    if certificate.lower_bound > cost + allowance:
+        raise FalseBound(f"the lower bound {certificate.lower_bound} exceeds pandapower's cost {cost}")
     return {
         "status": certificate.status,
         "lower_bound": certificate.lower_bound,
@@ -59,7 +62,7 @@ def _compare(net: Any) -> Row:
         "runopp_outcome": outcome,
         "runopp_upper_bound": cost,
         "runopp_seconds": runopp_seconds,
-        "met": outcome != "solved" or ours <= cost + _TOLERANCE * (1 + abs(cost)),
+        "met": outcome != "solved" or ours <= cost + allowance,
     }
 
 
