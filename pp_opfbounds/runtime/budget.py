@@ -53,7 +53,7 @@ class Budget:
 
     def slice(self, seconds: float) -> "Budget":
         """A budget for one step, which ends no later than this one."""
-        return Budget(seconds, self)
+        return Budget(min(seconds, self.remaining), self)
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
