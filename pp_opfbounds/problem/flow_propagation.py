@@ -12,7 +12,7 @@ _SETTLED = 0.05
 """A pass that takes less than this share off every range is the last."""
 _MOST_PASSES = 200
 _LEAST_WIDTH = 1e-4
-"""Of an angle or a ratio, so that the cone of an idle branch keeps an interior."""
+"""Of a voltage, an angle or a ratio, so that the cone of an idle branch keeps an interior."""
 
 
 def propagate_flows(network: Network, limits: Limits) -> Limits:
@@ -37,11 +37,8 @@ class _Ports:
         self._other: Ints = (self._end + len(ends) // 2) % max(len(ends), 1)
         self._b = b = Ball(ends.other_admittance[self._end]).reciprocal()
         self._a = a = -b * ends.own_admittance[self._end]
-        c, d = (
-            a * ends.own_admittance[self._other] + ends.other_admittance[self._other],
-            b * ends.own_admittance[self._other],
-        )
-        self._power = _terms(a, b, c, d)
+        far_admittance = ends.own_admittance[self._other]
+        self._power = _terms(a, b, a * far_admittance + ends.other_admittance[self._other], b * far_admittance)
         self._square = _terms(a, b, a, b)[0]
 
     def _known(self, limits: Limits) -> tuple[Interval, Interval, Interval]:

@@ -61,7 +61,7 @@ class Branching:
 
     def take(self, work: float) -> None:
         """On the weakest nodes."""
-        bench, ledger, context = self._bench, self._ledger, self._ledger.context
+        bench, ledger, context = self._bench, self._ledger, self._bench.context
         until = bench.work + work
         network, shared_parts = context.workers.share(ledger.network), context.workers.share(bench.top.parts)
 

@@ -53,7 +53,7 @@ class Tightening:
                 tolerance=_LEAST_GAIN,
             )
             ledger.context.progress.stage("tightening", len(chosen))
-            limits = run_sweep(ledger.network, limits, sweep, ledger.context.until(bench.spare_seconds), seen[chosen])
+            limits = run_sweep(ledger.network, limits, sweep, bench.context.until(bench.spare_seconds), seen[chosen])
             gain = (targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen]
             self._promise = np.minimum(1.5 * self._promise, 1.0)
             self._promise[chosen] = gain.clip(0.02, 1.0)

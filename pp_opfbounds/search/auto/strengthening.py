@@ -12,7 +12,7 @@ from pp_opfbounds.problem.cliques import chordal_cover, clique_sizes
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed
 from pp_opfbounds.search.auto.blame import per_bus
-from pp_opfbounds.search.auto.workbench import BASE, Workbench
+from pp_opfbounds.search.auto.workbench import BASE, MOST_GIGABYTES, Workbench
 
 _GROWTH = 3.5
 """Of the work from one rung to the next, so that all lower rungs together cost less than half of the last."""
@@ -22,7 +22,6 @@ _FEW_NEIGHBOURS = 3
 """Such a star adds next to nothing to the cliques, so every rung has it."""
 _LAST_SHARE = 0.75
 """Of the time left, for a rung after which no other would fit."""
-_MOST_GIGABYTES = 3.5
 
 
 class Strengthening:
@@ -99,7 +98,7 @@ class Strengthening:
         return self._traits.seconds(int(np.sum(sizes**2)), sizes)
 
     def _fits(self, sizes: Ints, work: float) -> bool:
-        return self._work_of(sizes) <= work and self._traits.gigabytes(sizes) <= _MOST_GIGABYTES
+        return self._work_of(sizes) <= work and self._traits.gigabytes(sizes) <= MOST_GIGABYTES
 
     def _most_stars(self, work: float, least: int) -> Ints:
         """Stars are cheap where a bus has few neighbours, and pay where the relaxation is loose, or was."""

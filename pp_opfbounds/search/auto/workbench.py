@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_opfbounds.arrays import Ints
+from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.relaxations.current import add_current_limits
@@ -17,9 +18,13 @@ from pp_opfbounds.relaxations.lnc import add_lnc, add_ratio_cuts
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed
+from pp_opfbounds.runtime.workers import Workers
 from pp_opfbounds.search.ledger import Ledger, start_near
 
 BASE: tuple[Part, ...] = (add_lnc, add_current_limits, add_ratio_cuts, add_flow_cuts)
+
+MOST_GIGABYTES = 3.5
+"""In the blocks of all models that are being solved."""
 
 _SET_UP_WORK = 0.03
 _LOCAL_WORK_PER_BUS = 1e-3
@@ -36,6 +41,7 @@ class Rung:
     parts: tuple[Part, ...]
     row_work: float
     block_work: float
+    gigabytes: float
 
     @property
     def work(self) -> float:
@@ -64,6 +70,14 @@ class Workbench:
         """What a step may use and still have the top rung solved after it."""
         return self.budget.remaining - 1.3 * self.pace * self.top.work
 
+    @property
+    def context(self) -> Context:
+        """For many solves of the top rung. They go one by one if each worker cannot have the memory for one."""
+        context = self.ledger.context
+        if self.top.gigabytes * min(context.workers.count, context.cores) <= MOST_GIGABYTES:
+            return context
+        return replace(context, solver=context.lone_solver, workers=Workers())
+
     def is_enough(self, relaxed: Relaxed) -> bool:
         gap = min(self.ledger.upper_bound - relaxed.bound, 0.02 * abs(relaxed.bound))
         return self.ledger.settled or relaxed.shortfall <= 0.1 * gap
@@ -86,7 +100,12 @@ class Workbench:
 
     def _rung(self, parts: tuple[Part, ...], relaxed: Relaxed, orders: Ints) -> Rung:
         traits = self.ledger.context.traits
-        return Rung(parts, traits.seconds(relaxed.model.row_count, orders[:0]), traits.seconds(0, orders))
+        return Rung(
+            parts,
+            traits.seconds(relaxed.model.row_count, orders[:0]),
+            traits.seconds(0, orders),
+            traits.gigabytes(orders),
+        )
 
     def find_first_solution(self) -> None:
         while self._usual_starts and self.ledger.solution is None:
