@@ -72,7 +72,7 @@ def test_a_panic_of_the_solver_costs_one_step(monkeypatch):
         return real(*arguments)
 
     monkeypatch.setattr(clarabel, "DefaultSolver", sometimes)
-    assert ob.certify(pglib("case3_lmbd__api")).status == "optimal"
+    assert ob.certify(pglib("case3_lmbd__api"), solver="clarabel").status == "optimal"
     assert len(calls) > 5
 
 
