@@ -11,7 +11,7 @@ class InputError(ValueError):
     """Input that cannot be certified. The message names the element, or the line of the file."""
 
 
-class WriteError(InputError, OSError):
+class WriteError(OSError, InputError):
     """A file cannot be written, as on a full disk."""
 
     result: Any = None

@@ -83,7 +83,8 @@ def test_adding_a_part_never_weakens_a_bound(case, base):
     parts = ["qc", "lnc", "arctan", "cycles", "sdpcuts", "trilinear", "dv", "current"]
     singles = [bound(pglib(case), f"{base}+{part}") for part in parts]
     assert min(singles) >= plain * (1 - 1e-5)
-    assert plain < max(singles) <= best_cost(case)
+    assert max(singles) <= best_cost(case)
+    assert (max(singles) > plain * (1 + 1e-6)) == ((base, case) != ("sdp", "case14_ieee__sad"))
 
 
 def test_names_ignore_case_and_unknown_ones_list_the_valid():

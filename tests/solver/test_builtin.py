@@ -25,10 +25,17 @@ from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.host import one_blas_thread
 from tests.cases import ROOT, best_cost, pglib
 from tests.solver.programs import KINDS, random_program
 
 pytestmark = pytest.mark.skipif(not can_compile(), reason="too slow without llvmlite")
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread():
+    with one_blas_thread():
+        yield
 
 
 def bounds(solve, program, objectives, tolerance=1e-8, budget=None, **options):
@@ -157,6 +164,7 @@ def test_everything_works_without_llvmlite():
 import sys
 sys.modules["llvmlite"] = None
 import pp_opfbounds as ob
+from pp_opfbounds.runtime.host import one_blas_thread
 from tests.cases import pglib
 print(ob.certify(pglib("case118_ieee"), time_limit=600).status, end=" ")
 print(ob.certify(pglib("case3_lmbd"), solver="builtin", time_limit=600).status)
