@@ -19,7 +19,7 @@ _GROWTH = 3.5
 _WORTH_A_RUNG = 1.5
 """The least growth."""
 _FEW_NEIGHBOURS = 3
-"""Such a star adds next to nothing to the cliques, so every rung has it."""
+"""Such stars add next to nothing to the cliques. The first rung has just those, and often suffices."""
 _LAST_SHARE = 0.75
 """Of the time left, for a rung after which no other would fit."""
 
@@ -70,14 +70,14 @@ class Strengthening:
         work, stars, largest = self._allowance(), np.flatnonzero(self._degree <= _FEW_NEIGHBOURS), math.inf
         sizes = clique_sizes(self._network, stars)
         if self._fits(sizes, min(_WORTH_A_RUNG * work, self._affordable)):
-            stars = self._most_stars(work, len(stars))
+            stars = self._most_stars(work, len(stars)) if self._tried else stars
             sizes = clique_sizes(self._network, stars)
         else:
             largest = max((size for size in np.unique(sizes) if self._fits(sizes[sizes <= size], work)), default=3)
             sizes = sizes[sizes <= largest]
         is_complete = len(stars) == self._network.bus_count and largest == math.inf
         is_progress = is_complete or self._work_of(sizes) > _WORTH_A_RUNG * self._tried
-        self._tried = self._work_of(sizes)
+        self._tried = self._work_of(sizes) + 1e-9
         self.is_open = is_progress and self._tried <= self._affordable
         return stars, largest
 
