@@ -7,7 +7,7 @@ from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, on_threads
 from pp_opfbounds.ldl.analysis import Analysis, Fronts
 from pp_opfbounds.ldl.dense import eliminate_columns, substitute_backward, substitute_forward, subtract
 
-_WORTH_SPLITTING = 3_000_000
+_WORTH_SPLITTING = 8_000_000
 """Operations in a front that outweigh starting the other threads three times."""
 
 

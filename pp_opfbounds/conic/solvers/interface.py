@@ -29,7 +29,7 @@ class Answer:
     converged: bool
     iterations: int = 0
     is_final: bool = False
-    """Whether another scaling or finer settings would get no more out of this solver, in the time left."""
+    """Whether another scaling or finer settings would get no more out of this solver."""
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Tightening:
     def _work_per_solve(self) -> float:
         """A rough solve takes half the iterations. Lanes share the index work, which is less of a block's."""
         rung, lanes = self._bench.top, self._ledger.context.traits.lanes
-        return (rung.row_work / lanes**0.7 + rung.block_work / lanes**0.25) / 2 + 1e-3
+        return (rung.row_work / lanes + rung.block_work / lanes**0.25) / 2 + 1e-3
 
     def _by_reduced_costs(self, cutoff: float) -> Limits:
         """A variable that is dear to move off its limit cannot move far within the cutoff."""

@@ -10,7 +10,7 @@ from pp_opfbounds.search.auto.strengthening import Strengthening
 from pp_opfbounds.search.auto.workbench import Workbench
 from pp_opfbounds.search.ledger import Ledger
 
-_WORTH_A_THREAD = 0.2
+_WORTH_A_THREAD = 0.3
 """The work of the cone relaxation, from which IPOPT takes long enough to have the first rung solved beside it."""
 _TURN = 0.3
 """As a share of the work so far."""

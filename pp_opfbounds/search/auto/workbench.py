@@ -80,7 +80,7 @@ class Workbench:
 
     def is_enough(self, relaxed: Relaxed) -> bool:
         gap = min(self.ledger.upper_bound - relaxed.bound, 0.02 * abs(relaxed.bound))
-        return self.ledger.settled or relaxed.shortfall <= 0.1 * gap
+        return relaxed.bound >= self.ledger.sufficient_bound or relaxed.shortfall <= 0.1 * gap
 
     def climb(self, block: Semidefinite, solves: list[Relaxed], seconds: float) -> None:
         """Take over the solves of a new model. It becomes the top rung unless it proves less."""
@@ -88,7 +88,7 @@ class Workbench:
         rung = self._rung((*BASE, block), relaxed, block.cover.orders)
         self.work += rung.work * len(solves)
         self.pace = seconds / (rung.work * len(solves))
-        if relaxed.answer.converged and relaxed.bound + relaxed.shortfall >= self.relaxed.bound:
+        if relaxed.bound + (relaxed.shortfall if relaxed.answer.converged else 0.0) >= self.relaxed.bound:
             self.relaxed, self.top = relaxed, rung
 
     def adopt(self, stage: str, limits: Limits, cutoff: float) -> None:

@@ -21,7 +21,7 @@ from pp_opfbounds.runtime.budget import Budget
 LANES = 8
 """One cache line, and one or two vector registers."""
 TRAITS = Traits(
-    LANES, embeds_blocks=False, seconds_per_row=1e-5, seconds_per_block=((6e-7, 4), (1e-10, 6)), bytes_per_entry=25
+    LANES, embeds_blocks=False, seconds_per_row=2e-5, seconds_per_block=((6e-7, 4), (1e-10, 6)), bytes_per_entry=25
 )
 
 _NEARLY = 1e-4
@@ -81,7 +81,7 @@ class _Run:
             seconds = [seconds[1], time.monotonic() - started]
             is_late = budget.remaining <= min(seconds)
             for lane in np.flatnonzero(self._busy * (done + is_late)).tolist():
-                self._busy[lane], finished[self._number[lane]] = 0.0, self._answer(lane, is_late)
+                self._busy[lane], finished[self._number[lane]] = 0.0, self._answer(lane)
             while due in finished:
                 yield finished.pop(due)
                 due += 1
@@ -98,7 +98,7 @@ class _Run:
             self._method.start(new)
         return bool(self._busy.any())
 
-    def _answer(self, lane: int, is_late: bool) -> Answer:
+    def _answer(self, lane: int) -> Answer:
         layout, best, u = self._layout, self._judge.best, self._judge.u[:, lane]
         duals = np.empty(len(layout.cone_rows) + len(layout.equation_rows))
         duals[layout.cone_rows], duals[layout.equation_rows] = self._judge.z[:, lane], -u[layout.multipliers]
@@ -106,4 +106,4 @@ class _Run:
         answer = self._form.answer(
             u[self._variables], duals, self._factor[lane], converged, int(best.iterations[0, lane])
         )
-        return replace(answer, is_final=converged or is_late)
+        return replace(answer, is_final=True)

@@ -9,7 +9,7 @@ from pp_opfbounds.conic.solvers.builtin.newton import Newton
 from pp_opfbounds.conic.solvers.builtin.point import Point, Residuals, gap_after, move
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
 from pp_opfbounds.conic.solvers.builtin.vectors import combine
-from pp_opfbounds.jit import Real, Record, kernel, where
+from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, where
 
 _STEP_ERROR = 1e-3
 """What the linear system's error may cost the bound, as a share of what it still lacks."""
@@ -30,13 +30,26 @@ class Method(Record):
     newton: Newton
     predictor: Point
     corrector: Point
+    caution: Lanes
+    """Grows whenever rounding has ruined the factor."""
 
     @classmethod
     def of(cls, problem: Problem, layout: Layout, lanes: int) -> "Method":
         cones, residuals = Cones.of(layout.shares(problem.rows), lanes), Residuals.zero(problem, lanes)
         point, predictor, corrector = (Point.zero(problem, lanes) for _ in range(3))
         newton, degree = Newton.of(point, residuals, cones, layout.analysis), max(int(layout.identity.sum()), 1)
-        return cls(problem, cones, layout.identity, degree, point, residuals, newton, predictor, corrector)
+        return cls(
+            problem,
+            cones,
+            layout.identity,
+            degree,
+            point,
+            residuals,
+            newton,
+            predictor,
+            corrector,
+            lane_zeros(1, lanes),
+        )
 
     @kernel
     def start(self, chosen: Real) -> None:
@@ -47,18 +60,21 @@ class Method(Record):
         for i in range(self.problem.rows.rows):
             point.s[i] = where(chosen != 0, self.identity[i], point.s[i])
             point.z[i] = where(chosen != 0, self.identity[i], point.z[i])
+        self.caution[0] = where(chosen != 0, 1.0, self.caution[0])
         self.residuals.update(point)
 
     @kernel
     def iterate(self, busy: Real) -> None:
         """Lanes where `busy` is zero stay where they are."""
-        gap = self.residuals.measures.gap[0]
-        mu, lack = gap / self.degree, where(busy != 0, gap + self.residuals.measures.dual_residual[0], 1e300)
-        self.newton.factorise(mu)
+        now = self.residuals.measures
+        gap = now.gap[0]
+        mu, lack = gap / self.degree, where(busy != 0, gap + now.dual_residual[0], 1e300)
+        self.newton.factorise(mu, self.caution[0])
         self.predict(_PREDICTOR_ERROR * lack)
         centring = self.choose_centring(gap)
-        self.correct(centring, mu, _STEP_ERROR * lack)
-        self.step(busy)
+        is_ruined = self.correct(centring, mu, _STEP_ERROR * lack) > 2 * lack + abs(now.cost[0] - now.bound[0])
+        self.caution[0] *= where(is_ruined, 10.0, 1.0)
+        self.step(where(is_ruined, 0.0, busy))
         self.residuals.update(self.point)
 
     @kernel
@@ -76,10 +92,10 @@ class Method(Record):
         return min(max(1e-3, left * left), 1.0)
 
     @kernel
-    def correct(self, centring: Real, mu: Real, accuracy: Real) -> None:
+    def correct(self, centring: Real, mu: Real, accuracy: Real) -> Real:
         point, predictor = self.point, self.predictor
         self.cones.aim(point.s, point.z, centring * mu, predictor.s, predictor.z, self.corrector.z)
-        self.newton.solve(1 - _RESIDUAL_LAG * centring, accuracy, self.corrector)
+        return self.newton.solve(1 - _RESIDUAL_LAG * centring, accuracy, self.corrector)
 
     @kernel
     def step(self, busy: Real) -> None:

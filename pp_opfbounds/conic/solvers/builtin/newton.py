@@ -61,16 +61,17 @@ class Newton(Record):
         return cls(problem, point, residuals, cones, factor, weighed, pull, left, corrections)
 
     @kernel
-    def factorise(self, mu: Real) -> None:
+    def factorise(self, mu: Real, caution: Real) -> None:
+        """`caution` multiplies what the diagonal gains."""
         self.cones.linearise(self.point.s, self.point.z, self.factor.values)
         equation_shift = min(max(_LEAST_EQUATION_SHIFT, _EQUATION_SHIFT * mu), _MOST_EQUATION_SHIFT)
-        self.factor.factorise(_RELATIVE_SHIFT, _VARIABLE_SHIFT, equation_shift)
+        self.factor.factorise(caution * _RELATIVE_SHIFT, caution * _VARIABLE_SHIFT, caution * equation_shift)
         self.cones.weigh(self.residuals.rows, self.weighed)
         self.problem.transposed.multiply(self.weighed, 1.0, self.residuals.unknowns, 1.0, self.pull)
 
     @kernel
-    def solve(self, share: Real, accuracy: Real, step: Point) -> None:
-        """For that `share` of the residuals. `step.z` holds the aim on entry."""
+    def solve(self, share: Real, accuracy: Real, step: Point) -> Real:
+        """For that `share` of the residuals. `step.z` holds the aim on entry. Returns what the error costs."""
         problem = self.problem
         problem.transposed.multiply(step.z, 1.0, self.pull, -share, step.u)
         self.factor.solve(step.u)
@@ -85,6 +86,7 @@ class Newton(Record):
             self.find_correction(count)
             self.apply(self.corrections[count], step)
             count += 1
+        return self.cost_of_left()
 
     @kernel
     def cost_of_left(self) -> Real:

@@ -14,6 +14,8 @@ CONES: dict[Kind, type[Cone]] = {
     Kind.SECOND_ORDER: SecondOrder,
     Kind.HERMITIAN: Hermitian,
 }
+_WORTH_THREADS = 1e6
+"""Multiplications in a product of all blocks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +30,17 @@ class Cones(Record):
     """Has the methods of a `Cone`."""
 
     threads: int
+    light_threads: int
+    """For all but `linearise`. On most programs the rest is done before another thread has started."""
     shares: tuple[_Share, ...]
     steepest: Lanes
 
     @classmethod
     def of(cls, shares: list[dict[Kind, Blocks]], lanes: int) -> "Cones":
         own = ({kind.name.lower(): cone.of(share[kind], lanes) for kind, cone in CONES.items()} for share in shares)
-        return cls(len(shares), tuple(_Share(**cones) for cones in own), lane_zeros(len(shares), lanes))  # type: ignore[arg-type]
+        products = sum((share[Kind.HERMITIAN].size ** 1.5).sum() for share in shares)
+        light_threads = len(shares) if products > _WORTH_THREADS else 1
+        return cls(len(shares), light_threads, tuple(_Share(**cones) for cones in own), lane_zeros(len(shares), lanes))  # type: ignore[arg-type]
 
     @kernel
     def linearise(self, s: Lanes, z: Lanes, elements: Lanes) -> None:
@@ -42,16 +48,16 @@ class Cones(Record):
 
     @kernel
     def weigh(self, ds: Lanes, result: Lanes) -> None:
-        on_threads(self.threads, self._weigh, ds, result)
+        on_threads(self.light_threads, self._weigh, ds, result)
 
     @kernel
     def aim(self, s: Lanes, z: Lanes, mu: Real, ds: Lanes, dz: Lanes, result: Lanes) -> None:
-        on_threads(self.threads, self._aim, s, z, mu, ds, dz, result)
+        on_threads(self.light_threads, self._aim, s, z, mu, ds, dz, result)
 
     @kernel
     def steepness(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
-        on_threads(self.threads, self._steepness, v, dv, least, dual)
-        for thread in range(self.threads):
+        on_threads(self.light_threads, self._steepness, v, dv, least, dual)
+        for thread in range(self.light_threads):
             least = max(least, self.steepest[thread])
         return least
 
@@ -63,19 +69,22 @@ class Cones(Record):
 
     @kernel
     def _weigh(self, thread: int, ds: Lanes, result: Lanes) -> None:
-        share = self.shares[thread]
-        for cone in (share.nonnegative, share.second_order, share.hermitian):
-            cone.weigh(ds, result)
+        for number in range(thread, self.threads, self.light_threads):
+            share = self.shares[number]
+            for cone in (share.nonnegative, share.second_order, share.hermitian):
+                cone.weigh(ds, result)
 
     @kernel
     def _aim(self, thread: int, s: Lanes, z: Lanes, mu: Real, ds: Lanes, dz: Lanes, result: Lanes) -> None:
-        share = self.shares[thread]
-        for cone in (share.nonnegative, share.second_order, share.hermitian):
-            cone.aim(s, z, mu, ds, dz, result)
+        for number in range(thread, self.threads, self.light_threads):
+            share = self.shares[number]
+            for cone in (share.nonnegative, share.second_order, share.hermitian):
+                cone.aim(s, z, mu, ds, dz, result)
 
     @kernel
     def _steepness(self, thread: int, v: Lanes, dv: Lanes, least: Real, dual: int) -> None:
-        share = self.shares[thread]
-        for cone in (share.nonnegative, share.second_order, share.hermitian):
-            least = cone.steepness(v, dv, least, dual)
+        for number in range(thread, self.threads, self.light_threads):
+            share = self.shares[number]
+            for cone in (share.nonnegative, share.second_order, share.hermitian):
+                least = cone.steepness(v, dv, least, dual)
         self.steepest[thread] = least
