@@ -42,14 +42,6 @@ class InterruptedBudget(Budget):
         return super().spent
 
 
-@pytest.fixture
-def default_ctrl_c():
-    """A test run started in the background inherits a SIGINT that is ignored."""
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, inherited)
-
-
 # The AC column of PGLib-OPF's BASELINE.md.
 @each_engine
 @pytest.mark.parametrize(
@@ -164,7 +156,6 @@ def test_one_solver_serves_many_demands_and_outlives_a_hopeless_one(engine):
 
 
 @each_engine
-@pytest.mark.usefixtures("default_ctrl_c")
 def test_ctrl_c_stops_ipopt_midway(engine):
     budget = InterruptedBudget()
     with budget.catching_interrupts():
@@ -173,7 +164,6 @@ def test_ctrl_c_stops_ipopt_midway(engine):
 
 
 @each_engine
-@pytest.mark.usefixtures("default_ctrl_c")
 def test_an_uncaught_ctrl_c_reaches_the_caller(engine):
     with pytest.raises(KeyboardInterrupt):
         solve(pglib("case30_ieee"), engine, InterruptedBudget())
