@@ -20,8 +20,6 @@ _WORTH_A_RUNG = 1.5
 """The least growth."""
 _FEW_NEIGHBOURS = 3
 """Such stars add next to nothing to the cliques. The first rung has just those, and often suffices."""
-_LAST_SHARE = 0.75
-"""Of the time left, for a rung after which no other would fit."""
 
 
 class Strengthening:
@@ -83,14 +81,15 @@ class Strengthening:
 
     @property
     def _affordable(self) -> float:
-        return _LAST_SHARE * self._bench.budget.remaining / self._bench.pace - self._bench.top.row_work
+        """No margin: larger blocks run at a better pace, and a solve's last iterations add little to its bound."""
+        return self._bench.budget.remaining / self._bench.pace - self._bench.top.row_work
 
     def _allowance(self) -> float:
-        """Work for the blocks of the next rung. All that the time allows, if the rung after it would not fit."""
-        bench = self._bench
+        """Work for the blocks of the next rung. It gets all the time, if it needs a successor that would not fit."""
+        bench, ledger = self._bench, self._bench.ledger
         work = _GROWTH * (self._tried + bench.top.work - bench.top.block_work) - bench.top.row_work
-        left = _LAST_SHARE * (bench.budget.seconds - bench.work)
-        if self._tried and (1 + _WORTH_A_RUNG) * work > left:
+        left, may_suffice = bench.budget.seconds - bench.work, ledger.gap_percent <= _GROWTH * ledger.target
+        if self._tried and not may_suffice and (1 + _GROWTH) * work > left:
             work = left
         return min(work, self._affordable)
 
