@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -35,6 +36,8 @@ class Program:
     """The size that each variable is likely to have, for the solver's scaling."""
     dual_size: float = 1.0
     """Likewise for the largest dual, as `measure_duals` gives it."""
+    ample: Callable[[], float] | None = None
+    """A bound on the objective at which a solver may stop. It can fall while the solver runs."""
 
     def measure_duals(self, objective: Floats, duals: Floats) -> float:
         """The most that one row pulls at the variables, as a multiple of the objective's largest term."""

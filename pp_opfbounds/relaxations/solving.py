@@ -55,13 +55,19 @@ class Relaxed:
 
 
 def least_cost(
-    model: Model, solver: Solver, budget: Budget, tolerance: float = TOLERANCE, dual_size: float = 1.0
+    model: Model,
+    solver: Solver,
+    budget: Budget,
+    tolerance: float = TOLERANCE,
+    dual_size: float = 1.0,
+    ample: Callable[[], float] | None = None,
 ) -> Relaxed:
-    """Never worse than the least cost within the variables' boxes, which needs no solve."""
+    """Never worse than the least cost within the variables' boxes. The solve may stop at the bound `ample`."""
     program, objective = replace(model.program(), dual_size=dual_size), Objective.of(model.cost, model.column_count)
     verifier = Verifier(program)
     nothing = Answer(np.zeros(model.column_count), np.zeros(model.row_count), converged=False)
-    answer = nothing if budget.spent else next(solver(program, [objective.coefficient], tolerance, budget))
+    task = replace(program, ample=lambda: ample() - objective.constant) if ample else program
+    answer = nothing if budget.spent else next(solver(task, [objective.coefficient], tolerance, budget))
     proof = max((verifier.prove(objective, each.duals) for each in (answer, nothing)), key=lambda each: each.bound)
     return Relaxed(model, program, answer, proof, program.measure_duals(objective.coefficient, answer.duals))
 
@@ -74,6 +80,7 @@ def attempts(
     budget: Budget,
     enough: Callable[[Relaxed], bool],
     dual_size: float = 1.0,
+    ample: Callable[[], float] | None = None,
 ) -> Iterator[Relaxed]:
     """The model solved quickly, and then in other ways until the outcome is good `enough`.
 
@@ -85,7 +92,7 @@ def attempts(
         return not (relaxed.bound == math.inf or relaxed.answer.is_final or enough(relaxed) or budget.spent)
 
     model = build(network, limits, parts)
-    yield (relaxed := least_cost(model, solver, budget, dual_size=dual_size))
+    yield (relaxed := least_cost(model, solver, budget, dual_size=dual_size, ample=ample))
     is_touchy = traits_of(solver).embeds_blocks
     if is_touchy and wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))

@@ -135,9 +135,16 @@ class Ledger:
         self.context.progress.stage(stage)
         return self.enter(stage, parts, self.attempts(parts, enough, self.context.budget))
 
-    def attempts(self, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool], budget: Budget) -> Iterator[Relaxed]:
+    def attempts(
+        self,
+        parts: tuple[Part, ...],
+        enough: Callable[[Relaxed], bool],
+        budget: Budget,
+        ample: Callable[[], float] | None = None,
+    ) -> Iterator[Relaxed]:
         """They change nothing here, so another thread may make them."""
-        return attempts(self.network, self.limits, parts, self.context.lone_solver, budget, enough, self._dual_size)
+        solver = self.context.lone_solver
+        return attempts(self.network, self.limits, parts, solver, budget, enough, self._dual_size, ample)
 
     def enter(self, stage: str, parts: tuple[Part, ...], solves: Iterable[Relaxed]) -> list[Relaxed]:
         entered = []

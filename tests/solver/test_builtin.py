@@ -171,3 +171,11 @@ print(ob.certify(pglib("case3_lmbd"), solver="builtin", time_limit=600).status)
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert (finished.stdout, finished.stderr) == ("optimal optimal\n", "")
+
+
+def test_a_solve_stops_once_its_bound_is_ample():
+    model = with_injection_limits("case30_ieee")
+    whole = least_cost(model, builtin.solve, Budget())
+    short = least_cost(model, builtin.solve, Budget(), ample=lambda: 0.99 * whole.bound)
+    assert 0.99 * whole.bound <= short.bound < whole.bound
+    assert short.answer.iterations < whole.answer.iterations

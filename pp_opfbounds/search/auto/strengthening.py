@@ -43,7 +43,8 @@ class Strengthening:
 
         def solve() -> tuple[Semidefinite, list[Relaxed], float]:
             block = Semidefinite(chordal_cover(self._network, largest, stars.tolist()), stars)
-            solves = [] if budget.spent else list(ledger.attempts((*BASE, block), bench.is_enough, budget))
+            attempts = ledger.attempts((*BASE, block), bench.is_enough, budget, bench.ample_bound)
+            solves = [] if budget.spent else list(attempts)
             return block, solves, bench.budget.elapsed - started
 
         ledger.context.progress.stage("sdp")

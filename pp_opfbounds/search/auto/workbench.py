@@ -82,6 +82,10 @@ class Workbench:
         gap = min(self.ledger.upper_bound - relaxed.bound, 0.02 * abs(relaxed.bound))
         return relaxed.bound >= self.ledger.sufficient_bound or relaxed.shortfall <= 0.1 * gap
 
+    def ample_bound(self) -> float:
+        """Halfway into the target gap. A large solve spends half its iterations on the digits beyond."""
+        return (self.ledger.sufficient_bound + self.ledger.upper_bound) / 2
+
     def climb(self, block: Semidefinite, solves: list[Relaxed], seconds: float) -> None:
         """Take over the solves of a new model. It becomes the top rung unless it proves less."""
         relaxed = _best_of(self.ledger.enter("sdp", (*BASE, block), solves))

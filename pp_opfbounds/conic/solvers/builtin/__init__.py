@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -50,7 +50,8 @@ def solve(
         if drawn and not budget.spent:
             layout = layout_of(form, threads)
             many = len(drawn) == _WORTH_LANES and layout.analysis.memory < _MOST_ENTRIES_IN_LANES and can_compile()
-            for answer in _Run(form, layout, LANES if many else 1, tolerance).answers(all_objectives(), budget):
+            run = _Run(form, layout, LANES if many else 1, tolerance)
+            for answer in run.answers(all_objectives(), budget, program.ample):
                 answered += 1
                 yield answer
     except MemoryError:
@@ -69,7 +70,9 @@ class _Run:
         self._variables = layout.variables[: len(form.box)]
         self._busy, self._number, self._factor = np.zeros(lanes), [0] * lanes, [1.0] * lanes
 
-    def answers(self, objectives: Iterator[Floats], budget: Budget) -> Iterator[Answer]:
+    def answers(
+        self, objectives: Iterator[Floats], budget: Budget, ample: Callable[[], float] | None
+    ) -> Iterator[Answer]:
         """In the order of the objectives. All lanes stop when another iteration would overrun the budget."""
         method, numbered, due, finished = self._method, enumerate(objectives), 0, {}
         # The shorter of two counts, since the first of all may have compiled the kernels.
@@ -78,6 +81,8 @@ class _Run:
             started = time.monotonic()
             method.iterate(self._busy)
             done = self._judge.review(method.point, method.residuals, self._tolerance, self._form.cost_unit)
+            if ample:
+                done = done + (self._judge.best.bound[0] * self._factor >= ample())
             seconds = [seconds[1], time.monotonic() - started]
             is_late = budget.remaining <= min(seconds)
             for lane in np.flatnonzero(self._busy * (done + is_late)).tolist():
