@@ -18,6 +18,8 @@ _GROWTH = 3.5
 """Of the work from one rung to the next, so that all lower rungs together cost less than half of the last."""
 _WORTH_A_RUNG = 1.5
 """The least growth."""
+_WORTH_STOPPING = 0.4
+"""The work from which a solve stops at an ample bound. With less, all its digits come almost free."""
 _FEW_NEIGHBOURS = 3
 """Such stars add next to nothing to the cliques. The first rung has just those, and often suffices."""
 
@@ -40,10 +42,11 @@ class Strengthening:
                 meanwhile()
             return
         budget = bench.budget.slice(math.inf)
+        ample = bench.ample_bound if bench.top.row_work + self._tried > _WORTH_STOPPING else None
 
         def solve() -> tuple[Semidefinite, list[Relaxed], float]:
             block = Semidefinite(chordal_cover(self._network, largest, stars.tolist()), stars)
-            attempts = ledger.attempts((*BASE, block), bench.is_enough, budget, bench.ample_bound)
+            attempts = ledger.attempts((*BASE, block), bench.is_enough, budget, ample)
             solves = [] if budget.spent else list(attempts)
             return block, solves, bench.budget.elapsed - started
 
