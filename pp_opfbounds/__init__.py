@@ -2,7 +2,7 @@
 
 from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.runopp import runopp
-from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads
+from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads, single_outages
 from pp_opfbounds.api.tighten import tighten
 from pp_opfbounds.api.to_pyomo import to_pyomo
 from pp_opfbounds.errors import InputError
@@ -17,6 +17,7 @@ __all__ = [
     "plot_scenarios",
     "runopp",
     "sample_loads",
+    "single_outages",
     "tighten",
     "to_pyomo",
 ]

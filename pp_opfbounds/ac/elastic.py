@@ -53,14 +53,17 @@ class Remedy(NamedTuple):
     """Whether the time ran out before each change was tried for being needless."""
 
 
-def find_remedy(
-    case: Case, adjustable: Mapping[LimitKind, Bools], one_way: Bools, nlp_solver: str, budget: Budget
-) -> Remedy | None:
-    """Few changes of the adjustable limits, or else the demand to give up. None if neither was found.
+class Freedom(NamedTuple):
+    """What a remedy may change."""
 
-    The P limits of the units in `one_way` give way no further than to zero.
-    """
-    problem = _ElasticProblem(case, adjustable, one_way, nlp_solver, budget)
+    adjustable: Mapping[LimitKind, Bools]
+    one_way: Bools
+    """The units whose P limits give way no further than to zero."""
+
+
+def find_remedy(case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -> Remedy | None:
+    """Few changes of the adjustable limits, or else the demand to give up. None if neither was found."""
+    problem = _ElasticProblem(case, freedom, nlp_solver, budget)
     doubtful = None
     for options in (COLD, CAUTIOUS):
         if found := problem.least_change(options, may_shed=False):
@@ -89,11 +92,9 @@ class _Slacks(NamedTuple):
 
 
 class _ElasticProblem:
-    def __init__(
-        self, case: Case, adjustable: Mapping[LimitKind, Bools], one_way: Bools, nlp_solver: str, budget: Budget
-    ) -> None:
+    def __init__(self, case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -> None:
         self._case, self._nlp_solver, self._budget = case, nlp_solver, budget
-        self._lifted = lifted(case, adjustable, one_way)
+        self._lifted = lifted(case, *freedom)
         self._adjustable = {
             kind: ~np.isclose(limits_of(self._lifted, kind), limits_of(case, kind), rtol=0.0, atol=NARROW)
             for kind in LimitKind

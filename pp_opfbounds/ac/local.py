@@ -30,13 +30,13 @@ def choose_engine(nlp_solver: str) -> type[Engine]:
 
 
 class LocalSolver:
-    """IPOPT on one case. The model is built by the first solve, and serves all starts and demands.
+    """IPOPT on one case. The model is built by the first solve, and serves all starts and variations.
 
     Any thread may use a solver, but only one at a time.
     """
 
     def __init__(self, case: Case, nlp_solver: str = "auto") -> None:
-        self._case = case
+        self._case, self._nlp_solver = case, nlp_solver
         self._engine_type = choose_engine(nlp_solver)
         self._last: Iterate | None = None
 
@@ -47,6 +47,13 @@ class LocalSolver:
     @cached_property
     def _engine(self) -> Engine:
         return self._engine_type(self._model.nlp)
+
+    def moved_to(self, case: Case) -> "LocalSolver":
+        """This solver, if its model can be made that of `case`, or else a new one."""
+        if "_model" not in vars(self) or not self._model.adopt(case):
+            return LocalSolver(case, self._nlp_solver)
+        self._case = case
+        return self
 
     def solve(
         self, start: Point, budget: Budget, demand: Complexes | None = None, near: bool = False

@@ -20,6 +20,8 @@ _SMALLEST_FLOW_UNIT = 1e-4
 _MOST_SEGMENTS = 1000
 """Of one cost. Far more stall IPOPT where it cannot be stopped. Its solution is priced with all of them."""
 _STEEPEST_COST = 100.0
+_RESCALING = 10.0
+"""Costs that have changed by this factor need a model with another scale."""
 _NO_MULTIPLIER = 1e-6
 _STATIONARY = 1e-2
 """What an unconverged solve may leave of the gradient. Both go with the steepest cost."""
@@ -125,9 +127,24 @@ class CostModel(NetworkModel):
         rows = nlp.rows.add(self._epigraph_scale * costs.segment_intercept, np.inf)
         nlp.add_linear(rows, self._segment_epigraph, 1.0)
         nlp.add_linear(rows, self.output[costs.segment_output], -self._epigraph_scale * costs.segment_slope)
-        self.is_overdetermined = self._add_spare_variables() > 1
+        self._spare = 0
+        self._spare = len(nlp.variables.add(np.full(max(self._missing_variables, 0), -1.0), 1.0))
         self.price = np.zeros(len(nlp.variables))
         self.price[epigraphs] = _STEEPEST_COST
+
+    @property
+    def is_overdetermined(self) -> bool:
+        return self._missing_variables > 1
+
+    def adopt(self, case: Case) -> bool:
+        """Take over the limits and prices of a variation. If that fails, the model is of no further use."""
+        steepness = self._scale * _steepest_slope(case) / _STEEPEST_COST
+        if not (case.is_variation_of(self.case) and 1 / _RESCALING < steepness < _RESCALING):
+            return False
+        variables, units = self.nlp.variables, case.units
+        variables.lower[self.output], variables.upper[self.output] = _snapped(units.output_min, units.output_max)
+        self.price[self.output] = self._scale * (case.costs.polynomial[:, 1] - self._costs.polynomial[:, 1])
+        return self._missing_variables <= self._spare
 
     def start_at(self, point: Point) -> Floats:
         x, costs = super().start_at(point), self._costs
@@ -158,16 +175,17 @@ class CostModel(NetworkModel):
         p, q = at.row_multipliers[self.balance] / self._scale
         return Prices(p + 1j * q, on_bounds[self.vm], on_bounds[self.output], rating, angle)
 
-    def _add_spare_variables(self) -> int:
-        """Keep more free variables than equations, which may well repeat each other. Returns how many it took.
+    @property
+    def _missing_variables(self) -> int:
+        """Spare ones keep the free variables more than the equations, which may well repeat each other.
 
         With fewer, IPOPT lets the fixed ones move a little, and across a strong branch that is a real flow.
         With just as many, it ignores the cost.
         """
         variables, rows = self.nlp.variables, self.nlp.rows
-        free = np.count_nonzero(variables.lower < variables.upper) - len(self._anchors)
-        missing = np.count_nonzero(rows.lower == rows.upper) + 1 - free
-        return len(variables.add(np.full(max(missing, 0), -1.0), 1.0))
+        is_free = variables.lower < variables.upper
+        is_free[self.va[self._anchors]] = False
+        return int(np.count_nonzero(rows.lower == rows.upper) + 1 - (np.count_nonzero(is_free) - self._spare))
 
 
 def _where_binding(multiplier: Floats, room: Floats) -> Floats:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.matpower import read_matpower
@@ -16,6 +17,12 @@ def read(net: Any, flow_limit: Any = None, costs: str = "runopp", **runopp_optio
     source = _adapt(net, flow_limit, costs, runopp_options)
     check_magnitudes(source)
     return source
+
+
+def read_edited(source: Source, edits: Edits) -> Source:
+    edited = source.edited(edits)
+    check_magnitudes(edited)
+    return edited
 
 
 def _adapt(net: Any, flow_limit: Any, costs: str, runopp_options: dict[str, Any]) -> Source:

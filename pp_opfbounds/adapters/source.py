@@ -1,18 +1,21 @@
 """What the rest of the package may know about the user's net or file."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Adviser
-from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.adapters.editor import Editor, Edits, Key
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 
 COSTS = ("runopp", "as_written")
+Reading: TypeAlias = Callable[[Point, Prices], Floats]
 
 
 def check_costs_option(costs: object) -> None:
@@ -85,6 +88,18 @@ class Source(ABC):
     @abstractmethod
     def adviser(self) -> Adviser: ...
 
+    @property
+    @abstractmethod
+    def editor(self) -> Editor: ...
+
+    @abstractmethod
+    def edited(self, edits: Edits, case: Case | None = None) -> "Source":
+        """The input with other values in some cells, read alike. The input itself stays as it is.
+
+        Whoever has worked out the `case` from `demands` and the editor's `direct` cells spares the reading. That
+        source can then name cells and make result tables, but its notes and its fingerprint are still these.
+        """
+
     @abstractmethod
     def name_bus(self, row: int) -> str:
         """Such as "bus 7", or "the star point of trafo3w 2"."""
@@ -114,7 +129,7 @@ class Source(ABC):
 
     @abstractmethod
     def demands(self) -> pd.DataFrame:
-        """The cells that a scenario may set, indexed by (element, column, index).
+        """The cells that state fixed injections, indexed by (element, column, index).
 
         A cell adds `factor * clip(value, lowest, highest)` to the per-unit demand of the case's bus `row`:
         to its imaginary part if `reactive`. Those six are the columns. `factor` is 0 and `row` is -1 for a
@@ -132,6 +147,10 @@ class Source(ABC):
 
         A MATPOWER case gives its matrices with MATPOWER's column names: buses by number, the rest by row from 1.
         """
+
+    def plain_reading(self, key: Key) -> Reading | None:
+        """A quick way to one column of `result_tables`, which holds for every variation of the case too."""
+        return None
 
     @abstractmethod
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:

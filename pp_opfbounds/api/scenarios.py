@@ -1,9 +1,9 @@
-"""`sample_loads` and `certify_scenarios`."""
+"""`sample_loads`, `single_outages` and `certify_scenarios`."""
 
 import math
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any
 
@@ -15,11 +15,14 @@ from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.search.run import Goal
 from pp_opfbounds.studies.checkpoint import Subject, open_checkpoint
+from pp_opfbounds.studies.columns import warn_of_unread
 from pp_opfbounds.studies.record import Record
-from pp_opfbounds.studies.scenario_solver import Row, Study
+from pp_opfbounds.studies.rows import Outputs, Row, row_of
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.study import run_study
+from pp_opfbounds.studies.tasks import Hull, Study
 from pp_opfbounds.studies.uncertainty import LOAD_COLUMNS, checked_fraction, read_values
 
 
@@ -46,11 +49,33 @@ def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) ->
     }
 
 
+def single_outages(net: Any) -> dict[tuple[str, str], pd.DataFrame]:
+    """A scenario for each branch that is in service, with that one taken out. They are indexed by (element, index).
+
+    Each outage is then redispatched by itself. That is not a preventive security-constrained OPF.
+
+    Args:
+        net: A pandapower net, a path or a PYPOWER case dict.
+    """
+    editor = read(net).editor
+    is_on = {key: editor.present(key) != 0 for key in editor.branch_flags}
+    branches = {key: flags.index[flags] for key, flags in is_on.items() if flags.any()}
+    if not branches:
+        raise InputError("The net has no branch in service.")
+    labels = [(element, label) for (element, _), index in branches.items() for label in index.tolist()]
+    rows = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
+    blocks = np.split(~np.eye(len(rows), dtype=bool), np.cumsum([len(index) for index in branches.values()]), axis=1)
+    return {
+        key: pd.DataFrame(block, rows, index) for (key, index), block in zip(branches.items(), blocks, strict=False)
+    }
+
+
 def certify_scenarios(
     net: Any,
     scenarios: Mapping[tuple[str, str], pd.DataFrame],
     relaxation: str = "auto",
     *,
+    outputs: Iterable[tuple[str, str]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
@@ -64,18 +89,19 @@ def certify_scenarios(
     progress: bool | None = None,
     **runopp_options: Any,
 ) -> pd.DataFrame:
-    """Certify many load situations of one net, much faster than a loop of `certify`. The net does not change.
+    """Certify many edits of one net, much faster than a loop of `certify`. The net does not change.
 
     Args:
-        scenarios: Frames by (element, column), such as ("load", "p_mw"), with a row per scenario and a column
-            per element index. SimBench profiles have this shape.
+        scenarios: Frames by (table, column), such as ("load", "p_mw") or ("line", "in_service"), with a row per
+            scenario and a column per element index. SimBench profiles have this shape.
+        outputs: Columns of each solution's result tables, such as [("res_sgen", "p_mw"), ("res_bus", "lam_p")].
         checkpoint: A file that gets each finished row. Run the same study again to resume from it.
         time_limit: Seconds for each scenario. The other arguments are those of `certify`.
 
     Returns:
         A row per scenario, under the frames' index: `status`, `lower_bound`, `upper_bound`, `gap_percent`,
-        `seconds` and `reason`. The status is "failed" for a scenario that raised or was not reached before Ctrl-C.
-        `attrs["notes"]` has the notes on the net.
+        `seconds`, `reason`, `unserved_mw`, and the outputs, named like `res_sgen.p_mw.3`. The status is "failed" for
+        a scenario that raised or was not reached before Ctrl-C. `attrs["notes"]` has the notes on the net.
 
     Raises:
         InputError: Also for a checkpoint that belongs to another study, is in use or cannot be written. If the
@@ -84,26 +110,42 @@ def certify_scenarios(
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, auto=goal.recipe is None)
     source = read(net, flow_limit, costs, **runopp_options)
-    given, network = Scenarios(source, scenarios), Network(source.case)
-    limits = limits_of(source, network, given.demand_range() if len(given) else None)
-    options = {
-        "relaxation": goal.name,
-        "target_gap_percent": min(goal.target_gap_percent, 1e300),
-        "time_limit": seconds if math.isfinite(seconds) else None,
-        "local_solve": bool(local_solve),
-    }
-    subject = Subject(source.cell_fingerprint, given.digest(), options, given.identity())
+    given, wanted = Scenarios(source, scenarios), Outputs(source, () if outputs is None else outputs)
+    for key, labels in given.unread().items():
+        warn_of_unread(key, labels, stacklevel=2)
+    hull = _hull(given)
     with (
         running(Budget(), solver, n_jobs, executor, progress) as context,
-        nullcontext() if checkpoint is None else open_checkpoint(checkpoint, subject, len(given)) as saved,
+        nullcontext()
+        if checkpoint is None
+        else open_checkpoint(checkpoint, _subject(given, wanted, goal, seconds), len(given)) as saved,
     ):
-        study = Study(network, limits, goal, context.solver, seconds, source.stored_point)
-        record = Record(given.index, saved, context.budget)
+        study = Study(hull, goal, context.solver, seconds, source.stored_point)
+        record = Record(given.index, wanted.names, saved, context.budget)
 
-        def run(positions: list[int]) -> Iterator[tuple[int, Row]]:
-            return run_study(study, given, positions, context, own_workers=executor is None)
+        def run(positions: list[int]) -> Iterator[tuple[int, Row, bool]]:
+            for position, outcome in run_study(study, given, positions, context, own_workers=executor is None):
+                yield position, row_of(given, wanted, position, outcome), outcome.is_final
 
         if source.fingerprint != source.cell_fingerprint:
             record.spot_check_old_rows(run)
         record.complete(run)
     return record.result([*source.notes, *context.workers.notes])
+
+
+def _hull(scenarios: Scenarios) -> Hull | None:
+    if scenarios.shortcut is None:
+        return None
+    widest = scenarios.shortcut.hull()
+    network = Network(widest.of(scenarios.source.case))
+    return Hull(network, limits_of(scenarios.source, network, widest.demand))
+
+
+def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float) -> Subject:
+    options = {
+        "relaxation": goal.name,
+        "target_gap_percent": min(goal.target_gap_percent, 1e300),
+        "time_limit": seconds if math.isfinite(seconds) else None,
+        "local_solve": bool(goal.local_solve),
+    }
+    return Subject(scenarios.source.cell_fingerprint, scenarios.digest(), options, scenarios.identity(), outputs.names)

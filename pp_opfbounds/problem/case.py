@@ -149,6 +149,21 @@ class Case:
     costs: Costs
     flow_limit: FlowLimit
 
+    def is_variation_of(self, other: "Case") -> bool:
+        """Whether the two differ in no more than demands, limits on outputs and linear prices."""
+
+        def rest(case: Case) -> list[np.ndarray]:
+            buses, costs = case.buses, case.costs
+            return [
+                *(buses.vm_min, buses.vm_max, buses.shunt, buses.fixed_angle, case.units.bus),
+                *vars(case.branches).values(),
+                *vars(case.couplings).values(),
+                *(costs.polynomial[:, 2:], costs.segment_output, costs.segment_slope, costs.segment_intercept),
+            ]
+
+        arrays = zip(rest(self), rest(other), strict=True)
+        return self.flow_limit == other.flow_limit and all(a is b or np.array_equal(a, b, True) for a, b in arrays)
+
 
 @dataclass(frozen=True, eq=False)
 class Point(FrozenArrays):

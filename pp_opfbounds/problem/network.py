@@ -1,5 +1,6 @@
 """A case seen as pairs of connected buses, each with the frame in which its voltages are compared."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -108,6 +109,13 @@ class Network:
         """Branches that run against their pair."""
         self.proper: Bools = ~loop
         self._cycles: dict[bytes, list[Cycle]] = {}
+
+    def varied(self, case: Case) -> "Network":
+        """For a case with the same branches and reference buses."""
+        network = copy.copy(self)
+        network.case, network.ends = case, self.ends
+        vars(network).pop("typical_power", None)
+        return network
 
     @property
     def bus_count(self) -> int:

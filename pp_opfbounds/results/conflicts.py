@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.check import TOLERANCE
-from pp_opfbounds.ac.elastic import find_remedy
+from pp_opfbounds.ac.elastic import Freedom, find_remedy
 from pp_opfbounds.ac.limits import PLAUSIBLE_VM, Change
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.source import Source, Suggestion
@@ -36,16 +36,19 @@ def no_conflicts() -> pd.DataFrame:
     return _frame([])
 
 
+def freedom_of(source: Source) -> Freedom:
+    return Freedom({kind: source.adjustable(kind) for kind in LimitKind}, source.adviser.one_way_units())
+
+
 def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
     """A small set of edits that gives the problem a solution. Others may exist, and smaller ones."""
-    adjustable = {kind: source.adjustable(kind) for kind in LimitKind}
-    remedy = find_remedy(source.case, adjustable, source.adviser.one_way_units(), nlp_solver, budget)
+    remedy = find_remedy(source.case, freedom_of(source), nlp_solver, budget)
     if remedy is None and budget.spent:
         notes = ["The search for the conflicting limits was stopped early; allow more time with time_limit."]
     elif remedy is None:
         notes = [f"No solution was found even with the limits lifted and load shed; check the {_data(source.case)}."]
     elif remedy.unserved.any():
-        notes = _unserved_notes(source, remedy.unserved)
+        notes = unserved_notes(source, remedy.unserved)
     elif not remedy.changes:
         notes = [f"No limit needs changing: all can be met to within about {TOLERANCE:g} per unit."]
     elif remedy.cut_short:
@@ -54,7 +57,7 @@ def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
         ]
     else:
         notes = []
-    conflicts = _conflicts(source, remedy.changes if remedy else [])
+    conflicts = conflicts_of(source, remedy.changes if remedy else [])
     return Explanation(conflicts, notes, _summary(source, conflicts) if len(conflicts) > MOST_LISTED else [])
 
 
@@ -84,7 +87,7 @@ def _data(case: Case) -> str:
     return first_few([name for name, present in has.items() if present], most=len(has))
 
 
-def _conflicts(source: Source, changes: list[Change]) -> pd.DataFrame:
+def conflicts_of(source: Source, changes: list[Change]) -> pd.DataFrame:
     # One cell can stand behind several limits, such as those of a transformer's three windings.
     by_cell: dict[tuple[str, int, str], list[Suggestion]] = {}
     for kind, position, needed, exact in changes:
@@ -114,7 +117,7 @@ def _rounded(edit: Suggestion, exact: bool) -> Suggestion:
     return edit._replace(suggested=float(Decimal(edit.suggested).quantize(last_digit, rounding)))
 
 
-def _unserved_notes(source: Source, unserved: Complexes) -> list[str]:
+def unserved_notes(source: Source, unserved: Complexes) -> list[str]:
     power = unserved * source.case.base_mva
     rows = np.argsort(-abs(power))
     rows = rows[abs(power[rows]) > 1e-4 * abs(power).max()]

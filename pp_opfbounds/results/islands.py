@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.adapters.adviser import because_of, first_few
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.arrays import Bools, Ints
 
 _MOST_NOTES = 10
 _MOST_NAMED = 3
@@ -24,9 +25,7 @@ class Island(NamedTuple):
 
 def cut_off_islands(source: Source) -> list[Island]:
     """The worst first. Islands that each have a reference bus and can balance are taken to be meant."""
-    buses, branches = source.case.buses, source.case.branches
-    edges = np.ones(len(branches)), (branches.from_bus, branches.to_bus)
-    count, island = csgraph.connected_components(sparse.csr_matrix(edges, (len(buses),) * 2), directed=False)
+    buses, (count, island) = source.case.buses, _islands(source)
     if count == 1:
         return []
     has_reference = np.bincount(island, ~np.isnan(buses.fixed_angle)) > 0
@@ -46,6 +45,18 @@ def cut_off_islands(source: Source) -> list[Island]:
     if rest := len(found) - len(islands):
         islands.append(Island(f"Further parts that are cut off: {rest}.", False))
     return islands
+
+
+def is_supplied(source: Source) -> pd.Series:
+    """For each of the user's buses, whether it is in the problem, and some unit is connected to it."""
+    island, rows = _islands(source)[1], source.bus_rows
+    return (rows >= 0) & np.isin(island, island[source.case.units.bus])[rows.to_numpy()]
+
+
+def _islands(source: Source) -> tuple[int, Ints]:
+    buses, branches = source.case.buses, source.case.branches
+    edges = np.ones(len(branches)), (branches.from_bus, branches.to_bus)
+    return csgraph.connected_components(sparse.csr_matrix(edges, (len(buses),) * 2), directed=False)
 
 
 def _without_units(source: Source, inside: Bools) -> Island | None:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.ac.model import NARROW
 from pp_opfbounds.ac.starts import flat_start, start_from_differences
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
@@ -52,13 +54,10 @@ class Ledger:
         context: Context,
         local: LocalSolver | None,
         target: float,
-        offset: float = 0.0,
     ) -> None:
         self.network = network
         self.context = context
         self.target = target
-        self._offset = offset
-        """A constant cost outside the case, which counts when a gap is put in percent."""
         self.limits = limits
         self.cutoff = math.inf
         """The limits hold for the points that cost at most this."""
@@ -84,7 +83,7 @@ class Ledger:
 
     @property
     def gap_percent(self) -> float:
-        return gap_percent(self.lower_bound + self._offset, self.upper_bound + self._offset)
+        return gap_percent(self.lower_bound, self.upper_bound)
 
     @property
     def infeasible(self) -> bool:
@@ -104,9 +103,7 @@ class Ledger:
         """A lower bound that would end the search."""
         if self.solution is None:
             return math.inf
-        return self.upper_bound - max(
-            0.999 * self.target / 100 * abs(self.upper_bound + self._offset), 0.999 * self.resolution
-        )
+        return self.upper_bound - 0.999 * max(self.target / 100 * abs(self.upper_bound), self.resolution)
 
     @property
     def seeks_solutions(self) -> bool:
@@ -120,7 +117,15 @@ class Ledger:
         costs, output = self.network.case.costs, self.solution.point.output
         step = 1e-2 * self.network.typical_power
         dearest = np.abs(costs.per_output(output + step) - costs.per_output(output)).max(initial=0.0)
-        return _AGREEMENT * float(np.abs(costs.per_output(output)).sum() + dearest)
+        return _AGREEMENT * float(np.abs(costs.per_output(output)).sum() + dearest) + self._cost_of_set_points
+
+    @cached_property
+    def _cost_of_set_points(self) -> float:
+        """A solution takes the middle of a very narrow range, such as that of PV at night. A bound takes an end."""
+        case = self.network.case
+        ends = np.array([case.units.output_min, case.units.output_max])
+        low, high = (case.costs.per_output(end) for end in np.where(ends[1] - ends[0] < NARROW, ends, 0.0))
+        return float(np.abs(high - low).sum())
 
     def prove(self, stage: str, bound: float) -> None:
         """`bound` holds within the current limits. What a cutoff has excluded costs more than the solution.

@@ -23,7 +23,6 @@ class Goal:
     target_gap_percent: float
     local_solve: bool
     nlp_solver: str
-    cost_offset: float = 0.0
 
     @property
     def name(self) -> str:
@@ -46,7 +45,7 @@ def search(
         local = LocalSolver(network.case, goal.nlp_solver)
 
     def attempt(network: Network, limits: Limits, solution: Solution | None) -> Ledger:
-        ledger = Ledger(network, limits, context, local, goal.target_gap_percent, goal.cost_offset)
+        ledger = Ledger(network, limits, context, local, goal.target_gap_percent)
         if solution is not None:
             ledger.offer("earlier solution", solution)
         if limits.empty:

@@ -1,6 +1,5 @@
 """From values in the user's tables of loads to demands of the case."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.studies.columns import chosen_rows
 
 _SUMMATION_ERROR = 1e-13
 """Relative. The adapter would add up a bus's loads in another order, and the bounds must hold for its sum too."""
@@ -21,17 +21,10 @@ class Cells:
 
     def __init__(self, source: Source, demands: pd.DataFrame, key: Any, index: pd.Index) -> None:
         known = list(dict.fromkeys(demands.index.droplevel("index")))
-        if key not in known:
+        if (own := next((each for each in known if source.editor.own_name(each) == key), key)) not in known:
             raise InputError(f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}.")
         self.element, self.column = key
-        table = demands.xs(key, level=("element", "column"))
-        if index.has_duplicates:
-            raise InputError(f"{key!r} names {self.element} {index[index.duplicated()][0]!r} twice.")
-        if not (present := index.isin(table.index)).all():
-            raise InputError(
-                f"{key!r} names {self.element} {index[~present].tolist()[0]!r}, which the net does not have."
-            )
-        table = table.loc[index]
+        table = chosen_rows(demands.xs(own, level=("element", "column")), key, index)
         if table["factor"].isna().any():
             raise InputError(
                 f"{self.element} {table['factor'].isna().idxmax()} has a capability curve, so its {self.column} "
@@ -52,13 +45,9 @@ class Cells:
         ranges = (np.where(read, values, 0.0) for values in (self.present, self._lowest, self._highest))
         return self._place, self.factor, *ranges
 
-    def warn_of_unread(self) -> None:
-        if len(unread := self.index[self.factor == 0]):
-            warnings.warn(
-                f"{self.column} of {self.element} {', '.join(map(str, unread[:5]))}{' and more' * (len(unread) > 5)} "
-                "has no effect: the OPF does not read it for elements that are controllable or out of service.",
-                stacklevel=5,
-            )
+    @property
+    def unread(self) -> pd.Index:
+        return self.index[self.factor == 0]
 
     def change(self, values: Floats) -> Floats:
         """What each cell adds to its bus's demand, per unit, when set to `values`."""
@@ -71,16 +60,3 @@ class Cells:
         size = np.abs(ends).max(axis=0) + np.abs(np.nan_to_num(self.factor * self.present))
         error = _SUMMATION_ERROR * (self._to_demand @ size)
         return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)
-
-
-def finite_values(frame: pd.DataFrame, key: Any) -> Floats:
-    try:
-        values: Floats = frame.to_numpy(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{key!r} holds something that is not a number: {error}") from None
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        raise InputError(
-            f"{key!r} is {values[row, column]} for {key[0]} {frame.columns[column]} in row {frame.index[row]}."
-        )
-    return values

@@ -12,11 +12,13 @@ from io import FileIO
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
+
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.results.certificate import Status
 from pp_opfbounds.runtime.locking import locked
-from pp_opfbounds.studies.scenario_solver import Row
+from pp_opfbounds.studies.rows import COLUMNS, Row
 
 FORMAT = "pp_opfbounds checkpoint"
 VERSION = 1
@@ -34,6 +36,8 @@ class Subject(NamedTuple):
     scenarios: str
     options: dict[str, Any]
     problem: Identity
+    outputs: list[str]
+    """The names of further columns. A file may have others, or none."""
 
 
 class _Contents(NamedTuple):
@@ -50,10 +54,11 @@ class Checkpoint:
     def __init__(self, path: Path, file: FileIO, subject: Subject, count: int) -> None:
         self._path, self._file, self._subject = path, file, subject
         header = {"format": FORMAT, "version": VERSION, **subject._asdict(), "problem": subject.problem._asdict()}
+        del header["outputs"]
         file.seek(0)
         start = file.read(_LONGEST_HEADER)
         is_new = _is_unfinished_header(start, _line(header))
-        found = _Contents(header, subject.problem, {}, 0) if is_new else _read(path, file, start, count)
+        found = _Contents(header, subject.problem, {}, 0) if is_new else _read(path, file, start, subject, count)
         self._check(found)
         self.rows, self._end = found.rows, found.end
         self.names_problem = found.problem is not None
@@ -63,7 +68,12 @@ class Checkpoint:
 
     def save(self, position: int, row: Row) -> None:
         """The first new row in a file that does not name its problem names it, which spares rewriting the file."""
-        fields = {"position": position, **{name: _strict(value) for name, value in row._asdict().items()}}
+        fields = {"position": position, **{name: _strict(getattr(row, name)) for name in COLUMNS}}
+        if row.outputs is not None:
+            fields |= {
+                "net": self._subject.net,
+                "outputs": dict(zip(self._subject.outputs, map(_strict, row.outputs.tolist()), strict=True)),
+            }
         self._append(fields if self.names_problem else {**fields, "problem": self._subject.problem._asdict()})
         self.names_problem = True
 
@@ -117,13 +127,13 @@ def _is_unfinished_header(start: bytes, header: bytes) -> bool:
     return agrees and b"\n" not in start and b'"position"' not in start
 
 
-def _read(path: Path, file: FileIO, start: bytes, count: int) -> _Contents:
+def _read(path: Path, file: FileIO, start: bytes, subject: Subject, count: int) -> _Contents:
     first = start[: start.find(b"\n") + 1]
     header = _header(path, first)
     file.seek(0)
-    lines = file.readall().split(b"\n")[:-1]  # less what is half-written
-    problem, rows = None, {}
-    for number, line in enumerate(lines, 1):
+    problem, rows, end = None, {}, 0
+    for number, line in enumerate(_whole_lines(file), 1):
+        end += len(line) + 1
         try:
             fields = json.loads(line)
             if "problem" in fields:
@@ -131,11 +141,19 @@ def _read(path: Path, file: FileIO, start: bytes, count: int) -> _Contents:
             if number == 1:
                 header["options"] = dict(fields["options"])
             else:
-                rows[fields["position"]] = _row(fields, count)
+                rows[fields["position"]] = _row(fields, subject, count)
         except (ValueError, KeyError, TypeError):
             remedy = "Choose another path." if number == 1 else "Delete that line to go on."
             raise InputError(f"Line {number} of the checkpoint {path} is damaged. {remedy}") from None
-    return _Contents(header, problem, rows, sum(len(line) + 1 for line in lines))
+    return _Contents(header, problem, rows, end)
+
+
+def _whole_lines(file: FileIO) -> Iterator[bytes]:
+    """Less what is half-written. A year's outputs are too many to hold as text."""
+    rest = b""
+    while block := file.read(1 << 20):
+        *lines, rest = (rest + block).split(b"\n")
+        yield from lines
 
 
 def _header(path: Path, line: bytes) -> dict[str, Any]:
@@ -152,11 +170,16 @@ def _header(path: Path, line: bytes) -> dict[str, Any]:
     return header
 
 
-def _row(fields: dict[str, Any], count: int) -> Row:
+def _row(fields: dict[str, Any], subject: Subject, count: int) -> Row:
     if not (isinstance(fields["position"], int) and 0 <= fields["position"] < count):
         raise ValueError("no such scenario")
     lower, upper, gap, seconds = (float(fields[name]) for name in _NUMBERS)
-    return Row(Status(fields["status"]).value, lower, upper, gap, seconds, str(fields["reason"]))
+    # Two nets may state one problem and yet label its results differently.
+    saved = fields["outputs"] if fields.get("net") == subject.net else {}
+    has_outputs = subject.outputs and all(name in saved for name in subject.outputs)
+    outputs = np.array([float(saved[name]) for name in subject.outputs]) if has_outputs else None
+    unserved = float(fields.get("unserved_mw", 0.0))  # no scenario of pp_opfbounds 0.1 could cut off load
+    return Row(Status(fields["status"]).value, lower, upper, gap, seconds, str(fields["reason"]), unserved, outputs)
 
 
 def _strict(value: Any) -> Any:

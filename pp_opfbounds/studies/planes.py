@@ -1,15 +1,19 @@
 """Bounds that carry over from one scenario to the next.
 
-Duals of a model that holds for the whole range of loads prove a bound that is affine in the loads.
+Duals of a model of the hull prove a bound that is affine in the demands and the outputs. A variation confines those
+to a box and adds to the prices, and the least of that sum over the box is a bound on its cost.
 """
 
 import math
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from pp_opfbounds.ac.model import NARROW
 from pp_opfbounds.arrays import Floats
+from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.solving import Relaxed
@@ -19,62 +23,89 @@ _PLANES_KEPT = 200
 
 
 @dataclass(frozen=True, eq=False)
-class GivenDemand:
-    """The part that narrows a model of the whole range to one scenario."""
+class Given:
+    """The part that narrows a model of the hull to one variation."""
 
     demand: Interval
+    output: Interval
+    surcharge: Ball
+    """Its linear prices, less those of the hull."""
+
+    @cached_property
+    def box(self) -> Interval:
+        return Interval.concatenate([self.demand, self.output])
 
     def __call__(self, model: Model) -> slice:
-        varies = model.demand.row
-        return model.add(model.demand[varies].equals(self.demand[varies].ball()))
+        first_row, quantities = model.row_count, _quantities(model)
+        hull = Interval.concatenate([model.limits.demand, model.limits.output])
+        rows = quantities.row[((self.box.lo > hull.lo) | (self.box.hi < hull.hi))[quantities.row]]
+        is_pinned = self.box.width[rows] < NARROW
+        model.add(quantities[rows[is_pinned]].equals(self.box[rows[is_pinned]].ball()))
+        model.add_within(quantities[rows[~is_pinned]], self.box[rows[~is_pinned]])
+        model.cost = (model.cost + (model.output * self.surcharge).sum()).merged()
+        return slice(first_row, model.row_count)
 
 
-@dataclass(frozen=True, eq=False)
-class _Plane:
-    """The objective is at least `height + slope . demand`."""
+def _quantities(model: Model) -> Expr:
+    return Expr.concatenate([model.demand, model.output])
 
-    height: float
-    slope: Ball
 
-    def at(self, demand: Interval) -> float:
-        total = (demand * self.slope).sum_by(np.zeros(len(demand), np.intp), 1)
-        return float((total + self.height).lo[0])
+def _least_sum(terms: Interval) -> float:
+    return float(terms.sum_by(np.zeros(len(terms), np.intp), 1).lo[0])
+
+
+class _Stack:
+    """By each plane, the objective is at least `height + slope . quantities`."""
+
+    def __init__(self) -> None:
+        self._planes: deque[tuple[float, Ball]] = deque(maxlen=_PLANES_KEPT)
+        self._heights, self._slopes = np.empty(0), np.empty((0, 0))
+
+    def add(self, height: float, slope: Ball) -> None:
+        self._planes.append((height, slope))
+        self._heights = np.array([height for height, _ in self._planes])
+        self._slopes = np.array([slope.mid for _, slope in self._planes])
+
+    def bound(self, box: Interval, tilt: Ball) -> float:
+        if not self._planes:
+            return -math.inf
+        slopes = self._slopes + tilt.mid
+        estimates = self._heights + slopes.clip(min=0.0) @ box.lo + slopes.clip(max=0.0) @ box.hi
+        height, slope = self._planes[int(estimates.argmax())]
+        return _least_sum(Interval.concatenate([box * (slope + tilt), Interval.of(np.array([height]))]))
 
 
 class Planes:
     def __init__(self) -> None:
-        self._under_cost: deque[_Plane] = deque(maxlen=_PLANES_KEPT)
-        self._under_zero: deque[_Plane] = deque(maxlen=_PLANES_KEPT)
+        self._under_cost, self._under_zero = _Stack(), _Stack()
 
-    def add(self, relaxed: Relaxed, given: GivenDemand) -> None:
-        """Without the duals of the scenario's own rows, the rest prove something for every demand."""
+    def add(self, relaxed: Relaxed, given: Given) -> None:
+        """Without the duals of the variation's own rows, the rest prove something for all of the hull."""
         model, duals = relaxed.model, relaxed.answer.duals.copy()
         duals[model.include(given)] = 0.0
-        infeasible = relaxed.bound == math.inf
-        objective = (
-            Objective(np.zeros(model.column_count)) if infeasible else Objective.of(model.cost, model.column_count)
-        )
+        infeasible, count = relaxed.bound == math.inf, model.column_count
+        objective = Objective(np.zeros(count)) if infeasible else Objective.of(model.output_cost.sum().merged(), count)
         proof = Verifier(relaxed.program).prove(objective, duals)
+        if not math.isfinite(proof.bound):
+            return
 
         # By the proof, objective >= bound + sum of (price * variable - its least value in the box).
-        demand = model.demand
-        price: Floats = proof.reduced_cost[demand.column]
-        box = relaxed.program.box[demand.column]
-        cheap_end = Ball(np.where(price > 0, box.lo, box.hi)) * demand.coefficient + demand.constant[demand.row]
-        slope = Ball(price) / demand.coefficient
-        drop = Interval.of(slope * cheap_end)
-        height = (proof.bound - drop.sum_by(np.zeros(len(drop), np.intp), 1)).lo[0]
-        dense = Ball(np.zeros(len(demand)))
-        dense.mid[demand.row], dense.radius[demand.row] = slope.mid, slope.radius
-        (self._under_zero if infeasible else self._under_cost).append(_Plane(float(height), dense))
+        quantities = _quantities(model)
+        price: Floats = proof.reduced_cost[quantities.column]
+        box = relaxed.program.box[quantities.column]
+        cheap_end = Ball(np.where(price > 0, box.lo, box.hi)) * quantities.coefficient
+        slope = Ball(price) / quantities.coefficient
+        drop = Interval.of(slope * (cheap_end + quantities.constant[quantities.row]))
+        height = _least_sum(Interval.concatenate([-drop, Interval.of(np.array([proof.bound]))]))
+        dense = Ball(np.zeros(len(quantities)))
+        dense.mid[quantities.row], dense.radius[quantities.row] = slope.mid, slope.radius
+        (self._under_zero if infeasible else self._under_cost).add(height, dense)
 
-    def bound(self, demand: Interval) -> float:
-        """Infinite if an earlier proof of infeasibility covers this demand too."""
-
-        def highest(planes: deque[_Plane]) -> float:
-            mid = demand.mid
-            return (
-                max(planes, key=lambda plane: plane.height + plane.slope.mid @ mid).at(demand) if planes else -math.inf
-            )
-
-        return math.inf if highest(self._under_zero) > 0 else highest(self._under_cost)
+    def bound(self, given: Given) -> float:
+        """Infinite if an earlier proof of infeasibility covers this variation too."""
+        tilt = Ball(np.zeros(len(given.box)))
+        if self._under_zero.bound(given.box, tilt) > 0:
+            return math.inf
+        outputs = slice(len(given.demand), None)
+        tilt.mid[outputs], tilt.radius[outputs] = given.surcharge.mid, given.surcharge.radius
+        return self._under_cost.bound(given.box, tilt)

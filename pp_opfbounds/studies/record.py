@@ -9,10 +9,11 @@ import pandas as pd
 from pp_opfbounds.errors import WriteError
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.studies.checkpoint import Checkpoint
-from pp_opfbounds.studies.scenario_solver import FAILED, Row
+from pp_opfbounds.studies.rows import COLUMNS, Row
+from pp_opfbounds.studies.tasks import FAILED
 
-Run: TypeAlias = Callable[[list[int]], Iterator[tuple[int, Row]]]
-"""Certifies the scenarios at some positions."""
+Run: TypeAlias = Callable[[list[int]], Iterator[tuple[int, Row, bool]]]
+"""Certifies the scenarios at some positions. It tells of each row whether that is the last word."""
 
 _SPOT_CHECKS = 10
 _AGREEMENT = 1e-5
@@ -20,8 +21,8 @@ _AGREEMENT = 1e-5
 
 
 class Record:
-    def __init__(self, index: pd.Index, checkpoint: Checkpoint | None, budget: Budget) -> None:
-        self._index, self._checkpoint, self._budget = index, checkpoint, budget
+    def __init__(self, index: pd.Index, outputs: list[str], checkpoint: Checkpoint | None, budget: Budget) -> None:
+        self._index, self._outputs, self._checkpoint, self._budget = index, outputs, checkpoint, budget
         self._rows = dict(checkpoint.rows) if checkpoint else {}
         self._notes: list[str] = []
         self._failure: WriteError | None = None
@@ -33,30 +34,38 @@ class Record:
         by_cost = sorted(self._rows, key=lambda position: self._rows[position].lower_bound)
         ranks = np.unique(np.linspace(0, len(by_cost) - 1, _SPOT_CHECKS).round().astype(int))
         checked = 0
-        for position, row in run([by_cost[rank] for rank in ranks]):
+        for position, row, is_final in run([by_cost[rank] for rank in ranks]):
             if _is_above(row, self._rows[position]) or _is_above(self._rows[position], row):
                 self._checkpoint.refuse(f"another net, as scenario {self._index[position]} shows")
-            checked += row.status != FAILED
+            checked += is_final and row.status != FAILED
         self._notes.append(
             f"{len(by_cost)} rows are from a checkpoint of pp_opfbounds 0.1, which did not record the net's "
             f"characteristics. {checked} were certified again and agree. If a characteristic has changed, start afresh."
         )
 
     def complete(self, run: Run) -> None:
-        waiting = [position for position in range(len(self._index)) if position not in self._rows]
-        for position, row in run(waiting) if waiting else ():
+        """Only final rows that did not fail are saved, so a resumed study tries the others again."""
+        waiting = [position for position in range(len(self._index)) if not self._is_whole(self._rows.get(position))]
+        for position, row, is_final in run(waiting) if waiting else ():
             self._rows[position] = row
-            if self._checkpoint and not self._failure and row.status != FAILED:  # a resumed study tries those again
+            if self._checkpoint and not self._failure and is_final and row.status != FAILED:
                 try:
                     self._checkpoint.save(position, row)
                 except WriteError as error:  # stop as for Ctrl-C, so that the rows under way still arrive
                     self._failure = error
                     self._budget.interrupt()
 
+    def _is_whole(self, row: Row | None) -> bool:
+        return row is not None and not (self._outputs and row.outputs is None and row.upper_bound < np.inf)
+
     def result(self, notes: list[str]) -> pd.DataFrame:
         not_reached = Row.failed("the study was interrupted")
         rows = [self._rows.get(position, not_reached) for position in range(len(self._index))]
-        frame = pd.DataFrame(rows, self._index, list(Row._fields))
+        frame = pd.DataFrame([row[: len(COLUMNS)] for row in rows], self._index, list(COLUMNS))
+        if self._outputs:
+            none = np.full(len(self._outputs), np.nan)
+            values = np.reshape([none if row.outputs is None else row.outputs for row in rows], (-1, len(none)))
+            frame = pd.concat([frame, pd.DataFrame(values, self._index, self._outputs)], axis=1)
         frame.attrs["notes"] = notes + self._notes
         if (error := self._failure) is not None:
             advice = (

@@ -1,92 +1,92 @@
-"""A checked set of scenarios, from which each one's demand is worked out when its turn comes."""
+"""A checked set of scenarios, from which each one's problem is worked out when its turn comes.
+
+A scenario is the net edited and read again. The `Shortcut` gives the same case sooner, where it applies.
+"""
 
 import hashlib
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.elastic import Freedom
+from pp_opfbounds.adapters.editor import Edits, Key
+from pp_opfbounds.adapters.reading import read_edited
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
-from pp_opfbounds.problem.propagation import stated_demand
-from pp_opfbounds.rounding import Interval
-from pp_opfbounds.studies.cells import Cells, finite_values
-
-
-class Scenario(NamedTuple):
-    position: int
-    demand: Interval
-    fixed_cost: Interval
-    """What the scenario's fixed generators cost beyond the case's. Their change of power is in `demand`."""
+from pp_opfbounds.results.conflicts import freedom_of
+from pp_opfbounds.results.islands import cut_off_islands
+from pp_opfbounds.studies.columns import Column, checked_columns
+from pp_opfbounds.studies.shortcut import Shortcut
+from pp_opfbounds.studies.tasks import Scenario
 
 
 class Scenarios:
     def __init__(self, source: Source, frames: Any) -> None:
-        if not isinstance(frames, Mapping) or not all(isinstance(f, pd.DataFrame) for f in frames.values()):
-            raise InputError('scenarios must map keys such as ("load", "p_mw") to DataFrames with a row per scenario.')
-        # SimBench lists empty frames for the kinds of element that a net lacks.
-        frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
-        if not frames:
-            raise InputError("The scenarios set no element.")
-        demands, (first_key, first) = source.demands(), next(iter(frames.items()))
-        self.index: pd.Index = first.index
-        self._source, self._stated = source, stated_demand(source.case)
-        self._columns: list[tuple[Cells, Floats]] = []
-        for key, frame in frames.items():
-            cells = Cells(source, demands, key, frame.columns)
-            if len(frame) != len(first):
-                raise InputError(f"{key!r} has {len(frame)} rows, but {first_key!r} has {len(first)}.")
-            if not frame.index.equals(first.index):
-                raise InputError(f"{key!r} and {first_key!r} do not have the same index of scenarios.")
-            self._columns.append((cells, finite_values(frame, key)))
-        self._columns.sort(key=lambda column: (column[0].element, column[0].column))
-        for cells, _ in self._columns:
-            cells.warn_of_unread()
-        self._generators = [
-            (cells, values, self._units_of(cells)) for cells, values in self._columns if cells.element == "gen"
-        ]
-
-    def _units_of(self, cells: Cells) -> Ints:
-        rows = {self._source.label_unit(row)[:2]: row for row in range(len(self._source.case.units))}
-        return np.array([rows["gen", index] for index in cells.index[cells.factor != 0]], np.intp)
+        self.source = source
+        self.index, self._columns = checked_columns(source.editor, frames)
+        shortcut = Shortcut(source, self._columns)
+        self.shortcut = shortcut if shortcut.applies else None
+        self._under_way: dict[int, Source] = {}
+        self._freedom: Freedom | None = None
+        """That of any variation."""
 
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, position: int) -> Scenario:
-        changes = (cells.demand_change(values[position], values[position]) for cells, values in self._columns)
-        return Scenario(position, sum(changes, self._stated), self._fixed_cost(position))
+    def hand_out(self, position: int) -> Scenario:
+        if self.shortcut and (variation := self.shortcut.variation(position)):
+            self._freedom = self._freedom or freedom_of(self.varied_source(position))
+            return Scenario(position, variation, self._freedom)
+        try:
+            source = self._under_way.get(position) or read_edited(self.source, self._edits(position))
+        except Exception as error:  # one scenario must not end a study of thousands
+            return Scenario(position, f"{type(error).__name__}: {error}")
+        self._under_way[position] = source
+        is_hopeless = any(island.is_dead for island in cut_off_islands(source))
+        return Scenario(position, source.case, None if is_hopeless else freedom_of(source))
 
-    def _fixed_cost(self, position: int) -> Interval:
-        """runopp leaves a fixed gen a narrow range. The change of its cost is extreme at one of that range's ends."""
-        case, total = self._source.case, Interval.of(0.0)
-        for cells, values, units in self._generators:
-            stated = np.zeros((2, 2 * len(case.units)))
-            stated[:, units] = case.units.output_min[units], case.units.output_max[units]
-            moved = stated.copy()
-            moved[:, units] -= cells.change(values[position])[cells.factor != 0]
-            before, after = (np.array([case.costs.per_output(end)[units] for end in ends]) for ends in (stated, moved))
-            rounding = Interval.around_zero(1e-12 * (np.abs(before) + np.abs(after)).sum())
-            total += Interval((after - before).min(axis=0).sum(), (after - before).max(axis=0).sum()) + rounding
-        return total
+    def take_back(self, position: int) -> Source | None:
+        """The source of a scenario that was handed out. None for a variation, or one that was refused."""
+        return self._under_way.pop(position, None)
 
-    def demand_range(self) -> Interval:
-        """Holds the demand of every scenario."""
-        changes = (cells.demand_change(values.min(axis=0), values.max(axis=0)) for cells, values in self._columns)
-        return sum(changes, self._stated)
+    def varied_source(self, position: int) -> Source:
+        assert self.shortcut is not None
+        variation = self.shortcut.variation(position)
+        assert variation is not None
+        return self.source.edited(self._edits(position), variation.of(self.source.case))
+
+    def _edits(self, position: int) -> dict[Key, pd.Series]:
+        return {column.key: column.changes(column.values[position]) for column in self._columns}
+
+    def unread(self) -> dict[Key, pd.Index]:
+        """Cells whose values change nothing. Without the shortcut, only whole columns are found, by trying them."""
+        if self.shortcut:
+            return self.shortcut.unread
+        idle = (column for column in self._columns if len(self) and self._is_idle(column))
+        return {column.key: column.present.index for column in idle}
+
+    def _is_idle(self, column: Column) -> bool:
+        probe = {column.key: column.changes(column.furthest())}
+        others = {key: values for key, values in self._edits(0).items() if key != column.key}
+
+        def digest(edits: Edits) -> str:
+            return Identity.of((read_edited(self.source, edits) if edits else self.source).case).digest
+
+        try:
+            return not probe[column.key].empty and all(digest(rest | probe) == digest(rest) for rest in ({}, others))
+        except Exception:  # then it was read
+            return False
 
     def identity(self) -> Identity:
-        """Of the case and of how the scenarios change it. With `digest`, that settles each one's problem."""
-        effects = (array for cells, _ in self._columns for array in cells.effect)
-        return Identity.of(self._source.case, *effects, *(units for _, _, units in self._generators))
+        """With `digest`, that settles each scenario's problem."""
+        return Identity.of(
+            self.source.case, *(self.shortcut.effects() if self.shortcut else self.source.editor.inputs())
+        )
 
     def digest(self) -> str:
         digest = hashlib.sha256()
-        for cells, values in self._columns:
-            digest.update(f"{cells.element},{cells.column},{','.join(map(str, cells.index))};".encode())
+        for (element, column), present, values in self._columns:
+            digest.update(f"{element},{column},{','.join(map(str, present.index))};".encode())
             for row in values:
                 digest.update(row.astype("<f8").tobytes())
         for label in self.index:

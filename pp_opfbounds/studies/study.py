@@ -1,19 +1,30 @@
-"""Runs a set of scenarios: the first ones here, to learn what they need, and then the rest on the workers."""
+"""Who certifies which scenario, and for how long.
+
+Every scenario has a quick turn before any has its whole time. The first ones run here, to learn what they need.
+"""
 
 import math
+import statistics
+from collections import deque
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from pp_opfbounds.context import Context
-from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.runtime.workers import Workers, process_workers
 from pp_opfbounds.search.named import tightening_rounds
-from pp_opfbounds.studies.scenario_solver import Row, ScenarioSolver, Study, certify_batch
+from pp_opfbounds.studies.scenario_solver import ScenarioSolver, certify_batch
 from pp_opfbounds.studies.scenarios import Scenarios
+from pp_opfbounds.studies.tasks import FAILED, Outcome, Scenario, Study
 
+_ROUNDS = 3
+"""The quick one, the full one, and one for what a worker took with it in that."""
+_QUICK_SECONDS = 1.0
+_QUICK_FACTOR = 4
+"""A quick turn is that many usual scenarios long, if that is more."""
 _PILOTS = 2
 """The first scenario finds the model that is needed, and the second how long one takes with it."""
 _SECONDS_PER_BATCH = 0.5
@@ -23,73 +34,122 @@ _SECONDS_WORTH_PROCESSES = 3.0
 _SHARE_FOR_TIGHTENING = 0.2
 _TIGHTENING_FOR_AUTO = "qc-n+lnc+current"
 
+Outcomes = Iterator[tuple[int, Outcome]]
 
-def run_study(
-    study: Study, scenarios: Scenarios, waiting: list[int], context: Context, own_workers: bool
-) -> Iterator[tuple[int, Row]]:
-    """Rows as they finish. With `own_workers`, processes take over from the context's threads if the rest is long."""
+
+def run_study(study: Study, scenarios: Scenarios, waiting: list[int], context: Context, own_workers: bool) -> Outcomes:
+    """Outcomes as they come. One that is not final may be followed by another for the same position.
+
+    With `own_workers`, processes take over from the context's threads if the rest is long.
+    """
     if study.goal.recipe is not None:
-        study = replace(study, limits=_tightened(study, context.until(study.seconds)))
-    solver, quiet = ScenarioSolver(study), Context(context.solver, context.budget, context.workers)
-    done, seconds = 0, math.inf
-    context.progress.stage("scenarios", len(waiting))
-
-    def best_done_here() -> bool:
-        short = seconds * (len(waiting) - done) < _SECONDS_WORTH_PROCESSES
-        return done < _PILOTS or (own_workers and (short or context.workers.count == 1))
-
-    while done < len(waiting) and best_done_here():
-        row = solver.certify(scenarios[waiting[done]], quiet)
-        if context.budget.interrupted:
-            return
-        yield waiting[done], row
-        context.progress.advance()
-        seconds = row.seconds if done < _PILOTS else _smoothed(seconds, row)
-        done += 1
-        if done == 1 and study.goal.recipe is None and solver.needed_more_than_a_model:
-            turn = quiet.until(_SHARE_FOR_TIGHTENING * seconds * (len(waiting) - done))
-            solver.study = replace(solver.study, limits=_tightened(study, turn))
-    if done == len(waiting):
-        return
-    if own_workers:
-        with process_workers(context.workers, context.budget) as workers:
-            yield from _distribute(solver.study, scenarios, waiting[done:], seconds, workers, context)
-    else:
-        yield from _distribute(solver.study, scenarios, waiting[done:], seconds, context.workers, context)
+        study = _tightened(study, context.until(study.seconds))
+    with ExitStack() as stack:
+        schedule = _Schedule(study, scenarios, context, stack if own_workers else None)
+        earlier: dict[int, Outcome | None] = dict.fromkeys(waiting)
+        for number in range(_ROUNDS):
+            if not earlier or context.budget.spent:
+                return
+            context.progress.stage("open scenarios" if number else "scenarios", len(earlier))
+            left: dict[int, Outcome | None] = {}
+            for position, outcome in schedule.round(earlier, is_quick=not number):
+                yield position, outcome
+                context.progress.advance()
+                if not outcome.is_final:
+                    left[position] = None if outcome.status == FAILED else outcome
+            earlier = dict(sorted(left.items()))
 
 
-def _smoothed(seconds: float, row: Row) -> float:
-    return 0.8 * seconds + 0.2 * row.seconds if math.isfinite(row.seconds) else seconds
+class _Schedule:
+    def __init__(self, study: Study, scenarios: Scenarios, context: Context, for_processes: ExitStack | None) -> None:
+        self._solver, self._scenarios, self._context = ScenarioSolver(study), scenarios, context
+        self._for_processes = for_processes
+        self._workers = None if for_processes else context.workers
+        self._shared: Study | None = None
+        self._recent: deque[float] = deque(maxlen=15)
+        self._earlier: dict[int, Outcome | None] = {}
+        self._is_quick = True
+
+    def round(self, earlier: dict[int, Outcome | None], is_quick: bool) -> Outcomes:
+        self._earlier, self._is_quick = earlier, is_quick
+        waiting, context = deque(earlier), self._context
+        quiet = Context(context.solver, context.budget, context.workers)
+        while waiting and self._is_best_done_here(len(waiting)):
+            scenario = self._scenario(waiting.popleft())
+            outcome = self._solver.certify(scenario, quiet)
+            if context.budget.interrupted:
+                return
+            yield scenario.position, self._noted(outcome)
+            study = self._solver.study
+            if len(self._recent) == 1 and study.goal.recipe is None and self._solver.needed_more_than_a_model:
+                turn = min(_SHARE_FOR_TIGHTENING * outcome.seconds * len(waiting), study.seconds)
+                self._solver.study = _tightened(study, quiet.until(turn))
+        if waiting:
+            yield from self._distribute(waiting)
+
+    def _is_best_done_here(self, count: int) -> bool:
+        if self._is_quick and len(self._recent) < _PILOTS:
+            return True
+        if not self._for_processes:
+            return False
+        is_short = self._mean_seconds * count < _SECONDS_WORTH_PROCESSES if self._is_quick else count == 1
+        return is_short or self._context.workers.count == 1
+
+    @property
+    def _mean_seconds(self) -> float:
+        return max(statistics.fmean(self._recent or [0.0]), 1e-3)
+
+    def _noted(self, outcome: Outcome) -> Outcome:
+        if outcome.seconds > 0:
+            self._recent.append(outcome.seconds)
+        return outcome
+
+    def _scenario(self, position: int) -> Scenario:
+        study = self._solver.study
+        seconds = max(_QUICK_SECONDS, _QUICK_FACTOR * statistics.median_low(self._recent or [0.0]))
+        never_settles = study.goal.recipe is None and not study.goal.local_solve
+        if never_settles or not self._is_quick or 2 * seconds > study.seconds:
+            seconds = math.inf
+        return replace(self._scenarios.hand_out(position), quick_seconds=seconds, earlier=self._earlier[position])
+
+    def _started_workers(self) -> Workers:
+        if self._workers is None:
+            assert self._for_processes is not None
+            context = self._context
+            self._workers = self._for_processes.enter_context(process_workers(context.workers, context.budget))
+        return self._workers
+
+    def _distribute(self, waiting: deque[int]) -> Outcomes:
+        workers, budget, running = self._started_workers(), self._context.budget, 0
+        self._shared = self._shared or workers.share(self._solver.study)
+
+        def batches() -> Iterator[tuple[Any, ...] | None]:
+            nonlocal running
+            while (waiting or running) and not budget.spent:
+                size = min(_SECONDS_PER_BATCH / self._mean_seconds, _LARGEST_BATCH, len(waiting) / workers.count)
+                count = min(max(int(size), 1) if self._is_quick else 1, len(waiting))
+                batch = [self._scenario(waiting.popleft()) for _ in range(count)]
+                running += bool(batch)
+                yield (self._shared, batch, 2 * _SECONDS_PER_BATCH, budget) if batch else None
+
+        def lost(arguments: tuple[Any, ...], error: BaseException) -> tuple[list[tuple[int, Outcome]], list[int]]:
+            failure = Outcome.failed(f"its worker was lost ({type(error).__name__})", is_final=False)
+            return [(scenario.position, scenario.earlier or failure) for scenario in arguments[1]], []
+
+        for outcomes, not_started in workers.run(certify_batch, batches(), on_loss=lost):
+            running -= 1
+            waiting.extendleft(reversed(not_started))
+            yield from ((position, self._noted(outcome)) for position, outcome in outcomes)
 
 
-def _tightened(study: Study, context: Context) -> Limits:
-    """For the whole range of loads. Empty limits are kept from the models: each scenario finds its own proof."""
-    limits = study.limits if study.goal.recipe else propagate(study.network, study.limits)
+def _tightened(study: Study, context: Context) -> Study:
+    """For the whole hull. Empty limits are kept from the models: each scenario finds its own proof."""
+    if study.hull is None:
+        return study
+    (network, limits), recipe = study.hull, study.goal.recipe
+    limits = limits if recipe else propagate(network, limits)
     if limits.empty:
-        return study.limits
-    for tighter in tightening_rounds(study.network, limits, study.goal.recipe or parse(_TIGHTENING_FOR_AUTO), context):
+        return study
+    for tighter in tightening_rounds(network, limits, recipe or parse(_TIGHTENING_FOR_AUTO), context):
         limits = limits if tighter.empty else tighter
-    return limits
-
-
-def _distribute(
-    study: Study, scenarios: Scenarios, waiting: list[int], seconds: float, workers: Workers, context: Context
-) -> Iterator[tuple[int, Row]]:
-    shared = workers.share(study)
-
-    def batches() -> Iterator[tuple[Any, ...]]:
-        start = 0
-        while start < len(waiting) and not context.budget.spent:
-            fair_share = (len(waiting) - start) / workers.count
-            size = max(int(min(_SECONDS_PER_BATCH / max(seconds, 1e-3), _LARGEST_BATCH, fair_share)), 1)
-            yield shared, [scenarios[position] for position in waiting[start : start + size]], context.budget
-            start += size
-
-    def lost(arguments: tuple[Any, ...], error: BaseException) -> list[tuple[int, Row]]:
-        return [(each.position, Row.failed(f"its worker was lost ({type(error).__name__})")) for each in arguments[1]]
-
-    for rows in workers.run(certify_batch, batches(), on_loss=lost):
-        for position, row in rows:
-            seconds = _smoothed(seconds, row)
-            yield position, row
-        context.progress.advance(len(rows))
+    return replace(study, hull=study.hull._replace(limits=limits))

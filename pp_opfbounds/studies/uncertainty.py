@@ -15,7 +15,8 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.rounding import Interval
-from pp_opfbounds.studies.cells import Cells, finite_values
+from pp_opfbounds.studies.cells import Cells
+from pp_opfbounds.studies.columns import finite_values, warn_of_unread
 
 LOAD_COLUMNS = (("load", "p_mw"), ("load", "q_mvar"))
 
@@ -36,7 +37,7 @@ def uncertain_demand(source: Source, uncertainty: Any, generators_may_stop: bool
             raise InputError(f"{key!r} has no rows.")
         if not isinstance(given, pd.DataFrame) and (crossed := values[0] > values[1]).any():
             raise InputError(f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one.")
-        cells.warn_of_unread()
+        warn_of_unread(key, cells.unread, stacklevel=3)
         if generators_may_stop and cells.element == "gen":  # its unit can give up only the present power
             values = np.vstack([values, cells.present])
         demand += cells.demand_change(values.min(axis=0), values.max(axis=0))

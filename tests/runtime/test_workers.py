@@ -36,10 +36,9 @@ def test_a_study_keeps_its_rows_and_goes_on_when_the_users_pool_breaks(monkeypat
     scenarios = ob.sample_loads(case, 0.05, 8, seed=0)
     with DoomedPool() as pool:
         result = ob.certify_scenarios(case, scenarios, executor=pool, **options)
-    assert result.status.tolist() == ["optimal"] * 4 + ["failed"] + ["optimal"] * 3
-    assert result.reason[4] == "its worker was lost (BrokenProcessPool)"
+    assert result.status.tolist() == ["optimal"] * 8
     assert "the rest ran on this machine" in result.attrs["notes"][-1]
-    assert (ob.certify_scenarios(case, scenarios, **options).status == "optimal").all()
+    assert ob.certify_scenarios(case, scenarios, **options).equals(result)
 
 
 def test_certify_closes_the_gap_although_the_users_pool_breaks():

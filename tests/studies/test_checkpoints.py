@@ -17,7 +17,7 @@ from pp_opfbounds.studies.scenario_solver import ScenarioSolver
 from tests.cases import pglib, triangle
 from tests.disks import disk_with
 from tests.pandapower_nets.random_nets import meshed_net
-from tests.pandapower_nets.small_nets import since
+from tests.pandapower_nets.small_nets import add_line, feeder, since
 from tests.studies.examples import STUDIES, P, two_buses
 
 RELEASE = Path(__file__).parent / "release"
@@ -118,12 +118,47 @@ def test_a_checkpoint_of_the_release_resumes_whole(tmp_path, certified, name, ro
     before = path.read_bytes()
     result = ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
     for saved in map(json.loads, before.splitlines()[1:]):
-        assert [str(value) for value in result.loc[saved.pop("position")]] == [str(value) for value in saved.values()]
+        row = result.loc[saved.pop("position")]
+        assert row.map(str).to_dict() == {name: str(value) for name, value in saved.items()} | {"unserved_mw": "0.0"}
     assert result.status.tolist() == ["optimal", "optimal", "infeasible", "optimal"]
     assert sorted(certified) == list(range(0 if name == "curve" else rows, 4))
     assert any("certified again" in note for note in result.attrs["notes"]) == (name == "curve")
     assert path.read_bytes().startswith(before)
     assert path.read_bytes().count(b"\n") == 5
+
+
+def test_rows_of_the_release_are_certified_again_for_outputs(tmp_path, certified):
+    net, scenarios, path = from_release("case", tmp_path)
+    before = path.read_bytes()
+    for _ in range(2):
+        result = ob.certify_scenarios(net, scenarios, outputs=[("gen", "PG")], checkpoint=path, n_jobs=1)
+        assert result["gen.PG.1"].dropna().to_dict() == pytest.approx({0: 30.0, 1: 40.0, 3: 45.0})
+    assert certified == [0, 1, 3]
+    assert path.read_bytes().startswith(before)
+
+
+def test_outputs_and_unserved_load_are_read_back_whole(tmp_path, certified):
+    net, path, outputs = feeder(), tmp_path / "study.jsonl", [("res_bus", "vm_pu"), ("res_line", "p_from_mw")]
+    add_line(net, 0, 1)
+    outages = ob.single_outages(net)
+    result = ob.certify_scenarios(net, outages, outputs=outputs, checkpoint=path, n_jobs=1)
+    assert (result.unserved_mw.max(), result["res_bus.vm_pu.2"].isna().sum()) == (3.0, 1)
+    for line in path.read_text().splitlines():
+        json.loads(line, parse_constant=pytest.fail)
+    for wanted in (outputs, outputs[1:], None):
+        again = ob.certify_scenarios(net, outages, outputs=wanted, checkpoint=path)
+        pd.testing.assert_frame_equal(again, result[again.columns], check_exact=True)
+    assert certified == [0, 1, 2]
+
+
+def test_what_only_a_scenario_brings_into_the_problem_counts(tmp_path):
+    net, path = feeder(), tmp_path / "study.jsonl"
+    scenarios = {("line", "in_service"): pd.DataFrame({add_line(net, 0, 2, in_service=False): [True]})}
+    result = ob.certify_scenarios(net, scenarios, checkpoint=path)
+    assert ob.certify_scenarios(pp.from_json_string(pp.to_json(net)), scenarios, checkpoint=path).equals(result)
+    net.line.loc[2, "length_km"] = 9.0
+    with pytest.raises(ob.InputError, match="another net"):
+        ob.certify_scenarios(net, scenarios, checkpoint=path)
 
 
 @since("3.5")

@@ -58,6 +58,17 @@ def test_scenarios_match_local_ones_and_the_case_is_sent_once(client):
     assert tasks_run(client, "Shared") == shared_before + 1
 
 
+def test_outages_with_outputs_match_local_ones(client):
+    outages = {key: frame.iloc[:8] for key, frame in ob.single_outages(CASE).items()}
+    remote, local = (
+        ob.certify_scenarios(CASE, outages, outputs=[("gen", "PG")], executor=executor, n_jobs=1)
+        for executor in (client, None)
+    )
+    assert remote.status.equals(local.status)
+    assert remote.reason.equals(local.reason)
+    assert remote["gen.PG.1"].to_numpy() == pytest.approx(local["gen.PG.1"].to_numpy(), abs=1e-2, nan_ok=True)
+
+
 def test_tightening_runs_on_the_cluster(client):
     remote, local = (ob.certify(pglib("case5_pjm"), "qc-n", executor=executor) for executor in (client, None))
     assert remote.gap_percent == pytest.approx(local.gap_percent, abs=0.05)

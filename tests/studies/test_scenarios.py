@@ -17,20 +17,9 @@ from pp_opfbounds.studies import scenario_solver, study
 from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net
 from tests.pandapower_nets.small_nets import assert_unchanged, feeder
+from tests.studies.comparing import assert_agrees_with_a_loop
 
 P, Q = ("load", "p_mw"), ("load", "q_mvar")
-
-
-def assert_agrees_with_a_loop(net, scenarios, result, **options):
-    for label, row in result.iterrows():
-        single = copy.deepcopy(net)
-        for (element, column), frame in scenarios.items():
-            single[element].loc[frame.columns, column] = frame.loc[label] if frame.shape[1] else []
-        certificate = ob.certify(single, target_gap_percent=1e-3, **options)
-        assert (row.status == "infeasible") == (certificate.status == "infeasible")
-        if row.status != "infeasible":
-            assert row.lower_bound <= certificate.upper_bound + 1e-7 * abs(certificate.upper_bound)
-            assert row.upper_bound == pytest.approx(certificate.upper_bound, rel=1e-3)
 
 
 def test_sampling_is_seeded_and_within_the_spread():
@@ -82,10 +71,10 @@ def test_earlier_duals_spare_most_solves_and_prove_infeasibility_too(monkeypatch
 def test_a_scenario_that_raises_is_a_row_with_a_reason(monkeypatch):
     search = scenario_solver.ScenarioSolver._search
 
-    def fails_on_heavy_load(self, limits, *rest):
-        if limits.demand.lo[2] > 0.75:
+    def fails_on_heavy_load(self, case, *rest):
+        if case.buses.demand[2].real > 0.75:
             raise MemoryError("too big")
-        return search(self, limits, *rest)
+        return search(self, case, *rest)
 
     monkeypatch.setattr(scenario_solver.ScenarioSolver, "_search", fails_on_heavy_load)
     result = ob.certify_scenarios(triangle(), {P: pd.DataFrame({1: [60.0, 80.0, 65.0]})}, n_jobs=1)
@@ -127,7 +116,6 @@ def test_simbench_profiles_go_in_as_they_are():
         ({P: pd.DataFrame({0: [1.0, 2.0]}), Q: pd.DataFrame({0: [1.0]})}, "has 1 rows, but"),
         ({P: pd.DataFrame({0: [1.0]}), Q: pd.DataFrame({0: [1.0]}, index=[5])}, "same index"),
         ({P: pd.DataFrame([[1.0, 2.0]], columns=[0, 0])}, "twice"),
-        ({("line", "df"): pd.DataFrame({0: [1.0]})}, "cannot be varied"),
         ({}, "no element"),
         ([1, 2], "must map"),
     ],
@@ -144,16 +132,16 @@ def test_a_cell_that_the_opf_does_not_read_gets_a_warning():
 
 
 def test_ctrl_c_returns_the_rows_so_far(monkeypatch):
-    row = scenario_solver._row
+    outcome = scenario_solver._outcome
     made = []
 
     def interrupted(*arguments, **options):
         made.append(1)
         if len(made) == 4:
             signal.raise_signal(signal.SIGINT)
-        return row(*arguments, **options)
+        return outcome(*arguments, **options)
 
-    monkeypatch.setattr(scenario_solver, "_row", interrupted)
+    monkeypatch.setattr(scenario_solver, "_outcome", interrupted)
     result = ob.certify_scenarios(triangle(), ob.sample_loads(triangle(), 0.05, 6, seed=0), n_jobs=1)
     assert result.status.tolist() == ["optimal"] * 3 + ["failed"] * 3
     assert "interrupted" in result.reason[5]

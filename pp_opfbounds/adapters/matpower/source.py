@@ -1,5 +1,6 @@
 """A MATPOWER case as a `Source`."""
 
+import copy
 import hashlib
 import math
 import os
@@ -14,11 +15,13 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.matpower import dispatch, network
 from pp_opfbounds.adapters.matpower.adviser import CaseAdviser
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
 from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
+from pp_opfbounds.adapters.matpower.editor import LOAD_NAMES, CaseEditor
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matpower.solution import as_frames, solved_fields, stored_point
 from pp_opfbounds.adapters.matrices import nonconvex_piecewise_outputs
@@ -84,6 +87,18 @@ class MatpowerSource(Source):
     @property
     def adviser(self) -> CaseAdviser:
         return CaseAdviser(self._data)
+
+    @property
+    def editor(self) -> CaseEditor:
+        return CaseEditor(self._data)
+
+    def edited(self, edits: Edits, case: Case | None = None) -> "MatpowerSource":
+        contents = self.editor.fields_with(edits)
+        if case is None:
+            return MatpowerSource(contents, "the edited case", self.case.flow_limit)
+        source = copy.copy(self)
+        source.case, source._data = case, CaseData(contents)
+        return source
 
     def name_element(self, element: str, index: int) -> str:
         data = self._data
@@ -160,7 +175,6 @@ class MatpowerSource(Source):
     def demands(self) -> pd.DataFrame:
         bus = self._data.bus
         row = np.tile(bus.positions(), 2)
-        levels = [["load"], ["p_mw", "q_mvar"], self.bus_rows.index]
         columns = {
             "row": row,
             "reactive": np.repeat([False, True], len(bus.matrix)),
@@ -169,7 +183,8 @@ class MatpowerSource(Source):
             "lowest": -np.inf,
             "highest": np.inf,
         }
-        return pd.DataFrame(columns, pd.MultiIndex.from_product(levels, names=["element", "column", "index"]))
+        keys = [(*key, number) for key in LOAD_NAMES for number in self.bus_rows.index.tolist()]
+        return pd.DataFrame(columns, pd.MultiIndex.from_tuples(keys, names=["element", "column", "index"]))
 
     def write_tables(self, tables: Tables) -> None:
         """A case has no tables for bounds."""

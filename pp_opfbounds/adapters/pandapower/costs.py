@@ -10,7 +10,7 @@ from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.pandapower.written_costs import written_costs
-from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs
 
@@ -64,6 +64,13 @@ def read_costs(conversion: Conversion, remembered: set[str], as_written: bool) -
         note = f"The net has no costs, so runopp minimises generation{takes}, in MW."
         return _runopp_costs(conversion, poly, pwl, remembered)[0], [note]
     return _written_costs(conversion, poly, pwl) if as_written else _runopp_costs(conversion, poly, pwl, remembered)
+
+
+def priced_units(conversion: Conversion, as_written: bool) -> Ints | None:
+    """The unit that each row of poly_cost is for, or less than zero. None if runopp may not apply them as meant."""
+    poly = _CostTable(conversion, "poly_cost")
+    is_as_meant = as_written or (poly.found == poly.meant).all()
+    return poly.meant if is_as_meant and not len(conversion.net.pwl_cost) else None
 
 
 def _written_costs(conversion: Conversion, poly: _CostTable, pwl: _CostTable) -> tuple[Costs, list[str]]:

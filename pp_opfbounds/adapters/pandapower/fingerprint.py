@@ -15,6 +15,8 @@ from pp_opfbounds.problem.identity import Identity
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
 _WORDS = {"et", "power_type", "tap_side", "tap2_side", "tap_changer_type", "tap2_changer_type", "curve_style"}
 _DESCRIPTIONS = {"name", "type", "std_type", "zone", "geo"}
+PROBLEM_TABLES = (*REQUIRED, *_CHARACTERISTICS)
+TEXT_COLUMNS = _WORDS | _DESCRIPTIONS
 
 
 def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
@@ -23,7 +25,7 @@ def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
     values = [np.array([net.sn_mva, net.f_hz], dtype=float)]
     for name, option in sorted(options.items()):
         digest.update(f"{name}={option if isinstance(option, str) else float(option)}".encode())
-    for element in (*REQUIRED, *_CHARACTERISTICS):
+    for element in PROBLEM_TABLES:
         table = net.get(element, ())
         for column in sorted(set(table.columns) - _DESCRIPTIONS, key=str) if len(table) else ():
             if column in _WORDS:

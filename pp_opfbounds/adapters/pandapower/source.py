@@ -1,6 +1,7 @@
 """A pandapower net as a `Source`."""
 
-from dataclasses import fields
+import copy
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,17 +11,20 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.ac.check import TOLERANCE, max_violation
 from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
+from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements, network_notes, open_ends
+from pp_opfbounds.adapters.pandapower.readings import plain_reading
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
 from pp_opfbounds.adapters.pandapower.voltage_limits import LOWER, UPPER, VoltageLimits
-from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
+from pp_opfbounds.adapters.source import Cell, Reading, Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
@@ -79,6 +83,17 @@ class NetSource(Source):
     @property
     def adviser(self) -> NetAdviser:
         return NetAdviser(self.net, self._conversion, self.case, lambda net: self._read_alike(net).case)
+
+    @property
+    def editor(self) -> NetEditor:
+        return NetEditor(self.net, self._conversion, self._as_written, self._cells_hash)
+
+    def edited(self, edits: Edits, case: Case | None = None) -> "NetSource":
+        if case is None:
+            return self._read_alike(with_edits(self.net, edits))
+        source = copy.copy(self)
+        source.case, source._conversion = case, replace(self._conversion, net=with_edits(self._conversion.net, edits))
+        return source
 
     def name_bus(self, row: int) -> str:
         conversion = self._conversion
@@ -144,6 +159,9 @@ class NetSource(Source):
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
         solved = network.solved_matrices(self._conversion.matrices, self.case, point, prices)
         return internals.result_tables(self._conversion, solved)
+
+    def plain_reading(self, key: Key) -> Reading | None:
+        return plain_reading(self._conversion, key)
 
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if not isinstance(target, pandapowerNet):

@@ -81,9 +81,9 @@ _LINKS = {
 }
 """The columns that tie a table to others, unless that is just `bus`."""
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_OUTPUT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+OUTPUT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _DCLINE_LIMITS = ("max_p_mw", "min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar")
-_LIMITS = {*_OUTPUT_LIMITS, *_DCLINE_LIMITS, "min_vm_pu", "max_vm_pu", "max_loading_percent"}
+_LIMITS = {*OUTPUT_LIMITS, *_DCLINE_LIMITS, "min_vm_pu", "max_vm_pu", "max_loading_percent"}
 _LOAD_LIKE = ("sgen", "load", "storage")
 
 
@@ -121,7 +121,7 @@ def mend(net: pandapowerNet) -> list[str]:
         net.gen["controllable"] = controllable(net.gen, "gen")
     for element in ("gen", *_LOAD_LIKE, "dcline"):
         table = net[element]
-        limits = _DCLINE_LIMITS if element == "dcline" else _OUTPUT_LIMITS
+        limits = _DCLINE_LIMITS if element == "dcline" else OUTPUT_LIMITS
         missing = [column for column in limits if column not in table]
         if missing and len(table):
             table[missing] = np.nan

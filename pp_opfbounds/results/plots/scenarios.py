@@ -1,5 +1,6 @@
 """A scenario study."""
 
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.plots import canvas
+from pp_opfbounds.results.reasons import limits_blamed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,10 +16,13 @@ if TYPE_CHECKING:
 _SOLVED = {"optimal": canvas.BLUE, "bounded": canvas.ORANGE}
 _UNSOLVED = {"undecided": canvas.GREEN, "infeasible": "crimson", "failed": canvas.GREY}
 _MOST_NAMED = 25
+_MOST_BLAMED = 8
 
 
 def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """The range in which each scenario's optimal cost lies. A scenario without a solution is a stripe.
+
+    If limits make scenarios infeasible, a second chart below counts how often each is to blame.
 
     Args:
         study: What `certify_scenarios` returns, or some of its rows.
@@ -25,7 +30,10 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """
     if not (isinstance(study, pd.DataFrame) and {"status", "lower_bound", "upper_bound"} <= {*study.columns}):
         raise InputError("plot_scenarios needs the status, lower_bound and upper_bound columns of certify_scenarios.")
-    ax = ax or canvas.new_axes()
+    blamed = Counter(limit for reason in study.get("reason", ()) for limit in limits_blamed(reason))
+    ax = ax or canvas.new_axes(height=6.0 if blamed else 4.5)
+    if blamed:
+        _draw_blame(_axes_below(ax), blamed)
     position = _place(ax, study.index)
     bounds = study[["lower_bound", "upper_bound"]].to_numpy(float, na_value=np.nan)
     lower, upper = np.where(np.isfinite(bounds), bounds, np.nan).T
@@ -42,6 +50,9 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
         else:
             full_height = ax.get_xaxis_transform()
             ax.vlines(at, 0, 1, transform=full_height, color=colour, alpha=0.35, lw=stripe, label=label, zorder=1)
+    if "unserved_mw" in study and (rows := (study["unserved_mw"] > 0).to_numpy(bool) & np.isfinite(upper)).any():
+        label = f"load cut off ({rows.sum():,})"
+        ax.plot(position[rows], upper[rows], "x", color=canvas.RED, markersize=2 * size, label=label)
     if np.isfinite(lower).any():
         ax.plot(position, lower, "_", color="black", markersize=1.5 * size, label="lower bound", zorder=1.5)
     ax.set_title("Best solution and lower bound of each scenario")
@@ -54,6 +65,28 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
         for sample in legend.get_lines():
             sample.set(linewidth=6, markersize=6)
     return ax
+
+
+def _axes_below(ax: "Axes") -> "Axes":
+    """In a third of its place, if that is a cell of a grid."""
+    if (cell := ax.get_subplotspec()) is None:
+        return ax.inset_axes((0.0, -0.6, 1.0, 0.4))
+    rows = cell.subgridspec(2, 1, height_ratios=(2, 1))
+    ax.set_subplotspec(rows[0])
+    return ax.figure.add_subplot(rows[1])
+
+
+def _draw_blame(ax: "Axes", blamed: Counter[str]) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    limits, counts = zip(*blamed.most_common(_MOST_BLAMED), strict=True)
+    bars = ax.barh(range(len(limits)), counts, tick_label=limits, color=_UNSOLVED["infeasible"], alpha=0.6)
+    ax.bar_label(bars, padding=3, size="small")
+    ax.set_ylim(max(len(limits), 4) - 0.5, -0.5)
+    ax.tick_params(axis="y", labelsize="small")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_xlabel("infeasible scenarios in which it is a leading conflict")
+    ax.set_title("Limits to blame" + f", of {len(blamed)}" * (len(blamed) > _MOST_BLAMED))
 
 
 def _place(ax: "Axes", index: pd.Index) -> Any:

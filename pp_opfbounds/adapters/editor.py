@@ -1,0 +1,61 @@
+"""The cells of the user's tables that a scenario may set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from pp_opfbounds.arrays import Floats, Ints
+
+Key: TypeAlias = tuple[str, str]
+"""A table and one of its columns."""
+Edits: TypeAlias = Mapping[Key, pd.Series]
+"""New values, by the user's index."""
+
+NO_OUTPUT = -1
+
+
+def direct_cells(
+    index: Any,
+    sign: Floats | float = 1.0,
+    margin: float = 0.0,
+    *,
+    lower: Ints | int = NO_OUTPUT,
+    upper: Ints | int = NO_OUTPUT,
+    price: Ints | int = NO_OUTPUT,
+) -> pd.DataFrame:
+    """Cells that each set no more than the limits or the linear price of one output, given by its number.
+
+    The limits become `(sign * value -+ margin) / base_mva`, and the price `sign * value * base_mva`.
+    """
+    columns = {"sign": sign, "margin": margin, "lower": lower, "upper": upper, "price": price}
+    return pd.DataFrame(columns, pd.Index(index))
+
+
+class Editor(ABC):
+    branch_flags: Sequence[Key]
+    """The columns that put branches in service."""
+
+    @abstractmethod
+    def present(self, key: Key) -> pd.Series:
+        """A column's values as floats. Raises `InputError` for one that a scenario may not set."""
+
+    @abstractmethod
+    def is_flag(self, key: Key) -> bool: ...
+
+    def own_name(self, key: Key) -> Key:
+        """For a column that has two."""
+        return key
+
+    @abstractmethod
+    def direct(self, key: Key) -> pd.DataFrame:
+        """The `direct_cells` of a column. Those left out may change more than that."""
+
+    @abstractmethod
+    def bus_loads(self) -> pd.Series:
+        """The MW that consumers in service ask for at each of the user's buses, supplied or not."""
+
+    @abstractmethod
+    def inputs(self) -> Sequence[Any]:
+        """Arrays and words that stand for all the input, also for what only an edit would bring into the problem."""

@@ -1,0 +1,135 @@
+"""The cells of a net that a scenario may set."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, direct_cells
+from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, output_cells
+from pp_opfbounds.adapters.pandapower.columns import controllable, flags, has_capability_curve, in_service, numbers
+from pp_opfbounds.adapters.pandapower.costs import priced_units
+from pp_opfbounds.adapters.pandapower.fingerprint import PROBLEM_TABLES, TEXT_COLUMNS
+from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS
+from pp_opfbounds.adapters.pandapower.validation import OUTPUT_LIMITS
+from pp_opfbounds.errors import InputError
+
+_DISPATCHABLE = ("ext_grid", "gen", "sgen", "load", "storage")
+_MAY_BE_MISSING = {
+    *((element, column) for element in _DISPATCHABLE for column in (*OUTPUT_LIMITS, "controllable")),
+    *((element, column) for element in ("bus", "gen") for column in ("min_vm_pu", "max_vm_pu")),
+    *((element, "max_loading_percent") for element in ("line", "trafo", "trafo3w")),
+    *(("line", column) for column in ("temperature_degree_celsius", "alpha")),
+}
+_FLAGS = ("in_service", "closed", "controllable", "slack", "reactive_capability_curve")
+_LINEAR_PRICES = ("cp1_eur_per_mw", "cq1_eur_per_mvar")
+
+
+class NetEditor(Editor):
+    branch_flags = tuple((element, "in_service") for element in BRANCH_ELEMENTS)
+
+    def __init__(self, net: pandapowerNet, conversion: Conversion, as_written: bool, cells_hash: str) -> None:
+        self._net, self._conversion, self._as_written, self._cells_hash = net, conversion, as_written, cells_hash
+
+    def present(self, key: Key) -> pd.Series:
+        element, column = key
+        if element not in PROBLEM_TABLES or element not in self._net:
+            raise InputError(f"{key!r} cannot be varied: the OPF of this net reads no table {element!r}.")
+        table = self._net[element]
+        if column not in table and key not in _MAY_BE_MISSING:
+            raise InputError(f"{key!r} cannot be varied: the {element} table has no column {column!r}.")
+        try:
+            if column not in (*TEXT_COLUMNS, "points"):
+                return pd.Series(numbers(table, column), table.index)
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"{key!r} cannot be varied: it holds neither numbers nor flags.")
+
+    def is_flag(self, key: Key) -> bool:
+        return _is_flag(self._net[key[0]], key[1])
+
+    def direct(self, key: Key) -> pd.DataFrame:
+        element, column = key
+        if element == "poly_cost" and column in _LINEAR_PRICES:
+            return self._prices(is_reactive=column == _LINEAR_PRICES[1])
+        if key == ("gen", "p_mw") or (element in _DISPATCHABLE and column in OUTPUT_LIMITS):
+            return self._limits(element, column)
+        return direct_cells([])
+
+    def _limits(self, element: str, column: str) -> pd.DataFrame:
+        table = self._net[element]
+        outputs = np.full((2, len(table)), NO_OUTPUT)
+        for side, upper in enumerate((False, True)):
+            for output, cell in enumerate(output_cells(self._conversion, upper=upper)):
+                if cell and (cell.element, cell.column) == (element, column):
+                    outputs[side, table.index.get_loc(cell.label)] = output
+        sign, margin = -1.0 if element in CONSUMERS else 1.0, float(self._conversion.options["delta"])
+        is_clipped = ~controllable(table, element) & (element == "sgen")
+        does_more = in_service(table) & (is_clipped | (has_capability_curve(table) & (not column.endswith("_p_mw"))))
+        return direct_cells(table.index, sign, margin, lower=outputs[0], upper=outputs[1])[~does_more]
+
+    def _prices(self, is_reactive: bool) -> pd.DataFrame:
+        table, units = self._net.poly_cost, priced_units(self._conversion, self._as_written)
+        # runopp drops cq0_eur whenever all other Q costs are zero.
+        if units is None or (is_reactive and numbers(table, "cq0_eur").any()):
+            return direct_cells([])
+        is_taken = table["et"].isin(CONSUMERS if is_reactive else (*CONSUMERS, "dcline")).to_numpy()
+        outputs = np.where(units < 0, NO_OUTPUT, units + is_reactive * len(self._conversion.units))
+        return direct_cells(table.index, np.where(is_taken, -1.0, 1.0), price=outputs)
+
+    def bus_loads(self) -> pd.Series:
+        net = self._conversion.net
+        motor = {column: numbers(net.motor, column) for column in ("pn_mech_mw", "loading_percent", "scaling")}
+        powers = {
+            "load": numbers(net.load, "p_mw") * numbers(net.load, "scaling"),
+            "motor": np.prod(list(motor.values()), axis=0) / numbers(net.motor, "efficiency_percent"),
+            **{name: numbers(net[name], "ps_mw") + numbers(net[name], "pz_mw") for name in ("ward", "xward")},
+        }
+        total = np.zeros(len(net.bus))
+        for element, power in powers.items():
+            counts = in_service(net[element]) & (power > 0)
+            np.add.at(total, net.bus.index.get_indexer(net[element]["bus"][counts]), power[counts])
+        return pd.Series(total, net.bus.index)
+
+    def inputs(self) -> list[Any]:
+        return [self._cells_hash, *self._characteristic_points()]
+
+    def _characteristic_points(self) -> Iterator[np.ndarray]:
+        for name, table in sorted(self._net.items()):
+            if name.endswith("characteristic") and isinstance(table, pd.DataFrame):
+                for curve in table.to_numpy().ravel():
+                    points = (getattr(curve, axis, None) for axis in ("x_vals", "y_vals"))
+                    yield from (np.array(values, float) for values in points if values is not None)
+
+
+def with_edits(net: pandapowerNet, edits: Edits) -> pandapowerNet:
+    """A net that shares all tables but the edited ones."""
+    edited = pandapowerNet({})
+    edited.update(net)
+    edited.update({element: net[element].copy() for element in {element for element, _ in edits}})
+    for (element, column), values in edits.items():
+        table = edited[element]
+        table[column] = _edited_column(table, element, column, values)
+    return edited
+
+
+def _is_flag(table: pd.DataFrame, column: str) -> bool:
+    return column in _FLAGS or (column in table and pd.api.types.is_bool_dtype(table[column]))
+
+
+def _edited_column(table: pd.DataFrame, element: str, column: str, values: pd.Series) -> Any:
+    """Of the type that pandapower expects there, if the values fit that."""
+    if _is_flag(table, column):
+        default = column in ("in_service", "closed") or (element, column) == ("gen", "controllable")
+        cells = flags(table, column, default=default)
+        cells[table.index.get_indexer(values.index)] = values.to_numpy() != 0
+        return cells
+    new = numbers(table, column)
+    new[table.index.get_indexer(values.index)] = values.to_numpy()
+    given = new[~np.isnan(new)]
+    if column in table and pd.api.types.is_integer_dtype(table[column]) and (given == given.clip(-1e9, 1e9) // 1).all():
+        return new.astype(np.int64) if len(given) == len(new) else pd.array(new, dtype="Int64")
+    return new

@@ -1,0 +1,30 @@
+"""Why a scenario has no solution, in one line. The plot reads the limits back from it."""
+
+import re
+
+from pp_opfbounds.ac.elastic import Remedy
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.results.conflicts import conflicts_of, unserved_notes
+from pp_opfbounds.results.islands import cut_off_islands
+
+_PROVED = "proved to have no solution"
+_LEADING = 3
+
+
+def why_infeasible(source: Source, remedy: Remedy | None) -> str:
+    """Structure comes first, as on a certificate."""
+    causes = [island.note for island in cut_off_islands(source) if island.is_unbalanced][:1]
+    if remedy and remedy.unserved.any():
+        causes = causes or unserved_notes(source, remedy.unserved)[:1]
+    causes = [cause[0].lower() + cause[1:].removesuffix(".") for cause in causes]
+    conflicts = conflicts_of(source, remedy.changes if remedy else [])
+    for element, index, limit, _, suggested in conflicts.head(_LEADING).itertuples(index=False):
+        causes.append(f"{limit} of {source.name_element(element, index)} would have to be {suggested:.6g}")
+    if len(conflicts) > _LEADING:
+        causes.append(f"and {len(conflicts) - _LEADING} more")
+    return f"{_PROVED}: {'; '.join(causes)}" if causes else f"{_PROVED}; certify this scenario alone to see why"
+
+
+def limits_blamed(reason: object) -> list[str]:
+    """Such as "max_vm_pu of bus 3"."""
+    return re.findall(r"[:;] (\w+ of [^;:]+) would have to be ", reason) if isinstance(reason, str) else []

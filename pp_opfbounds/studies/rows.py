@@ -1,0 +1,111 @@
+"""From a scenario's outcome to its row, in the user's words."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.ac.starts import flat_start
+from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.results import outward
+from pp_opfbounds.results.certificate import Status
+from pp_opfbounds.results.islands import is_supplied
+from pp_opfbounds.results.reasons import why_infeasible
+from pp_opfbounds.search.ledger import gap_percent
+from pp_opfbounds.studies.columns import is_key
+from pp_opfbounds.studies.scenarios import Scenarios
+from pp_opfbounds.studies.tasks import FAILED, Outcome
+
+
+class Row(NamedTuple):
+    status: str
+    lower_bound: float
+    upper_bound: float
+    gap_percent: float
+    seconds: float
+    reason: str
+    unserved_mw: float
+    outputs: Floats | None = None
+    """In the order of `Outputs.names`."""
+
+    @classmethod
+    def failed(cls, reason: str, seconds: float = math.nan) -> "Row":
+        return cls(FAILED, math.nan, math.nan, math.nan, seconds, reason, math.nan)
+
+
+COLUMNS = Row._fields[:-1]
+
+
+class Outputs:
+    """The columns of each solution that the user asked for."""
+
+    def __init__(self, source: Source, keys: Any) -> None:
+        is_list = isinstance(keys, Iterable) and not isinstance(keys, str | Mapping)
+        keys = [tuple(key) if isinstance(key, list) else key for key in keys] if is_list else [keys]
+        if not all(map(is_key, keys)):
+            raise InputError('outputs must be a list of (table, column), such as [("res_sgen", "p_mw")].')
+        self._keys: list[Key] = list(dict.fromkeys(keys))
+        tables = source.result_tables(flat_start(source.case)) if keys else {}
+        for name, column in self._keys:
+            if name not in tables:
+                filled = ", ".join(name for name, table in tables.items() if len(table))
+                raise InputError(f"outputs: there is no result table {name!r}. These have rows: {filled}.")
+            if column not in tables[name]:
+                raise InputError(f"outputs: {name} has no column {column!r}, but {', '.join(tables[name].columns)}.")
+        self._case, self._readings = source.case, [source.plain_reading(key) for key in self._keys]
+        self._indices = [tables[name].index for name, _ in self._keys]
+        self.names = [f"{name}.{column}.{label}" for name, column in self._keys for label in tables[name].index]
+
+    def of_variation(self, solution: Solution) -> Floats | None:
+        """None if that takes the whole result tables."""
+        prices = solution.prices or Prices.unknown(self._case)
+        columns = [read(solution.point, prices) for read in self._readings if read]
+        return np.concatenate(columns) if len(columns) == len(self._keys) else None
+
+    def of(self, source: Source, solution: Solution) -> Floats:
+        tables = source.result_tables(solution.point, solution.prices)
+        columns = (tables[name][column] for name, column in self._keys)
+        return np.concatenate(
+            [each.reindex(at).to_numpy(float) for each, at in zip(columns, self._indices, strict=True)]
+        )
+
+
+def row_of(scenarios: Scenarios, outputs: Outputs, position: int, outcome: Outcome) -> Row:
+    own, solution = scenarios.take_back(position), outcome.solution
+    if outcome.status == FAILED:
+        return Row.failed(outcome.reason, outcome.seconds)
+    reason, values = outcome.reason, None
+    if outcome.status == Status.INFEASIBLE:
+        reason = why_infeasible(own or scenarios.varied_source(position), outcome.remedy)
+    if solution and outputs.names:
+        values = None if own else outputs.of_variation(solution)
+        if values is None:
+            values = outputs.of(own or scenarios.varied_source(position), solution)
+    lost = _lost_loads(scenarios.source, own) if own else None
+    unserved = 0.0 if lost is None else float(lost.sum())
+    if lost is not None and unserved and outcome.status != Status.INFEASIBLE:
+        buses = first_few([str(label) for label in lost.index])
+        warning = f"{unserved:.4g} MW of load is cut off, at bus {buses}, and the cost leaves it out"
+        reason = "; ".join(filter(None, [warning, reason]))
+    lower, upper = outcome.lower_bound, solution.cost if solution else math.inf
+    bounds = outward.round_down(lower), outward.round_up(upper), outward.round_up(gap_percent(lower, upper))
+    return Row(
+        outcome.status, float(bounds[0]), float(bounds[1]), float(bounds[2]), outcome.seconds, reason, unserved, values
+    )
+
+
+def _lost_loads(before: Source, after: Source) -> pd.Series | None:
+    """By bus. What the net itself has cut off is in its notes, and not the scenario's doing."""
+    now = is_supplied(after)
+    if now.all():
+        return None
+    loads = after.editor.bus_loads()
+    return loads[~now & is_supplied(before).reindex(now.index, fill_value=True) & (loads > 0)]

@@ -1,0 +1,70 @@
+"""What goes to a worker, and what comes back. Arrays only: the user's net stays in their process."""
+
+import math
+import uuid
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.ac.elastic import Freedom, Remedy
+from pp_opfbounds.conic.solvers.interface import Solver
+from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.relaxations.recipes import Part
+from pp_opfbounds.search.run import Goal
+from pp_opfbounds.studies.shortcut import Variation
+
+FAILED = "failed"
+
+
+class Outcome(NamedTuple):
+    status: str
+    lower_bound: float
+    solution: Solution | None
+    seconds: float
+    reason: str
+    is_final: bool = True
+    """If not, another turn may give more."""
+    remedy: Remedy | None = None
+
+    @classmethod
+    def failed(cls, reason: str, seconds: float = math.nan, is_final: bool = True) -> "Outcome":
+        return cls(FAILED, math.nan, None, seconds, reason, is_final)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    position: int
+    problem: Variation | Case | str
+    """Of the study's hull; or a case of its own; or why the input is refused."""
+    freedom: Freedom | None = None
+    """None where a change of limits is not the answer."""
+    quick_seconds: float = math.inf
+    """Finite if this is only its first turn."""
+    earlier: Outcome | None = None
+
+
+class Hull(NamedTuple):
+    """A problem that has the points of every variation."""
+
+    network: Network
+    limits: Limits
+    """No cost cutoff may have touched them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What all scenarios share."""
+
+    hull: Hull | None
+    goal: Goal
+    solver: Solver
+    seconds: float
+    """For each scenario."""
+    start: Point | None
+    parts: tuple[Part, ...] | None = None
+    """The model that sufficed for an earlier variation."""
+    gap_percent: float = 0.0
+    """What the last full search of a variation left."""
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
