@@ -5,7 +5,7 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, drop_in, gaps, report, solver, speed, studies
+from benchmarks import auto, drop_in, gaps, planning, report, solver, speed, studies
 from benchmarks.common import ROOT, Selection, warm_up
 
 BENCHMARKS = {
@@ -30,6 +30,9 @@ BENCHMARKS = {
         studies.uncertainty,
         studies.perturbed,
         studies.scenario_speed,
+        planning.study_week,
+        planning.study_year,
+        planning.study_outages,
     )
 }
 
