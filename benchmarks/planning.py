@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 import simbench
@@ -54,17 +53,17 @@ def study_week(selection: Selection) -> Iterator[Row]:
     row, (net, frames) = in_fresh_process(_curtailment, _WEEK), _profiles(_WEEK)
     for (element, column), frame in frames.items():
         ConstControl(net, element, column, frame.columns, profile_name=frame.columns, data_source=DFData(frame))
-    OutputWriter(net, frame.index, output_path=None, log_variables=[("res_sgen", "p_mw")])
-    costs = pd.Series(np.nan, frame.index)
+    writer = OutputWriter(net, frame.index, output_path=None, log_variables=[("res_sgen", "p_mw")])
 
     def runopp(net: Any, **_: Any) -> None:
         pp.runopp(net, calculate_voltage_angles=False, numba=False)
-        costs[net.output_writer.iat[0, 0].time_step] = net.res_cost
 
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         run_timeseries(net, frame.index, continue_on_divergence=True, verbose=False, run=runopp)
     theirs = time.perf_counter() - started
+    has_failed = writer.output["Parameters"]["powerflow_failed"].astype(bool)
+    costs = -writer.output["res_sgen.p_mw"].sum(axis=1).mask(has_failed)
     if (row.pop("bounds") > costs + 1e-4 * (1 + costs.abs())).any():
         raise FalseBound("runopp has a cheaper solution than a step's bound")
     met = theirs >= 20 * row["seconds"] and row["settled_percent"] >= 99 and row["curtailed_percent"] >= 10
