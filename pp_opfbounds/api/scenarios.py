@@ -89,7 +89,7 @@ def certify_scenarios(
     progress: bool | None = None,
     **runopp_options: Any,
 ) -> pd.DataFrame:
-    """Certify many edits of one net, much faster than a loop of `certify`. The net does not change.
+    """Certify many edits of one net, sharing what work they can. The net does not change.
 
     Args:
         scenarios: Frames by (table, column), such as ("load", "p_mw") or ("line", "in_service"), with a row per

@@ -99,6 +99,11 @@ class Ledger:
         return self.solution is not None and self.upper_bound - self.lower_bound <= self.resolution
 
     @property
+    def closed(self) -> bool:
+        """More work would add nothing."""
+        return self.settled or self.unresolvable
+
+    @property
     def sufficient_bound(self) -> float:
         """A lower bound that would end the search."""
         if self.solution is None:

@@ -23,11 +23,11 @@ class Cells:
         known = list(dict.fromkeys(demands.index.droplevel("index")))
         if (own := next((each for each in known if source.editor.own_name(each) == key), key)) not in known:
             raise InputError(f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}.")
-        self.element, self.column = key
+        self.element, column = key
         table = chosen_rows(demands.xs(own, level=("element", "column")), key, index)
         if table["factor"].isna().any():
             raise InputError(
-                f"{self.element} {table['factor'].isna().idxmax()} has a capability curve, so its {self.column} "
+                f"{self.element} {table['factor'].isna().idxmax()} has a capability curve, so its {column} "
                 "moves its limits too and cannot be varied."
             )
         self.index, self.present = index, table["value"].to_numpy(float)

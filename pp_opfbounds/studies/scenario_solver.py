@@ -117,16 +117,13 @@ class ScenarioSolver:
         surcharge = Ball.where(ours == theirs, 0.0, Ball(ours) - theirs)
         given = Given(ledger.limits.demand, ledger.limits.output, surcharge)
 
-        def is_done() -> bool:
-            return ledger.settled or ledger.unresolvable
-
         def enough(relaxed: Relaxed) -> bool:
-            return is_done() or relaxed.is_accurate()
+            return ledger.closed or relaxed.is_accurate()
 
         ledger.prove("earlier duals", self._planes.bound(given))
-        if ledger.seeks_solutions and not is_done():
+        if ledger.seeks_solutions and not ledger.closed:
             ledger.solve_from("a neighbour", self._start_for(case) or flat_start(case), near=True)
-        if is_done():
+        if ledger.closed:
             return True
         self._misses += 1
         if study.goal.recipe is None and self._misses > _PATIENCE and self._misses % _NOW_AND_THEN:
@@ -134,11 +131,11 @@ class ScenarioSolver:
         for relaxed in attempts(hull.network, hull.limits, (*parts, given), context.solver, context.budget, enough):
             self._planes.add(relaxed, given)
             ledger.prove("shared model", relaxed.bound)
-        if is_done():
+        if ledger.closed:
             self._misses = 0
         # A gap far above the usual one may mean that the neighbour has led to a poor local optimum.
         is_complete = not ledger.seeks_solutions or ledger.gap_percent <= 2 * study.gap_percent + _NOISE_PERCENT
-        return is_done() or (is_complete and _is_all_of(study.goal.recipe, parts))
+        return ledger.closed or (is_complete and _is_all_of(study.goal.recipe, parts))
 
 
 def _is_all_of(recipe: Recipe | None, parts: tuple[Part, ...]) -> bool:
@@ -152,7 +149,7 @@ def _outcome(ledger: Ledger, is_named: bool, is_quick: bool) -> Outcome:
     budget = ledger.context.budget
     status = Status.of(ledger.lower_bound, ledger.upper_bound, ledger.target, ledger.resolution)
     wants_time = not is_named or budget.spent or ledger.cut_short
-    is_final = not (is_quick and wants_time) or ledger.settled or ledger.unresolvable
+    is_final = not (is_quick and wants_time) or ledger.closed
     if status in (Status.OPTIMAL, Status.INFEASIBLE):
         reason = ""
     elif not is_final:

@@ -1,4 +1,4 @@
-"""Result columns that can be read straight off a solution, in a hundredth of the time that pandapower's tables take."""
+"""Result columns that can be read straight off a solution, which spares building all of pandapower's tables."""
 
 import numpy as np
 

@@ -63,7 +63,7 @@ class Workbench:
 
     @property
     def done(self) -> bool:
-        return self.ledger.settled or self.ledger.unresolvable or self.budget.spent
+        return self.ledger.closed or self.budget.spent
 
     @property
     def spare_seconds(self) -> float:
