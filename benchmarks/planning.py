@@ -76,10 +76,11 @@ def study_week(selection: Selection) -> Iterator[Row]:
 
 
 def study_year(selection: Selection) -> Iterator[Row]:
-    """The same for the whole year, in under 2 GB."""
-    row = in_fresh_process(_curtailment, slice(None))
+    """The same for the whole year, at the week's pace and in under 2 GB."""
+    week, row = (in_fresh_process(_curtailment, steps) for steps in (_WEEK, slice(None)))
     del row["bounds"]
-    yield row | {"met": row["peak_mb"] < 2000}
+    met = row["peak_mb"] < 2000 and row["ms_per_step"] <= 1.25 * week["ms_per_step"]
+    yield row | {"week_ms_per_step": week["ms_per_step"], "met": met}
 
 
 def study_outages(selection: Selection) -> Iterator[Row]:

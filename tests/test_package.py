@@ -20,7 +20,7 @@ KNOWS = {
     "conic": ["jit", "ldl", "rounding", "runtime"],
     "context": ["conic", "runtime"],
     "ac": ["problem", "runtime"],
-    "adapters": ["problem", "ac", "runtime"],
+    "adapters": ["problem", "ac", "rounding", "runtime"],
     "relaxations": ["problem", "conic", "rounding", "runtime"],
     "tightening": ["relaxations", "problem", "conic", "context", "rounding", "runtime"],
     "search": ["tightening", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],

@@ -14,7 +14,7 @@ class CasadiEngine(Engine):
         self._watch = _BudgetWatch()
         self._solvers: dict[frozenset[object], ca.Function] = {}
 
-    def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
+    def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate:
         self._watch.budget = budget
         variables, rows = self._nlp.variables, self._nlp.rows
         solver = self._solver(options)
@@ -22,7 +22,7 @@ class CasadiEngine(Engine):
             x0=start.x,
             lam_x0=start.variable_multipliers,
             lam_g0=start.row_multipliers,
-            p=price,
+            p=parameters,
             lbx=variables.lower,
             ubx=variables.upper,
             lbg=rows.lower,

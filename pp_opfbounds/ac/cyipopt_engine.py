@@ -11,12 +11,12 @@ from pp_opfbounds.runtime.budget import Budget
 
 
 class CyipoptEngine(Engine):
-    def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate:
+    def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate:
         variables, rows = self._nlp.variables, self._nlp.rows
         problem = import_extra("cyipopt", "cyipopt").Problem(
             n=len(variables),
             m=len(rows),
-            problem_obj=_Callbacks(self._functions, price, budget),
+            problem_obj=_Callbacks(self._functions, parameters, budget),
             lb=variables.lower,
             ub=variables.upper,
             cl=rows.lower,
@@ -36,27 +36,27 @@ class CyipoptEngine(Engine):
 class _Callbacks:
     """The methods that cyipopt looks for."""
 
-    def __init__(self, functions: Functions, price: Floats, budget: Budget) -> None:
-        self._functions, self._price, self._budget = functions, price, budget
+    def __init__(self, functions: Functions, parameters: Floats, budget: Budget) -> None:
+        self._functions, self._parameters, self._budget = functions, parameters, budget
 
     def objective(self, x: Floats) -> float:
-        return float(_evaluate(self._functions.gradient, 0, x, self._price)[0])
+        return float(_evaluate(self._functions.gradient, 0, x, self._parameters)[0])
 
     def gradient(self, x: Floats) -> Floats:
-        return _evaluate(self._functions.gradient, 1, x, self._price)
+        return _evaluate(self._functions.gradient, 1, x, self._parameters)
 
     def constraints(self, x: Floats) -> Floats:
-        return _evaluate(self._functions.problem, 1, x, self._price)
+        return _evaluate(self._functions.problem, 1, x, self._parameters)
 
     def jacobian(self, x: Floats) -> Floats:
-        return _evaluate(self._functions.jacobian, 1, x, self._price)
+        return _evaluate(self._functions.jacobian, 1, x, self._parameters)
 
     def jacobianstructure(self) -> list[list[int]]:
         return list(self._functions.jacobian.sparsity_out(1).get_triplet())
 
     def hessian(self, x: Floats, multipliers: Floats, objective_factor: float) -> Floats:
         factor = np.array([objective_factor])
-        return _evaluate(self._functions.hessian, 0, x, self._price, factor, multipliers)
+        return _evaluate(self._functions.hessian, 0, x, self._parameters, factor, multipliers)
 
     def hessianstructure(self) -> list[list[int]]:
         rows, columns = self._functions.hessian.sparsity_out(0).get_triplet()

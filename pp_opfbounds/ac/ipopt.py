@@ -70,15 +70,16 @@ class Engine(ABC):
         if budget.spent or not np.isfinite(start.x).all():
             return None
         try:
-            return self._run(start, price, options, budget)
+            return self._run(start, self._nlp.parameters(price), options, budget)
         except (RuntimeError, MemoryError):
             logging.getLogger(__name__).debug("IPOPT failed.", exc_info=True)
             return None
 
     def reduced_gradient(self, at: Iterate, price: Floats) -> Floats:
         """Of the objective and the rows. It stands in for the multipliers that older IPOPTs deny fixed variables."""
-        gradient, jacobian = self._functions.gradient(at.x, price)[1], self._functions.jacobian(at.x, price)[1]
+        given = at.x, self._nlp.parameters(price)
+        gradient, jacobian = self._functions.gradient(*given)[1], self._functions.jacobian(*given)[1]
         return (gradient + (ca.DM(at.row_multipliers).T @ jacobian).T).full().ravel()
 
     @abstractmethod
-    def _run(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate: ...
+    def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate: ...

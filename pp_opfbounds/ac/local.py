@@ -16,6 +16,7 @@ from pp_opfbounds.runtime.budget import Budget
 
 _STRAINED_MULTIPLIER = 1e5
 """A thousand times the steepest cost. Multipliers grow without end where the limits just fail to meet."""
+_FROM_NEARBY = WARM | {"max_iter": 40}
 
 
 def choose_engine(nlp_solver: str) -> type[Engine]:
@@ -30,7 +31,7 @@ def choose_engine(nlp_solver: str) -> type[Engine]:
 
 
 class LocalSolver:
-    """IPOPT on one case. The model is built by the first solve, and serves all starts and variations.
+    """IPOPT on one case. The model is built by the first solve, and serves all starts and similar cases.
 
     Any thread may use a solver, but only one at a time.
     """
@@ -48,19 +49,19 @@ class LocalSolver:
     def _engine(self) -> Engine:
         return self._engine_type(self._model.nlp)
 
-    def moved_to(self, case: Case) -> "LocalSolver":
-        """This solver, if its model can be made that of `case`, or else a new one."""
-        if "_model" not in vars(self) or not self._model.adopt(case):
-            return LocalSolver(case, self._nlp_solver)
+    def adopt(self, case: Case) -> bool:
+        """Whether the model could be made that of `case`. If not, the solver is of no use until it adopts another."""
+        fits = self._model.adopt(case)
         self._case = case
-        return self
+        return fits
 
     def solve(
         self, start: Point, budget: Budget, demand: Complexes | None = None, near: bool = False
     ) -> Solution | None:
         """A checked solution, or None, which proves nothing.
 
-        `demand` replaces the case's. `near` says that the start is the optimum of a similar problem.
+        `demand` replaces the case's. `near` says that the start is the optimum of a similar problem, and that the
+        caller has other means if that does not lead to a solution soon.
         """
         if budget.spent:
             return None
@@ -72,7 +73,7 @@ class LocalSolver:
         cold = Iterate.cold(model.nlp, x)
         attempts = [(cold, COLD), (cold, CAUTIOUS), *[(cold, YIELDING)] * model.is_overdetermined]
         if near and self._last:
-            attempts.insert(0, (self._last._replace(x=x), WARM))
+            attempts = [(self._last._replace(x=x), _FROM_NEARBY)]
         for first, options in attempts:
             last = self._engine.solve(first, model.price, options, budget)
             if last and (solution := checked(case, model.point(last.x))):

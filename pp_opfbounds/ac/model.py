@@ -1,5 +1,6 @@
 """A case as a nonlinear program in polar voltages."""
 
+from dataclasses import replace
 from functools import cache
 
 import casadi as ca
@@ -11,7 +12,7 @@ from pp_opfbounds.ac.nlp import Kernel, Nlp, Terms
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.ac.starts import anchors
 from pp_opfbounds.arrays import Complexes, Floats, Ints
-from pp_opfbounds.problem.case import Case, FlowLimit, Point
+from pp_opfbounds.problem.case import Branches, Case, FlowLimit, Point
 
 NARROW = 1e-8
 """A range narrower than this is one value: a barrier has no room in it."""
@@ -43,11 +44,12 @@ class NetworkModel:
         """Shape (2, buses): the rows of P and of Q, as consumption."""
         self.set_demand(buses.demand)
         self.rated = np.flatnonzero(np.isfinite(branches.rating))
-        self.loading = self._add_ratings()
+        self.loading = nlp.rows.add(-np.inf, (self._ratings / self._flow_units) ** 2).reshape(2, -1)
         """Shape (2, rated): the rows of the squared flow over the squared rating, at both ends."""
         self.angle_limited = np.flatnonzero(np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max))
         self.angle = self._add_angle_limits()
         self._add_couplings()
+        nlp.row_terms = self._terms()
 
     def set_demand(self, demand: Complexes) -> None:
         self.nlp.rows.fix(self.balance, [-demand.real, -demand.imag])
@@ -65,25 +67,29 @@ class NetworkModel:
         return Point(x[self.vm], x[self.va], x[self.output])
 
     def _add_balance(self) -> Ints:
-        buses, branches = self.case.buses, self.case.branches
-        balance = self.nlp.rows.add(np.zeros(2 * len(buses)), 0.0).reshape(2, -1)
+        balance = self.nlp.rows.add(np.zeros(2 * len(self.case.buses)), 0.0).reshape(2, -1)
         self.nlp.add_linear(balance[:, self.case.units.bus].ravel(), self.output, -1.0)
-        near = np.concatenate([branches.from_bus, branches.to_bus])
-        variables, admittances = self._ends(np.arange(len(branches)))
-        self.nlp.row_terms += [
-            Terms(_POWER, variables, admittances, balance[:, near]),
-            Terms(_SHUNT, self.vm[None], np.array([buses.shunt.real, buses.shunt.imag]), balance),
-        ]
         return balance
 
-    def _add_ratings(self) -> Ints:
-        rating = np.tile(self.case.branches.rating[self.rated], 2)
-        unit = np.maximum(rating, _SMALLEST_FLOW_UNIT)
-        rows = self.nlp.rows.add(-np.inf, (rating / unit) ** 2)
-        variables, admittances = self._ends(self.rated)
-        kernel = _SQUARED_FLOW[self.case.flow_limit]
-        self.nlp.row_terms.append(Terms(kernel, variables, admittances / unit, rows[None]))
-        return rows.reshape(2, -1)
+    @property
+    def _ratings(self) -> Floats:
+        return np.tile(self.case.branches.rating[self.rated], 2)
+
+    @property
+    def _flow_units(self) -> Floats:
+        return np.maximum(self._ratings, _SMALLEST_FLOW_UNIT)
+
+    def _terms(self) -> list[Terms]:
+        buses, branches = self.case.buses, self.case.branches
+        near = np.concatenate([branches.from_bus, branches.to_bus])
+        rated, admittances = self._ends(self.rated)
+        return [
+            Terms(_POWER, *self._ends(np.arange(len(branches))), self.balance[:, near]),
+            Terms(_SHUNT, self.vm[None], np.array([buses.shunt.real, buses.shunt.imag]), self.balance),
+            Terms(
+                _SQUARED_FLOW[self.case.flow_limit], rated, admittances / self._flow_units, self.loading.reshape(1, -1)
+            ),
+        ]
 
     def _add_angle_limits(self) -> Ints:
         branches, limited = self.case.branches, self.angle_limited
@@ -127,6 +133,8 @@ class CostModel(NetworkModel):
         rows = nlp.rows.add(self._epigraph_scale * costs.segment_intercept, np.inf)
         nlp.add_linear(rows, self._segment_epigraph, 1.0)
         nlp.add_linear(rows, self.output[costs.segment_output], -self._epigraph_scale * costs.segment_slope)
+        self._places: Ints = np.arange(len(case.branches))
+        """Of the adopted case's branches among the model's."""
         self._spare = 0
         self._spare = len(nlp.variables.add(np.full(max(self._missing_variables, 0), -1.0), 1.0))
         self.price = np.zeros(len(nlp.variables))
@@ -137,14 +145,41 @@ class CostModel(NetworkModel):
         return self._missing_variables > 1
 
     def adopt(self, case: Case) -> bool:
-        """Take over the limits and prices of a variation. If that fails, the model is of no further use."""
+        """Take over the numbers of a case that has the same parts, or fewer branches.
+
+        If that fails, the model is of no use until it has adopted another.
+        """
         steepness = self._scale * _steepest_slope(case) / _STEEPEST_COST
-        if not (case.is_variation_of(self.case) and 1 / _RESCALING < steepness < _RESCALING):
+        if not (_has_same_parts(case, self.case) and 1 / _RESCALING < steepness < _RESCALING):
             return False
-        variables, units = self.nlp.variables, case.units
+        if case.branches is not self.case.branches and not self._adopt_branches(case):
+            return False
+        self.case = replace(case, branches=self.case.branches)
+        self.nlp.row_terms = self._terms()
+        variables, buses, units = self.nlp.variables, case.buses, case.units
+        variables.lower[self.vm], variables.upper[self.vm] = _snapped(buses.vm_min, buses.vm_max)
         variables.lower[self.output], variables.upper[self.output] = _snapped(units.output_min, units.output_max)
         self.price[self.output] = self._scale * (case.costs.polynomial[:, 1] - self._costs.polynomial[:, 1])
         return self._missing_variables <= self._spare
+
+    def _adopt_branches(self, case: Case) -> bool:
+        given, rows = case.branches, self.nlp.rows
+        places = given.places_among(self.case.branches)
+        held = anchors(case.buses.fixed_angle, given.from_bus, given.to_bus)
+        if places is None or not np.array_equal(held, self._anchors):
+            return False
+        has_angle_limits = np.isfinite(given.angle_min) | np.isfinite(given.angle_max)
+        if (np.isfinite(given.rating) != np.isin(places, self.rated)).any():
+            return False
+        if not np.isin(places[has_angle_limits], self.angle_limited).all():
+            return False
+        branches, limited = _filled_up(given, places, self.case.branches), self.angle_limited
+        self.case, self._places = replace(self.case, branches=branches), places
+        rows.upper[self.loading.ravel()] = (self._ratings / self._flow_units) ** 2
+        rows.lower[self.angle], rows.upper[self.angle] = _snapped(
+            branches.angle_min[limited], branches.angle_max[limited]
+        )
+        return True
 
     def start_at(self, point: Point) -> Floats:
         x, costs = super().start_at(point), self._costs
@@ -173,7 +208,9 @@ class CostModel(NetworkModel):
         rating[:, self.rated] = _where_binding(on_rows[self.loading], room) * 2 * limit / unit**2 / self._scale
 
         p, q = at.row_multipliers[self.balance] / self._scale
-        return Prices(p + 1j * q, on_bounds[self.vm], on_bounds[self.output], rating, angle)
+        return Prices(
+            p + 1j * q, on_bounds[self.vm], on_bounds[self.output], rating[:, self._places], angle[self._places]
+        )
 
     @property
     def _missing_variables(self) -> int:
@@ -186,6 +223,30 @@ class CostModel(NetworkModel):
         is_free = variables.lower < variables.upper
         is_free[self.va[self._anchors]] = False
         return int(np.count_nonzero(rows.lower == rows.upper) + 1 - (np.count_nonzero(is_free) - self._spare))
+
+
+def _has_same_parts(case: Case, other: Case) -> bool:
+    """In all that a model fixes when it is built, the branches apart."""
+
+    def parts(case: Case) -> list[np.ndarray]:
+        costs = case.costs
+        return [
+            *(np.isnan(case.buses.fixed_angle), case.units.bus, *vars(case.couplings).values()),
+            *(costs.polynomial[:, 2:], costs.segment_output, costs.segment_slope, costs.segment_intercept),
+        ]
+
+    return case.flow_limit == other.flow_limit and all(map(np.array_equal, parts(case), parts(other)))
+
+
+def _filled_up(given: Branches, places: Ints, whole: Branches) -> Branches:
+    """The given branches at their places in the whole. The others carry nothing, and limit no angle."""
+    if len(given) == len(whole):
+        return given
+    idle = dict.fromkeys(("yff", "yft", "ytf", "ytt"), 0j) | {"rating": 1.0, "angle_min": -np.inf, "angle_max": np.inf}
+    arrays = {name: np.full(len(whole), idle.get(name, values)) for name, values in vars(whole).items()}
+    for name, values in arrays.items():
+        values[places] = getattr(given, name)
+    return Branches(**arrays)
 
 
 def _where_binding(multiplier: Floats, room: Floats) -> Floats:

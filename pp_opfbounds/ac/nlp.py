@@ -61,7 +61,7 @@ class Ranges:
 
 
 class Functions(NamedTuple):
-    """What IPOPT evaluates, with the signatures that `casadi.nlpsol` expects. The parameter is the price."""
+    """What IPOPT evaluates, with the signatures that `casadi.nlpsol` expects. See `Nlp.parameters`."""
 
     problem: ca.Function
     gradient: ca.Function
@@ -73,7 +73,7 @@ class Functions(NamedTuple):
 class Nlp:
     """Minimise `price @ x` plus the objective's terms, with variables and rows in their ranges.
 
-    Ranges and prices may change between solves. The rest is settled by `compile`.
+    Ranges, prices and the constants of the rows' terms may change between solves. The rest is settled by `compile`.
     """
 
     def __init__(self) -> None:
@@ -86,9 +86,14 @@ class Nlp:
     def add_linear(self, rows: Ints, variables: Ints, coefficients: ArrayLike) -> None:
         self._linear.append(tuple(map(np.ravel, np.broadcast_arrays(rows, variables, coefficients))))
 
+    def parameters(self, price: Floats) -> Floats:
+        return np.concatenate([price, *(terms.constants.ravel("F") for terms in self.row_terms)])
+
     def compile(self) -> Functions:
         size, count = len(self.variables), len(self.rows)
-        x, price = ca.MX.sym("x", size), ca.MX.sym("price", size)
+        ends = np.cumsum([0, size, *(terms.constants.size for terms in self.row_terms)]).tolist()
+        x, p = ca.MX.sym("x", size), ca.MX.sym("p", ends[-1])
+        price, *constants = ca.vertsplit(p, ends)
         lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", count)
         f, gradient = _Sum(1, 1), _Sum(1, size)
         g, jacobian = _Sum(count, 1), _Sum(count, size)
@@ -100,16 +105,16 @@ class Nlp:
         g.add(rows, 0, _constant(coefficients) * _entries(x, variables))
         jacobian.add(rows, variables, _constant(coefficients))
         for terms in self.objective_terms:
-            _add_terms(terms, x, lam_f, f, gradient, hessian)
-        for terms in self.row_terms:
-            _add_terms(terms, x, lam_g, g, jacobian, hessian)
+            _add_terms(terms, x, _constant(terms.constants), lam_f, (f, gradient, hessian))
+        for terms, given in zip(self.row_terms, constants, strict=True):
+            _add_terms(terms, x, ca.reshape(given, *terms.constants.shape), lam_g, (g, jacobian, hessian))
 
         objective, constraints = f.total(), ca.densify(g.total())
         return Functions(
-            ca.Function("problem", [x, price], [objective, constraints], ["x", "p"], ["f", "g"]),
-            ca.Function("gradient", [x, price], [objective, gradient.total().T]),
-            ca.Function("jacobian", [x, price], [constraints, jacobian.total()]),
-            ca.Function("hessian", [x, price, lam_f, lam_g], [hessian.total()]),
+            ca.Function("problem", [x, p], [objective, constraints], ["x", "p"], ["f", "g"]),
+            ca.Function("gradient", [x, p], [objective, gradient.total().T]),
+            ca.Function("jacobian", [x, p], [constraints, jacobian.total()]),
+            ca.Function("hessian", [x, p, lam_f, lam_g], [hessian.total()]),
         )
 
 
@@ -139,12 +144,12 @@ class _Sum:
         return ca.sparsity_cast(values, _pattern(height, width, nonzeros % height, nonzeros // height))
 
 
-def _add_terms(terms: Terms, x: ca.MX, multipliers: ca.MX, value: _Sum, jacobian: _Sum, hessian: _Sum) -> None:
-    kernel, variables, constants, rows = terms
+def _add_terms(terms: Terms, x: ca.MX, constants: ca.MX, multipliers: ca.MX, sums: tuple[_Sum, _Sum, _Sum]) -> None:
+    (kernel, variables, _, rows), (value, jacobian, hessian) = terms, sums
     count = variables.shape[1]
     if count == 0:
         return
-    arguments = _entries(x, variables), _constant(constants)
+    arguments = _entries(x, variables), constants
     weights = _entries(multipliers, rows)
     value.add(rows, 0, kernel.value.map(count)(*arguments))
     jacobian.add(rows[:, None], variables[None], kernel.jacobian.map(count)(*arguments))

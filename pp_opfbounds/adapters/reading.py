@@ -1,4 +1,4 @@
-"""Picks the adapter for whatever the user passed."""
+"""Picks the adapter for whatever the user passed, and refuses what cannot be computed with."""
 
 import os
 import sys
@@ -7,10 +7,15 @@ from typing import Any
 
 from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
-from pp_opfbounds.adapters.magnitudes import check_magnitudes
+from pp_opfbounds.adapters.magnitudes import check_magnitudes, check_output_ranges
 from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.adapters.source import Source, check_costs_option
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import initial_limits
+from pp_opfbounds.problem.unlimited import UnlimitedUnits
+from pp_opfbounds.rounding import Interval
 
 
 def read(net: Any, flow_limit: Any = None, costs: str = "runopp", **runopp_options: Any) -> Source:
@@ -23,6 +28,20 @@ def read_edited(source: Source, edits: Edits) -> Source:
     edited = source.edited(edits)
     check_magnitudes(edited)
     return edited
+
+
+def checked_limits(source: Source, network: Network, demand: Interval | None = None) -> Limits:
+    try:
+        limits = initial_limits(network, demand)
+    except UnlimitedUnits as error:
+        names = " and ".join(dict.fromkeys(source.name_unit(unit) for unit in error.units))
+        raise InputError(
+            f"The cost may fall without end, because {names} can trade power with each other without any limit. "
+            "Give them limits on P and Q."
+        ) from None
+    if not limits.empty:
+        check_output_ranges(source, limits.output.magnitude)
+    return limits
 
 
 def _adapt(net: Any, flow_limit: Any, costs: str, runopp_options: dict[str, Any]) -> Source:

@@ -7,17 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from pp_opfbounds.ac.local import choose_engine
-from pp_opfbounds.adapters.magnitudes import check_output_ranges
-from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.limits import Limits
-from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits
-from pp_opfbounds.problem.unlimited import UnlimitedUnits
 from pp_opfbounds.relaxations.recipes import parse
-from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
 from pp_opfbounds.runtime.progress import open_progress
@@ -43,20 +36,6 @@ def seconds_of(time_limit: float | None, auto: bool = False) -> float:
     if time_limit is None:
         return AUTO_SECONDS if auto else math.inf
     return nonnegative("time_limit", time_limit)
-
-
-def limits_of(source: Source, network: Network, demand: Interval | None = None) -> Limits:
-    try:
-        limits = initial_limits(network, demand)
-    except UnlimitedUnits as error:
-        names = " and ".join(dict.fromkeys(source.name_unit(unit) for unit in error.units))
-        raise InputError(
-            f"The cost may fall without end, because {names} can trade power with each other without any limit. "
-            "Give them limits on P and Q."
-        ) from None
-    if not limits.empty:
-        check_output_ranges(source, limits.output.magnitude)
-    return limits
 
 
 @contextmanager

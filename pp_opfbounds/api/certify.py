@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Source, Tables
-from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
+from pp_opfbounds.api.arguments import goal_of, running, seconds_of
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.results.advice import advise
 from pp_opfbounds.results.binding import binding_limits
@@ -61,7 +61,7 @@ def certify(
     budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
     source = read(net, flow_limit, costs, **runopp_options)
     network = Network(source.case)
-    limits = limits_of(source, network)
+    limits = checked_limits(source, network)
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, source.stored_point)
         certificate = certificate_of(source, ledger, goal)

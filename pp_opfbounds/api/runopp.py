@@ -7,7 +7,8 @@ from typing import Any
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
-from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
+from pp_opfbounds.adapters.reading import checked_limits
+from pp_opfbounds.api.arguments import goal_of, running, seconds_of
 from pp_opfbounds.api.certify import certificate_of, write_bounds
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
@@ -91,7 +92,7 @@ def runopp(
     check_magnitudes(source)
     source.notes += notes
     network = Network(source.case)
-    limits = limits_of(source, network)
+    limits = checked_limits(source, network)
     local = _PaceSetter(source.case, nlp_solver, budget) if local_solve and time_limit is None else None
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, source.stored_point, local)

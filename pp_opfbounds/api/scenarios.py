@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.arguments import goal_of, limits_of, running, seconds_of
+from pp_opfbounds.adapters.reading import checked_limits, read
+from pp_opfbounds.api.arguments import goal_of, running, seconds_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.runtime.budget import Budget
@@ -120,7 +120,7 @@ def certify_scenarios(
         if checkpoint is None
         else open_checkpoint(checkpoint, _subject(given, wanted, goal, seconds), len(given)) as saved,
     ):
-        study = Study(hull, goal, context.solver, seconds, source.stored_point)
+        study = Study(source.case, hull, goal, context.solver, seconds, source.stored_point)
         record = Record(given.index, wanted.names, saved, context.budget)
 
         def run(positions: list[int]) -> Iterator[tuple[int, Row, bool]]:
@@ -138,7 +138,7 @@ def _hull(scenarios: Scenarios) -> Hull | None:
         return None
     widest = scenarios.shortcut.hull()
     network = Network(widest.of(scenarios.source.case))
-    return Hull(network, limits_of(scenarios.source, network, widest.demand))
+    return Hull(network, checked_limits(scenarios.source, network, widest.demand))
 
 
 def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float) -> Subject:

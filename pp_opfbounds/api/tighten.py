@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Tables
-from pp_opfbounds.api.arguments import limits_of, running, seconds_of
+from pp_opfbounds.api.arguments import running, seconds_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Recipe, parse
@@ -50,7 +50,7 @@ def tighten(
     source = read(net, flow_limit, **runopp_options)
     demand = None if load_uncertainty is None else uncertain_demand(source, load_uncertainty, generators_may_stop)
     network = Network(with_stoppable_units(source.case) if generators_may_stop else source.case)
-    limits = limits_of(source, network, demand)
+    limits = checked_limits(source, network, demand)
     with running(budget, solver, n_jobs, executor, progress) as context:
         for tighter in () if limits.empty else tightening_rounds(network, limits, recipe, context):
             limits = tighter

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.arguments import limits_of, running
+from pp_opfbounds.adapters.reading import checked_limits, read
+from pp_opfbounds.api.arguments import running
 from pp_opfbounds.errors import InputError, import_extra
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Recipe, parse
@@ -48,7 +48,7 @@ def to_pyomo(
     if recipe is None:
         return export_exact(source)
     network, budget = Network(source.case), Budget()
-    limits = limits_of(source, network)
+    limits = checked_limits(source, network)
     with running(budget, "auto", n_jobs, None, None) as context:
         relaxed = None if limits.empty else run_named(Ledger(network, limits, context, None, 0.0), recipe, None)
     if budget.interrupted:

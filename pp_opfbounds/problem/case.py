@@ -71,6 +71,13 @@ class Branches(FrozenArrays):
     def __len__(self) -> int:
         return len(self.from_bus)
 
+    def places_among(self, others: "Branches") -> Ints | None:
+        """If these join the same buses as some of the others, in their order: the positions of those."""
+        theirs = enumerate(zip(others.from_bus.tolist(), others.to_bus.tolist(), strict=True))
+        ours = zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True)
+        places = [next((place for place, ends in theirs if ends == wanted), -1) for wanted in ours]
+        return None if -1 in places else np.array(places, np.intp)
+
 
 @dataclass(frozen=True, eq=False)
 class Units(FrozenArrays):
@@ -148,21 +155,6 @@ class Case:
     couplings: Couplings
     costs: Costs
     flow_limit: FlowLimit
-
-    def is_variation_of(self, other: "Case") -> bool:
-        """Whether the two differ in no more than demands, limits on outputs and linear prices."""
-
-        def rest(case: Case) -> list[np.ndarray]:
-            buses, costs = case.buses, case.costs
-            return [
-                *(buses.vm_min, buses.vm_max, buses.shunt, buses.fixed_angle, case.units.bus),
-                *vars(case.branches).values(),
-                *vars(case.couplings).values(),
-                *(costs.polynomial[:, 2:], costs.segment_output, costs.segment_slope, costs.segment_intercept),
-            ]
-
-        arrays = zip(rest(self), rest(other), strict=True)
-        return self.flow_limit == other.flow_limit and all(a is b or np.array_equal(a, b, True) for a, b in arrays)
 
 
 @dataclass(frozen=True, eq=False)

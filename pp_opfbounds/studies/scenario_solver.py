@@ -2,23 +2,27 @@
 
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.elastic import find_remedy
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
+from pp_opfbounds.arrays import Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.cliques import chordal_cover
+from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import initial_limits
-from pp_opfbounds.problem.unlimited import UnlimitedUnits
 from pp_opfbounds.relaxations.recipes import Part, Recipe
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.results.certificate import Status
 from pp_opfbounds.rounding import Ball
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.search.auto.workbench import BASE
 from pp_opfbounds.search.ledger import Contradiction, Ledger
 from pp_opfbounds.search.run import search
 from pp_opfbounds.studies.planes import Given, Planes
@@ -27,7 +31,7 @@ from pp_opfbounds.studies.tasks import Hull, Outcome, Scenario, Study
 
 _NOISE_PERCENT = 0.01
 _PATIENCE = 3
-"""After so many misses in a row, `auto` tries the hull's model only now and then."""
+"""After so many misses in a row, `auto` tries the model that sufficed earlier only now and then."""
 _NOW_AND_THEN = 10
 
 
@@ -37,7 +41,11 @@ class ScenarioSolver:
         self.needed_more_than_a_model = False
         """Whether the last variation took tightening or branching, or stayed open."""
         self._local: LocalSolver | None = None
+        self._for_the_net = LocalSolver(study.case, study.goal.nlp_solver)
+        """Its model has room for every branch that a scenario may take out."""
         self._planes, self._misses = Planes(), 0
+        self._stars: Ints | None = None
+        """Of the lowest semidefinite rung that has closed a case of its own."""
 
     def certify(self, scenario: Scenario, context: Context) -> Outcome:
         if isinstance(problem := scenario.problem, str):
@@ -55,9 +63,6 @@ class ScenarioSolver:
             if outcome.status == Status.INFEASIBLE and goal.local_solve and scenario.freedom:
                 remedy = find_remedy(case, scenario.freedom, goal.nlp_solver, budget)
                 outcome = outcome._replace(remedy=remedy or outcome.remedy, is_final=not (is_quick and budget.spent))
-        except UnlimitedUnits:
-            reason = "InputError: The cost may fall without end, because units can trade power without any limit."
-            return Outcome.failed(reason, spent + budget.elapsed)
         except Exception as error:  # one scenario must not end a study of thousands
             return Outcome.failed(f"{type(error).__name__}: {error}", spent + budget.elapsed)
         if outcome.solution:
@@ -76,32 +81,84 @@ class ScenarioSolver:
     def _search(self, case: Case, problem: Variation | Case, earlier: Outcome | None, context: Context) -> Ledger:
         goal, known = self.study.goal, earlier.solution if earlier else None
         if goal.local_solve:
-            self._local = self._local.moved_to(case) if self._local else LocalSolver(case, goal.nlp_solver)
+            fitting = (solver for solver in (self._for_the_net, self._local) if solver and solver.adopt(case))
+            self._local = next(fitting, None) or LocalSolver(case, goal.nlp_solver)
         if isinstance(problem, Variation):
             ledger = self._search_variation(case, problem, known, context)
         else:
-            network = Network(case)
-            ledger = search(network, initial_limits(network), goal, context, self._start_for(case), self._local, known)
+            ledger = self._search_case(case, known, context)
         if earlier:
             ledger.prove("first turn", min(earlier.lower_bound, ledger.upper_bound))
         return ledger
 
+    def _first_try(
+        self,
+        network: Network,
+        limits: Limits,
+        known: Solution | None,
+        context: Context,
+        settle: Callable[[Ledger], bool],
+    ) -> tuple[Ledger, bool]:
+        """What `settle` makes of a scenario, and whether that is enough."""
+        ledger = Ledger(network, limits, context, self._local, self.study.goal.target_gap_percent)
+        if limits.empty:
+            return ledger, False
+        try:
+            ledger.offer("first turn", known)
+            return ledger, settle(ledger)
+        except Contradiction as alarm:  # the full search knows how to resolve one
+            ledger = Ledger(network, limits, context, None, 0.0)
+            ledger.solution = alarm.solution
+            return ledger, False
+
+    def _search_after(self, first: Ledger, limits: Limits) -> Ledger:
+        network, goal = first.network, self.study.goal
+        start = self._start_for(network.case)
+        ledger = search(network, limits, goal, first.context, start, self._local, first.solution)
+        ledger.prove("earlier bound", min(first.lower_bound, ledger.upper_bound))
+        return ledger
+
+    def _search_case(self, case: Case, known: Solution | None, context: Context) -> Ledger:
+        network = Network(case)
+        limits = initial_limits(network)
+        first, is_enough = self._first_try(network, limits, known, context, self._settle_like_a_neighbour)
+        if is_enough:
+            return first
+        ledger = self._search_after(first, limits)
+        if self.study.goal.recipe is None and ledger.solution and ledger.closed and ledger.model:
+            top = ledger.model[-1]
+            if isinstance(top, Semidefinite) and top.cover.chordal:
+                self._stars = top.stars if self._stars is None else min(self._stars, top.stars, key=len)
+        return ledger
+
+    def _settle_like_a_neighbour(self, ledger: Ledger) -> bool:
+        """From the last solution, and straight on the rung that earlier scenarios needed, only as far as the target."""
+        network, stars, start = ledger.network, self._stars, self._start_for(ledger.network.case)
+        if stars is None or start is None or ledger.solution or not self._may_try_earlier_model():
+            return False
+        ledger.solve_from("a neighbour", start, near=True)
+        if not ledger.closed:
+            stars = stars[stars < network.bus_count]
+            parts: tuple[Part, ...] = (*BASE, Semidefinite(chordal_cover(network, stars=stars.tolist()), stars))
+            solves = ledger.attempts(parts, lambda _: True, ledger.context.budget, lambda: ledger.sufficient_bound)
+            ledger.enter("sdp", parts, solves)
+        if ledger.closed:
+            self._misses = 0
+        return ledger.closed
+
+    def _may_try_earlier_model(self) -> bool:
+        """It counts as a miss until it has succeeded."""
+        self._misses += 1
+        return self.study.goal.recipe is not None or self._misses <= _PATIENCE or not self._misses % _NOW_AND_THEN
+
     def _search_variation(self, case: Case, variation: Variation, known: Solution | None, context: Context) -> Ledger:
         study, hull, self.needed_more_than_a_model = self.study, self._hull, False
-        network, goal = hull.network.varied(case), study.goal
+        network = hull.network.varied(case)
         limits = replace(hull.limits, demand=variation.demand, output=hull.limits.output & variation.output)
-        quick = Ledger(network, limits, context, self._local, goal.target_gap_percent)
-        try:
-            if not limits.empty:
-                quick.offer("first turn", known)
-                if study.parts is not None and self._settle_quickly(quick, study.parts):
-                    return quick
-        except Contradiction as alarm:  # the full search knows how to resolve one
-            quick = Ledger(network, limits, context, None, 0.0)
-            quick.solution = alarm.solution
-        own = limits & initial_limits(network, limits.demand)
-        ledger = search(network, own, goal, context, self._start_for(case), self._local, quick.solution)
-        ledger.prove("earlier bound", min(quick.lower_bound, ledger.upper_bound))
+        first, is_enough = self._first_try(network, limits, known, context, self._settle_within_the_hull)
+        if is_enough:
+            return first
+        ledger = self._search_after(first, limits & initial_limits(network, limits.demand))
         if ledger.model is not None:
             gap = ledger.gap_percent if ledger.solution else study.gap_percent
             self.study = replace(study, parts=ledger.model, gap_percent=gap)
@@ -110,9 +167,11 @@ class ScenarioSolver:
         )
         return ledger
 
-    def _settle_quickly(self, ledger: Ledger, parts: tuple[Part, ...]) -> bool:
+    def _settle_within_the_hull(self, ledger: Ledger) -> bool:
         """By earlier duals, or else by a solve of the hull's model, whose duals later variations can use."""
         study, hull, context, case = self.study, self._hull, ledger.context, ledger.network.case
+        if (parts := study.parts) is None:
+            return False
         ours, theirs = case.costs.polynomial[:, 1], hull.network.case.costs.polynomial[:, 1]
         surcharge = Ball.where(ours == theirs, 0.0, Ball(ours) - theirs)
         given = Given(ledger.limits.demand, ledger.limits.output, surcharge)
@@ -125,8 +184,7 @@ class ScenarioSolver:
             ledger.solve_from("a neighbour", self._start_for(case) or flat_start(case), near=True)
         if ledger.closed:
             return True
-        self._misses += 1
-        if study.goal.recipe is None and self._misses > _PATIENCE and self._misses % _NOW_AND_THEN:
+        if not self._may_try_earlier_model():
             return False
         for relaxed in attempts(hull.network, hull.limits, (*parts, given), context.solver, context.budget, enough):
             self._planes.add(relaxed, given)

@@ -6,13 +6,16 @@ A scenario is the net edited and read again. The `Shortcut` gives the same case 
 import hashlib
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.elastic import Freedom
 from pp_opfbounds.adapters.editor import Edits, Key
-from pp_opfbounds.adapters.reading import read_edited
+from pp_opfbounds.adapters.magnitudes import LARGEST
+from pp_opfbounds.adapters.reading import checked_limits, read_edited
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.problem.network import Network
 from pp_opfbounds.results.conflicts import freedom_of
 from pp_opfbounds.results.islands import cut_off_islands
 from pp_opfbounds.studies.columns import Column, checked_columns
@@ -38,12 +41,19 @@ class Scenarios:
             self._freedom = self._freedom or freedom_of(self.varied_source(position))
             return Scenario(position, variation, self._freedom)
         try:
-            source = self._under_way.get(position) or read_edited(self.source, self._edits(position))
+            source = self._under_way.get(position) or self._read(position)
         except Exception as error:  # one scenario must not end a study of thousands
             return Scenario(position, f"{type(error).__name__}: {error}")
         self._under_way[position] = source
         is_hopeless = any(island.is_dead for island in cut_off_islands(source))
         return Scenario(position, source.case, None if is_hopeless else freedom_of(source))
+
+    def _read(self, position: int) -> Source:
+        source = read_edited(self.source, self._edits(position))
+        units = source.case.units
+        if (np.abs([units.output_min, units.output_max]) > LARGEST).any():  # a worker could not name the units
+            checked_limits(source, Network(source.case))
+        return source
 
     def take_back(self, position: int) -> Source | None:
         """The source of a scenario that was handed out. None for a variation, or one that was refused."""

@@ -57,6 +57,8 @@ class Hull(NamedTuple):
 class Study:
     """What all scenarios share."""
 
+    case: Case
+    """The net's own."""
     hull: Hull | None
     goal: Goal
     solver: Solver

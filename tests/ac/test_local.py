@@ -155,6 +155,34 @@ def test_one_solver_serves_many_demands_and_outlives_a_hopeless_one(engine):
     assert solver.solve(base.point, Budget()).cost == pytest.approx(base.cost)
 
 
+def without_branch(case, row):
+    return edit(case, "branches", **{name: np.delete(values, row) for name, values in vars(case.branches).items()})
+
+
+@each_engine
+def test_one_solver_serves_outages_and_other_admittances_with_their_own_prices(engine):
+    case = pglib("case24_ieee_rts__api")
+    solver, start = LocalSolver(case, engine), flat_start(case)
+    wider = edit(edit(case, "branches", rating=1.02 * case.branches.rating), "buses", vm_max=np.full(24, 1.06))
+    stronger = edit(
+        case, "branches", **{name: 1.05 * getattr(case.branches, name) for name in ("yff", "yft", "ytf", "ytt")}
+    )
+    for other in (without_branch(case, 24), without_branch(case, 33), wider, stronger, case):
+        assert solver.adopt(other)
+        ours, fresh = solver.solve(start, Budget()), solve(other, engine)
+        assert ours.cost == pytest.approx(fresh.cost, rel=1e-7)
+        np.testing.assert_allclose(ours.prices.rating.sum(axis=0), fresh.prices.rating.sum(axis=0), rtol=1e-3, atol=1)
+
+
+def test_a_solver_declines_a_case_that_its_model_has_no_room_for():
+    case = ring(4)
+    path = without_branch(case, 3)
+    assert not LocalSolver(path).adopt(case)
+    assert not LocalSolver(path).adopt(without_branch(path, 1))  # an island needs an angle held
+    assert not LocalSolver(case).adopt(edit(case, "branches", rating=np.ones(4)))
+    assert not LocalSolver(case).adopt(edit(case, "branches", angle_max=np.ones(4)))
+
+
 @each_engine
 def test_ctrl_c_stops_ipopt_midway(engine):
     budget = InterruptedBudget()

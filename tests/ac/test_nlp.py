@@ -20,6 +20,7 @@ def test_assembled_derivatives_are_those_of_the_whole_program(flow_limit):
     functions = nlp.compile()
     at, price, multipliers = (random.normal(size=len(part)) for part in (nlp.variables, nlp.variables, nlp.rows))
 
+    price = nlp.parameters(price)
     x = ca.SX.sym("x", len(at))
     f, g = functions.problem(x, price)
     derivatives = [

@@ -78,6 +78,11 @@ def assert_states_the_edited_problems(net, frames, **options):
     for position, label in enumerate(scenarios.index):
         problem, expected = scenarios.hand_out(position).problem, read(edited(net, frames, label), **options).case
         took.append(isinstance(problem, Variation))
+        if isinstance(problem, str):
+            with pytest.raises(ob.InputError) as refusal:
+                ob.certify(edited(net, frames, label), **options)
+            assert problem == f"InputError: {refusal.value}"
+            continue
         assert_same_case(problem.of(source.case) if took[-1] else problem, expected)
         if took[-1]:
             demand, hull = np.r_[expected.buses.demand.real, expected.buses.demand.imag], scenarios.shortcut.hull()

@@ -9,7 +9,8 @@ import pytest
 from matplotlib import pyplot
 
 import pp_opfbounds as ob
-from tests.cases import triangle
+from pp_opfbounds.adapters.matpower.files import read_fields
+from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import net_of_all_elements
 from tests.pandapower_nets.small_nets import add_bus, add_line, feeder
 from tests.studies.comparing import assert_agrees_with_a_loop, edited
@@ -126,3 +127,11 @@ def test_the_reason_has_the_conflicts_of_certify_and_the_plot_counts_them():
         }
         assert blamed == {"max_loading_percent of line 1": 2, "max_p_mw of ext_grid 0": 1}
     pyplot.close("all")
+
+
+def test_outages_that_reuse_a_neighbours_model_mean_what_certify_gives():
+    case = dict(read_fields(pglib("case30_ieee")))
+    outages = {key: frame.iloc[[2, 3, 5, 8, 0, 13, 17]] for key, frame in ob.single_outages(case).items()}
+    result = ob.certify_scenarios(case, outages, n_jobs=1)
+    assert set(result.status) == {"optimal", "infeasible"}
+    assert_agrees_with_a_loop(case, outages, result)
