@@ -1,6 +1,7 @@
 """Proved bounds for AC optimal power flow."""
 
 from pp_opfbounds.api.certify import certify
+from pp_opfbounds.api.check_proof import check_proof
 from pp_opfbounds.api.runopp import runopp
 from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads, single_outages
 from pp_opfbounds.api.tighten import tighten
@@ -14,6 +15,7 @@ __all__ = [
     "InputError",
     "certify",
     "certify_scenarios",
+    "check_proof",
     "plot_scenarios",
     "runopp",
     "sample_loads",

@@ -20,6 +20,7 @@ from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.source import COSTS
 from pp_opfbounds.api.certify import certify
+from pp_opfbounds.api.check_proof import check_proof
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.results.certificate import Certificate, Status
@@ -60,20 +61,44 @@ class Exit(IntEnum):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = vars(_parser().parse_args(arguments))
+    return _command(_parser(), _run, arguments)
+
+
+def check_main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog=f"{_PROGRAM}-check",
+        description="Replay a proof file in exact arithmetic. The exit code is 0 for a valid one, and else 2.",
+    )
+    parser.add_argument("proof", metavar="PROOF", help=f"a file that {_PROGRAM} --proof wrote")
+    parser.add_argument("case", metavar="CASE", nargs="?", help="to confirm that the proof is about it")
+    return _command(parser, _check, arguments)
+
+
+def _command(parser: argparse.ArgumentParser, run: Callable[..., Exit], arguments: Sequence[str] | None) -> int:
+    options = vars(parser.parse_args(arguments))
     try:
-        return _run(**options)
+        return run(**options)
     except (InputError, ImportError) as error:
-        print(f"{_PROGRAM}: error: {error}", file=sys.stderr)
+        print(f"{parser.prog}: error: {error}", file=sys.stderr)
         return Exit.REFUSED
     except KeyboardInterrupt:
-        print(f"{_PROGRAM}: aborted", file=sys.stderr)
+        print(f"{parser.prog}: aborted", file=sys.stderr)
         return Exit.ABORTED
+
+
+def _check(proof: str, case: str | None) -> Exit:
+    with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
+        proved = check_proof(proof, None if case is None else _load(case))
+    with _writing_to_stdout():
+        print(proved)
+    return Exit.CERTIFIED
 
 
 def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any) -> Exit:
     if output is not None:
         check_destination(output, overwrite)
+        if "proof" in options and os.path.realpath(options["proof"]) == os.path.realpath(output):
+            raise InputError("--proof and --output name the same file.")
     # Standard output is for the result alone, and the notes repeat every warning that matters.
     with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
         net = _load(case)
@@ -220,6 +245,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("output").add_argument
     add("--json", dest="as_json", action="store_true", help="print one JSON object instead of text")
     add("--output", type=Path, metavar="FILE", help="save the net with its tables, as .json, .xlsx or .p")
+    add("--proof", type=Path, metavar="FILE", help=f"write a proof, for {_PROGRAM}-check")
     add("--overwrite", action="store_true", help="let --output replace an existing file, even CASE")
     add("--progress", action=switch, help="show a bar on stderr (default: on long work in a terminal)")
     return parser

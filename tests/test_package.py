@@ -24,6 +24,8 @@ KNOWS = {
     "relaxations": ["problem", "conic", "rounding", "runtime"],
     "tightening": ["relaxations", "problem", "conic", "context", "rounding", "runtime"],
     "search": ["tightening", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],
+    "checker": [],
+    "proofs": ["checker", "search", "relaxations", "ac", "problem", "conic", "rounding", "runtime"],
     "results": ["search", "adapters", "ac", "problem", "rounding", "runtime"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

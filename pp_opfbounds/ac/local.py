@@ -7,7 +7,7 @@ from functools import cached_property
 from pp_opfbounds.ac.casadi_engine import CasadiEngine
 from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
-from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, YIELDING, Engine, Iterate
+from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, YIELDING, Engine, Iterate, Options
 from pp_opfbounds.ac.model import CostModel
 from pp_opfbounds.arrays import Complexes
 from pp_opfbounds.errors import InputError, import_extra
@@ -17,6 +17,7 @@ from pp_opfbounds.runtime.budget import Budget
 _STRAINED_MULTIPLIER = 1e5
 """A thousand times the steepest cost. Multipliers grow without end where the limits just fail to meet."""
 _FROM_NEARBY = WARM | {"max_iter": 40}
+_FINE: Options = {"constr_viol_tol": 1e-10, "bound_relax_factor": 1e-12, "max_iter": 200}
 
 
 def choose_engine(nlp_solver: str) -> type[Engine]:
@@ -74,6 +75,15 @@ class LocalSolver:
         attempts = [(cold, COLD), (cold, CAUTIOUS), *[(cold, YIELDING)] * model.is_overdetermined]
         if near and self._last:
             attempts = [(self._last._replace(x=x), _FROM_NEARBY)]
+        return self._first_solution(case, attempts, budget)
+
+    def polish(self, start: Point, budget: Budget) -> Solution | None:
+        """The solution next to a point that is nearly one, with its equations met as closely as IPOPT can."""
+        first = Iterate.cold(self._model.nlp, self._model.start_at(start))
+        return self._first_solution(self._case, [(first, options | _FINE) for options in (WARM, COLD)], budget)
+
+    def _first_solution(self, case: Case, attempts: list[tuple[Iterate, Options]], budget: Budget) -> Solution | None:
+        model = self._model
         for first, options in attempts:
             last = self._engine.solve(first, model.price, options, budget)
             if last and (solution := checked(case, model.point(last.x))):

@@ -80,6 +80,11 @@ class Source(ABC):
         return f"{element} {index}"
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The arguments with which reading the input again gives this case, as plain values."""
+        return {"flow_limit": self.case.flow_limit}
+
+    @property
     def cell_fingerprint(self) -> str:
         """`fingerprint` as pp_opfbounds 0.1 gave it, and its checkpoints hold it: blind to a net's characteristics."""
         return self.fingerprint

@@ -26,10 +26,16 @@ def nonnegative(name: str, value: Any) -> float:
     return float(value)
 
 
-def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_solver: str) -> Goal:
+def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_solver: str, proof: Any = None) -> Goal:
     choose_engine(nlp_solver)
     recipe = None if isinstance(relaxation, str) and relaxation.strip().lower() == "auto" else parse(relaxation)
-    return Goal(recipe, nonnegative("target_gap_percent", target_gap_percent), local_solve, nlp_solver)
+    if proof is not None and recipe and not recipe.is_provable:
+        raise InputError(
+            f"Proof files have no rules for the relaxation {relaxation!r}. With proof=, use 'auto', which is usually "
+            "tighter, or 'soc' or 'sdp' with any of +lnc and +current."
+        )
+    target = nonnegative("target_gap_percent", target_gap_percent)
+    return Goal(recipe, target, local_solve, nlp_solver, wants_proof=proof is not None)
 
 
 def seconds_of(time_limit: float | None, auto: bool = False) -> float:

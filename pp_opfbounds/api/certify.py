@@ -1,6 +1,7 @@
 """`certify`."""
 
 import math
+import os
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Source, Tables
 from pp_opfbounds.api.arguments import goal_of, running, seconds_of
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.proofs.writing import check_destination, write_proof
 from pp_opfbounds.results.advice import advise
 from pp_opfbounds.results.binding import binding_limits
 from pp_opfbounds.results.certificate import Certificate, Status
@@ -32,6 +34,7 @@ def certify(
     n_jobs: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    proof: str | os.PathLike[str] | None = None,
     **runopp_options: Any,
 ) -> Certificate:
     """Prove how far from the global optimum a solution can be, or that there is none.
@@ -52,18 +55,23 @@ def certify(
         n_jobs: Cores to use. None means all that this process may use.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to run on instead.
         progress: Whether to show a bar. None shows one on long work in a terminal or notebook.
+        proof: A file to write a proof to, for `check_proof`. Writing it takes time beyond `time_limit`.
         **runopp_options: The options of `runopp` that change the problem, such as `calculate_voltage_angles`.
 
     Raises:
         InputError: The input cannot be certified. An infeasible net is a result, not an error.
     """
-    goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
+    goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
     source = read(net, flow_limit, costs, **runopp_options)
     network = Network(source.case)
     limits = checked_limits(source, network)
+    if proof is not None:
+        check_destination(proof, source.case)
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, source.stored_point)
+        if proof is not None:
+            write_proof(proof, source.case, source.options, ledger, nlp_solver)
         certificate = certificate_of(source, ledger, goal)
     write_bounds(certificate)
     return certificate

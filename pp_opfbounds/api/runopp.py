@@ -1,6 +1,7 @@
 """`runopp`."""
 
 import inspect
+import os
 from contextlib import nullcontext
 from typing import Any
 
@@ -13,6 +14,7 @@ from pp_opfbounds.api.certify import certificate_of, write_bounds
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.proofs.writing import check_destination, write_proof
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import hushed
@@ -49,6 +51,7 @@ def runopp(
     n_jobs: int | None = None,
     executor: Any = None,
     progress: bool | None = False,
+    proof: str | os.PathLike[str] | None = None,
     **kwargs: Any,
 ) -> Certificate:
     """In place of `pandapower.runopp`: fills the same result tables and the bound tables, or says why it cannot.
@@ -73,7 +76,7 @@ def runopp(
     if not isinstance(net, pandapowerNet):
         raise InputError(f"runopp takes a pandapower net, not a {type(net).__name__}. certify takes files and cases.")
     flow_limit, notes = read_other_arguments(kwargs, flow_limit, _ARGUMENTS)
-    goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
+    goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     default_seconds = _FIRST_SOLVE_SECONDS if local_solve else _BOUND_SECONDS
     budget = Budget(default_seconds if time_limit is None else seconds_of(time_limit))
     with hushed("pandapower") if suppress_warnings else nullcontext():
@@ -93,11 +96,15 @@ def runopp(
     source.notes += notes
     network = Network(source.case)
     limits = checked_limits(source, network)
+    if proof is not None:
+        check_destination(proof, source.case)
     local = _PaceSetter(source.case, nlp_solver, budget) if local_solve and time_limit is None else None
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, source.stored_point, local)
         if local is not None and ledger.solution is None:
             local.allow_for_failure()
+        if proof is not None and not budget.interrupted:
+            write_proof(proof, source.case, source.options, ledger, nlp_solver)
         certificate = certificate_of(source, ledger, goal, is_loop=True)
     if budget.interrupted:
         raise KeyboardInterrupt  # or the caller's loop would go on to its next step

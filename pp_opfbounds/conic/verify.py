@@ -43,6 +43,8 @@ class Proof:
 
     bound: float
     reduced_cost: Floats
+    duals: Floats
+    """Those that prove it. They lie in the dual cone."""
 
     def box_below(self, cutoff: float, box: Interval) -> Interval:
         """Where the variables lie at points whose objective is at most `cutoff`."""
@@ -69,7 +71,7 @@ class Verifier:
         # Without an objective the bound is rarely positive, and its sign is cheap to foresee.
         promising = -np.maximum(pull * self._program.box.lo, pull * self._program.box.hi).sum()
         if promising > y @ self._program.constant and self._lagrangian(nothing, y, pull, pull_size).bound > 0:
-            return Proof(math.inf, nothing.coefficient)
+            return Proof(math.inf, -pull, y)
         return self._lagrangian(objective, y, pull, pull_size)
 
     def _lagrangian(self, objective: Objective, y: Floats, pull: Floats, pull_size: Floats) -> Proof:
@@ -81,7 +83,7 @@ class Verifier:
         error = reduced_error.sum() + np.abs(y) @ program.error + objective.error
         error = round_up(error + (len(terms) + 2) * (ROUNDING / 8) * np.abs(terms).sum())
         bound = float(Ball(terms.sum(), error).lower)
-        return Proof(bound, reduced) if math.isfinite(bound) else Proof(-math.inf, np.zeros(len(reduced)))
+        return Proof(bound, reduced, y) if math.isfinite(bound) else Proof(-math.inf, np.zeros(len(reduced)), 0 * y)
 
 
 def into_dual_cone(program: Program, duals: Floats) -> Floats:

@@ -9,6 +9,7 @@ from pp_opfbounds.rounding import Ball, Interval
 
 
 def output_costs(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
+    """The segments' rows come last."""
     return _polynomials(model, costs, output, box, typical) + _piecewise(model, costs, output, box, typical)
 
 

@@ -12,6 +12,7 @@ def add_current_limits(model: Model) -> None:
         return
     ends = model.network.ends
     w = model.limits.vm.square()[ends.bus]
-    rated = np.isfinite(ends.rating) & (w.lo > 0)
+    rated = np.flatnonzero(np.isfinite(ends.rating) & (w.lo > 0))
     lo, hi, rating = Ball(w.lo[rated]), w.hi[rated], Ball(ends.rating[rated])
-    model.add(model.current_squared[rated] * (lo * hi) <= (lo + hi - model.w[ends.bus[rated]]) * (rating * rating))
+    secant = (lo + hi - model.w[ends.bus[rated]]) * (rating * rating)
+    model.state("current", rated, model.current_squared[rated] * (lo * hi) <= secant)

@@ -29,8 +29,9 @@ def add_ceiling(
     (p, q), w, w_box = ranges, model.w[buses], model.limits.vm.square()[buses]
     ceiling = secant(power.real, p) + secant(power.imag, q) + slack
     current_box, varies = (p.square() + q.square()) / w_box, np.maximum(p.width, q.width) > 1e-6
-    first = model.add(current * w_box.lo + (w - w_box.lo) * current_box.lo <= ceiling)
-    second = model.add((current * w_box.hi + (w - w_box.hi) * current_box.hi <= ceiling).where(varies))
+    name, index = ("bus", buses) if branches is None else ("end", branches)
+    first = model.state(f"{name}_min", index, current * w_box.lo + (w - w_box.lo) * current_box.lo <= ceiling)
+    second = model.state(f"{name}_max", index, current * w_box.hi + (w - w_box.hi) * current_box.hi <= ceiling, varies)
     rows = np.tile(np.r_[first], (2, 1))
     rows[1, varies] = np.r_[second]
     model.ceilings.append(Ceiling(power, p, q, current_box, buses, branches, rows))
@@ -44,5 +45,5 @@ def add_flow_cuts(model: Model) -> None:
     chosen = np.flatnonzero((vm.lo > 0) & (np.minimum(p.width, q.width) < 1.9 * rated))
     current, power, p, q = model.current_squared[chosen], model.flow[chosen], p[chosen], q[chosen]
     add_ceiling(model, current, power, (p, q), _SLACK * current.spread, case.branches.from_bus[chosen], chosen)
-    for part, box in ((power.real, p), (power.imag, q)):
-        model.add_within(part, box.widened_to(_SLACK**0.5 * part.spread))
+    for part, box, flows in ((power.real, p, chosen), (power.imag, q, 2 * count + chosen)):
+        model.add_within(part, box.widened_to(_SLACK**0.5 * part.spread), ("flow", flows))

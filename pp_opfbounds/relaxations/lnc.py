@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_opfbounds.relaxations.model import Model
-from pp_opfbounds.rounding import Ball
+from pp_opfbounds.rounding import Ball, Interval
 
 
 def add_lnc(model: Model) -> None:
@@ -16,17 +16,18 @@ def add_lnc(model: Model) -> None:
     sum_i, sum_j, cosine = Ball(i.lo) + i.hi, Ball(j.lo) + j.hi, Ball(arc.radius).cos()
     ahead = pairs.turned(arc.mid).real * (sum_i * sum_j)
     spread = Ball(i.hi) * j.hi - Ball(i.lo) * j.lo
-    for v_i, v_j, sign in ((i.hi, j.hi, -1.0), (i.lo, j.lo, 1.0)):
+    for name, v_i, v_j, sign in (("plane_max", i.hi, j.hi, -1.0), ("plane_min", i.lo, j.lo, 1.0)):
         chord = pairs.w_from * (sum_j * v_j) + pairs.w_to * (sum_i * v_i) + spread * v_i * v_j * sign
-        model.add(ahead >= chord * cosine)
+        model.state(name, pairs.index, ahead >= chord * cosine)
 
 
 def add_product_floor(model: Model) -> None:
     """The bounds of that paper's Lemma 2.2 that the cone and the angle limits do not imply. `add_lnc` does."""
     limits, product = model.limits, model.pairs.product
-    model.add((product.real >= limits.real.lo).where(limits.real.lo > 0))
-    model.add((product.imag >= limits.imag.lo).where(limits.imag.lo > 0))
-    model.add((product.imag <= limits.imag.hi).where(limits.imag.hi < 0))
+    model.state("real", model.pairs.index, product.real >= limits.real.lo, limits.real.lo > 0)
+    lo, hi = limits.imag.lo, limits.imag.hi
+    away_from_zero = Interval(np.where(lo > 0, lo, -np.inf), np.where(hi < 0, hi, np.inf))
+    model.add_within(product.imag, away_from_zero, ("imag", model.pairs.index))
 
 
 def add_ratio_cuts(model: Model) -> None:
@@ -39,10 +40,9 @@ def add_ratio_cuts(model: Model) -> None:
     ratio, arc = model.limits.ratio[pairs.index], pairs.angle.ball()
     lo, hi, tap = Ball(ratio.lo), Ball(ratio.hi), Ball(model.network.pairs.tap[pairs.index])
     tapped = pairs.w_to * (tap * tap)
-    model.add(
-        (tapped + pairs.w_from * (lo * hi)) * Ball(arc.radius).cos() <= pairs.turned(arc.mid).real * ((lo + hi) * tap)
-    )
+    ahead = pairs.turned(arc.mid).real * ((lo + hi) * tap)
+    model.state("ratio_plane", pairs.index, (tapped + pairs.w_from * (lo * hi)) * Ball(arc.radius).cos() <= ahead)
 
     by_voltages = pairs.vm_to * tap / pairs.vm_from
-    model.add((tapped >= pairs.w_from * (lo * lo)).where(ratio.lo > by_voltages.lo + 1e-9))
-    model.add((tapped <= pairs.w_from * (hi * hi)).where(ratio.hi < by_voltages.hi - 1e-9))
+    model.state("ratio_min", pairs.index, tapped >= pairs.w_from * (lo * lo), ratio.lo > by_voltages.lo + 1e-9)
+    model.state("ratio_max", pairs.index, tapped <= pairs.w_from * (hi * hi), ratio.hi < by_voltages.hi - 1e-9)

@@ -6,12 +6,12 @@ Every row is true at every AC point within the limits, each variable taking the 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pp_opfbounds.arrays import Ints
-from pp_opfbounds.conic.expr import Expr, norm_at_most, squares_at_most
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.conic.expr import Constraint, Expr, norm_at_most, squares_at_most
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.problem.limits import RIGHT_ANGLE, Limits
 from pp_opfbounds.problem.network import Form, Network
@@ -58,12 +58,22 @@ class Ceiling:
     """Shape (2, currents). Where there is no second row, the first stands again."""
 
 
+class Fact(NamedTuple):
+    """Rows that are `scale` times those of that name in docs/proof-format.md, each for one of the `elements`."""
+
+    name: str
+    elements: Ints
+    rows: slice
+    scale: Floats | float = 1.0
+
+
 class Model(Builder):
     def __init__(self, network: Network, limits: Limits) -> None:
         super().__init__()
         self.network = network
         self.limits = limits
         self.ceilings: list[Ceiling] = []
+        self.facts: list[Fact] = []
         self._results: dict[Callable[[Model], Any], Any] = {}
 
         self.w = self.bus_variable("vm_squared", limits.vm.square(), enforce=True)
@@ -75,6 +85,12 @@ class Model(Builder):
         self._add_balance()
         self.output_cost = output_costs(self, network.case.costs, self.output, limits.output, network.typical_power)
         self.cost = self.output_cost.sum().merged()
+        segments = np.arange(len(network.case.costs.segment_output))
+        self.facts.append(Fact("segment", segments, slice(self.row_count - len(segments), self.row_count)))
+
+    @property
+    def parts(self) -> list[Callable[["Model"], Any]]:
+        return list(self._results)
 
     def has(self, part: Callable[["Model"], Any]) -> bool:
         return part in self._results
@@ -85,6 +101,13 @@ class Model(Builder):
             self._results[part] = part(self)
         result: T = self._results[part]
         return result
+
+    def state(self, name: str, index: Ints, constraint: Constraint, chosen: Bools | None = None) -> slice:
+        """Add the chosen rows, as the fact that proof files know by that name."""
+        if chosen is not None:
+            index, constraint = index[chosen], constraint.where(chosen)
+        self.facts.append(Fact(name, index, self.add(constraint)))
+        return self.facts[-1].rows
 
     def bus_variable(self, name: str, box: Interval, buses: Ints | None = None, **options: Any) -> Expr:
         return self.variable(name, box, np.arange(len(box)) if buses is None else buses, **options)
@@ -117,11 +140,8 @@ class Model(Builder):
         )
         product = (self.w_from - self.cross / gain) / pairs.tap
         self.add(w_to.equals(self.w[pairs.to_bus]).where(self.network.proper))
-        self.add(
-            squares_at_most([self.cross.real, self.cross.imag], self.w_from, self.drop_squared).where(
-                self.network.proper
-            )
-        )
+        cones = squares_at_most([self.cross.real, self.cross.imag], self.w_from, self.drop_squared)
+        self.cone_rows = self.add(cones.where(self.network.proper))
         self.pairs = PairTerms(
             np.arange(len(pairs)), self.w_from, w_to, product, vm_from, limits.vm[pairs.to_bus], limits.angle
         )
@@ -133,8 +153,8 @@ class Model(Builder):
 
     def _add_angle_limits(self) -> None:
         pairs = self.wedged
-        self.add(pairs.turned(pairs.angle.lo).imag >= 0.0)
-        self.add(pairs.turned(pairs.angle.hi).imag <= 0.0)
+        self.state("wedge_min", pairs.index, pairs.turned(pairs.angle.lo).imag >= 0.0)
+        self.state("wedge_max", pairs.index, pairs.turned(pairs.angle.hi).imag <= 0.0)
 
     def times_conjugate(self, a: Form, b: Form) -> Expr:
         """a conj(b) at each branch end."""
@@ -158,15 +178,18 @@ class Model(Builder):
     def _add_ratings(self) -> None:
         rating = self.network.ends.rating
         if self.network.case.flow_limit == "current":
-            rated = np.isfinite(rating)
-            self.add(self.current_squared[rated] <= Ball(rating[rated]) * rating[rated])
+            rated = np.flatnonzero(np.isfinite(rating))
+            self.state("current", rated, self.current_squared[rated] <= Ball(rating[rated]) * rating[rated])
         else:
             box = self.box
             reach = np.hypot(self.flow.real.range(box).magnitude, self.flow.imag.range(box).magnitude)
-            within_reach = reach > rating
+            within_reach = np.flatnonzero(reach > rating)
             scale = np.maximum(rating[within_reach], 1e-6)
             flow = self.flow[within_reach] / scale
-            self.add(norm_at_most([flow.real, flow.imag], Ball(rating[within_reach]) / scale))
+            first = self.add(norm_at_most([flow.real, flow.imag], Ball(rating[within_reach]) / scale)).start
+            for part in (0, 1):
+                rows = slice(first + 1 + part, self.row_count, 3)
+                self.facts.append(Fact("apparent", part * len(rating) + within_reach, rows, 1 / scale))
 
     def _add_balance(self) -> None:
         network, case = self.network, self.network.case
@@ -184,20 +207,27 @@ class Model(Builder):
         mismatch = (
             self.injection - self.w * case.buses.shunt.conj() - self.flow.sum_by(network.ends.bus, network.bus_count)
         )
-        self.add(mismatch.real.equals(0.0))
-        self.add(mismatch.imag.equals(0.0))
+        buses = np.arange(network.bus_count)
+        self.state("balance", buses, mismatch.real.equals(0.0))
+        self.state("balance", network.bus_count + buses, mismatch.imag.equals(0.0))
 
         if len(couplings):
             first, second = (self.output[couplings.output[:, k]] * couplings.weight[:, k] for k in (0, 1))
-            self.add_within(first + second, Interval(couplings.lower, couplings.upper))
+            allowed = Interval(couplings.lower, couplings.upper)
+            self.add_within(first + second, allowed, ("coupling", np.arange(len(couplings))))
 
-    def add_within(self, quantity: Expr, interval: Interval) -> None:
-        """Hold quantities to the finite ends of their intervals."""
+    def add_within(self, quantity: Expr, interval: Interval, fact: tuple[str, Ints] | None = None) -> None:
+        """Hold quantities to the finite ends of their intervals. `fact` is a name and an index, as for `state`."""
         pinned = interval.lo == interval.hi
         above, below = np.isfinite(interval.lo) & ~pinned, np.isfinite(interval.hi) & ~pinned
-        self.add(quantity[pinned].equals(interval.lo[pinned]))
-        self.add(quantity[above] >= interval.lo[above])
-        self.add(quantity[below] <= interval.hi[below])
+        for chosen, constraint, sign in (
+            (pinned, quantity[pinned].equals(interval.lo[pinned]), 1.0),
+            (above, quantity[above] >= interval.lo[above], 1.0),
+            (below, quantity[below] <= interval.hi[below], -1.0),
+        ):
+            rows = self.add(constraint)
+            if fact:
+                self.facts.append(Fact(fact[0], fact[1][chosen], rows, sign))
 
 
 def _meet(a: Interval, b: Interval) -> Interval:

@@ -55,6 +55,12 @@ class Recipe:
     """"n", "b" or none."""
 
     @property
+    def is_provable(self) -> bool:
+        """Whether proof files have rules for all that it does."""
+        has_facts = {*self.parts} <= {add_lnc, add_current_limits, add_product_floor}
+        return has_facts and not (self.hulls or self.local_bounds or self.tightening)
+
+    @property
     def tightening_parts(self) -> tuple[Part, ...]:
         """A semidefinite model is too dear to tighten over, so plain QC does it, as in its paper."""
         return (add_qc,) if self.semidefinite else self.parts

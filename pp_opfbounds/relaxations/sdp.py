@@ -1,6 +1,8 @@
 """Semidefinite blocks, and second-order cones that stand in for them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,21 @@ from pp_opfbounds.relaxations.injections import add_injection_limits
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.products import VoltageProducts
 from pp_opfbounds.rounding import Ball
+
+
+class Squares(NamedTuple):
+    """For each group of buses, the sum of `weights[p, q] b_p conj(b_q)`, with b = `phasors` V. It is not negative."""
+
+    buses: Ints
+    phasors: Complexes
+    weights: Complexes
+
+    @classmethod
+    def of_cones(cls, buses: Ints, phasors: Complexes, duals: Floats) -> "Squares":
+        """From the duals of `squares_at_most` on two phasors' product."""
+        mean, spread, real, imag = duals.reshape(-1, 4).T / 2
+        weights = np.array([[mean + spread, real - 1j * imag], [real + 1j * imag, mean - spread]])
+        return cls(buses, phasors, weights.transpose(2, 0, 1))
 
 
 def add_semidefinite(model: Model, products: VoltageProducts) -> list[slice]:
@@ -42,8 +59,18 @@ class Semidefinite:
             add_injection_limits(model, products, self.stars)
         if self.directions is None:
             return add_semidefinite(model, products)
-        _add_stand_in(model, products, self.directions)
-        return []
+        return _add_stand_in(model, products, self.directions)
+
+    def squares(self, model: Model, duals: Floats) -> Iterator[Squares]:
+        """What the duals of this part's cones say, per size of clique."""
+        for size, (cliques, rows) in enumerate(zip(self.cover.cliques, model.include(self), strict=True)):
+            buses = self.cover.bus[cliques.nodes]
+            if self.directions is None:
+                yield Squares(buses, cliques.basis, dual_matrices(duals[rows].reshape(len(buses), -1)).conj())
+                continue
+            phasors, others = self.directions[size].conj().swapaxes(1, 2) @ cliques.basis, buses.shape[1] - 1
+            both = np.stack([np.repeat(phasors[:, 0], others, axis=0), np.concatenate(phasors[:, 1:])], axis=1)
+            yield Squares.of_cones(np.repeat(buses, others, axis=0), both, duals[rows])
 
     def stand_in(self, model: Model, duals: Floats) -> "Semidefinite":
         """The part whose directions are the eigenvectors of the dual blocks, smallest eigenvalue first."""
@@ -53,11 +80,12 @@ class Semidefinite:
         return replace(self, directions=[np.linalg.eigh(block)[1] for block in blocks])
 
 
-def _add_stand_in(model: Model, products: VoltageProducts, directions: list[Complexes]) -> None:
+def _add_stand_in(model: Model, products: VoltageProducts, directions: list[Complexes]) -> list[slice]:
     """|u_0* W u_k|^2 <= (u_0* W u_0)(u_k* W u_k) for each further direction u_k of each clique.
 
     True for any vectors. With those of the optimal duals it has the semidefinite bound, at a fraction of the cost.
     """
+    places = []
     for cliques, vectors in zip(products.cover.cliques, directions, strict=True):
         count, size = cliques.nodes.shape
         blocks = products.blocks(cliques)
@@ -66,7 +94,8 @@ def _add_stand_in(model: Model, products: VoltageProducts, directions: list[Comp
         squares = _sandwich(blocks, vectors, vectors).real
         position = np.arange(count * size).reshape(count, size)
         leading = squares[np.repeat(position[:, 0], size - 1)]
-        model.add(squares_at_most([mixed.real, mixed.imag], leading, squares[position[:, 1:].ravel()]))
+        places.append(model.add(squares_at_most([mixed.real, mixed.imag], leading, squares[position[:, 1:].ravel()])))
+    return places
 
 
 def _sandwich(blocks: Expr, left: Complexes, right: Complexes) -> Expr:

@@ -3,11 +3,15 @@
 They have both a checked solution and a proof that there is none. The proof is to win, whichever comes first.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import initial_limits
+from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.recipes import build
 from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.rounding import Interval
@@ -17,7 +21,7 @@ _REACH = 0.1
 _TOLERANCE = 1e-11
 
 
-def is_just_infeasible(network: Network, demand: Interval, context: Context) -> bool:
+def is_just_infeasible(network: Network, demand: Interval, context: Context, journal: Journal | None = None) -> bool:
     """Whether it is proved that the cone relaxation can serve only demands at some distance from these.
 
     A solver can measure that distance finely. Asked for a cost this close to the edge, it gives a proof only by luck.
@@ -30,4 +34,7 @@ def is_just_infeasible(network: Network, demand: Interval, context: Context) -> 
     distance = model.cost[np.zeros(len(demand), np.intp)]
     model.add(model.demand + distance >= demand.lo)
     model.add(model.demand - distance <= demand.hi)
-    return least_cost(model, context.solver, context.budget, _TOLERANCE).bound > 0
+    nearest = least_cost(model, context.solver, context.budget, _TOLERANCE)
+    if journal and nearest.bound > 0:
+        journal.offer(replace(nearest, proof=replace(nearest.proof, bound=math.inf)))
+    return nearest.bound > 0

@@ -15,6 +15,7 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.runtime.budget import Budget
@@ -54,10 +55,13 @@ class Ledger:
         context: Context,
         local: LocalSolver | None,
         target: float,
+        journal: Journal | None = None,
     ) -> None:
         self.network = network
         self.context = context
         self.target = target
+        self.journal = journal
+        """Only if a proof file is to be written."""
         self.limits = limits
         self.cutoff = math.inf
         """The limits hold for the points that cost at most this."""
@@ -140,6 +144,17 @@ class Ledger:
         self._bound = max(self._bound, bound)
         self._record(stage)
 
+    def keep_to(self, bound: float, limits: Limits) -> None:
+        """Claim no more than a proof file does."""
+        self._bound, self.limits = min(self._bound, bound), limits
+        self.history = [
+            stage._replace(lower_bound=bound, gap_percent=gap_percent(bound, stage.upper_bound))
+            if stage.lower_bound > bound
+            else stage
+            for stage in self.history
+        ]
+        self._record("proof")
+
     def relax(self, stage: str, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool]) -> list[Relaxed]:
         """Prove what a model can, within the current limits. Returns the attempts."""
         self.context.progress.stage(stage)
@@ -161,6 +176,8 @@ class Ledger:
         for relaxed in solves:
             self.prove(stage, relaxed.bound)
             entered.append(relaxed)
+            if self.journal:
+                self.journal.offer(relaxed)
         self.model, self._dual_size = parts, entered[0].dual_size
         return entered
 
@@ -212,7 +229,7 @@ class Ledger:
         """Once, while there is no solution, look closely for a proof that there is none."""
         if self.solution is None and not (self._edge_examined or self.context.budget.spent):
             self._edge_examined = True
-            if is_just_infeasible(self.network, self.limits.demand, self.context):
+            if is_just_infeasible(self.network, self.limits.demand, self.context, self.journal):
                 self.prove("edge of feasibility", math.inf)
 
     def _record(self, stage: str) -> None:

@@ -9,6 +9,7 @@ from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import initial_limits
+from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.recipes import Recipe
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.auto import run_auto
@@ -23,6 +24,7 @@ class Goal:
     target_gap_percent: float
     local_solve: bool
     nlp_solver: str
+    wants_proof: bool = False
 
     @property
     def name(self) -> str:
@@ -45,7 +47,9 @@ def search(
         local = LocalSolver(network.case, goal.nlp_solver)
 
     def attempt(network: Network, limits: Limits, solution: Solution | None) -> Ledger:
-        ledger = Ledger(network, limits, context, local, goal.target_gap_percent)
+        ledger = Ledger(
+            network, limits, context, local, goal.target_gap_percent, Journal() if goal.wants_proof else None
+        )
         if solution is not None:
             ledger.offer("earlier solution", solution)
         if limits.empty:

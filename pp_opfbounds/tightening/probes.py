@@ -75,6 +75,8 @@ class Probes:
         self._groups = targets.by_quantity()
         floor = targets.intervals(model.limits).lo
         guess = floor if guess is None else guess
+        self.pivots = _pivot(floor, guess)
+        """Of those targets that are angles."""
         probes = [
             _probe(model, quantity, targets.index[at], targets.sign[at], floor[at], guess[at])
             for quantity, at in self._groups
@@ -132,13 +134,17 @@ def _ratio_probe(model: Model, index: Ints, sign: Floats, guess: Floats) -> _Pro
     return objective, lambda proved: _signed_root((proved / pairs.vm_from[index].square() + pivot * sign).lo, sign)
 
 
+def _pivot(floor: Floats, guess: Floats) -> Floats:
+    return np.minimum(np.where(floor < -1.5, np.inf, guess), floor + 1.57)
+
+
 def _angle_probe(model: Model, index: Ints, sign: Floats, floor: Floats, guess: Floats) -> _Probe:
     """The angle's own variable if it has one. Else |V_i| |V_j| sin(sign * angle - pivot), read off the product.
 
     From a right angle below the pivot upward, a floor under that sine is a floor under the angle.
     """
     pairs = model.pairs
-    pivot = np.minimum(np.where(floor < -1.5, np.inf, guess), floor + 1.57)
+    pivot = _pivot(floor, guess)
     objective = (pairs.product[index] * Ball(-sign * pivot).phasor()).imag * sign
     direct = np.zeros(len(index), bool)
     if model.has(add_angles):

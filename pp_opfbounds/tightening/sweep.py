@@ -9,17 +9,23 @@ import numpy as np
 
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.conic.solvers.interface import Solver
-from pp_opfbounds.conic.verify import Objective, Verifier
+from pp_opfbounds.conic.verify import Objective, Proof, Verifier
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import propagate
+from pp_opfbounds.relaxations.hints import Hints, Translator
+from pp_opfbounds.relaxations.journal import End, Journal, Narrowing
 from pp_opfbounds.relaxations.recipes import Part, build
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.tightening.probes import Probes, Readings, Targets
+from pp_opfbounds.tightening.probes import QUANTITIES, Probes, Readings, Targets
 
 _BATCH = (4, 12)
 """The fewest and the most solves per model and lane. More save building it; fewer put new limits to use sooner."""
+_LEAST_TOLD = 5e-3
+"""As a share of a limit's width, the gain that is worth a step in a proof file."""
+_ROOM = 2e-3
+"""As a share of the gain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,8 @@ class Sweep:
     """Whether ratings may narrow angles that the case already limits. The papers' models do not let them."""
     tolerance: float = 1e-2
     """Rough solves are safe, since they are verified, and take half the time."""
+    wants_hints: bool = False
+    """For a proof file. Each limit then leaves the room that rounding them takes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +53,17 @@ class _Batch:
     floors: Floats
     seen: Floats
     """For every target of the sweep, its least value at the relaxed points met so far."""
+    reasons: dict[int, tuple[Hints, float]]
+    """If hints are wanted: by position among the places, those and the pivot."""
 
 
 def run_sweep(
-    network: Network, limits: Limits, sweep: Sweep, context: Context, readings: Floats | None = None
+    network: Network,
+    limits: Limits,
+    sweep: Sweep,
+    context: Context,
+    readings: Floats | None = None,
+    journal: Journal | None = None,
 ) -> Limits:
     """Workers take batches as they become free, each over the latest limits.
 
@@ -61,7 +76,7 @@ def run_sweep(
 
     def batches() -> Iterator[tuple[Any, ...]]:
         start = 0
-        while not (limits.empty or context.budget.spent):
+        while not (limits.empty or context.budget.spent or (journal and journal.is_full)):
             current = targets.intervals(limits)
             worthwhile = (seen - current.lo > sweep.least_gain) & (current.width > 1.01 * sweep.least_width)
             waiting = start + np.flatnonzero(worthwhile[start:])
@@ -74,7 +89,13 @@ def run_sweep(
 
     for batch in workers.run(_solve_batch, batches()):
         seen = np.minimum(seen, batch.seen)
-        limits = raised(limits, targets[batch.places], batch.floors, sweep.least_width)
+        moved = targets[batch.places]
+        limits = raised(limits, moved, batch.floors, sweep.least_width)
+        if journal:
+            floors = np.minimum(moved.intervals(limits).lo, batch.floors)
+            for k, (hints, pivot) in batch.reasons.items():
+                end = End(QUANTITIES[moved.kind[k]], int(moved.index[k]), int(moved.sign[k]), float(floors[k]))
+                journal.add(Narrowing(end, pivot, hints))
         limits = propagate(network, limits, None if sweep.derive else ~limits.acute)
     return limits
 
@@ -91,13 +112,13 @@ def _solve_batch(
     network: Network, sweep: Sweep, limits: Limits, places: Ints, seen: Floats, solver: Solver, budget: Budget
 ) -> _Batch:
     model = build(network, limits, sweep.parts)
-    if math.isfinite(sweep.cutoff):
-        model.add(model.cost <= sweep.cutoff)
+    cutoff_rows = model.add(model.cost <= sweep.cutoff) if math.isfinite(sweep.cutoff) else slice(0)
     program, floor = model.program(), sweep.targets.intervals(limits).lo
     guess = (np.where(np.isfinite(seen), seen, floor) + floor) / 2
     probes, readings = Probes(model, sweep.targets[places], guess[places]), Readings(model, sweep.targets)
     verifier, bounds = Verifier(program), np.full(len(places), -np.inf)
     posed: list[tuple[int, Objective]] = []
+    proofs: dict[int, Proof] = {}
 
     def objectives() -> Iterator[Floats]:
         for position, place in enumerate(places):
@@ -109,7 +130,20 @@ def _solve_batch(
 
     for answer in solver(program, objectives(), sweep.tolerance, budget):
         position, objective = posed.pop(0)
-        bounds[position] = verifier.prove(objective, answer.duals).bound
+        proof = verifier.prove(objective, answer.duals)
+        bounds[position] = proof.bound
+        if sweep.wants_hints:
+            proofs[position] = proof
         if answer.converged:
             seen = np.minimum(seen, readings.at(answer.x))
-    return _Batch(places, probes.floors(bounds), seen)
+    if not sweep.wants_hints:
+        return _Batch(places, probes.floors(bounds), seen, {})
+
+    before, translator = sweep.targets[places].intervals(limits), Translator(model, program)
+    is_worth_telling = probes.floors(bounds) - before.lo > _LEAST_TOLD * before.width
+    reasons = {}
+    for k in np.flatnonzero(is_worth_telling).tolist():
+        hints = translator.hints(proofs[k], float(proofs[k].duals[cutoff_rows].sum()))
+        reasons[k], bounds[k] = (hints, float(probes.pivots[k])), bounds[k] - hints.noise
+    floors = np.where(is_worth_telling, (1 - _ROOM) * probes.floors(bounds) + _ROOM * before.lo, -np.inf)
+    return _Batch(places, floors, seen, reasons)

@@ -37,7 +37,7 @@ _INNER_BUSES = {"trafo3w": "star point", "xward": "inner bus"}
 class NetSource(Source):
     def __init__(self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any], as_written: bool) -> None:
         self.problem = "the problem that runopp solves" + ", but for the costs as written" * as_written
-        self._as_written = as_written
+        self._as_written, self._runopp_options = as_written, options
         self.net = net
         with internals.silence():
             inputs = internals.copy_inputs(net)
@@ -75,6 +75,11 @@ class NetSource(Source):
         reading = {"numba": kept_buses, "flow_limit": flow_limit} | ({"costs": "as_written"} if as_written else {})
         self._cells_hash = hash_cells(inputs, options | reading)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        plain = {name: np.asarray(value).item() for name, value in self._runopp_options.items()}
+        return super().options | {"costs": "as_written" if self._as_written else "runopp"} | plain
 
     @property
     def cell_fingerprint(self) -> str:

@@ -14,6 +14,8 @@ from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.relaxations.hints import Hints, hints_for_cost
+from pp_opfbounds.relaxations.journal import End, Node
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.rounding import Interval
@@ -32,9 +34,12 @@ _MOST_LIMITS_STORED = 2e7
 class _Outcome:
     ticket: int
     bound: float
-    children: list[Limits]
-    """Together they hold all of the node. None of them means that it cannot be split."""
-    start: Point | None
+    hints: Hints | None = None
+    start: Point | None = None
+    cut: End | None = None
+    """None if the node need not or cannot be split."""
+    children: tuple[Limits, ...] = ()
+    """Below the cut, and above it."""
 
 
 class Branching:
@@ -53,11 +58,13 @@ class Branching:
 
     @property
     def _can_grow(self) -> bool:
+        if self._ledger.journal and self._ledger.journal.is_full:
+            return False
         return 0 < len(self._open) < _MOST_LIMITS_STORED / (len(self._ledger.network.pairs) + 100)
 
     @property
     def is_open(self) -> bool:
-        return self._unfinished and self._bench.spare_seconds > 0
+        return self._unfinished and self._bench.can_go_on
 
     def take(self, work: float) -> None:
         """On the weakest nodes."""
@@ -81,13 +88,17 @@ class Branching:
                     ledger.sufficient_bound,
                     context.solver,
                     context.budget,
+                    ledger.journal is not None,
                 )
 
         context.progress.stage("branching")
         for outcome in context.workers.run(_examine, tasks()):
             bound = max(outcome.bound, self._in_work.pop(outcome.ticket))
-            for child in outcome.children:
-                heapq.heappush(self._open, (bound, next(self._tickets), child))
+            tickets = [next(self._tickets) for _ in outcome.children]
+            for ticket, child in zip(tickets, outcome.children, strict=True):
+                heapq.heappush(self._open, (bound, ticket, child))
+            if ledger.journal:
+                ledger.journal.add_node(outcome.ticket, Node(outcome.bound, outcome.hints, outcome.cut, tickets))
             if not outcome.children:
                 self._closed = min(self._closed, bound)
             if outcome.start is not None:
@@ -108,21 +119,23 @@ def _examine(
     sufficient: float,
     solver: Solver,
     budget: Budget,
+    wants_hints: bool,
 ) -> _Outcome:
     limits = propagate_flows(network, limits)
     if limits.empty:
-        return _Outcome(ticket, math.inf, [], None)
+        return _Outcome(ticket, math.inf)
 
     def enough(relaxed: Relaxed) -> bool:
         return relaxed.bound >= sufficient or relaxed.shortfall < 0.2 * (sufficient - relaxed.bound)
 
     relaxed = max(attempts(network, limits, parts, solver, budget, enough), key=lambda solve: solve.bound)
+    hints = hints_for_cost(relaxed) if wants_hints else None
     if relaxed.bound >= sufficient:
-        return _Outcome(ticket, relaxed.bound, [], None)
-    return _Outcome(ticket, relaxed.bound, _split(relaxed, sufficient), start_near(relaxed))
+        return _Outcome(ticket, relaxed.bound, hints)
+    return _Outcome(ticket, relaxed.bound, hints, start_near(relaxed), *_split(relaxed, sufficient))
 
 
-def _split(relaxed: Relaxed, goal: float) -> list[Limits]:
+def _split(relaxed: Relaxed, goal: float) -> tuple[End | None, tuple[Limits, ...]]:
     """In the limit that is most to blame, between its middle and the relaxed point."""
     limits = relaxed.model.limits
     scores = {}
@@ -131,9 +144,11 @@ def _split(relaxed: Relaxed, goal: float) -> list[Limits]:
         scores[quantity] = np.where(np.isfinite(width) & (width > _NARROWEST), share, 0.0)
     quantity = max(scores, key=lambda each: scores[each].max(initial=0.0))
     if not scores[quantity].any():
-        return []
+        return None, ()
     index = np.array([scores[quantity].argmax()])
     interval = limits[quantity][index]
     value = Readings(relaxed.model, Targets.both_ends(quantity, index)).at(relaxed.answer.x)[0]
     cut = (np.clip(value, interval.lo, interval.hi) + interval.mid) / 2
-    return [limits.narrowed(quantity, index, half) for half in (Interval(interval.lo, cut), Interval(cut, interval.hi))]
+    halves = Interval(interval.lo, cut), Interval(cut, interval.hi)
+    children = tuple(limits.narrowed(quantity, index, half) for half in halves)
+    return End(quantity, int(index[0]), 1, float(cut[0])), children

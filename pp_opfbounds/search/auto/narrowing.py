@@ -28,12 +28,14 @@ class Tightening:
 
     @property
     def is_open(self) -> bool:
-        return self._bench.spare_seconds > 0
+        return self._bench.can_go_on
 
     def take(self, work: float) -> None:
         bench, ledger, targets = self._bench, self._ledger, self._targets
         cutoff = ledger.upper_bound + ledger.resolution
-        limits = self._by_reduced_costs(cutoff)
+        if ledger.journal:  # proof files have no rule for reduced costs
+            ledger.journal.add(cutoff)
+        limits = ledger.limits if ledger.journal else self._by_reduced_costs(cutoff)
         if not limits.empty:
             before, seen = targets.intervals(limits), Readings(bench.relaxed.model, targets).at(bench.relaxed.answer.x)
             least_gain, shares = _LEAST_GAIN * before.width, blame(bench.relaxed, ledger.upper_bound)
@@ -51,9 +53,11 @@ class Tightening:
                 cutoff,
                 derive=True,
                 tolerance=_LEAST_GAIN,
+                wants_hints=ledger.journal is not None,
             )
             ledger.context.progress.stage("tightening", len(chosen))
-            limits = run_sweep(ledger.network, limits, sweep, bench.context.until(bench.spare_seconds), seen[chosen])
+            turn = bench.context.until(bench.spare_seconds)
+            limits = run_sweep(ledger.network, limits, sweep, turn, seen[chosen], ledger.journal)
             gain = (targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen]
             self._promise = np.minimum(1.5 * self._promise, 1.0)
             self._promise[chosen] = gain.clip(0.02, 1.0)

@@ -71,6 +71,11 @@ class Workbench:
         return self.budget.remaining - 1.3 * self.pace * self.top.work
 
     @property
+    def can_go_on(self) -> bool:
+        """With tightening or branching."""
+        return self.spare_seconds > 0 and not (self.ledger.journal and self.ledger.journal.is_full)
+
+    @property
     def context(self) -> Context:
         """For many solves of the top rung. They go one by one if each worker cannot have the memory for one."""
         context = self.ledger.context

@@ -1,0 +1,117 @@
+"""The B of a `bound` step. Coefficients and multipliers are integers in units, so nothing here is rounded."""
+
+from collections import defaultdict
+from functools import cache
+from itertools import islice
+from math import inf, isqrt
+from typing import Any
+
+from .facts import FACTS, Facts
+from .problem import CONSTANT, Form
+from .ranges import BITS, ONE, UNIT, ZERO, End, Range, within
+from .reading import hints, require
+
+Row = tuple[list[tuple[int, int]], Range]
+"""Terms with exact coefficients, and a range of their sum."""
+
+
+class Combiner:
+    """For one set of stated ranges."""
+
+    def __init__(self, facts: Facts, centres: list[Range], counts: dict[str, int]) -> None:
+        self._facts, self._problem, self._counts = facts, facts.problem, counts
+        self._range = cache(self._range_of)
+        self._row = cache(lambda name, k: self._rounded(*FACTS[name][0](facts, k)))
+        self._flow = cache(lambda k: self._rounded(facts.problem.flow(k), ZERO))
+        self._cost = self._rounded(facts.cost(centres), ZERO)
+        self._cancelling = [
+            self._against_product(k, name) for k in range(len(facts.links)) for name in ("drop", "imag")
+        ]
+
+    def _range_of(self, term: int) -> Range:
+        problem, vm = self._problem, self._facts.vm
+        if term == CONSTANT:
+            return ONE
+        if term < problem.first_output_term:
+            i, j = divmod(term, problem.n)
+            return vm[i].square() if i == j else within((vm[i] * vm[j]).hi)
+        output, part = divmod(term - problem.first_output_term, 3)
+        x = self._facts.stated["output"][output]
+        return problem.piecewise(output, x) if part == 2 else x.square() if part else x
+
+    def _rounded(self, form: Form, allowed: Range) -> Row:
+        """Where the form lies in `allowed`, the row's sum lies in its range. In any case they differ by no more."""
+        require(all(value.size < inf for value in form.values()), "a coefficient is too large")
+        error = sum(
+            (value.hi - value.lo) * self._range(term).size for term, value in form.items() if value.hi > value.lo
+        )
+        terms = [(term, value.lo) for term, value in form.items() if value.lo]
+        return terms, allowed + within(error if error == inf else -(-error >> BITS))
+
+    def _against_product(self, k: int, name: str) -> tuple[int, int, int, int, int, Row]:
+        """The link's two terms, the fact's coefficients on them, and the sum of their squares."""
+        (i, j, *_), n, row = self._facts.links[k], self._problem.n, self._row(name, k)
+        a, b = (dict(row[0]).get(term, 0) for term in (i * n + j, j * n + i))
+        return i * n + j, j * n + i, a, b, a * a + b * b or 1, row
+
+    def least(self, target: Form, weight: int, step: dict[str, Any], pattern: list[list[int]]) -> End:
+        """In units. `rest` counts in their squares, as does `least` until the terms are added."""
+        rest: dict[int, int] = defaultdict(int)
+        least: End = 0
+
+        def subtract(row: Row, multiplier: int) -> None:
+            nonlocal least
+            terms, allowed = row
+            for term, coefficient in terms:
+                rest[term] -= multiplier * coefficient
+            least += multiplier * (allowed.lo if multiplier > 0 else allowed.hi) if multiplier else 0
+
+        subtract(self._rounded(target, ZERO), -UNIT)
+        subtract(self._cost, -weight)
+        for name, values in step["multipliers"].items():
+            for k, multiplier in enumerate(hints(values, self._counts[FACTS[name][1]])):
+                if multiplier:
+                    subtract(self._row(name, k), multiplier)
+        ends = self._problem.ends
+        on_flows = defaultdict(int, enumerate(hints(step.get("apparent", []), 2 * len(ends))))
+        for end, (*_, rating) in enumerate(ends if on_flows and not self._problem.limits_current else []):
+            on_p, on_q = on_flows[end], on_flows[len(ends) + end]
+            if rating and (on_p or on_q):
+                subtract(self._flow(end), on_p)
+                subtract(self._flow(len(ends) + end), on_q)
+                least -= rating.hi * (isqrt(on_p * on_p + on_q * on_q) + 1)
+        self._subtract_squares(rest, pattern, step["factor"])
+        for first, second, a, b, squares, row in self._cancelling:
+            subtract(row, (rest[first] * a + rest[second] * b) // squares)
+        least = least * UNIT + self._least_of_terms(rest)
+        return least if least == -inf else least >> 2 * BITS
+
+    def _subtract_squares(self, rest: dict[int, int], pattern: list[list[int]], factor: Any) -> None:
+        n, count = self._problem.n, 2 * sum(map(len, pattern))
+        require(len(factor) == count, "the factor does not fit the pattern")
+        values = iter(hints(factor, count))
+        for buses in pattern:
+            entries = list(zip(buses, values, values, strict=False))
+            for place, (j, c, d) in enumerate(entries):
+                rest[j * n + j] -= c * c + d * d
+                c, d, row = 2 * c, 2 * d, j * n
+                for i, a, b in islice(entries, place):
+                    rest[i * n + j] -= a * c + b * d
+                    rest[row + i] -= a * d - b * c
+
+    def _least_of_terms(self, rest: dict[int, int]) -> End:
+        """In cubes of units."""
+        least: End = 0
+        for output, x in enumerate(self._facts.stated["output"]):
+            term = self._problem.first_output_term + 3 * output
+            if rest.get(term + 1) and x.size < inf:
+                slope, bend = rest.pop(term, 0), rest.pop(term + 1)
+                if bend > 0 and 2 * bend * x.lo < -slope * UNIT < 2 * bend * x.hi:
+                    least += -slope * slope * UNIT // (4 * bend)
+                else:
+                    least += min(slope * end + (bend * end * end >> BITS) for end in (x.lo, x.hi))
+        for term, value in rest.items():
+            if value:
+                allowed = self._range(term)
+                least += value * (allowed.lo if value > 0 else allowed.hi)
+        return least

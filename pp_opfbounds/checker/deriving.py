@@ -1,0 +1,166 @@
+"""Ranges that follow from other ranges: the formulas of `derive`, and `exchange`."""
+
+from collections.abc import Callable
+from itertools import accumulate
+from math import inf
+
+from .limits import Grid, Known
+from .problem import Problem, polynomial_at
+from .ranges import NOT_NEGATIVE, ONE, PI, TWO, ZERO, Complex, Range, within
+from .reading import require
+
+
+def _sums_of_others(terms: list[Range]) -> list[Range]:
+    before, after = list(accumulate(terms, initial=ZERO)), list(accumulate(reversed(terms), initial=ZERO))
+    return [before[k] + after[len(terms) - 1 - k] for k in range(len(terms))]
+
+
+def _equation(known: Known, terms: list[tuple[str, int, Range]], total: Range) -> None:
+    """The quantities, times their weights, add up to the total."""
+    others = _sums_of_others([known.ranges[kind][k] * weight for kind, k, weight in terms])
+    for (kind, k, weight), rest in zip(terms, others, strict=True):
+        known.narrow(kind, k, (total - rest) / weight)
+    if not (terms or total.holds(ZERO)):
+        known.refute()
+
+
+def _drawn(known: Known, k: int) -> Range:
+    problem = known.grid.problem
+    return problem.demand[k] + problem.shunt[k] * known.ranges["vm"][k % problem.n].square()
+
+
+def _balance(known: Known, k: int) -> None:
+    problem = known.grid.problem
+    outputs = [("output", output, ONE) for output in problem.outputs_in[k]]
+    _equation(known, outputs + [("flow", flow, -ONE) for flow in problem.flows_in[k]], _drawn(known, k))
+
+
+def _coupling(known: Known, k: int) -> None:
+    terms, allowed = known.grid.problem.couplings[k]
+    _equation(known, [("output", output, weight) for output, weight in terms], allowed)
+
+
+def _ratio(known: Known, k: int) -> None:
+    (i, j, tap, *_), vm, ratio = known.grid.links[k], known.ranges["vm"], known.ranges["ratio"]
+    if vm[i].lo > 0:
+        known.narrow("ratio", k, vm[j] * tap / vm[i])
+        known.narrow("vm", j, vm[i] * ratio[k] / tap)
+        known.narrow("vm", i, vm[j] * tap / ratio[k])
+
+
+def _size(known: Known, end: int) -> None:
+    grid, vm = known.grid, known.ranges["vm"]
+    (bus, *_, rating), k, (alpha, beta) = grid.problem.ends[end], grid.link_of[end], grid.sizes[end]
+    current = alpha * vm[bus] if k is None else alpha * vm[grid.links[k].i] + beta * grid.reach(known.ranges, k)
+    most = (vm[bus] * Range(0, min(current.hi, grid.largest_current(known.ranges, end).hi))).hi
+    if rating and not grid.problem.limits_current:
+        most = min(most, rating.hi)
+    for flow in (end, len(grid.problem.ends) + end):
+        known.narrow("flow", flow, within(most))
+
+
+def _narrow_angle(known: Known, k: int, up_to_turns: Range) -> None:
+    angle, turn = known.ranges["angle"][k], PI * TWO
+    if (up_to_turns + turn).lo > angle.hi and (up_to_turns - turn).hi < angle.lo:
+        known.narrow("angle", k, up_to_turns)
+
+
+def _disc(known: Known, end: int) -> None:
+    grid, k = known.grid, known.grid.link_of[end]
+    if k is None or (v := known.ranges["vm"][grid.links[k].i]).lo <= 0 or grid.sizes[end][1].lo <= 0:
+        return
+    centre = Complex(ONE).plus(grid.alpha[end].over(grid.beta[end]))
+    radius = within((grid.largest_current(known.ranges, end) / (grid.sizes[end][1] * v)).hi)
+    known.narrow("ratio", k, centre.square().root() + radius)
+    tangent_squared = centre.square() - radius.square()
+    if centre.re.lo > 0 and tangent_squared.lo > 0:
+        _narrow_angle(known, k, (radius / tangent_squared.root()).arctan() - (centre.im / centre.re).arctan())
+
+
+def _two_port(grid: Grid, end: int) -> tuple[Complex, Complex, list[list[Range]]]:
+    """a and b; and what multiplies w, P, Q and |I|^2 in the other end's P, Q and w."""
+    if end in grid.ports:
+        return grid.ports[end]
+    near, far = grid.problem.ends[end], grid.problem.ends[end - len(grid.problem.ends) // 2]
+    b = Complex(ONE).over(near.other)
+    a = b.times(near.own).scaled(-ONE)
+
+    def times_conjugate(c: Complex, d: Complex) -> list[Complex]:
+        on_s, on_conjugate = a.times(d.conj()), b.times(c.conj())
+        on_q = on_s.plus(on_conjugate.scaled(-ONE)).times(Complex(ZERO, ONE))
+        return [a.times(c.conj()), on_s.plus(on_conjugate), on_q, b.times(d.conj())]
+
+    power = times_conjugate(far.own.times(a).plus(far.other), far.own.times(b))
+    factors = [[z.re for z in power], [z.im for z in power], [z.re for z in times_conjugate(a, b)]]
+    return grid.ports.setdefault(end, (a, b, factors))
+
+
+def _at_end(known: Known, end: int) -> tuple[Range, Complex]:
+    ends, flow = known.grid.problem.ends, known.ranges["flow"]
+    return known.ranges["vm"][ends[end].bus].square(), Complex(flow[end], flow[len(ends) + end])
+
+
+def _port(known: Known, end: int) -> None:
+    problem, (w, power) = known.grid.problem, _at_end(known, end)
+    if problem.ends[end].other.square().lo <= 0:
+        return
+    current, count = (power.square() / w) & NOT_NEGATIVE, len(problem.ends)
+    p, q, far_w = (a * w + b * power.re + c * power.im + d * current for a, b, c, d in _two_port(known.grid, end)[2])
+    known.narrow("flow", (end + count // 2) % count, p)
+    known.narrow("flow", (end + count // 2) % count + count, q)
+    known.narrow("vm", problem.ends[end].other_bus, far_w.root())
+
+
+def _drop(known: Known, end: int) -> None:
+    grid, k, (w, power) = known.grid, known.grid.link_of[end], _at_end(known, end)
+    near = grid.problem.ends[end]
+    if k is None or near.bus != grid.links[k].i or w.lo <= 0 or near.other.square().lo <= 0:
+        return
+    frame = Complex.at(grid.links[k].shift).scaled(grid.links[k].tap)
+    a, b, _ = _two_port(grid, end)
+    z = frame.times(a).plus(frame.times(b).times(power.conj()).scaled(ONE / w))
+    if z.re.lo > 0:
+        known.narrow("ratio", k, z.square().root())
+        _narrow_angle(known, k, -(z.im / z.re).arctan())
+
+
+FORMULAS: dict[str, tuple[Callable[[Known, int], None], str]] = {
+    "balance": (_balance, "balances"),
+    "coupling": (_coupling, "couplings"),
+    "ratio": (_ratio, "links"),
+    "size": (_size, "ends"),
+    "disc": (_disc, "ends"),
+    "port": (_port, "ends"),
+    "drop": (_drop, "ends"),
+}
+"""With what their indices count."""
+
+
+def _least_slope(problem: Problem, output: int, direction: Range, threshold: Range) -> Range:
+    """Its lower end is the least cost of a step in that direction, beyond the threshold."""
+    start, beyond = direction * threshold, direction * Range(threshold.lo, inf)
+    derivative = [value * Range.of(power) for power, value in enumerate(problem.polynomials[output])][1:]
+    top = problem.piecewise(output, start).lo
+    slopes = [(slope * direction).lo for slope, height in problem.lines[output] if (slope * start + height).hi >= top]
+    return polynomial_at(derivative, beyond) * direction + Range(min(slopes, default=0), inf)
+
+
+def exchange(known: Known, k: int, threshold: Range) -> None:
+    problem, ranges, most = known.grid.problem, known.ranges["output"], threshold.lo
+    members = problem.outputs_in[k]
+    unlimited = {x for x in members if ranges[x].size == inf}
+    require(0 <= most == threshold.hi, "the threshold is negative, or not a multiple of the unit")
+    require(not any(x in unlimited for terms, _ in problem.couplings for x, _ in terms), "an output is coupled")
+    ends = [abs(end) for x in unlimited for end in (ranges[x].lo, ranges[x].hi)]
+    require(all(end <= most or end == inf for end in ends), "a limit lies beyond the threshold")
+    rises = sorted((_least_slope(problem, x, ONE, threshold).lo, x) for x in members if ranges[x].hi == inf)
+    falls = sorted((_least_slope(problem, x, -ONE, threshold).lo, x) for x in members if ranges[x].lo == -inf)
+    # The cheapest trade between two different outputs is among the two cheapest of each kind.
+    require(all(up + down >= 0 for up, a in rises[:2] for down, b in falls[:2] if a != b), "a trade may pay")
+
+    injection = sum((known.ranges["flow"][flow] for flow in problem.flows_in[k]), _drawn(known, k))
+    held = [ranges[x] & within(most) if x in unlimited else ranges[x] for x in members]
+    for x, others in zip(members, _sums_of_others(held), strict=True):
+        if x in unlimited:
+            left = injection - others
+            known.narrow("output", x, Range(min(left.lo, -most), max(left.hi, most)))

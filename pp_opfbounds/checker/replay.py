@@ -1,0 +1,201 @@
+"""The steps of a proof, one after another."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from .combining import Combiner
+from .deriving import FORMULAS, exchange
+from .existence import cost_of_solution
+from .facts import Facts, with_chords
+from .limits import Empty, Grid, Known
+from .problem import Form, Problem
+from .ranges import ANY, ONE, ZERO, End, Range
+from .reading import Refusal, hints, index, limits, lines, number, parsed, pattern, require
+
+FORMAT, VERSION = "pp_opfbounds proof", 1
+STATED_KINDS = ("vm", "angle", "ratio", "flow", "output")
+Step = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Proved:
+    """What a file proves about the problem at its head."""
+
+    lower_bound: float
+    """No feasible point costs less. Infinite if there is none."""
+    upper_bound: float
+    """An exact solution exists that costs at most this. Infinite where that is not proved."""
+
+    def __str__(self) -> str:
+        if self.lower_bound == inf:
+            return "Proved: the problem has no solution."
+        lower = f"Proved: no solution costs less than {self.lower_bound!r}"
+        if self.upper_bound == inf:
+            return f"{lower}. Only this lower end is proved, not that a solution exists."
+        return f"{lower}, and an exact solution exists that costs at most {self.upper_bound!r}."
+
+
+class Replay:
+    def __init__(self, problem: Problem, links: Step) -> None:
+        require(links["rule"] == "links", "the links must come first")
+        self.problem, self.grid = problem, Grid(problem, links["links"])
+        self.known = Known(self.grid)
+        self.solution_cost: End = inf
+        self.proved: Proved | None = None
+        self._stated = {kind: [ANY] * len(self.known.ranges[kind]) for kind in STATED_KINDS}
+        self._chords, self._centres = with_chords(self.grid, []), [ZERO] * len(problem.output)
+        self._combiner: Combiner | None = None
+        self._pattern: list[list[int]] = []
+        self._may_exchange = True
+        self._counts = {
+            "buses": problem.n,
+            "balances": 2 * problem.n,
+            "ends": len(problem.ends),
+            "flows": 2 * len(problem.ends),
+            "links": len(self.grid.links),
+            "couplings": len(problem.couplings),
+            "segments": len(problem.segments),
+        }
+
+    def take(self, step: Step) -> None:
+        rule = step["rule"]
+        require(rule in RULES and self.proved is None, "its rule is unknown, or it follows the conclusion")
+        self._may_exchange &= rule in ("derive", "exchange")
+        if not (self.known.is_empty and rule in ("derive", "exchange", "bound")):
+            with suppress(Empty):
+                RULES[rule](self, step)
+
+    def _derive(self, step: Step) -> None:
+        for name, indices in step["by"]:
+            formula, counted = FORMULAS[name]
+            for k in indices:
+                formula(self.known, index(k, self._counts[counted]))
+
+    def _exchange(self, step: Step) -> None:
+        require(self._may_exchange, "it comes too late")
+        exchange(self.known, index(step["balance"], self._counts["balances"]), number(step["threshold"]))
+
+    def _sides(self, step: Step) -> tuple[str, int, Range, Range]:
+        """A quantity, the case that a split opens, and the other side."""
+        kind, at = step["on"], number(step["at"])
+        require(kind != "ratio" and step["side"] in (1, -1), "it splits a ratio, or names no side")
+        sides = Range(-inf, at.hi), Range(at.lo, inf)
+        inside, outside = sides if step["side"] == 1 else reversed(sides)
+        return kind, index(step["index"], len(self.known.ranges[kind])), inside, outside
+
+    def _split(self, step: Step) -> None:
+        self.known.split(*self._sides(step))
+
+    def _close(self, step: Step) -> None:
+        self._combiner = None
+        self.known.close()
+
+    def _limits(self, step: Step) -> None:
+        self._combiner = None
+        for kind, ranges in self._stated.items():
+            for k, lower, upper in step.get(kind, []):
+                ranges[index(k, len(ranges))] = limits(lower, upper)
+        if "chords" in step:
+            self._chords = with_chords(self.grid, step["chords"])
+        if "centres" in step:
+            self._centres = [number(centre) for centre in step["centres"]]
+        if self.known.is_empty:
+            return
+        for kind, ranges in self._stated.items():
+            for k, (stated, known) in enumerate(zip(ranges, self.known.ranges[kind], strict=True)):
+                if not stated.holds(known):
+                    raise Refusal(f"the range of {kind} {k} has not been proved")
+        require(all(0 <= vm.lo <= vm.hi < inf for vm in self._stated["vm"]), "a voltage's range is unbounded")
+        self._combiner = Combiner(Facts(self.grid, self._stated, *self._chords), self._centres, self._counts)
+
+    def target(self, step: Step) -> tuple[Form, Range]:
+        """Of a bound on anything but the cost, with its range in the case that is to be empty."""
+        kind, k, inside, _ = self._sides(step)
+        value, vm, sign = (
+            self.known.ranges[kind][k] & inside,
+            self.known.ranges["vm"],
+            ONE if step["side"] == 1 else -ONE,
+        )
+        require(value.lo <= value.hi, "its limit is known already")
+        if kind == "vm":
+            form, value = self.problem.w(k), value.square()
+        elif kind == "angle":
+            link, pivot = self.grid.links[k], number(step["pivot"])
+            form, value = link.turned(pivot), vm[link.i] * vm[link.j] * (value - pivot).sin()
+        else:
+            form = self.problem.flow(k) if kind == "flow" else self.problem.x(k)
+        return form * sign, value * sign
+
+    def _bound(self, step: Step) -> None:
+        (weight,) = hints([step["weight"]], 1)
+        require(weight >= 0, "the cost's weight is negative")
+        if "pattern" in step:
+            self._pattern = pattern(step["pattern"], self.problem.n)
+        if self._combiner is None:
+            raise Refusal("no limits are stated")
+        form, value = (Form(), ZERO) if step["on"] == "cost" else self.target(step)
+        least = self._combiner.least(form, weight, step, self._pattern)
+        if step["on"] != "cost":
+            most = (value + Range(weight, weight) * self.known.ranges["cost"][0]).hi
+            require(least > most, "its multipliers do not prove its limit")
+            kind, k, _, outside = self._sides(step)
+            self.known.narrow(kind, k, outside)
+        elif weight:
+            self.known.narrow("cost", 0, Range(least, inf) / Range(weight, weight))
+        elif least > 0:
+            self.known.refute()
+
+    def _solution(self, step: Step) -> None:
+        self.solution_cost = min(self.solution_cost, cost_of_solution(self.problem, step))
+
+    def _conclusion(self, step: Step) -> None:
+        require(not self.known.cases, "a case is still open")
+        lower, upper = (Range(inf, inf) if step[end] is None else number(step[end]) for end in ("lower", "upper"))
+        require(lower.hi <= min(self.known.floor, self.known.excluded), "the lower bound has not been proved")
+        require(upper.lo >= self.solution_cost, "the upper bound has not been proved")
+        self.proved = Proved(*(inf if step[end] is None else float(step[end]) for end in ("lower", "upper")))
+
+
+RULES = {
+    rule: getattr(Replay, f"_{rule}")
+    for rule in ("derive", "exchange", "split", "close", "limits", "bound", "solution", "conclusion")
+}
+
+
+def head_of(line: bytes) -> Step:
+    head = parsed(line)
+    require(head.get("format") == FORMAT, "this is not a proof file")
+    require(head.get("version") == VERSION, f"the format's version is not {VERSION}, so it needs a later checker")
+    return head
+
+
+def check(path: str | os.PathLike[str]) -> tuple[Step, Proved]:
+    """The first line, and what is proved about its problem. Raises a `Refusal` that names the step, by its line."""
+    count, rule, last = 1, "", b"{}"
+    try:
+        for last in lines(path):
+            if count == 1:
+                head_of(last)
+            count += 1
+        count = max(count - 1, 1)
+        require(parsed(last).get("rule") == "conclusion", "the file ends without a conclusion")
+
+        count, steps = 1, lines(path)
+        problem = Problem((head := head_of(next(steps)))["problem"])
+        count = 2
+        replay = Replay(problem, parsed(next(steps)))
+        for line in steps:
+            count, rule = count + 1, ""
+            step = parsed(line)
+            rule = f" ({step['rule']})" if step["rule"] in RULES else ""
+            replay.take(step)
+        if replay.proved is None:
+            raise Refusal("the file ends without a conclusion")
+        return head, replay.proved
+    except Refusal as refusal:
+        raise Refusal(f"step {count}{rule}: {refusal}.") from None
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, StopIteration, MemoryError) as error:
+        raise Refusal(f"step {count}{rule}: it is malformed ({type(error).__name__}: {str(error)[:80]}).") from None

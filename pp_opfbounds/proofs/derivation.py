@@ -1,0 +1,185 @@
+"""Finds the `derive` and `exchange` steps that bring the checker's known ranges within a model's limits.
+
+The checker's formulas are at least as strong as the package's propagation. So it is enough to apply those that bear on
+a range that is still too wide, until none is.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.checker import Refusal
+from pp_opfbounds.checker.deriving import FORMULAS
+from pp_opfbounds.checker.limits import Empty, Grid, Known
+from pp_opfbounds.checker.ranges import ANY, Range
+from pp_opfbounds.checker.reading import limits as range_between
+from pp_opfbounds.checker.replay import STATED_KINDS, Replay, Step
+from pp_opfbounds.problem.limits import Limits, Quantity
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.proofs.statement import rows
+from pp_opfbounds.proofs.units import above, below
+from pp_opfbounds.rounding import Interval
+
+Place = tuple[str, int]
+"""A kind of quantity or a formula, and an index."""
+
+_ORDER = "ratio", "balance", "coupling", "port", "drop", "disc", "size"
+"""The cheap ones first, which may spare the others."""
+_MOST_ROUNDS = 1000
+_SLIGHT = 10_000
+"""In a search for crossed ranges, a round that takes less than one part in so many off each is the last."""
+_DOUBLINGS = 30
+
+
+class _Watched(Known):
+    """Counts the ranges that have been narrowed, and those that have been by more than a little."""
+
+    changes = large_changes = 0
+
+    def narrow(self, kind: str, k: int, to: Range) -> None:
+        old = self.ranges[kind][k]
+        super().narrow(kind, k, to)
+        if (new := self.ranges[kind][k]) is not old:
+            self.changes += 1
+            self.large_changes += (
+                old.size == math.inf or _SLIGHT * (new.lo - old.lo + old.hi - new.hi) > old.hi - old.lo
+            )
+
+
+class Deriver:
+    """Its steps have been taken when they are handed out."""
+
+    def __init__(self, replay: Replay, network: Network) -> None:
+        self._replay, self._proper = replay, network.proper
+        self._known = replay.known = _Watched(replay.grid)
+        self._bearing_on = _formulas_by_quantity(replay.grid)
+        self._wanted = {kind: [ANY] * len(self._known.ranges[kind]) for kind in STATED_KINDS}
+        self._asked = {kind: Interval.unbounded(len(ranges)) for kind, ranges in self._wanted.items()}
+        self._stated = dict(self._asked)
+
+    def bound_unlimited_outputs(self) -> Iterator[Step]:
+        problem, outputs = self._replay.problem, self._known.ranges["output"]
+        if all(output.size < math.inf for output in outputs):
+            return
+        first = [place for place in self._all_formulas() if place[0] not in ("port", "drop")]
+        yield self._step([place for _ in range(3) for place in self._apply(first)])
+        for balance, members in enumerate(problem.outputs_in):
+            if self._known.is_empty or all(outputs[member].size < math.inf for member in members):
+                continue
+            ends = [above(abs(end)) for member in members for end in (outputs[member].lo, outputs[member].hi)]
+            least = max([1.0, *(end for end in ends if end < math.inf)])
+            for doublings in range(_DOUBLINGS):
+                with suppress(Refusal):
+                    self._replay.take(
+                        step := {"rule": "exchange", "balance": balance, "threshold": least * 2**doublings}
+                    )
+                    yield step
+                    break
+
+    def exhaust(self) -> Step:
+        """Until ranges cross, or settle."""
+        applied, formulas = [], self._all_formulas()
+        for _ in range(_MOST_ROUNDS):
+            before = self._known.large_changes
+            applied += self._apply(formulas)
+            if self._known.is_empty or self._known.large_changes == before:
+                break
+        return self._step(applied)
+
+    def reach(self, limits: Limits) -> tuple[Step, Step]:
+        """A `derive` step, and the `limits` step that may follow it, which has yet to be taken.
+
+        That states the limits, or what is known where they could not be reached.
+        """
+        known = self._known.ranges
+        for kind in STATED_KINDS:
+            asked = limits[Quantity(kind)][self._proper if kind in ("angle", "ratio") else slice(None)]
+            for k, lower, upper in _changes(self._asked[kind], asked):
+                self._wanted[kind][k] = range_between(lower, upper)
+            self._asked[kind] = asked
+
+        def too_wide(places: Iterable[Place]) -> list[Place]:
+            return [(kind, k) for kind, k in places if not self._wanted[kind][k].holds(known[kind][k])]
+
+        missing = too_wide(self._bearing_on)
+        applied: list[Place] = []
+        for number in range(_MOST_ROUNDS):
+            count = len(applied)
+            for name in _ORDER:
+                formulas = {place for each in missing for place in self._bearing_on[each] if place[0] == name}
+                # Going back and forth, a chain of branches is crossed sooner from either end.
+                if useful := self._apply(sorted(formulas, reverse=bool(number % 2))):
+                    applied, missing = applied + useful, too_wide(missing)
+            if len(applied) == count:
+                break
+        return self._step(applied), self._statement(missing)
+
+    def stated(self, limits: Limits, network: Network) -> Limits:
+        """Those that were last asked for, as far as they were reached."""
+        if not any(_changes(self._asked[kind], self._stated[kind]) for kind in STATED_KINDS):
+            return limits
+        vm, pairs = self._stated["vm"], network.pairs
+        angle = network.angle_limits.narrowed_at(np.flatnonzero(self._proper), self._stated["angle"])
+        return replace(limits, vm=vm, angle=angle, vm_diff=limits.vm_diff | (vm[pairs.from_bus] - vm[pairs.to_bus]))
+
+    def _statement(self, missing: list[Place]) -> Step:
+        stated = {kind: Interval(asked.lo.copy(), asked.hi.copy()) for kind, asked in self._asked.items()}
+        for kind, k in missing:
+            known, interval = self._known.ranges[kind][k], stated[kind]
+            interval.lo[k], interval.hi[k] = min(interval.lo[k], below(known.lo)), max(interval.hi[k], above(known.hi))
+        before, self._stated = self._stated, stated
+        return {"rule": "limits"} | {kind: _changes(before[kind], stated[kind]) for kind in STATED_KINDS}
+
+    def _all_formulas(self) -> list[Place]:
+        formulas = {place for places in self._bearing_on.values() for place in places}
+        formulas |= {("balance", k) for k in range(2 * self._replay.problem.n)}
+        return sorted(formulas, key=lambda place: (_ORDER.index(place[0]), place[1]))
+
+    def _apply(self, formulas: list[Place]) -> list[Place]:
+        """Returns those that had an effect."""
+        known = self._known
+        useful: list[Place] = []
+        for name, k in () if known.is_empty else formulas:
+            before = known.changes
+            try:
+                FORMULAS[name][0](known, k)
+            except Empty:
+                return [*useful, (name, k)]
+            if known.changes > before:
+                useful.append((name, k))
+        return useful
+
+    def _step(self, applied: list[Place]) -> Step:
+        return {"rule": "derive", "by": [[name, [k for _, k in run]] for name, run in groupby(applied, lambda f: f[0])]}
+
+
+def _changes(before: Interval, after: Interval) -> list[list[Any]]:
+    changed = np.flatnonzero((before.lo != after.lo) | (before.hi != after.hi))
+    return rows(changed, after.lo[changed], after.hi[changed])
+
+
+def _formulas_by_quantity(grid: Grid) -> dict[Place, list[Place]]:
+    problem, count = grid.problem, len(grid.problem.ends)
+    bearing: dict[Place, list[Place]] = defaultdict(list, {("vm", bus): [] for bus in range(problem.n)})
+    for k, (link, ends) in enumerate(zip(grid.links, grid.ends_of, strict=True)):
+        for place in (("vm", link.i), ("vm", link.j), ("ratio", k)):
+            bearing[place].append(("ratio", k))
+        for kind in ("angle", "ratio"):
+            bearing[kind, k] += [(name, end) for name in ("disc", "drop") for end in ends]
+    for end, (_, other_bus, *_) in enumerate(problem.ends):
+        bearing["vm", other_bus].append(("port", end))
+        for flow in (end, count + end):
+            bearing["flow", flow] += [("size", end), ("port", (end + count // 2) % count)]
+    for k, (flows, outputs) in enumerate(zip(problem.flows_in, problem.outputs_in, strict=True)):
+        for place in [*(("flow", flow) for flow in flows), *(("output", output) for output in outputs)]:
+            bearing[place].append(("balance", k))
+    for k, (terms, _) in enumerate(problem.couplings):
+        for output, _ in terms:
+            bearing["output", output].append(("coupling", k))
+    return dict(bearing)

@@ -1,0 +1,176 @@
+"""The steps that prove a search's lower bound, from its journal."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.checker import Refusal
+from pp_opfbounds.checker.replay import Replay, Step
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.proofs.derivation import Deriver
+from pp_opfbounds.proofs.units import below, nearest
+from pp_opfbounds.relaxations.hints import Hints, Setting, hints_for_cost
+from pp_opfbounds.relaxations.journal import End, Journal, Narrowing, Node
+
+_NEGLIGIBLE = 1e-10
+"""The share of a bound that rounding the hints may always take."""
+_COARSEST = 1e-2
+_FINER, _COARSER = 0.1, 1.05
+"""After a rounding that lost too much, and after one that did not."""
+
+
+class LowerEnd:
+    def __init__(self, replay: Replay, network: Network, write: Callable[[Step], None]) -> None:
+        self._replay, self._network, self._write = replay, network, write
+        self._deriver = Deriver(replay, network)
+        self._setting: Setting | None = None
+        self._lasting: dict[str, Any] = {}
+        """The fields that stay until they are given again."""
+        self._share = 1e-4
+        """Of what a step can spare, the part that rounding one hint may take."""
+
+    @property
+    def bound(self) -> float:
+        known = self._replay.known
+        return below(min(known.floor, known.excluded))
+
+    def prove(self, journal: Journal, limits: Limits, goal: float) -> Limits:
+        """Raises the bound to the goal if it can. Returns the search's last limits, as far as they are proved."""
+        for step in self._deriver.bound_unlimited_outputs():
+            self._write(step)
+        for entry in journal.steps:
+            if isinstance(entry, Narrowing):
+                self._narrow(entry)
+            elif entry < math.inf:
+                self._take({"rule": "split", "on": "cost", "index": 0, "side": -1, "at": entry}, {"rule": "close"})
+        if not limits.empty:
+            self._state(limits, {})
+            limits = self._deriver.stated(limits, self._network)
+        if journal.best:
+            self._raise_floor(hints_for_cost(journal.best), goal)
+        if journal.best is None or journal.best.bound < goal:
+            if journal.nodes and _covers(journal.nodes, goal):
+                self._branch(journal.nodes, goal)
+            elif self.bound < goal:
+                self._write(self._deriver.exhaust())
+        return limits
+
+    def _take(self, *steps: Step) -> None:
+        for step in steps:
+            self._replay.take(step)
+            self._write(step)
+
+    def _news(self, **fields: Any) -> dict[str, Any]:
+        news = {name: value for name, value in fields.items() if value != self._lasting.get(name)}
+        self._lasting |= news
+        return news
+
+    def _state(self, limits: Limits, fields: dict[str, Any]) -> None:
+        derive, statement = self._deriver.reach(limits)
+        if derive["by"]:
+            self._write(derive)
+        self._take(statement | fields)
+        self._setting = None
+
+    def _enter(self, setting: Setting) -> bool:
+        """Whether anything is left to prove there."""
+        if setting is not self._setting and not self._replay.known.is_empty:
+            self._state(setting.limits, self._news(chords=setting.chords.tolist(), centres=setting.centres.tolist()))
+            self._setting = setting
+        return not self._replay.known.is_empty
+
+    def _narrow(self, narrowing: Narrowing) -> None:
+        (quantity, _position, sign, floor), pivot, hints = narrowing
+        if floor == math.inf:
+            self._raise_floor(hints, math.inf)
+        elif floor > -math.inf and self._enter(hints.setting):
+            claim: Step = self._sides(narrowing.end) | ({"pivot": sign * pivot} if quantity.value == "angle" else {})
+            known = self._replay.known.ranges[quantity.value][claim["index"]]
+            if floor <= nearest(known.lo if sign > 0 else -known.hi):
+                return
+            spare = hints.bound - nearest(self._replay.target(claim)[1].hi)
+            for loss in self._losses(spare):
+                try:
+                    self._take(self._bound_step(claim, hints, loss))
+                    return
+                except Refusal:
+                    self._lasting.pop("pattern", None)
+
+    def _raise_floor(self, hints: Hints, goal: float) -> None:
+        if not self._enter(hints.setting):
+            return
+        wanted = min(goal, hints.bound)
+        wanted -= _NEGLIGIBLE * abs(wanted) if math.isfinite(wanted) else 0.0
+        for loss in self._losses(hints.bound - wanted if hints.bound < math.inf else 0.0):
+            self._take(self._bound_step({"on": "cost"}, hints, loss))
+            if nearest(self._replay.known.floor) >= wanted:
+                return
+
+    def _losses(self, spare: float) -> Iterable[float]:
+        """What rounding a hint may cost, for one try after another. The last rounds nothing."""
+        if spare > 0:
+            self._share = min(self._share * _COARSER, _COARSEST)
+            yield self._share * spare
+            self._share *= _FINER
+            yield 0.1 * self._share * spare
+        yield 0.0
+
+    def _bound_step(self, claim: Step, hints: Hints, loss: float) -> Step:
+        spans, factor = hints.setting.spans, hints.factor
+        multipliers = {name: _rounded(values, loss, spans[name]) for name, values in hints.multipliers.items()}
+        multipliers = {name: values for name, values in multipliers.items() if any(values)}
+        apparent = {"apparent": multipliers.pop("apparent")} if "apparent" in multipliers else {}
+        sizes = np.diff(factor.indptr)
+        largest = np.repeat(abs(factor).max(axis=0).toarray().ravel(), 2 * sizes)
+        pattern = [column.tolist() for column in np.split(factor.indices, factor.indptr[1:-1])]
+        return (
+            {"rule": "bound", **claim, "weight": hints.weight, "multipliers": multipliers, **apparent}
+            | self._news(pattern=pattern)
+            | {"factor": _rounded(factor.data.view(float), loss, largest)}
+        )
+
+    def _sides(self, end: End) -> Step:
+        """The case that lies beyond the end."""
+        is_of_link = end.quantity.value == "angle"
+        index = int(self._network.proper[: end.position].sum()) if is_of_link else end.position
+        return {"on": end.quantity.value, "index": index, "side": end.sign, "at": end.sign * end.floor}
+
+    def _branch(self, nodes: dict[int, Node], goal: float) -> None:
+        waiting: list[int | None] = [0]
+        while waiting:
+            if (number := waiting.pop()) is None:
+                self._take({"rule": "close"})
+                self._setting = None
+            elif self._replay.known.is_empty:
+                continue
+            elif (node := nodes[number]).bound < goal and node.cut:
+                self._take({"rule": "split"} | self._sides(node.cut))
+                waiting += [node.children[1], None, node.children[0]]
+            elif node.hints:
+                self._raise_floor(node.hints, goal)
+            else:
+                self._write(self._deriver.exhaust())
+
+
+def _covers(nodes: dict[int, Node], goal: float) -> bool:
+    """Whether every path from the root meets a node that reaches the goal."""
+    waiting = [0]
+    while waiting:
+        node = nodes.get(waiting.pop())
+        if node is None or (node.bound < goal and not node.children):
+            return False
+        waiting += node.children if node.bound < goal else []
+    return True
+
+
+def _rounded(values: Floats, loss: float, span: Floats) -> list[float]:
+    """To as few decimals as keep each error, times its span, within the loss."""
+    if loss:
+        with np.errstate(all="ignore"):
+            scale = 10.0 ** np.ceil(np.log10(span / loss)).clip(0, 22)
+        values = np.where(scale < 1e22, np.round(values * scale) / scale, values)
+    return [value or 0 for value in np.where(abs(values) < 1e100, values, 0.0).tolist()]

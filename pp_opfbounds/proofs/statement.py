@@ -1,0 +1,66 @@
+"""The head of a proof file: a case as the problem that the checker trusts."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.network import Network
+
+_ROUNDING = 1e-13
+"""Relative. Another processor or version of pandapower may convert a net to per unit that much differently."""
+
+
+def rows(*columns: Any) -> list[list[Any]]:
+    """As JSON has them: a complex column becomes two, and what is not finite None."""
+    parts = [part for each in columns for part in ((each.real, each.imag) if np.iscomplexobj(each) else (each,))]
+    lists = ([value if math.isfinite(value) else None for value in part.tolist()] for part in parts)
+    return [list(row) for row in zip(*lists, strict=True)]
+
+
+def problem_of(case: Case) -> dict[str, Any]:
+    buses, lines, units, couplings, costs = case.buses, case.branches, case.units, case.couplings, case.costs
+    admittances = (y.astype(complex) for y in (lines.yff, lines.yft, lines.ytf, lines.ytt))
+    coupled = (column[:, k] for k in (0, 1) for column in (couplings.output, couplings.weight))
+    polynomials = (np.trim_zeros(polynomial, "b").tolist() for polynomial in costs.polynomial)
+    limits = rows(units.output_min, units.output_max)
+    return {
+        "base_mva": float(case.base_mva),
+        "flow_limit": case.flow_limit,
+        "buses": rows(buses.vm_min, buses.vm_max, buses.demand + 0j, buses.shunt + 0j, buses.fixed_angle),
+        "branches": rows(lines.from_bus, lines.to_bus, *admittances, lines.rating, lines.angle_min, lines.angle_max),
+        "units": units.bus.tolist(),
+        "outputs": [[*ends, polynomial] for ends, polynomial in zip(limits, polynomials, strict=True)],
+        "segments": rows(costs.segment_output, costs.segment_slope, costs.segment_intercept),
+        "couplings": rows(*coupled, couplings.lower, couplings.upper),
+    }
+
+
+def links_of(network: Network) -> list[list[Any]]:
+    pairs = network.pairs[network.proper]
+    return rows(pairs.from_bus, pairs.to_bus, pairs.tap, pairs.shift, network.stated[network.proper])
+
+
+def first_difference(stated: dict[str, Any], case: Case) -> str | None:
+    """Where the problem of a valid file is not that of the case."""
+    for name, ours in problem_of(case).items():
+        theirs = stated.get(name)
+        if not isinstance(ours, list):
+            if ours != theirs:
+                return f"{name} is {theirs!r} in the file, and {ours!r} here"
+        elif not isinstance(theirs, list) or len(ours) != len(theirs):
+            return f"the number of {name} differs"
+        else:
+            for position, both in enumerate(zip(ours, theirs, strict=True)):
+                if not _agree(*both):
+                    return f"row {position} of its {name} differs"
+    return None
+
+
+def _agree(ours: Any, theirs: Any) -> bool:
+    if isinstance(ours, list):
+        return isinstance(theirs, list) and len(ours) == len(theirs) and all(map(_agree, ours, theirs))
+    if ours is None or theirs is None:
+        return ours is theirs
+    return math.isclose(ours, theirs, rel_tol=_ROUNDING)

@@ -1,0 +1,136 @@
+"""The checker's rules, at known AC points of random cases."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pp_opfbounds.checker.deriving import FORMULAS
+from pp_opfbounds.checker.existence import equations
+from pp_opfbounds.checker.facts import FACTS, Facts, with_chords
+from pp_opfbounds.checker.problem import CONSTANT, Form, Problem
+from pp_opfbounds.checker.ranges import UNIT, Range
+from pp_opfbounds.checker.replay import STATED_KINDS, Replay
+from pp_opfbounds.problem.cliques import chordal_cover
+from pp_opfbounds.problem.flow_propagation import propagate_flows
+from pp_opfbounds.problem.limits import Quantity
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import initial_limits
+from pp_opfbounds.proofs.derivation import Deriver
+from pp_opfbounds.proofs.statement import links_of, problem_of
+from pp_opfbounds.proofs.units import above, below, nearest
+from pp_opfbounds.relaxations.hints import chords_of
+from tests.relaxations.sampling import around, sample_case, true_quantities
+
+SEEDS = range(40)
+
+
+class Sample:
+    """A checker that has been told narrow ranges around a feasible point, and has derived what it can."""
+
+    def __init__(self, seed):
+        self.case, self.point, power = sample_case(seed)
+        self.network, self.rng = Network(self.case), np.random.default_rng([seed, 2])
+        self.replay = Replay(Problem(problem_of(self.case)), {"rule": "links", "links": links_of(self.network)})
+        truth = true_quantities(self.network, self.point, power)
+        links = {"angle": self.network.proper, "ratio": self.network.proper}
+        self.truth = {kind: truth[Quantity(kind)][links.get(kind, slice(None))] for kind in STATED_KINDS}
+        for kind in ("vm", "angle", "flow", "output"):
+            box = around(self.rng, self.truth[kind], 1.0).widened_to(1e-8)
+            for k in np.flatnonzero(self.rng.random(len(box)) < self.rng.choice([0, 0.3, 1])).tolist():
+                self.replay.known.narrow(kind, k, Range(Range.of(box.lo[k] - 1e-8).lo, Range.of(box.hi[k] + 1e-8).hi))
+        everything = [[name, list(range(self.count(counted)))] for name, (_, counted) in FORMULAS.items()]
+        self.replay.take({"rule": "derive", "by": 2 * everything})
+
+    def count(self, counted):
+        return self.replay._counts[counted]
+
+    def value(self, form):
+        """With the sum of its terms' sizes."""
+        n, voltage, costs = len(self.point.vm), self.point.vm * np.exp(1j * self.point.va), self.case.costs
+        products, x = np.outer(voltage, voltage.conj()), self.point.output
+        tops = replace(costs, polynomial=0 * costs.polynomial).per_output(x)
+        terms = np.r_[(np.triu(products.real) + np.triu(products.imag, 1).T).ravel(), np.c_[x, x * x, tops].ravel(), 1]
+        assert CONSTANT == -1
+        assert len(terms) == n * n + 3 * len(x) + 1
+        parts = np.array([nearest(coefficient.lo) * terms[term] for term, coefficient in form.items()])
+        return parts.sum(), np.abs(parts).sum()
+
+
+def assert_within(value, allowed, slack):
+    assert nearest(allowed.lo) - slack <= value <= nearest(allowed.hi) + slack
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_derived_ranges_keep_the_point(seed):
+    sample = Sample(seed)
+    assert not sample.replay.known.is_empty
+    for kind, values in sample.truth.items():
+        for value, known in zip(values, sample.replay.known.ranges[kind], strict=True):
+            assert_within(value, known, 1e-8)
+
+
+def facts_of(sample):
+    chords = chords_of(chordal_cover(sample.network, stars=range(6)), sample.network.pairs).tolist()
+    return Facts(sample.replay.grid, sample.replay.known.ranges, *with_chords(sample.replay.grid, chords))
+
+
+def test_every_fact_holds_at_the_point_and_some_sample_has_it():
+    met = set()
+    for sample in map(Sample, SEEDS):
+        facts = facts_of(sample)
+        for name, (fact, counted) in FACTS.items():
+            for k in range(len(facts.links) if name in ("drop", "imag") else sample.count(counted)):
+                form, allowed = fact(facts, k)
+                value, size = sample.value(form)
+                assert_within(value, allowed, 1e-9 * (1 + size))
+                met |= {name} if form else set()
+        value, size = sample.value(facts.cost([Range.of(centre) for centre in sample.rng.normal(size=8)]))
+        assert value <= sample.case.costs.total(sample.point.output) + 1e-12 * size
+    assert met == set(FACTS)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_hints_bound_the_cost_above_that_of_the_point(seed):
+    sample = Sample(seed)
+    replay, rng = sample.replay, sample.rng
+    stated = {
+        kind: [[k, below(r.lo), above(r.hi)] for k, r in enumerate(replay.known.ranges[kind])] for kind in STATED_KINDS
+    }
+    stated = {kind: [[v if np.isfinite(v) else None for v in row] for row in rows] for kind, rows in stated.items()}
+    replay.take({"rule": "limits", **stated})
+    for scale in (0.0, 1e-6, 1e-3, 1.0):
+        signed = ("balance", "flow", "along", "imag")
+        drawn = {name: scale * rng.normal(size=sample.count(counted)) for name, (_, counted) in FACTS.items()}
+        step = {
+            "multipliers": {
+                name: (values if name in signed else abs(values)).tolist() for name, values in drawn.items()
+            },
+            "apparent": drawn["flow"][::-1].tolist(),
+            "factor": (scale * rng.normal(size=10)).tolist(),
+        }
+        least = replay._combiner.least(Form(), UNIT, step, [[0, 2, 5], [1, 3]])
+        assert -np.inf < nearest(least) <= sample.case.costs.total(sample.point.output) + 1e-7
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_checker_derives_all_that_the_package_does(seed):
+    case = sample_case(seed)[0]
+    network = Network(case)
+    limits = propagate_flows(network, initial_limits(network))
+    deriver = Deriver(Replay(Problem(problem_of(case)), {"rule": "links", "links": links_of(network)}), network)
+    list(deriver.bound_unlimited_outputs())
+    deriver.reach(limits)
+    assert deriver.stated(limits, network) is limits
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_equations_vanish_at_the_point_and_have_their_derivatives(seed):
+    case, point, _ = sample_case(seed)
+    problem, z = Problem(problem_of(case)), [Range.of(value) for value in np.r_[point.vm, point.va, point.output]]
+    here, step = equations(problem, z), Range.of(2.0**-50)
+    assert max(nearest(value.size) for value, _ in here) < 1e-10
+    for k in range(len(z)):
+        there = equations(problem, [value + step if j == k else value for j, value in enumerate(z)])
+        slopes = [nearest(((moved - value) / step).lo) for (moved, _), (value, _) in zip(there, here, strict=True)]
+        assert slopes == pytest.approx([nearest(row[k].lo) if k in row else 0 for _, row in here], abs=1e-9)
