@@ -5,7 +5,7 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, drop_in, gaps, planning, report, solver, speed, studies
+from benchmarks import auto, drop_in, gaps, planning, proofs, report, solver, speed, studies
 from benchmarks.common import ROOT, Selection, warm_up
 
 BENCHMARKS = {
@@ -33,6 +33,8 @@ BENCHMARKS = {
         planning.study_week,
         planning.study_year,
         planning.study_outages,
+        proofs.proof_small,
+        proofs.proof_others,
     )
 }
 

@@ -1,12 +1,13 @@
 """The `solution` step: an exact feasible point lies near a given one."""
 
 from collections import defaultdict
+from itertools import combinations_with_replacement
 from math import inf
 from typing import Any
 
 from .problem import Problem, polynomial_at
-from .ranges import ONE, TWO, UNIT, ZERO, Complex, End, Range, within
-from .reading import MOST_PRODUCTS, hints, index, number, pattern, require
+from .ranges import BITS, ONE, TWO, UNIT, ZERO, Complex, End, Range, within
+from .reading import MOST_PRODUCTS, hints, number, pattern, require
 
 Equation = tuple[Range, dict[int, Range]]
 """A value, and its derivatives by variable."""
@@ -76,59 +77,51 @@ def _require_limits(problem: Problem, z: list[Range]) -> None:
             require(flow.hi <= rating.square().lo, f"the box is not within the rating at end {end}")
 
 
-def box(problem: Problem, step: dict[str, Any], radius: int) -> tuple[list[Range], set[int]]:
-    """With the variables that are free."""
-    n = problem.n
+def box(problem: Problem, step: dict[str, Any], radius: Range) -> tuple[list[Range], list[Range]]:
+    """With the variables' weights."""
     z = [number(a) + number(b) for a, b in zip(step["point"], step["correction"], strict=True)]
-    require(len(z) == 2 * n + len(problem.output), "the point has the wrong length")
-    free = {index(variable, len(z)) for variable in step["free"]}
-    for bus, angle in enumerate(problem.fixed_angle):
+    require(len(z) == 2 * problem.n + len(problem.output), "the point has the wrong length")
+    weights = [number(weight) for weight in step["weights"]]
+    for k, angle in enumerate(problem.fixed_angle, problem.n):
         if angle:
-            z[n + bus] = angle
-            free.discard(n + bus)
-    return [value + within(radius) if k in free else value for k, value in enumerate(z)], free
+            z[k], weights[k] = angle, ZERO
+    return [value + within((radius * weight).size) for value, weight in zip(z, weights, strict=True)], weights
 
 
 def _least_square(rows: list[dict[int, Range]], columns: list[list[int]], factor: Any) -> End:
-    """Sigma squared, in squares of units."""
+    """Sigma squared."""
     by_variable = defaultdict(list)
     for row, slopes in enumerate(rows):
         for variable, slope in slopes.items():
             by_variable[variable].append((row, slope))
     require(sum(len(each) ** 2 for each in by_variable.values()) <= MOST_PRODUCTS, "the Jacobian is too dense")
-    gram: dict[tuple[int, int], Range] = defaultdict(lambda: ZERO)
-    for entries in by_variable.values():
-        for place, (j, b) in enumerate(entries):
-            for i, a in entries[: place + 1]:
-                gram[i, j] += a * b
     squares: dict[tuple[int, int], int] = defaultdict(int)
     values = iter(hints(factor, sum(map(len, columns))))
     for column in columns:
-        numbers = list(zip(column, values, strict=False))
-        for place, (j, y) in enumerate(numbers):
-            for i, x in numbers[: place + 1]:
-                squares[i, j] += x * y
-    margins = [gram[i, i].lo * UNIT - squares[i, i] for i in range(len(rows))]
-    for i, j in gram.keys() | squares.keys():
-        if i != j:
-            size = max(gram[i, j].hi * UNIT - squares[i, j], squares[i, j] - gram[i, j].lo * UNIT)
-            margins[i], margins[j] = margins[i] - size, margins[j] - size
-    return min(margins, default=UNIT * UNIT)
+        for (i, a), (j, b) in combinations_with_replacement(zip(column, values, strict=False), 2):
+            squares[i, j] -= a * b
+    rest = defaultdict(lambda: ZERO, {at: Range(exact >> BITS, (exact >> BITS) + 1) for at, exact in squares.items()})
+    for entries in by_variable.values():
+        for (i, x), (j, y) in combinations_with_replacement(entries, 2):
+            rest[i, j] += x * y
+    margins = [rest.pop((i, i), ZERO).lo for i in range(len(rows))]
+    for (i, j), value in rest.items():
+        margins[i], margins[j] = margins[i] - value.size, margins[j] - value.size
+    return min(margins, default=UNIT)
 
 
 def cost_of_solution(problem: Problem, step: dict[str, Any]) -> End:
     """An exact solution costs at most this."""
-    (radius,) = hints([step["radius"]], 1)
-    require(radius > 0, "the radius is not positive")
-    z, free = box(problem, step, radius)
+    radius = number(step["radius"])
+    z, weights = box(problem, step, radius)
     _require_limits(problem, z)
-    both = zip(equations(problem, z), equations(problem, box(problem, step, 0)[0]), strict=True)
-    kept = [(at_centre, slopes) for (value, slopes), (at_centre, _) in both if value.size]
-    rows, residual = [], 0
-    for (value, slopes), scale in zip(kept, map(number, step["scales"]), strict=True):
-        rows.append({variable: slope * scale for variable, slope in slopes.items() if variable in free})
-        residual += (value * scale).size ** 2
+    rows, residual, at_centre = [], 0, equations(problem, box(problem, step, ZERO)[0])
+    for (value, slopes), (central, _), scale in zip(equations(problem, z), at_centre, step["scales"], strict=True):
+        require(scale or not value.size, "an equation that is left out is not zero")
+        if scale:
+            rows.append({k: slope * weights[k] * number(scale) for k, slope in slopes.items()})
+            residual += (central * number(scale)).size ** 2
     least_square = _least_square(rows, pattern(step["pattern"], len(rows)), step["factor"])
-    require(residual * UNIT * UNIT < least_square * radius * radius, "the test for a zero of the equations fails")
+    require(radius.lo > 0 and residual * UNIT < least_square * radius.lo**2, "the test for a zero fails")
     outputs = enumerate(z[2 * problem.n :])
     return sum((polynomial_at(problem.polynomials[k], x) + problem.piecewise(k, x)).hi for k, x in outputs)

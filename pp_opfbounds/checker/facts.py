@@ -97,25 +97,25 @@ class Facts:
         (i, j, tap, _, real, _), w = self.links[k], self.problem.w
         return w(i) + w(j) * tap.square() - real * (TWO * tap), Range(0, self._reach[k].square().hi)
 
-    def _wedge(self, k: int) -> tuple[Form, Range] | None:
+    def _is_wedge(self, k: int) -> bool:
+        return bool(self._angle[k].hi - self._angle[k].lo < 2 * RIGHT_ANGLE.lo)
+
+    def _ahead(self, k: int) -> tuple[Form, Range]:
         """A and cos delta."""
-        angle = self._angle[k]
-        if angle.hi - angle.lo >= 2 * RIGHT_ANGLE.lo:
-            return None
-        middle = (angle.lo + angle.hi) // 2
-        half = Range(angle.hi - middle, angle.hi - middle)
-        return self.links[k].turned(Range(middle, middle) - RIGHT_ANGLE), half.cos()
+        middle = (self._angle[k].lo + self._angle[k].hi) // 2
+        phi = Range(middle, middle)
+        return self.links[k].turned(phi - RIGHT_ANGLE), (self._angle[k].ends()[1] - phi).cos()
 
     def wedge(self, k: int, side: int) -> Fact:
-        if self._angle[k].hi - self._angle[k].lo >= 2 * RIGHT_ANGLE.lo:
+        if not self._is_wedge(k):
             return _NOTHING
         form = self.links[k].turned(self._angle[k].ends()[side])
         return Form() - form if side else form, NOT_NEGATIVE
 
     def plane(self, k: int, side: int) -> Fact:
-        if not (wedge := self._wedge(k)):
+        if not self._is_wedge(k):
             return _NOTHING
-        (ahead, cosine), (i, j, *_), w = wedge, self.links[k], self.problem.w
+        (ahead, cosine), (i, j, *_), w = self._ahead(k), self.links[k], self.problem.w
         near, far = self.vm[i].ends(), self.vm[j].ends()
         sum_i, sum_j = near[0] + near[1], far[0] + far[1]
         both, p, q = sum_i * sum_j, sum_j * far[side], sum_i * near[side]
@@ -124,15 +124,14 @@ class Facts:
 
     def ratio(self, k: int, side: int | None) -> Fact:
         """One end of its range, or with None the plane."""
-        if not 0 <= self._ratio[k].lo <= self._ratio[k].hi < inf:
+        if not 0 <= self._ratio[k].lo <= self._ratio[k].hi < inf or (side is None and not self._is_wedge(k)):
             return _NOTHING
         (i, j, tap, *_), (lo, hi) = self.links[k], self._ratio[k].ends()
         near, far = self.problem.w(i), self.problem.w(j) * tap.square()
         if side is not None:
             return near * hi.square() - far if side else far - near * lo.square(), NOT_NEGATIVE
-        if not (wedge := self._wedge(k)):
-            return _NOTHING
-        return wedge[0] * ((lo + hi) * tap) - (far + near * (lo * hi)) * wedge[1], NOT_NEGATIVE
+        ahead, cosine = self._ahead(k)
+        return ahead * ((lo + hi) * tap) - (far + near * (lo * hi)) * cosine, NOT_NEGATIVE
 
     def _ceiling(self, bus: int, current: Form, powers: list[Fact], side: int) -> Fact:
         w = self.vm[bus].square()

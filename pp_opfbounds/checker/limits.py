@@ -8,7 +8,7 @@ from .ranges import ANY, FOUR, HALF, NOT_NEGATIVE, ONE, PI, UNIT, ZERO, Complex,
 from .reading import index, number, require
 
 Ranges = dict[str, list[Range]]
-SANE, _LARGEST = UNIT << 64, UNIT << 600
+SANE, _LARGEST = UNIT << 64, UNIT << 200
 """They keep chains of steps from making ever longer integers."""
 
 
@@ -114,9 +114,12 @@ class Known:
 
     def narrow(self, kind: str, k: int, to: Range) -> None:
         old = self.ranges[kind][k]
+        if to.size > _LARGEST:
+            lo, hi = min(to.lo, _LARGEST), max(to.hi, -_LARGEST)
+            to = Range(-inf if lo < -_LARGEST else lo, inf if hi > _LARGEST else hi)
         if to.holds(old):
             return
-        new = old & Range(min(to.lo, _LARGEST), max(to.hi, -_LARGEST))
+        new = old & to
         if new.lo > new.hi:
             self.refute()
         if self.cases:

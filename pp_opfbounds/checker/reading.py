@@ -12,7 +12,7 @@ from typing import Any
 from .ranges import BITS, Range
 
 MOST_BYTES, MOST_UNPACKED, LONGEST_LINE, MOST_LINES = 1 << 29, 1 << 31, 1 << 26, 1 << 20
-DEEPEST, MOST_DIGITS, MOST_PRODUCTS = 8, 40, 1 << 25
+DEEPEST, MOST_BRACKETS, MOST_DIGITS, MOST_PRODUCTS = 8, 1 << 22, 40, 1 << 24
 
 _DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b'[]{}"'))
@@ -41,6 +41,7 @@ def lines(path: str | os.PathLike[str]) -> Iterator[bytes]:
                 require(b"0" * (MOST_DIGITS + 1) not in line.translate(_DIGITS_ALIKE), "a number has too many digits")
                 require(b'\\"' not in line, "a string holds a quotation mark")
                 brackets = b"".join(line.translate(None, _NOT_BRACKETS).split(b'"')[::2])
+                require(len(brackets) <= MOST_BRACKETS, "the line has too many lists")
                 depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
                 require(all(depth <= DEEPEST for depth in depths), f"the nesting is deeper than {DEEPEST}")
                 yield line

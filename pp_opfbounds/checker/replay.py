@@ -12,7 +12,7 @@ from .existence import cost_of_solution
 from .facts import Facts, with_chords
 from .limits import Empty, Grid, Known
 from .problem import Form, Problem
-from .ranges import ANY, ONE, ZERO, End, Range
+from .ranges import ANY, ZERO, End, Range
 from .reading import Refusal, hints, index, limits, lines, number, parsed, pattern, require
 
 FORMAT, VERSION = "pp_opfbounds proof", 1
@@ -114,12 +114,7 @@ class Replay:
     def target(self, step: Step) -> tuple[Form, Range]:
         """Of a bound on anything but the cost, with its range in the case that is to be empty."""
         kind, k, inside, _ = self._sides(step)
-        value, vm, sign = (
-            self.known.ranges[kind][k] & inside,
-            self.known.ranges["vm"],
-            ONE if step["side"] == 1 else -ONE,
-        )
-        require(value.lo <= value.hi, "its limit is known already")
+        value, vm = self.known.ranges[kind][k] & inside, self.known.ranges["vm"]
         if kind == "vm":
             form, value = self.problem.w(k), value.square()
         elif kind == "angle":
@@ -127,7 +122,7 @@ class Replay:
             form, value = link.turned(pivot), vm[link.i] * vm[link.j] * (value - pivot).sin()
         else:
             form = self.problem.flow(k) if kind == "flow" else self.problem.x(k)
-        return form * sign, value * sign
+        return (form, value) if step["side"] == 1 else (Form() - form, -value)
 
     def _bound(self, step: Step) -> None:
         (weight,) = hints([step["weight"]], 1)
@@ -136,27 +131,31 @@ class Replay:
             self._pattern = pattern(step["pattern"], self.problem.n)
         if self._combiner is None:
             raise Refusal("no limits are stated")
-        form, value = (Form(), ZERO) if step["on"] == "cost" else self.target(step)
-        least = self._combiner.least(form, weight, step, self._pattern)
-        if step["on"] != "cost":
+        if step["on"] == "cost":
+            least = self._combiner.least(Form(), weight, step, self._pattern)
+            if weight:
+                self.known.narrow("cost", 0, Range(least, inf) / Range(weight, weight))
+            elif least > 0:
+                self.known.refute()
+            return
+        kind, k, _, outside = self._sides(step)
+        if not outside.holds(self.known.ranges[kind][k]):
+            form, value = self.target(step)
             most = (value + Range(weight, weight) * self.known.ranges["cost"][0]).hi
-            require(least > most, "its multipliers do not prove its limit")
-            kind, k, _, outside = self._sides(step)
+            require(self._combiner.least(form, weight, step, self._pattern) > most, "its multipliers do not prove it")
             self.known.narrow(kind, k, outside)
-        elif weight:
-            self.known.narrow("cost", 0, Range(least, inf) / Range(weight, weight))
-        elif least > 0:
-            self.known.refute()
 
     def _solution(self, step: Step) -> None:
         self.solution_cost = min(self.solution_cost, cost_of_solution(self.problem, step))
 
     def _conclusion(self, step: Step) -> None:
         require(not self.known.cases, "a case is still open")
-        lower, upper = (Range(inf, inf) if step[end] is None else number(step[end]) for end in ("lower", "upper"))
-        require(lower.hi <= min(self.known.floor, self.known.excluded), "the lower bound has not been proved")
-        require(upper.lo >= self.solution_cost, "the upper bound has not been proved")
-        self.proved = Proved(*(inf if step[end] is None else float(step[end]) for end in ("lower", "upper")))
+        lower, upper = step.get("lower", -inf), step["upper"]
+        if "lower" in step:
+            claimed = inf if lower is None else number(lower).hi
+            require(claimed <= min(self.known.floor, self.known.excluded), "the lower bound has not been proved")
+        require(upper is None or number(upper).lo >= self.solution_cost, "the upper bound has not been proved")
+        self.proved = Proved(*(inf if end is None else float(end) for end in (lower, upper)))
 
 
 RULES = {

@@ -94,11 +94,16 @@ class LowerEnd:
                 return
             spare = hints.bound - nearest(self._replay.target(claim)[1].hi)
             for loss in self._losses(spare):
-                try:
-                    self._take(self._bound_step(claim, hints, loss))
+                if self._is_accepted(self._bound_step(claim, hints, loss)):
                     return
-                except Refusal:
-                    self._lasting.pop("pattern", None)
+
+    def _is_accepted(self, bound: Step) -> bool:
+        try:
+            self._take(bound)
+        except Refusal:
+            self._lasting.pop("pattern", None)
+            return False
+        return True
 
     def _raise_floor(self, hints: Hints, goal: float) -> None:
         if not self._enter(hints.setting):
@@ -106,7 +111,7 @@ class LowerEnd:
         wanted = min(goal, hints.bound)
         wanted -= _NEGLIGIBLE * abs(wanted) if math.isfinite(wanted) else 0.0
         for loss in self._losses(hints.bound - wanted if hints.bound < math.inf else 0.0):
-            self._take(self._bound_step({"on": "cost"}, hints, loss))
+            self._is_accepted(self._bound_step({"on": "cost"}, hints, loss))
             if nearest(self._replay.known.floor) >= wanted:
                 return
 

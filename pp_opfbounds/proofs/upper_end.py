@@ -1,6 +1,6 @@
 """The `solution` step: a point just inside the limits, so near an exact solution that the checker can tell."""
 
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +10,11 @@ from scipy.sparse.linalg import splu
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.model import NARROW
 from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.checker import Refusal
 from pp_opfbounds.checker.existence import Equation, box, equations
 from pp_opfbounds.checker.problem import Problem
-from pp_opfbounds.checker.replay import Step
+from pp_opfbounds.checker.ranges import Range
+from pp_opfbounds.checker.replay import Replay, Step
 from pp_opfbounds.conic.squares import sparse_factor
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.proofs.units import nearest
@@ -20,21 +22,27 @@ from pp_opfbounds.runtime.budget import Budget
 
 _MARGINS = 1e-9, 3e-8, 1e-6
 """Per unit. A wider one costs more, and leaves more room for the way from IPOPT's point to the exact one."""
+_SECONDS = 300.0
 _NEWTON_STEPS = 8
-_LEAST_RADIUS = 1e-22
+_LEAST_RADIUS = 1e-26
 
 
-def candidates(case: Case, problem: Problem, near: Point, nlp_solver: str, budget: Budget) -> Iterator[Step]:
-    """The cheapest first."""
+def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> Step | None:
+    """The step, already taken, if one is found."""
+    budget = Budget(_SECONDS)
     ends = np.array([case.buses.vm_min, case.buses.vm_max]), np.array([case.units.output_min, case.units.output_max])
     vm, output = (upper - lower >= NARROW for lower, upper in ends)
     is_free = np.concatenate([vm, np.isnan(case.buses.fixed_angle), output])
     for margin in _MARGINS:
         inner = LocalSolver(_shrunk(case, margin), nlp_solver).polish(near, budget)
         if inner is None:
-            return
-        if step := _step(problem, np.concatenate([inner.point.vm, inner.point.va, inner.point.output]), is_free):
-            yield step
+            break
+        point = np.concatenate([inner.point.vm, inner.point.va, inner.point.output])
+        if step := _step(replay.problem, point, is_free):
+            with suppress(Refusal):
+                replay.take(step)
+                return step
+    return None
 
 
 def _shrunk(case: Case, margin: float) -> Case:
@@ -58,13 +66,15 @@ def _shrunk(case: Case, margin: float) -> Case:
 
 def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
     """Newton's method of least norm, on the checker's residuals. Those are exact enough for a second double."""
-    correction = np.zeros(len(point))
-    step = {"rule": "solution", "point": point.tolist(), "free": np.flatnonzero(is_free).tolist()}
+    correction, weights = np.zeros(len(point)), is_free.astype(float)
 
-    def evaluated(radius: int) -> list[Equation]:
-        return equations(problem, box(problem, step | {"correction": correction.tolist()}, radius)[0])
+    def placed() -> Step:
+        return {"point": point.tolist(), "correction": correction.tolist(), "weights": weights.tolist()}
 
-    around = evaluated(1 << 32)
+    def evaluated(radius: float) -> list[Equation]:
+        return equations(problem, box(problem, placed(), Range.of(radius))[0])
+
+    around = evaluated(1e-30)
     kept = [k for k, (value, _) in enumerate(around) if value.size]
     entries = [(row, column, nearest(slope.lo)) for row, k in enumerate(kept) for column, slope in around[k][1].items()]
     rows, columns, slopes = np.array(entries).reshape(-1, 3).T
@@ -74,7 +84,10 @@ def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
     if not (norms > 0).all():
         return None
     scales = 2.0 ** -np.round(np.log2(norms))
-    jacobian = sp.diags_array(scales) @ jacobian
+    # Beside the admittances of strong branches, an output's column would all but vanish.
+    largest = abs(sp.diags_array(scales) @ jacobian).max(axis=0).toarray().ravel()[2 * problem.n :]
+    weights[2 * problem.n :] *= 2.0 ** -np.round(np.log2(np.where(largest > 0, largest, 1.0)))
+    jacobian = sp.diags_array(scales) @ jacobian @ sp.diags_array(weights)
     gram = sp.csc_array(jacobian @ jacobian.T)
     try:
         solve = splu(gram).solve
@@ -91,17 +104,19 @@ def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
 
     values, radius = around, np.inf
     for _ in range(_NEWTON_STEPS):
-        correction -= jacobian.T @ solve(scales * [nearest((values[k][0].lo + values[k][0].hi) // 2) for k in kept])
+        residual = scales * [nearest((values[k][0].lo + values[k][0].hi) // 2) for k in kept]
+        correction -= weights * (jacobian.T @ solve(residual))
         if not abs(correction).max() < 1.0:
             return None
         values = evaluated(0)
         radius = 4 * float(np.linalg.norm(scales * [nearest(values[k][0].size) for k in kept])) / least_square**0.5
-        if radius < 1e-16:
+        if radius * weights.max() < 1e-14:
             break
-    return step | {
-        "correction": correction.tolist(),
+    return {
+        "rule": "solution",
+        **placed(),
         "radius": max(radius, _LEAST_RADIUS),
-        "scales": scales.tolist(),
+        "scales": np.bincount(kept, scales, len(around)).tolist(),
         "pattern": [column.tolist() for column in np.split(factor.indices, factor.indptr[1:-1])],
         "factor": factor.data.tolist(),
     }

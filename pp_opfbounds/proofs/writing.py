@@ -5,8 +5,8 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,12 +19,10 @@ from pp_opfbounds.problem.case import Case
 from pp_opfbounds.proofs.lower_end import LowerEnd
 from pp_opfbounds.proofs.statement import links_of, problem_of
 from pp_opfbounds.proofs.units import above
-from pp_opfbounds.proofs.upper_end import candidates
-from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.proofs.upper_end import prove_solution
 from pp_opfbounds.search.ledger import Ledger
 
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":"))[:-1].encode()
-_SECONDS_FOR_A_POINT = 300.0
 _ONLY_THE_LOWER_END = (
     "The proof file proves only the lower bound. No exact solution could be shown to lie near the checked one, "
     "as happens when limits leave no room or equations repeat each other."
@@ -49,35 +47,33 @@ def write_proof(path: Any, case: Case, options: dict[str, Any], ledger: Ledger, 
     stated, links = problem_of(case), {"rule": "links", "links": links_of(ledger.network)}
     replay = Replay(Problem(stated), links)
     ledger.context.progress.stage("proof")
-    with _draft_for(Path(path)) as draft:
-        with draft.open("wb") as raw:
-            with gzip.GzipFile("", "wb", 4, raw, mtime=0) as file:
-
-                def write(step: Step) -> None:
-                    file.write(json.dumps(step, separators=(",", ":"), allow_nan=False).encode() + b"\n")
-
-                write({"format": FORMAT, "version": VERSION, "options": options, "problem": stated})
-                write(links)
-                lower_end = LowerEnd(replay, ledger.network, write)
-                limits = lower_end.prove(ledger.journal, ledger.limits, ledger.lower_bound)
-                if ledger.solution:
-                    budget = Budget(_SECONDS_FOR_A_POINT)
-                    for step in candidates(case, replay.problem, ledger.solution.point, nlp_solver, budget):
-                        with suppress(Refusal):
-                            replay.take(step)
-                            write(step)
-                            break
-                ends = {"lower": lower_end.bound, "upper": above(replay.solution_cost)}
-                write(conclusion := {"rule": "conclusion"} | {k: None if v == math.inf else v for k, v in ends.items()})
-                replay.take(conclusion)
-            raw.flush()
-            os.fsync(raw.fileno())  # some file systems report a full disk only when the data reach it
-        draft.replace(os.path.realpath(path))
+    with _lines_to(Path(path)) as write:
+        write({"format": FORMAT, "version": VERSION, "options": options, "problem": stated})
+        write(links)
+        lower_end = LowerEnd(replay, ledger.network, write)
+        limits = lower_end.prove(ledger.journal, ledger.limits, ledger.lower_bound)
+        if ledger.solution and (step := prove_solution(replay, case, ledger.solution.point, nlp_solver)):
+            write(step)
+        ends = {"lower": lower_end.bound, "upper": above(replay.solution_cost)}
+        claims = {name: None if end == math.inf else end for name, end in ends.items() if end > -math.inf}
+        replay.take(conclusion := {"rule": "conclusion", **claims})
+        write(conclusion)
     ledger.keep_to(ends["lower"], limits)
     if ledger.journal.is_full and not ledger.closed:
         ledger.notes.append("The search ended because the proof file had become as large as it may be.")
     if ledger.solution and ends["upper"] == math.inf:
         ledger.notes.append(_ONLY_THE_LOWER_END)
+
+
+@contextmanager
+def _lines_to(path: Path) -> Iterator[Callable[[Step], Any]]:
+    with _draft_for(path) as draft:
+        with draft.open("wb") as raw:
+            with gzip.GzipFile("", "wb", 4, raw, mtime=0) as file:
+                yield lambda step: file.write(json.dumps(step, separators=(",", ":"), allow_nan=False).encode() + b"\n")
+            raw.flush()
+            os.fsync(raw.fileno())  # some file systems report a full disk only when the data reach it
+        draft.replace(os.path.realpath(path))
 
 
 @contextmanager

@@ -10,6 +10,9 @@ import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds.checker import reading
+from pp_opfbounds.checker.problem import Problem
+from pp_opfbounds.checker.ranges import UNIT, within
+from pp_opfbounds.checker.replay import Replay
 from pp_opfbounds.tightening.sweep import Sweep
 from tests.cases import best_cost, pglib
 from tests.proofs.files import concave, load, overloaded, store, unlimited_pair, without_tightening
@@ -114,6 +117,7 @@ def test_an_exchange_that_may_pay_or_comes_late(proofs, refused):
     steps[0]["problem"]["outputs"][0][2][1] *= 1 + 1e-15
     refused(steps, r"\(exchange\): a trade may pay")
     steps = proofs["traded"]
+    refused([*steps[:3], first(steps, "exchange")[1] | {"threshold": -1}, steps[-1]], "threshold is negative")
     refused([*steps[:-1], first(steps, "exchange")[1], steps[-1]], "too late")
 
 
@@ -122,8 +126,8 @@ def test_an_exchange_that_may_pay_or_comes_late(proofs, refused):
     [
         (lambda step: step["point"].__setitem__(4, step["point"][4] + 1e-9), "test for a zero|not within"),
         (lambda step: step.update(radius=0.01), "not within|test for a zero"),
-        (lambda step: step.update(free=step["free"][:3]), "test for a zero"),
-        (lambda step: step.update(scales=[0] * len(step["scales"])), "test for a zero"),
+        (lambda step: step.update(weights=[0] * len(step["weights"])), "test for a zero"),
+        (lambda step: step.update(scales=[0] * len(step["scales"])), "left out is not zero"),
         (lambda step: step.update(scales=step["scales"][:-1]), "malformed"),
         (lambda step: step.update(factor=[2 * value for value in step["factor"]]), "test for a zero"),
     ],
@@ -191,6 +195,18 @@ def test_limits_from_a_false_cut_do_not_reach_the_tables(below, tmp_path, monkey
     certificate = ob.certify(case, proof=path, **options)
     assert keeps_the_optimum(certificate)
     assert certificate.lower_bound <= ob.check_proof(path).lower_bound <= best_cost("case3_lmbd__api")
+
+
+def test_a_chain_of_derivations_cannot_square_its_way_to_endless_numbers():
+    count, line = 40, [1, -10, -1, 10, -1, 10, 1, -10]
+    stated = {"flow_limit": "current", "units": [], "outputs": [], "segments": [], "couplings": []}
+    stated["buses"] = [[0.5, 2, 1, 1, 0, 0, None]] * (count + 1)
+    stated["branches"] = [[k, k + 1, *line, None, None, None] for k in range(count)]
+    replay = Replay(Problem(stated), {"rule": "links", "links": [[k, k + 1, 1, 0, False] for k in range(count)]})
+    replay.known.ranges["flow"][0] = replay.known.ranges["flow"][2 * count] = within(UNIT << 20)
+    for k in range(10):
+        replay.take({"rule": "derive", "by": [["port", [k]], ["balance", [k + 1, count + k + 2]]]})
+    assert UNIT << 100 < max(flow.size for flow in replay.known.ranges["flow"] if flow.size < math.inf) <= UNIT << 200
 
 
 HEAD = b'{"format":"pp_opfbounds proof","version":1}\n'
