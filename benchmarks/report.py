@@ -160,6 +160,24 @@ def _perturbed() -> pd.DataFrame:
     )
 
 
+def _proof_counts() -> pd.DataFrame:
+    def counts(rows: pd.DataFrame) -> dict[str, object]:
+        return {f"within {limit:g} %": int((rows.gap_percent <= limit).sum()) for limit in GAPS}
+
+    proved = _measured("proof-small")
+    both = {"both_ends": str((proved.upper_excess <= 1e-5).sum())}
+    return pd.DataFrame([{"proofs": "without"} | counts(_small()), {"proofs": "with"} | counts(proved) | both])
+
+
+def _proof_costs(name: str) -> pd.DataFrame:
+    rows = _measured(name).rename(columns={"gap_percent": "gap"}).replace(np.inf, np.nan)
+    rows["writing_seconds"] = rows.seconds - rows.search_seconds
+    costs = ["search_seconds", "writing_seconds", "check_seconds", "file_mb", "check_peak_mb", "upper_excess"]
+    if name == "proof-small":
+        return rows[costs].agg(["median", "max"]).reset_index(names=f"of {len(rows)} cases")
+    return rows[["case", "status", "gap", *costs, "met"]]
+
+
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "auto-small": _small_summary,
     "auto-small-open": _small_open,
@@ -173,6 +191,9 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "pglib-soc": _pglib_soc,
     "uncertainty": _uncertainty,
     "perturbed": _perturbed,
+    "proof-counts": _proof_counts,
+    "proof-small": lambda: _proof_costs("proof-small"),
+    "proof-others": lambda: _proof_costs("proof-others"),
 }
 
 
