@@ -15,6 +15,7 @@ from benchmarks import feeders
 from benchmarks.common import Row, Selection, certified, gap_to, in_fresh_process, pglib_baseline, reference
 
 GAPS = (1.0, 0.1, 0.01)
+INFEASIBLE_NETS = ("case57", "case89pegase", "case145", "case_illinois200", "case300")
 
 
 def _summary(result: Row) -> Row:
@@ -128,7 +129,7 @@ def default_call(selection: Selection) -> Iterator[Row]:
                 "conflicts": "",
                 "met": met,
             }
-    for name in ("case57", "case89pegase", "case145", "case_illinois200", "case300"):
+    for name in INFEASIBLE_NETS:
         if selection.wants(name):
             certificate = ob.certify(getattr(pn, name)(), nlp_solver="casadi")
             met = certificate.status == "infeasible" and certificate.seconds < 10

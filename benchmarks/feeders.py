@@ -27,10 +27,10 @@ def _dispatch(net: Any, least: Any, most: Any, reactive: Any) -> None:
     )
 
 
-def hosting(code: str, share: float = 0.3) -> Any:
-    """The most that one new plant can feed in, at the bus of the load that far down the table."""
+def hosting(code: str) -> Any:
+    """The most that one new plant can feed in, at the bus of the load 30 % down the table."""
     net = _grid(code)
-    bus = net.load.bus.iloc[int(share * len(net.load))]
+    bus = net.load.bus.iloc[int(0.3 * len(net.load))]
     plant = pp.create_sgen(net, bus, 0, controllable=True, min_p_mw=0, max_p_mw=1000, min_q_mvar=0, max_q_mvar=0)
     net.sgen["controllable"] = net.sgen.index == plant
     pp.create_poly_cost(net, plant, "sgen", -1)

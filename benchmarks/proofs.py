@@ -12,6 +12,7 @@ from typing import Any
 import pandapower.networks as pn
 
 from benchmarks import feeders
+from benchmarks.auto import INFEASIBLE_NETS
 from benchmarks.common import ROOT, FalseBound, Row, Selection, certified, gap_to, pglib_baseline, reference
 
 _CHECK = """
@@ -66,6 +67,6 @@ def proof_others(selection: Selection) -> Iterator[Row]:
     ):
         if selection.wants(name := f"{code} {question.__name__}"):
             yield _proved(name, question(code))
-    for name in ("case57", "case89pegase", "case145", "case_illinois200", "case300"):
+    for name in INFEASIBLE_NETS:
         if selection.wants(name):
             yield _proved(name, getattr(pn, name)())

@@ -32,7 +32,7 @@ def choose_engine(nlp_solver: str) -> type[Engine]:
 
 
 class LocalSolver:
-    """IPOPT on one case. The model is built by the first solve, and serves all starts and similar cases.
+    """IPOPT on one case. The model is built when first needed, and serves all starts and similar cases.
 
     Any thread may use a solver, but only one at a time.
     """

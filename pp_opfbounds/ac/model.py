@@ -183,9 +183,7 @@ class CostModel(NetworkModel):
 
     def start_at(self, point: Point) -> Floats:
         x, costs = super().start_at(point), self._costs
-        lines = costs.segment_slope * point.output[costs.segment_output] + costs.segment_intercept
-        x[self._segment_epigraph] = -np.inf
-        np.maximum.at(x, self._segment_epigraph, self._epigraph_scale * lines)
+        x[self._segment_epigraph] = self._epigraph_scale * costs.piecewise(point.output)[costs.segment_output]
         return x
 
     def prices(self, at: Iterate, reduced_gradient: Floats) -> Prices | None:

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.network import islands
 
 _WEIGHT_RANGE = 1e10
 """A wider range of weights would make the normal equations singular in floating point."""
@@ -36,7 +37,7 @@ def start_from_differences(
 
 def anchors(fixed_angle: Floats, from_bus: Ints, to_bus: Ints) -> Ints:
     """The buses that hold all angles in place: the references, and one in each island that has none."""
-    _, island = csgraph.connected_components(_graph(len(fixed_angle), from_bus, to_bus), directed=False)
+    island = islands(len(fixed_angle), from_bus, to_bus)
     references = np.flatnonzero(~np.isnan(fixed_angle))
     _, first_bus = np.unique(island, return_index=True)
     return np.concatenate([references, np.delete(first_bus, island[references])])
@@ -74,7 +75,7 @@ def _fit_angles(fixed_angle: Floats, from_bus: Ints, to_bus: Ints, difference: F
 
 def _follow_tree(angle: Floats, roots: Ints, from_bus: Ints, to_bus: Ints, difference: Floats) -> Floats:
     """Angles that keep those of the roots, and meet the differences on a spanning forest."""
-    graph = _graph(len(angle), from_bus, to_bus)
+    graph = sparse.csr_matrix((np.ones(len(from_bus)), (from_bus, to_bus)), shape=(len(angle),) * 2)
     depth, parent, _ = csgraph.dijkstra(
         graph, directed=False, indices=roots, unweighted=True, min_only=True, return_predecessors=True
     )
@@ -90,10 +91,6 @@ def _follow_tree(angle: Floats, roots: Ints, from_bus: Ints, to_bus: Ints, diffe
 
 def _nearest_turn(angle: Floats, target: Floats | float) -> Floats:
     return angle - 2 * np.pi * np.round((angle - target) / (2 * np.pi))
-
-
-def _graph(size: int, from_bus: Ints, to_bus: Ints) -> sparse.csr_matrix:
-    return sparse.csr_matrix((np.ones(len(from_bus)), (from_bus, to_bus)), shape=(size, size))
 
 
 def _incidence(size: int, from_bus: Ints, to_bus: Ints, ratio: Floats) -> sparse.csc_array:

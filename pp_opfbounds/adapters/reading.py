@@ -9,7 +9,7 @@ from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.magnitudes import check_magnitudes, check_output_ranges
 from pp_opfbounds.adapters.matpower import read_matpower
-from pp_opfbounds.adapters.source import Source, check_costs_option
+from pp_opfbounds.adapters.source import Source, check_reading_options
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
@@ -45,8 +45,7 @@ def checked_limits(source: Source, network: Network, demand: Interval | None = N
 
 
 def _adapt(net: Any, flow_limit: Any, costs: str, runopp_options: dict[str, Any]) -> Source:
-    if flow_limit not in (None, "current", "apparent"):
-        raise InputError(f"flow_limit must be 'current', 'apparent' or None, not {flow_limit!r}.")
+    check_reading_options(flow_limit, costs)
     is_path = isinstance(net, str | os.PathLike)
     # pandapower takes a second to import, and whoever has a net has imported it already.
     is_net = "pandapower" in sys.modules and isinstance(net, sys.modules["pandapower"].pandapowerNet)
@@ -59,7 +58,6 @@ def _adapt(net: Any, flow_limit: Any, costs: str, runopp_options: dict[str, Any]
             "Expected a pandapower net, a path (.m, .mat, .json or .xlsx) or a PYPOWER case dict, "
             f"not {type(net).__name__}."
         )
-    check_costs_option(costs)  # a case's costs are read as written either way
     if runopp_options:
         raise InputError(f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. runopp's are for nets.")
-    return read_matpower(net, flow_limit)
+    return read_matpower(net, flow_limit)  # a case's costs are read as written either way

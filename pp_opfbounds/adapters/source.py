@@ -18,7 +18,9 @@ COSTS = ("runopp", "as_written")
 Reading: TypeAlias = Callable[[Point, Prices], Floats]
 
 
-def check_costs_option(costs: object) -> None:
+def check_reading_options(flow_limit: object, costs: object) -> None:
+    if flow_limit not in (None, "current", "apparent"):
+        raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
     if not (isinstance(costs, str) and costs in COSTS):
         raise InputError(f'costs is {costs!r}, but must be "runopp" or "as_written".')
 
@@ -57,7 +59,7 @@ class Tables:
 
 
 class Source(ABC):
-    """A `Case`, with the way back to where it came from. It is a snapshot: later edits do not reach it."""
+    """A `Case`, with the way back to where it came from. Later edits of the input do not reach the case."""
 
     case: Case
     problem: str

@@ -10,7 +10,7 @@ from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Source, Tables
 from pp_opfbounds.api.arguments import goal_of, running, seconds_of
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.proofs.writing import check_destination, write_proof
+from pp_opfbounds.proofs.writing import ProofWriter
 from pp_opfbounds.results.advice import advise
 from pp_opfbounds.results.binding import binding_limits
 from pp_opfbounds.results.certificate import Certificate, Status
@@ -66,12 +66,11 @@ def certify(
     source = read(net, flow_limit, costs, **runopp_options)
     network = Network(source.case)
     limits = checked_limits(source, network)
-    if proof is not None:
-        check_destination(proof, source.case)
+    writer = None if proof is None else ProofWriter(proof, network, source.options)
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, source.stored_point)
-        if proof is not None:
-            write_proof(proof, source.case, source.options, ledger, nlp_solver)
+        if writer:
+            writer.write(ledger, nlp_solver)
         certificate = certificate_of(source, ledger, goal)
     write_bounds(certificate)
     return certificate

@@ -54,6 +54,7 @@ def _confirmed_options(head: dict[str, Any], net: Any, name: str) -> dict[str, A
     try:
         case = read(net, **options).case
     except InputError as error:
+        read(net)  # a net that cannot be read at all gets its own error
         raise InputError(f"{name} cannot be about this net: step 1: {error}") from None
     if difference := first_difference(head["problem"], case):
         raise InputError(f"{name} is about another problem: step 1: {difference}.")

@@ -14,7 +14,7 @@ from pp_opfbounds.api.certify import certificate_of, write_bounds
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.proofs.writing import check_destination, write_proof
+from pp_opfbounds.proofs.writing import ProofWriter
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import hushed
@@ -96,15 +96,14 @@ def runopp(
     source.notes += notes
     network = Network(source.case)
     limits = checked_limits(source, network)
-    if proof is not None:
-        check_destination(proof, source.case)
+    writer = None if proof is None else ProofWriter(proof, network, source.options)
     local = _PaceSetter(source.case, nlp_solver, budget) if local_solve and time_limit is None else None
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, source.stored_point, local)
         if local is not None and ledger.solution is None:
             local.allow_for_failure()
-        if proof is not None and not budget.interrupted:
-            write_proof(proof, source.case, source.options, ledger, nlp_solver)
+        if writer and not budget.interrupted:
+            writer.write(ledger, nlp_solver)
         certificate = certificate_of(source, ledger, goal, is_loop=True)
     if budget.interrupted:
         raise KeyboardInterrupt  # or the caller's loop would go on to its next step

@@ -9,8 +9,7 @@ if len(sys.argv) != 2:
 
 # Python runs a folder without making it a package.
 spec = importlib.util.spec_from_file_location("checker", Path(__file__).with_name("__init__.py"))
-assert spec is not None
-assert spec.loader is not None
+assert spec and spec.loader  # noqa: PT018
 checker = sys.modules["checker"] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(checker)
 try:

@@ -24,9 +24,7 @@ class Combiner:
         self._row = cache(lambda name, k: self._rounded(*FACTS[name][0](facts, k)))
         self._flow = cache(lambda k: self._rounded(facts.problem.flow(k), ZERO))
         self._cost = self._rounded(facts.cost(centres), ZERO)
-        self._cancelling = [
-            self._against_product(k, name) for k in range(len(facts.links)) for name in ("drop", "imag")
-        ]
+        self._cancelling = [self._cancel(k, name) for k in range(len(facts.links)) for name in ("drop", "imag")]
 
     def _range_of(self, term: int) -> Range:
         problem, vm = self._problem, self._facts.vm
@@ -42,13 +40,11 @@ class Combiner:
     def _rounded(self, form: Form, allowed: Range) -> Row:
         """Where the form lies in `allowed`, the row's sum lies in its range. In any case they differ by no more."""
         require(all(value.size < inf for value in form.values()), "a coefficient is too large")
-        error = sum(
-            (value.hi - value.lo) * self._range(term).size for term, value in form.items() if value.hi > value.lo
-        )
+        error = sum((each.hi - each.lo) * self._range(term).size for term, each in form.items() if each.hi > each.lo)
         terms = [(term, value.lo) for term, value in form.items() if value.lo]
         return terms, allowed + within(error if error == inf else -(-error >> BITS))
 
-    def _against_product(self, k: int, name: str) -> tuple[int, int, int, int, int, Row]:
+    def _cancel(self, k: int, name: str) -> tuple[int, int, int, int, int, Row]:
         """The link's two terms, the fact's coefficients on them, and the sum of their squares."""
         (i, j, *_), n, row = self._facts.links[k], self._problem.n, self._row(name, k)
         a, b = (dict(row[0]).get(term, 0) for term in (i * n + j, j * n + i))
@@ -111,7 +107,5 @@ class Combiner:
                 else:
                     least += min(slope * end + (bend * end * end >> BITS) for end in (x.lo, x.hi))
         for term, value in rest.items():
-            if value:
-                allowed = self._range(term)
-                least += value * (allowed.lo if value > 0 else allowed.hi)
+            least += value * (self._range(term).lo if value > 0 else self._range(term).hi) if value else 0
         return least

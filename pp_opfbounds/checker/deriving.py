@@ -1,11 +1,11 @@
 """Ranges that follow from other ranges: the formulas of `derive`, and `exchange`."""
 
-from collections.abc import Callable
+from functools import lru_cache
 from itertools import accumulate
 from math import inf
 
-from .limits import Grid, Known
-from .problem import Problem, polynomial_at
+from .limits import Known
+from .problem import BranchEnd, Problem, polynomial_at
 from .ranges import NOT_NEGATIVE, ONE, PI, TWO, ZERO, Complex, Range, within
 from .reading import require
 
@@ -77,11 +77,9 @@ def _disc(known: Known, end: int) -> None:
         _narrow_angle(known, k, (radius / tangent_squared.root()).arctan() - (centre.im / centre.re).arctan())
 
 
-def _two_port(grid: Grid, end: int) -> tuple[Complex, Complex, list[list[Range]]]:
+@lru_cache(1 << 16)
+def _two_port(near: BranchEnd, far: BranchEnd) -> tuple[Complex, Complex, list[list[Range]]]:
     """a and b; and what multiplies w, P, Q and |I|^2 in the other end's P, Q and w."""
-    if end in grid.ports:
-        return grid.ports[end]
-    near, far = grid.problem.ends[end], grid.problem.ends[end - len(grid.problem.ends) // 2]
     b = Complex(ONE).over(near.other)
     a = b.times(near.own).scaled(-ONE)
 
@@ -91,8 +89,7 @@ def _two_port(grid: Grid, end: int) -> tuple[Complex, Complex, list[list[Range]]
         return [a.times(c.conj()), on_s.plus(on_conjugate), on_q, b.times(d.conj())]
 
     power = times_conjugate(far.own.times(a).plus(far.other), far.own.times(b))
-    factors = [[z.re for z in power], [z.im for z in power], [z.re for z in times_conjugate(a, b)]]
-    return grid.ports.setdefault(end, (a, b, factors))
+    return a, b, [[z.re for z in power], [z.im for z in power], [z.re for z in times_conjugate(a, b)]]
 
 
 def _at_end(known: Known, end: int) -> tuple[Range, Complex]:
@@ -101,14 +98,14 @@ def _at_end(known: Known, end: int) -> tuple[Range, Complex]:
 
 
 def _port(known: Known, end: int) -> None:
-    problem, (w, power) = known.grid.problem, _at_end(known, end)
-    if problem.ends[end].other.square().lo <= 0:
-        return
-    current, count = (power.square() / w) & NOT_NEGATIVE, len(problem.ends)
-    p, q, far_w = (a * w + b * power.re + c * power.im + d * current for a, b, c, d in _two_port(known.grid, end)[2])
-    known.narrow("flow", (end + count // 2) % count, p)
-    known.narrow("flow", (end + count // 2) % count + count, q)
-    known.narrow("vm", problem.ends[end].other_bus, far_w.root())
+    ends, (w, power) = known.grid.problem.ends, _at_end(known, end)
+    if ends[end].other.square().lo > 0:
+        current, far = (power.square() / w) & NOT_NEGATIVE, (end + len(ends) // 2) % len(ends)
+        factors = _two_port(ends[end], ends[far])[2]
+        p, q, far_w = (a * w + b * power.re + c * power.im + d * current for a, b, c, d in factors)
+        known.narrow("flow", far, p)
+        known.narrow("flow", len(ends) + far, q)
+        known.narrow("vm", ends[far].bus, far_w.root())
 
 
 def _drop(known: Known, end: int) -> None:
@@ -117,23 +114,16 @@ def _drop(known: Known, end: int) -> None:
     if k is None or near.bus != grid.links[k].i or w.lo <= 0 or near.other.square().lo <= 0:
         return
     frame = Complex.at(grid.links[k].shift).scaled(grid.links[k].tap)
-    a, b, _ = _two_port(grid, end)
+    a, b, _ = _two_port(near, grid.problem.ends[end - len(grid.problem.ends) // 2])
     z = frame.times(a).plus(frame.times(b).times(power.conj()).scaled(ONE / w))
     if z.re.lo > 0:
         known.narrow("ratio", k, z.square().root())
         _narrow_angle(known, k, -(z.im / z.re).arctan())
 
 
-FORMULAS: dict[str, tuple[Callable[[Known, int], None], str]] = {
-    "balance": (_balance, "balances"),
-    "coupling": (_coupling, "couplings"),
-    "ratio": (_ratio, "links"),
-    "size": (_size, "ends"),
-    "disc": (_disc, "ends"),
-    "port": (_port, "ends"),
-    "drop": (_drop, "ends"),
-}
-"""With what their indices count."""
+FORMULAS = {formula.__name__[1:]: formula for formula in (_balance, _coupling, _ratio, _size, _disc, _port, _drop)}
+COUNTED = {"balance": "balance", "coupling": "coupling", "ratio": "link"}
+"""What their indices count. The others' count branch ends."""
 
 
 def _least_slope(problem: Problem, output: int, direction: Range, threshold: Range) -> Range:

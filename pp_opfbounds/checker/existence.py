@@ -1,11 +1,11 @@
 """The `solution` step: an exact feasible point lies near a given one."""
 
 from collections import defaultdict
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 from math import inf
 from typing import Any
 
-from .problem import Problem, polynomial_at
+from .problem import Form, Problem, polynomial_at, total
 from .ranges import BITS, ONE, TWO, UNIT, ZERO, Complex, End, Range, within
 from .reading import MOST_PRODUCTS, hints, number, pattern, require
 
@@ -22,7 +22,8 @@ def _at_end(problem: Problem, z: list[Range], end: int) -> tuple[Complex, Comple
 
 def equations(problem: Problem, z: list[Range]) -> list[Equation]:
     """The balances and the couplings with equal limits, enclosed on the box z."""
-    n, result = problem.n, []
+    n = problem.n
+    result: list[Equation] = []
     at_ends = [_at_end(problem, z, end) for end in range(len(problem.ends))]
     for k in range(2 * n):
         part, bus = divmod(k, n)
@@ -39,17 +40,10 @@ def equations(problem: Problem, z: list[Range]) -> list[Equation]:
             slopes[n + bus] += by_angle
             slopes[n + other_bus] -= by_angle
         result.append((value, dict(slopes)))
-    for (terms, allowed), (*_, lower, upper) in zip(problem.couplings, problem.stated["couplings"], strict=True):
-        if _is_equation(lower, upper):
-            slopes = defaultdict(lambda: ZERO)
-            for output, weight in terms:
-                slopes[2 * n + output] += weight
-            result.append((_coupled(problem, z, terms) - allowed, dict(slopes)))
+    for terms, allowed in compress(problem.couplings, problem.is_equation):
+        on_outputs = total([Form({2 * n + output: weight}) for output, weight in terms])
+        result.append((_coupled(problem, z, terms) - allowed, on_outputs))
     return result
-
-
-def _is_equation(lower: Any, upper: Any) -> bool:
-    return lower is not None and upper is not None and float(lower) == float(upper)
 
 
 def _coupled(problem: Problem, z: list[Range], terms: list[tuple[int, Range]]) -> Range:
@@ -67,7 +61,7 @@ def _require_limits(problem: Problem, z: list[Range]) -> None:
     for output, (lower, upper, _) in enumerate(stated["outputs"]):
         require_within(z[2 * n + output], lower, upper, f"output {output}")
     for k, (*_, lower, upper) in enumerate(stated["couplings"]):
-        if not _is_equation(lower, upper):
+        if not problem.is_equation[k]:
             require_within(_coupled(problem, z, problem.couplings[k][0]), lower, upper, f"coupling {k}")
     for k, (i, j, *_, lower, upper) in enumerate(stated["branches"]):
         require_within(z[n + i] - z[n + j], lower, upper, f"the angle of branch {k}")

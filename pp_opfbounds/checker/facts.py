@@ -68,8 +68,7 @@ class Facts:
         return self.problem.flow(k), self.stated["flow"][k]
 
     def current(self, end: int) -> Fact:
-        problem = self.problem
-        bus, *_, rating = problem.ends[end]
+        problem, (bus, *_, rating) = self.problem, self.problem.ends[end]
         if rating is None:
             return _NOTHING
         if problem.limits_current:
@@ -79,8 +78,7 @@ class Facts:
         return secant - problem.current((end,)) * (lo * hi), NOT_NEGATIVE
 
     def real(self, k: int) -> Fact:
-        link = self.links[k]
-        return link.real, self.vm[link.i] * self.vm[link.j] * self._angle[k].cos()
+        return self.links[k].real, self.vm[self.links[k].i] * self.vm[self.links[k].j] * self._angle[k].cos()
 
     def imag(self, k: int) -> Fact:
         link, v = self.links[k], self.vm[self.links[k].i]
@@ -171,13 +169,13 @@ class Facts:
         return total(parts)
 
 
-_PLAIN = {"balance": "balances", "coupling": "couplings", "segment": "segments", "flow": "flows", "current": "ends"}
-_SIDED = {"wedge": "links", "plane": "links", "ratio": "links", "end": "ends", "bus": "buses"}
+_PLAIN = {"balance": "balance", "coupling": "coupling", "segment": "segment", "flow": "flow", "current": "end"}
+_SIDED = {"wedge": "link", "plane": "link", "ratio": "link", "end": "end", "bus": "bus"}
 FACTS: dict[str, tuple[Callable[[Facts, int], Fact], str]] = {
     **{name: (getattr(Facts, name), counted) for name, counted in _PLAIN.items()},
-    **{name: (getattr(Facts, name), "links") for name in ("real", "imag", "along", "drop")},
+    **{name: (getattr(Facts, name), "link") for name in ("real", "imag", "along", "drop")},
     **{f"{name}_min": (partial(getattr(Facts, name), side=0), counted) for name, counted in _SIDED.items()},
     **{f"{name}_max": (partial(getattr(Facts, name), side=1), counted) for name, counted in _SIDED.items()},
-    "ratio_plane": (partial(Facts.ratio, side=None), "links"),
+    "ratio_plane": (partial(Facts.ratio, side=None), "link"),
 }
 """With what their indices count."""

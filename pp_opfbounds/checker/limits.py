@@ -47,10 +47,11 @@ class Grid:
         self.link_between = {frozenset(link[:2]): k for k, link in enumerate(self.links) if link.i != link.j}
         require(len(self.link_between) == len(rows), "a link is repeated, or joins a bus to itself")
         self._is_limited = [row[-1] is True for row in rows]
+        self.counts = {"bus": n, "balance": 2 * n, "end": len(problem.ends), "flow": 2 * len(problem.ends)}
+        self.counts |= {"link": len(rows), "coupling": len(problem.couplings), "segment": len(problem.segments)}
         self.link_of: list[int | None] = []
         self.ends_of: list[list[int]] = [[] for _ in rows]
         self.alpha, self.beta = [], []
-        self.ports: dict[int, Any] = {}
         for end, (bus, other_bus, own, other, _) in enumerate(problem.ends):
             k = self.link_between.get(frozenset((bus, other_bus)))
             require(k is not None or bus == other_bus, "a branch has no link")

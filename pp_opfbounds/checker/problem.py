@@ -64,8 +64,8 @@ class Problem:
         self.angle_limits, from_ends, to_ends = [], [], []
         for start, end, *parts, rating, lower, upper in stated["branches"]:
             ff, ft, tf, tt = (Complex(number(re), number(im)) for re, im in zip(parts[::2], parts[1::2], strict=True))
-            require(rating is None or number(rating).lo >= 0, "a rating is negative")
             limit = None if rating is None else number(rating)
+            require(limit is None or limit.lo >= 0, "a rating is negative")
             from_ends.append(BranchEnd(index(start, self.n), index(end, self.n), ff, ft, limit))
             to_ends.append(BranchEnd(end, start, tt, tf, limit))
             self.angle_limits.append(limits(lower, upper))
@@ -88,6 +88,8 @@ class Problem:
             ([(index(a, count), number(on_a)), (index(b, count), number(on_b))], limits(lower, upper))
             for a, on_a, b, on_b, lower, upper in stated["couplings"]
         ]
+        ends = (row[-2:] for row in stated["couplings"])
+        self.is_equation = [None not in (lower, upper) and float(lower) == float(upper) for lower, upper in ends]
         self.first_output_term = self.n**2
         """From here on, each output has three terms: x, its square and t."""
         self.flow, self.current = cache(self._flow), cache(self._current)

@@ -54,8 +54,7 @@ def parsed(line: bytes) -> dict[str, Any]:
         require(len(dict(pairs)) == len(pairs), "a field is given twice")
         return dict(pairs)
 
-    fields: dict[str, Any] = json.loads(line.decode(), object_pairs_hook=without_repeats)
-    return fields
+    return json.loads(line.decode(), object_pairs_hook=without_repeats)
 
 
 def index(value: Any, count: int) -> int:

@@ -7,7 +7,7 @@ from math import inf
 from typing import Any
 
 from .combining import Combiner
-from .deriving import FORMULAS, exchange
+from .deriving import COUNTED, FORMULAS, exchange
 from .existence import cost_of_solution
 from .facts import Facts, with_chords
 from .limits import Empty, Grid, Known
@@ -16,6 +16,7 @@ from .ranges import ANY, ZERO, End, Range
 from .reading import Refusal, hints, index, limits, lines, number, parsed, pattern, require
 
 FORMAT, VERSION = "pp_opfbounds proof", 1
+RULES = ("derive", "exchange", "split", "close", "limits", "bound", "solution", "conclusion")
 STATED_KINDS = ("vm", "angle", "ratio", "flow", "output")
 Step = dict[str, Any]
 
@@ -50,15 +51,6 @@ class Replay:
         self._combiner: Combiner | None = None
         self._pattern: list[list[int]] = []
         self._may_exchange = True
-        self._counts = {
-            "buses": problem.n,
-            "balances": 2 * problem.n,
-            "ends": len(problem.ends),
-            "flows": 2 * len(problem.ends),
-            "links": len(self.grid.links),
-            "couplings": len(problem.couplings),
-            "segments": len(problem.segments),
-        }
 
     def take(self, step: Step) -> None:
         rule = step["rule"]
@@ -66,17 +58,16 @@ class Replay:
         self._may_exchange &= rule in ("derive", "exchange")
         if not (self.known.is_empty and rule in ("derive", "exchange", "bound")):
             with suppress(Empty):
-                RULES[rule](self, step)
+                getattr(self, f"_{rule}")(step)
 
     def _derive(self, step: Step) -> None:
         for name, indices in step["by"]:
-            formula, counted = FORMULAS[name]
             for k in indices:
-                formula(self.known, index(k, self._counts[counted]))
+                FORMULAS[name](self.known, index(k, self.grid.counts[COUNTED.get(name, "end")]))
 
     def _exchange(self, step: Step) -> None:
         require(self._may_exchange, "it comes too late")
-        exchange(self.known, index(step["balance"], self._counts["balances"]), number(step["threshold"]))
+        exchange(self.known, index(step["balance"], self.grid.counts["balance"]), number(step["threshold"]))
 
     def _sides(self, step: Step) -> tuple[str, int, Range, Range]:
         """A quantity, the case that a split opens, and the other side."""
@@ -109,7 +100,7 @@ class Replay:
                 if not stated.holds(known):
                     raise Refusal(f"the range of {kind} {k} has not been proved")
         require(all(0 <= vm.lo <= vm.hi < inf for vm in self._stated["vm"]), "a voltage's range is unbounded")
-        self._combiner = Combiner(Facts(self.grid, self._stated, *self._chords), self._centres, self._counts)
+        self._combiner = Combiner(Facts(self.grid, self._stated, *self._chords), self._centres, self.grid.counts)
 
     def target(self, step: Step) -> tuple[Form, Range]:
         """Of a bound on anything but the cost, with its range in the case that is to be empty."""
@@ -156,12 +147,6 @@ class Replay:
             require(claimed <= min(self.known.floor, self.known.excluded), "the lower bound has not been proved")
         require(upper is None or number(upper).lo >= self.solution_cost, "the upper bound has not been proved")
         self.proved = Proved(*(inf if end is None else float(end) for end in (lower, upper)))
-
-
-RULES = {
-    rule: getattr(Replay, f"_{rule}")
-    for rule in ("derive", "exchange", "split", "close", "limits", "bound", "solution", "conclusion")
-}
 
 
 def head_of(line: bytes) -> Step:

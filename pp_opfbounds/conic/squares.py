@@ -18,3 +18,8 @@ def sparse_factor(matrix: sp.csc_array) -> sp.csc_array | None:
     factor = sp.csc_array((values, np.argsort(lu.perm_r)[lower.indices], lower.indptr), matrix.shape)
     factor.sort_indices()
     return factor
+
+
+def pattern_of(factor: sp.csc_array) -> list[list[int]]:
+    """The rows of each column."""
+    return [rows.tolist() for rows in np.split(factor.indices, factor.indptr[1:-1])]

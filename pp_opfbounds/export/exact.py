@@ -99,8 +99,7 @@ def _add_cost(export: Export, output: list[Any], start: Floats) -> None:
     costs = export.case.costs
     owners, owner = np.unique(costs.segment_output, return_inverse=True)
     names: list[Key] = [(*unit, name) for name in ("p_mw", "q_mvar") for unit in export.units]
-    highest = np.full(len(owners), -np.inf)
-    np.maximum.at(highest, owner, costs.segment_slope * start[costs.segment_output] + costs.segment_intercept)
+    highest = costs.piecewise(start)[owners]
     piecewise = export.variables("piecewise_cost", [names[k] for k in owners], Interval.unbounded(len(owners)), highest)
     lines = zip(owner, costs.segment_slope.tolist(), costs.segment_intercept.tolist(), strict=True)
     export.constraints(

@@ -123,12 +123,16 @@ class Costs(FrozenArrays):
     segment_slope: Floats
     segment_intercept: Floats
 
-    def per_output(self, output: Floats) -> Floats:
-        piecewise = np.full(len(output), -np.inf)
+    def piecewise(self, output: Floats) -> Floats:
+        """The largest line of each output that has any, and zero for the others."""
+        highest = np.full(len(output), -np.inf)
         lines = self.segment_slope * output[self.segment_output] + self.segment_intercept
-        np.maximum.at(piecewise, self.segment_output, lines)
+        np.maximum.at(highest, self.segment_output, lines)
+        return np.where(np.isneginf(highest), 0.0, highest)
+
+    def per_output(self, output: Floats) -> Floats:
         smooth = np.polynomial.polynomial.polyval(output, self.polynomial.T, tensor=False).astype(float)
-        return smooth + np.where(np.isneginf(piecewise), 0.0, piecewise)
+        return smooth + self.piecewise(output)
 
     def total(self, output: Floats) -> float:
         return float(self.per_output(output).sum())

@@ -56,9 +56,6 @@ class Limits:
     def __and__(self, other: "Limits") -> "Limits":
         return Limits(*(self[quantity] & other[quantity] for quantity in Quantity))
 
-    def __or__(self, other: "Limits") -> "Limits":
-        return Limits(*(self[quantity] | other[quantity] for quantity in Quantity))
-
     def narrowed(self, quantity: Quantity, index: Ints, interval: Interval) -> "Limits":
         return replace(self, **{quantity.value: self[quantity].narrowed_at(index, interval)})
 

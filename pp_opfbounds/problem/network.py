@@ -160,13 +160,17 @@ class Network:
         return float(np.abs(self.case.buses.demand).sum()) or 1.0
 
 
+def islands(count: int, from_bus: Ints, to_bus: Ints) -> Ints:
+    """The number of each bus's island."""
+    graph = coo_array((np.ones(len(from_bus)), (from_bus, to_bus)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
 def _tied_references(case: Case) -> tuple[Ints, Ints, Interval]:
     """Each island's first reference bus with each of its others, and the angle between them."""
-    branches, count = case.branches, len(case.buses)
-    graph = coo_array((np.ones(len(branches)), (branches.from_bus, branches.to_bus)), shape=(count, count))
-    angle = case.buses.fixed_angle
+    branches, angle = case.branches, case.buses.fixed_angle
     references = np.flatnonzero(~np.isnan(angle))
-    island = connected_components(graph, directed=False)[1][references]
+    island = islands(len(angle), branches.from_bus, branches.to_bus)[references]
     _, first, which = np.unique(island, return_index=True, return_inverse=True)
     leader = references[first][which]
     leader, other = leader[leader != references], references[leader != references]

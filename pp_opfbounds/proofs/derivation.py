@@ -53,7 +53,7 @@ class _Watched(Known):
 
 
 class Deriver:
-    """Its steps have been taken when they are handed out."""
+    """Its `derive` and `exchange` steps have been taken when they are handed out."""
 
     def __init__(self, replay: Replay, network: Network) -> None:
         self._replay, self._proper = replay, network.proper
@@ -148,7 +148,7 @@ class Deriver:
         for name, k in () if known.is_empty else formulas:
             before = known.changes
             try:
-                FORMULAS[name][0](known, k)
+                FORMULAS[name](known, k)
             except Empty:
                 return [*useful, (name, k)]
             if known.changes > before:

@@ -9,6 +9,7 @@ import numpy as np
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.checker import Refusal
 from pp_opfbounds.checker.replay import Replay, Step
+from pp_opfbounds.conic.squares import pattern_of
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.derivation import Deriver
@@ -50,12 +51,12 @@ class LowerEnd:
         if not limits.empty:
             self._state(limits, {})
             limits = self._deriver.stated(limits, self._network)
-        if journal.best:
-            self._raise_floor(hints_for_cost(journal.best), goal)
-        if journal.best is None or journal.best.bound < goal:
-            if journal.nodes and _covers(journal.nodes, goal):
+        for relaxed in filter(None, (journal.refutation, journal.best)):
+            self._raise_floor(hints_for_cost(relaxed), goal)
+        if self.bound < _nearly(goal):
+            if _covers(journal.nodes, goal):
                 self._branch(journal.nodes, goal)
-            elif self.bound < goal:
+            else:
                 self._write(self._deriver.exhaust())
         return limits
 
@@ -108,8 +109,7 @@ class LowerEnd:
     def _raise_floor(self, hints: Hints, goal: float) -> None:
         if not self._enter(hints.setting):
             return
-        wanted = min(goal, hints.bound)
-        wanted -= _NEGLIGIBLE * abs(wanted) if math.isfinite(wanted) else 0.0
+        wanted = _nearly(min(goal, hints.bound))
         for loss in self._losses(hints.bound - wanted if hints.bound < math.inf else 0.0):
             self._is_accepted(self._bound_step({"on": "cost"}, hints, loss))
             if nearest(self._replay.known.floor) >= wanted:
@@ -131,10 +131,9 @@ class LowerEnd:
         apparent = {"apparent": multipliers.pop("apparent")} if "apparent" in multipliers else {}
         sizes = np.diff(factor.indptr)
         largest = np.repeat(abs(factor).max(axis=0).toarray().ravel(), 2 * sizes)
-        pattern = [column.tolist() for column in np.split(factor.indices, factor.indptr[1:-1])]
         return (
             {"rule": "bound", **claim, "weight": hints.weight, "multipliers": multipliers, **apparent}
-            | self._news(pattern=pattern)
+            | self._news(pattern=pattern_of(factor))
             | {"factor": _rounded(factor.data.view(float), loss, largest)}
         )
 
@@ -159,6 +158,10 @@ class LowerEnd:
                 self._raise_floor(node.hints, goal)
             else:
                 self._write(self._deriver.exhaust())
+
+
+def _nearly(bound: float) -> float:
+    return bound - _NEGLIGIBLE * abs(bound) if math.isfinite(bound) else bound
 
 
 def _covers(nodes: dict[int, Node], goal: float) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import Network
 
-_ROUNDING = 1e-13
-"""Relative. Another processor or version of pandapower may convert a net to per unit that much differently."""
+_RELATIVE, _ABSOLUTE = 1e-11, 1e-14
+"""Saving a net with 15 decimals, or converting it on another processor, may change its numbers that much."""
 
 
 def rows(*columns: Any) -> list[list[Any]]:
@@ -63,4 +63,4 @@ def _agree(ours: Any, theirs: Any) -> bool:
         return isinstance(theirs, list) and len(ours) == len(theirs) and all(map(_agree, ours, theirs))
     if ours is None or theirs is None:
         return ours is theirs
-    return math.isclose(ours, theirs, rel_tol=_ROUNDING)
+    return math.isclose(ours, theirs, rel_tol=_RELATIVE, abs_tol=_ABSOLUTE)

@@ -15,7 +15,7 @@ from pp_opfbounds.checker.existence import Equation, box, equations
 from pp_opfbounds.checker.problem import Problem
 from pp_opfbounds.checker.ranges import Range
 from pp_opfbounds.checker.replay import Replay, Step
-from pp_opfbounds.conic.squares import sparse_factor
+from pp_opfbounds.conic.squares import pattern_of, sparse_factor
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.proofs.units import nearest
 from pp_opfbounds.runtime.budget import Budget
@@ -117,6 +117,6 @@ def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
         **placed(),
         "radius": max(radius, _LEAST_RADIUS),
         "scales": np.bincount(kept, scales, len(around)).tolist(),
-        "pattern": [column.tolist() for column in np.split(factor.indices, factor.indptr[1:-1])],
+        "pattern": pattern_of(factor),
         "factor": factor.data.tolist(),
     }

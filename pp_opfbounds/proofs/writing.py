@@ -8,81 +8,87 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from pp_opfbounds.checker import Refusal
 from pp_opfbounds.checker.problem import Problem
 from pp_opfbounds.checker.replay import FORMAT, VERSION, Replay, Step
-from pp_opfbounds.errors import InputError, writing
-from pp_opfbounds.problem.case import Case
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.lower_end import LowerEnd
 from pp_opfbounds.proofs.statement import links_of, problem_of
 from pp_opfbounds.proofs.units import above
 from pp_opfbounds.proofs.upper_end import prove_solution
+from pp_opfbounds.runtime.replacing import replacing
 from pp_opfbounds.search.ledger import Ledger
 
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":"))[:-1].encode()
+_NOTICEABLE = 1e-6
 _ONLY_THE_LOWER_END = (
     "The proof file proves only the lower bound. No exact solution could be shown to lie near the checked one, "
     "as happens when limits leave no room or equations repeat each other."
 )
 
 
-def check_destination(path: Any, case: Case) -> None:
-    """Raise now what `write_proof` would raise after the work."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"proof must be the path of a file, not {path!r}.")
-    try:
-        Problem(problem_of(case))
-    except Refusal as refusal:
-        raise InputError(f"A proof file cannot state this problem: {refusal}.") from None
-    with _draft_for(Path(path)):
-        pass
+class ProofWriter:
+    """Raises at once, and not after the search, if the file cannot be written."""
 
+    def __init__(self, path: Any, network: Network, options: dict[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"proof must be the path of a file, not {path!r}.")
+        self._path, self._case = Path(path), network.case
+        self._head: Step = {
+            "format": FORMAT,
+            "version": VERSION,
+            "options": options,
+            "problem": problem_of(network.case),
+        }
+        self._links = {"rule": "links", "links": links_of(network)}
+        with self._draft():
+            self._replay = Replay(Problem(self._head["problem"]), self._links)
 
-def write_proof(path: Any, case: Case, options: dict[str, Any], ledger: Ledger, nlp_solver: str) -> None:
-    """The ledger then claims no more than the file proves."""
-    assert ledger.journal is not None
-    stated, links = problem_of(case), {"rule": "links", "links": links_of(ledger.network)}
-    replay = Replay(Problem(stated), links)
-    ledger.context.progress.stage("proof")
-    with _lines_to(Path(path)) as write:
-        write({"format": FORMAT, "version": VERSION, "options": options, "problem": stated})
-        write(links)
-        lower_end = LowerEnd(replay, ledger.network, write)
-        limits = lower_end.prove(ledger.journal, ledger.limits, ledger.lower_bound)
-        if ledger.solution and (step := prove_solution(replay, case, ledger.solution.point, nlp_solver)):
-            write(step)
-        ends = {"lower": lower_end.bound, "upper": above(replay.solution_cost)}
-        claims = {name: None if end == math.inf else end for name, end in ends.items() if end > -math.inf}
-        replay.take(conclusion := {"rule": "conclusion", **claims})
-        write(conclusion)
-    ledger.keep_to(ends["lower"], limits)
-    if ledger.journal.is_full and not ledger.closed:
-        ledger.notes.append("The search ended because the proof file had become as large as it may be.")
-    if ledger.solution and ends["upper"] == math.inf:
-        ledger.notes.append(_ONLY_THE_LOWER_END)
+    def write(self, ledger: Ledger, nlp_solver: str) -> None:
+        """The ledger then claims no more than the file proves. This takes none of the run's time."""
+        assert ledger.journal is not None
+        ledger.context.progress.stage("proof")
+        replay, searched, was_closed = self._replay, ledger.lower_bound, ledger.closed
+        with ledger.context.budget.paused(), self._draft() as draft, _lines_to(draft) as write:
+            write(self._head)
+            write(self._links)
+            lower_end = LowerEnd(replay, ledger.network, write)
+            limits = lower_end.prove(ledger.journal, ledger.limits, searched)
+            if ledger.solution and (step := prove_solution(replay, self._case, ledger.solution.point, nlp_solver)):
+                write(step)
+            ends = {"lower": lower_end.bound, "upper": above(replay.solution_cost)}
+            claims = {name: None if end == math.inf else end for name, end in ends.items() if end > -math.inf}
+            replay.take(conclusion := {"rule": "conclusion", **claims})
+            write(conclusion)
+        ledger.keep_to(ends["lower"], limits)
+        if (was_closed and not ledger.closed) or not math.isclose(ledger.lower_bound, searched, rel_tol=_NOTICEABLE):
+            found = "that there is no solution" if searched == math.inf else f"a lower bound of {searched:.7g}"
+            ledger.notes.append(f"The search found {found}, but the checker confirmed less. This is what it confirmed.")
+        if ledger.journal.is_full and not was_closed:
+            ledger.notes.append("The search ended because the proof file had become as large as it may be.")
+        if ledger.solution and ends["upper"] == math.inf:
+            ledger.notes.append(_ONLY_THE_LOWER_END)
+
+    @contextmanager
+    def _draft(self) -> Iterator[Path]:
+        path = self._path
+        with replacing(path) as draft:
+            if path.exists() and not _may_be_replaced(path):
+                raise InputError(f"Cannot write {path}: it is read-only, or exists and is not a proof.")
+            try:
+                yield draft
+            except Refusal as refusal:
+                raise InputError(f"A proof file cannot state this problem: {refusal}.") from None
 
 
 @contextmanager
 def _lines_to(path: Path) -> Iterator[Callable[[Step], Any]]:
-    with _draft_for(path) as draft:
-        with draft.open("wb") as raw:
-            with gzip.GzipFile("", "wb", 4, raw, mtime=0) as file:
-                yield lambda step: file.write(json.dumps(step, separators=(",", ":"), allow_nan=False).encode() + b"\n")
-            raw.flush()
-            os.fsync(raw.fileno())  # some file systems report a full disk only when the data reach it
-        draft.replace(os.path.realpath(path))
-
-
-@contextmanager
-def _draft_for(path: Path) -> Iterator[Path]:
-    with writing(path):
-        if path.exists() and not _may_be_replaced(path):
-            raise InputError(f"Cannot write {path}: it exists and is read-only, or not a proof. Choose another name.")
-        with TemporaryDirectory(prefix=".pp-opfbounds-", dir=Path(os.path.realpath(path)).parent) as folder:
-            yield Path(folder, "proof")
+    """Without a name or a time in the gzip header, the same run writes the same bytes."""
+    with path.open("wb") as raw, gzip.GzipFile("", "wb", 4, raw, mtime=0) as file:
+        yield lambda step: file.write(json.dumps(step, separators=(",", ":"), allow_nan=False).encode() + b"\n")
 
 
 def _may_be_replaced(path: Path) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 from pp_opfbounds.conic.expr import Expr, squares_at_most
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.problem.case import Costs
+from pp_opfbounds.relaxations.envelopes import secant
 from pp_opfbounds.rounding import Ball, Interval
 
 
@@ -33,10 +34,8 @@ def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typi
     scale = np.clip(reach.magnitude[convex], 1e-6, typical)
     square = model.variable("cost_square", (reach[convex] / scale).square() | Interval(0.0, 1.0))
     model.add(squares_at_most([step[convex] / scale], square))
-    lo, hi = Ball(reach.lo[concave]), reach.hi[concave]
-    secant = step[concave] * (lo + hi) - lo * hi
     square = square * (Ball(scale) * scale * curvature[convex])
-    bends = Expr.concatenate([square, secant * curvature[concave]])
+    bends = Expr.concatenate([square, secant(step[concave], reach[concave]) * curvature[concave]])
     bent = np.concatenate([np.flatnonzero(convex), np.flatnonzero(concave)])
     return step * taylor[1] + taylor[0] + bends.sum_by(bent, len(output))
 

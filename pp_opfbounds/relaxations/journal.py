@@ -44,6 +44,8 @@ class Journal:
         self.steps: list[Narrowing | float] = []
         """A number is a cost cutoff."""
         self.best: Relaxed | None = None
+        """Of the solves with a finite bound."""
+        self.refutation: Relaxed | None = None
         self.nodes: dict[int, Node] = {}
         """The root is node 0."""
         self._numbers = 0
@@ -53,7 +55,9 @@ class Journal:
         return self._numbers > _MOST_NUMBERS
 
     def offer(self, relaxed: Relaxed) -> None:
-        if relaxed.bound > (self.best.bound if self.best else -math.inf):
+        if relaxed.bound == math.inf:
+            self.refutation = relaxed
+        elif relaxed.bound > (self.best.bound if self.best else -math.inf):
             self.best = relaxed
 
     def add(self, step: Narrowing | float) -> None:

@@ -85,7 +85,7 @@ def attempts(
     """The model solved quickly, and then in other ways until the outcome is good `enough`.
 
     Those are: scaled for the duals that it turned out to have; with cones that stand in for its semidefinite
-    blocks, which it finds much easier; and with its most careful settings. Our own solver needs only the last.
+    blocks, which it finds much easier; and with its most careful settings. An answer of our own solver is final.
     """
 
     def wanting(relaxed: Relaxed) -> bool:

@@ -15,7 +15,7 @@ _VM_STEP = 0.01
 _SHARE = 0.1
 
 
-def binding_limits(source: Source, point: Point | None = None, prices: Prices | None = None) -> pd.DataFrame:
+def binding_limits(source: Source, point: Point | None, prices: Prices | None) -> pd.DataFrame:
     """The most valuable first. Prices in different units do not compare, so it goes by what a like step would save."""
     # One cell can stand behind several limits, such as those of a transformer's three windings.
     totals: dict[tuple[str, int, str, float], Floats] = defaultdict(lambda: np.zeros(2))

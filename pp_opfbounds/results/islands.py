@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.adapters.adviser import because_of, first_few
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.problem.network import islands
 
 _MOST_NOTES = 10
 _MOST_NAMED = 3
@@ -55,8 +54,8 @@ def is_supplied(source: Source) -> pd.Series:
 
 def _islands(source: Source) -> tuple[int, Ints]:
     buses, branches = source.case.buses, source.case.branches
-    edges = np.ones(len(branches)), (branches.from_bus, branches.to_bus)
-    return csgraph.connected_components(sparse.csr_matrix(edges, (len(buses),) * 2), directed=False)
+    island = islands(len(buses), branches.from_bus, branches.to_bus)
+    return int(island.max(initial=-1)) + 1, island
 
 
 def _without_units(source: Source, inside: Bools) -> Island | None:

@@ -3,16 +3,15 @@
 import importlib.util
 import io
 import os
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
 
 from pp_opfbounds.errors import InputError, writing
+from pp_opfbounds.runtime.replacing import replacing
 
 _SUFFIXES = (".json", ".xlsx", ".p")
 """The extensions that pandapower uses."""
@@ -30,11 +29,6 @@ def save_net(net: Any, path: Path, overwrite: bool) -> None:
     with _draft_for(path, overwrite) as draft:
         writers = {".json": pandapower.to_json, ".xlsx": _to_excel, ".p": pandapower.to_pickle}
         writers[draft.suffix](net, str(draft))
-        with draft.open("r+b") as file:  # some file systems report a full disk only when the data reach it
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(os.path.realpath(path))
 
 
 def _to_excel(net: Any, name: str) -> None:
@@ -57,7 +51,6 @@ def _to_excel(net: Any, name: str) -> None:
 
 @contextmanager
 def _draft_for(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A temporary name beside the file, since only a rename within one file system is atomic."""
     suffix = path.suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(f"Cannot write {path}: the name must end in .json, .xlsx or .p (pickle).")
@@ -68,5 +61,5 @@ def _draft_for(path: Path, overwrite: bool) -> Iterator[Path]:
             raise InputError(f"Cannot write {path}: it is read-only, or not a file.")
         if os.path.lexists(path) and not overwrite:
             raise InputError(f"{path} exists. Choose another name, or pass --overwrite to replace it.")
-        with TemporaryDirectory(prefix=".pp-opfbounds-", dir=Path(os.path.realpath(path)).parent) as folder:
-            yield Path(folder, f"net{suffix}")
+    with replacing(path) as draft:
+        yield draft

@@ -106,15 +106,12 @@ class Ball:
             radius = np.where(size > self.radius, self.radius / size / (size - self.radius), np.inf)
             return Ball._rounded(1 / self.mid, radius)
 
-    # These three are for real balls, on which their slopes are at most one.
+    # These two are for real balls, on which their slopes are at most one.
     def sin(self) -> Ball:
         return Ball._rounded(np.sin(self.mid), self.radius)
 
     def cos(self) -> Ball:
         return Ball._rounded(np.cos(self.mid), self.radius)
-
-    def arctan(self) -> Ball:
-        return Ball._rounded(np.arctan(self.mid), self.radius)
 
     def phasor(self) -> Ball:
         """exp(j self)."""

@@ -56,6 +56,13 @@ class Budget:
         return Budget(min(seconds, self.remaining), self)
 
     @contextmanager
+    def paused(self) -> Iterator[None]:
+        """The time spent inside is given back."""
+        started = self.elapsed
+        yield
+        self._seconds += self.elapsed - started
+
+    @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Let a first Ctrl-C end the budget, so that results so far survive. A second one raises."""
         in_main_thread = threading.current_thread() is threading.main_thread()

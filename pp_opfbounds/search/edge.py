@@ -21,7 +21,7 @@ _REACH = 0.1
 _TOLERANCE = 1e-11
 
 
-def is_just_infeasible(network: Network, demand: Interval, context: Context, journal: Journal | None = None) -> bool:
+def is_just_infeasible(network: Network, demand: Interval, context: Context, journal: Journal | None) -> bool:
     """Whether it is proved that the cone relaxation can serve only demands at some distance from these.
 
     A solver can measure that distance finely. Asked for a cost this close to the edge, it gives a proof only by luck.

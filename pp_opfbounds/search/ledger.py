@@ -115,6 +115,10 @@ class Ledger:
         return self.upper_bound - 0.999 * max(self.target / 100 * abs(self.upper_bound), self.resolution)
 
     @property
+    def has_room_to_prove(self) -> bool:
+        return self.journal is None or not self.journal.is_full
+
+    @property
     def seeks_solutions(self) -> bool:
         return self._local is not None
 

@@ -41,11 +41,12 @@ class ScenarioSolver:
         self.needed_more_than_a_model = False
         """Whether the last variation took tightening or branching, or stayed open."""
         self._local: LocalSolver | None = None
+        self._spare: LocalSolver | None = None
         self._for_the_net = LocalSolver(study.case, study.goal.nlp_solver)
         """Its model has room for every branch that a scenario may take out."""
         self._planes, self._misses = Planes(), 0
         self._stars: Ints | None = None
-        """Of the lowest semidefinite rung that has closed a case of its own."""
+        """Of the lowest semidefinite rung on which a case of its own has ended closed."""
 
     def certify(self, scenario: Scenario, context: Context) -> Outcome:
         if isinstance(problem := scenario.problem, str):
@@ -64,7 +65,10 @@ class ScenarioSolver:
                 remedy = find_remedy(case, scenario.freedom, goal.nlp_solver, budget)
                 outcome = outcome._replace(remedy=remedy or outcome.remedy, is_final=not (is_quick and budget.spent))
         except Exception as error:  # one scenario must not end a study of thousands
-            return Outcome.failed(f"{type(error).__name__}: {error}", spent + budget.elapsed)
+            reason, seconds = f"{type(error).__name__}: {error}", spent + budget.elapsed
+            if earlier:
+                return earlier._replace(seconds=seconds, reason=f"its second turn failed ({reason})", is_final=False)
+            return Outcome.failed(reason, seconds)
         if outcome.solution:
             self.study = replace(self.study, start=outcome.solution.point)
         return outcome._replace(seconds=spent + budget.elapsed)
@@ -81,8 +85,9 @@ class ScenarioSolver:
     def _search(self, case: Case, problem: Variation | Case, earlier: Outcome | None, context: Context) -> Ledger:
         goal, known = self.study.goal, earlier.solution if earlier else None
         if goal.local_solve:
-            fitting = (solver for solver in (self._for_the_net, self._local) if solver and solver.adopt(case))
-            self._local = next(fitting, None) or LocalSolver(case, goal.nlp_solver)
+            self._local = next((each for each in (self._for_the_net, self._spare) if each and each.adopt(case)), None)
+            if self._local is None:
+                self._local = self._spare = LocalSolver(case, goal.nlp_solver)
         if isinstance(problem, Variation):
             ledger = self._search_variation(case, problem, known, context)
         else:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
@@ -94,6 +95,6 @@ def notes_on_stopping(source: Source) -> list[str]:
     if not names:
         return []
     return [
-        f"The voltage stays held at the bus of {', '.join(names[:5])}{' and more' * (len(names) > 5)}, even when "
+        f"The voltage stays held at the bus of {first_few(names, 5)}, even when "
         "stopped. For limits that cover its loss as well, give that bus a range, or take the gen out of service."
     ]

@@ -70,15 +70,15 @@ class Probes:
     """`objectives` has a row per target, and `floors` turns lower bounds on those into bounds on the targets."""
 
     def __init__(self, model: Model, targets: Targets, guess: Floats | None = None) -> None:
-        """`guess` is where `sign * quantity` is expected to end. Angles and ratios are probed best near there."""
+        """`guess` is where `sign * quantity` is expected to end. Angles are probed best near there."""
         self._model, self._targets = model, targets
         self._groups = targets.by_quantity()
         floor = targets.intervals(model.limits).lo
         guess = floor if guess is None else guess
-        self.pivots = _pivot(floor, guess)
+        self.pivots = np.minimum(np.where(floor < -1.5, np.inf, guess), floor + 1.57)
         """Of those targets that are angles."""
         probes = [
-            _probe(model, quantity, targets.index[at], targets.sign[at], floor[at], guess[at])
+            _probe(model, quantity, targets.index[at], targets.sign[at], self.pivots[at])
             for quantity, at in self._groups
         ]
         self._converters = [convert for _, convert in probes]
@@ -95,13 +95,11 @@ class Probes:
 _Probe = tuple[Expr, Callable[[Interval], Floats]]
 
 
-def _probe(model: Model, quantity: Quantity, index: Ints, sign: Floats, floor: Floats, guess: Floats) -> _Probe:
+def _probe(model: Model, quantity: Quantity, index: Ints, sign: Floats, pivot: Floats) -> _Probe:
     if quantity is Quantity.VM:
         return model.w[index] * sign, lambda proved: _signed_root(proved.lo, sign)
-    if quantity is Quantity.RATIO:
-        return _ratio_probe(model, index, sign, np.where(np.isfinite(guess), guess, 1.0))
     if quantity is Quantity.ANGLE:
-        return _angle_probe(model, index, sign, floor, guess)
+        return _angle_probe(model, index, sign, pivot)
     return linear_quantity(model, quantity)[index] * sign, lambda proved: proved.lo
 
 
@@ -127,24 +125,12 @@ def _signed_root(floor: Floats, sign: Floats) -> Floats:
     return np.where(sign > 0, root.lo, -root.hi)
 
 
-def _ratio_probe(model: Model, index: Ints, sign: Floats, guess: Floats) -> _Probe:
-    """tap^2 w_j - guess^2 w_i = w_i (ratio^2 - guess^2)."""
-    pairs, tap, pivot = model.pairs, model.network.pairs.tap[index], guess**2
-    objective = (pairs.w_to[index] * (Ball(tap) * tap) - pairs.w_from[index] * pivot) * sign
-    return objective, lambda proved: _signed_root((proved / pairs.vm_from[index].square() + pivot * sign).lo, sign)
-
-
-def _pivot(floor: Floats, guess: Floats) -> Floats:
-    return np.minimum(np.where(floor < -1.5, np.inf, guess), floor + 1.57)
-
-
-def _angle_probe(model: Model, index: Ints, sign: Floats, floor: Floats, guess: Floats) -> _Probe:
+def _angle_probe(model: Model, index: Ints, sign: Floats, pivot: Floats) -> _Probe:
     """The angle's own variable if it has one. Else |V_i| |V_j| sin(sign * angle - pivot), read off the product.
 
     From a right angle below the pivot upward, a floor under that sine is a floor under the angle.
     """
     pairs = model.pairs
-    pivot = _pivot(floor, guess)
     objective = (pairs.product[index] * Ball(-sign * pivot).phasor()).imag * sign
     direct = np.zeros(len(index), bool)
     if model.has(add_angles):
@@ -166,23 +152,19 @@ class Readings:
 
     def __init__(self, model: Model, targets: Targets) -> None:
         self._model, self._targets, self._groups = model, targets, targets.by_quantity()
-        curved = (Quantity.VM, Quantity.RATIO, Quantity.ANGLE)
+        curved = (Quantity.VM, Quantity.ANGLE)
         self._linear = {
             quantity: linear_quantity(model, quantity) for quantity, _ in self._groups if quantity not in curved
         }
 
     def at(self, x: Floats) -> Floats:
-        model, pairs = self._model, self._model.network.pairs
+        model = self._model
         vm = np.sqrt(np.maximum(model.w.value(x), 1e-12))
         angle = np.angle(model.pairs.product.value(x))
         if model.has(add_angles):
             angles = model.include(add_angles)
             angle[angles.pairs.index] = angles.angle.value(x)
-        values = {
-            Quantity.VM: vm,
-            Quantity.RATIO: pairs.tap * vm[pairs.to_bus] / vm[pairs.from_bus],
-            Quantity.ANGLE: angle,
-        }
+        values = {Quantity.VM: vm, Quantity.ANGLE: angle}
         values |= {quantity: expression.value(x) for quantity, expression in self._linear.items()}
         readings = np.empty(len(self._targets))
         for quantity, places in self._groups:

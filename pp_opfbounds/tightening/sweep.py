@@ -43,8 +43,6 @@ class Sweep:
     """Whether ratings may narrow angles that the case already limits. The papers' models do not let them."""
     tolerance: float = 1e-2
     """Rough solves are safe, since they are verified, and take half the time."""
-    wants_hints: bool = False
-    """For a proof file. Each limit then leaves the room that rounding them takes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +83,7 @@ def run_sweep(
             places = waiting[: np.clip(len(waiting) // workers.count, fewest, most)]
             context.progress.advance(int(places[-1]) + 1 - start)
             start = int(places[-1]) + 1
-            yield *shared, limits, places, seen, context.solver, context.budget
+            yield *shared, limits, places, seen, journal is not None, context.solver, context.budget
 
     for batch in workers.run(_solve_batch, batches()):
         seen = np.minimum(seen, batch.seen)
@@ -109,7 +107,14 @@ def raised(limits: Limits, targets: Targets, floors: Floats, least_width: float)
 
 
 def _solve_batch(
-    network: Network, sweep: Sweep, limits: Limits, places: Ints, seen: Floats, solver: Solver, budget: Budget
+    network: Network,
+    sweep: Sweep,
+    limits: Limits,
+    places: Ints,
+    seen: Floats,
+    wants_hints: bool,
+    solver: Solver,
+    budget: Budget,
 ) -> _Batch:
     model = build(network, limits, sweep.parts)
     cutoff_rows = model.add(model.cost <= sweep.cutoff) if math.isfinite(sweep.cutoff) else slice(0)
@@ -132,13 +137,14 @@ def _solve_batch(
         position, objective = posed.pop(0)
         proof = verifier.prove(objective, answer.duals)
         bounds[position] = proof.bound
-        if sweep.wants_hints:
+        if wants_hints:
             proofs[position] = proof
         if answer.converged:
             seen = np.minimum(seen, readings.at(answer.x))
-    if not sweep.wants_hints:
+    if not wants_hints:
         return _Batch(places, probes.floors(bounds), seen, {})
 
+    # Each limit leaves the room that rounding its hints takes.
     before, translator = sweep.targets[places].intervals(limits), Translator(model, program)
     is_worth_telling = probes.floors(bounds) - before.lo > _LEAST_TOLD * before.width
     reasons = {}

@@ -46,10 +46,15 @@ def test_arithmetic_encloses_the_exact_result(operation, operands):
         assert exact_b == 0 or holds(operation(a, b), operation(exact_a, exact_b))
 
 
-@pytest.mark.parametrize(("name", "exact"), [("sin", mpmath.sin), ("cos", mpmath.cos), ("arctan", mpmath.atan)])
+@pytest.mark.parametrize(("name", "exact"), [("sin", mpmath.sin), ("cos", mpmath.cos)])
 @given(st.one_of(balls(real=True), intervals(), intervals(st.floats(-7, 7))))
 def test_functions_enclose_the_exact_result(name, exact, operand):
     assert holds(getattr(operand[0], name)(), exact(operand[1]))
+
+
+@given(st.one_of(intervals(), intervals(st.floats(-7, 7))))
+def test_arctangents(operand):
+    assert holds(operand[0].arctan(), mpmath.atan(operand[1]))
 
 
 @given(intervals(st.floats(0, 1)))

@@ -7,7 +7,8 @@ import pandapower as pp
 import pytest
 
 from pp_opfbounds import certify
-from pp_opfbounds.adapters.pandapower import load_json, read_net
+from pp_opfbounds.adapters.pandapower import read_net
+from pp_opfbounds.adapters.pandapower.files import load_json
 from pp_opfbounds.errors import InputError
 from tests.pandapower_nets.random_nets import net_of_all_elements
 from tests.pandapower_nets.small_nets import (

@@ -7,8 +7,8 @@ import pandapower as pp
 import pytest
 
 from pp_opfbounds.ac.check import max_violation
-from pp_opfbounds.adapters.pandapower import RUNOPP_OPTIONS, read_net
 from pp_opfbounds.adapters.pandapower.internals import DEFAULT_OPTIONS, silence
+from pp_opfbounds.adapters.pandapower.reading import RUNOPP_OPTIONS, read_net
 from pp_opfbounds.errors import InputError
 from tests.pandapower_nets.random_nets import net_of_all_elements
 from tests.pandapower_nets.small_nets import (

@@ -178,6 +178,7 @@ def test_a_false_cut_in_the_package_reaches_neither_the_file_nor_the_certificate
     assert ob.certify(case, local_solve=False, n_jobs=1, target_gap_percent=10).lower_bound > best_cost("case3_lmbd")
     certificate = ob.certify(case, local_solve=False, n_jobs=1, target_gap_percent=10, proof=path)
     assert certificate.lower_bound <= ob.check_proof(path, case).lower_bound <= best_cost("case3_lmbd")
+    assert any("the checker confirmed less" in note for note in certificate.notes)
 
 
 @pytest.mark.parametrize("below", [0.02, 1.0])

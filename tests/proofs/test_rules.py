@@ -1,11 +1,9 @@
 """The checker's rules, at known AC points of random cases."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from pp_opfbounds.checker.deriving import FORMULAS
+from pp_opfbounds.checker.deriving import COUNTED, FORMULAS
 from pp_opfbounds.checker.existence import equations
 from pp_opfbounds.checker.facts import FACTS, Facts, with_chords
 from pp_opfbounds.checker.problem import CONSTANT, Form, Problem
@@ -39,17 +37,17 @@ class Sample:
             box = around(self.rng, self.truth[kind], 1.0).widened_to(1e-8)
             for k in np.flatnonzero(self.rng.random(len(box)) < self.rng.choice([0, 0.3, 1])).tolist():
                 self.replay.known.narrow(kind, k, Range(Range.of(box.lo[k] - 1e-8).lo, Range.of(box.hi[k] + 1e-8).hi))
-        everything = [[name, list(range(self.count(counted)))] for name, (_, counted) in FORMULAS.items()]
+        everything = [[name, list(range(self.count(COUNTED.get(name, "end"))))] for name in FORMULAS]
         self.replay.take({"rule": "derive", "by": 2 * everything})
 
     def count(self, counted):
-        return self.replay._counts[counted]
+        return self.replay.grid.counts[counted]
 
     def value(self, form):
         """With the sum of its terms' sizes."""
         n, voltage, costs = len(self.point.vm), self.point.vm * np.exp(1j * self.point.va), self.case.costs
         products, x = np.outer(voltage, voltage.conj()), self.point.output
-        tops = replace(costs, polynomial=0 * costs.polynomial).per_output(x)
+        tops = costs.piecewise(x)
         terms = np.r_[(np.triu(products.real) + np.triu(products.imag, 1).T).ravel(), np.c_[x, x * x, tops].ravel(), 1]
         assert CONSTANT == -1
         assert len(terms) == n * n + 3 * len(x) + 1

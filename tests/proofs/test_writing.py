@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -19,12 +20,13 @@ import pytest
 import pp_opfbounds as ob
 from pp_opfbounds import cli
 from pp_opfbounds.adapters.matpower.files import read_fields
+from pp_opfbounds.proofs.lower_end import LowerEnd
 from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.solving import Relaxed
 from tests.cases import ROOT, best_cost, matpower_case, pglib, triangle
 from tests.disks import disk_with
 from tests.pandapower_nets.random_nets import empty_net, meshed_net, net_of_all_elements
-from tests.proofs.files import concave, load, overloaded, unlimited_pair, with_local_optima, without_tightening
+from tests.proofs.files import concave, load, overloaded, store, unlimited_pair, with_local_optima, without_tightening
 
 CHECKER = ROOT / "pp_opfbounds" / "checker"
 FIVE_TOWNS = ROOT / "data" / "examples" / "five_towns.m"
@@ -246,3 +248,34 @@ def test_the_checker_imports_the_standard_library_alone():
 def test_files_of_format_1_keep_their_meaning(name, lower, upper):
     result = ob.check_proof(Path(__file__).parent / "format_1" / f"{name}.jsonl.gz")
     assert lower <= result.lower_bound <= result.upper_bound <= upper
+
+
+def test_the_time_that_writing_takes_is_not_the_runs(path, monkeypatch):
+    now, prove = [0.0], LowerEnd.prove
+
+    def slowly(*arguments):
+        now[0] += 1000.0
+        return prove(*arguments)
+
+    monkeypatch.setattr("pp_opfbounds.runtime.budget.time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(LowerEnd, "prove", slowly)
+    certificate, _ = proved(overloaded(), path, time_limit=10)
+    assert (certificate.seconds, len(certificate.conflicts) > 0) == (1000.0, True)
+
+
+def test_a_net_with_small_full_precision_loads_matches_after_saving(path, tmp_path):
+    net = triangle()
+    net.sn_mva, net.load["q_mvar"] = 1.0, 1e-5 / 3
+    ob.certify(net, "soc", proof=path)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    assert ob.check_proof(path, tmp_path / "net.json").options["flow_limit"] == "current"
+
+
+def test_bad_options_in_the_file_and_a_missing_net_are_told_apart(path):
+    ob.certify(triangle(), "soc", proof=path)
+    with pytest.raises(ob.InputError, match=r"^Cannot read"):
+        ob.check_proof(path, "missing.json")
+    steps = load(path)
+    steps[0]["options"]["check_connectivity"] = None
+    with pytest.raises(ob.InputError, match="step 1: check_connectivity is None"):
+        ob.check_proof(store(path, steps), triangle())

@@ -116,7 +116,11 @@ def test_separated_cuts_admit_the_point(solver):
 )
 def test_tightening_keeps_the_point(parts, solver):
     quantities, moved = (
-        [q for q in Quantity if q is not Quantity.DEMAND and (add_qc in parts or q is not Quantity.VM_DIFF)],
+        [
+            q
+            for q in Quantity
+            if q not in (Quantity.DEMAND, Quantity.RATIO) and (add_qc in parts or q is not Quantity.VM_DIFF)
+        ],
         0,
     )
     for seed in SEEDS[:20]:

@@ -94,3 +94,14 @@ def test_a_lost_scenario_is_tried_again_and_takes_no_other_with_it(monkeypatch, 
     with ThreadPoolExecutor(1) as pool:
         result = ob.certify_scenarios(triangle(), LOADS, executor=pool, n_jobs=1)
     assert result.status.tolist() == ["optimal", "optimal", "infeasible", status, "optimal"]
+
+
+def test_an_error_in_the_second_turn_keeps_what_the_first_has_proved(turns, monkeypatch):
+    def failing(self, case, problem, earlier, context):
+        return 1 / 0 if earlier else search(self, case, problem, earlier, context)
+
+    search = ScenarioSolver._search
+    monkeypatch.setattr(ScenarioSolver, "_search", failing)
+    row = ob.certify_scenarios(triangle(), LOADS, **OPTIONS).iloc[0]
+    assert (row.status, math.isfinite(row.lower_bound)) == ("undecided", True)
+    assert "second turn failed (ZeroDivisionError" in row.reason

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.check import branch_flows
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, widened
@@ -28,11 +29,7 @@ def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | Non
     qg, q_from, q_to = np.split(point.output[len(case.units) :] * case.base_mva, ends)
     vg, vm_from, vm_to = np.split(point.vm[case.units.bus], ends)
 
-    branches = case.branches
-    voltage = point.vm * np.exp(1j * point.va)
-    at_from, at_to = voltage[branches.from_bus], voltage[branches.to_bus]
-    s_from = at_from * np.conj(branches.yff * at_from + branches.yft * at_to) * case.base_mva
-    s_to = at_to * np.conj(branches.ytf * at_from + branches.ytt * at_to) * case.base_mva
+    s_from, s_to = (flow * case.base_mva for flow in branch_flows(case, point))
 
     # A reference angle is part of the problem, which a trip through radians must not change.
     va = np.where(data.bus[Bus.BUS_TYPE] == BusType.REF, data.bus[Bus.VA], np.degrees(point.va))

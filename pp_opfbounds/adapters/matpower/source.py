@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.limits import outward
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.matpower import dispatch, network
@@ -29,8 +30,6 @@ from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
-
-_MINIMA = (LimitKind.VM_MIN, LimitKind.OUTPUT_MIN, LimitKind.ANGLE_MIN)
 
 
 def read_matpower(case: str | os.PathLike[str] | Mapping[str, Any], flow_limit: FlowLimit | None = None) -> Source:
@@ -137,7 +136,7 @@ class MatpowerSource(Source):
         return free.ravel()
 
     def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
-        data, is_minimum = self._data, kind in _MINIMA
+        data, is_minimum = self._data, outward(kind) < 0
         column: IntEnum
         if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
             table, column, value = data.bus, Bus.VMIN if is_minimum else Bus.VMAX, needed

@@ -2,7 +2,7 @@
 
 from pp_opfbounds.adapters.pandapower.arguments import read_other_arguments
 from pp_opfbounds.adapters.pandapower.errors import NoSolution
-from pp_opfbounds.adapters.pandapower.files import load_json, load_net
-from pp_opfbounds.adapters.pandapower.reading import RUNOPP_OPTIONS, read_net
+from pp_opfbounds.adapters.pandapower.files import load_net
+from pp_opfbounds.adapters.pandapower.reading import read_net
 
-__all__ = ["RUNOPP_OPTIONS", "NoSolution", "load_json", "load_net", "read_net", "read_other_arguments"]
+__all__ = ["NoSolution", "load_net", "read_net", "read_other_arguments"]

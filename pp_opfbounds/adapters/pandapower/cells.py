@@ -6,7 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.columns import controllable, has_capability_curve, in_service, numbers
+from pp_opfbounds.adapters.pandapower.columns import (
+    controllable,
+    has_capability_curve,
+    in_service,
+    numbers,
+    own_gen_count,
+)
 from pp_opfbounds.adapters.pandapower.couplings import dclines_run_forward
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.source import Cell, Suggestion
@@ -120,5 +126,5 @@ def demands(conversion: Conversion) -> pd.DataFrame:
         for column in POWER_COLUMNS
         if (element, column) != ("gen", "q_mvar")
     }
-    parts["gen", "p_mw"] = parts["gen", "p_mw"].iloc[: len(net.gen) - 2 * len(net.dcline)]  # less the terminals
+    parts["gen", "p_mw"] = parts["gen", "p_mw"].iloc[: own_gen_count(net)]
     return pd.concat(parts, names=["element", "column", "index"])

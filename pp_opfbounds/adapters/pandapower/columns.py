@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.arrays import Bools, Floats
 
 _MOST_NAMED = 5
@@ -35,12 +36,14 @@ def has_capability_curve(table: pd.DataFrame) -> Bools:
     return flags(table, "reactive_capability_curve", default=False)
 
 
+def own_gen_count(net: Any) -> int:
+    """Of a converted net, whose last gens are the terminals of its dclines."""
+    return len(net.gen) - 2 * len(net.dcline)
+
+
 def named(element: str, labels: Iterable[Any]) -> str:
     """Such as "load 3", "load 3 and 5" or "load 0, 1, 2, 3, 4 and 12 more"."""
-    words = [str(label) for label in dict.fromkeys(labels)]
-    if len(words) > _MOST_NAMED:
-        words[_MOST_NAMED:] = [f"{len(words) - _MOST_NAMED} more"]
-    return f"{element} {', '.join(words[:-1])} and {words[-1]}" if words[1:] else f"{element} {words[0]}"
+    return f"{element} {first_few([str(label) for label in dict.fromkeys(labels)], _MOST_NAMED)}"
 
 
 def remark(sentence: str, element: str, labels: Any) -> list[str]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_opfbounds.adapters.matrices import COST, MAX_SEGMENTS, check_cost_table_size, costs_from_gencost
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, own_gen_count, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.pandapower.written_costs import written_costs
 from pp_opfbounds.arrays import Bools, Floats, Ints
@@ -151,7 +151,7 @@ def _cause(conversion: Conversion, element: str, label: int) -> str:
         return f"et must be one of {', '.join(_PRICED)}"
 
     def has(table: str) -> bool:
-        own = len(net.gen) - 2 * len(net.dcline) if table == "gen" else None  # less the dclines' terminals
+        own = own_gen_count(net) if table == "gen" else None
         return label in net[table].index[:own]
 
     if not has(element):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from pandapower.pypower.idx_gen import PMAX, PMIN, QMAX, QMIN
 
-from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark, remark_mixed
+from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, own_gen_count, remark, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion, looked_up_row
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Couplings
@@ -30,7 +30,7 @@ def read_couplings(conversion: Conversion) -> tuple[Couplings, list[str]]:
 def dclines_run_forward(conversion: Conversion) -> Bools:
     """Whether each dcline can only carry power towards its to bus, rather than only away from it."""
     gen, table = conversion.net.gen, conversion.net.dcline
-    to_terminal_max = numbers(gen, "max_p_mw")[len(gen) - 2 * len(table) :: 2]
+    to_terminal_max = numbers(gen, "max_p_mw")[own_gen_count(conversion.net) :: 2]
     return (numbers(table, "p_mw") > 0) | (to_terminal_max != 0)
 
 
@@ -39,7 +39,7 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
     if not len(table):
         return [], []
     active, unit_count = in_service(table), len(conversion.units)
-    first_gen = len(net.gen) - 2 * len(table)
+    first_gen = own_gen_count(net)
     rows, positions = conversion.unit_rows("dcline")
     terminals = np.full((len(table), 2), -1)
     terminals.flat[positions - first_gen] = rows

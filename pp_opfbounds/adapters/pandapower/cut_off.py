@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.adviser import because_of, first_few
-from pp_opfbounds.adapters.pandapower.columns import flags, in_service, named, numbers
+from pp_opfbounds.adapters.pandapower.columns import flags, in_service, named, numbers, own_gen_count
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.arrays import Bools
 
@@ -32,7 +32,7 @@ def dropped_part(conversion: Conversion) -> DroppedPart | None:
     if not len(buses):
         return None
     tables = {element: net[element] for element in ("load", "gen", "sgen", "storage")}
-    tables["gen"] = net.gen.iloc[: len(net.gen) - 2 * len(net.dcline)]  # less the dclines' terminals
+    tables["gen"] = net.gen.iloc[: own_gen_count(net)]
     there = {name: table[in_service(table) & np.isin(table["bus"], buses)] for name, table in tables.items()}
     load = there.pop("load")
     plants = [named(element, table.index) for element, table in there.items() if len(table)]

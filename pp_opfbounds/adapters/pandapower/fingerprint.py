@@ -14,9 +14,9 @@ from pp_opfbounds.problem.identity import Identity
 
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
 _WORDS = {"et", "power_type", "tap_side", "tap2_side", "tap_changer_type", "tap2_changer_type", "curve_style"}
-_DESCRIPTIONS = {"name", "type", "std_type", "zone", "geo"}
+DESCRIPTIONS = {"name", "type", "std_type", "zone", "geo"}
 PROBLEM_TABLES = (*REQUIRED, *_CHARACTERISTICS)
-TEXT_COLUMNS = _WORDS | _DESCRIPTIONS
+TEXT_COLUMNS = _WORDS | DESCRIPTIONS
 
 
 def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
@@ -27,7 +27,7 @@ def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
         digest.update(f"{name}={option if isinstance(option, str) else float(option)}".encode())
     for element in PROBLEM_TABLES:
         table = net.get(element, ())
-        for column in sorted(set(table.columns) - _DESCRIPTIONS, key=str) if len(table) else ():
+        for column in sorted(set(table.columns) - DESCRIPTIONS, key=str) if len(table) else ():
             if column in _WORDS:
                 words = [word if isinstance(word, str) else "" for word in table[column]]
                 digest.update(f"{element}.{column}={words}".encode() if any(words) else b"")

@@ -19,6 +19,7 @@ from pandapower.results import (
     init_results,
 )
 
+from pp_opfbounds.adapters.pandapower.columns import own_gen_count
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.host import hushed
@@ -194,7 +195,7 @@ def _unit_labels(net: pandapowerNet, in_problem: Bools) -> pd.DataFrame:
         element[start:end] = name
         position[start:end] = np.flatnonzero(net._is_elements[kind])
         label[start:end] = net[name].index[position[start:end]]
-    first_terminal = len(net.gen) - 2 * len(net.dcline)
+    first_terminal = own_gen_count(net)
     for row in np.flatnonzero((element == "gen") & (position >= first_terminal)):
         line, end = divmod(position[row] - first_terminal, 2)
         element[row], label[row], terminal[row] = "dcline", net.dcline.index[line], ("to", "from")[end]

@@ -2,15 +2,16 @@
 
 import warnings
 from numbers import Real
-from typing import Any, get_args
+from typing import Any
 
+import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.missing import naming_what_is_missing
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements
 from pp_opfbounds.adapters.pandapower.source import NetSource
-from pp_opfbounds.adapters.source import check_costs_option
+from pp_opfbounds.adapters.source import check_reading_options
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import FlowLimit
 
@@ -25,11 +26,9 @@ def read_net(
 
     Options not given are those of the net's last calculation if that was an AC OPF, else the defaults.
     """
-    if flow_limit not in (None, *get_args(FlowLimit)):
-        raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
     options = internals.DEFAULT_OPTIONS | internals.last_runopp_options(net) | options
     _check_options(options)
-    check_costs_option(costs)
+    check_reading_options(flow_limit, costs)
     with naming_what_is_missing(net):
         source = NetSource(net, flow_limit or "current", options, costs == "as_written")
     for sentence in ignored_elements(net):
@@ -46,3 +45,5 @@ def _check_options(options: dict[str, Any]) -> None:
                 raise InputError(f"{name} is {value!r}, but must be a finite number, at least 0.")
         elif name == "trafo3w_losses" and str(value).lower() not in (*internals.WINDINGS, "star"):
             raise InputError(f'trafo3w_losses is {value!r}, but must be "hv", "mv", "lv" or "star".')
+        elif name != "trafo3w_losses" and not isinstance(value, Real | np.bool_):
+            raise InputError(f"{name} is {value!r}, but must be True or False.")

@@ -8,7 +8,7 @@ import pandas as pd
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Switch
 from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
-from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers
+from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers, own_gen_count
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Point
@@ -21,7 +21,7 @@ _USUAL_VM = np.array([[0.9], [1.1]])
 def find_switches(conversion: Conversion, point: Point | None, prices: Prices | None) -> Iterator[Switch]:
     net = conversion.net
     for element in ("ext_grid", "gen", "sgen", "storage", "load"):
-        table = net[element].iloc[: len(net.gen) - 2 * len(net.dcline)] if element == "gen" else net[element]
+        table = net[element].iloc[: own_gen_count(net)] if element == "gen" else net[element]
         if not len(table):
             continue
         buses = net.bus.index.get_indexer(table["bus"])

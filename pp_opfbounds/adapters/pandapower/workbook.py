@@ -10,11 +10,10 @@ from typing import Any
 import pandas as pd
 
 from pp_opfbounds.adapters.matrices import MAX_NUMBERS
+from pp_opfbounds.adapters.pandapower.fingerprint import DESCRIPTIONS
 from pp_opfbounds.adapters.pandapower.validation import REQUIRED
 from pp_opfbounds.adapters.text import MAX_FILE_BYTES
 from pp_opfbounds.errors import InputError, import_extra
-
-_UNREAD_COLUMNS = ("name", "type", "zone", "std_type", "geo")
 
 
 def read_sheets(content: bytes) -> dict[str, pd.DataFrame]:
@@ -79,7 +78,7 @@ def _check_value(table: pd.DataFrame, name: str, cell: Any) -> None:
     if row < 0 or not 0 <= column < table.shape[1] or name.startswith("res_"):
         return
     heading = str(table.columns[column])
-    is_read = heading not in _UNREAD_COLUMNS and not heading.startswith("Unnamed")
+    is_read = heading not in DESCRIPTIONS and not heading.startswith("Unnamed")
     if is_read and (row >= len(table) or pd.isna(table.iat[row, column])):
         raise InputError(
             f"cell {cell.coordinate} ({heading}) of sheet {name} has an error, or a formula without a value. "

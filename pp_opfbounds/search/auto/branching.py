@@ -58,9 +58,8 @@ class Branching:
 
     @property
     def _can_grow(self) -> bool:
-        if self._ledger.journal and self._ledger.journal.is_full:
-            return False
-        return 0 < len(self._open) < _MOST_LIMITS_STORED / (len(self._ledger.network.pairs) + 100)
+        most = _MOST_LIMITS_STORED / (len(self._ledger.network.pairs) + 100)
+        return 0 < len(self._open) < most and self._ledger.has_room_to_prove
 
     @property
     def is_open(self) -> bool:

@@ -53,7 +53,6 @@ class Tightening:
                 cutoff,
                 derive=True,
                 tolerance=_LEAST_GAIN,
-                wants_hints=ledger.journal is not None,
             )
             ledger.context.progress.stage("tightening", len(chosen))
             turn = bench.context.until(bench.spare_seconds)

@@ -73,7 +73,7 @@ class Workbench:
     @property
     def can_go_on(self) -> bool:
         """With tightening or branching."""
-        return self.spare_seconds > 0 and not (self.ledger.journal and self.ledger.journal.is_full)
+        return self.spare_seconds > 0 and self.ledger.has_room_to_prove
 
     @property
     def context(self) -> Context:

@@ -1,0 +1,27 @@
+"""Writing a file so that it is either complete or untouched."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from pp_opfbounds.errors import writing
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name beside the file, since only a rename within one file system is atomic.
+
+    If it has been written by the end, it takes the file's place.
+    """
+    real = Path(os.path.realpath(path))
+    with writing(path), TemporaryDirectory(prefix=".pp-opfbounds-", dir=real.parent) as folder:
+        yield (draft := Path(folder, f"draft{path.suffix.lower()}"))
+        if draft.exists():
+            with draft.open("r+b") as file:  # some file systems report a full disk only when the data reach it
+                os.fsync(file.fileno())
+            if real.exists():
+                shutil.copymode(real, draft)
+            draft.replace(real)
