@@ -170,9 +170,8 @@ def _proof_counts() -> pd.DataFrame:
 
 
 def _proof_costs(name: str) -> pd.DataFrame:
-    rows = _measured(name).rename(columns={"gap_percent": "gap"}).replace(np.inf, np.nan)
-    rows["writing_seconds"] = rows.seconds - rows.search_seconds
-    costs = ["search_seconds", "writing_seconds", "check_seconds", "file_mb", "check_peak_mb", "upper_excess"]
+    rows = _measured(name).rename(columns={"gap_percent": "gap", "seconds": "call_seconds"}).replace(np.inf, np.nan)
+    costs = ["search_seconds", "call_seconds", "check_seconds", "file_mb", "check_peak_mb", "upper_excess"]
     if name == "proof-small":
         return rows[costs].agg(["median", "max"]).reset_index(names=f"of {len(rows)} cases")
     return rows[["case", "status", "gap", *costs, "met"]]
