@@ -204,3 +204,11 @@ def test_json_that_is_no_net(tmp_path, text):
     path.write_text(text)
     with pytest.raises(InputError, match=r"net\.json"):
         load_json(path)
+
+
+def test_a_flag_may_be_pandapowers_auto_but_not_none():
+    net = feeder()
+    shifts = (read_net(net, calculate_voltage_angles=flag).case.branches.shift.tolist() for flag in ("auto", True))
+    assert next(shifts) == next(shifts)
+    with pytest.raises(InputError, match="calculate_voltage_angles is None"):
+        read_net(net, calculate_voltage_angles=None)

@@ -2,9 +2,8 @@
 
 import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, SupportsFloat
 
-import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower import internals
@@ -45,5 +44,5 @@ def _check_options(options: dict[str, Any]) -> None:
                 raise InputError(f"{name} is {value!r}, but must be a finite number, at least 0.")
         elif name == "trafo3w_losses" and str(value).lower() not in (*internals.WINDINGS, "star"):
             raise InputError(f'trafo3w_losses is {value!r}, but must be "hv", "mv", "lv" or "star".')
-        elif name != "trafo3w_losses" and not isinstance(value, Real | np.bool_):
+        elif not isinstance(value, str | SupportsFloat):  # pandapower takes a word such as "auto" for True
             raise InputError(f"{name} is {value!r}, but must be True or False.")
