@@ -19,6 +19,8 @@ from pp_opfbounds.adapters.source import Cell, Suggestion
 from pp_opfbounds.arrays import Floats
 
 CONSUMERS = ("load", "storage")
+TAKERS_OF_P = (*CONSUMERS, "dcline")
+"""Their P counts as taken from the bus. A dcline's is that at its from end."""
 POWER_COLUMNS = ("p_mw", "q_mvar")
 
 

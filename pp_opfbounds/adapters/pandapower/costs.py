@@ -7,6 +7,7 @@ import pandas as pd
 
 from pp_opfbounds.adapters.matrices import COST, MAX_SEGMENTS, check_cost_table_size, costs_from_gencost
 from pp_opfbounds.adapters.pandapower import internals
+from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, TAKERS_OF_P
 from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, own_gen_count, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.pandapower.written_costs import written_costs
@@ -14,7 +15,6 @@ from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs
 
-_NEGATED = ("load", "storage", "dcline")
 _PRICED = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
 _NOWHERE = np.iinfo(np.intp).min
 _OFF = "{name} is out of service"
@@ -60,7 +60,7 @@ def read_costs(conversion: Conversion, remembered: set[str], as_written: bool) -
     """`remembered` names the tables for which the user's net still holds generator rows of an earlier run."""
     poly, pwl = _CostTable(conversion, "poly_cost"), _CostTable(conversion, "pwl_cost")
     if not len(poly.table) + len(pwl.table):
-        takes = " minus controllable demand" if conversion.units["element"].isin(["load", "storage"]).any() else ""
+        takes = " minus controllable demand" if conversion.units["element"].isin(CONSUMERS).any() else ""
         note = f"The net has no costs, so runopp minimises generation{takes}, in MW."
         return _runopp_costs(conversion, poly, pwl, remembered)[0], [note]
     return _written_costs(conversion, poly, pwl) if as_written else _runopp_costs(conversion, poly, pwl, remembered)
@@ -206,11 +206,11 @@ def _polynomial_notes(poly: _CostTable, *, only_slopes: bool) -> list[str]:
     if only_slopes:
         sentence = "Beside piecewise costs, runopp drops the {terms} terms in the cost of {{}}."
         return _by_terms(poly, sentence, constant=poly.has("cp0_eur", "cq0_eur"), reactive=poly.has(*reactive))
-    constant, quadratic = (poly.of(*_NEGATED) & poly.has(column) for column in ("cp0_eur", "cp2_eur_per_mw2"))
+    constant, quadratic = (poly.of(*TAKERS_OF_P) & poly.has(column) for column in ("cp0_eur", "cp2_eur_per_mw2"))
     notes = []
     if poly.has(*reactive).any():
-        constant |= poly.of("load", "storage") & poly.has("cq0_eur")
-        quadratic |= poly.of("load", "storage") & poly.has("cq2_eur_per_mvar2")
+        constant |= poly.of(*CONSUMERS) & poly.has("cq0_eur")
+        quadratic |= poly.of(*CONSUMERS) & poly.has("cq2_eur_per_mvar2")
     else:
         sentence = "runopp drops cq0_eur of {}, as no cost depends on reactive power."
         notes = poly.remark(sentence + _AVOIDABLE, poly.counts & poly.has("cq0_eur"))
@@ -236,11 +236,11 @@ def _piecewise_notes(pwl: _CostTable, unit_count: int) -> list[str]:
     return [
         *pwl.remark(
             "The piecewise cost of {} is not convex, so runopp uses the largest of its segments' lines.",
-            kinked & concave & ~pwl.of(*_NEGATED),
+            kinked & concave & ~pwl.of(*TAKERS_OF_P),
         ),
         *pwl.remark(
             "runopp negates the slopes in the piecewise cost of {} without mirroring its breakpoints." + _AVOIDABLE,
-            kinked & pwl.of(*_NEGATED),
+            kinked & pwl.of(*TAKERS_OF_P),
         ),
         *pwl.remark(
             "runopp applies the piecewise Q cost of {} to the dispatchable element before it." + _AVOIDABLE,

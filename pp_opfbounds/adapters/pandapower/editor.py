@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, direct_cells
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, output_cells
+from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, TAKERS_OF_P, output_cells
 from pp_opfbounds.adapters.pandapower.columns import controllable, flags, has_capability_curve, in_service, numbers
 from pp_opfbounds.adapters.pandapower.costs import priced_units
 from pp_opfbounds.adapters.pandapower.fingerprint import PROBLEM_TABLES, TEXT_COLUMNS
@@ -76,7 +76,7 @@ class NetEditor(Editor):
         # runopp drops cq0_eur whenever all other Q costs are zero.
         if units is None or (is_reactive and numbers(table, "cq0_eur").any()):
             return direct_cells([])
-        is_taken = table["et"].isin(CONSUMERS if is_reactive else (*CONSUMERS, "dcline")).to_numpy()
+        is_taken = table["et"].isin(CONSUMERS if is_reactive else TAKERS_OF_P).to_numpy()
         outputs = np.where(units < 0, NO_OUTPUT, units + is_reactive * len(self._conversion.units))
         return direct_cells(table.index, np.where(is_taken, -1.0, 1.0), price=outputs)
 

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 from pp_opfbounds.ac.check import max_violation
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS, demand_cells
+from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, TAKERS_OF_P, demand_cells
 from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.adapters.pandapower.costs import costs_as_solved
 from pp_opfbounds.adapters.pandapower.internals import Conversion
@@ -107,7 +107,7 @@ def _unit_powers(net: pandapowerNet, conversion: Conversion) -> Complexes:
     for (element, terminal), rows in conversion.units.groupby(["element", "terminal"]).indices.items():
         columns = (f"p_{terminal}_mw", f"q_{terminal}_mvar") if terminal else POWER_COLUMNS
         p, q = (_result(net, element, column, labels[rows]) for column in columns)
-        power[rows] = (p + 1j * q) * (-1 if element in (*CONSUMERS, "dcline") else 1)
+        power[rows] = (p + 1j * q) * (-1 if element in TAKERS_OF_P else 1)
     return power / conversion.net.sn_mva
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.matrices import MAX_SEGMENTS
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS
+from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, TAKERS_OF_P
 from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.errors import InputError
@@ -14,8 +14,7 @@ _COEFFICIENTS = {
     "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
     "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
 }
-_TAKEN = {"p": (*CONSUMERS, "dcline"), "q": CONSUMERS}
-"""The elements whose power counts as taken from the bus. A dcline's is that at its from end."""
+_TAKEN = {"p": TAKERS_OF_P, "q": CONSUMERS}
 
 
 def written_costs(
