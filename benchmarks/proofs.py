@@ -42,12 +42,12 @@ def _proved(name: str, net: Any, **options: Any) -> Row:
         "file_mb": megabytes,
         "check_seconds": seconds,
         "check_peak_mb": peak // 1024,
-        "met": seconds <= 300 and megabytes <= 200,
+        "met": seconds <= 300 and max(megabytes, peak * 1024 / 1e6) <= 200,
     }
 
 
 def proof_small(selection: Selection) -> Iterator[Row]:
-    """auto-small with proofs. Each is to check in 5 minutes, from 200 MB."""
+    """auto-small with proofs. Each is to check in 5 minutes, within 200 MB of file and of memory."""
     for known in reference("pglib-small"):
         if selection.wants(name := known["case"]):
             yield (row := _proved(name, selection.path(name), target_gap_percent=0.01, time_limit=120))

@@ -21,8 +21,7 @@ class Combiner:
     def __init__(self, facts: Facts, centres: list[Range], counts: dict[str, int]) -> None:
         self._facts, self._problem, self._counts = facts, facts.problem, counts
         self._range = cache(self._range_of)
-        self._row = cache(lambda name, k: self._rounded(*FACTS[name][0](facts, k)))
-        self._flow = cache(lambda k: self._rounded(facts.problem.flow(k), ZERO))
+        self._kept_row = cache(self._row)
         self._cost = self._rounded(facts.cost(centres), ZERO)
         self._cancelling = [self._cancel(k, name) for k in range(len(facts.links)) for name in ("drop", "imag")]
 
@@ -44,6 +43,10 @@ class Combiner:
         terms = [(term, value.lo) for term, value in form.items() if value.lo]
         return terms, allowed + within(error if error == inf else -(-error >> BITS))
 
+    def _row(self, name: str | None, k: int) -> Row:
+        """Of a fact. With None, of a flow, whose range is then only its rounding error."""
+        return self._rounded(*((self._problem.flow(k), ZERO) if name is None else FACTS[name][0](self._facts, k)))
+
     def _cancel(self, k: int, name: str) -> tuple[int, int, int, int, int, Row]:
         """The link's two terms, the fact's coefficients on them, and the sum of their squares."""
         (i, j, *_), n, row = self._facts.links[k], self._problem.n, self._row(name, k)
@@ -64,17 +67,18 @@ class Combiner:
 
         subtract(self._rounded(target, ZERO), -UNIT)
         subtract(self._cost, -weight)
+        row_of = self._kept_row if target else self._row  # one set of ranges serves many targets, but one cost
         for name, values in step["multipliers"].items():
             for k, multiplier in enumerate(hints(values, self._counts[FACTS[name][1]])):
                 if multiplier:
-                    subtract(self._row(name, k), multiplier)
+                    subtract(row_of(name, k), multiplier)
         ends = self._problem.ends
         on_flows = defaultdict(int, enumerate(hints(step.get("apparent", []), 2 * len(ends))))
         for end, (*_, rating) in enumerate(ends if on_flows and not self._problem.limits_current else []):
             on_p, on_q = on_flows[end], on_flows[len(ends) + end]
             if rating and (on_p or on_q):
-                subtract(self._flow(end), on_p)
-                subtract(self._flow(len(ends) + end), on_q)
+                subtract(row_of(None, end), on_p)
+                subtract(row_of(None, len(ends) + end), on_q)
                 least -= rating.hi * (isqrt(on_p * on_p + on_q * on_q) + 1)
         self._subtract_squares(rest, pattern, step["factor"])
         for first, second, a, b, squares, row in self._cancelling:

@@ -1,7 +1,8 @@
 """The `solution` step: an exact feasible point lies near a given one."""
 
 from collections import defaultdict
-from itertools import combinations_with_replacement, compress
+from collections.abc import Iterable, Iterator
+from itertools import compress
 from math import inf
 from typing import Any
 
@@ -82,25 +83,34 @@ def box(problem: Problem, step: dict[str, Any], radius: Range) -> tuple[list[Ran
     return [value + within((radius * weight).size) for value, weight in zip(z, weights, strict=True)], weights
 
 
-def _least_square(rows: list[dict[int, Range]], columns: list[list[int]], factor: Any) -> End:
-    """Sigma squared."""
-    by_variable = defaultdict(list)
-    for row, slopes in enumerate(rows):
-        for variable, slope in slopes.items():
-            by_variable[variable].append((row, slope))
-    require(sum(len(each) ** 2 for each in by_variable.values()) <= MOST_PRODUCTS, "the Jacobian is too dense")
-    squares: dict[tuple[int, int], int] = defaultdict(int)
-    values = iter(hints(factor, sum(map(len, columns))))
-    for column in columns:
-        for (i, a), (j, b) in combinations_with_replacement(zip(column, values, strict=False), 2):
-            squares[i, j] -= a * b
-    rest = defaultdict(lambda: ZERO, {at: Range(exact >> BITS, (exact >> BITS) + 1) for at, exact in squares.items()})
-    for entries in by_variable.values():
-        for (i, x), (j, y) in combinations_with_replacement(entries, 2):
-            rest[i, j] += x * y
-    margins = [rest.pop((i, i), ZERO).lo for i in range(len(rows))]
-    for (i, j), value in rest.items():
-        margins[i], margins[j] = margins[i] - value.size, margins[j] - value.size
+def _gram_rows(columns: Iterable[list[tuple[int, Any]]], count: int, zero: Any) -> Iterator[dict[int, Any]]:
+    """Each row of M M^T from its diagonal on, for sorted columns of M. All at once would take much memory."""
+    starting_at = defaultdict(list)
+    for column in filter(None, columns):
+        starting_at[column[0][0]].append(column)
+    for i in range(count):
+        row = defaultdict[int, Any](lambda: zero)
+        for column in starting_at.pop(i, []):
+            for j, value in column:
+                row[j] += column[0][1] * value
+            if below := column[1:]:
+                starting_at[below[0][0]].append(below)
+        yield row
+
+
+def _least_square(jacobian: list[list[tuple[int, Range]]], count: int, step: dict[str, Any]) -> End:
+    """Sigma squared, from the Jacobian's columns."""
+    require(sum(len(column) ** 2 for column in jacobian) <= MOST_PRODUCTS, "the Jacobian is too dense")
+    columns, margins = pattern(step["pattern"], count), [0] * count
+    values = iter(hints(step["factor"], sum(map(len, columns))))
+    factor = (list(zip(column, values, strict=False)) for column in columns)
+    squares = _gram_rows(factor, count, 0)
+    for i, rest in enumerate(_gram_rows(jacobian, count, ZERO)):
+        for j, exact in next(squares).items():
+            rest[j] -= Range(exact >> BITS, -(-exact >> BITS))
+        margins[i] += rest.pop(i, ZERO).lo
+        for j, value in rest.items():
+            margins[i], margins[j] = margins[i] - value.size, margins[j] - value.size
     return min(margins, default=UNIT)
 
 
@@ -109,13 +119,15 @@ def cost_of_solution(problem: Problem, step: dict[str, Any]) -> End:
     radius = number(step["radius"])
     z, weights = box(problem, step, radius)
     _require_limits(problem, z)
-    rows, residual, at_centre = [], 0, equations(problem, box(problem, step, ZERO)[0])
-    for (value, slopes), (central, _), scale in zip(equations(problem, z), at_centre, step["scales"], strict=True):
+    jacobian: list[list[tuple[int, Range]]] = [[] for _ in z]
+    count, residual, at_centre = 0, 0, [value for value, _ in equations(problem, box(problem, step, ZERO)[0])]
+    for (value, slopes), central, scale in zip(equations(problem, z), at_centre, step["scales"], strict=True):
         require(scale or not value.size, "an equation that is left out is not zero")
         if scale:
-            rows.append({k: slope * weights[k] * number(scale) for k, slope in slopes.items()})
-            residual += (central * number(scale)).size ** 2
-    least_square = _least_square(rows, pattern(step["pattern"], len(rows)), step["factor"])
+            for k, slope in slopes.items():
+                jacobian[k].append((count, slope * weights[k] * number(scale)))
+            count, residual = count + 1, residual + (central * number(scale)).size ** 2
+    least_square = _least_square(jacobian, count, step)
     require(radius.lo > 0 and residual * UNIT < least_square * radius.lo**2, "the test for a zero fails")
     outputs = enumerate(z[2 * problem.n :])
     return sum((polynomial_at(problem.polynomials[k], x) + problem.piecewise(k, x)).hi for k, x in outputs)

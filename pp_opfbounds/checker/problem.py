@@ -1,6 +1,6 @@
 """The problem at the head of the file, and its quantities as forms."""
 
-from functools import cache
+from functools import cache, lru_cache
 from math import inf
 from typing import Any, NamedTuple
 
@@ -77,8 +77,7 @@ class Problem:
 
         self.output = [limits(lower, upper) for lower, upper, _ in stated["outputs"]]
         self.polynomials = [[number(value) for value in values] for *_, values in stated["outputs"]]
-        count = len(self.output)
-        require(count == 2 * len(stated["units"]), "each unit has two outputs")
+        require((count := len(self.output)) == 2 * len(stated["units"]), "each unit has two outputs")
         require(all(len(each) <= 16 for each in self.polynomials), "a cost has too many coefficients")
         self.segments = [(index(k, count), number(slope), number(height)) for k, slope, height in stated["segments"]]
         self.lines: list[list[tuple[Range, Range]]] = [[] for _ in self.output]
@@ -92,7 +91,7 @@ class Problem:
         self.is_equation = [None not in (lower, upper) and float(lower) == float(upper) for lower, upper in ends]
         self.first_output_term = self.n**2
         """From here on, each output has three terms: x, its square and t."""
-        self.flow, self.current = cache(self._flow), cache(self._current)
+        self.flow, self.current = cache(self._flow), lru_cache(1 << 12)(self._current)
 
     def w(self, bus: int) -> Form:
         return Form({bus * self.n + bus: ONE})

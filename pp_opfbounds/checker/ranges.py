@@ -121,8 +121,7 @@ def _cos(x: int) -> Range:
     while term:
         total, k = total + (-term if k % 4 else term), k + 2
         term = (term * square >> BITS) // (k * (k - 1))
-    error = _SERIES_ERROR + 2 * abs(turns) * (PI.hi - PI.lo)
-    return Range(total - error, total + error)
+    return Range(total, total) + within(_SERIES_ERROR + 2 * abs(turns) * (PI.hi - PI.lo))
 
 
 ZERO, HALF, ONE, TWO, FOUR = map(Range.of, (0, 0.5, 1, 2, 4))

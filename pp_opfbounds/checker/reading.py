@@ -6,7 +6,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from itertools import accumulate
-from math import inf, isfinite
+from math import inf, isfinite, ldexp
 from typing import Any
 
 from .ranges import BITS, Range
@@ -16,7 +16,6 @@ DEEPEST, MOST_BRACKETS, MOST_DIGITS, MOST_PRODUCTS = 8, 1 << 22, 40, 1 << 24
 
 _DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b'[]{}"'))
-_TO_UNITS = 2.0**BITS
 
 
 class Refusal(Exception):
@@ -75,7 +74,7 @@ def limits(lower: Any, upper: Any) -> Range:
 def hints(values: Any, most: int) -> list[int]:
     """In units. Whatever integers come of them are sound."""
     require(type(values) is list and len(values) <= most, f"a list of at most {most} numbers is expected")
-    return [int(value * _TO_UNITS) for value in values]
+    return [int(ldexp(value, BITS)) for value in values]
 
 
 def pattern(columns: Any, count: int) -> list[list[int]]:

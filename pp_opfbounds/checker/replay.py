@@ -97,8 +97,7 @@ class Replay:
             return
         for kind, ranges in self._stated.items():
             for k, (stated, known) in enumerate(zip(ranges, self.known.ranges[kind], strict=True)):
-                if not stated.holds(known):
-                    raise Refusal(f"the range of {kind} {k} has not been proved")
+                require(stated.holds(known), f"the range of {kind} {k} has not been proved")
         require(all(0 <= vm.lo <= vm.hi < inf for vm in self._stated["vm"]), "a voltage's range is unbounded")
         self._combiner = Combiner(Facts(self.grid, self._stated, *self._chords), self._centres, self.grid.counts)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pp_opfbounds.checker.deriving import COUNTED, FORMULAS
-from pp_opfbounds.checker.existence import equations
+from pp_opfbounds.checker.existence import _least_square, equations
 from pp_opfbounds.checker.facts import FACTS, Facts, with_chords
 from pp_opfbounds.checker.problem import CONSTANT, Form, Problem
 from pp_opfbounds.checker.ranges import UNIT, Range
@@ -132,3 +132,14 @@ def test_the_equations_vanish_at_the_point_and_have_their_derivatives(seed):
         there = equations(problem, [value + step if j == k else value for j, value in enumerate(z)])
         slopes = [nearest(((moved - value) / step).lo) for (moved, _), (value, _) in zip(there, here, strict=True)]
         assert slopes == pytest.approx([nearest(row[k].lo) if k in row else 0 for _, row in here], abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_sigma_squared_is_the_least_gershgorin_margin_of_what_the_factor_leaves(seed):
+    rng = np.random.default_rng(seed)
+    jacobian, factor = (rng.integers(-9, 10, (7, n)) * (rng.random((7, n)) < 0.4) for n in (12, 7))
+    rest = jacobian @ jacobian.T - factor @ factor.T
+    margins = rest.diagonal() + abs(rest.diagonal()) - abs(rest).sum(axis=1)
+    columns = [[(row, Range.of(value)) for row, value in enumerate(column) if value] for column in jacobian.T.tolist()]
+    step = {"pattern": [np.flatnonzero(each).tolist() for each in factor.T], "factor": factor.T[factor.T != 0].tolist()}
+    assert _least_square(columns, 7, step) == int(margins.min()) * UNIT
