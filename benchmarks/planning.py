@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import simbench
@@ -16,15 +17,18 @@ from benchmarks import feeders
 from benchmarks.common import FalseBound, Row, Selection, certified, in_fresh_process
 from pp_opfbounds.adapters.matpower.columns import Branch
 from pp_opfbounds.adapters.matpower.files import read_fields
+from pp_opfbounds.arrays import Ints
 
 _GRID = "1-MV-rural--2-sw"
 _GROWTH = 2.0
 _WEEK = slice(20 * 672, 21 * 672)
+_SAMPLE = np.add.outer(np.linspace(0, 35136 - 12, 56, dtype=int), np.arange(12)).ravel()
+"""As many steps as a week has, in runs of three hours spread evenly over the year."""
 _STEP_SECONDS = 5.0
 _AVAILABLE = "sgen", "max_p_mw"
 
 
-def _profiles(steps: slice) -> tuple[Any, dict[tuple[str, str], pd.DataFrame]]:
+def _profiles(steps: slice | Ints) -> tuple[Any, dict[tuple[str, str], pd.DataFrame]]:
     net = feeders.curtailment(_GRID, _GROWTH)
     profiles = simbench.get_absolute_values(simbench.get_simbench_net(_GRID), profiles_instead_of_study_cases=True)
     frames = {key: profiles[key] for key in (("load", "p_mw"), ("load", "q_mvar"))}
@@ -32,7 +36,7 @@ def _profiles(steps: slice) -> tuple[Any, dict[tuple[str, str], pd.DataFrame]]:
     return net, {key: frame.iloc[steps] for key, frame in frames.items()}
 
 
-def _curtailment(steps: slice) -> Row:
+def _curtailment(steps: slice | Ints) -> Row:
     (net, frames), started = _profiles(steps), time.perf_counter()
     rows = ob.certify_scenarios(
         net, frames, outputs=[("res_sgen", "p_mw")], time_limit=_STEP_SECONDS, nlp_solver="casadi", progress=False
@@ -77,10 +81,10 @@ def study_week(selection: Selection) -> Iterator[Row]:
 
 def study_year(selection: Selection) -> Iterator[Row]:
     """The same for the whole year, at the week's pace and in under 2 GB."""
-    week, row = (in_fresh_process(_curtailment, steps) for steps in (_WEEK, slice(None)))
+    week, sample, row = (in_fresh_process(_curtailment, steps) for steps in (_WEEK, _SAMPLE, slice(None)))
     del row["bounds"]
     met = row["peak_mb"] < 2000 and row["ms_per_step"] <= 1.25 * week["ms_per_step"]
-    yield row | {"week_ms_per_step": week["ms_per_step"], "met": met}
+    yield row | {"week_ms_per_step": week["ms_per_step"], "sample_ms_per_step": sample["ms_per_step"], "met": met}
 
 
 def study_outages(selection: Selection) -> Iterator[Row]:
