@@ -1,7 +1,6 @@
 """Our own solver against Clarabel, its accuracy on hard programs, and where its time goes."""
 
 import math
-import statistics
 import time
 import timeit
 from collections.abc import Callable, Iterator
@@ -141,8 +140,9 @@ def solver_accuracy(selection: Selection) -> Iterator[Row]:
             )
 
 
-def _seconds(work: Callable[[], Any]) -> float:
-    return statistics.median(timeit.repeat(work, number=1, repeat=5))
+def _seconds(*works: Callable[[], Any]) -> list[float]:
+    """The best of each, timed by turns, so that a slow spell of the machine hits them alike."""
+    return np.min([[timeit.timeit(work, number=1) for work in works] for _ in range(9)], axis=0).tolist()
 
 
 def _profile(model: Model, threads: int) -> Row:
@@ -153,16 +153,18 @@ def _profile(model: Model, threads: int) -> Row:
     method.residuals.objective[:, 0] = method.problem.equation_constant
     method.residuals.objective[layout.variables[: len(cost)], 0] = form.objective(cost)[0]
     method.start(1.0)
-    whole, point, factor = _seconds(lambda: method.iterate(1.0)), method.point, method.newton.factor
-    parts = {
-        "assembly": _seconds(lambda: method.cones.linearise(point.s, point.z, factor.values)),
-        "factorisation": _seconds(lambda: factor.factorise(1e-15, 1e-10, 1e-6)),
-        "substitution": 2 * _seconds(lambda: factor.solve(point.u.copy())),
-    }
+    point, factor = method.point, method.newton.factor
+    whole, assembly, factorisation, substitution = _seconds(
+        lambda: method.iterate(1.0),
+        lambda: method.cones.linearise(point.s, point.z, factor.values),
+        lambda: factor.factorise(1e-15, 1e-10, 1e-6),
+        lambda: factor.solve(point.u.copy()),
+    )
+    parts = {"assembly": assembly, "factorisation": factorisation, "substitution": 2 * substitution}
     order = layout.analysis.largest
     dense = np.asfortranarray(np.eye(order) * order + 1.0)
     with threadpool_limits(threads):
-        dense_seconds = _seconds(lambda: scipy.linalg.lapack.dpotrf(dense, lower=True, clean=False))
+        (dense_seconds,) = _seconds(lambda: scipy.linalg.lapack.dpotrf(dense, lower=True, clean=False))
     return (
         {"threads": threads, "iteration_seconds": whole}
         | {part: 100 * seconds / whole for part, seconds in parts.items()}
