@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_opfbounds.ac.check import TOLERANCE, max_violation
+from pp_opfbounds.ac.engines import choose_engine
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, Iterate, Options
 from pp_opfbounds.ac.limits import Change, changed_case, is_set_point, lifted, limited_values, limits_of, outward
-from pp_opfbounds.ac.local import LocalSolver, choose_engine
+from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.model import NARROW, NetworkModel
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints

@@ -1,16 +1,13 @@
 """The search for a locally optimal AC solution."""
 
-import importlib.util
 from dataclasses import replace
 from functools import cached_property
 
-from pp_opfbounds.ac.casadi_engine import CasadiEngine
 from pp_opfbounds.ac.check import Solution, checked
-from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
+from pp_opfbounds.ac.engines import choose_engine
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, YIELDING, Engine, Iterate, Options
 from pp_opfbounds.ac.model import CostModel
 from pp_opfbounds.arrays import Complexes
-from pp_opfbounds.errors import InputError, import_extra
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.runtime.budget import Budget
 
@@ -18,17 +15,6 @@ _STRAINED_MULTIPLIER = 1e5
 """A thousand times the steepest cost. Multipliers grow without end where the limits just fail to meet."""
 _FROM_NEARBY = WARM | {"max_iter": 40}
 _FINE: Options = {"constr_viol_tol": 1e-10, "bound_relax_factor": 1e-12, "max_iter": 200}
-
-
-def choose_engine(nlp_solver: str) -> type[Engine]:
-    if nlp_solver == "auto":
-        return CyipoptEngine if importlib.util.find_spec("cyipopt") else CasadiEngine
-    if nlp_solver == "casadi":
-        return CasadiEngine
-    if nlp_solver == "cyipopt":
-        import_extra("cyipopt", "cyipopt")
-        return CyipoptEngine
-    raise InputError(f"Unknown nlp_solver {nlp_solver!r}. Choose 'auto', 'casadi' or 'cyipopt'.")
 
 
 class LocalSolver:
