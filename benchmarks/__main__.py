@@ -35,6 +35,7 @@ BENCHMARKS = {
         planning.study_outages,
         proofs.proof_small,
         proofs.proof_others,
+        proofs.proof_depth,
     )
 }
 

@@ -4,6 +4,7 @@ import copy
 from functools import cache
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import simbench
 
@@ -62,6 +63,19 @@ def flexibility(code: str) -> Any:
     net = _grid(code)
     _dispatch(net, 0.0, net.sgen.p_mw, net.sgen.p_mw / 3)
     pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", 0, cq1_eur_per_mvar=-1)
+    return net
+
+
+def chain(bus_count: int) -> Any:
+    """A 9 km cable in that many sections, with 5 MW of load spread along it and five plants."""
+    net, ends = pp.create_empty_network(), np.arange(1, bus_count)
+    pp.create_buses(net, bus_count, 20.0, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_lines_from_parameters(net, ends - 1, ends, 9 / bus_count, 0.2, 0.12, 10.0, 0.4, max_loading_percent=100.0)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 50.0)
+    pp.create_loads(net, ends, 5 / len(ends), 1.5 / len(ends), controllable=False)
+    limits = {"min_p_mw": 0, "max_p_mw": 2.0, "min_q_mvar": -0.5, "max_q_mvar": 0.5}
+    plants = pp.create_sgens(net, np.arange(1, 6) * bus_count // 6, 0, controllable=True, **limits)
+    pp.create_poly_costs(net, plants, "sgen", [30.0, 10.0, 40.0, 20.0, 5.0])
     return net
 
 

@@ -70,3 +70,12 @@ def proof_others(selection: Selection) -> Iterator[Row]:
     for name in INFEASIBLE_NETS:
         if selection.wants(name):
             yield _proved(name, getattr(pn, name)())
+
+
+def proof_depth(selection: Selection) -> Iterator[Row]:
+    """Chains of 250 to 4,000 buses. Writing and checking are each to take under 15 s per 1,000 buses."""
+    for bus_count in (250, 500, 1000, 2000, 4000):
+        if selection.wants(name := f"chain of {bus_count}"):
+            row = _proved(name, feeders.chain(bus_count), n_jobs=1)
+            slower = max(row["seconds"] - row["search_seconds"], row["check_seconds"])
+            yield row | {"met": slower <= 15 * bus_count / 1000}

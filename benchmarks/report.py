@@ -193,6 +193,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "proof-counts": _proof_counts,
     "proof-small": lambda: _proof_costs("proof-small"),
     "proof-others": lambda: _proof_costs("proof-others"),
+    "proof-depth": lambda: _proof_costs("proof-depth"),
 }
 
 

@@ -87,6 +87,11 @@ class Source(ABC):
         return {"flow_limit": self.case.flow_limit}
 
     @property
+    def default_options(self) -> dict[str, Any]:
+        """The values that `options` has where the caller gives none."""
+        return {"flow_limit": "apparent"}
+
+    @property
     def cell_fingerprint(self) -> str:
         """`fingerprint` as pp_opfbounds 0.1 gave it, and its checkpoints hold it: blind to a net's characteristics."""
         return self.fingerprint

@@ -13,6 +13,10 @@ from .ranges import BITS, Range
 
 MOST_BYTES, MOST_UNPACKED, LONGEST_LINE, MOST_LINES = 1 << 29, 1 << 31, 1 << 26, 1 << 20
 DEEPEST, MOST_BRACKETS, MOST_DIGITS, MOST_PRODUCTS = 8, 1 << 22, 40, 1 << 24
+SHORT_LINE, LINE_PER_BYTE = 1 << 22, 64
+"""A line may be that long, and longer by that much for each byte of the file. So a small file takes little memory."""
+MALFORMED = LookupError, TypeError, ValueError, AttributeError, ArithmeticError, StopIteration
+"""What a step of the wrong shape raises."""
 
 _DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b'[]{}"'))
@@ -32,20 +36,30 @@ def lines(path: str | os.PathLike[str]) -> Iterator[bytes]:
     try:
         require(os.path.isfile(path), "there is no such file")
         require(os.path.getsize(path) <= MOST_BYTES, f"the file has over {MOST_BYTES} bytes")
+        longest = min(LONGEST_LINE, SHORT_LINE + LINE_PER_BYTE * os.path.getsize(path))
         with gzip.open(path) as file:
-            for count, line in enumerate(iter(lambda: file.readline(LONGEST_LINE + 1), b""), 1):
-                require(len(line) <= LONGEST_LINE, f"the line has over {LONGEST_LINE} bytes")
+            for count, line in enumerate(iter(lambda: file.readline(longest + 1), b""), 1):
+                require(len(line) <= longest, f"the line has over {longest} bytes")
                 require(count <= MOST_LINES and file.tell() <= MOST_UNPACKED, "the file is too long when unpacked")
                 require(line.startswith(b"{"), "the line is not a JSON object")
                 require(b"0" * (MOST_DIGITS + 1) not in line.translate(_DIGITS_ALIKE), "a number has too many digits")
                 require(b'\\"' not in line, "a string holds a quotation mark")
-                brackets = b"".join(line.translate(None, _NOT_BRACKETS).split(b'"')[::2])
+                brackets = bytes(_outside_strings(line.translate(None, _NOT_BRACKETS)))
                 require(len(brackets) <= MOST_BRACKETS, "the line has too many lists")
                 depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
                 require(all(depth <= DEEPEST for depth in depths), f"the nesting is deeper than {DEEPEST}")
                 yield line
     except (OSError, EOFError, zlib.error) as error:
         raise Refusal(f"the file is damaged, cut short or not gzipped ({error})") from None
+
+
+def _outside_strings(text: bytes) -> Iterator[int]:
+    is_inside, quote = False, ord('"')
+    for byte in text:
+        if byte == quote:
+            is_inside = not is_inside
+        elif not is_inside:
+            yield byte
 
 
 def parsed(line: bytes) -> dict[str, Any]:

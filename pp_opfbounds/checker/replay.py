@@ -13,7 +13,7 @@ from .facts import Facts, with_chords
 from .limits import Empty, Grid, Known
 from .problem import Form, Problem
 from .ranges import ANY, ZERO, End, Range
-from .reading import Refusal, hints, index, limits, lines, number, parsed, pattern, require
+from .reading import MALFORMED, Refusal, hints, index, limits, lines, number, parsed, pattern, require
 
 FORMAT, VERSION = "pp_opfbounds proof", 1
 RULES = ("derive", "exchange", "split", "close", "limits", "bound", "solution", "conclusion")
@@ -180,5 +180,7 @@ def check(path: str | os.PathLike[str]) -> tuple[Step, Proved]:
         return head, replay.proved
     except Refusal as refusal:
         raise Refusal(f"step {count}{rule}: {refusal}.") from None
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, StopIteration, MemoryError) as error:
+    except MemoryError:
+        raise Refusal(f"step {count}{rule}: the memory ran out, so it could not be checked.") from None
+    except MALFORMED as error:
         raise Refusal(f"step {count}{rule}: it is malformed ({type(error).__name__}: {str(error)[:80]}).") from None

@@ -13,6 +13,8 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from pp_opfbounds.checker import Refusal
 from pp_opfbounds.checker.deriving import FORMULAS
@@ -30,7 +32,7 @@ Place = tuple[str, int]
 """A kind of quantity or a formula, and an index."""
 
 _ORDER = "ratio", "balance", "coupling", "port", "drop", "disc", "size"
-"""The cheap ones first, which may spare the others."""
+"""Among formulas equally deep in the grid, the cheap ones come first and may spare the others."""
 _MOST_ROUNDS = 1000
 _SLIGHT = 10_000
 """In a search for crossed ranges, a round that takes less than one part in so many off each is the last."""
@@ -59,6 +61,7 @@ class Deriver:
         self._replay, self._proper = replay, network.proper
         self._known = replay.known = _Watched(replay.grid)
         self._bearing_on = _formulas_by_quantity(replay.grid)
+        self._depth = _depth_of_formulas(replay.grid)
         self._wanted = {kind: [ANY] * len(self._known.ranges[kind]) for kind in STATED_KINDS}
         self._asked = {kind: Interval.unbounded(len(ranges)) for kind, ranges in self._wanted.items()}
         self._stated = dict(self._asked)
@@ -85,9 +88,10 @@ class Deriver:
     def exhaust(self) -> Step:
         """Until ranges cross, or settle."""
         applied, formulas = [], self._all_formulas()
+        sweeps = self._swept(formulas, inward=True) + self._swept(formulas, inward=False)
         for _ in range(_MOST_ROUNDS):
             before = self._known.large_changes
-            applied += self._apply(formulas)
+            applied += self._apply(sweeps)
             if self._known.is_empty or self._known.large_changes == before:
                 break
         return self._step(applied)
@@ -110,14 +114,14 @@ class Deriver:
         missing = too_wide(self._bearing_on)
         applied: list[Place] = []
         for number in range(_MOST_ROUNDS):
-            count = len(applied)
-            for name in _ORDER:
-                formulas = {place for each in missing for place in self._bearing_on[each] if place[0] == name}
-                # Going back and forth, a chain of branches is crossed sooner from either end.
-                if useful := self._apply(sorted(formulas, reverse=bool(number % 2))):
-                    applied, missing = applied + useful, too_wide(missing)
-            if len(applied) == count:
+            served = defaultdict(list)
+            for place in missing:
+                for formula in self._bearing_on[place]:
+                    served[formula].append(place)
+            sweep = self._swept(served, inward=number % 2 == 0)
+            if not (useful := self._apply(formula for formula in sweep if too_wide(served[formula]))):
                 break
+            applied, missing = applied + useful, too_wide(missing)
         return self._step(applied), self._statement(missing)
 
     def stated(self, limits: Limits, network: Network) -> Limits:
@@ -141,7 +145,12 @@ class Deriver:
         formulas |= {("balance", k) for k in range(2 * self._replay.problem.n)}
         return sorted(formulas, key=lambda place: (_ORDER.index(place[0]), place[1]))
 
-    def _apply(self, formulas: list[Place]) -> list[Place]:
+    def _swept(self, formulas: Iterable[Place], inward: bool) -> list[Place]:
+        """Order them so that one round carries a range along a whole feeder, from its ends or towards them."""
+        sign = -1 if inward else 1
+        return sorted(formulas, key=lambda place: (sign * self._depth[place], _ORDER.index(place[0]), place[1]))
+
+    def _apply(self, formulas: Iterable[Place]) -> list[Place]:
         """Returns those that had an effect."""
         known = self._known
         useful: list[Place] = []
@@ -162,6 +171,21 @@ class Deriver:
 def _changes(before: Interval, after: Interval) -> list[list[Any]]:
     changed = np.flatnonzero((before.lo != after.lo) | (before.hi != after.hi))
     return rows(changed, after.lo[changed], after.hi[changed])
+
+
+def _depth_of_formulas(grid: Grid) -> dict[Place, int]:
+    """Count the branches from a reference bus to the bus that each formula starts from."""
+    problem = grid.problem
+    ends = np.array([link[:2] for link in grid.links], int).reshape(-1, 2).T
+    graph = sp.csr_array((np.ones(len(grid.links)), tuple(ends)), (problem.n, problem.n))
+    references = [bus for bus, angle in enumerate(problem.fixed_angle) if angle] or [0]
+    depth = dijkstra(graph, directed=False, indices=references, min_only=True).clip(max=problem.n).astype(int).tolist()
+    of_formula = {("balance", k): depth[k % problem.n] for k in range(2 * problem.n)}
+    of_formula |= {("coupling", k): 0 for k in range(len(problem.couplings))}
+    of_formula |= {("ratio", k): max(depth[link.i], depth[link.j]) for k, link in enumerate(grid.links)}
+    for k, end in enumerate(problem.ends):
+        of_formula |= {(name, k): depth[end.bus] for name in ("port", "drop", "disc", "size")}
+    return of_formula
 
 
 def _formulas_by_quantity(grid: Grid) -> dict[Place, list[Place]]:

@@ -43,8 +43,11 @@ def links_of(network: Network) -> list[list[Any]]:
 
 
 def first_difference(stated: dict[str, Any], case: Case) -> str | None:
-    """Where the problem of a valid file is not that of the case."""
-    for name, ours in problem_of(case).items():
+    """Say where the problem of a valid file differs from that of the case by more than rounding."""
+    problem = problem_of(case)
+    for name in sorted(stated.keys() - problem.keys()):
+        return f"it states {name!r}, which this problem lacks"
+    for name, ours in problem.items():
         theirs = stated.get(name)
         if not isinstance(ours, list):
             if ours != theirs:

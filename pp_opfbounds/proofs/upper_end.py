@@ -28,20 +28,29 @@ _LEAST_RADIUS = 1e-26
 
 
 def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> Step | None:
-    """The step, already taken, if one is found."""
+    """Return the step, already taken, if one is found."""
     budget = Budget(_SECONDS)
-    ends = np.array([case.buses.vm_min, case.buses.vm_max]), np.array([case.units.output_min, case.units.output_max])
-    vm, output = (upper - lower >= NARROW for lower, upper in ends)
-    is_free = np.concatenate([vm, np.isnan(case.buses.fixed_angle), output])
     for margin in _MARGINS:
-        inner = LocalSolver(_shrunk(case, margin), nlp_solver).polish(near, budget)
+        with budget.catching_interrupts():  # IPOPT would swallow the exception
+            inner = LocalSolver(_shrunk(case, margin), nlp_solver).polish(near, budget)
+        if budget.interrupted:
+            raise KeyboardInterrupt
         if inner is None:
             break
-        point = np.concatenate([inner.point.vm, inner.point.va, inner.point.output])
-        if step := _step(replay.problem, point, is_free):
-            with suppress(Refusal):
-                replay.take(step)
-                return step
+        if step := prove_near(replay, case, np.concatenate([inner.point.vm, inner.point.va, inner.point.output])):
+            return step
+    return None
+
+
+def prove_near(replay: Replay, case: Case, point: Floats) -> Step | None:
+    """Do the same from a point that lies inside the limits wherever they leave room. It lists vm, va and outputs."""
+    buses, units = case.buses, case.units
+    lower = np.concatenate([buses.vm_min, np.nan_to_num(buses.fixed_angle, nan=-np.inf), units.output_min])
+    upper = np.concatenate([buses.vm_max, np.nan_to_num(buses.fixed_angle, nan=np.inf), units.output_max])
+    if step := _step(replay.problem, point.clip(lower, upper), upper - lower >= NARROW):
+        with suppress(Refusal):
+            replay.take(step)
+            return step
     return None
 
 

@@ -1,6 +1,7 @@
 """A search's result as a proof file, which is either complete or not there."""
 
 import gzip
+import io
 import json
 import math
 import os
@@ -44,15 +45,28 @@ class ProofWriter:
             "problem": problem_of(network.case),
         }
         self._links = {"rule": "links", "links": links_of(network)}
-        with self._draft():
+        with self._draft(), _stating():
             self._replay = Replay(Problem(self._head["problem"]), self._links)
 
     def write(self, ledger: Ledger, nlp_solver: str) -> None:
-        """The ledger then claims no more than the file proves. This takes none of the run's time."""
-        assert ledger.journal is not None
+        """Write the file, after which the ledger claims no more than it proves. This takes none of the run's time.
+
+        Ctrl-C leaves the old file, and marks the run as interrupted.
+        """
+        budget = ledger.context.budget
         ledger.context.progress.stage("proof")
+        try:
+            with budget.paused(), budget.raising_interrupts():
+                self._write(ledger, nlp_solver)
+        except KeyboardInterrupt:
+            budget.interrupt()
+            ledger.notes.append(f"No proof was written: {self._path} is as it was before.")
+
+    def _write(self, ledger: Ledger, nlp_solver: str) -> None:
+        assert ledger.journal is not None
         replay, searched, was_closed = self._replay, ledger.lower_bound, ledger.closed
-        with ledger.context.budget.paused(), self._draft() as draft, _lines_to(draft) as write:
+        packed = io.BytesIO()  # so that a process that is killed leaves no draft behind
+        with _stating(), _lines_to(packed) as write:
             write(self._head)
             write(self._links)
             lower_end = LowerEnd(replay, ledger.network, write)
@@ -63,6 +77,8 @@ class ProofWriter:
             claims = {name: None if end == math.inf else end for name, end in ends.items() if end > -math.inf}
             replay.take(conclusion := {"rule": "conclusion", **claims})
             write(conclusion)
+        with self._draft() as draft:
+            draft.write_bytes(packed.getbuffer())
         ledger.keep_to(ends["lower"], limits)
         if (was_closed and not ledger.closed) or not math.isclose(ledger.lower_bound, searched, rel_tol=_NOTICEABLE):
             found = "that there is no solution" if searched == math.inf else f"a lower bound of {searched:.7g}"
@@ -78,16 +94,21 @@ class ProofWriter:
         with replacing(path) as draft:
             if path.exists() and not _may_be_replaced(path):
                 raise InputError(f"Cannot write {path}: it is read-only, or exists and is not a proof.")
-            try:
-                yield draft
-            except Refusal as refusal:
-                raise InputError(f"A proof file cannot state this problem: {refusal}.") from None
+            yield draft
 
 
 @contextmanager
-def _lines_to(path: Path) -> Iterator[Callable[[Step], Any]]:
+def _stating() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        raise InputError(f"A proof file cannot state this problem: {refusal}.") from None
+
+
+@contextmanager
+def _lines_to(packed: io.BytesIO) -> Iterator[Callable[[Step], Any]]:
     """Without a name or a time in the gzip header, the same run writes the same bytes."""
-    with path.open("wb") as raw, gzip.GzipFile("", "wb", 4, raw, mtime=0) as file:
+    with gzip.GzipFile("", "wb", 4, packed, mtime=0) as file:
         yield lambda step: file.write(json.dumps(step, separators=(",", ":"), allow_nan=False).encode() + b"\n")
 
 

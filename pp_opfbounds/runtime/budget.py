@@ -17,6 +17,7 @@ class Budget:
         self._seconds = seconds
         self._whole = whole
         self._stop: threading.Event = whole._stop if whole else threading.Event()
+        self._handler: Any = signal.default_int_handler
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Another machine has another clock, so only the time that is left travels.
@@ -59,23 +60,38 @@ class Budget:
     def paused(self) -> Iterator[None]:
         """The time spent inside is given back."""
         started = self.elapsed
-        yield
-        self._seconds += self.elapsed - started
+        try:
+            yield
+        finally:
+            self._seconds += self.elapsed - started
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Let a first Ctrl-C end the budget, so that results so far survive. A second one raises."""
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
 
         def on_interrupt(*_: object) -> None:
             signal.signal(signal.SIGINT, signal.default_int_handler)
             self.interrupt()
 
-        signal.signal(signal.SIGINT, on_interrupt)
-        try:
+        self._handler = on_interrupt
+        with _swapping_handler(signal.default_int_handler, on_interrupt):
             yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @contextmanager
+    def raising_interrupts(self) -> Iterator[None]:
+        """Suspend `catching_interrupts`, for work that is of no use unless it is finished."""
+        with _swapping_handler(self._handler, signal.default_int_handler):
+            yield
+
+
+@contextmanager
+def _swapping_handler(expected: Any, replacement: Any) -> Iterator[None]:
+    """Change what Ctrl-C does, unless someone else has taken charge of it."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is not expected:
+        yield
+        return
+    signal.signal(signal.SIGINT, replacement)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, expected)

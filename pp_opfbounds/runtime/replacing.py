@@ -1,11 +1,11 @@
 """Writing a file so that it is either complete or untouched."""
 
 import os
+import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from pp_opfbounds.errors import writing
 
@@ -17,7 +17,7 @@ def replacing(path: Path) -> Iterator[Path]:
     If it has been written by the end, it takes the file's place.
     """
     real = Path(os.path.realpath(path))
-    with writing(path), TemporaryDirectory(prefix=".pp-opfbounds-", dir=real.parent) as folder:
+    with writing(path), _scratch_folder(real.parent) as folder:
         yield (draft := Path(folder, f"draft{path.suffix.lower()}"))
         if draft.exists():
             with draft.open("r+b") as file:  # some file systems report a full disk only when the data reach it
@@ -25,3 +25,14 @@ def replacing(path: Path) -> Iterator[Path]:
             if real.exists():
                 shutil.copymode(real, draft)
             draft.replace(real)
+
+
+@contextmanager
+def _scratch_folder(parent: Path) -> Iterator[Path]:
+    """On Windows, `tempfile` makes what is in its folders private, and retries without end where it may not write."""
+    folder = parent / f".pp-opfbounds-{secrets.token_hex(4)}"
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -4,7 +4,9 @@ import copy
 import gzip
 import math
 import random
+import tracemalloc
 from contextlib import nullcontext
+from unittest import mock
 
 import pytest
 
@@ -261,3 +263,21 @@ def test_damage_is_found_before_any_arithmetic(originals, tmp_path, monkeypatch)
                 ob.check_proof(path)
     with pytest.raises(ob.InputError, match="no such file"):
         ob.check_proof(tmp_path / "missing")
+
+
+@pytest.mark.parametrize("filling", [b'"', b'"ab",', b"0.1,"])
+def test_a_small_file_cannot_ask_for_much_memory(filling, tmp_path):
+    (tmp_path / "file").write_bytes(gzip.compress(b'{"a":[' + filling * (6 * 10**7 // len(filling)) + b"0]}\n"))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ob.InputError, match="step 1: the line has over"):
+            ob.check_proof(tmp_path / "file")
+        assert tracemalloc.get_traced_memory()[1] < 5e7
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_lack_of_memory_is_not_blamed_on_the_file(originals, tmp_path, monkeypatch):
+    monkeypatch.setattr("pp_opfbounds.checker.replay.Problem", mock.Mock(side_effect=MemoryError))
+    with pytest.raises(ob.InputError, match="the memory ran out"):
+        ob.check_proof(store(tmp_path / "proof", originals["tightened"]))

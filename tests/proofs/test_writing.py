@@ -3,7 +3,9 @@
 import ast
 import copy
 import math
+import pkgutil
 import shutil
+import signal
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +13,7 @@ from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandapower as pp
@@ -18,8 +21,10 @@ import pandapower.networks as pn
 import pytest
 
 import pp_opfbounds as ob
+from benchmarks.feeders import chain
 from pp_opfbounds import cli
 from pp_opfbounds.adapters.matpower.files import read_fields
+from pp_opfbounds.checker.ranges import Range
 from pp_opfbounds.proofs.lower_end import LowerEnd
 from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.solving import Relaxed
@@ -279,3 +284,33 @@ def test_bad_options_in_the_file_and_a_missing_net_are_told_apart(path):
     steps[0]["options"]["check_connectivity"] = None
     with pytest.raises(ob.InputError, match="step 1: check_connectivity is None"):
         ob.check_proof(store(path, steps), triangle())
+
+
+@pytest.mark.parametrize("during", ["lower_end.LowerEnd._raise_floor", "upper_end._shrunk", "upper_end._step"])
+def test_ctrl_c_stops_the_writing_and_keeps_the_old_file(during, path, monkeypatch):
+    ob.certify(FIVE_TOWNS, "soc", proof=path)
+    before, original = path.read_bytes(), pkgutil.resolve_name(f"pp_opfbounds.proofs.{during}")
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    monkeypatch.setattr(f"pp_opfbounds.proofs.{during}", interrupted)
+    monkeypatch.setattr("pp_opfbounds.checker.replay.Replay._conclusion", lambda *_: pytest.fail("it wrote on"))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ob.runopp(triangle(), proof=path)
+        assert any(note.startswith("No proof was written") for note in ob.certify(triangle(), proof=path).notes)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
+
+
+def test_the_work_of_deriving_grows_with_a_feeders_length_and_no_faster(path):
+    def tries(bus_count):
+        with mock.patch.object(Range, "holds", autospec=True, side_effect=Range.holds) as holds:
+            ob.certify(chain(bus_count), proof=path, n_jobs=1)
+        return holds.call_count
+
+    assert tries(120) < 6 * tries(30)

@@ -82,6 +82,10 @@ class NetSource(Source):
         return super().options | {"costs": "as_written" if self._as_written else "runopp"} | plain
 
     @property
+    def default_options(self) -> dict[str, Any]:
+        return {"flow_limit": "current", "costs": "runopp"} | internals.DEFAULT_OPTIONS
+
+    @property
     def cell_fingerprint(self) -> str:
         return self._cells_hash
 
