@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
 
 from pp_opfbounds.ac.nlp import Nlp
 from pp_opfbounds.arrays import Floats
@@ -80,6 +81,11 @@ class Engine(ABC):
         given = at.x, self._nlp.parameters(price)
         gradient, jacobian = self._functions.gradient(*given)[1], self._functions.jacobian(*given)[1]
         return (gradient + (ca.DM(at.row_multipliers).T @ jacobian).T).full().ravel()
+
+    def rows_at(self, x: Floats) -> tuple[Floats, sp.csc_array]:
+        """Return the values of the rows, and their Jacobian."""
+        rows, jacobian = self._functions.jacobian(x, self._nlp.parameters(np.zeros(len(x))))
+        return rows.full().ravel(), sp.csc_array(jacobian.sparse())
 
     @abstractmethod
     def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate: ...

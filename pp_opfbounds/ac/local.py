@@ -5,6 +5,7 @@ from functools import cached_property
 
 from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.engines import choose_engine
+from pp_opfbounds.ac.inside import moved_inside
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, YIELDING, Engine, Iterate, Options
 from pp_opfbounds.ac.model import CostModel
 from pp_opfbounds.arrays import Complexes
@@ -13,6 +14,7 @@ from pp_opfbounds.runtime.budget import Budget
 
 _STRAINED_MULTIPLIER = 1e5
 """A thousand times the steepest cost. Multipliers grow without end where the limits just fail to meet."""
+_HARMLESS_VIOLATION = 2e-8
 _FROM_NEARBY = WARM | {"max_iter": 40}
 _FINE: Options = {"constr_viol_tol": 1e-10, "bound_relax_factor": 1e-12, "max_iter": 200}
 
@@ -61,12 +63,22 @@ class LocalSolver:
         attempts = [(cold, COLD), (cold, CAUTIOUS), *[(cold, YIELDING)] * model.is_overdetermined]
         if near and self._last:
             attempts = [(self._last._replace(x=x), _FROM_NEARBY)]
-        return self._first_solution(case, attempts, budget)
+        solution = self._first_solution(case, attempts, budget)
+        return solution and self._inside_limits(case, solution)
 
     def polish(self, start: Point, budget: Budget) -> Solution | None:
         """The solution next to a point that is nearly one, with its equations met as closely as IPOPT can."""
         first = Iterate.cold(self._model.nlp, self._model.start_at(start))
         return self._first_solution(self._case, [(first, options | _FINE) for options in (WARM, COLD)], budget)
+
+    def _inside_limits(self, case: Case, solution: Solution) -> Solution:
+        """The last solution, moved inside the limits where they leave room."""
+        assert self._last is not None
+        model = self._model
+        moved = checked(case, model.point(moved_inside(model.nlp, self._last.x, model.clearance, self._engine.rows_at)))
+        if moved is None or moved.violation > max(solution.violation, _HARMLESS_VIOLATION):
+            return solution
+        return replace(moved, is_marginal=solution.is_marginal, prices=solution.prices)
 
     def _first_solution(self, case: Case, attempts: list[tuple[Iterate, Options]], budget: Budget) -> Solution | None:
         model = self._model

@@ -17,6 +17,9 @@ from pp_opfbounds.problem.case import Branches, Case, FlowLimit, Point
 NARROW = 1e-8
 """A range narrower than this is one value: a barrier has no room in it."""
 
+CLEARANCE_MW = 1.01e-10
+"""A solution keeps this far from an output's limits, since pandapower widens those of its tables by 1e-10."""
+
 _SMALLEST_FLOW_UNIT = 1e-4
 _MOST_SEGMENTS = 1000
 """Of one cost. Far more stall IPOPT where it cannot be stopped. Its solution is priced with all of them."""
@@ -65,6 +68,13 @@ class NetworkModel:
 
     def point(self, x: Floats) -> Point:
         return Point(x[self.vm], x[self.va], x[self.output])
+
+    @property
+    def clearance(self) -> Floats:
+        """How far each variable of a solution keeps from its limits."""
+        clearance = np.zeros(len(self.nlp.variables))
+        clearance[self.output] = CLEARANCE_MW / self.case.base_mva
+        return clearance
 
     def _add_balance(self) -> Ints:
         balance = self.nlp.rows.add(np.zeros(2 * len(self.case.buses)), 0.0).reshape(2, -1)

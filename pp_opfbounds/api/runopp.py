@@ -11,6 +11,7 @@ from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.api.arguments import goal_of, running, seconds_of
 from pp_opfbounds.api.certify import certificate_of, write_bounds
+from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import Network
@@ -71,11 +72,12 @@ def runopp(
     """
     from pandapower import pandapowerNet
 
-    from pp_opfbounds.adapters.pandapower import NoSolution, read_net, read_other_arguments
+    from pp_opfbounds.adapters.pandapower import NoSolution, read_net, read_other_arguments, read_solver
 
     if not isinstance(net, pandapowerNet):
         raise InputError(f"runopp takes a pandapower net, not a {type(net).__name__}. certify takes files and cases.")
     flow_limit, notes = read_other_arguments(kwargs, flow_limit, _ARGUMENTS)
+    solver, solver_notes = read_solver(solver, SOLVERS)
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     default_seconds = _FIRST_SOLVE_SECONDS if local_solve else _BOUND_SECONDS
     budget = Budget(default_seconds if time_limit is None else seconds_of(time_limit))
@@ -93,7 +95,7 @@ def runopp(
             consider_line_temperature=consider_line_temperature,
         )
     check_magnitudes(source)
-    source.notes += notes
+    source.notes += notes + solver_notes
     network = Network(source.case)
     limits = checked_limits(source, network)
     writer = None if proof is None else ProofWriter(proof, network, source.options)

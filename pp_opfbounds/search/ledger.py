@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.model import NARROW
+from pp_opfbounds.ac.model import CLEARANCE_MW, NARROW
 from pp_opfbounds.ac.starts import flat_start, start_from_differences
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
@@ -127,10 +127,13 @@ class Ledger:
         """Costs closer than this cannot be told apart, given the tolerance of a solution."""
         if self.solution is None:
             return 0.0
-        costs, output = self.network.case.costs, self.solution.point.output
-        step = 1e-2 * self.network.typical_power
-        dearest = np.abs(costs.per_output(output + step) - costs.per_output(output)).max(initial=0.0)
-        return _AGREEMENT * float(np.abs(costs.per_output(output)).sum() + dearest) + self._cost_of_set_points
+        case, output = self.network.case, self.solution.point.output
+        step, each = 1e-2 * self.network.typical_power, case.costs.per_output(output)
+        rises = np.abs(case.costs.per_output(output + step) - each)
+        of_clearance = rises.sum() / step * CLEARANCE_MW / case.base_mva
+        return (
+            float(_AGREEMENT * (np.abs(each).sum() + rises.max(initial=0.0)) + of_clearance) + self._cost_of_set_points
+        )
 
     @cached_property
     def _cost_of_set_points(self) -> float:

@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import inspect
 import math
@@ -92,6 +93,7 @@ def test_the_kind_of_flow_limit_is_honoured(code, meaning):
         ({"OPF_FLOW_LIM": 0, "flow_limit": "current"}, "contradicts"),
         ({"opf_flow_lim": "S"}, "Did you mean OPF_FLOW_LIM"),
         ({"time_limt": 3}, "Did you mean time_limit"),
+        ({"solver": "clarabell"}, "Did you mean clarabel. If not, drop it"),
         ({"PF_DC": True}, "PF_DC"),
         ({"costs": "mine"}, "costs is 'mine'"),
         ({"delta": -1}, "delta"),
@@ -104,8 +106,29 @@ def test_what_cannot_be_honoured_is_refused_by_name(options, message):
     assert_unchanged(net, feeder())
 
 
-def test_options_that_pandapower_ignores_get_a_note():
-    note_with(ob.runopp(feeder(), trafo_model="pi"), "do not change the OPF: trafo_model")
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"trafo_model": "pi"}, "do not change the OPF: trafo_model"),
+        ({"cost_function": "linear"}, "do nothing: cost_function"),
+        ({"solver": "ipopt"}, "solver='ipopt' does nothing"),
+        ({"solver": None}, "solver=None does nothing"),
+    ],
+)
+def test_options_that_pandapower_ignores_get_a_note(options, words):
+    note_with(ob.runopp(feeder(), **options), words)
+
+
+@pytest.mark.parametrize("load_mw", [1.0, 9.0])
+def test_the_internal_case_of_an_earlier_run_is_gone(load_mw):
+    net = congested()
+    pp.runpp(net, numba=False)
+    net.load["p_mw"] = load_mw
+    with contextlib.suppress(pp.OPFNotConverged):
+        ob.runopp(net)
+    assert net._ppc is None
+    pp.runpp(net, numba=False, init="flat", recycle={"bus_pq": True, "gen": False, "trafo": False})
+    assert net.res_load.p_mw[0] == load_mw
 
 
 def test_only_a_net_is_taken():

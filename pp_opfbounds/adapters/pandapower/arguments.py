@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pandapower import runpp
@@ -22,21 +22,17 @@ _OF_SOLVERS = {
 }
 _OF_POWER_FLOWS = set(inspect.signature(runpp).parameters) - {"net", "kwargs"} - _OF_SOLVERS
 _FLOW_LIMITS = {0: "apparent", 2: "current"}
+_LIKE_A_SLIP = 0.75
+"""How alike two names must be for one to count as a misspelling of the other."""
 
 
 def read_other_arguments(
     arguments: Mapping[str, Any], flow_limit: str | None, known: list[str]
 ) -> tuple[str | None, list[str]]:
-    """What the ratings limit, and notes on arguments that only seem to change the problem."""
-    accepted = _OF_LOOPS | _OF_SOLVERS | _OF_POWER_FLOWS
-    for name in arguments:
-        if name not in accepted:
-            by_spelling = {other.lower(): other for other in (*accepted, *known)}
-            hint = "".join(
-                f" Did you mean {by_spelling[match]}?"
-                for match in difflib.get_close_matches(name.lower(), by_spelling, 1)
-            )
-            raise InputError(f"Unknown argument {name}.{hint}")
+    """Return what the ratings limit, and notes on arguments that only seem to do something."""
+    unknown = [name for name in arguments if name not in _OF_LOOPS | _OF_SOLVERS | _OF_POWER_FLOWS]
+    for name in unknown:
+        _refuse_slip(name, name, [*known, "OPF_FLOW_LIM"])
     if arguments.get("PF_DC"):
         raise InputError("PF_DC asks for a DC problem, but only the AC problem is solved. Use pandapower.rundcopp.")
     if (code := arguments.get("OPF_FLOW_LIM")) is not None:
@@ -45,5 +41,22 @@ def read_other_arguments(
         if flow_limit not in (None, _FLOW_LIMITS[code]):
             raise InputError(f"OPF_FLOW_LIM={code} contradicts flow_limit={flow_limit!r}.")
         flow_limit = _FLOW_LIMITS[code]
-    ignored = ", ".join(name for name in arguments if name in _OF_POWER_FLOWS)
-    return flow_limit, [f"As in pandapower, options of runpp do not change the OPF: {ignored}."] if ignored else []
+    of_power_flows = [name for name in arguments if name in _OF_POWER_FLOWS]
+    ignored = {"options of runpp do not change the OPF": of_power_flows, "unknown arguments do nothing": unknown}
+    return flow_limit, [f"As in pandapower, {what}: {', '.join(names)}." for what, names in ignored.items() if names]
+
+
+def read_solver(solver: Any, known: Iterable[str]) -> tuple[str, list[str]]:
+    """Return the solver of the bounds, and a note if the script names another kind, which pandapower ignores."""
+    if isinstance(solver, str) and solver in known:
+        return solver, []
+    _refuse_slip(f"solver={solver!r}", str(solver), known)
+    return "auto", [f"As in pandapower, solver={solver!r} does nothing. The solution is IPOPT's."]
+
+
+def _refuse_slip(argument: str, spelling: str, known: Iterable[str]) -> None:
+    by_spelling = {name.lower(): name for name in known}
+    for match in difflib.get_close_matches(spelling.lower(), by_spelling, 1, _LIKE_A_SLIP):
+        raise InputError(
+            f"Unknown argument {argument}. Did you mean {by_spelling[match]}? If not, drop it: pandapower ignores it."
+        )

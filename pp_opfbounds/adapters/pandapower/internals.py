@@ -273,4 +273,6 @@ def clear_results(conversion: Conversion, target: pandapowerNet) -> None:
 
 def _mark_run(conversion: Conversion, target: pandapowerNet, *, converged: bool) -> None:
     target.update(OPF_converged=converged, converged=False, _options=dict(conversion.net._options))
+    # Scripts read pandapower's internal case for multipliers, and an earlier run's must not pass for this one's.
+    target["_ppc"] = None
     target.pop("_ppc_opf", None)

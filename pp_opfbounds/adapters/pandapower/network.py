@@ -7,6 +7,7 @@ from pandapower.pypower.idx_gen import GEN_BUS, PG, PMAX, PMIN, QG, QMAX, QMIN
 from pandapower.pypower.makeYbus import branch_vectors
 
 from pp_opfbounds.ac.check import branch_flows
+from pp_opfbounds.ac.model import CLEARANCE_MW
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.pandapower.columns import remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion, Matrices
@@ -81,7 +82,9 @@ def solved_matrices(matrices: Matrices, case: Case, point: Point, prices: Prices
     bus, gen, branch = (matrices[name].copy() for name in ("bus", "gen", "branch"))
     nodal = (prices or Prices.unknown(case)).demand / case.base_mva
     bus[:, [VM, VA, LAM_P, LAM_Q]] = np.column_stack([point.vm, np.degrees(point.va), nodal.real, nodal.imag])
-    gen[:, [PG, QG]] = case.base_mva * point.output.reshape(2, -1).T
+    lower, upper = gen[:, [PMIN, QMIN]], gen[:, [PMAX, QMAX]]
+    is_set_point = upper - lower < 2 * CLEARANCE_MW  # A trip through per unit must not change its last digit.
+    gen[:, [PG, QG]] = np.where(is_set_point, (lower + upper) / 2, case.base_mva * point.output.reshape(2, -1).T)
     s_from, s_to = case.base_mva * np.array(branch_flows(case, point))
     branch[:, [PF, QF, PT, QT]] = np.column_stack([s_from.real, s_from.imag, s_to.real, s_to.imag])
     return {"bus": bus, "gen": gen, "branch": branch}
