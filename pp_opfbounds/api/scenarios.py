@@ -19,7 +19,7 @@ from pp_opfbounds.search.run import Goal
 from pp_opfbounds.studies.checkpoint import Subject, open_checkpoint
 from pp_opfbounds.studies.columns import warn_of_unread
 from pp_opfbounds.studies.record import Record
-from pp_opfbounds.studies.rows import Outputs, Row, row_of
+from pp_opfbounds.studies.rows import Outputs, Row, row_of, with_unserved
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.study import run_study
 from pp_opfbounds.studies.tasks import Hull, Study
@@ -129,6 +129,8 @@ def certify_scenarios(
 
         if source.fingerprint != source.cell_fingerprint:
             record.spot_check_old_rows(run)
+        if not given.is_all_supplied:  # before 0.3, a saved row left out the load that the net itself cuts off
+            record.restate(lambda position, row: with_unserved(row, given.source_of(position)))
         record.complete(run)
     return record.result([*source.notes, *context.workers.notes])
 

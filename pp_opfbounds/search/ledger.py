@@ -29,6 +29,7 @@ class Contradiction(RuntimeError):
     """A lower bound lies above the cost of a checked solution."""
 
     solution: Solution
+    bound: float
 
 
 class Stage(NamedTuple):
@@ -143,6 +144,9 @@ class Ledger:
         low, high = (case.costs.per_output(end) for end in np.where(ends[1] - ends[0] < NARROW, ends, 0.0))
         return float(np.abs(high - low).sum())
 
+    def is_contradicted_by(self, bound: float) -> bool:
+        return bound > self.upper_bound and bound > self.upper_bound + self.resolution
+
     def prove(self, stage: str, bound: float) -> None:
         """`bound` holds within the current limits. What a cutoff has excluded costs more than the solution.
 
@@ -240,12 +244,12 @@ class Ledger:
                 self.prove("edge of feasibility", math.inf)
 
     def _record(self, stage: str) -> None:
-        if self.solution and self._bound > self.upper_bound + self.resolution:
+        if self.solution and self.is_contradicted_by(self._bound):
             error = Contradiction(
                 f"The lower bound {self._bound!r} exceeds the cost {self.upper_bound!r} of a checked solution. "
                 "This is a bug in pp_opfbounds; please report it with the net."
             )
-            error.solution = self.solution
+            error.solution, error.bound = self.solution, self._bound
             raise error
         self.history.append(
             Stage(stage, self.context.budget.elapsed, self.lower_bound, self.upper_bound, self.gap_percent)

@@ -12,8 +12,9 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.studies.columns import chosen_rows
 
-_SUMMATION_ERROR = 1e-13
-"""Relative. The adapter would add up a bus's loads in another order, and the bounds must hold for its sum too."""
+_ROUNDING = 1e-15
+_OTHER_TERMS = 50
+"""At one bus, beyond its cells: wards, motors, and the steps from MW to per unit."""
 
 
 class Cells:
@@ -37,6 +38,14 @@ class Cells:
         buses = len(source.case.buses)
         self._place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[read]
         self._to_demand = sp.csr_array((np.ones(len(read)), (self._place, read)), shape=(2 * buses, len(index)))
+        # pandapower takes each bus's demand from one running sum over all elements, those that it then drops too.
+        # So a change anywhere moves every demand by a rounding error of that sum, and the bounds must hold for that.
+        case, rows = source.case, demands["row"].to_numpy()
+        self._weight = np.maximum(abs(self.factor), 1 / case.base_mva)
+        weights = np.fmax(abs(demands["factor"].to_numpy()), 1 / case.base_mva)
+        self._total = np.nansum(weights * abs(demands["value"].to_numpy())) + abs(case.buses.demand).sum()
+        terms = np.bincount(rows[rows >= 0], minlength=buses)
+        self._error_rate = np.tile(_ROUNDING * (terms + _OTHER_TERMS) * ((terms > 0) | (case.buses.demand != 0)), 2)
 
     @property
     def effect(self) -> tuple[Any, ...]:
@@ -57,6 +66,5 @@ class Cells:
     def demand_change(self, lower: Floats, upper: Floats) -> Interval:
         """For cells anywhere between `lower` and `upper`: P at each bus, then Q."""
         ends = np.array([self.change(lower), self.change(upper)])
-        size = np.abs(ends).max(axis=0) + np.abs(np.nan_to_num(self.factor * self.present))
-        error = _SUMMATION_ERROR * (self._to_demand @ size)
+        error = self._error_rate * (self._total + np.nansum(self._weight * np.maximum(abs(lower), abs(upper))))
         return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)

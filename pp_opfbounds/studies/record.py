@@ -43,6 +43,9 @@ class Record:
             f"characteristics. {checked} were certified again and agree. If a characteristic has changed, start afresh."
         )
 
+    def restate(self, restated: Callable[[int, Row], Row]) -> None:
+        self._rows = {position: restated(position, row) for position, row in self._rows.items()}
+
     def complete(self, run: Run) -> None:
         """Only final rows that did not fail are saved, so a resumed study tries the others again."""
         waiting = [position for position in range(len(self._index)) if not self._is_whole(self._rows.get(position))]

@@ -1,11 +1,11 @@
 """From a scenario's outcome to its row, in the user's words."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.prices import Prices
@@ -23,6 +23,8 @@ from pp_opfbounds.search.ledger import gap_percent
 from pp_opfbounds.studies.columns import is_key
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.tasks import FAILED, Outcome
+
+_UNSERVED_WARNING = re.compile(r"^\S+ MW of load is cut off, .*? the cost leaves it out(; )?")
 
 
 class Row(NamedTuple):
@@ -89,23 +91,26 @@ def row_of(scenarios: Scenarios, outputs: Outputs, position: int, outcome: Outco
         values = None if own else outputs.of_variation(solution)
         if values is None:
             values = outputs.of(own or scenarios.varied_source(position), solution)
-    lost = _lost_loads(scenarios.source, own) if own else None
-    unserved = 0.0 if lost is None else float(lost.sum())
-    if lost is not None and unserved and outcome.status != Status.INFEASIBLE:
-        buses = first_few([str(label) for label in lost.index])
-        warning = f"{unserved:.4g} MW of load is cut off, at bus {buses}, and the cost leaves it out"
-        reason = "; ".join(filter(None, [warning, reason]))
     lower, upper = outcome.lower_bound, solution.cost if solution else math.inf
     bounds = outward.round_down(lower), outward.round_up(upper), outward.round_up(gap_percent(lower, upper))
-    return Row(
-        outcome.status, float(bounds[0]), float(bounds[1]), float(bounds[2]), outcome.seconds, reason, unserved, values
+    reason = "; ".join(filter(None, [outcome.alarm, reason]))
+    row = Row(
+        outcome.status, float(bounds[0]), float(bounds[1]), float(bounds[2]), outcome.seconds, reason, 0.0, values
     )
+    if own is None and scenarios.is_all_supplied:
+        return row
+    return with_unserved(row, own or scenarios.varied_source(position))
 
 
-def _lost_loads(before: Source, after: Source) -> pd.Series | None:
-    """By bus. What the net itself has cut off is in its notes, and not the scenario's doing."""
-    now = is_supplied(after)
-    if now.all():
-        return None
-    loads = after.editor.bus_loads()
-    return loads[~now & is_supplied(before).reindex(now.index, fill_value=True) & (loads > 0)]
+def with_unserved(row: Row, source: Source) -> Row:
+    """Return the row with all load that the scenario's net does not supply, whatever has cut it off."""
+    reason, supplied = _UNSERVED_WARNING.sub("", row.reason), is_supplied(source)
+    if supplied.all():
+        return row._replace(reason=reason, unserved_mw=0.0)
+    loads = source.editor.bus_loads()
+    lost = loads[~supplied & (loads > 0)]
+    if len(lost) and row.status != Status.INFEASIBLE:
+        buses = first_few([str(label) for label in lost.index])
+        warning = f"{lost.sum():.4g} MW of load is cut off, at bus {buses}, and the cost leaves it out"
+        reason = "; ".join(filter(None, [warning, reason]))
+    return row._replace(reason=reason, unserved_mw=float(lost.sum()))

@@ -45,6 +45,7 @@ class ScenarioSolver:
         self._for_the_net = LocalSolver(study.case, study.goal.nlp_solver)
         """Its model has room for every branch that a scenario may take out."""
         self._planes, self._misses = Planes(), 0
+        self._alarm = ""
         self._stars: Ints | None = None
         """Of the lowest semidefinite rung on which a case of its own has ended closed."""
 
@@ -54,7 +55,7 @@ class ScenarioSolver:
         earlier, is_quick = scenario.earlier, math.isfinite(scenario.quick_seconds)
         spent = earlier.seconds if earlier else 0.0
         context = context.until(scenario.quick_seconds if is_quick else self.study.seconds - spent)
-        budget, goal = context.budget, self.study.goal
+        budget, goal, self._alarm = context.budget, self.study.goal, ""
         try:
             case = problem if isinstance(problem, Case) else problem.of(self._hull.network.case)
             if earlier and earlier.status == Status.INFEASIBLE:
@@ -71,7 +72,8 @@ class ScenarioSolver:
             return Outcome.failed(reason, seconds)
         if outcome.solution:
             self.study = replace(self.study, start=outcome.solution.point)
-        return outcome._replace(seconds=spent + budget.elapsed)
+        alarm = self._alarm or (earlier.alarm if earlier else "")
+        return outcome._replace(seconds=spent + budget.elapsed, alarm=alarm)
 
     @property
     def _hull(self) -> Hull:
@@ -93,7 +95,7 @@ class ScenarioSolver:
         else:
             ledger = self._search_case(case, known, context)
         if earlier:
-            ledger.prove("first turn", min(earlier.lower_bound, ledger.upper_bound))
+            self._carry_over(ledger, "first turn", earlier.lower_bound)
         return ledger
 
     def _first_try(
@@ -111,7 +113,8 @@ class ScenarioSolver:
         try:
             ledger.offer("first turn", known)
             return ledger, settle(ledger)
-        except Contradiction as alarm:  # the full search knows how to resolve one
+        except Contradiction as alarm:  # the full search can allow for a solution's tolerance
+            self._drop(alarm.bound)
             ledger = Ledger(network, limits, context, None, 0.0)
             ledger.solution = alarm.solution
             return ledger, False
@@ -120,8 +123,22 @@ class ScenarioSolver:
         network, goal = first.network, self.study.goal
         start = self._start_for(network.case)
         ledger = search(network, limits, goal, first.context, start, self._local, first.solution)
-        ledger.prove("earlier bound", min(first.lower_bound, ledger.upper_bound))
+        self._carry_over(ledger, "earlier bound", first.lower_bound)
         return ledger
+
+    def _carry_over(self, ledger: Ledger, stage: str, bound: float) -> None:
+        if ledger.is_contradicted_by(bound):
+            self._drop(bound)
+        else:
+            ledger.prove(stage, bound)
+
+    def _drop(self, bound: float) -> None:
+        """Say so in the row, and let no later scenario rest on the duals behind that bound."""
+        self._planes = Planes()
+        self._alarm = (
+            f"a lower bound of {bound:.9g} lay above the cost of a checked solution and was dropped; unless this "
+            "scenario is at the very edge of feasibility, that is a bug in pp_opfbounds: please report it"
+        )
 
     def _search_case(self, case: Case, known: Solution | None, context: Context) -> Ledger:
         network = Network(case)

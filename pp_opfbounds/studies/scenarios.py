@@ -17,7 +17,7 @@ from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.results.conflicts import freedom_of
-from pp_opfbounds.results.islands import cut_off_islands
+from pp_opfbounds.results.islands import cut_off_islands, is_supplied
 from pp_opfbounds.studies.columns import Column, checked_columns
 from pp_opfbounds.studies.shortcut import Shortcut
 from pp_opfbounds.studies.tasks import Scenario
@@ -29,6 +29,8 @@ class Scenarios:
         self.index, self._columns = checked_columns(source.editor, frames)
         shortcut = Shortcut(source, self._columns)
         self.shortcut = shortcut if shortcut.applies else None
+        self.is_all_supplied = bool(is_supplied(source).all())
+        """Of the net as it is, and so of every variation."""
         self._under_way: dict[int, Source] = {}
         self._freedom: Freedom | None = None
         """That of any variation."""
@@ -58,6 +60,10 @@ class Scenarios:
     def take_back(self, position: int) -> Source | None:
         """The source of a scenario that was handed out. None for a variation, or one that was refused."""
         return self._under_way.pop(position, None)
+
+    def source_of(self, position: int) -> Source:
+        is_variation = self.shortcut and self.shortcut.variation(position)
+        return self.varied_source(position) if is_variation else self._read(position)
 
     def varied_source(self, position: int) -> Source:
         assert self.shortcut is not None

@@ -27,6 +27,8 @@ class Outcome(NamedTuple):
     is_final: bool = True
     """If not, another turn may give more."""
     remedy: Remedy | None = None
+    alarm: str = ""
+    """Tells of a bound that a solution contradicted."""
 
     @classmethod
     def failed(cls, reason: str, seconds: float = math.nan, is_final: bool = True) -> "Outcome":

@@ -1,15 +1,22 @@
 """Outages, outputs and reasons."""
 
 import copy
+import json
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.matpower.files import read_fields
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.problem.propagation import stated_demand
+from pp_opfbounds.search.ledger import Ledger
+from pp_opfbounds.studies.planes import Planes
+from pp_opfbounds.studies.scenarios import Scenarios
 from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import net_of_all_elements
 from tests.pandapower_nets.small_nets import add_bus, add_line, feeder
@@ -30,7 +37,6 @@ def test_an_outage_that_cuts_off_load_says_so():
     net = feeder()
     pp.create_load(net, 1, 2.0, scaling=0.5, controllable=False)
     pp.create_load(net, 2, 9.0, in_service=False, controllable=False)
-    pp.create_load(net, add_bus(net), 5.0, controllable=False)  # the net itself has cut that one off
     add_line(net, 0, 1)
     outages = ob.single_outages(net)
     result = ob.certify_scenarios(net, outages, n_jobs=1)
@@ -39,6 +45,65 @@ def test_an_outage_that_cuts_off_load_says_so():
     assert_agrees_with_a_loop(net, outages, result)
     assert "load cut off (1)" in ob.plot_scenarios(result).get_legend_handles_labels()[1]
     pyplot.close("all")
+
+
+def dark_feeder():
+    """Line 2 would supply the 5 MW at bus 3, and line 3 changes nothing."""
+    net = feeder()
+    pp.create_load(net, add_bus(net), 5.0, controllable=False)
+    add_line(net, 1, 3, in_service=False)
+    add_line(net, 0, 1, in_service=False)
+    return net
+
+
+@pytest.mark.parametrize(
+    ("scenarios", "unserved"),
+    [
+        ({("line", "in_service"): pd.DataFrame({2: [True, False], 3: [False, True]})}, [0.0, 5.0]),
+        ({P: pd.DataFrame({0: [1.0, 2.0], 1: [0.0, 7.0]})}, [0.0, 7.0]),
+    ],
+    ids=["general", "direct"],
+)
+@pytest.mark.filterwarnings("ignore:.*load 1")
+def test_load_that_the_net_itself_cuts_off_counts_also_in_older_checkpoints(scenarios, unserved, tmp_path):
+    path = tmp_path / "study.jsonl"
+    result = ob.certify_scenarios(dark_feeder(), scenarios, checkpoint=path, n_jobs=1)
+    assert result.unserved_mw.tolist() == unserved
+    assert result.reason.tolist() == [
+        "",
+        f"{unserved[1]:g} MW of load is cut off, at bus 3, and the cost leaves it out",
+    ]
+    pd.testing.assert_frame_equal(ob.certify_scenarios(dark_feeder(), scenarios, checkpoint=path), result)
+    header, *rows = path.read_text().splitlines()
+    older = [json.dumps(json.loads(row) | {"unserved_mw": 0.0, "reason": ""}) for row in rows]
+    path.write_text("\n".join([header, *older, ""]))
+    pd.testing.assert_frame_equal(ob.certify_scenarios(dark_feeder(), scenarios, checkpoint=path), result)
+
+
+@pytest.mark.parametrize("finds_a_neighbour", [True, False])
+def test_a_shared_bound_above_a_solution_shows_and_is_dropped(monkeypatch, finds_a_neighbour):
+    scenarios = {P: pd.DataFrame({1: [60.0, 61.0]})}
+    honest = ob.certify_scenarios(triangle(), scenarios, n_jobs=1)
+    monkeypatch.setattr(Planes, "bound", lambda *_: 1e6)
+    if not finds_a_neighbour:
+        solve_from = Ledger.solve_from
+        monkeypatch.setattr(Ledger, "solve_from", lambda *given, near=False: not near and solve_from(*given))
+    result = ob.certify_scenarios(triangle(), scenarios, n_jobs=1)
+    assert "a lower bound of 1000000 lay above the cost of a checked solution" in result.reason[1]
+    assert result.lower_bound[1] <= honest.upper_bound[1]
+    assert honest.reason.tolist() == ["", ""]
+
+
+@pytest.mark.parametrize("p_mw", [290.7, 1e4 / 3, 1e-3 / 7])
+def test_the_shortcut_holds_the_demands_of_the_edited_net_at_every_bus(p_mw):
+    net = pn.case9()
+    net.load["p_mw"] = [90.1, 0.1, 0.3]
+    ours = Scenarios(read(net), {P: pd.DataFrame({0: [p_mw]})}).shortcut.variation(0).demand
+    net.load.loc[0, "p_mw"] = p_mw
+    theirs = stated_demand(read(net).case)
+    assert (ours.lo <= theirs.lo).all()
+    assert (theirs.hi <= ours.hi).all()
+    assert ours.width.max() < 1e-10
 
 
 def test_a_matpower_outage_that_cuts_off_load_is_infeasible():
