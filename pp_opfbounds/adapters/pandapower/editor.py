@@ -13,6 +13,7 @@ from pp_opfbounds.adapters.pandapower.columns import controllable, flags, has_ca
 from pp_opfbounds.adapters.pandapower.costs import priced_units
 from pp_opfbounds.adapters.pandapower.fingerprint import PROBLEM_TABLES, TEXT_COLUMNS
 from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.new_nets import bare_net
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS
 from pp_opfbounds.adapters.pandapower.validation import OUTPUT_LIMITS
 from pp_opfbounds.errors import InputError
@@ -107,7 +108,7 @@ class NetEditor(Editor):
 
 def with_edits(net: pandapowerNet, edits: Edits) -> pandapowerNet:
     """A net that shares all tables but the edited ones."""
-    edited = pandapowerNet({})
+    edited = bare_net()
     edited.update(net)
     edited.update({element: net[element].copy() for element in {element for element, _ in edits}})
     for (element, column), values in edits.items():

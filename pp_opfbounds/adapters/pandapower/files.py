@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
-from pandapower import create_empty_network
 from pandapower.auxiliary import pandapowerNet
 from pandapower.convert_format import convert_format
 from pandapower.file_io import from_json_string
@@ -14,6 +13,7 @@ from pandapower.io_utils import from_dict_of_dfs
 from pp_opfbounds.adapters.formats import content_of, suffix_of
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.named_classes import check_named_classes
+from pp_opfbounds.adapters.pandapower.new_nets import empty_net
 from pp_opfbounds.adapters.pandapower.validation import REQUIRED
 from pp_opfbounds.adapters.pandapower.workbook import read_sheets
 from pp_opfbounds.adapters.text import decoded
@@ -62,7 +62,7 @@ def _from_workbook(content: bytes) -> pandapowerNet:
     sheets = read_sheets(content)
     for table in sheets.values():
         check_named_classes(table.select_dtypes(object).to_numpy().tolist())
-    net = create_empty_network()
+    net = empty_net()
     # pandapower 3.0 fails on a table that an empty net lacks, such as those of the bounds.
     net.update({name: pd.DataFrame() for name in sheets["dtypes"]["element"] if name in sheets and name not in net})
     net = from_dict_of_dfs(sheets, net)

@@ -20,6 +20,7 @@ from pandapower.results import (
 )
 
 from pp_opfbounds.adapters.pandapower.columns import own_gen_count
+from pp_opfbounds.adapters.pandapower.new_nets import bare_net
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.host import hushed
@@ -105,7 +106,7 @@ def remembered_unit_tables(net: pandapowerNet) -> set[str]:
 
 def copy_inputs(net: pandapowerNet) -> pandapowerNet:
     """A net with its own input tables and no results or memory. Types and profiles are shared."""
-    copy = pandapowerNet({})
+    copy = bare_net()
     for key, value in net.items():
         if key.startswith("_empty_res"):
             copy[key] = value
@@ -243,7 +244,7 @@ def sgen_capability_limits(net: pandapowerNet) -> pd.DataFrame:
 
 def result_tables(conversion: Conversion, solved: Matrices) -> dict[str, pd.DataFrame]:
     """The tables that `runopp` makes of its solver's matrices."""
-    net = pandapowerNet({})
+    net = bare_net()
     net.update(conversion.net, gen=conversion.net.gen.copy())  # the clean-up drops the dclines' gens
     whole = {
         name: value.copy() if isinstance(value, np.ndarray) else value

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import pandas as pd
-from pandapower import create_empty_network
 from pandapower.auxiliary import pandapowerNet
 
+from pp_opfbounds.adapters.pandapower.new_nets import empty_net
 from pp_opfbounds.errors import InputError
 
 _MOST_NAMED = 5
@@ -30,7 +30,7 @@ def naming_what_is_missing(net: pandapowerNet) -> Iterator[None]:
 
 def _missing(net: pandapowerNet) -> list[tuple[str, str]]:
     """Each name, and the words for it. Tables with rows come first."""
-    standard = {name: value for name, value in create_empty_network().items() if not name.startswith(("_", "res_"))}
+    standard = {name: value for name, value in empty_net().items() if not name.startswith(("_", "res_"))}
     tables = {name: net[name] for name in standard if isinstance(net.get(name), pd.DataFrame)}
     columns = [
         (column, f"the column {column} in its {name} table")

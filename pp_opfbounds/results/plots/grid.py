@@ -59,7 +59,7 @@ class _Sketch:
     """A net for drawing only: every bus has a place, and every kind of branch is a line."""
 
     def __init__(self, net: Any) -> None:
-        from pandapower import create_empty_network
+        from pp_opfbounds.adapters.pandapower.new_nets import empty_net
 
         self.branches = _branches(net)
         start, end = (net.bus.index.get_indexer(self.branches[side]) for side in ("from_bus", "to_bus"))
@@ -73,7 +73,7 @@ class _Sketch:
         for geo, ends in zip(self.branches["geo"], np.c_[start, end], strict=True):
             route = _coordinates(geo, 2)
             self.routes.append(route if on_map[ends].all() and np.isfinite(route).all() else places[ends])
-        self._net = create_empty_network(add_stdtypes=False)
+        self._net = empty_net(add_stdtypes=False)
         self._net.bus = pd.DataFrame({"geo": [_geojson("Point", place) for place in places]})
         self._net.line = pd.DataFrame({"geo": [_geojson("LineString", route) for route in self.routes]})
 
