@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.arrays import Bools, Floats, Ints, pair_keys
 from pp_opfbounds.jit import Record, kernel
 from pp_opfbounds.ldl.ordering import eliminate
 from pp_opfbounds.ldl.tree import Tree, grow_tree
@@ -144,8 +144,8 @@ def analyse(elements: Elements, entries: Entries, negative: Bools, threads: int 
         positive=np.bincount(tree.front_of_unknown[~negative], minlength=front_count),
         panel=panel,
     )
-    fronts.gather_members(front_count, entry_row, np.full(count, -1))
-    members[:] = np.sort(np.repeat(np.arange(len(sizes)), sizes) * count + members) % max(count, 1)
+    fronts.gather_members(front_count, entry_row, np.full(count, -1, np.intp))
+    members[:] = np.sort(pair_keys(np.repeat(np.arange(len(sizes)), sizes), members, count)) % max(count, 1)
     fronts.find_places(front_count, entry_row, entry_column, np.zeros(count, np.intp))
     shares = np.searchsorted(tree.group, np.arange(tree.threads + 1))
     return Analysis(

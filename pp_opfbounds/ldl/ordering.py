@@ -30,7 +30,7 @@ def eliminate(start: Ints, members: Ints, count: int) -> Elimination:
     """Element e links `members[start[e]:start[e + 1]]`, of `count` unknowns."""
     elements, room = len(start) - 1, 2 * len(members) + 8 * count
     degree = np.bincount(members, minlength=count)
-    owner = np.repeat(np.arange(elements), np.diff(start))[np.argsort(members, kind="stable")]
+    owner = np.repeat(np.arange(elements, dtype=np.intp), np.diff(start))[np.argsort(members, kind="stable")]
 
     def filled(size: int, value: int = 0) -> Ints:
         return np.full(size, value, np.intp)
@@ -48,11 +48,11 @@ def eliminate(start: Ints, members: Ints, count: int) -> Elimination:
             own_end=np.cumsum(degree),
             own=owner.copy(),
             weight=filled(count, 1),
-            leader=np.arange(count),
+            leader=np.arange(count, dtype=np.intp),
             step=filled(count, -1),
             remaining=filled(count),
             score=filled(count),
-            winner=np.tile(np.arange(count), 2),
+            winner=np.tile(np.arange(count, dtype=np.intp), 2),
             inside=filled(count, -1),
             seen=filled(count, -1),
             bucket=filled(count, -1),

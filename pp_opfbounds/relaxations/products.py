@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.arrays import Floats, Ints, pair_keys
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.problem.cliques import Cliques, Cover
 from pp_opfbounds.problem.network import Pairs
@@ -50,7 +50,7 @@ class VoltageProducts:
         self._link_shift = np.concatenate([model.network.pairs.shift, chords.shift])
 
     def _key(self, a: Ints, b: Ints) -> Ints:
-        return a * len(self.cover.bus) + b
+        return pair_keys(a, b, len(self.cover.bus))
 
     def _position(self, a: Ints, b: Ints) -> Ints:
         key = self._key(a, b)

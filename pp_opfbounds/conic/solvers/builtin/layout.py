@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.arrays import Floats, Ints, pair_keys
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.solvers.builtin.cones import CONES
 from pp_opfbounds.conic.solvers.builtin.cones.interface import Blocks
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
         return Terms(self.row[chosen], self.column[chosen], self.source[chosen], self.rows)
 
     def by_rows(self) -> "Terms":
-        return self.where(np.argsort(self.row * (self.column.max(initial=0) + 1) + self.column))
+        return self.where(np.argsort(pair_keys(self.row, self.column, self.column.max(initial=0) + 1)))
 
     def transposed(self, columns: int) -> "Terms":
         return Terms(self.column, self.row, self.source, columns).by_rows()
@@ -58,7 +58,7 @@ class Layout:
         self.equation_rows, self.cone_rows = np.flatnonzero(is_equation), np.flatnonzero(~is_equation)
         self.first_box_row = int(np.searchsorted(self.cone_rows, form.first_box_row))
         unknowns = variables + len(self.equation_rows)
-        number = np.where(is_equation, variables + np.cumsum(is_equation), np.cumsum(~is_equation)) - 1
+        number = np.where(is_equation, variables + np.cumsum(is_equation), np.cumsum(~is_equation)).astype(np.intp) - 1
         renumbered = terms._replace(row=number[terms.row], rows=len(self.cone_rows))
         equations, rows = renumbered.where(is_equation[terms.row]), renumbered.where(~is_equation[terms.row])
         kind, size = kind[kind != Cone.ZERO], size[kind != Cone.ZERO]
@@ -83,8 +83,8 @@ class Layout:
         self.identity = _identity(kind, size)
 
         width, fronts, own = np.diff(elements.start), self.analysis.fronts, element[block_of_row[self.rows.row]]
-        keys = np.repeat(np.arange(len(width)), width) * unknowns + fronts.members[: elements.start[-1]]
-        self._local_column = np.searchsorted(keys, own * unknowns + self.rows.column) - elements.start[own]
+        keys = pair_keys(np.repeat(np.arange(len(width)), width), fronts.members[: elements.start[-1]], unknowns)
+        self._local_column = np.searchsorted(keys, pair_keys(own, self.rows.column, unknowns)) - elements.start[own]
         self._row, self._size, self._element = np.cumsum(size) - size, size, element
         self._width, self._offset = width[element], fronts.offset[element]
         self._hands = _deal(kind, size, element, self.analysis.threads)
@@ -121,7 +121,7 @@ def _with_slacks(form: StandardForm) -> tuple[Terms, Ints, Ints, Ints]:
 
 def _elements(block: Ints, column: Ints, kind: Ints, unknowns: int) -> tuple[Ints, Elements]:
     """Each block's element of the Newton matrix, from its terms. Like blocks on the same variables share one."""
-    keys = np.sort(block * unknowns + column)
+    keys = np.sort(pair_keys(block, column, unknowns))
     block, column = np.divmod(keys[np.diff(keys, prepend=-1) > 0], max(unknowns, 1))
     start, listed = np.searchsorted(block, np.arange(len(kind) + 1)), column.tobytes()
     ends = (column.itemsize * start).tolist()

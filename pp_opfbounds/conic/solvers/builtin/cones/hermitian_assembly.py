@@ -37,7 +37,7 @@ class Assembly(Record):
     def of(cls, order: int, width: int, lanes: int) -> "Assembly":
         batch, (q, p) = max(_NUMBERS_PER_BATCH // lanes, 1), np.tril_indices(order)
         sizes = (8 * order * batch, 4 * batch, 2 * width * batch, width)
-        return cls(batch, p.copy(), q.copy(), *(lane_zeros(size, lanes) for size in sizes))
+        return cls(batch, p.astype(np.intp), q.astype(np.intp), *(lane_zeros(size, lanes) for size in sizes))
 
     @kernel
     def add(
