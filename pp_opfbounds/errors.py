@@ -1,6 +1,7 @@
 """The errors that users meet."""
 
 import importlib
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -27,6 +28,11 @@ def writing(name: object) -> Iterator[None]:
         error = WriteError(f"Cannot write {name}: {cause.strerror or cause}.")
         error.errno = cause.errno
         raise error from cause
+
+
+def in_brief(error: BaseException) -> str:
+    """Another library's error, on one line, for the middle of a sentence."""
+    return textwrap.shorten(f"{type(error).__name__}: {error}", 200).rstrip(".:")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

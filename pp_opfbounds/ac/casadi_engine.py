@@ -5,6 +5,7 @@ import casadi as ca
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
 from pp_opfbounds.ac.nlp import Nlp
 from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import in_brief
 from pp_opfbounds.runtime.budget import Budget
 
 
@@ -13,6 +14,18 @@ class CasadiEngine(Engine):
         super().__init__(nlp)
         self._watch = _BudgetWatch()
         self._solvers: dict[frozenset[object], ca.Function] = {}
+
+    @staticmethod
+    def load() -> None:
+        x = ca.SX.sym("x")
+        try:
+            ca.nlpsol("probe", "ipopt", {"x": x, "f": x})
+        except RuntimeError as error:
+            remedy = "Reinstall casadi" + ("" if ca.__file__.isascii() else " under a path that is plain ASCII")
+            raise ImportError(
+                f"IPOPT, the solver for AC solutions, does not load from casadi {ca.__version__} ({in_brief(error)}). "
+                f"{remedy}, or install cyipopt. A lower bound alone needs neither: use local_solve=False."
+            ) from error
 
     def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate:
         self._watch.budget = budget

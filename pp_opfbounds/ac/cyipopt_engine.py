@@ -6,11 +6,18 @@ import numpy as np
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
 from pp_opfbounds.ac.nlp import Functions
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.errors import import_extra
+from pp_opfbounds.errors import import_extra, in_brief
 from pp_opfbounds.runtime.budget import Budget
 
 
 class CyipoptEngine(Engine):
+    @staticmethod
+    def load() -> None:
+        try:
+            from cyipopt import Problem  # noqa: F401
+        except Exception as error:  # one that was built for another NumPy raises a ValueError
+            raise ImportError(f"cyipopt is installed, but does not load ({in_brief(error)}).") from error
+
     def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate:
         variables, rows = self._nlp.variables, self._nlp.rows
         problem = import_extra("cyipopt", "cyipopt").Problem(

@@ -66,6 +66,11 @@ class Engine(ABC):
         self._nlp = nlp
         self._functions = nlp.compile()
 
+    @staticmethod
+    @abstractmethod
+    def load() -> None:
+        """Raises an `ImportError` that says why this IPOPT cannot run here."""
+
     def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate | None:
         """IPOPT's last iterate, whatever its status. None if it could not run."""
         if budget.spent or not np.isfinite(start.x).all():

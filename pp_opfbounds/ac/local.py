@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from pp_opfbounds.ac.check import Solution, checked
-from pp_opfbounds.ac.engines import choose_engine
+from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.ac.inside import moved_inside
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, YIELDING, Engine, Iterate, Options
 from pp_opfbounds.ac.model import CostModel
@@ -27,7 +27,7 @@ class LocalSolver:
 
     def __init__(self, case: Case, nlp_solver: str = "auto") -> None:
         self._case, self._nlp_solver = case, nlp_solver
-        self._engine_type = choose_engine(nlp_solver)
+        check_choice(nlp_solver)
         self._last: Iterate | None = None
 
     @cached_property
@@ -36,7 +36,7 @@ class LocalSolver:
 
     @cached_property
     def _engine(self) -> Engine:
-        return self._engine_type(self._model.nlp)
+        return choose_engine(self._nlp_solver)(self._model.nlp)
 
     def adopt(self, case: Case) -> bool:
         """Whether the model could be made that of `case`. If not, the solver is of no use until it adopts another."""

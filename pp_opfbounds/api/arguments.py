@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pp_opfbounds.ac.engines import choose_engine
+from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
@@ -27,7 +27,9 @@ def nonnegative(name: str, value: Any) -> float:
 
 
 def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_solver: str, proof: Any = None) -> Goal:
-    choose_engine(nlp_solver)
+    check_choice(nlp_solver)
+    if local_solve:
+        choose_engine(nlp_solver)
     recipe = None if isinstance(relaxation, str) and relaxation.strip().lower() == "auto" else parse(relaxation)
     if proof is not None and recipe and not recipe.is_provable:
         raise InputError(

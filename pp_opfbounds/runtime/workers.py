@@ -6,11 +6,13 @@ import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, wait
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.executors import Arguments, Cluster, Place, Shared, Threads, own_places, unwrapped
+from pp_opfbounds.runtime.stand_ins import Notes, noting_stand_ins, with_stand_ins
 
 T = TypeVar("T")
 
@@ -27,8 +29,12 @@ class Workers:
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
-        self.notes: list[str] = []
-        """Sentences on what went wrong with the workers."""
+        self._notes: Notes = {}
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences on what went wrong with the workers, or with the solvers that they and the caller used."""
+        return list(self._notes.values())
 
     def share(self, value: T) -> T:
         """Stands for `value` among a task's arguments, and lets a cluster send it to each worker once."""
@@ -47,6 +53,9 @@ class Workers:
         result if that worker dies too, or if the budget ends first.
         """
         return (function(*arguments) for arguments in tasks if arguments is not None)
+
+    def close(self) -> None:
+        pass
 
 
 class _Task(NamedTuple):
@@ -77,7 +86,7 @@ class _PooledWorkers(Workers):
         pending = iter(tasks)
 
         def start(arguments: Arguments, is_repeat: bool = False) -> None:
-            future, place = self._submit(function, arguments, is_repeat)
+            future, place = self._submit(partial(with_stand_ins, function), arguments, is_repeat)
             running[future] = _Task(arguments, place, is_repeat)
             future.add_done_callback(finished.put)
 
@@ -88,8 +97,11 @@ class _PooledWorkers(Workers):
                 if not running or (future := self._next(finished)) is None:
                     return
                 task = running.pop(future)
-                result, error = _outcome(future)
+                returned, error = _outcome(future)
                 if error is None:
+                    result, stand_ins = returned
+                    for solver, sentence in stand_ins.items():
+                        self._notes.setdefault(solver, sentence)
                     yield result
                 elif on_loss is not None:
                     yield on_loss(unwrapped(task.arguments), error)
@@ -131,8 +143,7 @@ class _PooledWorkers(Workers):
         return True
 
     def _note(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+        self._notes[sentence] = sentence
 
     def _next(self, finished: "queue.SimpleQueue[Any]") -> Any:
         overtime = 0.0
@@ -157,7 +168,7 @@ def _outcome(future: Any) -> tuple[Any, BaseException | None]:
 def process_workers(threads: Workers, budget: Budget) -> Iterator[Workers]:
     """As many processes as there are `threads`, who get their notes too."""
     with closing(_PooledWorkers(None, own_places(threads.count), threads.count, budget)) as workers:
-        workers.notes = threads.notes
+        workers._notes = threads._notes
         yield workers
 
 
@@ -168,6 +179,7 @@ def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[
         raise InputError(f"n_jobs must be a positive whole number, or None for all cores, not {n_jobs!r}.")
     count = int(n_jobs or available_cores())
     spare = own_places(min(count, available_cores()))
+    workers: Workers
     if isinstance(executor, Executor):
         workers = _PooledWorkers(Place(executor), spare, count, budget)
     elif hasattr(executor, "nthreads"):
@@ -177,9 +189,8 @@ def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {type(executor).__name__}."
         )
     elif count == 1:
-        yield Workers()
-        return
+        workers = Workers()
     else:
         workers = _PooledWorkers(None, [Threads(count)], count, budget)
-    with closing(workers):
+    with closing(workers), noting_stand_ins(workers._notes):
         yield workers

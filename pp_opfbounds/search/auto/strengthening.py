@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class Strengthening:
             block, solves, seconds = solve()
         else:
             with ThreadPoolExecutor(1) as other_thread:
-                future, is_needed = other_thread.submit(solve), False
+                future, is_needed = other_thread.submit(copy_context().run, solve), False
                 try:
                     meanwhile()
                     is_needed = not bench.done

@@ -1,0 +1,35 @@
+"""Tells a run that one solver took the place of another. That is found far from the run, and maybe in a worker."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeAlias, TypeVar
+
+T = TypeVar("T")
+
+Notes: TypeAlias = dict[str, str]
+"""A sentence for each subject, however often and in whatever words it comes up."""
+
+_notes: ContextVar[Notes] = ContextVar("notes")
+
+
+def note_stand_in(solver: str, sentence: str) -> None:
+    """`solver` is the one that does not work. Outside a run, nobody is told."""
+    _notes.get({}).setdefault(solver, sentence)
+
+
+@contextmanager
+def noting_stand_ins(notes: Notes) -> Iterator[None]:
+    """A new thread is heard only if it runs in a copy of this one's context."""
+    token = _notes.set(notes)
+    try:
+        yield
+    finally:
+        _notes.reset(token)
+
+
+def with_stand_ins(function: Callable[..., T], *arguments: Any) -> tuple[T, Notes]:
+    """A worker's result, and the notes that go home with it."""
+    notes: Notes = {}
+    with noting_stand_ins(notes):
+        return function(*arguments), notes
