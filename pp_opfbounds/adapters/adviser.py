@@ -1,35 +1,41 @@
 """What only the user's own tables can add to an explanation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import pandas as pd
+
 from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.arrays import Bools
-from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.case import Point
 
 
-class Switch(NamedTuple):
-    """A flag that holds some elements of one table at their set points."""
+class Setting(NamedTuple):
+    """Other values to try in cells that are no limits, such as flags or taps."""
+
+    text: str
+    """The cause and the edit, as a sentence without its full stop."""
+    edits: Edits
+
+
+class Held(NamedTuple):
+    """Elements of one table that a flag holds at their set points."""
 
     element: str
-    labels: list[int]
-    edit: str
-    """The cause and the edit, as a sentence without its full stop."""
+    setting: Setting
+    """It frees them."""
     promise: float
     """What the solution's prices say that it would save. Zero without them."""
     is_common_cause: bool
     """Whether it is worth naming untried, when no solution is found."""
-    can_be_tried: bool = True
-    """False where the freed elements would have no limits."""
 
 
 class Adviser(ABC):
     how_to_get_results: str
     cut_off_plants: Sequence[str] = ()
     """Those of the source's notes that tell of generation which the problem has lost."""
-    case_with: Callable[[Sequence[Switch]], Case]
-    """The problem after these edits. Only an adviser that has switches needs it."""
 
     @abstractmethod
     def open_links(self, inside: Bools) -> list[str]:
@@ -43,7 +49,7 @@ class Adviser(ABC):
     def areas(self, element: str, indices: Sequence[int]) -> list[str]:
         """Where these elements lie, to follow "mostly": "in zone 2", or "at 110 kV". Empty if all lie alike."""
 
-    def switches(self, point: Point | None, prices: Prices | None) -> list[Switch]:
+    def held(self, point: Point | None, prices: Prices | None) -> list[Held]:
         return []
 
     def on_solution(self, point: Point) -> list[str]:
@@ -52,6 +58,14 @@ class Adviser(ABC):
 
     def on_no_solution(self) -> list[str]:
         return []
+
+
+def joined(settings: Sequence[Setting]) -> Setting:
+    edits: dict[Key, pd.Series] = {}
+    for setting in settings:
+        for key, values in setting.edits.items():
+            edits[key] = values.combine_first(edits[key]) if key in edits else values
+    return Setting(". Also, ".join(setting.text for setting in settings), edits)
 
 
 def first_few(names: Sequence[str], most: int = 3) -> str:

@@ -80,12 +80,14 @@ def write_bounds(certificate: Certificate) -> None:
     certificate._source.write_tables(Tables(certificate._summary(), certificate.limits.bus, certificate.limits.branch))
 
 
-def certificate_of(source: Source, ledger: Ledger, goal: Goal, is_loop: bool = False) -> Certificate:
+def certificate_of(
+    source: Source, ledger: Ledger, goal: Goal, is_loop: bool = False, spare: Budget | None = None
+) -> Certificate:
     """Explaining may take further solves, so this belongs inside the run."""
     budget, solution = ledger.context.budget, ledger.solution
     status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent, ledger.resolution)
     ran_out = budget.spent or ledger.cut_short
-    advice = advise(source, ledger, goal, status, is_loop)
+    advice = advise(source, ledger, goal, status, is_loop, spare)
     point, prices = (solution.point, solution.prices) if solution else (None, None)
     hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
     stops = []

@@ -106,7 +106,9 @@ def runopp(
             local.allow_for_failure()
         if writer and not budget.interrupted:
             writer.write(ledger, nlp_solver)
-        certificate = certificate_of(source, ledger, goal, is_loop=True)
+        # The default time is for the bound, which may have used it up.
+        spare = Budget(budget.seconds) if local and not budget.interrupted else None
+        certificate = certificate_of(source, ledger, goal, is_loop=True, spare=spare)
     if budget.interrupted:
         raise KeyboardInterrupt  # or the caller's loop would go on to its next step
     source.store_results(certificate._point, certificate._prices)

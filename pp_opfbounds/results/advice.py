@@ -8,7 +8,7 @@ from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.results.conflicts import Explanation, explain, no_conflicts
 from pp_opfbounds.results.findings import Status
 from pp_opfbounds.results.islands import cut_off_islands
-from pp_opfbounds.results.switches import Trials
+from pp_opfbounds.results.trials import Trials
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import Goal
@@ -26,11 +26,11 @@ class Advice:
     conflicts: pd.DataFrame = field(default_factory=no_conflicts)
 
 
-def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: bool) -> Advice:
-    """In a loop, a step that is solved spends no further solves on advice."""
+def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: bool, spare: Budget | None) -> Advice:
+    """`spare` is time for trials on a solved net, in place of what the search has left."""
     if ledger.solution is None:
         return _without_solution(source, ledger, goal)
-    trials = Trials(source, goal.nlp_solver, Budget(0.0) if is_loop else ledger.context.budget)
+    trials = Trials(source, goal.nlp_solver, spare or ledger.context.budget)
     notes = [
         *(island.note for island in cut_off_islands(source)),
         *source.adviser.on_solution(ledger.solution.point),
@@ -57,7 +57,7 @@ def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
     ledger.context.progress.stage("causes")
     explanation = explain(source, goal.nlp_solver, budget) if ledger.infeasible else Explanation(no_conflicts(), [])
     trials = Trials(source, goal.nlp_solver, budget)
-    remedies = trials.remedies()
+    remedies = trials.cures([flag.setting for flag in source.adviser.held(None, None)])
     ways = {
         "reconnect what is cut off": structure,
         "set controllable=True as above": remedies,

@@ -68,24 +68,44 @@ def _without_units(source: Source, inside: Bools) -> Island | None:
     if not ((abs(demand) > TOLERANCE).any() or (leaks and buses.vm_min[inside].any())):
         return None
     load = f" ({demand.real.sum() * source.case.base_mva:.4g} MW)" if demand.real.any() else ""
-    return Island(f"{_subject(source, inside, load)} cut off from every generator: {{}}.", True, is_dead=True)
+    generator = "dispatchable generator" if (demand.real < 0).any() else "generator"
+    return Island(f"{_subject(source, inside, load)} cut off from every {generator}: {{}}.", True, is_dead=True)
 
 
 def _with_units(source: Source, inside: Bools) -> Island:
     case = source.case
-    units = np.flatnonzero(inside[case.units.bus])
-    names = first_few([source.name_unit(unit) for unit in units.tolist()])
-    load = case.buses.demand[inside].real.sum() * case.base_mva
-    least, most = (limits[units].sum() * case.base_mva for limits in (case.units.output_min, case.units.output_max))
-    start, room = f"{_subject(source, inside)} cut off: {{}}.", TOLERANCE * case.base_mva
-    if load > most + room:
-        return Island(f"{start} The load there is {load:.4g} MW, but {names} can give only {most:.4g} MW.", True)
-    if load == 0:
-        has, it = ("have", "them") if len(units) > 1 else ("has", "it")
-        return Island(f"{start} So {names} {has} no load to serve: take {it} out of service.", bool(least > room))
-    if load < least - room:
-        return Island(f"{start} The load there is {load:.4g} MW, but {names} must give {least:.4g} MW.", True)
-    return Island(f"{start} That part runs as an island, on {names}.", False)
+    units, room = np.flatnonzero(inside[case.units.bus]), TOLERANCE * case.base_mva
+    least, most = (limits[units] * case.base_mva for limits in (case.units.output_min, case.units.output_max))
+    demand = case.buses.demand[inside] * case.base_mva
+    can_give, can_take = most > room, least < -room
+    lowest_load, highest_load = (demand.real.sum() - limits.clip(max=0.0).sum() for limits in (most, least))
+    least_given, most_given = (limits.clip(min=0.0).sum() for limits in (least, most))
+
+    def names(chosen: Bools) -> str:
+        return first_few([source.name_unit(unit) for unit in units[chosen].tolist()])
+
+    def island(finding: str, is_unbalanced: bool) -> Island:
+        return Island(f"{_subject(source, inside)} cut off: {{}}. {finding}.", bool(is_unbalanced))
+
+    def load(bound: str, value: float) -> str:
+        return f"The load there is {bound * bool(highest_load - lowest_load > room)}{value:.4g} MW"
+
+    if lowest_load > most_given + room:
+        supply = f"{names(can_give)} can give only {most_given:.4g} MW" if can_give.any() else "no unit can give any"
+        return island(f"{load('at least ', lowest_load)}, but {supply}", True)
+    if not (can_take.any() or demand.any()):
+        have = "have" if len(units) > 1 else "has"
+        advice = "reconnect that part, or take its buses out of service"
+        return island(f"So {names(~can_take)} {have} no load to serve: {advice}", least_given > room)
+    if highest_load < -room:
+        return island(f"The fixed generation there exceeds all load by {-highest_load:.4g} MW", True)
+    if highest_load < least_given - room:
+        return island(f"{load('at most ', highest_load)}, but {names(least > 0)} must give {least_given:.4g} MW", True)
+    if can_give.any():
+        return island(f"That part runs as an island, on {names(can_give)}", False)
+    if can_take.any() and not (demand.real < 0).any():
+        return island(f"Nothing there can supply {names(can_take)}", False)
+    return island("That part runs as an island", False)
 
 
 def _subject(source: Source, inside: Bools, remark: str = "") -> str:

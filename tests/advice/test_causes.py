@@ -13,7 +13,7 @@ from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.matpower.columns import Bus, Gen
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.results import conflicts
-from pp_opfbounds.results.switches import Trials
+from pp_opfbounds.results.trials import Trials
 from pp_opfbounds.runtime.budget import Budget
 from tests.advice.examples import certify, congested, cut_off_bus, note_with, without_costs, words
 from tests.pandapower_nets.small_nets import add_bus, add_line, add_trafo, add_unit, feeder, runopp, solve
@@ -195,7 +195,7 @@ def test_a_held_slack_voltage_is_named_where_it_costs_much():
     note_with(certify(net), "ext_grid 0 holds its voltage because controllable is False", "Then a solution costs -40")
     source = read(net)
     [untried] = Trials(source, "auto", Budget(0)).savings(solve(source), 0.0)
-    assert "prices suggest" in untried
+    assert "no time left to try" in untried
     assert certify(feeder()).notes == []
 
 

@@ -1,6 +1,6 @@
 """Explanations in the words of a net."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,12 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.adviser import Adviser, Switch
+from pp_opfbounds.adapters.adviser import Adviser, Held
 from pp_opfbounds.adapters.pandapower import cut_off, internals, stored
 from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
-from pp_opfbounds.adapters.pandapower.columns import controllable, flags, named, numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower.columns import flags, named, numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower.held import find_held
 from pp_opfbounds.adapters.pandapower.internals import Conversion
-from pp_opfbounds.adapters.pandapower.switches import find_switches
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Case, Point
 
@@ -28,11 +28,9 @@ class NetAdviser(Adviser):
         "To get its results, call write_solution(net) on this certificate, or use pp_opfbounds.runopp(net)."
     )
 
-    def __init__(
-        self, net: pandapowerNet, conversion: Conversion, case: Case, read: Callable[[pandapowerNet], Case]
-    ) -> None:
+    def __init__(self, net: pandapowerNet, conversion: Conversion, case: Case) -> None:
         """`net` is the user's, and must not change while the adviser is in use."""
-        self._net, self._conversion, self._case, self._read = net, conversion, case, read
+        self._net, self._conversion, self._case = net, conversion, case
         dropped = cut_off.dropped_part(conversion)
         self.cut_off_plants = [dropped.note] if dropped and dropped.has_plants else []
 
@@ -52,15 +50,8 @@ class NetAdviser(Adviser):
                 return [words.format(str(value).removesuffix(".0")) for value in bus.loc[buses, column]]
         return []
 
-    def switches(self, point: Point | None, prices: Prices | None) -> list[Switch]:
-        return list(find_switches(self._conversion, point, prices))
-
-    def case_with(self, switches: Sequence[Switch]) -> Case:
-        net = internals.copy_inputs(self._net)
-        for switch in switches:
-            table = net[switch.element]
-            table["controllable"] = controllable(table, switch.element) | table.index.isin(switch.labels)
-        return self._read(net)
+    def held(self, point: Point | None, prices: Prices | None) -> list[Held]:
+        return list(find_held(self._conversion, point, prices))
 
     def on_solution(self, point: Point) -> list[str]:
         return [*self._absurd_powers(point), *self._why_runopp_fails()]
@@ -117,17 +108,20 @@ class NetAdviser(Adviser):
 def _absurd_note(element: str, table: pd.DataFrame, power: Floats, absurd: Bools) -> str:
     is_reactive, worst = np.unravel_index(np.argmax(abs(power) * absurd), power.shape)
     labels, value = table.index, power[is_reactive, worst]
-    culprits = labels[absurd.any(axis=0)]
     columns = [f"{side}_{column}" for column in POWER_COLUMNS for side in ("min", "max")]
-    unset = [column for column in columns if not abs(numbers(table, column)[worst]) < 1e9]
-    missing = "P or Q limits" if unset == columns else " or ".join(unset) or "limit"
+    is_unset = np.array([~(abs(numbers(table, column)) < 1e9) for column in columns])
+    culprits = labels[absurd.any(axis=0) & is_unset[is_unset[:, worst]].all(axis=0)]
+    missing = "P or Q limits" if is_unset[:, worst].all() else " or ".join(np.array(columns)[is_unset[:, worst]])
     is_one = len(culprits) == 1
-    origin = " pandapower can turn an empty controllable into True when another element is created."
+    if element == "gen":  # Its Q is free whether or not it is controllable.
+        subject, ending = "has" if is_one else "have", "."
+    else:
+        subject = "is controllable and has" if is_one else "are controllable and have"
+        ending = ", or controllable=False. pandapower can turn an empty one into True when another element is created."
     return (
-        f"{named(element, culprits)} {'is controllable and has' if is_one else 'are controllable and have'} no "
-        f"{missing}; in the solution {'it' if is_one else f'{element} {labels[worst]}'} "
-        f"{'gives' if value > 0 else 'takes'} {abs(value):.3g} {'Mvar' if is_reactive else 'MW'}. "
-        f"Set limits, or controllable=False.{origin * (element != 'gen')}"
+        f"{named(element, culprits)} {subject} no {missing or 'limit'}; in the solution "
+        f"{'it' if is_one else f'{element} {labels[worst]}'} {'gives' if value > 0 else 'takes'} "
+        f"{abs(value):.3g} {'Mvar' if is_reactive else 'MW'}. Set limits{ending}"
     )
 
 

@@ -38,7 +38,7 @@ def output_cells(conversion: Conversion, *, upper: bool) -> list[OutputCell | No
     side, opposite = ("max", "min") if upper else ("min", "max")
     is_fixed = ~controllable(net.gen, "gen")
     is_forward = dclines_run_forward(conversion)
-    has_curve = {element: has_capability_curve(net[element]) for element in ("gen", "sgen")}
+    has_curve = {element: has_capability_curve(net, element) for element in ("gen", "sgen")}
     active: list[OutputCell | None] = []
     reactive: list[OutputCell | None] = []
     for element, label, terminal, position in units.itertuples(index=False):
@@ -100,7 +100,7 @@ def demand_cells(conversion: Conversion, element: str, column: str) -> dict[str,
     is_read = in_service(table) & ~controllable(table, element) & (rows >= 0)
     sign = 1.0 if element in CONSUMERS else -1.0
     scaling = 1.0 if element == "gen" else numbers(table, "scaling")  # runopp does not scale a fixed gen
-    moves_limits = has_capability_curve(table) & in_service(table) & (column == "p_mw")
+    moves_limits = has_capability_curve(net, element) & in_service(table) & (column == "p_mw")
     return {
         "row": np.where(is_read, rows, -1),
         "reactive": np.full(len(table), column == "q_mvar"),

@@ -32,8 +32,10 @@ def controllable(table: pd.DataFrame, element: str) -> Bools:
     return flags(table, "controllable", default=element == "gen")
 
 
-def has_capability_curve(table: pd.DataFrame) -> Bools:
-    return flags(table, "reactive_capability_curve", default=False)
+def has_capability_curve(net: Any, element: str) -> Bools:
+    """The flag counts only in a net that has curves: creating an element can turn the others' empty flags into True."""
+    is_flagged = flags(net[element], "reactive_capability_curve", default=False)
+    return is_flagged & any(name.startswith("q_capability") and name.endswith("characteristic") for name in net)
 
 
 def own_gen_count(net: Any) -> int:

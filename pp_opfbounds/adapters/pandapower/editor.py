@@ -69,7 +69,8 @@ class NetEditor(Editor):
                     outputs[side, table.index.get_loc(cell.label)] = output
         sign, margin = -1.0 if element in CONSUMERS else 1.0, float(self._conversion.options["delta"])
         is_clipped = ~controllable(table, element) & (element == "sgen")
-        does_more = in_service(table) & (is_clipped | (has_capability_curve(table) & (not column.endswith("_p_mw"))))
+        has_curve = has_capability_curve(self._net, element) & (not column.endswith("_p_mw"))
+        does_more = in_service(table) & (is_clipped | has_curve)
         return direct_cells(table.index, sign, margin, lower=outputs[0], upper=outputs[1])[~does_more]
 
     def _prices(self, is_reactive: bool) -> pd.DataFrame:

@@ -103,7 +103,7 @@ def _injections(conversion: Conversion) -> Iterator[str]:
 
     for element in ("gen", "sgen"):
         _, positions = conversion.unit_rows(element)
-        curved = positions[has_capability_curve(net[element])[positions]]
+        curved = positions[has_capability_curve(net, element)[positions]]
         sentence = "runopp reads the capability curve of {} only at p_mw, and keeps those Q limits for every P."
         yield from remark(sentence, element, net[element].index[curved])
 

@@ -91,7 +91,7 @@ class NetSource(Source):
 
     @property
     def adviser(self) -> NetAdviser:
-        return NetAdviser(self.net, self._conversion, self.case, lambda net: self._read_alike(net).case)
+        return NetAdviser(self.net, self._conversion, self.case)
 
     @property
     def editor(self) -> NetEditor:

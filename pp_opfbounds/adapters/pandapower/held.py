@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.adapters.adviser import Switch
+from pp_opfbounds.adapters.adviser import Held, Setting
+from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers, own_gen_count
 from pp_opfbounds.adapters.pandapower.internals import Conversion
@@ -14,11 +15,12 @@ from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Point
 
 _SLOPES = {"p_mw": "cp1_eur_per_mw", "q_mvar": "cq1_eur_per_mvar"}
+_VM_COLUMNS = ("min_vm_pu", "max_vm_pu")
 _USUAL_VM = np.array([[0.9], [1.1]])
-"""In place of missing limits, to estimate what a free voltage would save."""
+"""In place of missing limits, without which a freed voltage would run off to 2 pu."""
 
 
-def find_switches(conversion: Conversion, point: Point | None, prices: Prices | None) -> Iterator[Switch]:
+def find_held(conversion: Conversion, point: Point | None, prices: Prices | None) -> Iterator[Held]:
     net = conversion.net
     for element in ("ext_grid", "gen", "sgen", "storage", "load"):
         table = net[element].iloc[: own_gen_count(net)] if element == "gen" else net[element]
@@ -26,21 +28,19 @@ def find_switches(conversion: Conversion, point: Point | None, prices: Prices | 
             continue
         buses = net.bus.index.get_indexer(table["bus"])
         rows = conversion.bus_rows.to_numpy()[buses]
-        vm_limits = np.array([numbers(net.bus, column)[buses] for column in ("min_vm_pu", "max_vm_pu")])
+        vm_limits = np.array([numbers(net.bus, column)[buses] for column in _VM_COLUMNS])
         is_held = in_service(table) & ~controllable(table, element) & (rows >= 0) & _has_room(table, element, vm_limits)
         if not is_held.any():
             continue
         table, rows, vm_limits = table[is_held], rows[is_held], vm_limits[:, is_held]
         holds_voltage, promise = element in ("ext_grid", "gen"), 0.0
+        # pandapower fills a missing limit with 0 or 2 pu once another bus has one.
+        is_missing = ~np.array([vm_limits[0] > 0, vm_limits[1] < 2]) & holds_voltage
         if point is not None and prices is not None:
             if holds_voltage:
-                limits = np.where(np.isnan(vm_limits), _USUAL_VM, vm_limits)
-                promise += _saving(prices.vm[rows], point.vm[rows], limits)
+                promise += _saving(prices.vm[rows], point.vm[rows], np.where(is_missing, _USUAL_VM, vm_limits))
             promise += _saving_by_dispatch(conversion, element, table, rows, prices)
-        # pandapower fills a missing limit with 0 or 2 pu once another bus has one.
-        lacks_limits = element == "ext_grid" and not ((vm_limits[0] > 0) & (vm_limits[1] < 2)).all()
-        edit = _edit(element, table) + ", and give its bus min_vm_pu and max_vm_pu" * lacks_limits
-        yield Switch(element, table.index.tolist(), edit, promise, holds_voltage, not lacks_limits)
+        yield Held(element, _freeing(element, table, is_missing), promise, holds_voltage)
 
 
 def _limits(table: pd.DataFrame, column: str) -> Floats:
@@ -62,24 +62,35 @@ def _saving(price: Floats, present: Floats, limits: Floats) -> float:
 
 def _saving_by_dispatch(conversion: Conversion, element: str, table: pd.DataFrame, rows: Ints, prices: Prices) -> float:
     net = conversion.net
+    if element == "ext_grid":
+        return 0.0
+    if element == "gen":  # It is a unit even while held, so its price includes its own cost, of whatever shape.
+        units, positions = conversion.unit_rows("gen")
+        price = pd.Series(prices.output[units] / net.sn_mva, net.gen.index[positions]).reindex(table.index)
+        return _saving(price.to_numpy(), numbers(table, "p_mw"), _limits(table, "p_mw"))
     costs = net.poly_cost[net.poly_cost["et"] == element].set_index("element").reindex(table.index)
     nodal = prices.demand[rows] / net.sn_mva * (1.0 if element in CONSUMERS else -1.0)
     # Shedding a load that has no cost would always save, and mean nothing.
     unpriced = np.nan if element == "load" else 0.0
     rates = {"p_mw": nodal.real, "q_mvar": nodal.imag}
-    columns = {"ext_grid": (), "gen": ("p_mw",)}.get(element, POWER_COLUMNS)
     return sum(
         _saving(
             rates[column] + np.nan_to_num(numbers(costs, _SLOPES[column]), nan=unpriced),
             numbers(table, column),
             _limits(table, column),
         )
-        for column in columns
+        for column in POWER_COLUMNS
     )
 
 
-def _edit(element: str, table: pd.DataFrame) -> str:
+def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> Setting:
     held = {"ext_grid": "voltage", "gen": "power and voltage"}.get(element, "power")
     holds = "hold their" if len(table) > 1 else "holds its"
     flag = "not set" if np.isnan(numbers(table, "controllable")).all() else "False"
-    return f"{named(element, table.index)} {holds} {held} because controllable is {flag}; set it to True"
+    text = f"{named(element, table.index)} {holds} {held} because controllable is {flag}; set it to True"
+    edits: dict[Key, pd.Series] = {(element, "controllable"): pd.Series(1.0, table.index)}
+    for column, (usual,), lacks in zip(_VM_COLUMNS, _USUAL_VM, lacks_vm_limit, strict=True):
+        if len(buses := table["bus"][lacks].unique()):
+            text += f", and {column} of {named('bus', buses)} to {usual:g}"
+            edits["bus", column] = pd.Series(usual, buses)
+    return Setting(text, edits)
