@@ -3,9 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeAlias, TypeVar
-
-T = TypeVar("T")
+from typing import Any, TypeAlias
 
 Notes: TypeAlias = dict[str, str]
 """A sentence for each subject, however often and in whatever words it comes up."""
@@ -28,8 +26,14 @@ def noting_stand_ins(notes: Notes) -> Iterator[None]:
         _notes.reset(token)
 
 
-def with_stand_ins(function: Callable[..., T], *arguments: Any) -> tuple[T, Notes]:
-    """A worker's result, and the notes that go home with it."""
-    notes: Notes = {}
-    with noting_stand_ins(notes):
-        return function(*arguments), notes
+class WithStandIns:
+    """A function for a worker, whose notes go home with its result."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self.__name__ = getattr(function, "__name__", "task")  # Dask names its tasks so
+
+    def __call__(self, *arguments: Any) -> tuple[Any, Notes]:
+        notes: Notes = {}
+        with noting_stand_ins(notes):
+            return self._function(*arguments), notes

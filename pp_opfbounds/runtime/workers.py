@@ -6,13 +6,12 @@ import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, wait
 from contextlib import closing, contextmanager, suppress
-from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.executors import Arguments, Cluster, Place, Shared, Threads, own_places, unwrapped
-from pp_opfbounds.runtime.stand_ins import Notes, noting_stand_ins, with_stand_ins
+from pp_opfbounds.runtime.stand_ins import Notes, WithStandIns, noting_stand_ins
 
 T = TypeVar("T")
 
@@ -86,7 +85,7 @@ class _PooledWorkers(Workers):
         pending = iter(tasks)
 
         def start(arguments: Arguments, is_repeat: bool = False) -> None:
-            future, place = self._submit(partial(with_stand_ins, function), arguments, is_repeat)
+            future, place = self._submit(WithStandIns(function), arguments, is_repeat)
             running[future] = _Task(arguments, place, is_repeat)
             future.add_done_callback(finished.put)
 
