@@ -85,6 +85,13 @@ def find_remedy(case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -
     return problem.pruned(found, problem.changes(found))
 
 
+def least_excess(case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -> tuple[float, Floats] | None:
+    """The steps by which the adjustable limits must give way in all, at a local minimum, and the voltages there."""
+    problem = _ElasticProblem(case, freedom, nlp_solver, budget)
+    found = problem.least_change(COLD, may_shed=False)
+    return problem.excess(found.x) if found else None
+
+
 class _Slacks(NamedTuple):
     """The slack variables of one kind of limit."""
 
@@ -206,6 +213,9 @@ class _ElasticProblem:
             if rounded := self._solve(found, self._price(0.0), _CENTRE):
                 return rounded
         return found
+
+    def excess(self, x: Floats) -> tuple[float, Floats]:
+        return float(x[self._slacks][x[self._slacks] > _NO_SLACK].sum()), x[self._model.vm]
 
     def unserved(self, x: Floats) -> Complexes:
         return x[self._shed] * self._case.buses.demand

@@ -32,6 +32,22 @@ class Held(NamedTuple):
     """Whether it is worth naming untried, when no solution is found."""
 
 
+class TapChanger(NamedTuple):
+    element: str
+    label: int
+    column: str
+    rows: list[int]
+    """The case's branches of its transformer, that of the HV side first."""
+    needs: dict[str, str]
+    """Other cells to set, without which its position has no effect."""
+    stated: float
+    acting: float
+    """The position that the problem has: neutral, where the stated one has no effect."""
+    neutral: float
+    lowest: float
+    highest: float
+
+
 class Adviser(ABC):
     how_to_get_results: str
     cut_off_plants: Sequence[str] = ()
@@ -49,11 +65,33 @@ class Adviser(ABC):
     def areas(self, element: str, indices: Sequence[int]) -> list[str]:
         """Where these elements lie, to follow "mostly": "in zone 2", or "at 110 kV". Empty if all lie alike."""
 
+    @abstractmethod
+    def windings(self) -> pd.DataFrame:
+        """The case's branches that are transformers, by their `row`, `element` and `index`.
+
+        `degrees` is the phase shift that the cell in `column` states. That name is "" where there is no such cell.
+        """
+
+    def tap_changers(self) -> list[TapChanger]:
+        return []
+
+    def why_unread(self, key: Key, labels: pd.Index) -> str:
+        """Why these cells have no effect, to follow "as". Empty if that is not known."""
+        return ""
+
     def held(self, point: Point | None, prices: Prices | None) -> list[Held]:
         return []
 
     def on_solution(self, point: Point) -> list[str]:
         """Notes on a solution."""
+        return []
+
+    def on_own_solver(self, is_replaced: bool) -> list[str]:
+        """Why the input's own OPF misses the solution. Whoever has replaced it hears only of a run that did fail."""
+        return []
+
+    def on_conflicts(self, conflicts: pd.DataFrame) -> list[str]:
+        """Notes on suggested values that the problem admits, but other cells of the input do not."""
         return []
 
     def on_no_solution(self) -> list[str]:

@@ -112,7 +112,7 @@ def certify_scenarios(
     source = read(net, flow_limit, costs, **runopp_options)
     given, wanted = Scenarios(source, scenarios), Outputs(source, () if outputs is None else outputs)
     for key, labels in given.unread().items():
-        warn_of_unread(key, labels, stacklevel=2)
+        warn_of_unread(source.adviser, key, labels, stacklevel=2)
     hull = _hull(given)
     with (
         running(Budget(), solver, n_jobs, executor, progress) as context,

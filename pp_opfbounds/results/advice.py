@@ -8,6 +8,8 @@ from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.results.conflicts import Explanation, explain, no_conflicts
 from pp_opfbounds.results.findings import Status
 from pp_opfbounds.results.islands import cut_off_islands
+from pp_opfbounds.results.shifts import Mismatch, shift_mismatch
+from pp_opfbounds.results.taps import curing_taps
 from pp_opfbounds.results.trials import Trials
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger
@@ -22,7 +24,7 @@ class Advice:
     next_step: str
     notes: list[str]
     causes: list[str] = field(default_factory=list)
-    """Why there is no solution: structure first, then flags. Limits come last, as `conflicts`."""
+    """Why there is no solution: structure first, then settings. Limits come last, as `conflicts`."""
     conflicts: pd.DataFrame = field(default_factory=no_conflicts)
 
 
@@ -33,8 +35,10 @@ def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: 
     trials = Trials(source, goal.nlp_solver, spare or ledger.context.budget)
     notes = [
         *(island.note for island in cut_off_islands(source)),
+        *_gross_shift(shift_mismatch(source)),
         *source.adviser.on_solution(ledger.solution.point),
         *trials.savings(ledger.solution, _NOTICEABLE * ledger.resolution),
+        *source.adviser.on_own_solver(is_replaced=is_loop),
     ]
     if ledger.solution.prices is None:
         notes.append("The solution has no prices, as the search for it stopped short of a local optimum.")
@@ -46,30 +50,43 @@ def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: 
 
 
 def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
-    islands, budget = cut_off_islands(source), ledger.context.budget
+    islands, mismatch, budget = cut_off_islands(source), shift_mismatch(source), ledger.context.budget
     if not goal.local_solve:
         wanted = "which limits are in conflict" if ledger.infeasible else "a solution and its gap"
-        return Advice(f"Run again with local_solve=True to get {wanted}.", [island.note for island in islands])
+        notes = [*(island.note for island in islands), *_gross_shift(mismatch)]
+        return Advice(f"Run again with local_solve=True to get {wanted}.", notes)
 
-    structure = [*(island.note for island in islands), *source.adviser.cut_off_plants]
+    structure = [*(island.note for island in islands if island.is_unbalanced), *source.adviser.cut_off_plants]
+    notes = [island.note for island in islands if not island.is_unbalanced]
     if any(island.is_dead for island in islands):
-        return Advice("Reconnect what is cut off, or take it out of service. Then run again.", [], structure)
+        return Advice("Reconnect what is cut off, or take it out of service. Then run again.", notes, structure)
     ledger.context.progress.stage("causes")
-    explanation = explain(source, goal.nlp_solver, budget) if ledger.infeasible else Explanation(no_conflicts(), [])
     trials = Trials(source, goal.nlp_solver, budget)
-    remedies = trials.cures([flag.setting for flag in source.adviser.held(None, None)])
+    shifts = trials.cures([mismatch.setting] if mismatch else [])
+    explanation = explain(source, goal.nlp_solver, budget) if ledger.infeasible else Explanation(no_conflicts(), [])
+    flags = [] if shifts else trials.cures([flag.setting for flag in source.adviser.held(None, None)])
+    positions = None if shifts else curing_taps(source, goal.nlp_solver, budget)
+    taps = trials.cures([positions] if positions else [])
+    doubts = [] if shifts else _gross_shift(mismatch)
     ways = {
         "reconnect what is cut off": structure,
-        "set controllable=True as above": remedies,
+        "correct the phase shifts": shifts or doubts,
+        "set the taps as above": taps,
+        "set controllable=True as above": flags,
         "change the limits in `conflicts` together": len(explanation.conflicts),
     }
     edits = ", or ".join(way for way, applies in ways.items() if applies)
     steps = [f"{edits[0].upper()}{edits[1:]}. Then run again."] if edits else []
     if not ledger.infeasible:
         steps.append(f"{'Or try' if edits else 'Try'} {_harder(goal, ledger)}. {_easier(source)}")
-    flags = [] if remedies else trials.suspects(explanation.conflicts)
-    notes = [*explanation.summary, *explanation.notes, *source.adviser.on_no_solution(), *flags]
-    return Advice(" ".join(steps), notes, [*structure, *remedies], explanation.conflicts)
+    cures = [*shifts, *taps, *flags]
+    notes += [*doubts, *explanation.summary, *explanation.notes, *source.adviser.on_conflicts(explanation.conflicts)]
+    notes += [*source.adviser.on_no_solution(), *([] if cures else trials.suspects(explanation.conflicts))]
+    return Advice(" ".join(steps), notes, [*structure, *cures], explanation.conflicts)
+
+
+def _gross_shift(mismatch: Mismatch | None) -> list[str]:
+    return [f"{mismatch.finding}, so a current circulates. Check them."] if mismatch and mismatch.is_gross else []
 
 
 def _harder(goal: Goal, ledger: Ledger) -> str:

@@ -9,6 +9,7 @@ from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.adapters.adviser import because_of, first_few
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import islands
 
 _MOST_NOTES = 10
@@ -50,6 +51,11 @@ def is_supplied(source: Source) -> pd.Series:
     """For each of the user's buses, whether it is in the problem, and some unit is connected to it."""
     island, rows = _islands(source)[1], source.bus_rows
     return (rows >= 0) & np.isin(island, island[source.case.units.bus])[rows.to_numpy()]
+
+
+def zones_between(case: Case, rows: Ints) -> Ints:
+    """The number of each bus's island, were these branches taken out."""
+    return islands(len(case.buses), np.delete(case.branches.from_bus, rows), np.delete(case.branches.to_bus, rows))
 
 
 def _islands(source: Source) -> tuple[int, Ints]:

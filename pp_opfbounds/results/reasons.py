@@ -6,6 +6,7 @@ from pp_opfbounds.ac.elastic import Remedy
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.results.conflicts import conflicts_of, unserved_notes
 from pp_opfbounds.results.islands import cut_off_islands
+from pp_opfbounds.results.shifts import shift_mismatch
 
 _PROVED = "proved to have no solution"
 _LEADING = 3
@@ -14,6 +15,8 @@ _LEADING = 3
 def why_infeasible(source: Source, remedy: Remedy | None) -> str:
     """Structure comes first, as on a certificate."""
     causes = [island.note for island in cut_off_islands(source) if island.is_unbalanced][:1]
+    if (mismatch := shift_mismatch(source)) and mismatch.is_gross:
+        causes.append(mismatch.finding)
     if remedy and remedy.unserved.any():
         causes = causes or unserved_notes(source, remedy.unserved)[:1]
     causes = [cause[0].lower() + cause[1:].removesuffix(".") for cause in causes]

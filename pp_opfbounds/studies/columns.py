@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.adapters.adviser import Adviser, first_few
 from pp_opfbounds.adapters.editor import Editor, Key
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.errors import InputError
@@ -76,11 +76,12 @@ def finite_values(frame: pd.DataFrame, key: Key) -> Floats:
     return values
 
 
-def warn_of_unread(key: Key, labels: pd.Index, stacklevel: int) -> None:
+def warn_of_unread(adviser: Adviser, key: Key, labels: pd.Index, stacklevel: int) -> None:
     if len(labels):
+        cause = adviser.why_unread(key, labels)
         warnings.warn(
-            f"{key[1]} of {key[0]} {first_few([*map(str, labels)], 5)} has no effect: "
-            "the OPF does not read it. That can depend on `controllable` and `in_service`.",
+            f"{key[1]} of {key[0]} {first_few([*map(str, labels)], 5)} has no effect: the OPF does not read it"
+            + (f", as {cause}." if cause else ". That can depend on `controllable` and `in_service`."),
             stacklevel=stacklevel + 1,
         )
 

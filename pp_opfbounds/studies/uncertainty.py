@@ -38,7 +38,7 @@ def uncertain_demand(source: Source, uncertainty: Any, generators_may_stop: bool
             raise InputError(f"{key!r} has no rows.")
         if not isinstance(given, pd.DataFrame) and (crossed := values[0] > values[1]).any():
             raise InputError(f"{key!r}: the lower end for {key[0]} {frame.columns[crossed][0]} is above the upper one.")
-        warn_of_unread(key, cells.unread, stacklevel=3)
+        warn_of_unread(source.adviser, key, cells.unread, stacklevel=3)
         if generators_may_stop and cells.element == "gen":  # its unit can give up only the present power
             values = np.vstack([values, cells.present])
         demand += cells.demand_change(values.min(axis=0), values.max(axis=0))

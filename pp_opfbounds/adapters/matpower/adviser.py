@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pp_opfbounds.adapters.adviser import Adviser
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, Gen
@@ -34,6 +35,12 @@ class CaseAdviser(Adviser):
 
     def one_way_units(self) -> Bools:
         return np.arange(unit_count(self._data)) < len(self._data.gen)
+
+    def windings(self) -> pd.DataFrame:
+        branch = self._data.branch
+        rows = np.flatnonzero((branch[Branch.TAP] != 0) | (branch[Branch.SHIFT] != 0))
+        cells = {"element": "branch", "index": branch.rows[rows] + 1, "column": "SHIFT"}
+        return pd.DataFrame({"row": rows, **cells, "degrees": branch[Branch.SHIFT][rows]})
 
     def areas(self, element: str, indices: Sequence[int]) -> list[str]:
         data = self._data

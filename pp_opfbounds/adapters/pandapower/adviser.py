@@ -1,6 +1,6 @@
 """Explanations in the words of a net."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,19 +8,19 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.adviser import Adviser, Held
-from pp_opfbounds.adapters.pandapower import cut_off, internals, stored
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
-from pp_opfbounds.adapters.pandapower.columns import flags, named, numbers, remark_mixed
+from pp_opfbounds.adapters.adviser import Adviser, Held, TapChanger, first_few
+from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.pandapower import cut_off, implausible, internals, stored, transformers
+from pp_opfbounds.adapters.pandapower.columns import numbers, remark_mixed
 from pp_opfbounds.adapters.pandapower.held import find_held
 from pp_opfbounds.adapters.pandapower.internals import Conversion
-from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case, Point
 
 _LARGE_SHIFT = np.radians(45.0)
 """From its flat start, runopp gets past a shift of 30 degrees, and rarely past one of 60."""
-_NO_POWER = 1e-3
-"""As a share of all fixed demand and generation."""
+_OVERRULED = {"vm_pu": ("min_vm_pu", "max_vm_pu"), "p_mw": ("min_p_mw", "max_p_mw")}
+"""The limits that runopp drops where it holds a set point."""
 
 
 class NetAdviser(Adviser):
@@ -53,8 +53,41 @@ class NetAdviser(Adviser):
     def held(self, point: Point | None, prices: Prices | None) -> list[Held]:
         return list(find_held(self._conversion, point, prices))
 
+    def windings(self) -> pd.DataFrame:
+        return transformers.windings(self._conversion)
+
+    def tap_changers(self) -> list[TapChanger]:
+        return list(transformers.tap_changers(self._conversion))
+
+    def why_unread(self, key: Key, labels: pd.Index) -> str:
+        element, column = key
+        causes = transformers.why_ignored(self._net[element].loc[labels], element, column)
+        return first_few([cause for cause, _ in causes])
+
     def on_solution(self, point: Point) -> list[str]:
-        return [*self._absurd_powers(point), *self._why_runopp_fails()]
+        checks = [implausible.unlimited_voltages, implausible.absurd_powers, implausible.exhausted_storages]
+        notes = [note for check in checks for note in check(self._conversion, self._case, point)]
+        ratings = list(implausible.above_ratings(self._conversion, self._case, point))
+        # The converter fills sn_mva with MATPOWER's MBASE, which is a base and no rating.
+        return notes if not ratings or _looks_converted(self._net) else notes + ratings
+
+    def on_conflicts(self, conflicts: pd.DataFrame) -> list[str]:
+        net, rows, passed = self._conversion.net, self._conversion.bus_rows, []
+        for element, index, column, _, value in conflicts.itertuples(index=False):
+            limits = [(element, index, limit) for limit in _OVERRULED.get(column, ())]
+            if column == "vm_pu":
+                fused = rows.index[rows == rows[net[element].at[index, "bus"]]]
+                limits += [("bus", bus, limit) for bus in fused for limit in _OVERRULED[column]]
+            if column in ("max_p_mw", "min_p_mw", "p_mw") and element != "load" and not _looks_converted(self._net):
+                limits.append((element, index, "sn_mva"))
+            for table, label, limit in limits:
+                bound = numbers(net[table].loc[[label]], limit)[0]
+                is_above = 0 < bound < abs(value) if limit == "sn_mva" else value > bound
+                if value < bound if limit.startswith("min") else is_above:
+                    owner = f"its {limit}" if table == element else f"bus {label}'s {limit}"
+                    passed.append(f"{column} = {value:g} of {element} {index} is beyond {owner} of {bound:g}")
+                    break
+        return [f"The suggested {first_few(passed, 2)}, which runopp does not enforce there."] if passed else []
 
     def on_no_solution(self) -> list[str]:
         if not _looks_converted(self._net):
@@ -64,30 +97,11 @@ class NetAdviser(Adviser):
             "it fixes the slack's voltage), so the original may have a solution: certify its .m file directly."
         ]
 
-    def _absurd_powers(self, point: Point) -> Iterator[str]:
-        """Powers that no limit holds, and that are out of all proportion or flow the wrong way."""
-        net, units, base = self._conversion.net, self._case.units, self._case.base_mva
-        power = base * point.output.reshape(2, -1)
-        unlimited = np.isinf(np.where(point.output > 0, units.output_max, units.output_min)).reshape(2, -1)
-        whole_net = base * (abs(self._case.buses.demand).sum() or 1.0)
-        for element in ("gen", "sgen", "load", "storage"):
-            rows, positions = self._conversion.unit_rows(element)
-            if not unlimited[:, rows].any():
-                continue
-            table, own = net[element].iloc[positions], power[:, rows]
-            size = np.nan_to_num([abs(numbers(table, column)) for column in ("p_mw", "q_mvar", "sn_mva")]).max(axis=0)
-            absurd = (abs(own) > np.maximum(2 * size, whole_net)) | ((size > 0) & (abs(own) > 10 * size))
-            if element != "storage":
-                absurd[0] |= own[0] * (1 if element in CONSUMERS else -1) > 0
-            absurd &= unlimited[:, rows] & (abs(own) > _NO_POWER * whole_net) & ~flags(table, "slack", default=False)
-            if absurd.any():
-                yield _absurd_note(element, table, own, absurd)
-
-    def _why_runopp_fails(self) -> list[str]:
+    def on_own_solver(self, is_replaced: bool) -> list[str]:
         conversion, branches = self._conversion, self._case.branches
         converged = stored.runopp_converged(self._net, conversion)
         shifted = np.flatnonzero(abs(np.angle(np.exp(1j * branches.shift))) > _LARGE_SHIFT)
-        if converged or (converged is None and not len(shifted)):
+        if converged or (converged is None and (is_replaced or not len(shifted))):
             return []
         if not len(shifted):
             other = "pf" if internals.last_init(self._net) == "flat" else "flat"
@@ -95,7 +109,7 @@ class NetAdviser(Adviser):
         idle = flat_start(self._case).va
         left_over = np.angle(np.exp(1j * (idle[branches.from_bus] - idle[branches.to_bus] - branches.shift)))
         if abs(left_over).max() < 1e-6 and conversion.options["calculate_voltage_angles"]:
-            remedy = "calculate_voltage_angles=False helps, and here changes only the angles"
+            remedy = "calculate_voltage_angles=False avoids that, and here changes only the angles"
         else:
             remedy = 'running runpp first and passing init="results" can help'
         culprits = conversion.branches[conversion.branches["row"].isin(shifted)]
@@ -103,26 +117,6 @@ class NetAdviser(Adviser):
             f"pandapower's runopp tends to fail here, as its flat start ignores the phase shift of {{}}; {remedy}."
         )
         return remark_mixed(sentence, culprits["element"], culprits["label"])
-
-
-def _absurd_note(element: str, table: pd.DataFrame, power: Floats, absurd: Bools) -> str:
-    is_reactive, worst = np.unravel_index(np.argmax(abs(power) * absurd), power.shape)
-    labels, value = table.index, power[is_reactive, worst]
-    columns = [f"{side}_{column}" for column in POWER_COLUMNS for side in ("min", "max")]
-    is_unset = np.array([~(abs(numbers(table, column)) < 1e9) for column in columns])
-    culprits = labels[absurd.any(axis=0) & is_unset[is_unset[:, worst]].all(axis=0)]
-    missing = "P or Q limits" if is_unset[:, worst].all() else " or ".join(np.array(columns)[is_unset[:, worst]])
-    is_one = len(culprits) == 1
-    if element == "gen":  # Its Q is free whether or not it is controllable.
-        subject, ending = "has" if is_one else "have", "."
-    else:
-        subject = "is controllable and has" if is_one else "are controllable and have"
-        ending = ", or controllable=False. pandapower can turn an empty one into True when another element is created."
-    return (
-        f"{named(element, culprits)} {subject} no {missing or 'limit'}; in the solution "
-        f"{'it' if is_one else f'{element} {labels[worst]}'} {'gives' if value > 0 else 'takes'} "
-        f"{abs(value):.3g} {'Mvar' if is_reactive else 'MW'}. Set limits{ending}"
-    )
 
 
 def _looks_converted(net: pandapowerNet) -> bool:

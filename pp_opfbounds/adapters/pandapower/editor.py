@@ -129,6 +129,9 @@ def _edited_column(table: pd.DataFrame, element: str, column: str, values: pd.Se
         cells = flags(table, column, default=default)
         cells[table.index.get_indexer(values.index)] = values.to_numpy() != 0
         return cells
+    if column in TEXT_COLUMNS:
+        words = table[column].astype(object) if column in table else pd.Series(None, table.index, object)
+        return words.mask(table.index.isin(values.index), values)
     new = numbers(table, column)
     new[table.index.get_indexer(values.index)] = values.to_numpy()
     given = new[~np.isnan(new)]

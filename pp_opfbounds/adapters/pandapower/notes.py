@@ -15,7 +15,9 @@ from pp_opfbounds.adapters.pandapower.columns import (
     remark,
     remark_mixed,
 )
+from pp_opfbounds.adapters.pandapower.controllers import controller_notes
 from pp_opfbounds.adapters.pandapower.internals import WINDINGS, Conversion
+from pp_opfbounds.adapters.pandapower.transformers import ignored_taps
 from pp_opfbounds.adapters.pandapower.validation import DC_ELEMENTS
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case
@@ -139,9 +141,8 @@ def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
 
 
 def _settings(net: pandapowerNet, case: Case) -> Iterator[str]:
-    if len(net.controller):
-        sentence = "runopp does not run {} itself; run_control and run_timeseries do."
-        yield from remark(sentence, "controller", net.controller.index[in_service(net.controller)])
+    yield from controller_notes(net)
+    yield from ignored_taps(net)
     if net.get("user_pf_options", {}).get("trafo_model") == "pi" and len(net.trafo) + len(net.trafo3w):
         yield 'runopp ignores the option trafo_model="pi" and uses the T model for every transformer.'
     if case.flow_limit == "apparent" and np.isfinite(case.branches.rating).any():

@@ -1,0 +1,115 @@
+"""Notes on a solution that meets all of runopp's limits, but that the real equipment could not follow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
+from pp_opfbounds.adapters.pandapower.columns import flags, named, numbers
+from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.problem.case import Case, Point
+
+_NO_POWER = 1e-3
+"""As a share of all fixed demand and generation, or of a storage's own limit."""
+_REAL_VM = 0.8, 1.2
+_NO_VM_LIMIT = 0.0, 2.0
+_OVERLOAD = 1.01
+_SHORTEST_STEP_HOURS = 5 / 60
+
+
+def unlimited_voltages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+    bus, rows = conversion.net.bus, conversion.bus_rows.to_numpy()
+    sides = ("min_vm_pu", -1, case.buses.vm_min), ("max_vm_pu", 1, case.buses.vm_max)
+    for (column, outward, limits), real, none in zip(sides, _REAL_VM, _NO_VM_LIMIT, strict=True):
+        beyond = outward * (point.vm[rows] - real) * ((rows >= 0) & (limits[rows] == none))
+        if (beyond > 0).any():
+            # A limit that is there but overruled has a note of its own.
+            beyond[outward * (numbers(bus, column) - none) < 0] = 0.0
+        if len(labels := bus.index[beyond > 0]):
+            vm = point.vm[rows[beyond.argmax()]]
+            default = ", which is pandapower's default limit" * bool(abs(vm - none) < 1e-3)
+            yield (
+                f"{named('bus', labels)} {'have' if len(labels) > 1 else 'has'} no {column}, and the solution puts "
+                f"{f'bus {bus.index[beyond.argmax()]}' if len(labels) > 1 else 'it'} at {vm:.3g} pu{default}. "
+                "Give the buses min_vm_pu and max_vm_pu, such as 0.9 and 1.1."
+            )
+
+
+def above_ratings(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+    apparent = case.base_mva * np.hypot(*point.output.reshape(2, -1))
+    for element in ("gen", "sgen", "storage"):
+        rows, positions = conversion.unit_rows(element)
+        if not len(rows):
+            continue
+        table = conversion.net[element]
+        rating = numbers(table, "sn_mva")[positions]
+        loading = apparent[rows] / np.where(rating > 0, rating, np.inf)
+        if len(labels := table.index[positions[loading > _OVERLOAD]]):
+            runs = "run at up to" if len(labels) > 1 else "runs at"
+            yield (
+                f"{named(element, labels)} {runs} {100 * loading.max():.0f} % of sn_mva, which is no limit to runopp. "
+                "Narrow the P and Q limits to fit it."
+            )
+
+
+def exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+    rows, positions = conversion.unit_rows("storage")
+    if not len(rows):
+        return
+    table = conversion.net.storage
+    capacity, reserve, soc = (numbers(table, c)[positions] for c in ("max_e_mwh", "min_e_mwh", "soc_percent"))
+    stored, given = capacity * soc / 100, case.base_mva * point.output[rows]
+    for power, energy, verb, state, column in (
+        (given, stored - np.nan_to_num(reserve), "discharge", "empty", "min_p_mw"),
+        (-given, capacity - stored, "charge", "full", "max_p_mw"),
+    ):
+        is_running = power > _NO_POWER * np.fmin(abs(numbers(table, column)[positions]), capacity).clip(min=1e-3)
+        if (wrong := is_running & (energy < power * _SHORTEST_STEP_HOURS)).any():
+            nearly = "nearly " * bool((energy[wrong] > 0).any())
+            is_, runs = ("are", verb) if wrong.sum() > 1 else ("is", f"{verb}s")
+            yield (
+                f"{named('storage', table.index[positions[wrong]])} {is_} {nearly}{state} by soc_percent, yet {runs} "
+                f"{power[wrong].sum():.3g} MW, as runopp knows no energy limit. Set {column} to 0."
+            )
+
+
+def absurd_powers(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+    """Powers that no limit holds, and that are out of all proportion or flow the wrong way."""
+    net, units, base = conversion.net, case.units, case.base_mva
+    power = base * point.output.reshape(2, -1)
+    unlimited = np.isinf(np.where(point.output > 0, units.output_max, units.output_min)).reshape(2, -1)
+    whole_net = base * (abs(case.buses.demand).sum() or 1.0)
+    for element in ("gen", "sgen", "load", "storage"):
+        rows, positions = conversion.unit_rows(element)
+        if not unlimited[:, rows].any():
+            continue
+        table, own = net[element].iloc[positions], power[:, rows]
+        size = np.nan_to_num([abs(numbers(table, column)) for column in ("p_mw", "q_mvar", "sn_mva")]).max(axis=0)
+        absurd = (abs(own) > np.maximum(2 * size, whole_net)) | ((size > 0) & (abs(own) > 10 * size))
+        if element != "storage":
+            absurd[0] |= own[0] * (1 if element in CONSUMERS else -1) > 0
+        absurd &= unlimited[:, rows] & (abs(own) > _NO_POWER * whole_net) & ~flags(table, "slack", default=False)
+        if absurd.any():
+            yield _absurd_note(element, table, own, absurd)
+
+
+def _absurd_note(element: str, table: pd.DataFrame, power: Floats, absurd: Bools) -> str:
+    is_reactive, worst = np.unravel_index(np.argmax(abs(power) * absurd), power.shape)
+    labels, value = table.index, power[is_reactive, worst]
+    columns = [f"{side}_{column}" for column in POWER_COLUMNS for side in ("min", "max")]
+    is_unset = np.array([~(abs(numbers(table, column)) < 1e9) for column in columns])
+    culprits = labels[absurd.any(axis=0) & is_unset[is_unset[:, worst]].all(axis=0)]
+    missing = "P or Q limits" if is_unset[:, worst].all() else " or ".join(np.array(columns)[is_unset[:, worst]])
+    is_one = len(culprits) == 1
+    if element == "gen":  # Its Q is free whether or not it is controllable.
+        subject, ending = "has" if is_one else "have", "."
+    else:
+        subject = "is controllable and has" if is_one else "are controllable and have"
+        ending = ", or controllable=False. pandapower can turn an empty one into True when another element is created."
+    return (
+        f"{named(element, culprits)} {subject} no {missing or 'limit'}; in the solution "
+        f"{'it' if is_one else f'{element} {labels[worst]}'} {'gives' if value > 0 else 'takes'} "
+        f"{abs(value):.3g} {'Mvar' if is_reactive else 'MW'}. Set limits{ending}"
+    )

@@ -1,0 +1,151 @@
+"""A search for tap positions at which a net without a solution has one. Finding none proves nothing."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from pp_opfbounds.ac.elastic import Freedom, least_excess
+from pp_opfbounds.ac.limits import is_set_point
+from pp_opfbounds.adapters.adviser import Setting, TapChanger, first_few
+from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import LimitKind
+from pp_opfbounds.results.islands import zones_between
+from pp_opfbounds.runtime.budget import Budget
+
+_MOST_SOLVES = 40
+_MOST_IDLE_GROUPS = 4
+"""The search ends after this many groups of transformers that did not help."""
+_NO_EXCESS = 1e-5
+_WORTHWHILE = 0.02
+"""The share of the excess that a tap's whole range must promise to remove."""
+
+
+class _Trial(NamedTuple):
+    positions: Floats
+    excess: float
+    """How far the limits must give way there."""
+    vm: Floats
+
+
+def curing_taps(source: Source, nlp_solver: str, budget: Budget) -> Setting | None:
+    changers = source.adviser.tap_changers()
+    return _Search(source, changers, nlp_solver, budget).run() if changers else None
+
+
+class _Search:
+    """It moves one group of parallel transformers after another, as long as the limits then give way less."""
+
+    def __init__(self, source: Source, changers: list[TapChanger], nlp_solver: str, budget: Budget) -> None:
+        self._source, self._changers, self._nlp_solver, self._budget = source, changers, nlp_solver, budget
+        self._start, self._neutral, self._lowest, self._highest = np.array(
+            [(tap.acting, tap.neutral, tap.lowest, tap.highest) for tap in changers]
+        ).T
+        self._solves = 0
+        # Set points stay, since a change of theirs would hide which voltages are out of range.
+        adjustable = {kind: source.adjustable(kind) & ~is_set_point(source.case, kind) for kind in LimitKind}
+        self._freedom = Freedom(adjustable, source.adviser.one_way_units())
+
+    def run(self) -> Setting | None:
+        best, idle = self._try(self._start), 0
+        if not _NO_EXCESS < best.excess < math.inf:
+            return None
+        groups = self._groups(best.vm)
+        for group in groups:
+            before, best = best, self._descend(best, group)
+            idle += best is before
+            if best.excess <= _NO_EXCESS:
+                return self._setting(self._without_needless(best.positions, groups))
+            if idle == _MOST_IDLE_GROUPS:
+                break
+        return None
+
+    def _groups(self, vm: Floats) -> list[Ints]:
+        """First those that feed the most voltages out of range, then those furthest from neutral."""
+        buses, branches = self._source.case.buses, self._source.case.branches
+        rows = self._source.adviser.windings()["row"].to_numpy()
+        zone = zones_between(self._source.case, rows)
+        high, low = zone[branches.from_bus], zone[branches.to_bus]
+        beyond = np.bincount(zone, np.maximum(buses.vm_min - vm, vm - buses.vm_max).round(6).clip(min=0.0))
+        feeds = sparse.csr_matrix((np.ones(len(rows)), (high[rows], low[rows])), shape=(len(beyond),) * 2)
+        parallel: dict[tuple[Any, ...], list[int]] = {}
+        for number, tap in enumerate(self._changers):
+            parallel.setdefault((tap.column, high[tap.rows[0]], low[tap.rows[-1]]), []).append(number)
+
+        def urgency(group: list[int]) -> tuple[float, float]:
+            fed = breadth_first_order(feeds, low[self._changers[group[0]].rows[0]], return_predecessors=False)
+            return beyond[fed].sum(), abs(self._start - self._neutral)[group].max()
+
+        return [np.array(group) for group in sorted(parallel.values(), key=urgency, reverse=True)]
+
+    def _descend(self, best: _Trial, group: Ints) -> _Trial:
+        offsets = (best.positions - self._neutral)[group]
+        if np.ptp(offsets):  # Unequal taps drive a current round their loop, which no common step removes.
+            for offset in np.unique(np.quantile(offsets, [0, 0.5, 1], method="nearest")):
+                aligned = self._try(self._moved(best.positions, group, self._neutral[group] + offset))
+                best = aligned if aligned.excess < best.excess else best
+        for direction in (1, -1):
+            start, steps = best, 1
+            while best.excess > _NO_EXCESS:
+                positions = self._moved(best.positions, group, best.positions[group] + direction * steps)
+                taken = abs(positions - best.positions).max()
+                if not taken:
+                    break
+                trial = self._try(positions)
+                gain = (best.excess - trial.excess) / taken
+                if gain * (self._highest - self._lowest)[group].max() > _WORTHWHILE * best.excess:
+                    # The excess falls ever more slowly, so this many steps do not pass the nearest cure.
+                    best, steps = trial, max(math.floor(trial.excess / gain), 1)
+                elif steps > 1:
+                    steps //= 2
+                else:
+                    break
+            if best is not start:
+                break
+        return best
+
+    def _without_needless(self, positions: Floats, groups: list[Ints]) -> Floats:
+        moved = [group for group in groups if (positions != self._start)[group].any()]
+        for group in moved if len(moved) > 1 else ():
+            fewer = positions.copy()
+            fewer[group] = self._start[group]
+            if self._try(fewer).excess <= _NO_EXCESS:
+                positions = fewer
+        return positions
+
+    def _moved(self, positions: Floats, group: Ints, values: Floats) -> Floats:
+        moved = positions.copy()
+        moved[group] = np.clip(values, self._lowest[group], self._highest[group])
+        return moved
+
+    def _try(self, positions: Floats) -> _Trial:
+        failure = _Trial(positions, math.inf, np.empty(0))
+        self._solves += 1
+        if self._solves > _MOST_SOLVES or self._budget.spent:
+            return failure
+        edits = self._setting(positions).edits
+        try:
+            case = self._source.edited(edits).case if edits else self._source.case
+        except InputError:  # a position that the transformer's own table lacks
+            return failure
+        found = least_excess(case, self._freedom, self._nlp_solver, self._budget)
+        return _Trial(positions, *found) if found else failure
+
+    def _setting(self, positions: Floats) -> Setting:
+        edits: dict[Key, dict[int, Any]] = {}
+        names: dict[str, list[str]] = {}
+        for tap, position in zip(self._changers, positions.tolist(), strict=True):
+            if position != tap.acting:
+                cells: dict[str, Any] = {tap.column: position} if position != tap.stated else {}
+                for column, value in (cells := cells | tap.needs).items():
+                    edits.setdefault((tap.element, column), {})[tap.label] = value
+                words = (f'{c} to "{v}"' if isinstance(v, str) else f"{c} to {v:g}" for c, v in cells.items())
+                names.setdefault(" and ".join(words), []).append(self._source.name_element(tap.element, tap.label))
+        steps = "; ".join(f"on {first_few(named, len(named))}, set {words}" for words, named in names.items())
+        return Setting(f"Another tap position helps: {steps}", {key: pd.Series(new) for key, new in edits.items()})
