@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import warnings
 from contextlib import nullcontext
 from typing import Any
 
@@ -73,7 +72,13 @@ def runopp(
     """
     from pandapower import pandapowerNet
 
-    from pp_opfbounds.adapters.pandapower import NoSolution, idle_profiles, read_net, read_other_arguments, read_solver
+    from pp_opfbounds.adapters.pandapower import (
+        NoSolution,
+        read_net,
+        read_other_arguments,
+        read_solver,
+        warn_of_idle_profiles,
+    )
 
     if not isinstance(net, pandapowerNet):
         raise InputError(f"runopp takes a pandapower net, not a {type(net).__name__}. certify takes files and cases.")
@@ -96,8 +101,7 @@ def runopp(
             consider_line_temperature=consider_line_temperature,
         )
     check_magnitudes(source)
-    for sentence in idle_profiles(net):  # run_timeseries shows nobody the notes
-        warnings.warn(sentence, stacklevel=2)
+    warn_of_idle_profiles(net, stacklevel=2)
     source.notes += notes + solver_notes
     network = Network(source.case)
     limits = checked_limits(source, network)

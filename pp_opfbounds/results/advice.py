@@ -80,7 +80,9 @@ def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
     if not ledger.infeasible:
         steps.append(f"{'Or try' if edits else 'Try'} {_harder(goal, ledger)}. {_easier(source)}")
     cures = [*shifts, *taps, *flags]
-    notes += [*doubts, *explanation.summary, *explanation.notes, *source.adviser.on_conflicts(explanation.conflicts)]
+    is_superseded = cures and explanation.conflicts.empty
+    notes += [*doubts, *explanation.summary, *([] if is_superseded else explanation.notes)]
+    notes += source.adviser.on_conflicts(explanation.conflicts)
     notes += [*source.adviser.on_no_solution(), *([] if cures else trials.suspects(explanation.conflicts))]
     return Advice(" ".join(steps), notes, [*structure, *cures], explanation.conflicts)
 

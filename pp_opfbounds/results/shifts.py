@@ -45,7 +45,7 @@ def shift_mismatch(source: Source) -> Mismatch | None:
     angle = abs(left_over[worst])
     finding = f"The phase shifts round the loop through {first_few(members, 4)} add up to {angle:.4g} degrees, not 0"
     edits: dict[Key, dict[int, float]] = {}
-    steps = []
+    steps: list[str] = []
     while len(steps) < _MOST_EDITS and (change := _best_change(loops, degrees, np.flatnonzero(is_editable))):
         winding, value = change
         element, index, column = windings[["element", "index", "column"]].iloc[winding]

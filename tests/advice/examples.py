@@ -1,5 +1,7 @@
 """Small inputs with one fault each."""
 
+import re
+
 import numpy as np
 
 import pp_opfbounds as ob
@@ -18,6 +20,10 @@ def note_with(certificate, *parts):
     found = [note for note in certificate.notes if all(part in note for part in parts)]
     assert len(found) == 1, certificate.notes
     return found[0]
+
+
+def promised_cost(note):
+    return float(re.search(r"(?:a cost of|solution costs) (-?[\d.]*\d)", note)[1])
 
 
 def congested():

@@ -275,7 +275,7 @@ def test_a_phase_shift_that_defeats_runopp_is_named_with_the_option_that_helps()
     net = feeder()
     add_trafo(net, shift_degree=150.0)
     certificate = certify(net)
-    note_with(certificate, "phase shift of trafo 0", "calculate_voltage_angles=False avoids that")
+    note_with(certificate, "phase shift of trafo 0", "calculate_voltage_angles=False helps")
     assert "write_solution(net)" in words(certificate)
     with pytest.raises(pp.OPFNotConverged):
         runopp(copy.deepcopy(net))

@@ -1,9 +1,9 @@
 """pandapower nets, read as the problem that `runopp` solves."""
 
 from pp_opfbounds.adapters.pandapower.arguments import read_other_arguments, read_solver
-from pp_opfbounds.adapters.pandapower.controllers import idle_profiles
+from pp_opfbounds.adapters.pandapower.controllers import warn_of_idle_profiles
 from pp_opfbounds.adapters.pandapower.errors import NoSolution
 from pp_opfbounds.adapters.pandapower.files import load_net
 from pp_opfbounds.adapters.pandapower.reading import read_net
 
-__all__ = ["NoSolution", "idle_profiles", "load_net", "read_net", "read_other_arguments", "read_solver"]
+__all__ = ["NoSolution", "load_net", "read_net", "read_other_arguments", "read_solver", "warn_of_idle_profiles"]

@@ -1,6 +1,6 @@
 """Explanations in the words of a net."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.adviser import Adviser, Held, TapChanger, first_few
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower import cut_off, implausible, internals, stored, transformers
+from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.columns import numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower.converted import rated_mva
 from pp_opfbounds.adapters.pandapower.held import find_held
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.arrays import Bools
@@ -19,8 +21,6 @@ from pp_opfbounds.problem.case import Case, Point
 
 _LARGE_SHIFT = np.radians(45.0)
 """From its flat start, runopp gets past a shift of 30 degrees, and rarely past one of 60."""
-_OVERRULED = {"vm_pu": ("min_vm_pu", "max_vm_pu"), "p_mw": ("min_p_mw", "max_p_mw")}
-"""The limits that runopp drops where it holds a set point."""
 
 
 class NetAdviser(Adviser):
@@ -65,37 +65,31 @@ class NetAdviser(Adviser):
         return first_few([cause for cause, _ in causes])
 
     def on_solution(self, point: Point) -> list[str]:
-        checks = [implausible.unlimited_voltages, implausible.absurd_powers, implausible.exhausted_storages]
-        notes = [note for check in checks for note in check(self._conversion, self._case, point)]
-        ratings = list(implausible.above_ratings(self._conversion, self._case, point))
-        # The converter fills sn_mva with MATPOWER's MBASE, which is a base and no rating.
-        return notes if not ratings or _looks_converted(self._net) else notes + ratings
+        return implausible.notes(self._conversion, self._case, point)
 
     def on_conflicts(self, conflicts: pd.DataFrame) -> list[str]:
-        net, rows, passed = self._conversion.net, self._conversion.bus_rows, []
-        for element, index, column, _, value in conflicts.itertuples(index=False):
-            limits = [(element, index, limit) for limit in _OVERRULED.get(column, ())]
-            if column == "vm_pu":
-                fused = rows.index[rows == rows[net[element].at[index, "bus"]]]
-                limits += [("bus", bus, limit) for bus in fused for limit in _OVERRULED[column]]
-            if column in ("max_p_mw", "min_p_mw", "p_mw") and element != "load" and not _looks_converted(self._net):
-                limits.append((element, index, "sn_mva"))
-            for table, label, limit in limits:
-                bound = numbers(net[table].loc[[label]], limit)[0]
-                is_above = 0 < bound < abs(value) if limit == "sn_mva" else value > bound
-                if value < bound if limit.startswith("min") else is_above:
-                    owner = f"its {limit}" if table == element else f"bus {label}'s {limit}"
-                    passed.append(f"{column} = {value:g} of {element} {index} is beyond {owner} of {bound:g}")
-                    break
+        passed = [
+            f"{column} = {value:g} of {element} {index} is beyond {limit}"
+            for element, index, column, _, value in conflicts.itertuples(index=False)
+            if (limit := next(self._passed_limits(element, index, column, value), None))
+        ]
         return [f"The suggested {first_few(passed, 2)}, which runopp does not enforce there."] if passed else []
 
-    def on_no_solution(self) -> list[str]:
-        if not _looks_converted(self._net):
-            return []
-        return [
-            "This net looks converted from a MATPOWER case. The conversion changes the problem (among other things, "
-            "it fixes the slack's voltage), so the original may have a solution: certify its .m file directly."
-        ]
+    def _passed_limits(self, element: str, index: int, column: str, value: float) -> Iterator[str]:
+        """runopp drops the limits of a quantity that it holds at a set point, and never knew sn_mva."""
+        net, rows = self._conversion.net, self._conversion.bus_rows
+        owners = [(element, index)] if column in ("vm_pu", "p_mw") else []
+        if column == "vm_pu":
+            owners += [("bus", bus) for bus in rows.index[rows == rows[net[element].at[index, "bus"]]]]
+        for table, label in owners:
+            for limit, outward in ((f"min_{column}", -1), (f"max_{column}", 1)):
+                bound = numbers(net[table].loc[[label]], limit)[0]
+                if outward * (value - bound) > 0:
+                    yield f"{limit} = {bound:g} of {table} {label}"
+        if element in implausible.PLANTS and column.endswith(POWER_COLUMNS):
+            rating = rated_mva(net, element)[net[element].index.get_loc(index)]
+            if abs(value) > rating:
+                yield f"its sn_mva of {rating:g}"
 
     def on_own_solver(self, is_replaced: bool) -> list[str]:
         conversion, branches = self._conversion, self._case.branches
@@ -109,7 +103,7 @@ class NetAdviser(Adviser):
         idle = flat_start(self._case).va
         left_over = np.angle(np.exp(1j * (idle[branches.from_bus] - idle[branches.to_bus] - branches.shift)))
         if abs(left_over).max() < 1e-6 and conversion.options["calculate_voltage_angles"]:
-            remedy = "calculate_voltage_angles=False avoids that, and here changes only the angles"
+            remedy = "calculate_voltage_angles=False helps, and here changes only the angles"
         else:
             remedy = 'running runpp first and passing init="results" can help'
         culprits = conversion.branches[conversion.branches["row"].isin(shifted)]
@@ -117,13 +111,3 @@ class NetAdviser(Adviser):
             f"pandapower's runopp tends to fail here, as its flat start ignores the phase shift of {{}}; {remedy}."
         )
         return remark_mixed(sentence, culprits["element"], culprits["label"])
-
-
-def _looks_converted(net: pandapowerNet) -> bool:
-    """Saving drops the converter's own mark, but its numbered zones and its lines of 1 km without a type stay."""
-    if internals.has_converters_mark(net):
-        return True
-    if "zone" not in net.bus or "std_type" not in net.line or not len(net.line):
-        return False
-    has_zones = pd.to_numeric(net.bus["zone"], errors="coerce").notna().all()
-    return bool(has_zones and (net.line["length_km"] == 1).all() and net.line["std_type"].isna().all())

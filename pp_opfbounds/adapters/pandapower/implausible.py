@@ -7,10 +7,12 @@ import pandas as pd
 
 from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.columns import flags, named, numbers
+from pp_opfbounds.adapters.pandapower.converted import rated_mva
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Case, Point
 
+PLANTS = ("gen", "sgen", "storage")
 _NO_POWER = 1e-3
 """As a share of all fixed demand and generation, or of a storage's own limit."""
 _REAL_VM = 0.8, 1.2
@@ -19,7 +21,12 @@ _OVERLOAD = 1.01
 _SHORTEST_STEP_HOURS = 5 / 60
 
 
-def unlimited_voltages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+def notes(conversion: Conversion, case: Case, point: Point) -> list[str]:
+    checks = _unlimited_voltages, _absurd_powers, _above_ratings, _exhausted_storages
+    return [note for check in checks for note in check(conversion, case, point)]
+
+
+def _unlimited_voltages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
     bus, rows = conversion.net.bus, conversion.bus_rows.to_numpy()
     sides = ("min_vm_pu", -1, case.buses.vm_min), ("max_vm_pu", 1, case.buses.vm_max)
     for (column, outward, limits), real, none in zip(sides, _REAL_VM, _NO_VM_LIMIT, strict=True):
@@ -37,15 +44,14 @@ def unlimited_voltages(conversion: Conversion, case: Case, point: Point) -> Iter
             )
 
 
-def above_ratings(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+def _above_ratings(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
     apparent = case.base_mva * np.hypot(*point.output.reshape(2, -1))
-    for element in ("gen", "sgen", "storage"):
+    for element in PLANTS:
         rows, positions = conversion.unit_rows(element)
         if not len(rows):
             continue
         table = conversion.net[element]
-        rating = numbers(table, "sn_mva")[positions]
-        loading = apparent[rows] / np.where(rating > 0, rating, np.inf)
+        loading = apparent[rows] / rated_mva(conversion.net, element)[positions]
         if len(labels := table.index[positions[loading > _OVERLOAD]]):
             runs = "run at up to" if len(labels) > 1 else "runs at"
             yield (
@@ -54,7 +60,7 @@ def above_ratings(conversion: Conversion, case: Case, point: Point) -> Iterator[
             )
 
 
-def exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+def _exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
     rows, positions = conversion.unit_rows("storage")
     if not len(rows):
         return
@@ -75,7 +81,7 @@ def exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Iter
             )
 
 
-def absurd_powers(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+def _absurd_powers(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
     """Powers that no limit holds, and that are out of all proportion or flow the wrong way."""
     net, units, base = conversion.net, case.units, case.base_mva
     power = base * point.output.reshape(2, -1)
