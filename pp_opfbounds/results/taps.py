@@ -19,7 +19,8 @@ from pp_opfbounds.problem.case import LimitKind
 from pp_opfbounds.results.islands import zones_between
 from pp_opfbounds.runtime.budget import Budget
 
-_MOST_SOLVES = 40
+_MOST_SOLVES = 60
+_LONGEST_STRIDE = 3
 _MOST_IDLE_GROUPS = 4
 """The search ends after this many groups of transformers that did not help."""
 _NO_EXCESS = 1e-5
@@ -47,7 +48,7 @@ class _Search:
         self._start, self._neutral, self._lowest, self._highest = np.array(
             [(tap.acting, tap.neutral, tap.lowest, tap.highest) for tap in changers]
         ).T
-        self._solves = 0
+        self._tried: dict[tuple[float, ...], _Trial] = {}
         # Set points stay, since a change of theirs would hide which voltages are out of range.
         adjustable = {kind: source.adjustable(kind) & ~is_set_point(source.case, kind) for kind in LimitKind}
         self._freedom = Freedom(adjustable, source.adviser.one_way_units())
@@ -90,24 +91,19 @@ class _Search:
             for offset in np.unique(np.quantile(offsets, [0, 0.5, 1], method="nearest")):
                 aligned = self._try(self._moved(best.positions, group, self._neutral[group] + offset))
                 best = aligned if aligned.excess < best.excess else best
-        for direction in (1, -1):
-            start, steps = best, 1
-            while best.excess > _NO_EXCESS:
-                positions = self._moved(best.positions, group, best.positions[group] + direction * steps)
-                taken = abs(positions - best.positions).max()
-                if not taken:
-                    break
-                trial = self._try(positions)
-                gain = (best.excess - trial.excess) / taken
-                if gain * (self._highest - self._lowest)[group].max() > _WORTHWHILE * best.excess:
-                    # The excess falls ever more slowly, so this many steps do not pass the nearest cure.
-                    best, steps = trial, max(math.floor(trial.excess / gain), 1)
-                elif steps > 1:
-                    steps //= 2
-                else:
-                    break
-            if best is not start:
-                break
+        raised = self._walk(best, group, 1)
+        lowered = self._walk(raised, group, -1)
+        return lowered if lowered is raised else self._walk(lowered, group, 1)  # A stride may have gone too far.
+
+    def _walk(self, best: _Trial, group: Ints, direction: int) -> _Trial:
+        stride, span = 1, (self._highest - self._lowest)[group].max()
+        while stride and best.excess > _NO_EXCESS:
+            trial = self._try(self._moved(best.positions, group, best.positions[group] + direction * stride))
+            gain = (best.excess - trial.excess) / max(abs(trial.positions - best.positions).max(), 1.0)
+            if gain * span > _WORTHWHILE * best.excess:
+                best, stride = trial, min(max(math.floor(trial.excess / gain), 1), _LONGEST_STRIDE)
+            else:
+                stride //= 2
         return best
 
     def _without_needless(self, positions: Floats, groups: list[Ints]) -> Floats:
@@ -125,17 +121,20 @@ class _Search:
         return moved
 
     def _try(self, positions: Floats) -> _Trial:
-        failure = _Trial(positions, math.inf, np.empty(0))
-        self._solves += 1
-        if self._solves > _MOST_SOLVES or self._budget.spent:
-            return failure
+        key = tuple(positions.tolist())
+        if key not in self._tried:
+            may_solve = len(self._tried) < _MOST_SOLVES and not self._budget.spent
+            found = self._least_excess(positions) if may_solve else None
+            self._tried[key] = _Trial(positions, *found or (math.inf, np.empty(0)))
+        return self._tried[key]
+
+    def _least_excess(self, positions: Floats) -> tuple[float, Floats] | None:
         edits = self._setting(positions).edits
         try:
             case = self._source.edited(edits).case if edits else self._source.case
         except InputError:  # a position that the transformer's own table lacks
-            return failure
-        found = least_excess(case, self._freedom, self._nlp_solver, self._budget)
-        return _Trial(positions, *found) if found else failure
+            return None
+        return least_excess(case, self._freedom, self._nlp_solver, self._budget)
 
     def _setting(self, positions: Floats) -> Setting:
         edits: dict[Key, dict[int, Any]] = {}

@@ -81,7 +81,7 @@ TAP_FAULTS = {
 def test_the_taps_that_are_named_cure_the_net(make, count):
     net = make()
     certificate = certify(net)
-    assert certificate.status == "infeasible"
+    assert certificate.upper_bound == np.inf
     assert_unchanged(net, make(), skip="res_")
     note, moved = note_with(certificate, "Another tap position"), 0
     for names, cells in re.findall(r"on (trafo[^;]*?), set ([^;]*?)(?:;|\. )", note):
