@@ -13,7 +13,7 @@ from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower import cut_off, implausible, internals, stored, transformers
 from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.columns import numbers, remark_mixed
-from pp_opfbounds.adapters.pandapower.converted import rated_mva
+from pp_opfbounds.adapters.pandapower.converted import looks_converted, rated_mva
 from pp_opfbounds.adapters.pandapower.held import find_held
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.arrays import Bools
@@ -90,6 +90,14 @@ class NetAdviser(Adviser):
             rating = rated_mva(net, element)[net[element].index.get_loc(index)]
             if abs(value) > rating:
                 yield f"its sn_mva of {rating:g}"
+
+    def on_no_solution(self) -> list[str]:
+        if not looks_converted(self._net):
+            return []
+        return [
+            "This net looks converted from a MATPOWER case. The conversion changes the problem (among other things, "
+            "it fixes the slack's voltage), so the original may have a solution: certify its .m file directly."
+        ]
 
     def on_own_solver(self, is_replaced: bool) -> list[str]:
         conversion, branches = self._conversion, self._case.branches
