@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pp_opfbounds.ac.elastic import Freedom, least_excess
-from pp_opfbounds.ac.limits import is_set_point
+from pp_opfbounds.ac.limits import is_set_point, limits_of
 from pp_opfbounds.adapters.adviser import Setting, TapChanger, first_few
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.source import Source
@@ -48,9 +48,10 @@ class _Search:
         self._start, self._neutral, self._lowest, self._highest = np.array(
             [(tap.acting, tap.neutral, tap.lowest, tap.highest) for tap in changers]
         ).T
+        case = source.case
         self._tried: dict[tuple[float, ...], _Trial] = {}
-        # Set points stay, since a change of theirs would hide which voltages are out of range.
-        adjustable = {kind: source.adjustable(kind) & ~is_set_point(source.case, kind) for kind in LimitKind}
+        # Limits without a cell give way too, as the cure meets them all. Set points would hide what is out of range.
+        adjustable = {kind: np.isfinite(limits_of(case, kind)) & ~is_set_point(case, kind) for kind in LimitKind}
         self._freedom = Freedom(adjustable, source.adviser.one_way_units())
 
     def run(self) -> Setting | None:

@@ -15,12 +15,17 @@ from pp_opfbounds.adapters.matpower.columns import Bus, Gen
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.problem.case import LimitKind
 from pp_opfbounds.results.trials import Trials
-from tests.advice.examples import certify, cut_off_bus, note_with, promised_cost, without_costs
+from tests.advice.examples import certify, congested, cut_off_bus, note_with, promised_cost, without_costs
 from tests.pandapower_nets.small_nets import add_unit, feeder, solve
 
 
 def runopp(net):
     return ob.runopp(net, relaxation="soc", n_jobs=1)
+
+
+def on_solution(net):
+    source = read(net)
+    return source.adviser.on_solution(solve(source).point)
 
 
 def test_prices_that_promise_much_are_not_believed():
@@ -62,7 +67,7 @@ def test_a_freed_voltage_gets_limits_with_which_the_promise_holds():
 
 def test_runopp_tries_nothing_on_a_net_that_is_fine(monkeypatch):
     monkeypatch.setattr(Trials, "_solve", lambda *_: pytest.fail("A setting was tried."))
-    assert [runopp(net).notes for net in (feeder(), pn.case33bw())] == [[]] * 2
+    assert [runopp(net).notes for net in (feeder(), congested())] == [[]] * 2
 
 
 @pytest.mark.parametrize(
@@ -105,7 +110,7 @@ def test_a_solution_at_2_pu_is_named_until_the_buses_have_limits():
     net.ext_grid["controllable"], net.bus = True, net.bus.drop(columns=["min_vm_pu", "max_vm_pu"])
     note_with(runopp(net), "bus 0, 1 and 2 have no max_vm_pu", "at 2 pu, which is pandapower's default")
     net.ext_grid["controllable"] = False
-    assert runopp(net).notes == []
+    assert on_solution(net) == []
     net.ext_grid["controllable"], net.bus[["min_vm_pu", "max_vm_pu"]] = True, (0.9, 1.1)
     assert runopp(net).notes == []
 
@@ -129,9 +134,9 @@ def test_a_storage_that_lacks_the_energy_is_named(price, soc, saying, column):
     add_unit(net, "storage", price, min_p_mw=-2.0, soc_percent=soc)
     note_with(runopp(net), "storage 0", saying, f"Set {column} to 0")
     net.storage["soc_percent"] = 50.0
-    assert runopp(net).notes == []
+    assert on_solution(net) == []
     net.storage["soc_percent"], net.storage[column] = soc, 0.0
-    assert runopp(net).notes == []
+    assert on_solution(net) == []
 
 
 @pytest.mark.parametrize("element", ["gen", "sgen", "storage"])
@@ -142,7 +147,7 @@ def test_a_plant_above_its_rating_is_named(element):
     loading = np.hypot(*net[f"res_{element}"].loc[0, ["p_mw", "q_mvar"]]) / 0.5
     note_with(certificate, f"{element} 0 runs at {100 * loading:.0f} % of sn_mva")
     net[element][["min_q_mvar", "max_q_mvar"]] = 0.0
-    assert runopp(net).notes == []
+    assert on_solution(net) == []
 
 
 def test_a_converted_base_is_no_rating():

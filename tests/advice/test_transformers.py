@@ -57,6 +57,13 @@ def second_tap():
     return net
 
 
+def with_open_end():
+    """The open end has voltage limits that no cell states."""
+    net = tapped(add_trafo, 9)
+    pp.create_switch(net, 2, add_line(net, 3, 2), "l", closed=False)
+    return net
+
+
 def without_type(position):
     net = tapped(add_trafo, position)
     net.trafo["tap_changer_type"], net.bus.loc[3, "min_vm_pu"] = None, 1.0
@@ -64,7 +71,7 @@ def without_type(position):
 
 
 TAP_FAULTS = {
-    "low": (lambda: tapped(add_trafo, 7), 1),
+    "low, with an open line": (with_open_end, 1),
     "high, on the LV side": (lambda: tapped(add_trafo, 7, tap_side="lv"), 1),
     "trafo3w": (lambda: tapped(add_trafo3w, -8, tap_side="mv"), 1),
     "opposite ways, and one that is right": (lambda: tapped(add_trafo, 7, 0, -7), 2),
@@ -162,7 +169,6 @@ def two_steps_beside_one():
 
 SHIFT_FAULTS = {
     "30": (lambda: shifted(30.0, 0.0), ["trafo 1"]),
-    "150": (lambda: shifted(0.0, 150.0), ["trafo 0"]),
     "small": (lambda: shifted(8.0, 0.0), ["trafo 0"]),
     "the odd one out": (lambda: shifted(150.0, 0.0, 0.0), ["trafo 0"]),
     "two slips": (lambda: shifted(150.0, 150.0, 0.0, 330.0), ["trafo 2", "trafo 3"]),

@@ -73,7 +73,7 @@ class NetAdviser(Adviser):
             for element, index, column, _, value in conflicts.itertuples(index=False)
             if (limit := next(self._passed_limits(element, index, column, value), None))
         ]
-        return [f"The suggested {first_few(passed, 2)}, which runopp does not enforce there."] if passed else []
+        return [f"In the conflicts, {first_few(passed, 2)}. runopp does not enforce that."] if passed else []
 
     def _passed_limits(self, element: str, index: int, column: str, value: float) -> Iterator[str]:
         """runopp drops the limits of a quantity that it holds at a set point, and never knew sn_mva."""
