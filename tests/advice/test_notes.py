@@ -15,7 +15,7 @@ from pp_opfbounds.adapters.matpower.columns import Bus, Gen
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.problem.case import LimitKind
 from pp_opfbounds.results.trials import Trials
-from tests.advice.examples import certify, congested, cut_off_bus, note_with, promised_cost, without_costs
+from tests.advice.examples import certify, cut_off_bus, note_with, promised_cost, without_costs
 from tests.pandapower_nets.small_nets import add_unit, feeder, solve
 
 
@@ -67,7 +67,7 @@ def test_a_freed_voltage_gets_limits_with_which_the_promise_holds():
 
 def test_runopp_tries_nothing_on_a_net_that_is_fine(monkeypatch):
     monkeypatch.setattr(Trials, "_solve", lambda *_: pytest.fail("A setting was tried."))
-    assert [runopp(net).notes for net in (feeder(), congested())] == [[]] * 2
+    assert [runopp(net).notes for net in (feeder(), pn.case33bw())] == [[]] * 2
 
 
 @pytest.mark.parametrize(
