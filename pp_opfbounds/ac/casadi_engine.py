@@ -24,7 +24,7 @@ class CasadiEngine(Engine):
             remedy = "Reinstall casadi" + ("" if ca.__file__.isascii() else " under a path that is plain ASCII")
             raise ImportError(
                 f"IPOPT, the solver for AC solutions, does not load from casadi {ca.__version__} ({in_brief(error)}). "
-                f"{remedy}, or install cyipopt. A lower bound alone needs neither: use local_solve=False."
+                f"{remedy}, or install cyipopt. certify with local_solve=False needs neither, and gives a bound alone."
             ) from error
 
     def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate:

@@ -5,7 +5,7 @@ eight problems in step, with vector instructions. So a kernel never branches on 
 `translate.py` lists the subset. Without llvmlite, kernels run as the Python that they are, in one lane.
 """
 
-from pp_opfbounds.jit.kernel import kernel
+from pp_opfbounds.jit.kernel import distrust, kernel, obstacle
 from pp_opfbounds.jit.language import (
     ComplexLanes,
     Lanes,
@@ -28,10 +28,12 @@ __all__ = [
     "Record",
     "anywhere",
     "can_compile",
+    "distrust",
     "in_one_lane",
     "independent",
     "kernel",
     "lane_zeros",
+    "obstacle",
     "on_threads",
     "sqrt",
     "where",

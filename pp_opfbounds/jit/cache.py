@@ -4,37 +4,40 @@ import contextlib
 import hashlib
 import importlib.util
 import os
-import uuid
+import secrets
 from collections.abc import Callable
 from pathlib import Path
 
-from pp_opfbounds.jit.machine import processor
+from pp_opfbounds.jit.machine import compiler_version, this_processor
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = repr([(str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in sorted(_PACKAGE.rglob("*.py"))])
 """As they were imported. A kernel's code depends on several of them."""
+_NAME_BYTES = 6
+"""Windows allows a path 260 characters. A name that is no longer than any of byte code fits wherever that does."""
 
 
 def remembered(source: str, name: str, make: Callable[[], bytes]) -> bytes:
     """What `make` gives for the kernel `name` in the file `source`. A stale or damaged copy is replaced."""
     if not Path(source).is_relative_to(_PACKAGE):
         return make()
-    machine = hashlib.sha256(repr(processor()).encode()).hexdigest()[:12]
-    path = Path(importlib.util.cache_from_source(source)).with_suffix(f".{name}.{machine}.o")
+    byte_code = Path(importlib.util.cache_from_source(source))
+    key = repr((byte_code.name, name, this_processor(), compiler_version())).encode()
+    path = byte_code.with_name(f"{hashlib.sha256(key).digest()[:_NAME_BYTES].hex()}.o")
     with contextlib.suppress(OSError):
         seal, _, code = path.read_bytes().partition(b"\n")
-        if seal == _seal(code):
+        if seal == _seal(key, code):
             return code
-    code, draft = make(), path.with_suffix(f".{uuid.uuid4().hex}")
+    code, draft = make(), path.with_name(secrets.token_hex(_NAME_BYTES))
     with contextlib.suppress(OSError):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(_seal(code) + b"\n" + code)
+            draft.write_bytes(_seal(key, code) + b"\n" + code)
             os.replace(draft, path)
         finally:
             draft.unlink(missing_ok=True)
     return code
 
 
-def _seal(code: bytes) -> bytes:
-    return hashlib.sha256(os.fsencode(_SOURCES) + code).hexdigest().encode()
+def _seal(key: bytes, code: bytes) -> bytes:
+    return hashlib.sha256(os.fsencode(_SOURCES) + key + code).hexdigest().encode()

@@ -1,4 +1,7 @@
-"""Typed values, and the LLVM instructions for arithmetic and memory. See https://llvm.org/docs/LangRef.html."""
+"""Typed values, and the LLVM instructions for arithmetic and memory. See https://llvm.org/docs/LangRef.html.
+
+Pointers name what they point to, as in `double*`. Every LLVM reads that, whereas `ptr` needs llvmlite 0.45.
+"""
 
 import struct
 from typing import NamedTuple
@@ -44,7 +47,9 @@ class Instructions:
     def type(self, kind: Type) -> str:
         mask = self._real.replace("double", "i1")
         plain = {Kind.NOTHING: "void", Kind.TRUTH: "i1", Kind.MASK: mask, Kind.INT: "i64", Kind.REAL: self._real}
-        return f"[2 x {self._real}]" if kind is Kind.COMPLEX else plain.get(kind, "ptr")
+        if kind in _ENTRIES:
+            return f"{self._stored(kind)}*"
+        return f"[2 x {self._real}]" if kind is Kind.COMPLEX else plain.get(kind, "i64*")
 
     def typed(self, value: Value) -> str:
         return f"{self.type(value.kind)} {value.name}"
@@ -57,6 +62,16 @@ class Instructions:
     def slot(self, llvm_type: str) -> str:
         self.slots.append(f"%s{len(self.slots)} = alloca {llvm_type}")
         return f"%s{len(self.slots) - 1}"
+
+    def fetch(self, kind: Type, place: str, hint: str = "") -> Value:
+        return self.emit(kind, f"load {self.type(kind)}, {self.type(kind)}* {place}{hint}")
+
+    def put(self, value: Value, place: str) -> None:
+        self.lines.append(f"store {self.typed(value)}, {self.type(value.kind)}* {place}")
+
+    def cast(self, place: str, held: str, wanted: str) -> str:
+        """The same address, as that of another LLVM type."""
+        return self.emit(Kind.INTS, f"bitcast {held}* {place} to {wanted}*").name
 
     def constant(self, number: complex) -> Value:
         if isinstance(number, int):
@@ -145,27 +160,33 @@ class Instructions:
     def declarations(self) -> list[str]:
         """Of all that is defined elsewhere."""
         own = [f"declare {self._real} {self._intrinsic_name(name)}({self._real})" for name in ("sqrt", "fabs")]
-        return own + [f"declare void @{each.symbol}({', '.join(['ptr'] * len(each.arguments))})" for each in ROUTINES]
+        return own + [
+            f"declare void @{each.symbol}({', '.join(map(self._pointer, each.arguments))})" for each in ROUTINES
+        ]
 
     def field(self, record: Value, name: str) -> Value:
         fields = fields_of(record.kind)
-        place = self.emit(Kind.INTS, f"getelementptr i64, ptr {record.name}, i64 {list(fields).index(name)}")
-        return self.emit(fields[name], f"load {self.type(fields[name])}, ptr {place.name}, !invariant.load !0")
+        return self._word(record, self.constant(list(fields).index(name)), fields[name])
 
     def entry(self, array: Value, index: Value) -> Value:
         if not isinstance(array.kind, Several):
             return self.load(self.shifted(array, index))
-        place = self.shifted(Value(Kind.INTS, array.name), index)
-        return self.emit(array.kind.record, f"load ptr, ptr {place.name}, !invariant.load !0")
+        return self._word(array, index, array.kind.record)
+
+    def _word(self, table: Value, index: Value, kind: Type) -> Value:
+        place = self.shifted(Value(Kind.INTS, table.name), index)
+        return self.fetch(kind, self.cast(place.name, "i64", self.type(kind)), ", !invariant.load !0")
 
     def shifted(self, array: Value, index: Value) -> Value:
         """The array from that entry on."""
         offset = self.typed(self.widened(index, Kind.INT))
-        return self.emit(array.kind, f"getelementptr inbounds {self._stored(array)}, ptr {array.name}, {offset}")
+        return self.emit(
+            array.kind, f"getelementptr inbounds {self._stored(array.kind)}, {self.typed(array)}, {offset}"
+        )
 
     def load(self, array: Value) -> Value:
         """Its first entry."""
-        value = self.emit(_ENTRIES[array.kind], f"load {self._stored(array)}, {self._access(array)}")
+        value = self.emit(_ENTRIES[array.kind], f"load {self._stored(array.kind)}, {self._access(array)}")
         return self._in_all_lanes(value.name) if array.kind is Kind.FLOATS else value
 
     def store(self, array: Value, value: Value) -> None:
@@ -180,18 +201,22 @@ class Instructions:
             if "!tbaa" in line or "call " in line:
                 self.lines[number] += ", !llvm.access.group !6"
 
-    def _stored(self, array: Value) -> str:
-        return "double" if array.kind is Kind.FLOATS else self.type(_ENTRIES[array.kind])
+    def _stored(self, array: Kind) -> str:
+        return "double" if array is Kind.FLOATS else self.type(_ENTRIES[array])
 
-    @staticmethod
-    def _access(array: Value) -> str:
-        return f"ptr {array.name}, align 8, !tbaa !{4 if array.kind is Kind.INTS else 5}"
+    def _pointer(self, kind: Kind) -> str:
+        """The type of a number's address, or of an array."""
+        return self.type(kind) + "*" * (kind in _NUMBERS)
+
+    def _access(self, array: Value) -> str:
+        return f"{self.typed(array)}, align 8, !tbaa !{4 if array.kind is Kind.INTS else 5}"
 
     def call_fortran(self, routine: Routine, arguments: list[Value]) -> Value:
         pointers = []
         for argument, kind in zip(arguments, routine.arguments, strict=True):
             value = self.widened(argument, kind)
-            pointers.append(self.slot(self.type(kind)) if kind in _NUMBERS else value.name)
+            place = self.slot(self.type(kind)) if kind in _NUMBERS else value.name
             if kind in _NUMBERS:  # a small integer's first four bytes are the same integer
-                self.lines.append(f"store {self.typed(value)}, ptr {pointers[-1]}")
-        return self.emit(Kind.NOTHING, f"call void @{routine.symbol}({', '.join('ptr ' + each for each in pointers)})")
+                self.put(value, place)
+            pointers.append(f"{self._pointer(kind)} {place}")
+        return self.emit(Kind.NOTHING, f"call void @{routine.symbol}({', '.join(pointers)})")

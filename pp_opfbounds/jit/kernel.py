@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from pp_opfbounds.errors import in_brief
 from pp_opfbounds.jit import machine, threads
 from pp_opfbounds.jit.blas import ROUTINES
 from pp_opfbounds.jit.cache import remembered
@@ -20,10 +21,24 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _COMPILING = threading.Lock()
 """LLVM's context is not safe for threads."""
+_FAILURES: list[str] = []
+
+
+def obstacle() -> str | None:
+    """Why this process should not count on compiled kernels, as far as is known."""
+    return machine.lack() or next(iter(_FAILURES), None)
+
+
+def distrust(reason: str) -> None:
+    """Kernels that are compiled stay so, since another thread may be in the middle of a solve."""
+    _FAILURES.append(reason)
 
 
 def kernel(function: F) -> F:
-    """Compile a function, or a method of a `Record`, for as many lanes as its arguments have. It releases the GIL."""
+    """Compile a function, or a method of a `Record`, for as many lanes as its arguments have. It releases the GIL.
+
+    If LLVM fails, that becomes the `obstacle`, and the function runs as Python, which can do only one lane.
+    """
     # Read now, since the file may have been upgraded by the time of the first call.
     function.source_lines = linecache.getlines(function.__code__.co_filename)  # type: ignore[attr-defined]
     is_method = function.__code__.co_varnames[0] == "self"
@@ -44,17 +59,30 @@ def kernel(function: F) -> F:
         key = owner, lanes_of(arguments[place], kind) or 1
         if key not in versions:
             with _COMPILING:
-                versions[key] = versions.get(key) or _compile(function, *key)
+                versions[key] = versions.get(key) or _version(function, *key)
         return versions[key](*arguments)
 
     return cast(F, call)
+
+
+def _version(function: Callable[..., Any], owner: Any, lanes: int) -> Callable[..., Any]:
+    try:
+        if not _FAILURES:  # an LLVM that has crashed is best left alone
+            return _compile(function, owner, lanes)
+    except SyntaxError:  # the kernel's own fault
+        raise
+    except Exception as error:
+        distrust(f"its kernels do not compile: {in_brief(error)}")
+    return lambda *arguments: _interpret(function, owner, arguments)
 
 
 def _compile(function: Callable[..., Any], owner: Any, lanes: int) -> Callable[..., Any]:
     kinds, result = signature(function, owner)
     name = f"{owner.__name__ if owner else ''}-{function.__name__}-{lanes}"
     binary = remembered(
-        function.__code__.co_filename, name, lambda: machine.assemble(translate(function, owner, lanes))
+        function.__code__.co_filename,
+        name,
+        lambda: machine.assemble(translate(function, owner, lanes), machine.this_processor()),
     )
     address = machine.load(binary, ENTRY, {routine.symbol: routine.address for routine in ROUTINES} | threads.symbols())
     words = [ctypes.c_int64 if kind is Kind.INT else ctypes.c_void_p for kind in (result, *kinds)]

@@ -44,9 +44,9 @@ def translate(function: Callable[..., Any], owner: Any, lanes: int) -> str:
     value = code.emit(result, f"call {callee}({', '.join(map(code.typed, passed))})")
     if result is Kind.REAL:
         code.store(Value(Kind.LANES, "%result"), value)
-    head = f"define i64 @{ENTRY}(ptr %result, {', '.join(map(code.typed, given))}) nounwind {{"
+    head = f"define i64 @{ENTRY}({code.type(Kind.LANES)} %result, {', '.join(map(code.typed, given))}) nounwind {{"
     tail = f"ret i64 {value.name if result is Kind.INT else 0}"
-    return "\n".join([*module.functions, head, *code.lines, tail, "}", *code.declarations(), FORK, METADATA])
+    return "\n".join([FORK, *module.functions, head, *code.lines, tail, "}", *code.declarations(), METADATA])
 
 
 class _Module:
@@ -131,19 +131,20 @@ class _Function:
     def _fork(self, count: Value, method: str, arguments: list[Value]) -> None:
         """The arguments wait in a frame, from which a new function hands them to the method on each thread."""
         code, task = self._code, _Function(self._module, self._function, self._owner)
-        types = [code.type(argument.kind) for argument in arguments]
-        frame, fetched = code.slot(layout := f"{{{', '.join(types)}}}"), []
+        layout = f"{{{', '.join(code.type(argument.kind) for argument in arguments)}}}"
+        frame, received, fetched = code.slot(layout), task._code.cast("%frame", "i8", layout), []
         for number, argument in enumerate(arguments):
-            place = code.emit(Kind.INTS, f"getelementptr {layout}, ptr {frame}, i32 0, i32 {number}")
-            code.lines.append(f"store {code.typed(argument)}, ptr {place.name}")
-            place = task._code.emit(Kind.INTS, f"getelementptr {layout}, ptr %frame, i32 0, i32 {number}")
-            fetched.append(task._code.emit(argument.kind, f"load {types[number]}, ptr {place.name}"))
+            place = code.emit(Kind.INTS, f"getelementptr {layout}, {layout}* {frame}, i32 0, i32 {number}")
+            code.put(argument, place.name)
+            place = task._code.emit(Kind.INTS, f"getelementptr {layout}, {layout}* {received}, i32 0, i32 {number}")
+            fetched.append(task._code.fetch(argument.kind, place.name))
         owner = arguments[0].kind
         task._call_kernel(getattr(owner, method), [fetched[0], Value(Kind.INT, "%thread"), *fetched[1:]], owner)
         name = f"@task.{len(self._module.functions)}"
-        head = f"define internal void {name}(ptr %frame, i64 %thread) nounwind {{"
+        head = f"define internal void {name}(i8* %frame, i64 %thread) nounwind {{"
         self._module.functions.append("\n".join([head, *task._code.lines, "ret void", "}"]))
-        code.lines.append(f"call void @fork(ptr {name}, ptr {frame}, i64 0, {code.typed(count)})")
+        sent = code.cast(frame, layout, "i8")
+        code.lines.append(f"call void @fork(%Task* {name}, i8* {sent}, i64 0, {code.typed(count)})")
 
     def _label(self) -> str:
         self._labels += 1
@@ -199,11 +200,10 @@ class _Function:
         if name not in self._variables:
             self._variables[name] = Value(value.kind, code.slot(code.type(value.kind)))
         kind, slot = self._variables[name]
-        code.lines.append(f"store {code.typed(code.widened(value, kind))}, ptr {slot}")
+        code.put(code.widened(value, kind), slot)
 
     def _get(self, name: str) -> Value:
-        kind, slot = self._variables[name]
-        return self._code.emit(kind, f"load {self._code.type(kind)}, ptr {slot}")
+        return self._code.fetch(*self._variables[name])
 
     def _global(self, name: str) -> Any:
         scope = self._function.__globals__

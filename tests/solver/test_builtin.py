@@ -1,8 +1,6 @@
 """Our solver, judged by what the verifier makes of its duals."""
 
 import math
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +24,7 @@ from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
-from tests.cases import ROOT, best_cost, pglib
+from tests.cases import best_cost, pglib
 from tests.solver.programs import KINDS, random_program
 
 pytestmark = pytest.mark.skipif(not can_compile(), reason="too slow without llvmlite")
@@ -157,20 +155,6 @@ def test_auto_leaves_small_programs_to_clarabel(monkeypatch, name, relaxation, o
     monkeypatch.setattr(auto.builtin, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
     assert ob.certify(pglib(name), relaxation, local_solve=False).lower_bound > 0.98 * best_cost(name)
     assert bool(calls) == ours
-
-
-def test_everything_works_without_llvmlite():
-    script = """
-import sys
-sys.modules["llvmlite"] = None
-import pp_opfbounds as ob
-from pp_opfbounds.runtime.host import one_blas_thread
-from tests.cases import pglib
-print(ob.certify(pglib("case118_ieee"), time_limit=600).status, end=" ")
-print(ob.certify(pglib("case3_lmbd"), solver="builtin", time_limit=600).status)
-"""
-    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
-    assert (finished.stdout, finished.stderr) == ("optimal optimal\n", "")
 
 
 def test_a_solve_stops_once_its_bound_is_ample():

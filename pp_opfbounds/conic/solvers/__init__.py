@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from pp_opfbounds.conic.solvers import auto, builtin, clarabel, mosek
+from pp_opfbounds.conic.solvers import auto, builtin, clarabel, guarded, mosek
 from pp_opfbounds.conic.solvers.interface import Solver, Traits
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.jit import can_compile
+from pp_opfbounds.jit import obstacle
 
-SOLVERS = {"auto": auto, "builtin": builtin, "clarabel": clarabel, "mosek": mosek}
+SOLVERS = {"auto": auto, "builtin": guarded, "clarabel": clarabel, "mosek": mosek}
 
 
 def choose_solver(name: str) -> Solver:
@@ -21,7 +21,7 @@ def choose_solver(name: str) -> Solver:
 
 def _is_ours(solver: Solver) -> bool:
     solver = solver.func if isinstance(solver, partial) else solver
-    return solver is builtin.solve or (solver is auto.solve and can_compile())
+    return solver in (auto.solve, guarded.solve, builtin.solve) and obstacle() is None
 
 
 def traits_of(solver: Solver) -> Traits:

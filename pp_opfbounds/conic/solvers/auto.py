@@ -11,9 +11,8 @@ import numpy as np
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.program import Program
-from pp_opfbounds.conic.solvers import builtin, clarabel
+from pp_opfbounds.conic.solvers import builtin, clarabel, guarded
 from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer
-from pp_opfbounds.jit import can_compile
 from pp_opfbounds.runtime.budget import Budget
 
 _WORTH_OURS = 0.1
@@ -26,6 +25,6 @@ def solve(
     orders = np.sqrt(program.cone_size[program.cone == Cone.HERMITIAN])
     seconds, waiting = clarabel.TRAITS.seconds(len(program.constant), orders), iter(objectives)
     first = list(itertools.islice(waiting, builtin.LANES if seconds < _WORTH_OURS <= builtin.LANES * seconds else 1))
-    if (len(first) * seconds >= _WORTH_OURS or tolerance <= CAREFUL) and can_compile():
-        return builtin.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
+    if len(first) * seconds >= _WORTH_OURS or tolerance <= CAREFUL:
+        return guarded.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
     return clarabel.solve(program, itertools.chain(first, waiting), tolerance, budget)

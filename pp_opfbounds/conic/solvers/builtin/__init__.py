@@ -15,19 +15,18 @@ from pp_opfbounds.conic.solvers.builtin.method import Method
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
 from pp_opfbounds.conic.solvers.interface import Answer, Traits
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
-from pp_opfbounds.jit import can_compile
 from pp_opfbounds.runtime.budget import Budget
 
 LANES = 8
 """One cache line, and one or two vector registers."""
+WORTH_LANES = 3
+"""Objectives."""
 TRAITS = Traits(
     LANES, embeds_blocks=False, seconds_per_row=2e-5, seconds_per_block=((6e-7, 4), (1e-10, 6)), bytes_per_entry=25
 )
 
 _NEARLY = 1e-4
 """A solve that stalls within this error counts as converged."""
-_WORTH_LANES = 3
-"""Objectives."""
 _MOST_ENTRIES_IN_LANES = 4e6
 """256 MB. Larger factors have fronts that keep the vector instructions busy by themselves."""
 
@@ -36,7 +35,7 @@ def solve(
     program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget, threads: int = 1
 ) -> Iterator[Answer]:
     form, waiting = StandardForm(program, native=True), iter(objectives)
-    drawn, answered = list(itertools.islice(waiting, _WORTH_LANES)), 0
+    drawn, answered = list(itertools.islice(waiting, WORTH_LANES)), 0
     taken = len(drawn)
 
     def all_objectives() -> Iterator[Floats]:
@@ -49,7 +48,7 @@ def solve(
     try:
         if drawn and not budget.spent:
             layout = layout_of(form, threads)
-            many = len(drawn) == _WORTH_LANES and layout.analysis.memory < _MOST_ENTRIES_IN_LANES and can_compile()
+            many = len(drawn) == WORTH_LANES and layout.analysis.memory < _MOST_ENTRIES_IN_LANES
             run = _Run(form, layout, LANES if many else 1, tolerance)
             for answer in run.answers(all_objectives(), budget, program.ample):
                 answered += 1

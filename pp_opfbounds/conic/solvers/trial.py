@@ -1,0 +1,49 @@
+"""A small program with known optima, which our own solver has to solve before a process relies on it."""
+
+from functools import cache
+
+import numpy as np
+
+from pp_opfbounds import jit
+from pp_opfbounds.conic.expr import Cone, Constraint, Expr, norm_at_most
+from pp_opfbounds.conic.program import Builder
+from pp_opfbounds.conic.solvers import builtin
+from pp_opfbounds.conic.verify import Objective, Verifier
+from pp_opfbounds.errors import in_brief
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.budget import Budget
+
+_ORDER = 7
+"""From here on, BLAS multiplies the blocks."""
+_TOLERANCE = 1e-6
+_ALLOWED_ERROR = 1e-3
+
+
+@cache
+def put_on_trial(objectives: int) -> None:
+    """With as many objectives as make it use the kernels in question. A failure becomes the `jit.obstacle`."""
+    try:
+        if not (error := _largest_error(objectives)) <= _ALLOWED_ERROR:
+            jit.distrust(f"it missed a known optimum by {error:.2g}")
+    except Exception as failure:
+        jit.distrust(in_brief(failure))
+
+
+def _largest_error(objectives: int) -> float:
+    """Each kind of cone holds up the least sum of the variables."""
+    builder = Builder()
+    x = builder.variable("x", Interval.around_zero(np.full(4, 10.0)))
+    builder.add(x[[0]].equals(3.0))
+    builder.add(x[[1]] >= 4.0)
+    builder.add(norm_at_most([x[[0]], x[[1]]], x[[2]]))
+    # Ones beside the diagonal, real above and imaginary below, give the eigenvalues of a path, times sqrt(2).
+    beside = (np.eye(_ORDER, k=1) + np.eye(_ORDER, k=-1)).ravel()
+    diagonal = Expr.concatenate([x[[3]]] * _ORDER**2) * np.eye(_ORDER).ravel()
+    builder.add(Constraint(Cone.HERMITIAN, diagonal + beside, _ORDER**2))
+    least = 3 + 4 + 5 + 2 * np.sqrt(2) * np.cos(np.pi / (_ORDER + 1))
+
+    program, weights = builder.program(), np.arange(1.0, objectives + 1)
+    wanted = [Objective.of(x.sum() * weight, builder.column_count) for weight in weights]
+    answers = builtin.solve(program, (each.coefficient for each in wanted), _TOLERANCE, Budget())
+    bounds = [Verifier(program).prove(each, answer.duals).bound for each, answer in zip(wanted, answers, strict=True)]
+    return float(np.abs(bounds / weights - least).max())
