@@ -4,12 +4,13 @@ import multiprocessing
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeAlias
+
+from pp_opfbounds.runtime.host import ONE_BLAS_THREAD
 
 Arguments: TypeAlias = tuple[Any, ...]
 
@@ -86,6 +87,8 @@ class Processes(Place):
     def __init__(self, count: int) -> None:
         super().__init__(None)
         self._count = count
+        self._lifeline: tuple[Any, ...] = ()
+        """Both ends of a pipe. Only this process holds the one for writing, which the system closes when it dies."""
 
     def submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         if self._executor is not None:
@@ -98,12 +101,14 @@ class Processes(Place):
     def _start(self) -> Executor:
         import loky
 
-        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        return loky.ProcessPoolExecutor(self._count, initializer=_serve_parent, initargs=(os.getpid(),), env=one_thread)
+        reader, _ = self._lifeline = multiprocessing.Pipe(duplex=False)
+        return loky.ProcessPoolExecutor(self._count, initializer=_serve_parent, initargs=(reader,), env=ONE_BLAS_THREAD)
 
     def close(self) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
+        for end in self._lifeline:
+            end.close()
 
 
 def own_places(count: int) -> list[Place]:
@@ -114,14 +119,18 @@ def own_places(count: int) -> list[Place]:
     return [Threads(count)] if multiprocessing.current_process().daemon else [Processes(count), Threads(count)]
 
 
-def _serve_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+def _serve_parent(lifeline: Any) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed.
+
+    On Windows the parent's number never changes. Elsewhere, a process that the parent forked may keep the pipe open.
+    """
+    parent = os.getppid()
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1.0)
+        with suppress(BrokenPipeError):  # how Windows tells of the pipe's end
+            while os.getppid() == parent and not lifeline.poll(1.0):
+                pass
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.getppid() == parent:  # on Windows a launcher may stand between the two
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()

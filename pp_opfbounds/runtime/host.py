@@ -1,5 +1,6 @@
 """Settings that belong to the caller's whole process, borrowed so that calls from several threads may overlap."""
 
+import ctypes
 import logging
 import threading
 import warnings
@@ -7,7 +8,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
+
+ONE_BLAS_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+"""The environment of a new process. Apple's Accelerate takes a limit for all threads in no other way."""
 
 _this_thread = threading.local()
 _blas_owner = threading.Lock()
@@ -67,5 +73,24 @@ def one_blas_thread() -> Iterator[None]:
     with ExitStack() as undo:
         if _blas_owner.acquire(blocking=False):
             undo.callback(_blas_owner.release)
-            undo.enter_context(threadpool_limits(1))
+            libraries = ThreadpoolController()
+            found = libraries.info()
+            others = [each["filepath"] for each in found if each["internal_api"] != "mkl"]
+            undo.enter_context(libraries.select(filepath=others).limit(limits=1))
+            for each in found:
+                if each["internal_api"] == "mkl":
+                    undo.enter_context(_one_mkl_thread(ctypes.CDLL(each["filepath"])))
         yield
+
+
+@contextmanager
+def _one_mkl_thread(mkl: Any) -> Iterator[None]:
+    """threadpoolctl would set this thread's own limit, which neither our workers nor the kernels' threads inherit."""
+    own = mkl.MKL_Set_Num_Threads_Local(0)
+    shared = mkl.MKL_Get_Max_Threads()
+    mkl.MKL_Set_Num_Threads(1)
+    try:
+        yield
+    finally:
+        mkl.MKL_Set_Num_Threads(shared)
+        mkl.MKL_Set_Num_Threads_Local(own)
