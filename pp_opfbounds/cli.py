@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from enum import IntEnum
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from pp_opfbounds import __version__
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.source import COSTS
@@ -26,6 +26,7 @@ from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.results.certificate import Certificate, Status
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.results.saving import check_destination, save_net
+from pp_opfbounds.self_test import self_test
 
 _PROGRAM = "pp-opfbounds"
 _EPILOG = """\
@@ -36,8 +37,8 @@ examples:
 
 exit codes:
   0    a bound was certified: optimal, bounded, or any bound with --no-local-solve
-  1    an unexpected failure
-  2    bad input or options, a missing extra or licence, or a file that cannot be written
+  1    an unexpected failure, or a failed --self-test
+  2    bad input or options, a solver, extra or licence that is missing, or a file that cannot be written
   3    proved infeasible
   4    undecided: neither solved nor proved infeasible
   130  aborted by a second Ctrl-C (the first returns the best result so far)"""
@@ -54,6 +55,7 @@ _IN_FLAGS = {
 
 class Exit(IntEnum):
     CERTIFIED = 0
+    FAILED = 1
     REFUSED = 2
     INFEASIBLE = 3
     UNDECIDED = 4
@@ -61,7 +63,7 @@ class Exit(IntEnum):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    return _command(_parser(), _run, arguments)
+    return _command(_parser(), _run_or_test, arguments)
 
 
 def check_main(arguments: Sequence[str] | None = None) -> int:
@@ -92,6 +94,13 @@ def _check(proof: str, case: str | None) -> Exit:
     with _writing_to_stdout():
         print(proved)
     return Exit.CERTIFIED
+
+
+def _run_or_test(case: str | None, **options: Any) -> Exit:
+    if case is not None:
+        return _run(case, **options)
+    with _writing_to_stdout():
+        return Exit.CERTIFIED if self_test(_say) else Exit.FAILED
 
 
 def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any) -> Exit:
@@ -179,10 +188,13 @@ def _show(certificate: Certificate, as_json: bool) -> None:
     advice = certificate._advice
     for python, flag in _IN_FLAGS.items():
         advice = advice.replace(python, flag)
-    text = report_of(replace(certificate, _advice=advice), in_full=True).text()
-    # A file's name can hold characters that the terminal's code page lacks.
+    _say(report_of(replace(certificate, _advice=advice), in_full=True).text())
+
+
+def _say(text: str) -> None:
+    """A file's name can hold characters that the terminal's code page lacks."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def _exit_code(certificate: Certificate, local_solve: bool) -> Exit:
@@ -198,7 +210,7 @@ def _parser() -> argparse.ArgumentParser:
     """An option that is not given is left out, so that the defaults are those of `certify`."""
     parser = argparse.ArgumentParser(
         prog=_PROGRAM,
-        usage="%(prog)s CASE [--relaxation R] [--json] [options]",
+        usage="%(prog)s CASE [--relaxation R] [--json] [options]\n       %(prog)s --self-test",
         description="Prove how far an AC optimal power flow solution can be from the global optimum,\n"
         "or that there is no solution.",
         epilog=_EPILOG,
@@ -206,12 +218,16 @@ def _parser() -> argparse.ArgumentParser:
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
-    parser.add_argument(
+    task = parser.add_mutually_exclusive_group(required=True)
+    task.add_argument(
         "case",
+        nargs="?",
+        default=None,
         metavar="CASE",
         help="a MATPOWER .m or .mat file, a pandapower .json or .xlsx file, or a name from pandapower.networks",
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version('pp_opfbounds')}")
+    task.add_argument("--self-test", action="store_true", help="print versions, and try each solver on a small case")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     switch = argparse.BooleanOptionalAction
 
     add = parser.add_argument_group("search").add_argument
