@@ -177,7 +177,8 @@ def _depth_of_formulas(grid: Grid) -> dict[Place, int]:
     """Count the branches from a reference bus to the bus that each formula starts from."""
     problem = grid.problem
     ends = np.array([link[:2] for link in grid.links], int).reshape(-1, 2).T
-    graph = sp.csr_array((np.ones(len(grid.links)), tuple(ends)), (problem.n, problem.n))
+    # Unlike an array, a matrix has the indices of 32 bits that dijkstra needs in SciPy 1.13.
+    graph = sp.csr_matrix((np.ones(len(grid.links)), tuple(ends)), (problem.n, problem.n))
     references = [bus for bus, angle in enumerate(problem.fixed_angle) if angle] or [0]
     depth = dijkstra(graph, directed=False, indices=references, min_only=True).clip(max=problem.n).astype(int).tolist()
     of_formula = {("balance", k): depth[k % problem.n] for k in range(2 * problem.n)}

@@ -52,7 +52,7 @@ def in_series():
 
 def second_tap():
     net = tapped(add_trafo, np.nan, tap_side=None)
-    for name, value in (TAPS | {"tap_pos": 6}).items():
+    for name, value in (TAPS | {"tap_pos": 6, "tap_step_degree": 0.0}).items():
         net.trafo[name.replace("tap", "tap2")] = value
     return net
 

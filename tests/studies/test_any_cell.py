@@ -17,7 +17,7 @@ from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.shortcut import Variation
 from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net, net_of_all_elements
-from tests.pandapower_nets.small_nets import BOX, assert_unchanged, feeder
+from tests.pandapower_nets.small_nets import BOX, assert_unchanged, feeder, since
 from tests.studies.comparing import assert_agrees_with_a_loop, edited
 from tests.studies.examples import P, two_buses, with_curve
 
@@ -213,7 +213,17 @@ def missing_column():
     return feeder(), {("line", "max_loading_percent"): pd.DataFrame({1: [50.0, 5.0]})}
 
 
-@pytest.mark.parametrize("make", [stray_cost, constant_q_cost, clipped_sgen, curve, unlimited_pair, missing_column])
+@pytest.mark.parametrize(
+    "make",
+    [
+        stray_cost,
+        constant_q_cost,
+        clipped_sgen,
+        pytest.param(curve, marks=since("3.4")),
+        unlimited_pair,
+        missing_column,
+    ],
+)
 def test_quirks_take_the_general_path(make):
     net, scenarios = make()
     assert not any(assert_states_the_edited_problems(net, scenarios))
