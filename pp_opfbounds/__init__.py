@@ -2,10 +2,12 @@
 
 from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.check_proof import check_proof
+from pp_opfbounds.api.check_solution import check_solution
 from pp_opfbounds.api.runopp import runopp
 from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads, single_outages
 from pp_opfbounds.api.tighten import tighten
 from pp_opfbounds.api.to_pyomo import to_pyomo
+from pp_opfbounds.api.variables import variables
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.results.plots import plot_scenarios
@@ -18,10 +20,12 @@ __all__ = [
     "certify",
     "certify_scenarios",
     "check_proof",
+    "check_solution",
     "plot_scenarios",
     "runopp",
     "sample_loads",
     "single_outages",
     "tighten",
     "to_pyomo",
+    "variables",
 ]

@@ -1,5 +1,6 @@
-"""The array types that every layer uses."""
+"""The array types that every layer uses, and the ways of indexing that several share."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,31 @@ Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Numbers = NDArray[Any]
 """Real or complex."""
+
+
+class FrozenArrays:
+    """Base of frozen dataclasses whose arrays are read-only copies, and so safe to share."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray) and value.flags.writeable:
+                value = value.copy()
+                value.flags.writeable = False
+                object.__setattr__(self, field.name, value)
+
+
+def expand_ranges(starts: Ints, lengths: Ints) -> tuple[Ints, Ints]:
+    """Return all members of the ranges in order, and the number of the range that each is in."""
+    which = np.repeat(np.arange(len(lengths)), lengths)
+    return np.arange(len(which)) + (starts - np.cumsum(lengths) + lengths)[which], which
+
+
+def members_of(group: Ints, count: int, chosen: Ints) -> tuple[Ints, Ints]:
+    """Return the members of the chosen among `count` groups, and for each the place of its group among those."""
+    sizes = np.bincount(group, minlength=count)
+    members, which = expand_ranges((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])
+    return np.argsort(group, kind="stable")[members], which
 
 
 def pair_keys(first: Ints, second: Ints, width: int) -> Ints:

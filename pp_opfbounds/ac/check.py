@@ -8,9 +8,12 @@ import numpy as np
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.arrays import Complexes, Floats
 from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.rows import Linear, Sums
 
 TOLERANCE = 1e-6
 """The largest violation of a solution, per unit or in radians."""
+_OTHERS_TOLERANCE = 1e-4
+"""Relative to the largest output. The test of MATPOWER and runopp, 5e-6, is relative to their largest slack as well."""
 
 
 @dataclass(frozen=True)
@@ -36,28 +39,49 @@ def checked(case: Case, point: Point) -> Solution | None:
     violation = max_violation(case, point)
     if violation > TOLERANCE:
         return None
-    return Solution(point, case.costs.total(point.output), violation)
+    return Solution(point, cost_of(case, point), violation)
+
+
+def rough_tolerance(point: Point) -> float:
+    """Return the largest violation with which MATPOWER or runopp could have ended at this point."""
+    return _OTHERS_TOLERANCE * float(abs(point.output).max(initial=1.0))
+
+
+def cost_of(case: Case, point: Point) -> float:
+    return case.costs.total(point.output) + float(sum_values(case, point, case.objective).sum())
+
+
+def sum_values(case: Case, point: Point, sums: Sums) -> Floats:
+    bends = sums.weight * np.abs(linear_values(case, point, sums.inner)) ** sums.power
+    return linear_values(case, point, sums.linear) + np.bincount(sums.entry, bends, len(sums))
+
+
+def linear_values(case: Case, point: Point, linear: Linear) -> Floats:
+    if not len(linear.entry):
+        return linear.constant
+    flows = np.concatenate(branch_flows(case, point))
+    operands = np.concatenate([point.output, point.vm, flows.real, flows.imag])
+    return linear.constant + np.bincount(linear.entry, linear.weight * operands[case.places(linear)], len(linear))
 
 
 def max_violation(case: Case, point: Point) -> float:
     """The largest violation of any equation or limit; infinite if that is not a number."""
     if not all(np.isfinite(values).all() for values in (point.vm, point.va, point.output)):
         return math.inf
-    buses, branches, units, couplings = case.buses, case.branches, case.units, case.couplings
+    buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
     reference = ~np.isnan(buses.fixed_angle)
     with np.errstate(over="ignore", invalid="ignore"):
-        mismatch = _mismatch(case, point)
+        excess = mismatch(case, point)
         angle = point.va[branches.from_bus] - point.va[branches.to_bus]
-        coupled = (couplings.weight * point.output[couplings.output]).sum(axis=1)
         violations = [
-            np.abs(mismatch.real),
-            np.abs(mismatch.imag),
+            np.abs(excess.real),
+            np.abs(excess.imag),
             np.abs(point.va - buses.fixed_angle)[reference],
             limited_flows(case, point) - branches.rating,
             _outside(point.vm, buses.vm_min, buses.vm_max),
             _outside(angle, branches.angle_min, branches.angle_max),
             _outside(point.output, units.output_min, units.output_max),
-            _outside(coupled, couplings.lower, couplings.upper),
+            _outside(sum_values(case, point, rows.sums), rows.row_min, rows.row_max),
         ]
     worst = float(np.concatenate(violations).max(initial=0.0))
     return math.inf if math.isnan(worst) else worst
@@ -90,14 +114,15 @@ def _currents(case: Case, voltage: Complexes) -> tuple[Complexes, Complexes]:
     return branches.yff * v_from + branches.yft * v_to, branches.ytf * v_from + branches.ytt * v_to
 
 
-def _mismatch(case: Case, point: Point) -> Complexes:
+def mismatch(case: Case, point: Point) -> Complexes:
+    """Return the power that each bus gives away beyond what it gets."""
     p, q = np.split(point.output, 2)
     s_from, s_to = branch_flows(case, point)
-    mismatch = (case.buses.demand + case.buses.shunt.conj() * point.vm**2).astype(complex)
-    np.add.at(mismatch, case.branches.from_bus, s_from)
-    np.add.at(mismatch, case.branches.to_bus, s_to)
-    np.subtract.at(mismatch, case.units.bus, p + 1j * q)
-    return mismatch
+    excess = (case.buses.demand + case.buses.shunt.conj() * point.vm**2).astype(complex)
+    np.add.at(excess, case.branches.from_bus, s_from)
+    np.add.at(excess, case.branches.to_bus, s_to)
+    np.subtract.at(excess, case.units.bus, p + 1j * q)
+    return excess
 
 
 def _outside(value: Floats, lower: Floats, upper: Floats) -> Floats:

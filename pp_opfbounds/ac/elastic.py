@@ -23,6 +23,8 @@ _ANGLE_STEP = np.radians(10.0)
 _SQUARED_LOADING_STEP = 3.0
 _OUTPUT_STEPS = 0.1, 0.5
 """Of P and of Q, as a share of the output's reach, or of a typical load if that is more."""
+_ROW_STEP = 10.0
+"""As a multiple of its limit, or of a typical load. The user's own rows are the first that they would reconsider."""
 
 _NO_SLACK = 1e-6
 _SMALL_SLACK = 0.05
@@ -258,6 +260,9 @@ class _ElasticProblem:
         vm = self._bounds_to_rows(model.vm, LimitKind.VM_MIN, LimitKind.VM_MAX)
         output = self._bounds_to_rows(model.output, LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
         angle = model.angle_limited, model.angle
+        every = np.arange(len(rows := self._case.rows))
+        size = np.nan_to_num(np.abs([rows.row_min, rows.row_max]), posinf=0.0).max(axis=0)
+        stated = every, model.rows, _ROW_STEP * np.maximum(size, self._typical_load)
         places: dict[LimitKind, tuple[Ints, Ints, Floats | float]] = {
             LimitKind.VM_MIN: (*vm, _VM_STEP),
             LimitKind.VM_MAX: (*vm, _VM_STEP),
@@ -266,13 +271,15 @@ class _ElasticProblem:
             LimitKind.RATING: (model.rated, model.loading, _SQUARED_LOADING_STEP),
             LimitKind.ANGLE_MIN: (*angle, _ANGLE_STEP),
             LimitKind.ANGLE_MAX: (*angle, _ANGLE_STEP),
+            LimitKind.ROW_MIN: stated,
+            LimitKind.ROW_MAX: stated,
         }
         slacks = {}
-        for kind, (positions, rows, step) in places.items():
+        for kind, (positions, limited, step) in places.items():
             chosen = self._adjustable[kind][positions]
             variables = self._nlp.variables.add(np.zeros(chosen.sum()), np.inf)
             steps = np.broadcast_to(step, len(positions))[chosen]
-            self._nlp.add_linear(rows[..., chosen], variables, -outward(kind) * steps)
+            self._nlp.add_linear(limited[..., chosen], variables, -outward(kind) * steps)
             slacks[kind] = _Slacks(positions[chosen], variables)
         return slacks
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.ac.check import limited_flows
+from pp_opfbounds.ac.check import limited_flows, sum_values
 from pp_opfbounds.ac.model import NARROW
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Case, LimitKind, Point
@@ -33,6 +33,8 @@ _TABLE = {
     LimitKind.RATING: "branches",
     LimitKind.ANGLE_MIN: "branches",
     LimitKind.ANGLE_MAX: "branches",
+    LimitKind.ROW_MIN: "rows",
+    LimitKind.ROW_MAX: "rows",
 }
 
 
@@ -41,7 +43,7 @@ def limits_of(case: Case, kind: LimitKind) -> Floats:
 
 
 def outward(kind: LimitKind) -> float:
-    return -1.0 if kind in (LimitKind.VM_MIN, LimitKind.OUTPUT_MIN, LimitKind.ANGLE_MIN) else 1.0
+    return -1.0 if kind.value.endswith("_min") else 1.0
 
 
 def is_set_point(case: Case, kind: LimitKind) -> Bools:
@@ -49,6 +51,7 @@ def is_set_point(case: Case, kind: LimitKind) -> Bools:
         "buses": case.buses.vm_max - case.buses.vm_min,
         "units": case.units.output_max - case.units.output_min,
         "branches": np.full(len(case.branches), np.inf),
+        "rows": case.rows.row_max - case.rows.row_min,
     }
     return width[_TABLE[kind]] < NARROW
 
@@ -56,6 +59,8 @@ def is_set_point(case: Case, kind: LimitKind) -> Bools:
 def limited_values(case: Case, point: Point, kind: LimitKind) -> Floats:
     if kind is LimitKind.RATING:
         return limited_flows(case, point)
+    if _TABLE[kind] == "rows":
+        return sum_values(case, point, case.rows.sums)
     angle = point.va[case.branches.from_bus] - point.va[case.branches.to_bus]
     return {"buses": point.vm, "units": point.output, "branches": angle}[_TABLE[kind]]
 

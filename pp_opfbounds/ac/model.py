@@ -6,13 +6,16 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
-from pp_opfbounds.ac.check import flows_at_ends
+from pp_opfbounds.ac.check import flows_at_ends, sum_values
 from pp_opfbounds.ac.ipopt import Iterate
 from pp_opfbounds.ac.nlp import Kernel, Nlp, Terms
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.ac.starts import anchors
+from pp_opfbounds.ac.sums import OBJECTIVE, SumTerms
 from pp_opfbounds.arrays import Complexes, Floats, Ints
 from pp_opfbounds.problem.case import Branches, Case, FlowLimit, Point
+from pp_opfbounds.problem.identity import arrays_in
+from pp_opfbounds.problem.rows import Operand, Sums
 
 NARROW = 1e-8
 """A range narrower than this is one value: a barrier has no room in it."""
@@ -24,6 +27,7 @@ _SMALLEST_FLOW_UNIT = 1e-4
 _MOST_SEGMENTS = 1000
 """Of one cost. Far more stall IPOPT where it cannot be stopped. Its solution is priced with all of them."""
 _STEEPEST_COST = 100.0
+_TYPICAL_VM_RANGE = 0.05
 _RESCALING = 10.0
 """Costs that have changed by this factor need a model with another scale."""
 _NO_MULTIPLIER = 1e-6
@@ -51,7 +55,10 @@ class NetworkModel:
         """Shape (2, rated): the rows of the squared flow over the squared rating, at both ends."""
         self.angle_limited = np.flatnonzero(np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max))
         self.angle = self._add_angle_limits()
-        self._add_couplings()
+        constant = case.rows.sums.linear.constant
+        self.rows = nlp.rows.add(*_snapped(case.rows.row_min - constant, case.rows.row_max - constant))
+        self._row_terms = self._sum_terms(case.rows.sums, self.rows)
+        self._sums = [self._row_terms]
         nlp.row_terms = self._terms()
 
     def set_demand(self, demand: Complexes) -> None:
@@ -64,6 +71,8 @@ class NetworkModel:
         self.nlp.variables.fix(self.va[self._anchors], held)
         x = np.zeros(len(self.nlp.variables))
         x[self.vm], x[self.va], x[self.output] = point.vm, point.va, point.output
+        for sums in self._sums:
+            sums.start_at(self.case, point, x)
         return x
 
     def point(self, x: Floats) -> Point:
@@ -99,7 +108,21 @@ class NetworkModel:
             Terms(
                 _SQUARED_FLOW[self.case.flow_limit], rated, admittances / self._flow_units, self.loading.reshape(1, -1)
             ),
+            self._row_terms.squares,
+            *(self._flow_terms(sums, in_objective=False) for sums in self._sums),
         ]
+
+    def _sum_terms(self, sums: Sums, rows: Ints) -> SumTerms:
+        return SumTerms(self.nlp, self.case, np.concatenate([self.output, self.vm]), sums, rows)
+
+    def _flow_terms(self, sums: SumTerms, in_objective: bool) -> Terms:
+        """a P + b Q is the active power of a branch whose admittances are a + j b times as large."""
+        rows, ends, weights = (each[(sums.flows[0] == OBJECTIVE) == in_objective] for each in sums.flows)
+        variables, admittances = self._ends(np.arange(len(self.case.branches)))
+        g, b, g_mutual, b_mutual = admittances[:, ends]
+        own, mutual = weights * (g + 1j * b), weights * (g_mutual + 1j * b_mutual)
+        admittances = np.array([own.real, own.imag, mutual.real, mutual.imag])
+        return Terms(_ACTIVE_POWER, variables[:, ends], admittances, np.maximum(rows, 0)[None])
 
     def _add_angle_limits(self) -> Ints:
         branches, limited = self.case.branches, self.angle_limited
@@ -107,11 +130,6 @@ class NetworkModel:
         self.nlp.add_linear(rows, self.va[branches.from_bus[limited]], 1.0)
         self.nlp.add_linear(rows, self.va[branches.to_bus[limited]], -1.0)
         return rows
-
-    def _add_couplings(self) -> None:
-        couplings = self.case.couplings
-        rows = self.nlp.rows.add(*_snapped(couplings.lower, couplings.upper))
-        self.nlp.add_linear(rows[:, None], self.output[couplings.output], couplings.weight)
 
     def _ends(self, chosen: Ints) -> tuple[Ints, Floats]:
         """The variables and constants of `_current` at these branches' from ends, then at their to ends."""
@@ -132,9 +150,9 @@ class CostModel(NetworkModel):
         nlp = self.nlp
         self._costs = costs = case.costs.thinned(_MOST_SEGMENTS)
         self._scale = _STEEPEST_COST / _steepest_slope(case)
-        polynomial = self._scale * costs.polynomial.T
-        in_objective = np.zeros((1, len(self.output)), np.intp)
-        nlp.objective_terms.append(Terms(_polynomial(len(polynomial)), self.output[None], polynomial, in_objective))
+        self._objective = self._sum_terms(case.objective * self._scale, np.full(len(case.objective), OBJECTIVE))
+        self._sums.append(self._objective)
+        self._renew_terms()
 
         piecewise, owner = np.unique(costs.segment_output, return_inverse=True)
         epigraphs = nlp.variables.add(np.full(len(piecewise), -np.inf), np.inf)
@@ -149,6 +167,18 @@ class CostModel(NetworkModel):
         self._spare = len(nlp.variables.add(np.full(max(self._missing_variables, 0), -1.0), 1.0))
         self.price = np.zeros(len(nlp.variables))
         self.price[epigraphs] = _STEEPEST_COST
+        for variables, prices in self._objective.priced:
+            np.add.at(self.price, variables, prices)
+        self._output_price = self.price[self.output]
+
+    def _renew_terms(self) -> None:
+        polynomial, squares = self._scale * self._costs.polynomial.T, self._objective.squares
+        self.nlp.row_terms = self._terms()
+        self.nlp.objective_terms = [
+            Terms(_polynomial(len(polynomial)), self.output[None], polynomial, np.zeros_like(self.output)[None]),
+            squares._replace(rows=np.zeros_like(squares.rows)),
+            self._flow_terms(self._objective, in_objective=True),
+        ]
 
     @property
     def is_overdetermined(self) -> bool:
@@ -165,11 +195,12 @@ class CostModel(NetworkModel):
         if case.branches is not self.case.branches and not self._adopt_branches(case):
             return False
         self.case = replace(case, branches=self.case.branches)
-        self.nlp.row_terms = self._terms()
+        self._renew_terms()
         variables, buses, units = self.nlp.variables, case.buses, case.units
         variables.lower[self.vm], variables.upper[self.vm] = _snapped(buses.vm_min, buses.vm_max)
         variables.lower[self.output], variables.upper[self.output] = _snapped(units.output_min, units.output_max)
-        self.price[self.output] = self._scale * (case.costs.polynomial[:, 1] - self._costs.polynomial[:, 1])
+        surcharge = case.costs.polynomial[:, 1] - self._costs.polynomial[:, 1]
+        self.price[self.output] = self._output_price + self._scale * surcharge
         return self._missing_variables <= self._spare
 
     def _adopt_branches(self, case: Case) -> bool:
@@ -215,10 +246,12 @@ class CostModel(NetworkModel):
         room = rows.upper[self.loading] - (flows_at_ends(self.case, point)[:, self.rated] / unit) ** 2
         rating[:, self.rated] = _where_binding(on_rows[self.loading], room) * 2 * limit / unit**2 / self._scale
 
+        stated, values = self.case.rows, sum_values(self.case, point, self.case.rows.sums)
+        row = _where_binding(on_rows[self.rows], np.minimum(values - stated.row_min, stated.row_max - values))
+
         p, q = at.row_multipliers[self.balance] / self._scale
-        return Prices(
-            p + 1j * q, on_bounds[self.vm], on_bounds[self.output], rating[:, self._places], angle[self._places]
-        )
+        of_branches = rating[:, self._places], angle[self._places]
+        return Prices(p + 1j * q, on_bounds[self.vm], on_bounds[self.output], *of_branches, row / self._scale)
 
     @property
     def _missing_variables(self) -> int:
@@ -239,10 +272,13 @@ def _has_same_parts(case: Case, other: Case) -> bool:
     def parts(case: Case) -> list[np.ndarray]:
         costs = case.costs
         return [
-            *(np.isnan(case.buses.fixed_angle), case.units.bus, *vars(case.couplings).values()),
+            *(np.isnan(case.buses.fixed_angle), case.units.bus, *arrays_in(case.rows, case.objective)),
             *(costs.polynomial[:, 2:], costs.segment_output, costs.segment_slope, costs.segment_intercept),
         ]
 
+    has_flows = (case.terms.operand > Operand.VM).any()  # they go by the number of their branch
+    if has_flows and len(case.branches) != len(other.branches):
+        return False
     return case.flow_limit == other.flow_limit and all(map(np.array_equal, parts(case), parts(other)))
 
 
@@ -269,7 +305,15 @@ def _steepest_slope(case: Case) -> float:
     reach = np.minimum(reach, abs(case.buses.demand).sum() or 1.0)
     derivative = np.polynomial.polynomial.polyder(abs(costs.polynomial.T))
     slopes = np.polynomial.polynomial.polyval(reach, derivative, tensor=False)
-    return float(np.append(slopes, abs(costs.segment_slope)).max(initial=0.0)) or 1.0
+    return float(np.concatenate([slopes, abs(costs.segment_slope), typical_slopes(case)]).max(initial=0.0)) or 1.0
+
+
+def typical_slopes(case: Case) -> Floats:
+    """Return how steeply each term of the objective rises, with its operand at a plausible size."""
+    objective, inner = case.objective, case.objective.inner
+    size = np.where(inner.operand == Operand.VM, _TYPICAL_VM_RANGE, abs(case.buses.demand).sum() or 1.0)
+    outer = np.where(objective.power[inner.entry] == 2, 2 * abs(inner.weight) * size, 1.0)
+    return np.concatenate([abs(objective.linear.weight), objective.weight[inner.entry] * abs(inner.weight) * outer])
 
 
 def _snapped(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -298,6 +342,7 @@ def _polynomial(coefficients: int) -> Kernel:
 
 
 _POWER = Kernel(_power, 4, 4)
+_ACTIVE_POWER = Kernel(lambda v, y: _power(v, y)[:1], 4, 4)
 _SHUNT = Kernel(lambda vm, y: [y[0] * vm[0] ** 2, -y[1] * vm[0] ** 2], 1, 2)
 _SQUARED_FLOW: dict[FlowLimit, Kernel] = {
     "current": Kernel(lambda v, y: [sum(part**2 for part in _current(v, y))], 4, 4),

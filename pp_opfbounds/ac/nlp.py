@@ -1,6 +1,6 @@
 """Nonlinear programs that are sums of many small terms, and their exact sparse derivatives.
 
-Differentiating a whole network by graph colouring takes as many sweeps as its busiest bus has branches.
+Differentiating a whole network by graph colouring takes as many passes as its busiest bus has branches.
 Here one term is differentiated, once, and constant matrices put its copies in place.
 """
 
@@ -73,7 +73,7 @@ class Functions(NamedTuple):
 class Nlp:
     """Minimise `price @ x` plus the objective's terms, with variables and rows in their ranges.
 
-    Ranges, prices and the constants of the rows' terms may change between solves. The rest is settled by `compile`.
+    Ranges, prices and the constants of the terms may change between solves. The rest is settled by `compile`.
     """
 
     def __init__(self) -> None:
@@ -86,12 +86,16 @@ class Nlp:
     def add_linear(self, rows: Ints, variables: Ints, coefficients: ArrayLike) -> None:
         self._linear.append(tuple(map(np.ravel, np.broadcast_arrays(rows, variables, coefficients))))
 
+    @property
+    def _terms(self) -> list[Terms]:
+        return self.objective_terms + self.row_terms
+
     def parameters(self, price: Floats) -> Floats:
-        return np.concatenate([price, *(terms.constants.ravel("F") for terms in self.row_terms)])
+        return np.concatenate([price, *(terms.constants.ravel("F") for terms in self._terms)])
 
     def compile(self) -> Functions:
         size, count = len(self.variables), len(self.rows)
-        ends = np.cumsum([0, size, *(terms.constants.size for terms in self.row_terms)]).tolist()
+        ends = np.cumsum([0, size, *(terms.constants.size for terms in self._terms)]).tolist()
         x, p = ca.MX.sym("x", size), ca.MX.sym("p", ends[-1])
         price, *constants = ca.vertsplit(p, ends)
         lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", count)
@@ -104,10 +108,9 @@ class Nlp:
         rows, variables, coefficients = map(np.concatenate, zip(*self._linear, strict=True))
         g.add(rows, 0, _constant(coefficients) * _entries(x, variables))
         jacobian.add(rows, variables, _constant(coefficients))
-        for terms in self.objective_terms:
-            _add_terms(terms, x, _constant(terms.constants), lam_f, (f, gradient, hessian))
-        for terms, given in zip(self.row_terms, constants, strict=True):
-            _add_terms(terms, x, ca.reshape(given, *terms.constants.shape), lam_g, (g, jacobian, hessian))
+        targets = [(lam_f, f, gradient)] * len(self.objective_terms) + [(lam_g, g, jacobian)] * len(self.row_terms)
+        for terms, given, (multipliers, value, slope) in zip(self._terms, constants, targets, strict=True):
+            _add_terms(terms, x, ca.reshape(given, *terms.constants.shape), multipliers, (value, slope, hessian))
 
         objective, constraints = f.total(), ca.densify(g.total())
         return Functions(

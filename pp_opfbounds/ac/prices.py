@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_opfbounds.arrays import Complexes, Floats
-from pp_opfbounds.problem.case import Case, FrozenArrays, LimitKind
+from pp_opfbounds.arrays import Complexes, Floats, FrozenArrays
+from pp_opfbounds.problem.case import Case, LimitKind
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +22,11 @@ class Prices(FrozenArrays):
     rating: Floats
     """Shape (2, branches): at the from end, and at the to end."""
     angle: Floats
+    row: Floats
 
     @classmethod
     def unknown(cls, case: Case) -> "Prices":
-        shapes = len(case.buses), 2 * len(case.units), (2, len(case.branches)), len(case.branches)
+        shapes = len(case.buses), 2 * len(case.units), (2, len(case.branches)), len(case.branches), len(case.rows)
         return cls(np.full(len(case.buses), complex(np.nan, np.nan)), *(np.full(shape, np.nan) for shape in shapes))
 
     def of(self, kind: LimitKind) -> Floats:

@@ -16,7 +16,7 @@ LARGEST = 1e40
 def check_magnitudes(source: Source) -> None:
     """Limits on outputs and flows may be larger, since the network's equations imply smaller ones."""
     case = source.case
-    buses, branches, costs, couplings = case.buses, case.branches, case.costs, case.couplings
+    buses, branches, costs = case.buses, case.branches, case.costs
 
     def name_branch(row: int) -> str:
         element, index, _ = source.branch_rows.index[source.branch_rows.to_numpy() == row][0]
@@ -37,7 +37,8 @@ def check_magnitudes(source: Source) -> None:
     _refuse(branches.from_bus[rows].tolist(), source.name_bus, "switch's or xward's admittance")
     segments = _too_large(costs.segment_slope, costs.segment_intercept)
     _refuse([*_too_large(*costs.polynomial.T[:3]), *costs.segment_output[segments].tolist()], name_output, "cost")
-    _refuse(couplings.output[_too_large(*couplings.weight.T), 0].tolist(), name_output, "loss")
+    linear = case.rows.sums.linear  # the user's own rows are scaled, so only a DC line's can be large
+    _refuse(linear.element[_too_large(linear.weight)].tolist(), source.name_unit, "loss")
 
 
 def check_output_ranges(source: Source, magnitude: Floats) -> None:

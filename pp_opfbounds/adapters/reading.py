@@ -15,13 +15,34 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.problem.unlimited import UnlimitedUnits
+from pp_opfbounds.questions.layout import Layout
+from pp_opfbounds.questions.question import PLAIN, Question
 from pp_opfbounds.rounding import Interval
 
 
-def read(net: Any, flow_limit: Any = None, costs: str = "runopp", **runopp_options: Any) -> Source:
-    source = _adapt(net, flow_limit, costs, runopp_options)
+def read(
+    net: Any, flow_limit: Any = None, costs: str = "runopp", question: Question = PLAIN, **runopp_options: Any
+) -> Source:
+    check_reading_options(flow_limit, costs)
+    if (loaded := _as_net(net)) is not None:
+        from pp_opfbounds.adapters.pandapower import read_net
+
+        source: Source = read_net(loaded, flow_limit, costs, question, **runopp_options)
+    elif runopp_options:
+        raise InputError(f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. runopp's are for nets.")
+    else:
+        source = read_matpower(net, flow_limit, question)  # a case's costs are read as written either way
     check_magnitudes(source)
     return source
+
+
+def read_layout(net: Any) -> Layout:
+    """A net need not be ready for an OPF yet."""
+    if (loaded := _as_net(net)) is None:
+        return read_matpower(net).layout
+    from pp_opfbounds.adapters.pandapower import read_net_layout
+
+    return read_net_layout(loaded)
 
 
 def read_edited(source: Source, edits: Edits) -> Source:
@@ -44,20 +65,19 @@ def checked_limits(source: Source, network: Network, demand: Interval | None = N
     return limits
 
 
-def _adapt(net: Any, flow_limit: Any, costs: str, runopp_options: dict[str, Any]) -> Source:
-    check_reading_options(flow_limit, costs)
-    is_path = isinstance(net, str | os.PathLike)
+def _as_net(given: Any) -> Any:
+    """The pandapower net that was given or named; None for a MATPOWER case."""
     # pandapower takes a second to import, and whoever has a net has imported it already.
-    is_net = "pandapower" in sys.modules and isinstance(net, sys.modules["pandapower"].pandapowerNet)
-    if is_net or (is_path and suffix_of(net) in NET_SUFFIXES):
-        from pp_opfbounds.adapters.pandapower import load_net, read_net
+    if "pandapower" in sys.modules and isinstance(given, sys.modules["pandapower"].pandapowerNet):
+        return given
+    is_path = isinstance(given, str | os.PathLike)
+    if is_path and suffix_of(given) in NET_SUFFIXES:
+        from pp_opfbounds.adapters.pandapower import load_net
 
-        return read_net(net if is_net else load_net(net), flow_limit, costs, **runopp_options)
-    if not (is_path or isinstance(net, Mapping)):
+        return load_net(given)
+    if not (is_path or isinstance(given, Mapping)):
         raise InputError(
             "Expected a pandapower net, a path (.m, .mat, .json or .xlsx) or a PYPOWER case dict, "
-            f"not {type(net).__name__}."
+            f"not {type(given).__name__}."
         )
-    if runopp_options:
-        raise InputError(f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. runopp's are for nets.")
-    return read_matpower(net, flow_limit)  # a case's costs are read as written either way
+    return None

@@ -5,16 +5,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.limits import limits_of
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Adviser
 from pp_opfbounds.adapters.editor import Editor, Edits, Key
+from pp_opfbounds.adapters.losses import POINTER, notes_on_losses
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.problem.rows import Operand
+from pp_opfbounds.questions.layout import Layout
+from pp_opfbounds.questions.posing import NO_INDEX, Meanings, Posed, pose
+from pp_opfbounds.questions.question import Question
 
 COSTS = ("runopp", "as_written")
+CONSTRAINT = "constraint"
+"""The `element` of the user's own constraints."""
+_ROW_KINDS = LimitKind.ROW_MIN, LimitKind.ROW_MAX
 Reading: TypeAlias = Callable[[Point, Prices], Floats]
 
 
@@ -30,7 +40,8 @@ class Suggestion(NamedTuple):
 
     element: str
     index: int  # type: ignore[assignment]
-    limit: str
+    limit: Any
+    """A column, or the name or position of a constraint."""
     value: float
     suggested: float
 
@@ -40,7 +51,7 @@ class Cell(NamedTuple):
 
     element: str
     index: int  # type: ignore[assignment]
-    limit: str
+    limit: Any
     value: float
     scale: float
     """How far that limit moves for each unit of the cell."""
@@ -62,6 +73,7 @@ class Source(ABC):
     """A `Case`, with the way back to where it came from. Later edits of the input do not reach the case."""
 
     case: Case
+    question: Question
     problem: str
     """Whose problem this is, to follow "for": "the problem that runopp solves"."""
     notes: list[str]
@@ -70,12 +82,34 @@ class Source(ABC):
     """A hash of the problem and its options that survives saving and loading the net."""
     stored_point: Point | None
     """Voltages and outputs that came with the input. Only ever a start for a local solve."""
+    solver_name: str
+    """What a certificate calls the OPF result that the input holds."""
+    claims_solution: bool
+    """Whether the input says that its results are those of an OPF."""
     runopp_cost: float
-    """The cost of the net's own `runopp` result if that is current and AC, else NaN."""
+    """The cost of the input's own OPF result if that is current and AC, else NaN."""
     bus_rows: pd.Series
     """The case's row of each of the user's buses, by their index; -1 when not in the problem."""
     branch_rows: pd.Series
     """Likewise for branches, by (element, index, winding); winding is "" except on a trafo3w."""
+
+    def _ask(self, question: Question, plain: Posed, meanings: Meanings) -> None:
+        """Make the case and its description those of the question. Each adapter ends its reading with this."""
+        self.question, self._posed = question, pose(question, plain, meanings)
+        self.case, self.problem = self._posed.case, self.problem + question.description
+        self.notes += self._posed.notes
+        if question.objective is None and not any(POINTER in note for note in self.notes):
+            self.notes += notes_on_losses(self.case)
+        if question.arguments:
+            self.runopp_cost = np.nan
+
+    def name_limit(self, element: str, index: int, limit: Any) -> tuple[str, str]:
+        """Return what a person calls the element of a table's row, and its limit."""
+        if element != CONSTRAINT:
+            return self.name_element(element, index), limit
+        if limit not in self.question.constraints:
+            return f"row {index} of A", limit
+        return f"constraint {limit!r}" + ("" if index == NO_INDEX else f" at index {index}"), "limit"
 
     def name_element(self, element: str, index: int) -> str:
         """What a person calls the `element` and `index` of a suggestion or a table, such as "line 3"."""
@@ -125,19 +159,70 @@ class Source(ABC):
         """Its (element, index, end); the end is "" except on a DC line, where it is "from" or "to"."""
 
     @abstractmethod
-    def adjustable(self, kind: LimitKind) -> Bools:
-        """Which limits of this kind the user can change in their tables."""
+    def label_bus(self, row: int) -> tuple[str, int]:
+        """Return the (element, index) of a bus, or of the element that it is inside of."""
 
-    @abstractmethod
+    def adjustable(self, kind: LimitKind) -> Bools:
+        """Which limits of this kind the user can change in their tables or constraints."""
+        if kind not in _ROW_KINDS:
+            return self._adjustable(kind)
+        is_own = np.arange(len(self.case.rows)) >= len(self.case.rows) - len(self._posed.labels)
+        return is_own & np.isfinite(limits_of(self.case, kind))
+
     def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
         """The edits after which this limit of the case admits the per-unit value `needed`.
 
         Where the user's cell is a set point rather than a limit, it moves to `needed`.
         """
+        if kind not in _ROW_KINDS:
+            return self._suggest(kind, position, needed)
+        cell = self._constraint_behind(kind, position)
+        return [Suggestion(*cell[:4], needed / cell.scale)] if cell else []
 
-    @abstractmethod
     def cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
         """None for a limit that no single cell sets."""
+        if kind not in _ROW_KINDS:
+            return self._cells_behind(kind, positions)
+        return [self._constraint_behind(kind, row) for row in positions.tolist()]
+
+    def _constraint_behind(self, kind: LimitKind, row: int) -> Cell | None:
+        if (label := self._posed.label_of(row)) is None:
+            return None
+        value = float(limits_of(self.case, kind)[row]) / label.scale + 0.0
+        return Cell(CONSTRAINT, label.index, label.names[kind is LimitKind.ROW_MAX], value, label.scale)
+
+    def implied_cell(self, kind: LimitKind, position: int) -> Cell:
+        """Return a cell as it would have to be to set a limit that has none, such as a default or a curve."""
+        case, side, limit = self.case, kind.value[-3:], float(limits_of(self.case, kind)[position])
+        if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
+            return Cell(*self.label_bus(position), f"{side}_vm_pu", limit, 1.0)
+        if kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
+            is_reactive, unit = divmod(position, len(case.units))
+            column = f"{side}_injected_{'q_mvar' if is_reactive else 'p_mw'}"
+        elif kind in _ROW_KINDS:
+            terms = case.rows.sums.linear[[position]]
+            unit, column = terms.element[0], "q_for_its_p" if Operand.Q in terms.operand else "loss"
+        else:
+            element, index, _ = self.branch_rows.index[self.branch_rows.to_numpy() == position][0]
+            return Cell(element, index, f"{side}_angle_degree", float(np.degrees(limit)), np.pi / 180)
+        return Cell(*self.label_unit(unit)[:2], column, limit * case.base_mva, 1 / case.base_mva)
+
+    @abstractmethod
+    def _adjustable(self, kind: LimitKind) -> Bools: ...
+
+    @abstractmethod
+    def _suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]: ...
+
+    @abstractmethod
+    def _cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]: ...
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout: ...
+
+    @abstractmethod
+    def given_point(self) -> Point:
+        """Return the results that the input holds. Raises `InputError` if one is missing."""
 
     @abstractmethod
     def demands(self) -> pd.DataFrame:
@@ -167,3 +252,7 @@ class Source(ABC):
     @abstractmethod
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         """Fill the standard results of `target`, which must state the same problem as this source."""
+
+    @abstractmethod
+    def write_setpoints(self, target: Any, point: Point) -> None:
+        """Set the input cells of `target`, which must have the same elements, so that a power flow gives the point."""

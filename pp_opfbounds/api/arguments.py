@@ -10,6 +10,7 @@ from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.questions.question import Question
 from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
@@ -38,6 +39,13 @@ def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_s
         )
     target = nonnegative("target_gap_percent", target_gap_percent)
     return Goal(recipe, target, local_solve, nlp_solver, wants_proof=proof is not None)
+
+
+def question_of(minimize: Any, subject_to: Any, proof: Any = None) -> Question:
+    question = Question.of(minimize, subject_to)
+    if proof is not None:
+        question.refuse_with("proof=")
+    return question
 
 
 def seconds_of(time_limit: float | None, auto: bool = False) -> float:

@@ -8,13 +8,14 @@ import pandas as pd
 
 from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Source, Tables
-from pp_opfbounds.api.arguments import goal_of, running, seconds_of
+from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.writing import ProofWriter
 from pp_opfbounds.results.advice import advise
 from pp_opfbounds.results.binding import binding_limits
 from pp_opfbounds.results.certificate import Certificate, Status
 from pp_opfbounds.results.limits import HoldFor, describe_limits
+from pp_opfbounds.results.verdict import fault_of, judge_stored
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger, Stage
 from pp_opfbounds.search.run import Goal, search
@@ -24,6 +25,8 @@ def certify(
     net: Any,
     relaxation: str = "auto",
     *,
+    minimize: Any = None,
+    subject_to: Any = None,
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
     local_solve: bool = True,
@@ -45,6 +48,8 @@ def certify(
     Args:
         net: A pandapower net, a path (.m, .mat, or pandapower's .json or .xlsx; also gzipped) or a PYPOWER case dict.
         relaxation: "auto", or a name such as "soc", "qc-n" or "sdp-n+qc+lnc".
+        minimize: "losses", or an expression in `variables(net)`, in place of the net's costs.
+        subject_to: Further constraints in `variables(net)`: a list, or a dict that names them.
         target_gap_percent: The gap up to which a solution counts as optimal, and at which "auto" stops.
         time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
@@ -63,7 +68,8 @@ def certify(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
-    source = read(net, flow_limit, costs, **runopp_options)
+    question = question_of(minimize, subject_to, proof)
+    source = read(net, flow_limit, costs, question, **runopp_options)
     network = Network(source.case)
     limits = checked_limits(source, network)
     writer = None if proof is None else ProofWriter(proof, network, source.options)
@@ -95,6 +101,9 @@ def certificate_of(
         stops.append("The run was interrupted; this is the best result until then.")
     elif ran_out and goal.recipe is not None:
         stops.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}.")
+    given = None if is_loop else judge_stored(source)
+    if given and not given.feasible and source.claims_solution:
+        stops.append(fault_of(given))
     notes = [*advice.causes, *ledger.notes, *stops, *advice.notes, *source.notes, *ledger.context.workers.notes]
     return Certificate(
         status=status,
@@ -115,5 +124,6 @@ def certificate_of(
         _source=source,
         _point=point,
         _prices=prices,
+        _given=given,
         _resolution=ledger.resolution,
     )

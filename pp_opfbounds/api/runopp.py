@@ -9,7 +9,7 @@ from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.reading import checked_limits
-from pp_opfbounds.api.arguments import goal_of, running, seconds_of
+from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
 from pp_opfbounds.api.certify import certificate_of, write_bounds
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError
@@ -41,6 +41,8 @@ def runopp(
     trafo3w_losses: str = "hv",
     consider_line_temperature: bool = False,
     *,
+    minimize: Any = None,
+    subject_to: Any = None,
     costs: str = "runopp",
     relaxation: str = "auto",
     target_gap_percent: float = 0.1,
@@ -92,6 +94,7 @@ def runopp(
             net,
             flow_limit,  # type: ignore[arg-type]
             costs=costs,
+            question=question_of(minimize, subject_to, proof),
             calculate_voltage_angles=calculate_voltage_angles,
             check_connectivity=check_connectivity,
             switch_rx_ratio=switch_rx_ratio,

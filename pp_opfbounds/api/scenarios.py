@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import checked_limits, read
-from pp_opfbounds.api.arguments import goal_of, running, seconds_of
+from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.runtime.budget import Budget
@@ -75,6 +75,8 @@ def certify_scenarios(
     scenarios: Mapping[tuple[str, str], pd.DataFrame],
     relaxation: str = "auto",
     *,
+    minimize: Any = None,
+    subject_to: Any = None,
     outputs: Iterable[tuple[str, str]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     target_gap_percent: float = 0.1,
@@ -109,7 +111,7 @@ def certify_scenarios(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, auto=goal.recipe is None)
-    source = read(net, flow_limit, costs, **runopp_options)
+    source = read(net, flow_limit, costs, question_of(minimize, subject_to), **runopp_options)
     given, wanted = Scenarios(source, scenarios), Outputs(source, () if outputs is None else outputs)
     for key, labels in given.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)
@@ -150,4 +152,6 @@ def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float)
         "time_limit": seconds if math.isfinite(seconds) else None,
         "local_solve": bool(goal.local_solve),
     }
+    if (question := scenarios.source.question).arguments:
+        options[" and ".join(question.arguments)] = question.digest
     return Subject(scenarios.source.cell_fingerprint, scenarios.digest(), options, scenarios.identity(), outputs.names)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from pp_opfbounds.arrays import Floats, Ints, Numbers
+from pp_opfbounds.arrays import Floats, Ints, Numbers, members_of
 from pp_opfbounds.rounding import ROUNDING, Ball, Interval, Number, round_up
 
 Operand: TypeAlias = "Expr | Number"
@@ -74,9 +74,7 @@ class Expr:
 
     def __getitem__(self, index: Any) -> Expr:
         index = np.arange(len(self))[index]
-        counts = np.bincount(self.row, minlength=len(self))
-        terms, row = expand_ranges((np.cumsum(counts) - counts)[index], counts[index])
-        terms = np.argsort(self.row, kind="stable")[terms]
+        terms, row = members_of(self.row, len(self), index)
         return Expr(row, self.column[terms], self.coefficient[terms], self.constant[index], self.error[index])
 
     def _mapped(self, exact: Any) -> Expr:
@@ -193,12 +191,6 @@ class Expr:
 
     def equals(self, other: Operand) -> Constraint:
         return Constraint(Cone.ZERO, self - other)
-
-
-def expand_ranges(starts: Ints, lengths: Ints) -> tuple[Ints, Ints]:
-    """All members of the ranges in order, and the number of the range that each is in."""
-    which = np.repeat(np.arange(len(lengths)), lengths)
-    return np.arange(len(which)) + (starts - np.cumsum(lengths) + lengths)[which], which
 
 
 class Cone(IntEnum):

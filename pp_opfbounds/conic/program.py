@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pp_opfbounds.arrays import Bools, Floats, Ints
-from pp_opfbounds.conic.expr import Cone, Constraint, Expr, expand_ranges
+from pp_opfbounds.arrays import Bools, Floats, Ints, expand_ranges
+from pp_opfbounds.conic.expr import Cone, Constraint, Expr
 from pp_opfbounds.rounding import Interval
 
 _FIXED_WIDTH = 1e-9

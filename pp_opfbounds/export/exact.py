@@ -39,7 +39,7 @@ def export_exact(source: Source) -> Any:
         {export.branches[k]: within(allowed.lo[k], difference[k], allowed.hi[k]) for k in limited},
     )
     _add_network(export, vm, difference, output)
-    _add_couplings(export, output)
+    _add_rows(export, [*output, *vm])
     _add_cost(export, output, start.output)
     return export.model
 
@@ -83,16 +83,14 @@ def _add_network(export: Export, vm: list[Any], difference: list[Any], output: l
         export.constraints(name, {key: within(drawn, sum(terms), drawn) for key, terms, drawn in rows})
 
 
-def _add_couplings(export: Export, output: list[Any]) -> None:
-    couplings = export.case.couplings
-    rows = zip(couplings.output, couplings.weight.tolist(), couplings.lower, couplings.upper, strict=True)
-    export.constraints(
-        "coupling",
-        {
-            (number,): within(lo, a * output[first] + b * output[second], hi)
-            for number, ((first, second), (a, b), lo, hi) in enumerate(rows)
-        },
-    )
+def _add_rows(export: Export, operands: list[Any]) -> None:
+    """An input's own rows are linear in the outputs and the voltage magnitudes."""
+    rows, linear = export.case.rows, export.case.rows.sums.linear
+    sums = linear.constant.tolist()
+    for entry, place, weight in zip(linear.entry, export.case.places(linear), linear.weight.tolist(), strict=True):
+        sums[entry] += weight * operands[place]
+    limited = enumerate(zip(rows.row_min, sums, rows.row_max, strict=True))
+    export.constraints("coupling", {(number,): within(*row) for number, row in limited})
 
 
 def _add_cost(export: Export, output: list[Any], start: Floats) -> None:

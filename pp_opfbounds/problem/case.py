@@ -2,36 +2,25 @@
 
 Every bound is a statement about a `Case`, its floating-point data read as exact real numbers:
 
-    minimise    costs(output)
+    minimise    costs(output) + objective(outputs, |V|, flows)
     subject to  sum of the units' P + jQ - demand = conj(shunt) |V|^2 + sum of V conj(I)   at each bus
                 I_from = yff V_from + yft V_to,   I_to = ytf V_from + ytt V_to             on each branch
                 |I| or |V conj(I)| <= rating                                               at both ends
-                the limits on |V|, on angle differences and on outputs, and the couplings
+                the limits on |V|, on angle differences and on outputs, and the rows
 
 A missing limit is infinite. Everything in a case is in service.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from enum import Enum
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from pp_opfbounds.arrays import Complexes, Floats, Ints
+from pp_opfbounds.arrays import Complexes, Floats, FrozenArrays, Ints
+from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 
 FlowLimit = Literal["current", "apparent"]
-
-
-class FrozenArrays:
-    """Base of frozen dataclasses whose arrays are read-only copies, and so safe to share."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            if isinstance(value, np.ndarray) and value.flags.writeable:
-                value = value.copy()
-                value.flags.writeable = False
-                object.__setattr__(self, field.name, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,28 +81,6 @@ class Units(FrozenArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Couplings(FrozenArrays):
-    """Rows `lower <= weight[0] * output[0] + weight[1] * output[1] <= upper`.
-
-    They state DC lines, constant power factors and sloped capability curves.
-    """
-
-    output: Ints
-    """Shape (rows, 2)."""
-    weight: Floats
-    """Shape (rows, 2)."""
-    lower: Floats
-    upper: Floats
-
-    @classmethod
-    def none(cls) -> "Couplings":
-        return cls(np.empty((0, 2), np.intp), np.empty((0, 2)), np.empty(0), np.empty(0))
-
-    def __len__(self) -> int:
-        return len(self.lower)
-
-
-@dataclass(frozen=True, eq=False)
 class Costs(FrozenArrays):
     """Each output costs a polynomial, plus the largest of its segments' lines if it has any."""
 
@@ -156,9 +123,34 @@ class Case:
     buses: Buses
     branches: Branches
     units: Units
-    couplings: Couplings
+    rows: Rows
     costs: Costs
     flow_limit: FlowLimit
+    objective: Sums = field(default_factory=lambda: Sums.of(Linear.constants([])))
+    """Its entries, if it has any, add to the costs."""
+
+    def places(self, linear: Linear) -> Ints:
+        """Return each term's place among all operands: the outputs, |V|, then P into each branch end, then Q."""
+        sizes = np.repeat([len(self.units), len(self.buses), len(self.branches)], [2, 1, 4])
+        return (np.cumsum(sizes) - sizes)[linear.operand] + linear.element
+
+    @property
+    def terms(self) -> Linear:
+        """All terms of the rows and of the objective."""
+        return Sums.concatenate([self.rows.sums, self.objective]).terms
+
+    @property
+    def mentioned_outputs(self) -> Ints:
+        terms = self.terms
+        return self.places(terms)[terms.operand <= Operand.Q]
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """The data by which cases are told apart. Saved checkpoints hold hashes of these, so a case has to show
+        only what it uses: rows that join two outputs appear as the four arrays that once stated all rows."""
+        rows = self.rows.as_couplings(len(self.units)) or self.rows
+        parts = {"buses": self.buses, "branches": self.branches, "units": self.units, "rows": rows, "costs": self.costs}
+        return parts | ({"objective": self.objective} if len(self.objective) else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,3 +172,5 @@ class LimitKind(Enum):
     RATING = "rating"
     ANGLE_MIN = "angle_min"
     ANGLE_MAX = "angle_max"
+    ROW_MIN = "row_min"
+    ROW_MAX = "row_max"

@@ -2,11 +2,13 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from pp_opfbounds.problem.case import Case
 
 _ROUNDING = 1e-8
 """More than saving and loading a net, or another processor, moves a checksum."""
@@ -23,7 +25,8 @@ class Identity(NamedTuple):
     def of(cls, *values: Any) -> "Identity":
         """Of arrays, numbers, words and dataclasses of those, such as a `Case`."""
         digest, checksums = hashlib.sha256(), []
-        for array in _arrays(values):
+        for given in arrays_in(*values):
+            array = np.array([given.real, given.imag]) if np.iscomplexobj(given) else given.astype(float)
             canonical = np.where(np.isnan(array), np.nan, array + 0.0)  # one NaN and one zero
             digest.update(repr(array.shape).encode() + canonical.astype("<f8").tobytes())
             checksums.append(_checksum(array.ravel()))
@@ -34,14 +37,17 @@ class Identity(NamedTuple):
         return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0.0, atol=_ROUNDING)
 
 
-def _arrays(values: Iterable[Any]) -> Iterator[np.ndarray]:
+def arrays_in(*values: Any) -> Iterator[np.ndarray]:
+    """Yield every array or number within dataclasses and tuples, and each word as its bytes."""
     for value in values:
-        if is_dataclass(value):
-            yield from _arrays(getattr(value, field.name) for field in fields(value))
-        elif isinstance(value, str):
-            yield np.array(list(value.encode()), float)
+        if isinstance(value, Case):
+            yield from arrays_in(value.base_mva, *value.parts.values(), value.flow_limit)
+        elif is_dataclass(value):
+            yield from arrays_in(*(getattr(value, field.name) for field in fields(value)))
+        elif isinstance(value, tuple):
+            yield from arrays_in(*value)
         else:
-            yield np.array([value.real, value.imag]) if np.iscomplexobj(value) else np.array(value, float, ndmin=1)
+            yield np.array(list(value.encode())) if isinstance(value, str) else np.atleast_1d(value)
 
 
 def _checksum(values: np.ndarray) -> float:

@@ -59,6 +59,9 @@ class Limits:
     def narrowed(self, quantity: Quantity, index: Ints, interval: Interval) -> "Limits":
         return replace(self, **{quantity.value: self[quantity].narrowed_at(index, interval)})
 
+    def emptied(self) -> "Limits":
+        return replace(self, vm=Interval(self.vm.hi + 1.0, self.vm.hi))
+
     @property
     def empty(self) -> bool:
         """Crossed limits prove that there is no point of interest."""

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints
-from pp_opfbounds.problem.case import Case, FrozenArrays
+from pp_opfbounds.arrays import Bools, Complexes, Floats, FrozenArrays, Ints
+from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.cycles import Cycle, short_cycles
 from pp_opfbounds.rounding import Ball, Interval
 

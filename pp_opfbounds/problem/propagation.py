@@ -8,11 +8,9 @@ from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import TWO_PI, Network, Pairs
+from pp_opfbounds.problem.row_propagation import within_rows
 from pp_opfbounds.problem.unlimited import bound_unlimited_outputs
 from pp_opfbounds.rounding import Interval
-
-_SWAMPING = 1e12
-"""The rounding error of a larger term, such as a limit of 1e30, would swamp the others in its sum."""
 
 
 def stated_demand(case: Case) -> Interval:
@@ -134,19 +132,14 @@ def balance(network: Network, limits: Limits) -> Limits:
 
 
 def conserved(network: Network, limits: Limits) -> Limits:
-    """Bound each flow and each output by what the others at its bus, or in its coupling, can make up for."""
+    """Bound each flow and each output by what the others at its bus, or in its rows, can make up for."""
     case, ends, flow = network.case, network.ends, limits.flow
     terms = Interval.concatenate([flow, -limits.output, _drawn(network, limits)])
     places = (ends.bus, case.units.bus, np.arange(network.bus_count))
     equation = np.concatenate([_balance_of(network, buses) for buses in places])
-    terms &= -_sum_of_others(terms, equation)
+    terms &= -terms.sum_of_others(equation)
     output = -terms[len(flow) : len(flow) + len(limits.output)]
-
-    rows = case.couplings
-    for own, other in ((0, 1), (1, 0)):
-        rest = Interval(rows.lower, rows.upper) - output[rows.output[:, other]] * rows.weight[:, other]
-        output = output.narrowed_at(rows.output[:, own], rest / rows.weight[:, own])
-    return replace(limits, flow=terms[: len(flow)], output=output)
+    return within_rows(case, replace(limits, flow=terms[: len(flow)], output=output))
 
 
 def _balance_of(network: Network, buses: Ints) -> Ints:
@@ -157,13 +150,3 @@ def _balance_of(network: Network, buses: Ints) -> Ints:
 def _drawn(network: Network, limits: Limits) -> Interval:
     w, shunt = limits.vm.square(), network.case.buses.shunt
     return limits.demand + Interval.concatenate([w * shunt.real, w * -shunt.imag])
-
-
-def _sum_of_others(terms: Interval, group: Ints) -> Interval:
-    def lowest(values: Floats) -> Floats:
-        infinite = np.isinf(values) | (values < -_SWAMPING)
-        finite = Interval.of(np.where(infinite, 0.0, values))
-        others = finite.sum_by(group, group.max(initial=0) + 1)[group] - finite
-        return np.where(np.bincount(group, infinite)[group] > infinite, -np.inf, others.lo)
-
-    return Interval(lowest(terms.lo), -lowest(-terms.hi))

@@ -47,7 +47,7 @@ def _threshold(case: Case, members: Ints, output: Interval) -> float:
     ends = np.abs(np.concatenate([output.lo, output.hi]))
     threshold = max(1.0, ends[np.isfinite(ends)].max(initial=0.0))
     unlimited = np.union1d(rising, falling)
-    coupled = np.isin(unlimited, case.couplings.output).any()
+    coupled = np.isin(unlimited, case.mentioned_outputs).any()
     for _ in range(0 if coupled else _DOUBLINGS):
         rises = sorted((_least_slope(case.costs, a, threshold, 1.0), a) for a in rising)
         falls = sorted((_least_slope(case.costs, b, threshold, -1.0), b) for b in falling)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import Network
 
@@ -20,9 +21,13 @@ def rows(*columns: Any) -> list[list[Any]]:
 
 
 def problem_of(case: Case) -> dict[str, Any]:
-    buses, lines, units, couplings, costs = case.buses, case.branches, case.units, case.couplings, case.costs
+    buses, lines, units, costs = case.buses, case.branches, case.units, case.costs
+    couplings = case.rows.as_couplings(len(units))
+    if couplings is None or len(case.objective):
+        raise InputError("Proof files cannot state constraints of one's own, such as a case's A, l and u.")
+    output, weight, lower, upper = couplings
     admittances = (y.astype(complex) for y in (lines.yff, lines.yft, lines.ytf, lines.ytt))
-    coupled = (column[:, k] for k in (0, 1) for column in (couplings.output, couplings.weight))
+    coupled = (column[:, k] for k in (0, 1) for column in (output, weight))
     polynomials = (np.trim_zeros(polynomial, "b").tolist() for polynomial in costs.polynomial)
     limits = rows(units.output_min, units.output_max)
     return {
@@ -33,7 +38,7 @@ def problem_of(case: Case) -> dict[str, Any]:
         "units": units.bus.tolist(),
         "outputs": [[*ends, polynomial] for ends, polynomial in zip(limits, polynomials, strict=True)],
         "segments": rows(costs.segment_output, costs.segment_slope, costs.segment_intercept),
-        "couplings": rows(*coupled, couplings.lower, couplings.upper),
+        "couplings": rows(*coupled, lower, upper),
     }
 
 

@@ -60,16 +60,16 @@ def _shrunk(case: Case, margin: float) -> Case:
         by = np.where(width < NARROW, 0.0, np.minimum(margin, width / 4))
         return lower + by, upper - by
 
-    buses, branches, units, couplings = case.buses, case.branches, case.units, case.couplings
+    buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
     vm, angle = inside(buses.vm_min, buses.vm_max), inside(branches.angle_min, branches.angle_max)
-    output, coupled = inside(units.output_min, units.output_max), inside(couplings.lower, couplings.upper)
+    output, coupled = inside(units.output_min, units.output_max), inside(rows.row_min, rows.row_max)
     rating = np.maximum(branches.rating - margin * np.clip(branches.rating, 1.0, 1e3), branches.rating / 2)
     return replace(
         case,
         buses=replace(buses, vm_min=vm[0], vm_max=vm[1]),
         branches=replace(branches, rating=rating, angle_min=angle[0], angle_max=angle[1]),
         units=replace(units, output_min=output[0], output_max=output[1]),
-        couplings=replace(couplings, lower=coupled[0], upper=coupled[1]),
+        rows=replace(rows, row_min=coupled[0], row_max=coupled[1]),
     )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pp_opfbounds.arrays import Bools
 from pp_opfbounds.conic.expr import Constraint, Expr, squares_at_most
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.rounding import Ball, Interval
@@ -20,10 +21,11 @@ def secant(x: Expr, box: Interval) -> Expr:
     return x * (Ball(box.lo) + box.hi) - Ball(box.lo) * box.hi
 
 
-def add_square(model: Builder, square: Expr, x: Expr, box: Interval) -> None:
+def add_square(model: Builder, square: Expr, x: Expr, box: Interval) -> tuple[slice, Bools]:
+    """Return the rows of the secants, and which entries have one."""
     varies = box.width > 1e-8
     model.add(square_at_most(x, box, square).where(varies))
-    model.add((square <= secant(x, box)).where(varies))
+    return model.add((square <= secant(x, box)).where(varies)), varies
 
 
 def add_product(model: Builder, product: Expr, x: Expr, x_box: Interval, y: Expr, y_box: Interval) -> None:

@@ -7,8 +7,7 @@ from a true one there.
 
 import numpy as np
 
-from pp_opfbounds.arrays import Ints
-from pp_opfbounds.conic.expr import expand_ranges
+from pp_opfbounds.arrays import Ints, expand_ranges
 from pp_opfbounds.relaxations.flows import add_ceiling
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.products import VoltageProducts

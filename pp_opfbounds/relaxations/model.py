@@ -17,6 +17,7 @@ from pp_opfbounds.problem.limits import RIGHT_ANGLE, Limits
 from pp_opfbounds.problem.network import Form, Network
 from pp_opfbounds.problem.propagation import largest_drop
 from pp_opfbounds.relaxations.costs import output_costs
+from pp_opfbounds.relaxations.sums import Magnitudes, SumWriter
 from pp_opfbounds.rounding import Ball, Interval
 
 T = TypeVar("T")
@@ -83,8 +84,12 @@ class Model(Builder):
         """The power into each branch end."""
         self._add_ratings()
         self._add_balance()
+        self.magnitudes: Magnitudes | None = None
+        objective = self._add_sums()
         self.output_cost = output_costs(self, network.case.costs, self.output, limits.output, network.typical_power)
-        self.cost = self.output_cost.sum().merged()
+        self.stated_cost = Expr.concatenate([self.output_cost, objective]).sum().merged()
+        self.cost = self.stated_cost
+        """What a solve minimises. A part may change it."""
         segments = np.arange(len(network.case.costs.segment_output))
         self.facts.append(Fact("segment", segments, slice(self.row_count - len(segments), self.row_count)))
 
@@ -193,7 +198,7 @@ class Model(Builder):
 
     def _add_balance(self) -> None:
         network, case = self.network, self.network.case
-        units, couplings = case.units, case.couplings
+        units = case.units
         self.output = self.bus_variable(
             "output", self.limits.output, np.tile(units.bus, 2), enforce=True, typical=network.typical_power
         )
@@ -211,10 +216,15 @@ class Model(Builder):
         self.state("balance", buses, mismatch.real.equals(0.0))
         self.state("balance", network.bus_count + buses, mismatch.imag.equals(0.0))
 
-        if len(couplings):
-            first, second = (self.output[couplings.output[:, k]] * couplings.weight[:, k] for k in (0, 1))
-            allowed = Interval(couplings.lower, couplings.upper)
-            self.add_within(first + second, allowed, ("coupling", np.arange(len(couplings))))
+    def _add_sums(self) -> Expr:
+        """Add the case's rows, and return the entries of its objective."""
+        case, rows = self.network.case, self.network.case.rows
+        if not len(rows) + len(case.objective):
+            return Expr.of(0.0, 0)
+        writer = SumWriter(self, self.network, self.limits, self.output, self.w, self.flow)
+        self.magnitudes = writer.magnitudes
+        self.add_within(writer.rows(), Interval(rows.row_min, rows.row_max), ("coupling", np.arange(len(rows))))
+        return writer.objective()
 
     def add_within(self, quantity: Expr, interval: Interval, fact: tuple[str, Ints] | None = None) -> None:
         """Hold quantities to the finite ends of their intervals. `fact` is a name and an index, as for `state`."""

@@ -5,10 +5,12 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.check import linear_values
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.problem.rows import Linear, Operand
 
 _COLUMNS = {"element": object, "index": int, "limit": object, "value": float, "price": float}
 _VM_STEP = 0.01
@@ -37,4 +39,9 @@ def _steps(case: Case, point: Point, kind: LimitKind) -> Floats:
     if kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
         p, q = np.split(point.output, 2)
         return _SHARE * np.r_[abs(p), np.hypot(p, q)].round(6)
+    if kind in (LimitKind.ROW_MIN, LimitKind.ROW_MAX):  # such a limit is often zero, so its terms tell the size
+        terms, sizes = case.rows.sums.terms, np.zeros(len(case.rows))
+        values = abs(linear_values(case, point, Linear.of(terms.operand, terms.element)))
+        np.maximum.at(sizes, terms.entry, np.where(terms.operand == Operand.VM, _VM_STEP, _SHARE * values))
+        return sizes
     return _SHARE * abs(getattr(case.branches, kind.value))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results import outward, plots
 from pp_opfbounds.results.findings import Findings, Status
 from pp_opfbounds.results.report import report_of
@@ -22,9 +23,16 @@ class Certificate(Findings):
 
     def write_solution(self, net: Any) -> None:
         """Fill the standard result tables, their prices and `res_cost` from the best solution, as `runopp` would."""
+        self._source.write_solution(net, self._solution(), self._prices)
+
+    def write_setpoints(self, net: Any) -> None:
+        """Copy the best solution's set points into the net's input cells, so that `runpp` gives that solution."""
+        self._source.write_setpoints(net, self._solution())
+
+    def _solution(self) -> Point:
         if self._point is None:
             raise InputError(f"There is no solution to write: the status is {self.status!r}.")
-        self._source.write_solution(net, self._point, self._prices)
+        return self._point
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Both bounds over time, with the stages that moved them."""

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.ac.elastic import Freedom, find_remedy
 from pp_opfbounds.ac.limits import PLAUSIBLE_VM, Change
 from pp_opfbounds.adapters.adviser import first_few
-from pp_opfbounds.adapters.source import Source, Suggestion
+from pp_opfbounds.adapters.source import CONSTRAINT, Source, Suggestion
 from pp_opfbounds.arrays import Complexes
 from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.runtime.budget import Budget
@@ -64,15 +65,21 @@ def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
 def _summary(source: Source, conflicts: pd.DataFrame) -> list[str]:
     """By kind of cell, the commonest first, with how far those go and where they lie."""
     lines = []
-    for (element, limit), rows in sorted(conflicts.groupby(["element", "limit"]), key=lambda group: -len(group[1])):
+    for (element, limit), rows in sorted(conflicts.groupby(["element", "limit"], sort=False), key=_commonest_first):
         furthest = rows["suggested"].iloc[(rows["suggested"] - rows["value"]).abs().to_numpy().argmax()]
-        areas = Counter(source.adviser.areas(element, rows["index"].tolist())).most_common()
+        areas = Counter(
+            () if element == CONSTRAINT else source.adviser.areas(element, rows["index"].tolist())
+        ).most_common()
         places = [f"{count if areas[1:] else 'all'} {area}" for area, count in areas]
         where = f" ({first_few(places)})" if places else ""
         lines.append(
             f"{len(rows)} of {element} {limit}{where}, {'as far as' if len(rows) > 1 else 'to'} {furthest:.6g}"
         )
     return [f"The {len(conflicts)} conflicts by kind: {'; '.join(lines)}."]
+
+
+def _commonest_first(group: tuple[Any, pd.DataFrame]) -> tuple[int, str]:
+    return -len(group[1]), str(group[0])
 
 
 def _data(case: Case) -> str:
@@ -97,7 +104,7 @@ def conflicts_of(source: Source, changes: list[Change]) -> pd.DataFrame:
 
 
 def _frame(rows: list[Suggestion]) -> pd.DataFrame:
-    types = {"index": int, "value": float, "suggested": float}
+    types = {"index": int, "limit": object, "value": float, "suggested": float}
     return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype(types)
 
 

@@ -9,6 +9,7 @@ from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.results.verdict import SolutionCheck
 from pp_opfbounds.search.ledger import gap_percent
 
 _NEAR_ZERO = 1e4
@@ -67,4 +68,6 @@ class Findings:
     _prices: Prices | None = field(default=None, repr=False)
     _causes: list[str] = field(default_factory=list, repr=False)
     """Those of the notes that say why there is no solution."""
+    _given: SolutionCheck | None = field(default=None, repr=False)
+    """Of the results that the input held."""
     _resolution: float = field(default=0.0, repr=False)

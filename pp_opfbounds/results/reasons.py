@@ -22,7 +22,8 @@ def why_infeasible(source: Source, remedy: Remedy | None) -> str:
     causes = [cause[0].lower() + cause[1:].removesuffix(".") for cause in causes]
     conflicts = conflicts_of(source, remedy.changes if remedy else [])
     for element, index, limit, _, suggested in conflicts.head(_LEADING).itertuples(index=False):
-        causes.append(f"{limit} of {source.name_element(element, index)} would have to be {suggested:.6g}")
+        name, word = source.name_limit(element, index, limit)
+        causes.append(f"{word} of {name} would have to be {suggested:.6g}")
     if len(conflicts) > _LEADING:
         causes.append(f"and {len(conflicts) - _LEADING} more")
     return f"{_PROVED}: {'; '.join(causes)}" if causes else f"{_PROVED}; certify this scenario alone to see why"

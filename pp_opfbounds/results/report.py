@@ -8,6 +8,7 @@ from html import escape
 
 from pp_opfbounds.results.conflicts import MOST_LISTED
 from pp_opfbounds.results.findings import Findings, is_near_zero
+from pp_opfbounds.results.verdict import fault_of
 from pp_opfbounds.search.ledger import gap_percent
 
 _WIDTH = 100
@@ -57,12 +58,13 @@ def report_of(certificate: Findings, in_full: bool = False) -> Report:
     ratings = (
         f", with branch limits on {_FLOW_LIMITS[case.flow_limit]}" if (case.branches.rating < math.inf).any() else ""
     )
-    notes = [note for note in certificate.notes if note not in certificate._causes]
+    given = _given(certificate)
+    notes = [note for note in certificate.notes if note not in (*certificate._causes, *given)]
     sections = {
         "For": [source.problem + ratings],
         "Best solution": _solution(certificate),
         "Lower bound": _lower_bound(certificate.lower_bound),
-        "runopp": _runopp(certificate),
+        source.solver_name if math.isfinite(certificate.runopp_cost) else "Input": given,
         "Cause": _first(certificate._causes, "notes", in_full),
         "Conflicts": _conflicts(certificate, in_full),
         "Binding": _binding(certificate),
@@ -137,10 +139,13 @@ def _lower_bound(bound: float) -> list[str]:
     return ["none was proved"] if bound < 0 else []
 
 
-def _runopp(certificate: Findings) -> list[str]:
-    cost, lower = certificate.runopp_cost, certificate.lower_bound
+def _given(certificate: Findings) -> list[str]:
+    """What is known of the results that the input held."""
+    cost, lower, given = certificate.runopp_cost, certificate.lower_bound, certificate._given
     if not math.isfinite(cost):
-        return []
+        if given is None or not given.feasible:
+            return [fault_of(given)] if given else []
+        cost = given.cost
     findings = []
     if cost < lower:
         findings.append("below what is possible, so it does not meet this problem's equations and limits exactly")
@@ -151,21 +156,22 @@ def _runopp(certificate: Findings) -> list[str]:
     saved = gap_percent(certificate.upper_bound, cost)
     if 100 * _SMALLEST_PERCENT < saved <= 100 and not is_near_zero(cost, certificate._resolution):
         findings.append(f"the best solution saves {_rounded(saved, 2, ROUND_FLOOR)} %")
-    return [f"{cost_above(cost)} ({'; '.join(['its cost', *findings])})"]
+    whose = "its cost" if math.isfinite(certificate.runopp_cost) else "the cost of its own results"
+    return [f"{cost_above(cost)} ({'; '.join([whose, *findings])})"]
 
 
 def _conflicts(certificate: Findings, in_full: bool) -> list[str]:
     conflicts, source = certificate.conflicts, certificate._source
     lines = [
-        describe_conflict(source.name_element(element, index), *change)
-        for element, index, *change in conflicts.itertuples(index=False)
+        describe_conflict(*source.name_limit(element, index, limit), *change)
+        for element, index, limit, *change in conflicts.itertuples(index=False)
     ]
     return _first(lines, "conflicts", in_full, MOST_LISTED)
 
 
 def _binding(certificate: Findings) -> list[str]:
     lines = [
-        f"{certificate._source.name_element(element, index)}: {limit} = {value:.6g}, price {price:.4g}"
+        f"{': '.join(certificate._source.name_limit(element, index, limit))} = {value:.6g}, price {price:.4g}"
         for element, index, limit, value, price in certificate.binding.head(_MOST_LINES).itertuples(index=False)
     ]
     return [*lines, "(the change in cost per unit of that value: a local sensitivity, not a proof)"] if lines else []

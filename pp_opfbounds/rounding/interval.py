@@ -10,6 +10,9 @@ import numpy as np
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.rounding.ball import ROUNDING, Ball, round_up
 
+_SWAMPING = 1e12
+"""The rounding error of a larger term, such as a limit of 1e30, would swamp the others in its sum."""
+
 
 class Interval:
     """An array of intervals. Ends may be infinite; an undefined end (0/0, inf - inf) becomes infinite."""
@@ -118,6 +121,9 @@ class Interval:
         signed = (other.lo > 0) | (other.hi < 0)
         return self * _outward(np.where(signed, 1 / other.hi, np.nan), np.where(signed, 1 / other.lo, np.nan))
 
+    def __abs__(self) -> Interval:
+        return Interval(np.abs(np.clip(0.0, self.lo, self.hi)), self.magnitude)
+
     def nonnegative(self) -> Interval:
         return Interval(np.maximum(self.lo, 0.0), np.maximum(self.hi, 0.0))
 
@@ -158,6 +164,17 @@ class Interval:
 
         with np.errstate(invalid="ignore"):
             return _outward(lower_sum(self.lo), -lower_sum(-self.hi))
+
+    def sum_of_others(self, group: Ints) -> Interval:
+        """For each entry, add up the other entries of its group."""
+
+        def lowest(values: Floats) -> Floats:
+            infinite = np.isinf(values) | (values < -_SWAMPING)
+            finite = Interval.of(np.where(infinite, 0.0, values))
+            others = finite.sum_by(group, group.max(initial=0) + 1)[group] - finite
+            return np.where(np.bincount(group, infinite)[group] > infinite, -np.inf, others.lo)
+
+        return Interval(lowest(self.lo), -lowest(-self.hi))
 
 
 @np.errstate(invalid="ignore", over="ignore")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pp_opfbounds.conic.expr import expand_ranges
+from pp_opfbounds.arrays import expand_ranges
 from pp_opfbounds.conic.separation import independent_groups, separate
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.cliques import cycle_cover

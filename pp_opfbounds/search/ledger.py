@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.ac.check import Solution, sum_values
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.model import CLEARANCE_MW, NARROW
+from pp_opfbounds.ac.model import CLEARANCE_MW, NARROW, typical_slopes
 from pp_opfbounds.ac.starts import flat_start, start_from_differences
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
@@ -128,13 +128,14 @@ class Ledger:
         """Costs closer than this cannot be told apart, given the tolerance of a solution."""
         if self.solution is None:
             return 0.0
-        case, output = self.network.case, self.solution.point.output
-        step, each = 1e-2 * self.network.typical_power, case.costs.per_output(output)
-        rises = np.abs(case.costs.per_output(output + step) - each)
+        case, point = self.network.case, self.solution.point
+        step, each = 1e-2 * self.network.typical_power, case.costs.per_output(point.output)
+        rises = np.abs(case.costs.per_output(point.output + step) - each)
         of_clearance = rises.sum() / step * CLEARANCE_MW / case.base_mva
-        return (
-            float(_AGREEMENT * (np.abs(each).sum() + rises.max(initial=0.0)) + of_clearance) + self._cost_of_set_points
-        )
+        size = np.abs(each).sum() + rises.max(initial=0.0)
+        if len(case.objective):
+            size += np.abs(sum_values(case, point, case.objective)).sum() + step * typical_slopes(case).max(initial=0.0)
+        return float(_AGREEMENT * size + of_clearance) + self._cost_of_set_points
 
     @cached_property
     def _cost_of_set_points(self) -> float:

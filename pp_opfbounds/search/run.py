@@ -89,7 +89,7 @@ def _note_on_tolerance(ledger: Ledger) -> str:
 
 
 def _widened(case: Case, by: float) -> Case:
-    buses, branches, units, couplings = case.buses, case.branches, case.units, case.couplings
+    buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
     return replace(
         case,
         buses=replace(buses, vm_min=(buses.vm_min - by).clip(0.0), vm_max=buses.vm_max + by),
@@ -100,5 +100,5 @@ def _widened(case: Case, by: float) -> Case:
             angle_max=branches.angle_max + by,
         ),
         units=replace(units, output_min=units.output_min - by, output_max=units.output_max + by),
-        couplings=replace(couplings, lower=couplings.lower - by, upper=couplings.upper + by),
+        rows=replace(rows, row_min=rows.row_min - by, row_max=rows.row_max + by),
     )

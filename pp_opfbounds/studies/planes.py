@@ -84,7 +84,7 @@ class Planes:
         model, duals = relaxed.model, relaxed.answer.duals.copy()
         duals[model.include(given)] = 0.0
         infeasible, count = relaxed.bound == math.inf, model.column_count
-        objective = Objective(np.zeros(count)) if infeasible else Objective.of(model.output_cost.sum().merged(), count)
+        objective = Objective(np.zeros(count)) if infeasible else Objective.of(model.stated_cost, count)
         proof = Verifier(relaxed.program).prove(objective, duals)
         if not math.isfinite(proof.bound):
             return

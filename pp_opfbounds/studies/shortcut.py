@@ -79,6 +79,8 @@ class Shortcut:
 
     def _add(self, source: Source, demands: pd.DataFrame, direct: pd.DataFrame, column: Column) -> bool:
         key, index = column.key, column.present.index
+        if source.question.depends_on(key):
+            return False
         if index.isin(direct.index).all():
             self._direct.append(cells := _Direct(direct.loc[index], column.values))
             self.unread[key] = index[~cells.sets.any(axis=0)]

@@ -78,13 +78,13 @@ def with_stoppable_units(case: Case) -> Case:
 
     So must whatever ties outputs together: a capability curve, or a DC line's constant loss.
     """
-    units, rows = case.units, case.couplings
+    units, rows = case.units, case.rows
     return replace(
         case,
         units=replace(
             units, output_min=np.minimum(units.output_min, 0.0), output_max=np.maximum(units.output_max, 0.0)
         ),
-        couplings=replace(rows, lower=np.minimum(rows.lower, 0.0), upper=np.maximum(rows.upper, 0.0)),
+        rows=replace(rows, row_min=np.minimum(rows.row_min, 0.0), row_max=np.maximum(rows.row_max, 0.0)),
     )
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Couplings, Units
+from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Units
+from pp_opfbounds.problem.rows import Rows
 
 needs_cyipopt = pytest.mark.skipif(not importlib.util.find_spec("cyipopt"), reason="cyipopt is not installed")
 each_engine = pytest.mark.parametrize("engine", ["casadi", pytest.param("cyipopt", marks=needs_cyipopt)])
@@ -43,7 +44,7 @@ def build(demand, lines, unit_buses=(0,), prices=(10.0,), y=1 / (0.01 + 0.1j), s
             unlimited,
         ),
         Units(np.array(unit_buses, np.intp), np.repeat([0.0, -5.0], units), np.full(2 * units, 5.0)),
-        Couplings.none(),
+        Rows.none(),
         Costs(polynomial, np.empty(0, np.intp), np.empty(0), np.empty(0)),
         "apparent",
     )

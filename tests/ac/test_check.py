@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from pp_opfbounds.ac.check import branch_flows, checked, max_violation
-from pp_opfbounds.problem.case import Couplings, Point
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.rows import Rows
 from tests.ac.cases import edit, two_markets
 
 # With both ends at 1.05 pu, this angle sends 1 pu over the line, and each end supplies Q.
@@ -51,8 +52,8 @@ def test_a_current_limit_is_not_a_power_limit():
 
 @pytest.mark.parametrize(("lower", "upper"), [(2.5, 3.0), (0.0, 1.5)])
 def test_couplings_are_checked(lower, upper):
-    couplings = Couplings(np.array([[0, 1]]), np.array([[2.0, 7.0]]), np.array([lower]), np.array([upper]))
-    assert max_violation(replace(two_markets(), couplings=couplings), POINT) == pytest.approx(0.5)
+    couplings = Rows.of_couplings(np.array([[0, 1]]), np.array([[2.0, 7.0]]), np.array([lower]), np.array([upper]), 2)
+    assert max_violation(replace(two_markets(), rows=couplings), POINT) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, 1e200])

@@ -16,7 +16,7 @@ from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.adapters.pandapower import read_net
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.case import Couplings
+from pp_opfbounds.problem.rows import Rows
 from pp_opfbounds.runtime.budget import Budget
 from tests.ac.cases import build, each_engine, edit, needs_cyipopt, ring, two_markets
 
@@ -83,8 +83,8 @@ def test_a_piecewise_cost_stops_at_its_kink():
 
 
 def test_a_coupling_holds():
-    equal_shares = Couplings(np.array([[0, 1]]), np.array([[1.0, -1.0]]), np.zeros(1), np.zeros(1))
-    assert solve(replace(two_markets(), couplings=equal_shares)).cost == pytest.approx(20)
+    equal_shares = Rows.of_couplings(np.array([[0, 1]]), np.array([[1.0, -1.0]]), np.zeros(1), np.zeros(1), 2)
+    assert solve(replace(two_markets(), rows=equal_shares)).cost == pytest.approx(20)
 
 
 AWKWARD = {

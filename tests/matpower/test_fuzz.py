@@ -43,7 +43,7 @@ def assert_sound(case):
     for values in (
         *(buses.vm_min, buses.vm_max, buses.demand, buses.shunt),
         *(branches.yff, branches.yft, branches.ytf, branches.ytt),
-        *(costs.polynomial, costs.segment_slope, costs.segment_intercept, case.couplings.weight),
+        *(costs.polynomial, costs.segment_slope, costs.segment_intercept, case.rows.sums.linear.weight),
     ):
         assert np.isfinite(values).all()
     for low, high in (
@@ -52,7 +52,7 @@ def assert_sound(case):
         (buses.vm_min, buses.vm_max),
         (branches.angle_min, branches.angle_max),
         (units.output_min, units.output_max),
-        (case.couplings.lower, case.couplings.upper),
+        (case.rows.row_min, case.rows.row_max),
     ):
         assert np.all(low <= high)
     assert set(np.r_[branches.from_bus, branches.to_bus, units.bus]) <= set(range(len(buses)))

@@ -8,18 +8,19 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.io import loadmat
 
+from pp_opfbounds.ac.check import sum_values
 from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matrices import costs_from_gencost
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.case import LimitKind
+from pp_opfbounds.problem.case import LimitKind, Point
 from tests.matpower.cases import MATPOWER, admittance_matrix, dcline, edited, triangle
 
 INF = np.inf
 
 
 def coupled(case, output):
-    return (case.couplings.weight * output[case.couplings.output]).sum(axis=1)
+    return sum_values(case, Point(case.buses.vm_max, 0 * case.buses.vm_max, output), case.rows.sums)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +44,7 @@ def test_matpowers_own_solutions_are_feasible_at_the_same_cost_and_flows(name, s
     rows = coupled(case, point.output)
     slack = {
         "soln9_opf": np.r_[point.output - case.units.output_min, case.units.output_max - point.output],
-        "soln9_opf_PQcap": np.r_[rows - case.couplings.lower, case.couplings.upper - rows],
+        "soln9_opf_PQcap": np.r_[rows - case.rows.row_min, case.rows.row_max - rows],
         "soln9_opf_ang": np.r_[angle - case.branches.angle_min, case.branches.angle_max - angle],
     }
     assert np.concatenate(list(slack.values())).min() > -1e-6
@@ -142,14 +143,14 @@ def test_rows_out_of_service_are_not_read_and_costs_stay_with_their_generator():
 @pytest.mark.parametrize(("q_min", "q_max"), [(-10, 0), (0, 10)])
 def test_a_dispatchable_load_keeps_its_power_factor(q_min, q_max):
     case = read_matpower(edited("gen", 1, PMIN=-40, PMAX=0, QMIN=q_min, QMAX=q_max)).case
-    assert (case.couplings.lower.tolist(), case.couplings.upper.tolist()) == ([0], [0])
+    assert (case.rows.row_min.tolist(), case.rows.row_max.tolist()) == ([0], [0])
     assert_allclose(coupled(case, np.array([9, -20, 9, (q_min + q_max) / 2])), 0, atol=1e-14)
     assert abs(coupled(case, np.array([9, -20, 9, 0]))) > 1
 
 
 def test_a_load_with_two_q_limits_is_a_plain_generator_as_in_pglib():
     source = read_matpower(edited("gen", 1, PMIN=-40, PMAX=0))
-    assert len(source.case.couplings) == 0
+    assert len(source.case.rows) == 0
     assert source.notes[0].endswith("plain generator: gen row 2 (at bus 30).")
 
 
@@ -157,7 +158,7 @@ def test_a_capability_curve_cuts_the_corners_of_the_box():
     curve = {"PC1": 10, "PC2": 60, "QC1MIN": -30, "QC1MAX": 40, "QC2MIN": -10, "QC2MAX": 20}
     case = read_matpower(edited("gen", 1, **curve)).case
     for q, is_inside in [(29.9, True), (30.1, False), (-19.9, True), (-20.1, False)]:
-        assert (coupled(case, np.array([0, 35, 0, q]) / 50) <= case.couplings.upper).all() == is_inside
+        assert (coupled(case, np.array([0, 35, 0, q]) / 50) <= case.rows.row_max).all() == is_inside
 
 
 @pytest.mark.parametrize(
@@ -170,8 +171,8 @@ def test_a_dc_line_is_two_units_tied_by_its_losses(low, high, from_end, to_end):
     limits = np.c_[case.units.output_min, case.units.output_max] * 50
     assert_allclose(limits[[2, 3, 6, 7]], [from_end, to_end, (-11, 12), (-13, 14)])
     assert case.units.bus.tolist() == [0, 1, 0, 2]
-    assert_allclose(coupled(case, source.stored_point.output), case.couplings.lower)
-    assert_allclose(case.couplings.lower, case.couplings.upper)
+    assert_allclose(coupled(case, source.stored_point.output), case.rows.row_min)
+    assert_allclose(case.rows.row_min, case.rows.row_max)
     assert source.name_unit(3) == "the to end of dcline row 2 (bus 10 to bus 20)"
     assert "toggle_dcline" in source.notes[0]
 
@@ -242,7 +243,7 @@ def test_a_field_that_matpower_ignores_gets_a_note(field):
         (triangle() | {"bus": [[1, 2], [3]]}, "rows of equal length"),
         (triangle(baseMVA=0), "baseMVA"),
         (triangle(version="3"), "version"),
-        (triangle(A=sparse.eye(1, 10), l=[0], u=[1]), r"user constraints \(A, l, u\)"),
+        (triangle(A=sparse.eye(1, 10), l=[0], u=[1]), "Row 1 of A has a term on a voltage angle"),
         (triangle(N=[[1]], Cw=[1]), "user costs"),
         ({"baseMVA": 100}, "no bus"),
     ],

@@ -48,7 +48,7 @@ def test_the_fingerprint_follows_the_problem_alone():
     assert read_matpower(triangle(), "current").fingerprint != fingerprint
 
 
-@pytest.mark.parametrize("kind", LimitKind)
+@pytest.mark.parametrize("kind", [kind for kind in LimitKind if not kind.value.startswith("row")])
 def test_a_suggestion_moves_its_limit_to_what_is_needed(kind):
     case = triangle(dcline=[dcline(status=0), dcline(5, 40), dcline(-30, -5)])
     case["branch"][0, Branch.BR_STATUS] = 0

@@ -203,7 +203,7 @@ def test_controllers_are_not_run():
 def test_delta_0_holds_a_controllable_load_at_constant_power_factor(min_q, max_q, q_mvar):
     net = feeder()
     add_unit(net, "load", -20.0, min_q_mvar=min_q, max_q_mvar=max_q)
-    assert len(read_net(net).case.couplings) == 0
+    assert len(read_net(net).case.rows) == 0
     source = like_runopp(net, delta=0)
     source.write_solution(net, solve(source).point)
     assert net.res_load.loc[1].tolist() == pytest.approx([2.0, q_mvar], abs=1e-5)

@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_opfbounds.ac.check import linear_values, sum_values
 from pp_opfbounds.conic.expr import Cone
-from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Couplings, Point, Units
+from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Point, Units
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import balance, initial_limits, propagate
+from pp_opfbounds.problem.row_propagation import inner_ranges, operand_box, range_of
+from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 from pp_opfbounds.rounding import Interval
 
 TOUCHING = 1e-11
@@ -69,11 +72,34 @@ def sample_case(seed, buses=6):
         Buses(vm_box.lo * (rng.random(buses) > 0.05), vm_box.hi, demand, shunt, fixed_angle),
         Branches(from_bus, to_bus, yff, yft, ytf, ytt, ratio, shift, rating, angle_min, angle_max),
         Units(unit_bus, box.lo, np.where(np.arange(8) % 4 == 3, np.inf, box.hi)),
-        Couplings(np.array([[1, 2]]), np.array([[1.0, -0.9]]), coupled - TOUCHING, coupled + 0.1),
+        Rows.of_couplings(np.array([[1, 2]]), np.array([[1.0, -0.9]]), coupled - TOUCHING, coupled + 0.1, 4),
         Costs(polynomial * (np.arange(8) % 4 != 3)[:, None], np.array([2, 2, 2]), *rng.normal(size=(2, 3))),
         flow_limit,
     )
     return case, Point(vm, va, output), power.ravel()
+
+
+def random_sums(case, rng, count):
+    """Over every kind of operand, with bends of one term and of several. Unlimited outputs are left out."""
+
+    def linear(count, most_terms):
+        entry = np.repeat(np.arange(count), rng.integers(1, most_terms + 1, count))
+        operand = rng.choice([*Operand, Operand.VM, Operand.VM], len(entry))
+        element = rng.integers(np.array([3, 3, len(case.buses), *[len(case.branches)] * 4])[operand])
+        return Linear(entry, operand, element, rng.normal(size=len(entry)), rng.normal(size=count))
+
+    bends = 2 * count
+    weights = rng.random(bends) * 10.0 ** rng.integers(-2, 2, bends)
+    return Sums(
+        linear(count, 3), linear(bends, 2), rng.integers(count // 2 + 1, size=bends), weights, rng.integers(1, 3, bends)
+    )
+
+
+def with_sums(case, point, rng):
+    sums = random_sums(case, rng, 6)
+    box, is_bent = around(rng, sum_values(case, point, sums), 1.0), np.isin(np.arange(6), sums.entry)
+    rows = Rows(sums, np.where(is_bent, -np.inf, box.lo), box.hi)
+    return replace(case, rows=Rows.concatenate([case.rows, rows]), objective=random_sums(case, rng, 3))
 
 
 def true_quantities(network, point, power):
@@ -98,6 +124,8 @@ def true_quantities(network, point, power):
 def sample(seed):
     """A network, limits as tightening might leave them, a point within those, and its quantities."""
     case, point, power = sample_case(seed)
+    if seed % 3 == 2:
+        case = with_sums(case, point, np.random.default_rng([seed, 2]))
     network, rng = Network(case), np.random.default_rng([seed, 1])
     truth = true_quantities(network, point, power)
     limits = initial_limits(network, around(rng, truth[Quantity.DEMAND], 0.1 * rng.integers(2)))
@@ -149,10 +177,25 @@ def lift(model, point, truth, covers=(), factors=()):
         convex = polynomial[:, 2] + 3 * cubic * centre + np.minimum(cubic * reach.lo, cubic * reach.hi) > 0
         return ((point.output - centre) / np.clip(reach.magnitude, 1e-6, network.typical_power))[convex] ** 2
 
-    costs = network.case.costs
+    def shares_of_reach():
+        """Of the bends that have a variable, in the order of those."""
+        case = network.case
+        boxes = inner_ranges(case, limits), range_of(case, case.objective.inner, operand_box(limits))
+        for sums, box in zip((case.rows.sums, case.objective), boxes, strict=True):
+            inner = sums.inner
+            of_one_voltage = np.isin(
+                np.arange(len(inner)), inner.entry[inner.lone_terms & (inner.operand == Operand.VM)]
+            )
+            share = np.minimum(abs(linear_values(case, point, inner)) / box.magnitude, 1 + 1e-9)
+            yield from (share[sums.power == 1], share[(sums.power == 2) & ~of_one_voltage])
+
+    costs, shares = network.case.costs, shares_of_reach()
     meanings = {
         "vm_squared": lambda _: point.vm**2,
         "vm": lambda _: point.vm,
+        "mentioned_vm": lambda owner: point.vm[owner + network.bus_count],
+        **dict.fromkeys(("row_absolute_value", "objective_absolute_value"), lambda _: next(shares) * reach.hi),
+        **dict.fromkeys(("row_square", "objective_square"), lambda _: next(shares) ** 2 * reach.hi),
         "cross_real": lambda _: cross(pairs).real,
         "cross_imag": lambda _: cross(pairs).imag,
         "drop_squared": lambda _: np.abs(drop(pairs)) ** 2,
@@ -173,8 +216,8 @@ def lift(model, point, truth, covers=(), factors=()):
     x, box = np.zeros(model.column_count), model.box
     for declared in model.declarations:
         quantity = declared.quantity
-        value = meanings[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
         reach = quantity.range(box)
+        value = meanings[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
         assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), f"{declared.name} leaves its box"
         x[quantity.column] = (value - quantity.constant)[quantity.row] / quantity.coefficient
     return x

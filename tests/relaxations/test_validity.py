@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pp_opfbounds.ac.check import max_violation
+from pp_opfbounds.ac.check import cost_of, max_violation
 from pp_opfbounds.conic.solvers import builtin
 from pp_opfbounds.conic.solvers.clarabel import solve
 from pp_opfbounds.context import Context
@@ -48,7 +48,7 @@ def test_propagated_limits_and_all_parts_admit_the_point(seed):
     model = build(network, limits, [*PARTS.values(), add_product_floor, add_ratio_cuts, add_flow_cuts])
     x = lift(model, point, truth)
     assert worst_violation(model.program(), x) < EXACT
-    assert model.cost.value(x)[0] <= network.case.costs.total(point.output) + 1e-7
+    assert model.cost.value(x)[0] <= cost_of(network.case, point) + 1e-7
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -126,7 +126,7 @@ def test_tightening_keeps_the_point(parts, solver):
     for seed in SEEDS[:20]:
         network, limits, point, truth = sample(seed)
         targets = Targets.concatenate(Targets.both_ends(q, np.arange(min(len(limits[q]), 8))) for q in quantities)
-        cutoff = network.case.costs.total(point.output) + 1e-9 if seed % 2 else np.inf
+        cutoff = cost_of(network.case, point) + 1e-9 if seed % 2 else np.inf
         sweep = Sweep(parts, targets, np.zeros(len(targets)), 1e-7, cutoff, derive=True)
         tighter = run_sweep(network, limits, sweep, Context(solver))
         assert contains(tighter, truth)

@@ -1,7 +1,6 @@
 """Scenarios of limits, prices, taps and flags."""
 
 import copy
-from dataclasses import fields
 
 import numpy as np
 import pandapower as pp
@@ -13,6 +12,7 @@ from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.conic.solvers import clarabel
+from pp_opfbounds.problem.identity import arrays_in
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.shortcut import Variation
 from tests.cases import pglib, triangle
@@ -65,10 +65,8 @@ def structural_scenarios(net, rng, rows):
 
 
 def assert_same_case(ours, theirs):
-    for part in ("buses", "branches", "units", "couplings", "costs"):
-        for field in fields(getattr(ours, part)):
-            a, b = (getattr(getattr(case, part), field.name) for case in (ours, theirs))
-            np.testing.assert_allclose(a, b, rtol=0, atol=1e-14 * (field.name == "demand"), err_msg=field.name)
+    for a, b in zip(arrays_in(ours), arrays_in(theirs), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=1e-14 * (a is ours.buses.demand))
 
 
 def assert_states_the_edited_problems(net, frames, **options):

@@ -144,8 +144,8 @@ def test_plain_readings_are_those_of_the_result_tables():
         tables = source.result_tables(*solution)
         readings = {(name, column): source.plain_reading((name, column)) for name in tables for column in tables[name]}
         assert {name for (name, _), read in readings.items() if read} == expected
-        for (name, column), read in readings.items():
-            assert read is None or read(*solution) == pytest.approx(tables[name][column].to_numpy(), abs=1e-12)
+        for (name, column), reading in readings.items():
+            assert reading is None or reading(*solution) == pytest.approx(tables[name][column].to_numpy(), abs=1e-12)
 
 
 def test_outputs_of_a_matpower_case():

@@ -26,7 +26,7 @@ _UNARY: dict[str, Callable[..., Any]] = {
     "acos": np.arccos, "atan": np.arctan, "floor": np.floor, "ceil": np.ceil, "isinf": np.isinf,
     "isnan": np.isnan,
 }  # fmt: skip
-FUNCTIONS = {*filter(str.isidentifier, _UNARY), "min", "max", "find", "size", "zeros", "ones"}
+FUNCTIONS = {*filter(str.isidentifier, _UNARY), "min", "max", "find", "size", "zeros", "ones", "sparse"}
 
 
 def scalar(value: float) -> Numbers:
@@ -86,7 +86,26 @@ class Arithmetic:
                 shape = _count(rows), _count(columns)
                 self.pay(math.prod(shape))
                 return np.full(shape, float(name == "ones"))
+            case "sparse", [value]:
+                return value
+            case "sparse", [_, _]:
+                return self.call("zeros", arguments)
+            case "sparse", [rows, columns, values, *shape] if len(shape) in (0, 2):
+                return self._scattered(rows, columns, values, shape)
         raise InputError(f"this use of {name} is not supported")
+
+    def _scattered(self, rows: Numbers, columns: Numbers, values: Numbers, shape: Sequence[Numbers]) -> Numbers:
+        """A matrix in which the values that share a place add up."""
+        if len({part.size for part in (rows, columns, values)} - {1}) > 1:
+            raise InputError("the arguments of sparse differ in size")
+        *places, values = np.broadcast_arrays(*(part.ravel("F") for part in (rows, columns, values)))
+        matrix = self.call("zeros", shape or [scalar(place.max(initial=0)) for place in places])
+        if not all(
+            ((at >= 1) & (at <= size) & (at % 1 == 0)).all() for at, size in zip(places, matrix.shape, strict=True)
+        ):
+            raise InputError("a subscript of sparse lies outside the matrix")
+        np.add.at(matrix, tuple(at.astype(np.intp) - 1 for at in places), values)
+        return matrix
 
     def range(self, *limits: Numbers) -> Numbers:
         """first:last or first:step:last. Fractions are refused, as MATLAB rounds them in its own way."""

@@ -1,5 +1,6 @@
 """A case's fields as checked matrices, in the layout of version 2 of the format."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
@@ -7,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from pp_opfbounds.adapters.losses import POINTER
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 
-_READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
+_READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost", "A", "l", "u"}
 _LABELS = {"areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel", "name"}
 _RESULTS = {"f", "success", "et", "iterations", "order", "x", "mu", "var", "lin", "nle", "nli", "nln", "qdc"}
 _RESULTS |= {"cost", "raw", "om"}
 _REFUSED = {
-    "user constraints": ("A", "l", "u", "user_constraints"),
+    "user constraints": ("user_constraints",),
     "user costs": ("N", "Cw", "H", "fparm"),
     "user variables": ("z0", "zl", "zu"),
     "callbacks": ("userfcn",),
@@ -85,19 +87,26 @@ class CaseData:
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
         self.notes = _notes_on_unread(fields)
+        self.constraints = {name: copy.deepcopy(fields[name]) for name in "Alu" if not is_empty(fields.get(name))}
+        self.cost_notes: list[str] = []
         self.base_mva = _base_mva(fields)
         bus = _table(fields, "bus", Bus.VMIN + 1)
         gen = _table(fields, "gen", Gen.PMIN + 1)
         branch = _table(fields, "branch", Branch.BR_STATUS + 1)
         dcline = _table({"dcline": [], **fields}, "dcline", DcLine.LOSS1 + 1)
-        self.dclinecost = None if _is_empty(fields.get("dclinecost")) else _matrix(fields, "dclinecost")
-        if _is_empty(fields.get("gencost")):
+        self.dclinecost = None if is_empty(fields.get("dclinecost")) else as_matrix(fields, "dclinecost")
+        if is_empty(fields.get("gencost")):
             self.gencost, self.dclinecost = np.tile(_COST_OF_A_MEGAWATT, (len(gen), 1)), None
             loads = " minus dispatchable load" if (gen[Gen.PMIN] < 0).any() else ""
-            self.notes.append(f"The case has no costs (gencost), so the cost is generation{loads}, in MW.")
+            self.cost_notes.append(
+                f"The case has no costs (gencost), so the cost is generation{loads}, in MW. {POINTER}"
+            )
         else:
-            self.gencost = _matrix(fields, "gencost")
+            self.gencost = as_matrix(fields, "gencost")
 
+        has_result_columns = bus.matrix.shape[1] > Bus.LAM_P or branch.matrix.shape[1] > Branch.QT
+        self.is_solved = has_result_columns or "success" in fields or "f" in fields
+        """Whether it says that its voltages and outputs are results, and not just a start."""
         gen_matrix, branch_matrix = gen.matrix, branch.matrix
         if _is_version_1(fields, gen_matrix):
             gen_matrix, branch_matrix = gen_matrix[:, : Gen.PC1], branch_matrix[:, : Branch.ANGMIN]
@@ -155,7 +164,7 @@ def widened(matrix: Floats, width: int) -> Floats:
 
 def _notes_on_unread(fields: Mapping[str, Any]) -> list[str]:
     known = _READ | _LABELS | _RESULTS
-    unread = [name for name, value in fields.items() if name not in known and not _is_empty(value)]
+    unread = [name for name, value in fields.items() if name not in known and not is_empty(value)]
     for meaning, names in _REFUSED.items():
         if found := [name for name in names if name in unread]:
             raise InputError(f"The case has {meaning} ({', '.join(found)}), which cannot be certified.")
@@ -169,13 +178,13 @@ def _notes_on_unread(fields: Mapping[str, Any]) -> list[str]:
     return notes
 
 
-def _is_empty(value: Any) -> bool:
+def is_empty(value: Any) -> bool:
     if hasattr(value, "shape"):
         return 0 in value.shape
     return value is None or (hasattr(value, "__len__") and not len(value))
 
 
-def _matrix(fields: Mapping[str, Any], name: str) -> Floats:
+def as_matrix(fields: Mapping[str, Any], name: str) -> Floats:
     if name not in fields:
         raise InputError(f"The case has no {name}.")
     value = fields[name]
@@ -191,7 +200,7 @@ def _matrix(fields: Mapping[str, Any], name: str) -> Floats:
 
 
 def _table(fields: Mapping[str, Any], name: str, width: int) -> Table:
-    matrix = _matrix(fields, name)
+    matrix = as_matrix(fields, name)
     if not matrix.size:
         matrix = np.empty((0, width))
     if matrix.shape[1] < width:
@@ -200,7 +209,7 @@ def _table(fields: Mapping[str, Any], name: str, width: int) -> Table:
 
 
 def _base_mva(fields: Mapping[str, Any]) -> float:
-    base = _matrix(fields, "baseMVA")
+    base = as_matrix(fields, "baseMVA")
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise InputError("baseMVA must be one positive number.")
     return float(base.item())

@@ -3,14 +3,13 @@
 The units are the generators, then the from ends of the DC lines, then their to ends.
 """
 
-from dataclasses import fields
-
 import numpy as np
 
 from pp_opfbounds.adapters.matpower.columns import DcLine, Gen
 from pp_opfbounds.adapters.matpower.data import CaseData, Table
 from pp_opfbounds.arrays import Bools, Floats, Ints
-from pp_opfbounds.problem.case import Couplings, Units
+from pp_opfbounds.problem.case import Units
+from pp_opfbounds.problem.rows import Rows
 
 _CURVE_Q = (Gen.QC1MIN, Gen.QC1MAX, Gen.QC2MIN, Gen.QC2MAX)
 
@@ -41,7 +40,7 @@ def build_units(data: CaseData) -> Units:
     )
 
 
-def build_couplings(data: CaseData) -> Couplings:
+def build_couplings(data: CaseData) -> Rows:
     _check_curves(data.gen)
     parts = [
         _power_factors(data),
@@ -49,7 +48,7 @@ def build_couplings(data: CaseData) -> Couplings:
         _curve_side(data, Gen.QMIN, Gen.QC1MIN, Gen.QC2MIN, sign=-1),
         _dc_losses(data),
     ]
-    return Couplings(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Couplings)))
+    return Rows.concatenate(parts)
 
 
 def is_load(gen: Table) -> Bools:
@@ -65,12 +64,12 @@ def has_curve(gen: Table) -> Bools:
     return gen[Gen.PC1] != gen[Gen.PC2]
 
 
-def _power_factors(data: CaseData) -> Couplings:
+def _power_factors(data: CaseData) -> Rows:
     chosen = is_load(data.gen) & (q_limit_count(data.gen) == 1)
     load = data.gen.where(chosen)
     angle = np.arctan2(load[Gen.QMIN] + load[Gen.QMAX], load[Gen.PMIN])
     zero = np.zeros(len(load))
-    return Couplings(_p_and_q(data, chosen), np.c_[np.sin(angle), -np.cos(angle)], zero, zero)
+    return _joining_p_and_q(data, chosen, np.c_[np.sin(angle), -np.cos(angle)], zero, zero)
 
 
 def _check_curves(gen: Table) -> None:
@@ -84,7 +83,7 @@ def _check_curves(gen: Table) -> None:
     gen.refuse(is_empty, "an empty capability curve", *_CURVE_Q)
 
 
-def _curve_side(data: CaseData, limit: Gen, at_pc1: Gen, at_pc2: Gen, sign: int) -> Couplings:
+def _curve_side(data: CaseData, limit: Gen, at_pc1: Gen, at_pc2: Gen, sign: int) -> Rows:
     """The upper (sign 1) or lower (sign -1) side of the capability curves that cut into their boxes."""
     gen = data.gen
     p, q = gen[Gen.PC1], gen[at_pc1]
@@ -94,18 +93,18 @@ def _curve_side(data: CaseData, limit: Gen, at_pc1: Gen, at_pc2: Gen, sign: int)
     normal = sign * np.c_[-rise, run] / np.hypot(rise, run)[:, None]
     upper = (normal * np.c_[p, q]).sum(axis=1) / data.base_mva
     gen.refuse(chosen & ~np.isfinite(upper), "a capability curve too large for baseMVA", Gen.PC1, at_pc1)
-    return Couplings(_p_and_q(data, chosen), normal[chosen], np.full(chosen.sum(), -np.inf), upper[chosen])
+    return _joining_p_and_q(data, chosen, normal[chosen], np.full(chosen.sum(), -np.inf), upper[chosen])
 
 
-def _dc_losses(data: CaseData) -> Couplings:
+def _dc_losses(data: CaseData) -> Rows:
     line = data.dcline
     line.require_finite(DcLine.LOSS0, DcLine.LOSS1)
     from_end = len(data.gen) + np.arange(len(line))
     weight: Floats = np.c_[1 - line[DcLine.LOSS1], np.ones(len(line))]
     loss = line[DcLine.LOSS0] / data.base_mva
-    return Couplings(np.c_[from_end, from_end + len(line)], weight, -loss, -loss)
+    return Rows.of_couplings(np.c_[from_end, from_end + len(line)], weight, -loss, -loss, unit_count(data))
 
 
-def _p_and_q(data: CaseData, chosen: Bools) -> Ints:
-    unit = np.flatnonzero(chosen)
-    return np.c_[unit, unit + unit_count(data)]
+def _joining_p_and_q(data: CaseData, chosen: Bools, weight: Floats, lower: Floats, upper: Floats) -> Rows:
+    unit, count = np.flatnonzero(chosen), unit_count(data)
+    return Rows.of_couplings(np.c_[unit, unit + count], weight, lower, upper, count)

@@ -75,7 +75,7 @@ class CaseEditor(Editor):
             name, index, rows, columns = self._places(key)
             chosen = index.get_indexer(values.index)
             matrices[name][rows[chosen], columns[chosen]] = values.to_numpy()
-        return {"version": "2", "baseMVA": self._data.base_mva, **matrices}
+        return {"version": "2", "baseMVA": self._data.base_mva, **matrices, **self._data.constraints}
 
     def _places(self, key: Key) -> _Places:
         name, column = self.own_name(key)

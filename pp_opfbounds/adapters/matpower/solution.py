@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.ac.check import branch_flows
+from pp_opfbounds.ac.check import branch_flows, cost_of
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, widened
@@ -40,7 +40,7 @@ def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | Non
         "bus": _filled(data.bus, kept={Bus.VM: point.vm, Bus.VA: va}, zeroed=mu["bus"]),
         "gen": _filled(data.gen, kept={Gen.VG: vg}, zeroed={Gen.PG: pg, Gen.QG: qg} | mu["gen"]),
         "branch": _filled(data.branch, kept={}, zeroed=flows | mu["branch"]),
-        "f": case.costs.total(point.output),
+        "f": cost_of(case, point),
         "success": True,
     }
     if len(data.dcline.matrix):

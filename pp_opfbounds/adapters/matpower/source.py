@@ -5,7 +5,7 @@ import hashlib
 import math
 import os
 from collections.abc import Mapping, MutableMapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
 from pathlib import Path
@@ -14,50 +14,78 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.check import cost_of, max_violation, rough_tolerance
 from pp_opfbounds.ac.limits import outward
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.matpower import dispatch, network
 from pp_opfbounds.adapters.matpower.adviser import CaseAdviser
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
+from pp_opfbounds.adapters.matpower.constraints import with_own_constraints
 from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
 from pp_opfbounds.adapters.matpower.editor import LOAD_NAMES, CaseEditor
 from pp_opfbounds.adapters.matpower.files import read_fields
+from pp_opfbounds.adapters.matpower.meanings import CaseMeanings, layout_of
 from pp_opfbounds.adapters.matpower.solution import as_frames, solved_fields, stored_point
 from pp_opfbounds.adapters.matrices import nonconvex_piecewise_outputs
 from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
+from pp_opfbounds.problem.identity import arrays_in
+from pp_opfbounds.questions.layout import Layout
+from pp_opfbounds.questions.posing import Posed
+from pp_opfbounds.questions.question import PLAIN, Question
+
+_SET_POINTS: dict[str, list[int]] = {
+    "gen": [Gen.PG, Gen.QG, Gen.VG],
+    "dcline": [DcLine.PF, DcLine.PT, DcLine.QF, DcLine.QT, DcLine.VF, DcLine.VT],
+}
 
 
-def read_matpower(case: str | os.PathLike[str] | Mapping[str, Any], flow_limit: FlowLimit | None = None) -> Source:
+def read_matpower(
+    case: str | os.PathLike[str] | Mapping[str, Any], flow_limit: FlowLimit | None = None, question: Question = PLAIN
+) -> Source:
     """The AC OPF of a .m or .mat file, or of a PYPOWER case dict."""
     flow_limit = flow_limit or "apparent"
     if isinstance(case, Mapping):
-        return MatpowerSource(case, "the case dict", flow_limit)
+        return MatpowerSource(case, "the case dict", flow_limit, question, is_edited=False)
     path = Path(case)
     contents = read_fields(path)
     try:
-        return MatpowerSource(contents, path.name, flow_limit)
+        return MatpowerSource(contents, path.name, flow_limit, question, is_edited=False)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
 class MatpowerSource(Source):
-    def __init__(self, contents: Mapping[str, Any], name: str, flow_limit: FlowLimit) -> None:
+    solver_name = "Its own result"
+
+    def __init__(
+        self, contents: Mapping[str, Any], name: str, flow_limit: FlowLimit, question: Question, is_edited: bool
+    ) -> None:
         self._data = data = CaseData(contents)
         # What is not finite is refused by the builders, which can name the row.
         with np.errstate(all="ignore"):
             buses, branches = network.build_buses(data), network.build_branches(data)
             units, couplings = dispatch.build_units(data), dispatch.build_couplings(data)
-            costs, cost_notes = build_costs(data, units)
-            self.case = Case(data.base_mva, buses, branches, units, couplings, costs, flow_limit)
-            self.stored_point = stored_point(data)
+            self._costs, cost_notes = build_costs(data, units)
+            self.case = Case(data.base_mva, buses, branches, units, couplings, self._costs, flow_limit)
+            plain = with_own_constraints(Posed(self.case), data)
+            self.stored_point = point = stored_point(data)
+            is_solved = point is not None and max_violation(plain.case, point) <= rough_tolerance(point)
         self.problem = f"MATPOWER's AC OPF of {name}"
-        self.notes = data.notes + cost_notes + self._notes_on_model()
-        self.runopp_cost = math.nan
+        self.notes = data.notes + (data.cost_notes + cost_notes) * question.uses_costs + self._notes_on_model()
+        self.claims_solution = data.is_solved
+        self.runopp_cost = cost_of(plain.case, point) if point and is_solved else math.nan
+        if question.layout and not is_edited:
+            question.layout.require_same_net(self.layout)
+        self._ask(question, plain, CaseMeanings(data))
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self._data, self._costs)
 
     @cached_property
     def fingerprint(self) -> str:  # type: ignore[override]
@@ -66,10 +94,9 @@ class MatpowerSource(Source):
         # Checkpoints hold the hash of the angle limits as MATPOWER states them.
         low, high = network.stated_angle_limits(self._data.branch)
         branches = replace(case.branches, angle_min=low, angle_max=high)
-        for part in (case.buses, branches, case.units, case.couplings, case.costs):
-            for field in fields(part):
-                values = getattr(part, field.name) + 0.0  # Also turns -0.0 into 0.0.
-                digest.update(repr(values.shape).encode() + values.tobytes())
+        for array in arrays_in(*replace(case, branches=branches).parts.values()):
+            values = array + 0.0  # Also turns -0.0 into 0.0.
+            digest.update(repr(values.shape).encode() + values.tobytes())
         return digest.hexdigest()[:16]
 
     @cached_property
@@ -94,7 +121,7 @@ class MatpowerSource(Source):
     def edited(self, edits: Edits, case: Case | None = None) -> "MatpowerSource":
         contents = self.editor.fields_with(edits)
         if case is None:
-            return MatpowerSource(contents, "the edited case", self.case.flow_limit)
+            return MatpowerSource(contents, "the edited case", self.case.flow_limit, self.question, is_edited=True)
         source = copy.copy(self)
         source.case, source._data = case, CaseData(contents)
         return source
@@ -118,7 +145,7 @@ class MatpowerSource(Source):
         table, position, end = self._locate_unit(row)
         return table.name, int(table.rows[position]) + 1, end
 
-    def adjustable(self, kind: LimitKind) -> Bools:
+    def _adjustable(self, kind: LimitKind) -> Bools:
         if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
             return np.ones(len(self.case.buses), dtype=bool)
         if kind is LimitKind.RATING:
@@ -135,7 +162,7 @@ class MatpowerSource(Source):
         q_free &= ~has_curve & ~(dispatch.is_load(gen) & (q_limits < 2))
         return free.ravel()
 
-    def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
+    def _suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
         data, is_minimum = self._data, outward(kind) < 0
         column: IntEnum
         if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
@@ -155,7 +182,7 @@ class MatpowerSource(Source):
         row = int(table.rows[position])
         return [Suggestion(table.name, row + 1, column.name, float(table.matrix[row, column]), float(value))]
 
-    def cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
+    def _cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
         case, has_cell = self.case, self.adjustable(kind)
         if kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):
             has_cell.reshape(2, -1)[:, : len(self._data.gen)] |= dispatch.has_curve(self._data.gen)
@@ -197,13 +224,39 @@ class MatpowerSource(Source):
             costs = {"gencost": data.gencost, "dclinecost": data.dclinecost}
             target.update({name: matrix.copy() for name, matrix in costs.items() if matrix is not None})
             target.update(solved_fields(data, self.case, point, prices), baseMVA=data.base_mva)
+            target.update(copy.deepcopy(data.constraints))
             return
         if not isinstance(target, MutableMapping) or "baseMVA" not in target:
             raise InputError(f"The solution of {self.problem} can only be written to a PYPOWER case dict.")
-        other = MatpowerSource(target, "the target", self.case.flow_limit)
+        other = MatpowerSource(target, "the target", self.case.flow_limit, self.question, is_edited=False)
         if other.fingerprint != self.fingerprint:
             raise InputError(f"This case states another problem than the one certified, {self.problem}.")
         target.update(solved_fields(other._data, self.case, point, prices))
+
+    def write_setpoints(self, target: Any, point: Point) -> None:
+        if not isinstance(target, MutableMapping) or "baseMVA" not in target:
+            self.write_solution(target, point)  # it fills an empty dict, and refuses the rest
+            return
+        data = CaseData(target)
+        if part := self.layout.difference(layout_of(data, self._costs)):
+            raise InputError(f"This is another case than the one solved: the {part} differ.")
+        solved = solved_fields(self._data, self.case, point, None)
+        for name, columns in _SET_POINTS.items():
+            if len(rows := getattr(self._data, name).rows):
+                target[name] = np.array(target[name], float, ndmin=2)
+                target[name][np.ix_(rows, columns)] = solved[name][np.ix_(rows, columns)]
+
+    def given_point(self) -> Point:
+        data = self._data
+        data.bus.require_finite(Bus.VM, Bus.VA)
+        data.gen.require_finite(Gen.PG, Gen.QG)
+        data.dcline.require_finite(DcLine.PF, DcLine.PT, DcLine.QF, DcLine.QT)
+        if self.stored_point is None:
+            raise InputError("The case's outputs are too large to compute with.")
+        return self.stored_point
+
+    def label_bus(self, row: int) -> tuple[str, int]:
+        return "bus", int(self._data.bus.rows[row]) + 1
 
     def _locate_unit(self, row: int) -> tuple[Table, int, str]:
         """The unit's table, its position there, and which end of a DC line it is, if any."""

@@ -4,6 +4,14 @@ from pp_opfbounds.adapters.pandapower.arguments import read_other_arguments, rea
 from pp_opfbounds.adapters.pandapower.controllers import warn_of_idle_profiles
 from pp_opfbounds.adapters.pandapower.errors import NoSolution
 from pp_opfbounds.adapters.pandapower.files import load_net
-from pp_opfbounds.adapters.pandapower.reading import read_net
+from pp_opfbounds.adapters.pandapower.reading import read_net, read_net_layout
 
-__all__ = ["NoSolution", "load_net", "read_net", "read_other_arguments", "read_solver", "warn_of_idle_profiles"]
+__all__ = [
+    "NoSolution",
+    "load_net",
+    "read_net",
+    "read_net_layout",
+    "read_other_arguments",
+    "read_solver",
+    "warn_of_idle_profiles",
+]

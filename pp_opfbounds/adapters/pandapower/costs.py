@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.adapters.losses import POINTER
 from pp_opfbounds.adapters.matrices import COST, MAX_SEGMENTS, check_cost_table_size, costs_from_gencost
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, TAKERS_OF_P
@@ -61,7 +62,7 @@ def read_costs(conversion: Conversion, remembered: set[str], as_written: bool) -
     poly, pwl = _CostTable(conversion, "poly_cost"), _CostTable(conversion, "pwl_cost")
     if not len(poly.table) + len(pwl.table):
         takes = " minus controllable demand" if conversion.units["element"].isin(CONSUMERS).any() else ""
-        note = f"The net has no costs, so runopp minimises generation{takes}, in MW."
+        note = f"The net has no costs, so runopp minimises generation{takes}, in MW. {POINTER}"
         return _runopp_costs(conversion, poly, pwl, remembered)[0], [note]
     return _written_costs(conversion, poly, pwl) if as_written else _runopp_costs(conversion, poly, pwl, remembered)
 

@@ -8,7 +8,7 @@ from pandapower.pypower.idx_gen import PMAX, PMIN, QMAX, QMIN
 from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, own_gen_count, remark, remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion, looked_up_row
 from pp_opfbounds.arrays import Bools
-from pp_opfbounds.problem.case import Couplings
+from pp_opfbounds.problem.rows import Rows
 
 
 class _Equation(NamedTuple):
@@ -17,14 +17,14 @@ class _Equation(NamedTuple):
     value: float
 
 
-def read_couplings(conversion: Conversion) -> tuple[Couplings, list[str]]:
+def read_couplings(conversion: Conversion) -> tuple[Rows, list[str]]:
     dclines, dcline_notes = _dclines(conversion)
     power_factors, power_factor_notes = _power_factors(conversion)
     notes = dcline_notes + power_factor_notes
     if not dclines + power_factors:
-        return Couplings.none(), notes
+        return Rows.none(), notes
     output, weight, value = (np.array(column) for column in zip(*dclines, *power_factors, strict=True))
-    return Couplings(output.astype(np.intp), weight, value, value), notes
+    return Rows.of_couplings(output, weight, value, value, len(conversion.units)), notes
 
 
 def dclines_run_forward(conversion: Conversion) -> Bools:

@@ -7,19 +7,26 @@ from typing import Any, SupportsFloat
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower import internals
+from pp_opfbounds.adapters.pandapower.meanings import layout_of
 from pp_opfbounds.adapters.pandapower.missing import naming_what_is_missing
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements
 from pp_opfbounds.adapters.pandapower.source import NetSource
 from pp_opfbounds.adapters.source import check_reading_options
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import FlowLimit
+from pp_opfbounds.questions.layout import Layout
+from pp_opfbounds.questions.question import PLAIN, Question
 
 RUNOPP_OPTIONS = tuple(internals.DEFAULT_OPTIONS)
 """The options of `runopp` that change its problem."""
 
 
 def read_net(
-    net: pandapowerNet, flow_limit: FlowLimit | None = None, costs: str = "runopp", **options: Any
+    net: pandapowerNet,
+    flow_limit: FlowLimit | None = None,
+    costs: str = "runopp",
+    question: Question = PLAIN,
+    **options: Any,
 ) -> NetSource:
     """The problem that `runopp(net, **options)` solves. The net stays as it is.
 
@@ -29,10 +36,17 @@ def read_net(
     _check_options(options)
     check_reading_options(flow_limit, costs)
     with naming_what_is_missing(net):
-        source = NetSource(net, flow_limit or "current", options, costs == "as_written")
+        if question.layout:
+            question.layout.require_same_net(layout_of(net))
+        source = NetSource(net, flow_limit or "current", options, costs == "as_written", question)
     for sentence in ignored_elements(net):
         warnings.warn(sentence, stacklevel=2)
     return source
+
+
+def read_net_layout(net: pandapowerNet) -> Layout:
+    with naming_what_is_missing(net):
+        return layout_of(net)
 
 
 def _check_options(options: dict[str, Any]) -> None:

@@ -1,26 +1,30 @@
 """A pandapower net as a `Source`."""
 
 import copy
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.ac.check import TOLERANCE, max_violation
+from pp_opfbounds.ac.check import TOLERANCE, cost_of, max_violation
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
+from pp_opfbounds.adapters.pandapower.columns import own_gen_count
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
 from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
+from pp_opfbounds.adapters.pandapower.meanings import NetMeanings, layout_of
 from pp_opfbounds.adapters.pandapower.notes import ignored_elements, network_notes, open_ends
 from pp_opfbounds.adapters.pandapower.readings import plain_reading
+from pp_opfbounds.adapters.pandapower.setpoints import setpoints
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
 from pp_opfbounds.adapters.pandapower.voltage_limits import LOWER, UPPER, VoltageLimits
@@ -28,6 +32,10 @@ from pp_opfbounds.adapters.source import Cell, Reading, Source, Suggestion, Tabl
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
+from pp_opfbounds.problem.identity import Identity, arrays_in
+from pp_opfbounds.questions.layout import Layout
+from pp_opfbounds.questions.posing import Posed
+from pp_opfbounds.questions.question import Question
 
 _VOLTAGE_SIDES = {LimitKind.VM_MIN: LOWER, LimitKind.VM_MAX: UPPER}
 _OUTPUT_KINDS = (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
@@ -35,7 +43,11 @@ _INNER_BUSES = {"trafo3w": "star point", "xward": "inner bus"}
 
 
 class NetSource(Source):
-    def __init__(self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any], as_written: bool) -> None:
+    solver_name = "runopp"
+
+    def __init__(
+        self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any], as_written: bool, question: Question
+    ) -> None:
         self.problem = "the problem that runopp solves" + ", but for the costs as written" * as_written
         self._as_written, self._runopp_options = as_written, options
         self.net = net
@@ -52,7 +64,7 @@ class NetSource(Source):
                 buses=network.read_buses(conversion.matrices, self._voltages.limits),
                 branches=network.read_branches(conversion),
                 units=network.read_units(conversion.matrices),
-                couplings=couplings,
+                rows=couplings,
                 costs=costs,
                 flow_limit=flow_limit,
             )
@@ -65,7 +77,7 @@ class NetSource(Source):
             *ignored_elements(net),
             *([dropped.note] if (dropped := dropped_part(conversion)) else []),
             *repairs,
-            *cost_notes,
+            *(cost_notes if question.uses_costs else ()),
             *self._voltages.notes(),
             *coupling_notes,
             *network_notes(conversion, self.case),
@@ -75,6 +87,14 @@ class NetSource(Source):
         reading = {"numba": kept_buses, "flow_limit": flow_limit} | ({"costs": "as_written"} if as_written else {})
         self._cells_hash = hash_cells(inputs, options | reading)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
+        self.claims_solution = bool(net.get("OPF_converged"))
+        self._ask(question, Posed(self.case), NetMeanings(conversion))
+        if question.arguments:
+            self.fingerprint = Identity.of(self.fingerprint, question.digest).digest[: len(self.fingerprint)]
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self._conversion.net, own_gen_count(self._conversion.net))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -105,14 +125,22 @@ class NetSource(Source):
         return source
 
     def name_bus(self, row: int) -> str:
-        conversion = self._conversion
-        for label in self.bus_rows.index[(self.bus_rows.to_numpy() == row) & conversion.representative]:
+        element, label = self.label_bus(row)
+        if element == "bus":
             return f"bus {label}"
+        is_inner = row in self._conversion.inner_rows.get(element, ())
+        return f"the {_INNER_BUSES[element] if is_inner else 'open end'} of {element} {label}"
+
+    def label_bus(self, row: int) -> tuple[str, int]:
+        return self._bus_labels[row]
+
+    @cached_property
+    def _bus_labels(self) -> dict[int, tuple[str, int]]:
+        conversion, ends = self._conversion, open_ends(self._conversion, self.case)
+        labels = dict(zip(ends.index, zip(ends["element"], ends["label"], strict=True), strict=True))
         for element, rows in conversion.inner_rows.items():
-            for label in conversion.net[element].index[rows == row]:
-                return f"the {_INNER_BUSES[element]} of {element} {label}"
-        branch = open_ends(conversion, self.case).loc[row]
-        return f"the open end of {branch['element']} {branch['label']}"
+            labels |= {row: (element, label) for row, label in zip(rows, conversion.net[element].index, strict=True)}
+        return labels | {row: ("bus", label) for label, row in self.bus_rows[conversion.representative][::-1].items()}
 
     def name_unit(self, row: int) -> str:
         unit = self._conversion.units.iloc[row]
@@ -123,7 +151,7 @@ class NetSource(Source):
         unit = self._conversion.units.iloc[row]
         return unit["element"], int(unit["label"]), unit["terminal"]
 
-    def adjustable(self, kind: LimitKind) -> Bools:
+    def _adjustable(self, kind: LimitKind) -> Bools:
         if kind in _VOLTAGE_SIDES:
             return self._voltages.adjustable(_VOLTAGE_SIDES[kind])
         if kind in _OUTPUT_KINDS:
@@ -131,7 +159,7 @@ class NetSource(Source):
             return np.isfinite(getattr(self.case.units, kind.value)) & has_cell
         return np.isfinite(getattr(self.case.branches, kind.value))
 
-    def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
+    def _suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
         if not self.adjustable(kind)[position]:
             return []
         if kind in _VOLTAGE_SIDES:
@@ -144,7 +172,7 @@ class NetSource(Source):
         factor = needed / self.case.branches.rating[position]
         return cells.suggest_rating(self._conversion, element, int(label), factor)
 
-    def cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
+    def _cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
         if not len(positions):
             return []
         if kind in _VOLTAGE_SIDES:
@@ -182,16 +210,30 @@ class NetSource(Source):
             raise InputError("This net states another problem than the one solved: the solution does not fit it.")
         fresh.store_results(point, prices)
 
+    def write_setpoints(self, target: Any, point: Point) -> None:
+        if not isinstance(target, pandapowerNet):
+            raise InputError(f"The set points go into a pandapower net, not a {type(target).__name__}.")
+        if part := self.layout.difference(layout_of(target)):
+            raise InputError(f"This is another net than the one solved: the {part} differ.")
+        edits = setpoints(self._conversion, self.result_tables(point), target)
+        edited = with_edits(target, edits)
+        for element, column in edits:
+            target[element][column] = edited[element][column]
+
+    def given_point(self) -> Point:
+        with internals.silence():
+            return stored.given_point(self.net, self._conversion, self.case)
+
     def store_results(self, point: Point | None, prices: Prices | None) -> None:
         """Replace the results of the net, which must be as it was read. Without a point they are emptied."""
         if point is None:
             internals.clear_results(self._conversion, self.net)
         else:
-            cost = self.case.costs.total(point.output)
+            cost = cost_of(self.case, point)
             internals.store_results(self._conversion, self.result_tables(point, prices), cost, self.net)
 
     def _read_alike(self, net: pandapowerNet) -> "NetSource":
-        return NetSource(net, self.case.flow_limit, self._conversion.options, self._as_written)
+        return NetSource(net, self.case.flow_limit, self._conversion.options, self._as_written, self.question)
 
     @cached_property
     def _output_cells(self) -> dict[LimitKind, list[cells.OutputCell | None]]:
@@ -217,9 +259,8 @@ def _branch_rows(branches: pd.DataFrame) -> pd.Series:
 
 def _first_difference(one: Case, other: Case) -> str | None:
     """The first part in which two cases differ by more than saving and loading a net explains."""
-    for name in ("buses", "branches", "units", "couplings", "costs"):
-        for field in fields(getattr(one, name)):
-            a, b = (getattr(getattr(case, name), field.name) for case in (one, other))
-            if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):
+    for name in {**one.parts, **other.parts}:
+        for a, b in zip_longest(*(arrays_in(case.parts.get(name, ())) for case in (one, other))):
+            if np.shape(a) != np.shape(b) or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):
                 return name
     return None

@@ -1,5 +1,7 @@
 """The results that came with the net, and whether they are runopp's answer to today's problem."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
@@ -7,7 +9,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pp_opfbounds.ac.check import max_violation
+from pp_opfbounds.ac.check import TOLERANCE, max_violation, rough_tolerance
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, TAKERS_OF_P, demand_cells
 from pp_opfbounds.adapters.pandapower.columns import numbers
@@ -15,10 +17,9 @@ from pp_opfbounds.adapters.pandapower.costs import costs_as_solved
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.pandapower.notes import depends_on_voltage
 from pp_opfbounds.arrays import Complexes, Floats
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Point
 
-_RUNOPP_VIOLATION = 1e-4
-"""Relative to the largest output. runopp's own test, 5e-6, is relative to its largest slack as well."""
 _RUNOPP_BARRIER_GAP = 1e-2
 """By how much its stopping rule lets the variables of piecewise costs lie above those costs, relatively."""
 _PROBLEM_COLUMNS = {
@@ -37,6 +38,35 @@ def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Poin
     is_flat = len(case.branches) > 0 and not (abs(magnitudes - 1) > 0).any()
     if internals.last_run_was_dc(net) or is_flat or np.isnan(numbers(net.res_bus, "q_mvar")).all():
         return None
+    point = _completed_point(net, conversion, case)
+    return point and replace(point, output=np.nan_to_num(point.output))
+
+
+def given_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point:
+    """Return the net's results, which must be complete for every bus and dispatched element."""
+    buses, units = conversion.bus_rows[conversion.bus_rows >= 0], conversion.units
+    wanted = [("bus", column, buses.index) for column in ("vm_pu", "va_degree")]
+    for (element, terminal), rows in units[units["element"] != "xward"].groupby(["element", "terminal"]):
+        wanted += [(element, column, pd.Index(rows["label"])) for column in _power_columns(terminal)]
+    for element, column, labels in wanted:
+        values = _result(net, element, column, labels)
+        for label in labels[~np.isfinite(values)][:1]:
+            raise InputError(
+                f"There is no AC result to check: res_{element}.{column} has no number for {element} {label}. "
+                "Run a power flow or an OPF first, or fill the result tables."
+            )
+        if element == "bus":
+            spread = pd.Series(values).groupby(buses.to_numpy()).transform("first").to_numpy() - values
+            for label in labels[abs(spread) > TOLERANCE][:1]:
+                raise InputError(
+                    f"res_bus.{column} of bus {label} differs from that of a bus that a switch joins it to."
+                )
+    if (point := _completed_point(net, conversion, case)) is None:
+        raise InputError("The voltages in res_bus leave those of star points or open ends undetermined.")
+    return point
+
+
+def _completed_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
     vm, va = np.full((2, len(case.buses)), np.nan)
     for element, rows, columns in (
         ("bus", conversion.bus_rows.to_numpy(), ("vm_pu", "va_degree")),
@@ -58,7 +88,7 @@ def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Poin
     power = _unit_powers(net, conversion)
     xwards, _ = conversion.unit_rows("xward")
     power[xwards] = (voltage * np.conj(admittance @ voltage))[case.units.bus[xwards]]
-    return Point(vm, va, np.nan_to_num(np.r_[power.real, power.imag]))
+    return Point(vm, va, np.r_[power.real, power.imag])
 
 
 def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: Point | None) -> float:
@@ -71,7 +101,7 @@ def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: P
     gap = _RUNOPP_BARRIER_GAP * size if len(case.costs.segment_output) else 0.0
     is_current = (
         -rounding <= reported - cost <= rounding + gap
-        and max_violation(case, point) <= _RUNOPP_VIOLATION * max(1.0, abs(point.output).max())
+        and max_violation(case, point) <= rough_tolerance(point)
         and _served_these_demands(net, conversion)
         and _solved_these_matrices(net, conversion, case, point, rounding)
     )
@@ -87,7 +117,7 @@ def runopp_converged(net: pandapowerNet, conversion: Conversion) -> bool | None:
 
 
 def _result(net: pandapowerNet, element: str, column: str, labels: pd.Index) -> Floats:
-    table = net[f"res_{element}"]
+    table = net.get(f"res_{element}", pd.DataFrame())
     if not table.index.is_unique:
         return np.full(len(labels), np.nan)
     return np.append(numbers(table, column), np.nan)[table.index.get_indexer(labels)]
@@ -101,13 +131,17 @@ def _admittance_matrix(case: Case) -> sparse.csr_array:
     return sparse.csr_array((values, (rows.astype(np.intc), columns.astype(np.intc))))
 
 
+def _power_columns(terminal: str) -> tuple[str, str]:
+    return (f"p_{terminal}_mw", f"q_{terminal}_mvar") if terminal else POWER_COLUMNS
+
+
 def _unit_powers(net: pandapowerNet, conversion: Conversion) -> Complexes:
     power = np.zeros(len(conversion.units), dtype=complex)
     labels = conversion.units["label"].to_numpy()
     for (element, terminal), rows in conversion.units.groupby(["element", "terminal"]).indices.items():
-        columns = (f"p_{terminal}_mw", f"q_{terminal}_mvar") if terminal else POWER_COLUMNS
-        p, q = (_result(net, element, column, labels[rows]) for column in columns)
-        power[rows] = (p + 1j * q) * (-1 if element in TAKERS_OF_P else 1)
+        p, q = (_result(net, element, column, labels[rows]) for column in _power_columns(terminal))
+        sign = -1 if element in TAKERS_OF_P else 1
+        power.real[rows], power.imag[rows] = sign * p, sign * q
     return power / conversion.net.sn_mva
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.adapters.source import CONSTRAINT
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.plots import canvas
@@ -141,24 +142,27 @@ def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, conflicts: pd.DataFra
     in_conflict = np.zeros(len(branches), bool)
     numbers: dict[tuple[float, float], list[str]] = {}
     for number, conflict in enumerate(conflicts.itertuples(index=False, name=None), 1):
-        element, index, *change = conflict
+        element, index, limit, *change = conflict
         rows = ((branches["element"] == element) & (branches["index"] == index)).to_numpy()
         in_conflict |= rows
         if rows.any():
             route = sketch.routes[rows.argmax()]
             x, y = (route[(len(route) - 1) // 2] + route[len(route) // 2]) / 2
+        elif element == CONSTRAINT:  # it has no place, so only the legend names it
+            x = y = np.nan
         else:
             x, y = sketch.places.loc[index if element == "bus" else net[element].at[index, "bus"]]
         named = number <= _MOST_CONFLICTS_NAMED
-        label = f"{number}. {describe_conflict(f'{element} {index}', *change)}" if named else ""
+        name, limit = (f"constraint {limit!r}", "limit") if element == CONSTRAINT else (f"{element} {index}", limit)
+        label = f"{number}. {describe_conflict(name, limit, *change)}" if named else ""
         if number == _MOST_CONFLICTS_NAMED + 1:
             label = f"and {len(conflicts) - _MOST_CONFLICTS_NAMED} more"
         ax.plot(x, y, "o", color=canvas.RED, markersize=8 if named else 5, label=label, zorder=4)
-        if named:
+        if named and element != CONSTRAINT:
             numbers.setdefault((x, y), []).append(str(number))
     sketch.draw_branches(ax, in_conflict, color=canvas.RED, linewidths=max(sketch.pen, 2.5), zorder=2)
     badge = {"boxstyle": "round,pad=0.25", "facecolor": canvas.RED, "edgecolor": "white"}
     for place, texts in reversed(numbers.items()):
         ax.text(*place, ", ".join(texts), c="white", size="small", ha="center", va="center", bbox=badge, zorder=5)
-    ax.set_title("Infeasible: the limits in conflict" if numbers else "Infeasible: no conflicts are known")
+    ax.set_title("Infeasible: the limits in conflict" if len(conflicts) else "Infeasible: no conflicts are known")
     canvas.legend_beside(ax)

@@ -75,11 +75,15 @@ def _by_looseness(relaxed: Relaxed) -> Shares:
 
 
 def _by_prices(relaxed: Relaxed) -> Shares:
-    """What the room under each ceiling on a current takes off the bound, to first order."""
+    """What the room under each ceiling on a current, or secant of |V|^2, takes off the bound, to first order."""
     model, network, limits, shares = relaxed.model, relaxed.model.network, relaxed.model.limits, _nothing(relaxed)
     x, units = relaxed.answer.x, network.case.units
+    duals = np.abs(np.nan_to_num(relaxed.answer.duals, posinf=0.0, neginf=0.0))
+    if model.magnitudes:
+        buses, vm, secants = model.magnitudes
+        shares[Quantity.VM][buses] += duals[secants] * _room(vm.value(x), limits.vm[buses])
     for ceiling in model.ceilings:
-        first, second = np.abs(np.nan_to_num(relaxed.answer.duals[ceiling.rows], posinf=0.0, neginf=0.0))
+        first, second = duals[ceiling.rows]
         price, power = first + second * (ceiling.rows[0] != ceiling.rows[1]), ceiling.power.value(x)
         w, w_box = model.w.value(x)[ceiling.buses], limits.vm.square()[ceiling.buses]
         under_planes = np.minimum(w - w_box.lo, w_box.hi - w).clip(0.0) * ceiling.current.width / 2

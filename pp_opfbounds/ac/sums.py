@@ -1,0 +1,75 @@
+"""A case's rows and objective, in a nonlinear program."""
+
+import numpy as np
+
+from pp_opfbounds.ac.check import linear_values
+from pp_opfbounds.ac.nlp import Kernel, Nlp, Terms
+from pp_opfbounds.arrays import Complexes, Floats, Ints, Numbers
+from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.rows import Linear, Operand, Sums
+
+OBJECTIVE = -1
+"""In place of a row's number."""
+
+_SQUARE = Kernel(lambda x, c: [c[0] * (c[1] * x[0] + c[2]) ** 2], 1, 3)
+
+
+class SumTerms:
+    """Adds each of some sums to a row of the program, or to its objective.
+
+    Flows are nonlinear in the voltages, so their terms are only listed here, for the model to add.
+    """
+
+    def __init__(self, nlp: Nlp, case: Case, variables: Ints, sums: Sums, rows: Ints) -> None:
+        """`variables` are those of the outputs and then those of the voltage magnitudes."""
+        self._nlp, self._case, self._variables = nlp, case, variables
+        self._flows: list[tuple[Ints, Ints, Numbers]] = []
+        self.priced: list[tuple[Ints, Floats]] = []
+        """Variables with their coefficients in the objective."""
+        self._add(sums.linear, rows)
+
+        inner, is_square = sums.inner, sums.power == 2
+        lone = np.flatnonzero(inner.lone_terms & (inner.operand <= Operand.VM) & is_square[inner.entry])
+        variable, slope, offset = np.full(len(inner), -1), np.ones(len(inner)), np.zeros(len(inner))
+        direct = inner.entry[lone]
+        variable[direct], slope[direct] = variables[case.places(inner)[lone]], inner.weight[lone]
+        offset[direct] = inner.constant[direct]
+
+        # Any other bend gets a variable: equal to the inside of a square, or above both signs of an absolute value.
+        other = np.flatnonzero(variable < 0)
+        self._inner, self._is_square = inner[other], is_square[other]
+        self._own = variable[other] = nlp.variables.add(np.full(len(other), -np.inf), np.inf)
+        for sign, chosen in ((1.0, np.arange(len(other))), (-1.0, np.flatnonzero(~self._is_square))):
+            signed = self._inner[chosen] * sign
+            ties = nlp.rows.add(np.where(self._is_square[chosen], -signed.constant, -np.inf), -signed.constant)
+            self._add(signed, ties)
+            nlp.add_linear(ties, self._own[chosen], -1.0)
+
+        row = rows[sums.entry]
+        self._add_variables(row[~is_square], variable[~is_square], sums.weight[~is_square])
+        constants = np.array([sums.weight, slope, offset])
+        self.squares = Terms(_SQUARE, variable[None, is_square], constants[:, is_square], row[None, is_square])
+
+    @property
+    def flows(self) -> tuple[Ints, Ints, Complexes]:
+        """Rows, branch ends, and for each the weight of P plus j times that of Q."""
+        rows, ends, weights = map(np.concatenate, zip(*self._flows, strict=True))
+        return rows, ends, weights
+
+    def start_at(self, case: Case, point: Point, x: Floats) -> None:
+        """Set the bends' own variables in `x`."""
+        if len(self._own):
+            values = linear_values(case, point, self._inner)
+            x[self._own] = np.where(self._is_square, values, abs(values))
+
+    def _add(self, linear: Linear, rows: Ints) -> None:
+        """Add all but the constants."""
+        places, row, is_flow = self._case.places(linear), rows[linear.entry], linear.operand > Operand.VM
+        self._add_variables(row[~is_flow], self._variables[places[~is_flow]], linear.weight[~is_flow])
+        is_reactive, end = np.divmod(places[is_flow] - len(self._variables), max(2 * len(self._case.branches), 1))
+        self._flows.append((row[is_flow], end, linear.weight[is_flow] * np.where(is_reactive, 1j, 1.0)))
+
+    def _add_variables(self, rows: Ints, variables: Ints, weights: Floats) -> None:
+        is_priced = rows == OBJECTIVE
+        self._nlp.add_linear(rows[~is_priced], variables[~is_priced], weights[~is_priced])
+        self.priced.append((variables[is_priced], weights[is_priced]))

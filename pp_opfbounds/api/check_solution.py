@@ -1,0 +1,35 @@
+"""`check_solution`."""
+
+from typing import Any
+
+from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.api.arguments import nonnegative
+from pp_opfbounds.questions.question import Question
+from pp_opfbounds.results.verdict import SolutionCheck, judge
+
+
+def check_solution(
+    net: Any,
+    tolerance: float = TOLERANCE,
+    *,
+    minimize: Any = None,
+    subject_to: Any = None,
+    flow_limit: str | None = None,
+    costs: str = "runopp",
+    **runopp_options: Any,
+) -> SolutionCheck:
+    """Judge the results that a net or case holds: are they feasible, and what do they cost? Nothing changes.
+
+    It reads the buses' voltages and the dispatchable elements' P and Q, whoever wrote them, and works out the flows.
+
+    Args:
+        net: A pandapower net, a path or a PYPOWER case dict.
+        tolerance: By how much an equation or a limit may be missed, per unit. The rest are arguments of `certify`.
+
+    Raises:
+        InputError: Also if one of those results is missing.
+    """
+    tolerance = nonnegative("tolerance", tolerance)
+    source = read(net, flow_limit, costs, Question.of(minimize, subject_to), **runopp_options)
+    return judge(source, source.given_point(), tolerance)

@@ -1,0 +1,212 @@
+"""Convex sums of a case's quantities, and the rows that limit them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.arrays import Bools, Floats, FrozenArrays, Ints, members_of, pair_keys
+
+
+class Operand(IntEnum):
+    """What a term can mention: a unit's injection, a bus's voltage magnitude, or the power into a branch's end."""
+
+    P = 0
+    Q = 1
+    VM = 2
+    P_FROM = 3
+    P_TO = 4
+    Q_FROM = 5
+    Q_TO = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(FrozenArrays):
+    """A vector whose every entry is a constant plus terms, each `weight` times one operand of one element."""
+
+    entry: Ints
+    operand: Ints
+    element: Ints
+    weight: Floats
+    constant: Floats
+
+    @classmethod
+    def constants(cls, values: Any) -> Linear:
+        none = np.empty(0, np.intp)
+        return cls(none, none, none, np.empty(0), np.array(values, float))
+
+    @classmethod
+    def of(cls, operand: Any, element: Any, weight: Any = 1.0) -> Linear:
+        """Return an entry with one term for each element."""
+        count = len(element)
+        columns = np.full(count, operand, np.intp), np.asarray(element, np.intp), np.full(count, weight, float)
+        return cls(np.arange(count, dtype=np.intp), *columns, np.zeros(count))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Linear]) -> Linear:
+        parts = [cls.constants([]), *parts]
+        entries = (part.entry + start for part, start in zip(parts, _starts(parts), strict=True))
+        rest = (np.concatenate([getattr(part, name) for part in parts]) for name in list(vars(parts[0]))[1:])
+        return cls(np.concatenate(list(entries)), *rest)
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, chosen: Any) -> Linear:
+        chosen = np.arange(len(self))[chosen]
+        terms, entry = members_of(self.entry, len(self), chosen)
+        return Linear(entry, self.operand[terms], self.element[terms], self.weight[terms], self.constant[chosen])
+
+    def __add__(self, other: Linear) -> Linear:
+        return Linear.concatenate([self, other]).sum_by(np.tile(np.arange(len(self)), 2), len(self))
+
+    def __mul__(self, factor: Any) -> Linear:
+        factor = np.broadcast_to(factor, len(self))
+        return replace(self, weight=self.weight * factor[self.entry], constant=self.constant * factor)
+
+    def sum_by(self, group: Ints, count: int) -> Linear:
+        return replace(self, entry=group[self.entry], constant=np.bincount(group, self.constant, count).astype(float))
+
+    def keeping(self, terms: Bools) -> Linear:
+        return Linear(self.entry[terms], self.operand[terms], self.element[terms], self.weight[terms], self.constant)
+
+    def merged(self) -> Linear:
+        """Return the same vector with its like terms added up, and none of weight zero."""
+        elements = np.unique(self.element, return_inverse=True)[1]
+        kinds = pair_keys(self.entry, self.operand, int(self.operand.max(initial=0)) + 1)
+        _, first, like = np.unique(pair_keys(kinds, elements, len(elements)), return_index=True, return_inverse=True)
+        weight = np.bincount(like, self.weight, len(first)).astype(float)
+        merged = Linear(self.entry[first], self.operand[first], self.element[first], weight, self.constant)
+        return merged.keeping(weight != 0)
+
+    def substituted(self, meanings: Linear) -> Linear:
+        """Return the vector with the operand of each term replaced by that term's entry of `meanings`."""
+        return (meanings * self.weight).sum_by(self.entry, len(self)) + Linear.constants(self.constant)
+
+    @property
+    def term_counts(self) -> Ints:
+        return np.bincount(self.entry, minlength=len(self))
+
+    @property
+    def lone_terms(self) -> Bools:
+        """Whether each term is the only one of its entry."""
+        return self.term_counts[self.entry] == 1
+
+
+@dataclass(frozen=True, eq=False)
+class Sums(FrozenArrays):
+    """A vector whose every entry is a linear part plus *bends*, each `weight * |inner| ** power`.
+
+    The power is 1 or 2. In a case no weight is negative, so each entry is convex in the operands.
+    """
+
+    linear: Linear
+    inner: Linear
+    """An entry for each bend."""
+    entry: Ints
+    weight: Floats
+    power: Ints
+
+    @classmethod
+    def of(cls, linear: Linear) -> Sums:
+        none = np.empty(0, np.intp)
+        return cls(linear, Linear.constants([]), none, np.empty(0), none)
+
+    @classmethod
+    def bends(cls, inner: Linear, power: int) -> Sums:
+        count = len(inner)
+        nothing = Linear.constants(np.zeros(count))
+        return cls(nothing, inner, np.arange(count, dtype=np.intp), np.ones(count), np.full(count, power, np.intp))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Sums]) -> Sums:
+        parts = [cls.of(Linear.constants([])), *parts]
+        return cls(
+            Linear.concatenate([part.linear for part in parts]),
+            Linear.concatenate([part.inner for part in parts]),
+            np.concatenate([part.entry + start for part, start in zip(parts, _starts(parts), strict=True)]),
+            np.concatenate([part.weight for part in parts]),
+            np.concatenate([part.power for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def __getitem__(self, chosen: Any) -> Sums:
+        chosen = np.arange(len(self))[chosen]
+        bends, entry = members_of(self.entry, len(self), chosen)
+        return Sums(self.linear[chosen], self.inner[bends], entry, self.weight[bends], self.power[bends])
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums.concatenate([self, other]).sum_by(np.tile(np.arange(len(self)), 2), len(self))
+
+    def __mul__(self, factor: Any) -> Sums:
+        factor = np.broadcast_to(factor, len(self))
+        return replace(self, linear=self.linear * factor, weight=self.weight * factor[self.entry])
+
+    def sum_by(self, group: Ints, count: int) -> Sums:
+        return replace(self, linear=self.linear.sum_by(group, count), entry=group[self.entry])
+
+    def sum(self) -> Sums:
+        return self.sum_by(np.zeros(len(self), np.intp), 1)
+
+    def keeping(self, bends: Bools) -> Sums:
+        return Sums(self.linear, self.inner[bends], self.entry[bends], self.weight[bends], self.power[bends])
+
+    def merged(self) -> Sums:
+        """Return the same vector with its like terms added up, and the bends of constants in its constant."""
+        sums = replace(self, linear=self.linear.merged(), inner=self.inner.merged())
+        is_constant = (sums.inner.term_counts == 0) | (sums.weight == 0)
+        values = np.where(is_constant, sums.weight * abs(sums.inner.constant) ** sums.power, 0.0)
+        linear = sums.linear + Linear.constants(np.bincount(sums.entry, values, len(sums)))
+        return replace(sums.keeping(~is_constant), linear=linear)
+
+    @property
+    def terms(self) -> Linear:
+        """The terms of each entry, those inside its bends included."""
+        return self.linear + self.inner.sum_by(self.entry, len(self))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows(FrozenArrays):
+    """Rows `row_min <= sums <= row_max`. A row with bends has no lower limit."""
+
+    sums: Sums
+    row_min: Floats
+    row_max: Floats
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Rows]) -> Rows:
+        ends = (np.concatenate([[], *(getattr(part, name) for part in parts)]) for name in ("row_min", "row_max"))
+        return cls(Sums.concatenate([part.sums for part in parts]), *ends)
+
+    @classmethod
+    def none(cls) -> Rows:
+        return cls.concatenate([])
+
+    @classmethod
+    def of_couplings(cls, output: Ints, weight: Floats, lower: Floats, upper: Floats, unit_count: int) -> Rows:
+        """Return rows that each join two outputs, as a DC line, a power factor or a capability curve does."""
+        operand, unit = np.divmod(output.ravel(), max(unit_count, 1))
+        terms = Linear.of(operand, unit, weight.ravel())
+        return cls(Sums.of(terms.sum_by(terms.entry // 2, len(lower))), lower, upper)
+
+    def as_couplings(self, unit_count: int) -> tuple[Ints, Floats, Floats, Floats] | None:
+        """Return what `of_couplings` was given, or None if these rows are of another kind."""
+        linear = self.sums.linear
+        is_paired = np.array_equal(linear.entry, np.arange(2 * len(self)) // 2) and (linear.operand <= Operand.Q).all()
+        if not is_paired or len(self.sums.inner) or linear.constant.any():
+            return None
+        output = linear.operand * unit_count + linear.element
+        return output.reshape(-1, 2), linear.weight.reshape(-1, 2), self.row_min, self.row_max
+
+    def __len__(self) -> int:
+        return len(self.row_min)
+
+
+def _starts(parts: Sequence[Linear] | Sequence[Sums]) -> Ints:
+    return np.cumsum([0, *map(len, parts[:-1])], dtype=np.intp)

@@ -1,0 +1,41 @@
+"""The results that stand-ins can stand for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.errors import InputError
+
+COST, LOSSES, FIRST_COLUMN = range(3)
+"""The operands of a stand-in's terms. A column's elements go by the user's labels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A net's result columns, with enough of its structure to tell it from another net."""
+
+    columns: tuple[tuple[str, str], ...]
+    labels: Mapping[str, pd.Index]
+    """By result table."""
+    buses: Mapping[str, np.ndarray]
+    """By result table, where its elements are connected."""
+    cost_names: tuple[str, ...]
+    is_cost_curved: bool
+
+    def difference(self, other: "Layout") -> str | None:
+        """Say what differs. A copy of a net, or the net with other loads and limits, counts as the same."""
+        if self.columns != other.columns:
+            return "formats"
+        for table, labels in self.labels.items() if other is not self else ():
+            if not (labels.equals(other.labels[table]) and np.array_equal(self.buses[table], other.buses[table])):
+                return f"{table.removeprefix('res_')} tables"
+        return None
+
+    def require_same_net(self, other: "Layout") -> None:
+        if part := self.difference(other):
+            raise InputError(
+                f"These stand-ins are of another net: the {part} differ. "
+                "Call variables(net) on the net that is solved, after adding or removing elements."
+            )

@@ -1,0 +1,185 @@
+"""A question, put into a case as rows and an objective."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Case, Costs
+from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+from pp_opfbounds.questions.cost_sums import as_sum
+from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES
+from pp_opfbounds.questions.question import Name, Question
+
+NO_INDEX = -1
+"""The index of a constraint on a single value."""
+
+_ROUNDING = 1e-9
+"""Relative. A constraint on constants that misses by no more than this holds."""
+
+
+class Meanings(Protocol):
+    """What an input's results are, in the operands of its case. The voltage of a bus outside the case is NaN."""
+
+    def of_column(self, table: str, column: str) -> tuple[pd.Index, Linear]: ...
+
+    def of_losses(self) -> Linear: ...
+
+
+class RowLabel(NamedTuple):
+    """The user's constraint behind a row."""
+
+    names: tuple[Name, Name]
+    """Of the row's lower limit, and of its upper one."""
+    index: int  # type: ignore[assignment]
+    scale: float
+    """The row is this times the constraint."""
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A case with the user's constraints among its rows."""
+
+    case: Case
+    labels: tuple[RowLabel, ...] = ()
+    """Of the last rows. Those before them belong to the input's elements."""
+    notes: tuple[str, ...] = ()
+
+    def label_of(self, row: int) -> RowLabel | None:
+        position = row - len(self.case.rows) + len(self.labels)
+        return self.labels[position] if position >= 0 else None
+
+    def limited(self, rows: Rows, names: list[tuple[Name, Name]], index: list[int]) -> "Posed":
+        """Return it with further rows, which may be concave above a limit and in any units."""
+        sums, lower, upper = rows.sums.merged(), rows.row_min, rows.row_max
+        constant = sums.linear.constant
+        slack = _ROUNDING * abs(constant)
+        holds = (sums.terms.term_counts == 0) & (lower - slack <= constant) & (constant <= upper + slack)
+        kept = np.flatnonzero(~holds & (np.isfinite(lower) | np.isfinite(upper)))
+        sums, ends = sums[kept], np.array([lower[kept], upper[kept]])
+        sign = np.where(np.bincount(sums.entry, sums.weight < 0, len(sums)) > 0, -1.0, 1.0)
+        # A power of two rounds nothing, and gives a solution's tolerance the same meaning in every row.
+        scale = sign * 2.0 ** -np.round(np.log2(_slopes(sums * sign, (ends * sign).max(axis=0), self.case)))
+        scaled = Rows(sums * scale, *np.sort(ends * scale, axis=0))
+        labels = (RowLabel(names[k], index[k], factor) for k, factor in zip(kept, scale.tolist(), strict=True))
+        case = replace(self.case, rows=Rows.concatenate([self.case.rows, scaled]))
+        return Posed(case, (*self.labels, *labels), self.notes)
+
+
+def pose(question: Question, plain: Posed, meanings: Meanings) -> Posed:
+    translator, posed = _Translator(question, plain.case, meanings), plain
+    if constraints := question.constraints:
+        names = [(name, name) for name, each in constraints.items() for _ in each.lower]
+        index = [label for each in constraints.values() for label in _whole_numbers(each.index)]
+        rows = Rows.concatenate([Rows(each.sums, each.lower, each.upper) for each in constraints.values()])
+        posed = posed.limited(translator.rows(rows, [f"subject_to[{name!r}]" for name, _ in names]), names, index)
+    if question.objective is not None:
+        costs, objective = translator.objective(question.objective)
+        posed = replace(posed, case=replace(posed.case, costs=costs, objective=objective))
+    if dark := sorted(translator.dark_buses):
+        more = f" and {len(dark) - 1} more" if dark[1:] else ""
+        note = f"Terms on the voltage of bus {dark[0]}{more} are left out: without supply, a bus has none."
+        posed = replace(posed, notes=(*posed.notes, note))
+    return posed
+
+
+def _whole_numbers(index: pd.Index | None) -> list[int]:
+    if index is None:
+        return [NO_INDEX]
+    return index.tolist() if index.dtype.kind in "iu" else list(range(len(index)))
+
+
+class _Translator:
+    """Turns sums of the user's results into sums of the case's operands."""
+
+    def __init__(self, question: Question, case: Case, meanings: Meanings) -> None:
+        self._columns = question.layout.columns if question.layout else ()
+        self._case, self._meanings = case, meanings
+        self.dark_buses: set[int] = set()
+
+    def rows(self, rows: Rows, titles: list[str]) -> Rows:
+        sums, of_cost = self._without_cost(rows.sums, titles)
+        if of_cost.any():
+            sums += self._cost(titles[np.flatnonzero(of_cost)[0]])[np.zeros(len(sums), np.intp)] * of_cost
+        is_limited = np.isfinite(np.where(sums.weight > 0, rows.row_min[sums.entry], rows.row_max[sums.entry]))
+        for entry in sums.entry[is_limited & (sums.weight != 0)][:1]:
+            raise InputError(
+                f"{titles[entry]} is not convex: the net's cost is curved, and can only have an upper limit."
+            )
+
+        is_dark, linear = np.isnan(sums.linear.constant), sums.linear
+        for entry in linear.entry[is_dark[linear.entry] & (linear.operand == Operand.VM)][:1]:
+            self._refuse_dark(titles[entry])
+        sums = replace(sums, linear=replace(linear, constant=np.nan_to_num(linear.constant)))
+        return Rows(sums, np.where(is_dark, -np.inf, rows.row_min), np.where(is_dark, np.inf, rows.row_max))
+
+    def objective(self, given: Sums) -> tuple[Costs, Sums]:
+        """The outputs' linear terms become their prices, which is all that an unlimited output may have."""
+        sums, (of_cost,) = self._without_cost(given, ["minimize="])
+        if np.isnan(sums.linear.constant).any():
+            self._refuse_dark("minimize=")
+        costs, linear = self._case.costs, sums.linear
+        if of_cost < 0 and len(costs.segment_output):
+            raise InputError("minimize= is not convex: the net's cost is piecewise linear, and cannot be maximised.")
+        polynomial, is_output = of_cost * costs.polynomial, linear.operand <= Operand.Q
+        np.add.at(polynomial[:, 1], self._case.places(linear)[is_output], linear.weight[is_output])
+        kept = np.full(len(costs.segment_output), of_cost != 0)
+        segments = of_cost * costs.segment_slope[kept], of_cost * costs.segment_intercept[kept]
+        return Costs(polynomial, costs.segment_output[kept], *segments), replace(
+            sums, linear=linear.keeping(~is_output)
+        )
+
+    def _without_cost(self, sums: Sums, titles: list[str]) -> tuple[Sums, Floats]:
+        """The sums but for the net's cost, and the factor of that in each. A bend on a dark bus drops out."""
+        linear, inner = sums.linear, sums.inner
+        is_cost = linear.operand == COST
+        for bend in inner.entry[inner.operand == COST][:1]:
+            if len(self._cost(title := titles[sums.entry[bend]]).inner):
+                raise InputError(f"{title} is not convex: the net's cost is curved, and has to stand by itself.")
+        sums = replace(sums, linear=self._linear(linear.keeping(~is_cost)), inner=self._linear(inner))
+        of_cost = np.bincount(linear.entry[is_cost], linear.weight[is_cost], len(sums)).astype(float)
+        return sums.keeping(~np.isnan(sums.inner.constant)).merged(), of_cost
+
+    def _linear(self, linear: Linear) -> Linear:
+        parts: list[Linear] = []
+        place = np.zeros(len(linear.operand), np.intp)
+        for operand in np.unique(linear.operand).tolist():
+            own = linear.operand == operand
+            place[own] = sum(map(len, parts))
+            if operand < FIRST_COLUMN:
+                parts.append(self._meanings.of_losses() if operand == LOSSES else self._cost("").linear)
+            else:
+                labels, meaning = self._meanings.of_column(*self._columns[operand - FIRST_COLUMN])
+                place[own] += labels.get_indexer(linear.element[own])
+                parts.append(meaning)
+        meanings = Linear.concatenate(parts)[place]
+        self.dark_buses.update(linear.element[np.isnan(meanings.constant)].tolist())
+        return linear.substituted(meanings)
+
+    def _cost(self, title: str) -> Sums:
+        polynomial = self._case.costs.polynomial
+        if (polynomial[:, 2] < 0).any() or polynomial[:, 3:].any():
+            raise InputError(
+                f"{title} limits the net's cost, so that must be linear, piecewise linear or convex quadratic."
+            )
+        return as_sum(self._case.costs).merged()
+
+    def _refuse_dark(self, title: str) -> None:
+        raise InputError(
+            f"{title} adds up voltages, but bus {min(self.dark_buses)} has none, as it is not supplied. Leave it out."
+        )
+
+
+def _slopes(sums: Sums, upper: Floats, case: Case) -> Floats:
+    """How steeply each convex sum rises with its most telling operand, near its limit."""
+    inner, room = sums.inner, (upper - sums.linear.constant)[sums.entry]
+    usual = np.where(inner.operand == Operand.VM, 0.05, abs(case.buses.demand).sum() or 1.0) * abs(inner.weight)
+    size = np.where(room[inner.entry] > 0, np.sqrt(abs(room) / sums.weight)[inner.entry], usual)
+    outer = sums.weight[inner.entry] * np.where(sums.power[inner.entry] == 2, 2 * size, 1.0)
+    slopes = np.zeros(len(sums))
+    np.maximum.at(slopes, sums.linear.entry, abs(sums.linear.weight))
+    np.maximum.at(slopes, sums.entry[inner.entry], outer * abs(inner.weight))
+    return np.where(slopes > 0, slopes, 1.0).clip(1e-100, 1e100)

@@ -1,0 +1,105 @@
+"""The arguments `minimize` and `subject_to`, checked."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES, Layout
+from pp_opfbounds.questions.stand_ins import Constraint, StandIn, as_objective
+
+Name: TypeAlias = str | int
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """What is asked of a net. It is stated in the user's labels, so it holds for every edit of the net too."""
+
+    objective: Sums | None = None
+    """None for the net's costs."""
+    constraints: Mapping[Name, Constraint] = field(default_factory=dict)
+    layout: Layout | None = None
+    """None if there are no stand-ins."""
+
+    @classmethod
+    def of(cls, minimize: Any = None, subject_to: Any = None) -> "Question":
+        constraints = dict(_named(subject_to))
+        layouts = [constraint.layout for constraint in constraints.values()]
+        objective: Sums | None
+        if isinstance(minimize, StandIn):
+            layout, objective = as_objective(minimize)
+            layouts.append(layout)
+        elif minimize is None or (isinstance(minimize, str) and minimize == "losses"):
+            objective = None if minimize is None else Sums.of(Linear.of(LOSSES, [0]))
+        else:
+            given = repr(minimize) if isinstance(minimize, str | Constraint) else f"a {type(minimize).__name__}"
+            raise InputError(f'minimize= takes "losses" or an expression in variables(net), not {given}.')
+        for layout in layouts:
+            layouts[0].require_same_net(layout)
+        return cls(objective, constraints, layouts[0] if layouts else None)
+
+    @property
+    def arguments(self) -> list[str]:
+        """The names of those that make the problem differ from the plain one."""
+        used = {"minimize": self.objective is not None, "subject_to": self.constraints}
+        return [name for name, is_used in used.items() if is_used]
+
+    def refuse_with(self, feature: str) -> None:
+        if self.arguments:
+            raise InputError(f"{feature} cannot yet be combined with {self.arguments[0]}=.")
+
+    @property
+    def digest(self) -> str:
+        rows = [(each.sums, each.lower, each.upper) for each in self.constraints.values()]
+        return Identity.of("costs" if self.objective is None else self.objective, *rows).digest[:16]
+
+    @property
+    def description(self) -> str:
+        """Words to follow the name of the plain problem."""
+        changes = []
+        if self.objective is not None:
+            is_losses = (self.objective.linear.operand == LOSSES).any()
+            changes.append("the losses in MW as its cost" if is_losses else "your objective as its cost")
+        if count := len(self.constraints):
+            changes.append("your constraint" if count == 1 else f"your {count} constraints")
+        return f", but with {' and '.join(changes)}" if changes else ""
+
+    @property
+    def uses_costs(self) -> bool:
+        return self.objective is None or COST in self._operands
+
+    def depends_on(self, key: tuple[str, str]) -> bool:
+        """Whether an input column can change its terms: by the cost, or by the result of a fixed element."""
+        if "cost" in key[0]:
+            return self.objective is not None or COST in self._operands
+        known = self.layout.columns if self.layout else ()
+        is_fixed_power = key[0] in ("load", "sgen", "storage") and (f"res_{key[0]}", key[1]) in known
+        return is_fixed_power and FIRST_COLUMN + known.index((f"res_{key[0]}", key[1])) in self._operands
+
+    @property
+    def _operands(self) -> set[int]:
+        sums = [each.sums for each in self.constraints.values()] + ([] if self.objective is None else [self.objective])
+        return set(Sums.concatenate(sums).terms.operand.tolist())
+
+
+PLAIN = Question()
+
+
+def _named(subject_to: Any) -> Iterator[tuple[Name, Constraint]]:
+    if subject_to is None:
+        return
+    is_list = isinstance(subject_to, Iterable) and not isinstance(subject_to, str | StandIn)
+    given = (
+        subject_to.items() if isinstance(subject_to, Mapping) else enumerate(subject_to if is_list else [subject_to])
+    )
+    for name, constraint in given:
+        if not isinstance(name, str | int):
+            raise InputError(f"subject_to: a constraint's name must be a string, not {name!r}.")
+        if not isinstance(constraint, Constraint):
+            raise InputError(
+                f"subject_to[{name!r}] must be a comparison of stand-ins, such as v.res_bus.vm_pu <= 1.05, "
+                f"not a {type(constraint).__name__}."
+            )
+        yield name, constraint

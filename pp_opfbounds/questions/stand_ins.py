@@ -1,0 +1,291 @@
+"""Expressions in results that are not yet known, and the constraints made from them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.questions.layout import COST, Layout
+
+_LARGEST = 1e30
+"""Products of a few such numbers still fit into a float."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Constraint:
+    """A limit on results, made by comparing stand-ins. It belongs into `subject_to=`."""
+
+    layout: Layout
+    sums: Sums
+    lower: Floats
+    upper: Floats
+    index: pd.Index | None
+    text: str
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(
+            f"{self.text} is neither true nor false before the net is solved. "
+            "Write a range such as 0 <= x <= 1 as two constraints, and list constraints instead of joining them."
+        )
+
+    def __repr__(self) -> str:
+        return f"<constraint {self.text}>"
+
+
+class StandIn:
+    """A result that is not yet known, or a Series of them. It takes only arithmetic that keeps it convex or concave."""
+
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000  # Both make an array or a Series on the left hand the operation over to this class.
+
+    def __init__(self, layout: Layout, sums: Sums, index: pd.Index | None, text: str) -> None:
+        self._layout, self._sums, self.index = layout, sums, index
+        self._text = text if len(text) <= 80 else f"{text[:38]} ... {text[-37:]}"
+        sizes = (sums.weight, *(each for part in (sums.linear, sums.inner) for each in (part.weight, part.constant)))
+        if (abs(np.concatenate(sizes)) > _LARGEST).any():
+            raise InputError(f"{self._text} has a number above {_LARGEST:g}, which is too large to compute with.")
+
+    def __repr__(self) -> str:
+        return f"<stand-in {self._text}{'' if self.index is None else f', of length {len(self.index)}'}>"
+
+    def __len__(self) -> int:
+        if self.index is None:
+            raise TypeError(f"{self._text} is a single value, and has no length.")
+        return len(self.index)
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(f"{self._text} has no value before the net is solved.")
+
+    def __iter__(self) -> Iterator[StandIn]:
+        return (self._at(position) for position in range(len(self)))
+
+    def __getitem__(self, key: Any) -> StandIn:
+        """Select as a Series does: by a label, a list of labels or a mask, or by a slice of positions."""
+        return self._selected(key, "iloc" if isinstance(key, slice) else "loc")
+
+    @property
+    def loc(self) -> _Selector:
+        return _Selector(self, "loc")
+
+    at = loc
+
+    @property
+    def iloc(self) -> _Selector:
+        return _Selector(self, "iloc")
+
+    def _selected(self, key: Any, how: str) -> StandIn:
+        if self.index is None:
+            raise InputError(f"{self._text} is a single value, and cannot be indexed.")
+        try:
+            chosen = getattr(pd.Series(np.arange(len(self)), self.index), how)[key]
+        except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+            missing = [label for label in np.ravel(key).tolist() if label not in self.index]
+            if isinstance(error, KeyError) and missing:
+                raise InputError(f"{self._text} has no index {missing[0]!r}.") from None
+            raise InputError(f"{self._text} cannot be indexed that way: {error}") from None
+        if not isinstance(chosen, pd.Series):
+            return self._at(chosen)
+        return StandIn(self._layout, self._sums[chosen.to_numpy()], chosen.index, f"{self._text}[...]")
+
+    def _at(self, position: int) -> StandIn:
+        assert self.index is not None
+        return StandIn(self._layout, self._sums[[position]], None, f"{self._text}[{self.index[position]}]")
+
+    def sum(self, axis: None = None, out: None = None) -> StandIn:
+        """Add up the entries. The arguments are those that `numpy.sum` passes."""
+        return self._with(self._sums.sum(), None, f"{self._text}.sum()")
+
+    def mean(self) -> StandIn:
+        return self.sum() / len(self._sums)
+
+    def __add__(self, other: Any) -> StandIn:
+        ours, theirs, index = self._aligned(other)
+        return self._with(ours + theirs, index, f"({self._text} + {_text_of(other)})")
+
+    def __sub__(self, other: Any) -> StandIn:
+        ours, theirs, index = self._aligned(other)
+        return self._with(ours + theirs * -1.0, index, f"({self._text} - {_text_of(other)})")
+
+    def __rsub__(self, other: Any) -> StandIn:
+        ours, theirs, index = self._aligned(other)
+        return self._with(theirs + ours * -1.0, index, f"({_text_of(other)} - {self._text})")
+
+    def __mul__(self, other: Any) -> StandIn:
+        if isinstance(other, StandIn):
+            raise InputError(
+                f"{self._text} * {other._text} is a product of two unknowns, which is not convex. "
+                "Write a square as x**2."
+            )
+        ours, factor, index = self._aligned(other)
+        return self._with(ours * factor.linear.constant, index, f"{_text_of(other)} * {self._text}")
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> StandIn:
+        if isinstance(other, StandIn):
+            other.__rtruediv__(self)
+        ours, divisor, index = self._aligned(other)
+        text = f"{self._text} / {_text_of(other)}"
+        _refuse(divisor.linear.constant == 0, index, f"{text} divides by zero")
+        return self._with(ours * (1 / divisor.linear.constant), index, text)
+
+    def __rtruediv__(self, other: Any) -> NoReturn:
+        raise InputError(
+            f"{_text_of(other)} / {self._text} divides by an unknown, which is not convex. Multiply both sides by it."
+        )
+
+    def __neg__(self) -> StandIn:
+        return self._with(self._sums * -1.0, self.index, f"-{self._text}")
+
+    def __pos__(self) -> StandIn:
+        return self
+
+    def __pow__(self, exponent: Any) -> StandIn:
+        if not (isinstance(exponent, numbers.Real) and exponent in (1, 2)):
+            raise InputError(f"{self._text}**{_text_of(exponent)}: a stand-in can only be squared.")
+        return self if exponent == 1 else self._bent(2, f"{self._text}**2")
+
+    def __abs__(self) -> StandIn:
+        return self._bent(1, f"abs({self._text})")
+
+    abs = __abs__
+
+    def _bent(self, power: int, text: str) -> StandIn:
+        _refuse(np.logical_or(*self._curvature()), self.index, f"{text} needs a linear expression inside, but has none")
+        return self._with(Sums.bends(self._sums.linear, power), self.index, text)
+
+    def __le__(self, other: Any) -> Constraint:
+        return self._compared(other, "<=")
+
+    def __ge__(self, other: Any) -> Constraint:
+        return self._compared(other, ">=")
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return self._compared(other, "==")
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise InputError(f"Compare {self._text} with <=, >= or ==. An optimum can lie on its limit.")
+
+    __gt__ = __ne__ = __lt__
+    __hash__ = None  # type: ignore[assignment]
+
+    def _compared(self, other: Any, relation: str) -> Constraint:
+        """The limit is the constant on the right. It may be infinite, where that means no limit."""
+        text, no_limit = f"{self._text} {relation} {_text_of(other)}", {"<=": np.inf, ">=": -np.inf}.get(relation)
+        ours, theirs, index = self._aligned(other, no_limit)
+        limit = theirs.linear.constant
+        unknown = replace(theirs, linear=replace(theirs.linear, constant=np.zeros(len(limit))))
+        left = self._with(ours + unknown * -1.0, index, text)
+        is_convex, is_concave = left._curvature()
+        _refuse(
+            (is_convex & (relation != "<=")) | (is_concave & (relation != ">=")),
+            index,
+            f"{text} is not convex",
+            " A square, an absolute value or a curved cost can only be limited from above.",
+        )
+        limit = np.where(abs(limit) > _LARGEST, np.copysign(np.inf, limit), limit)
+        _refuse(np.isinf(limit) & (limit != no_limit), index, f"{text} has a limit that is too large to compute with")
+        lower, upper = (np.where(relation == side, end, limit) for side, end in (("<=", -np.inf), (">=", np.inf)))
+        return Constraint(self._layout, left._sums, lower, upper, index, text)
+
+    def _with(self, sums: Sums, index: pd.Index | None, text: str) -> StandIn:
+        result = StandIn(self._layout, sums.merged(), index, text)
+        is_mixed = np.logical_and(*result._curvature())
+        _refuse(is_mixed, index, f"{text} is not convex", " It both adds and subtracts squares or absolute values.")
+        return result
+
+    def _curvature(self) -> tuple[Bools, Bools]:
+        """Whether each entry has a convex term, and whether it has a concave one."""
+        sums, linear = self._sums, self._sums.linear
+        is_curved = (linear.operand == COST) & self._layout.is_cost_curved
+        entry, weight = np.r_[sums.entry, linear.entry[is_curved]], np.r_[sums.weight, linear.weight[is_curved]]
+        return np.bincount(entry, weight > 0, len(sums)) > 0, np.bincount(entry, weight < 0, len(sums)) > 0
+
+    def _aligned(self, other: Any, infinity: float | None = None) -> tuple[Sums, Sums, pd.Index | None]:
+        """Both sides, entry by entry. Where a Series would fill in NaN for a missing label, this refuses."""
+        if isinstance(other, StandIn):
+            self._layout.require_same_net(other._layout)
+            theirs, their_index = other._sums, other.index
+        else:
+            values, their_index = self._numbers(other)
+            bad = ~np.isfinite(values) & (values != infinity)
+            what = "NaN" if np.isnan(values[bad][:1]).any() else "an infinite number"
+            _refuse(bad, their_index, f"{self._text} is combined with {_text_of(other)}, which has {what}")
+            theirs = Sums.of(Linear.constants(values))
+        index = their_index if self.index is None else self.index
+        if index is None:
+            return self._sums, theirs, None
+        ours = self._sums if self.index is not None else self._sums[np.zeros(len(index), np.intp)]
+        return ours, theirs[self._positions(index, their_index, _text_of(other))], index
+
+    def _positions(self, index: pd.Index, theirs: pd.Index | None, their_text: str) -> Ints:
+        if theirs is None or theirs.equals(index):
+            return np.arange(len(index)) * (theirs is not None)
+        for has, lacks, name in ((index, theirs, their_text), (theirs, index, self._text)):
+            for label in has[~has.isin(lacks)][:1].tolist():
+                raise InputError(
+                    f"{self._text} and {their_text} are aligned by their index, but {name} has no index {label!r}. "
+                    "Select the same elements on both sides."
+                )
+        if not (index.is_unique and theirs.is_unique):
+            raise InputError(f"{self._text} and {their_text} cannot be aligned, since an index repeats a label.")
+        return theirs.get_indexer(index)
+
+    def _numbers(self, other: Any) -> tuple[Floats, pd.Index | None]:
+        try:
+            is_numeric = not (other is None or isinstance(other, str | bytes) or np.iscomplexobj(other))
+            values = other.to_numpy(float, na_value=np.nan) if isinstance(other, pd.Series) else np.array(other, float)
+        except (TypeError, ValueError, OverflowError):
+            is_numeric = False
+        if not is_numeric or values.ndim > 1:
+            raise InputError(f"{self._text} can be combined with numbers, Series and stand-ins, not {_text_of(other)}.")
+        if isinstance(other, pd.Series) or not values.ndim:
+            return values.ravel(), other.index if values.ndim else None
+        if self.index is not None and len(values) != len(self.index):
+            raise InputError(f"{self._text} has {len(self.index)} entries, but is combined with {len(values)} numbers.")
+        return values, pd.RangeIndex(len(values)) if self.index is None else self.index
+
+
+@dataclass(frozen=True)
+class _Selector:
+    stand_in: StandIn
+    how: str
+
+    def __getitem__(self, key: Any) -> StandIn:
+        return self.stand_in._selected(key, self.how)
+
+
+def as_objective(stand_in: StandIn) -> tuple[Layout, Sums]:
+    if stand_in.index is not None and len(stand_in) != 1:
+        raise InputError(f"minimize= takes one value, but {stand_in._text} has {len(stand_in)}. Add .sum() to it.")
+    if stand_in._curvature()[1].any():
+        raise InputError(
+            f"minimize={stand_in._text} is not convex: it would maximise a square, an absolute value or a cost."
+        )
+    return stand_in._layout, stand_in._sums
+
+
+def _text_of(value: Any) -> str:
+    if isinstance(value, StandIn):
+        return value._text
+    if isinstance(value, pd.Series):
+        return value.name if isinstance(value.name, str) else "a Series"
+    return f"{float(value):g}" if isinstance(value, float | np.number) and np.isreal(value) else _brief(value)
+
+
+def _brief(value: Any) -> str:
+    return repr(value)[:20] if value is None or isinstance(value, int | str) else f"a {type(value).__name__}"
+
+
+def _refuse(bad: Bools, index: pd.Index | None, fault: str, advice: str = "") -> None:
+    if bad.any():
+        raise InputError(f"{fault}{'' if index is None else f' at index {index[bad][0]}'}.{advice}")
