@@ -31,11 +31,11 @@ class CyipoptEngine(Engine):
         )
         for name, value in options.items():
             problem.add_option(name, value)
-        x, result = problem.solve(
+        x, result = problem.solve(  # cyipopt 1.5 compares the multipliers with [], which an array refuses
             start.x,
-            lagrange=start.row_multipliers,
-            zl=np.maximum(-start.variable_multipliers, 0.0),
-            zu=np.maximum(start.variable_multipliers, 0.0),
+            lagrange=start.row_multipliers.tolist(),
+            zl=np.maximum(-start.variable_multipliers, 0.0).tolist(),
+            zu=np.maximum(start.variable_multipliers, 0.0).tolist(),
         )
         return Iterate(x, result["mult_x_U"] - result["mult_x_L"], result["mult_g"], result["status"] == 0)
 
