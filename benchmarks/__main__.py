@@ -5,7 +5,7 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, drop_in, gaps, planning, proofs, report, solver, speed, studies
+from benchmarks import auto, drop_in, gaps, planning, proofs, questions, report, solver, speed, studies
 from benchmarks.common import ROOT, Selection, warm_up
 
 BENCHMARKS = {
@@ -19,6 +19,9 @@ BENCHMARKS = {
         auto.default_call,
         auto.auto_ablation,
         drop_in.drop_in,
+        questions.own_feeders,
+        questions.own_pglib_losses,
+        questions.own_overhead,
         gaps.published,
         gaps.pglib_soc,
         solver.solver_speed,
