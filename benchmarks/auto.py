@@ -85,7 +85,7 @@ def auto_ablation(selection: Selection) -> Iterator[Row]:
     steps = "pp_opfbounds.search.auto"
     left_out = {
         "nothing": nullcontext,
-        "sweeps": lambda: mock.patch("pp_opfbounds.problem.flow_propagation._MOST_PASSES", 0),
+        "propagation": lambda: mock.patch("pp_opfbounds.problem.flow_propagation._MOST_PASSES", 0),
         "ladder": lambda: mock.patch(f"{steps}.strengthening.Strengthening._affordable", 0.0),
         "tightening": lambda: mock.patch(f"{steps}.narrowing.Tightening.is_open", False),
         "branching": lambda: mock.patch(f"{steps}.branching.Branching.is_open", False),

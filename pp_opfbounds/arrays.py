@@ -1,6 +1,5 @@
 """The array types that every layer uses, and the ways of indexing that several share."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -18,12 +17,11 @@ class FrozenArrays:
     """Base of frozen dataclasses whose arrays are read-only copies, and so safe to share."""
 
     def __post_init__(self) -> None:
-        for field in fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
+        for name, value in vars(self).items():
             if isinstance(value, np.ndarray) and value.flags.writeable:
                 value = value.copy()
                 value.flags.writeable = False
-                object.__setattr__(self, field.name, value)
+                object.__setattr__(self, name, value)
 
 
 def expand_ranges(starts: Ints, lengths: Ints) -> tuple[Ints, Ints]:

@@ -38,7 +38,7 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False)
-class Proof:
+class Verified:
     """Every feasible x has `objective >= bound + sum of |reduced_cost| * (distance from the cheap end of the box)`."""
 
     bound: float
@@ -63,7 +63,7 @@ class Verifier:
         self._rounding_per_column = (np.diff(self._transposed.indptr) + 2) * (ROUNDING / 8)
 
     @np.errstate(all="ignore")
-    def prove(self, objective: Objective, duals: Floats) -> Proof:
+    def prove(self, objective: Objective, duals: Floats) -> Verified:
         """The bound is infinite if the duals prove that no point is feasible."""
         y = into_dual_cone(self._program, duals)
         pull, pull_size = self._transposed @ y, self._transposed_size @ np.abs(y)
@@ -71,10 +71,10 @@ class Verifier:
         # Without an objective the bound is rarely positive, and its sign is cheap to foresee.
         promising = -np.maximum(pull * self._program.box.lo, pull * self._program.box.hi).sum()
         if promising > y @ self._program.constant and self._lagrangian(nothing, y, pull, pull_size).bound > 0:
-            return Proof(math.inf, -pull, y)
+            return Verified(math.inf, -pull, y)
         return self._lagrangian(objective, y, pull, pull_size)
 
-    def _lagrangian(self, objective: Objective, y: Floats, pull: Floats, pull_size: Floats) -> Proof:
+    def _lagrangian(self, objective: Objective, y: Floats, pull: Floats, pull_size: Floats) -> Verified:
         program = self._program
         reduced = objective.coefficient - pull
         reduced_error = self._rounding_per_column * (np.abs(objective.coefficient) + pull_size)
@@ -83,7 +83,9 @@ class Verifier:
         error = reduced_error.sum() + np.abs(y) @ program.error + objective.error
         error = round_up(error + (len(terms) + 2) * (ROUNDING / 8) * np.abs(terms).sum())
         bound = float(Ball(terms.sum(), error).lower)
-        return Proof(bound, reduced, y) if math.isfinite(bound) else Proof(-math.inf, np.zeros(len(reduced)), 0 * y)
+        return (
+            Verified(bound, reduced, y) if math.isfinite(bound) else Verified(-math.inf, np.zeros(len(reduced)), 0 * y)
+        )
 
 
 def into_dual_cone(program: Program, duals: Floats) -> Floats:

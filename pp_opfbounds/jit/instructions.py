@@ -25,7 +25,7 @@ METADATA = """!0 = !{}
 !6 = distinct !{}
 !7 = distinct !{!7, !{!"llvm.loop.parallel_accesses", !6}, !{!"llvm.loop.vectorize.predicate.enable", i1 true}}"""
 """Lets LLVM know that a record never changes (0), that no array holds both integers (4) and other numbers (5), and
-that some accesses (6) do not tie the turns of a loop (7) to each other."""
+that some accesses (6) do not tie the iterations of a loop (7) to each other."""
 INDEPENDENT = ", !llvm.loop !7"
 
 

@@ -173,7 +173,7 @@ class _Function:
         start, stop, step = [*[code.constant(0)] * (len(given) == 1), *given, code.constant(1)][:3]
         downward = len(arguments) == 3 and isinstance(arguments[2], ast.UnaryOp)
 
-        def turn() -> None:
+        def iteration() -> None:
             self._set(name, self._get(counter))
             first = len(code.lines)
             self._block(body)
@@ -183,7 +183,9 @@ class _Function:
 
         self._set(counter, start)
         self._loop(
-            lambda: code.compare(">" if downward else "<", self._get(counter), stop), turn, INDEPENDENT * independent
+            lambda: code.compare(">" if downward else "<", self._get(counter), stop),
+            iteration,
+            INDEPENDENT * independent,
         )
 
     def _assign(self, target: ast.expr, value: Value) -> None:

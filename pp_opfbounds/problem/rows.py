@@ -11,6 +11,8 @@ import numpy as np
 
 from pp_opfbounds.arrays import Bools, Floats, FrozenArrays, Ints, members_of, pair_keys
 
+_TERMS = ("entry", "operand", "element", "weight")
+
 
 class Operand(IntEnum):
     """What a term can mention: a unit's injection, a bus's voltage magnitude, or the power into a branch's end."""
@@ -50,7 +52,7 @@ class Linear(FrozenArrays):
     def concatenate(cls, parts: Sequence[Linear]) -> Linear:
         parts = [cls.constants([]), *parts]
         entries = (part.entry + start for part, start in zip(parts, _starts(parts), strict=True))
-        rest = (np.concatenate([getattr(part, name) for part in parts]) for name in list(vars(parts[0]))[1:])
+        rest = (np.concatenate([getattr(part, name) for part in parts]) for name in (*_TERMS[1:], "constant"))
         return cls(np.concatenate(list(entries)), *rest)
 
     def __len__(self) -> int:
@@ -62,7 +64,8 @@ class Linear(FrozenArrays):
         return Linear(entry, self.operand[terms], self.element[terms], self.weight[terms], self.constant[chosen])
 
     def __add__(self, other: Linear) -> Linear:
-        return Linear.concatenate([self, other]).sum_by(np.tile(np.arange(len(self)), 2), len(self))
+        terms = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in _TERMS)
+        return Linear(*terms, self.constant + other.constant)  # type: ignore[call-arg]
 
     def __mul__(self, factor: Any) -> Linear:
         factor = np.broadcast_to(factor, len(self))
@@ -76,6 +79,8 @@ class Linear(FrozenArrays):
 
     def merged(self) -> Linear:
         """Return the same vector with its like terms added up, and none of weight zero."""
+        if len(self.entry) <= 1 and self.weight.all():
+            return self
         elements = np.unique(self.element, return_inverse=True)[1]
         kinds = pair_keys(self.entry, self.operand, int(self.operand.max(initial=0)) + 1)
         _, first, like = np.unique(pair_keys(kinds, elements, len(elements)), return_index=True, return_inverse=True)
@@ -138,10 +143,14 @@ class Sums(FrozenArrays):
 
     def __getitem__(self, chosen: Any) -> Sums:
         chosen = np.arange(len(self))[chosen]
+        if not len(self.inner):
+            return replace(self, linear=self.linear[chosen])
         bends, entry = members_of(self.entry, len(self), chosen)
         return Sums(self.linear[chosen], self.inner[bends], entry, self.weight[bends], self.power[bends])
 
     def __add__(self, other: Sums) -> Sums:
+        if not len(other.inner):
+            return replace(self, linear=self.linear + other.linear)
         return Sums.concatenate([self, other]).sum_by(np.tile(np.arange(len(self)), 2), len(self))
 
     def __mul__(self, factor: Any) -> Sums:
@@ -160,6 +169,8 @@ class Sums(FrozenArrays):
     def merged(self) -> Sums:
         """Return the same vector with its like terms added up, and the bends of constants in its constant."""
         sums = replace(self, linear=self.linear.merged(), inner=self.inner.merged())
+        if not len(sums.inner):
+            return sums
         is_constant = (sums.inner.term_counts == 0) | (sums.weight == 0)
         values = np.where(is_constant, sums.weight * abs(sums.inner.constant) ** sums.power, 0.0)
         linear = sums.linear + Linear.constants(np.bincount(sums.entry, values, len(sums)))

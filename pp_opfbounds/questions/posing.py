@@ -74,8 +74,9 @@ def pose(question: Question, plain: Posed, meanings: Meanings) -> Posed:
     if constraints := question.constraints:
         names = [(name, name) for name, each in constraints.items() for _ in each.lower]
         index = [label for each in constraints.values() for label in _whole_numbers(each.index)]
-        rows = Rows.concatenate([Rows(each.sums, each.lower, each.upper) for each in constraints.values()])
-        posed = posed.limited(translator.rows(rows, [f"subject_to[{name!r}]" for name, _ in names]), names, index)
+        posed = posed.limited(
+            translator.rows(question.rows, [f"subject_to[{name!r}]" for name, _ in names]), names, index
+        )
     if question.objective is not None:
         costs, objective = translator.objective(question.objective)
         posed = replace(posed, case=replace(posed.case, costs=costs, objective=objective))

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
-from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.problem.rows import Linear, Rows, Sums
 from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES, Layout
 from pp_opfbounds.questions.stand_ins import Constraint, StandIn, as_objective
 
@@ -52,8 +53,12 @@ class Question:
 
     @property
     def digest(self) -> str:
-        rows = [(each.sums, each.lower, each.upper) for each in self.constraints.values()]
-        return Identity.of("costs" if self.objective is None else self.objective, *rows).digest[:16]
+        return Identity.of("costs" if self.objective is None else self.objective, self.rows).digest[:16]
+
+    @cached_property
+    def rows(self) -> Rows:
+        """All constraints, in the operands of the stand-ins."""
+        return Rows.concatenate([Rows(each.sums, each.lower, each.upper) for each in self.constraints.values()])
 
     @property
     def description(self) -> str:
@@ -78,10 +83,10 @@ class Question:
         is_fixed_power = key[0] in ("load", "sgen", "storage") and (f"res_{key[0]}", key[1]) in known
         return is_fixed_power and FIRST_COLUMN + known.index((f"res_{key[0]}", key[1])) in self._operands
 
-    @property
+    @cached_property
     def _operands(self) -> set[int]:
-        sums = [each.sums for each in self.constraints.values()] + ([] if self.objective is None else [self.objective])
-        return set(Sums.concatenate(sums).terms.operand.tolist())
+        sums = Sums.concatenate([self.rows.sums, *([] if self.objective is None else [self.objective])])
+        return set(sums.terms.operand.tolist())
 
 
 PLAIN = Question()

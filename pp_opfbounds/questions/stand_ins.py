@@ -84,6 +84,8 @@ class StandIn:
     def _selected(self, key: Any, how: str) -> StandIn:
         if self.index is None:
             raise InputError(f"{self._text} is a single value, and cannot be indexed.")
+        if how == "loc" and type(key) in (int, np.int64) and self.index.is_unique and key in self.index:
+            return self._at(self.index.get_loc(key))  # people write loops, and a Series would triple their time
         try:
             chosen = getattr(pd.Series(np.arange(len(self)), self.index), how)[key]
         except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:

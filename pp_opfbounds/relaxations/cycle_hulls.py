@@ -25,7 +25,7 @@ def add_bilinear_cycles(model: Model, cover: Cover) -> None:
     if not cover.cliques:
         return
     products, triangles = VoltageProducts(model, cover), cover.cliques[0].nodes
-    a, b, c = np.concatenate([np.roll(triangles, turn, axis=1) for turn in range(3)]).T
+    a, b, c = np.concatenate([np.roll(triangles, shift, axis=1) for shift in range(3)]).T
 
     first, second, closing = products.aligned(a, b), products.aligned(b, c), products.aligned(a, c)
     w = (model.w[cover.bus[b]], model.limits.vm.square()[cover.bus[b]])

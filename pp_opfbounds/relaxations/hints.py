@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.squares import sparse_factor
-from pp_opfbounds.conic.verify import Proof
+from pp_opfbounds.conic.verify import Verified
 from pp_opfbounds.problem.cliques import Cover
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Pairs
@@ -54,7 +54,7 @@ class Hints:
 
 
 def hints_for_cost(relaxed: Relaxed) -> Hints:
-    return Translator(relaxed.model, relaxed.program).hints(relaxed.proof, float(relaxed.bound < math.inf))
+    return Translator(relaxed.model, relaxed.program).hints(relaxed.verified, float(relaxed.bound < math.inf))
 
 
 class Translator:
@@ -87,14 +87,14 @@ class Translator:
         chords = chords_of(self._blocks[0].cover, network.pairs) if self._blocks else np.empty((0, 3), np.intp)
         self._setting = Setting(model.limits, chords, np.where(is_curved, model.output.constant, 0.0), spans)
 
-    def hints(self, proof: Proof, weight: float) -> Hints:
-        duals = np.append(proof.duals, proof.reduced_cost)
+    def hints(self, verified: Verified, weight: float) -> Hints:
+        duals = np.append(verified.duals, verified.reduced_cost)
         multipliers = {
             name: np.bincount(index, duals[rows] * scales).astype(float)
             for name, (index, rows, scales) in self._sources.items()
         }
-        factor, noise = self._factor(proof.duals)
-        return Hints(self._setting, proof.bound, noise, weight, multipliers, factor)
+        factor, noise = self._factor(verified.duals)
+        return Hints(self._setting, verified.bound, noise, weight, multipliers, factor)
 
     def _factor(self, duals: Floats) -> tuple[sp.csc_array, float]:
         model, count = self._model, self._model.network.bus_count

@@ -102,8 +102,8 @@ def _chord_limits(model: Model, cover: Cover) -> tuple[Interval, Interval]:
     for depth in range(1, cover.depth.max(initial=0) + 1):
         chosen = np.flatnonzero(cover.depth == depth)
         link, forward = cover.via[chosen], cover.via_sign[chosen] > 0
-        turns = Interval.where(forward, angle[link], -angle[link])
+        angles = Interval.where(forward, angle[link], -angle[link])
         factors = Interval.where(forward, ratio[link], Interval.of(1.0) / ratio[link])
-        angle = angle.narrowed_at(len(pairs) + chosen, turns[:, 0] + turns[:, 1])
+        angle = angle.narrowed_at(len(pairs) + chosen, angles[:, 0] + angles[:, 1])
         ratio = ratio.narrowed_at(len(pairs) + chosen, factors[:, 0] * factors[:, 1])
     return angle[len(pairs) :] - chords.shift, ratio[len(pairs) :] * chords.tap

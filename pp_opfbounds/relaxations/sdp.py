@@ -72,7 +72,7 @@ class Semidefinite:
             both = np.stack([np.repeat(phasors[:, 0], others, axis=0), np.concatenate(phasors[:, 1:])], axis=1)
             yield Squares.of_cones(np.repeat(buses, others, axis=0), both, duals[rows])
 
-    def stand_in(self, model: Model, duals: Floats) -> "Semidefinite":
+    def as_cones(self, model: Model, duals: Floats) -> "Semidefinite":
         """The part whose directions are the eigenvectors of the dual blocks, smallest eigenvalue first."""
         duals = np.nan_to_num(duals, posinf=0.0, neginf=0.0)
         places = zip(self.cover.cliques, model.include(self), strict=True)

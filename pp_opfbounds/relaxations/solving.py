@@ -10,7 +10,7 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers import traits_of
 from pp_opfbounds.conic.solvers.interface import CAREFUL, Answer, Solver
-from pp_opfbounds.conic.verify import Objective, Proof, Verifier
+from pp_opfbounds.conic.verify import Objective, Verified, Verifier
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.model import Model
@@ -27,13 +27,13 @@ class Relaxed:
     model: Model
     program: Program
     answer: Answer
-    proof: Proof
+    verified: Verified
     dual_size: float
     """To scale a similar model by."""
 
     @property
     def bound(self) -> float:
-        return self.proof.bound
+        return self.verified.bound
 
     @property
     def shortfall(self) -> float:
@@ -68,8 +68,8 @@ def least_cost(
     nothing = Answer(np.zeros(model.column_count), np.zeros(model.row_count), converged=False)
     task = replace(program, ample=lambda: ample() - objective.constant) if ample else program
     answer = nothing if budget.spent else next(solver(task, [objective.coefficient], tolerance, budget))
-    proof = max((verifier.prove(objective, each.duals) for each in (answer, nothing)), key=lambda each: each.bound)
-    return Relaxed(model, program, answer, proof, program.measure_duals(objective.coefficient, answer.duals))
+    verified = max((verifier.prove(objective, each.duals) for each in (answer, nothing)), key=lambda each: each.bound)
+    return Relaxed(model, program, answer, verified, program.measure_duals(objective.coefficient, answer.duals))
 
 
 def attempts(
@@ -84,7 +84,7 @@ def attempts(
 ) -> Iterator[Relaxed]:
     """The model solved quickly, and then in other ways until the outcome is good `enough`.
 
-    Those are: scaled for the duals that it turned out to have; with cones that stand in for its semidefinite
+    Those are: scaled for the duals that it turned out to have; with cones in place of its semidefinite
     blocks, which it finds much easier; and with its most careful settings. An answer of our own solver is final.
     """
 
@@ -97,13 +97,13 @@ def attempts(
     if is_touchy and wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
     if is_touchy and wanting(relaxed) and any(isinstance(part, Semidefinite) for part in parts):
-        model = build(network, limits, stand_ins(parts, relaxed))
+        model = build(network, limits, with_cones_for_blocks(parts, relaxed))
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
     if wanting(relaxed):
         yield least_cost(model, solver, budget, CAREFUL, relaxed.dual_size)
 
 
-def stand_ins(parts: tuple[Part, ...], relaxed: Relaxed) -> tuple[Part, ...]:
+def with_cones_for_blocks(parts: tuple[Part, ...], relaxed: Relaxed) -> tuple[Part, ...]:
     """The parts of a solved model, with its semidefinite blocks replaced."""
     model, duals = relaxed.model, relaxed.answer.duals
-    return tuple(part.stand_in(model, duals) if isinstance(part, Semidefinite) else part for part in parts)
+    return tuple(part.as_cones(model, duals) if isinstance(part, Semidefinite) else part for part in parts)

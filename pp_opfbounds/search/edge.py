@@ -36,5 +36,5 @@ def is_just_infeasible(network: Network, demand: Interval, context: Context, jou
     model.add(model.demand - distance <= demand.hi)
     nearest = least_cost(model, context.solver, context.budget, _TOLERANCE)
     if journal and nearest.bound > 0:
-        journal.offer(replace(nearest, proof=replace(nearest.proof, bound=math.inf)))
+        journal.offer(replace(nearest, verified=replace(nearest.verified, bound=math.inf)))
     return nearest.bound > 0

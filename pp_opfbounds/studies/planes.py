@@ -85,18 +85,18 @@ class Planes:
         duals[model.include(given)] = 0.0
         infeasible, count = relaxed.bound == math.inf, model.column_count
         objective = Objective(np.zeros(count)) if infeasible else Objective.of(model.stated_cost, count)
-        proof = Verifier(relaxed.program).prove(objective, duals)
-        if not math.isfinite(proof.bound):
+        verified = Verifier(relaxed.program).prove(objective, duals)
+        if not math.isfinite(verified.bound):
             return
 
         # By the proof, objective >= bound + sum of (price * variable - its least value in the box).
         quantities = _quantities(model)
-        price: Floats = proof.reduced_cost[quantities.column]
+        price: Floats = verified.reduced_cost[quantities.column]
         box = relaxed.program.box[quantities.column]
         cheap_end = Ball(np.where(price > 0, box.lo, box.hi)) * quantities.coefficient
         slope = Ball(price) / quantities.coefficient
         drop = Interval.of(slope * (cheap_end + quantities.constant[quantities.row]))
-        height = _least_sum(Interval.concatenate([-drop, Interval.of(np.array([proof.bound]))]))
+        height = _least_sum(Interval.concatenate([-drop, Interval.of(np.array([verified.bound]))]))
         dense = Ball(np.zeros(len(quantities)))
         dense.mid[quantities.row], dense.radius[quantities.row] = slope.mid, slope.radius
         (self._under_zero if infeasible else self._under_cost).add(height, dense)

@@ -68,7 +68,7 @@ class ScenarioSolver:
         except Exception as error:  # one scenario must not end a study of thousands
             reason, seconds = f"{type(error).__name__}: {error}", spent + budget.elapsed
             if earlier:
-                return earlier._replace(seconds=seconds, reason=f"its second turn failed ({reason})", is_final=False)
+                return earlier._replace(seconds=seconds, reason=f"its second round failed ({reason})", is_final=False)
             return Outcome.failed(reason, seconds)
         if outcome.solution:
             self.study = replace(self.study, start=outcome.solution.point)
@@ -95,7 +95,7 @@ class ScenarioSolver:
         else:
             ledger = self._search_case(case, known, context)
         if earlier:
-            self._carry_over(ledger, "first turn", earlier.lower_bound)
+            self._carry_over(ledger, "first round", earlier.lower_bound)
         return ledger
 
     def _first_try(
@@ -111,7 +111,7 @@ class ScenarioSolver:
         if limits.empty:
             return ledger, False
         try:
-            ledger.offer("first turn", known)
+            ledger.offer("first round", known)
             return ledger, settle(ledger)
         except Contradiction as alarm:  # the full search can allow for a solution's tolerance
             self._drop(alarm.bound)
@@ -233,7 +233,7 @@ def _outcome(ledger: Ledger, is_named: bool, is_quick: bool) -> Outcome:
     if status in (Status.OPTIMAL, Status.INFEASIBLE):
         reason = ""
     elif not is_final:
-        reason = "it has had only a quick turn"
+        reason = "it has had only a quick round"
     elif status is Status.UNDECIDED:
         reason = "no solution was found" if ledger.seeks_solutions else "no solution was sought"
     elif ledger.unresolvable:

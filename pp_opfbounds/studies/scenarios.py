@@ -1,4 +1,4 @@
-"""A checked set of scenarios, from which each one's problem is worked out when its turn comes.
+"""A checked set of scenarios, from which each one's problem is worked out when it is needed.
 
 A scenario is the net edited and read again. The `Shortcut` gives the same case sooner, where it applies.
 """

@@ -1,6 +1,6 @@
 """Who certifies which scenario, and for how long.
 
-Every scenario has a quick turn before any has its whole time. The first ones run here, to learn what they need.
+Every scenario has a quick round before any has its whole time. The first ones run here, to learn what they need.
 """
 
 import math
@@ -24,7 +24,7 @@ _ROUNDS = 3
 """The quick one, the full one, and one for what a worker took with it in that."""
 _QUICK_SECONDS = 1.0
 _QUICK_FACTOR = 4
-"""A quick turn is that many usual scenarios long, if that is more."""
+"""A quick round is that many usual scenarios long, if that is more."""
 _PILOTS = 2
 """The first scenario finds the model that is needed, and the second how long one takes with it."""
 _SECONDS_PER_BATCH = 0.5
@@ -82,8 +82,8 @@ class _Schedule:
             yield scenario.position, self._noted(outcome)
             study = self._solver.study
             if len(self._recent) == 1 and study.goal.recipe is None and self._solver.needed_more_than_a_model:
-                turn = min(_SHARE_FOR_TIGHTENING * outcome.seconds * len(waiting), study.seconds)
-                self._solver.study = _tightened(study, quiet.until(turn))
+                seconds = min(_SHARE_FOR_TIGHTENING * outcome.seconds * len(waiting), study.seconds)
+                self._solver.study = _tightened(study, quiet.until(seconds))
         if waiting:
             yield from self._distribute(waiting)
 

@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     seconds: float
     reason: str
     is_final: bool = True
-    """If not, another turn may give more."""
+    """If not, another round may give more."""
     remedy: Remedy | None = None
     alarm: str = ""
     """Tells of a bound that a solution contradicted."""
@@ -43,7 +43,7 @@ class Scenario:
     freedom: Freedom | None = None
     """None where a change of limits is not the answer."""
     quick_seconds: float = math.inf
-    """Finite if this is only its first turn."""
+    """Finite if this is only its first round."""
     earlier: Outcome | None = None
 
 

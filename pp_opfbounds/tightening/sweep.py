@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.conic.solvers.interface import Solver
-from pp_opfbounds.conic.verify import Objective, Proof, Verifier
+from pp_opfbounds.conic.verify import Objective, Verified, Verifier
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
@@ -123,7 +123,7 @@ def _solve_batch(
     probes, readings = Probes(model, sweep.targets[places], guess[places]), Readings(model, sweep.targets)
     verifier, bounds = Verifier(program), np.full(len(places), -np.inf)
     posed: list[tuple[int, Objective]] = []
-    proofs: dict[int, Proof] = {}
+    outcomes: dict[int, Verified] = {}
 
     def objectives() -> Iterator[Floats]:
         for position, place in enumerate(places):
@@ -135,10 +135,10 @@ def _solve_batch(
 
     for answer in solver(program, objectives(), sweep.tolerance, budget):
         position, objective = posed.pop(0)
-        proof = verifier.prove(objective, answer.duals)
-        bounds[position] = proof.bound
+        verified = verifier.prove(objective, answer.duals)
+        bounds[position] = verified.bound
         if wants_hints:
-            proofs[position] = proof
+            outcomes[position] = verified
         if answer.converged:
             seen = np.minimum(seen, readings.at(answer.x))
     if not wants_hints:
@@ -149,7 +149,7 @@ def _solve_batch(
     is_worth_telling = probes.floors(bounds) - before.lo > _LEAST_TOLD * before.width
     reasons = {}
     for k in np.flatnonzero(is_worth_telling).tolist():
-        hints = translator.hints(proofs[k], float(proofs[k].duals[cutoff_rows].sum()))
+        hints = translator.hints(outcomes[k], float(outcomes[k].duals[cutoff_rows].sum()))
         reasons[k], bounds[k] = (hints, float(probes.pivots[k])), bounds[k] - hints.noise
     floors = np.where(is_worth_telling, (1 - _ROOM) * probes.floors(bounds) + _ROOM * before.lo, -np.inf)
     return _Batch(places, floors, seen, reasons)

@@ -74,8 +74,8 @@ def test_semidefinite_blocks_their_stand_ins_and_injection_limits_admit_the_poin
     stars = np.flatnonzero(rng.random(network.bus_count) < 0.6)
     block = Semidefinite(chordal_cover(network, rng.choice([3, 4, np.inf]), stars.tolist()), stars)
     model = build(network, limits, [block])
-    stand_in = build(network, limits, [block.stand_in(model, rng.normal(size=model.row_count))])
-    for each in (model, stand_in):
+    as_cones = build(network, limits, [block.as_cones(model, rng.normal(size=model.row_count))])
+    for each in (model, as_cones):
         assert worst_violation(each.program(), lift(each, point, truth, [block.cover])) < EXACT
 
 

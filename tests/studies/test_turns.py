@@ -19,7 +19,7 @@ OPTIONS = {"time_limit": 1e9, "n_jobs": 1}
 
 @pytest.fixture
 def turns(monkeypatch):
-    """Scenario 0 gets nowhere in its quick turn, and scenario 2 only as far as its proof."""
+    """Scenario 0 gets nowhere in its quick round, and scenario 2 only as far as its proof."""
     seen, certify, search = [], ScenarioSolver.certify, ScenarioSolver._search
 
     def slow_certify(self, scenario, context):
@@ -38,7 +38,7 @@ def turns(monkeypatch):
     return seen
 
 
-def test_open_scenarios_have_their_time_after_all_had_a_quick_turn(turns, tmp_path):
+def test_open_scenarios_have_their_time_after_all_had_a_quick_round(turns, tmp_path):
     result = ob.certify_scenarios(triangle(), LOADS, checkpoint=tmp_path / "rows", **OPTIONS)
     assert turns == [*((position, "quick") for position in range(5)), (0, "whole"), (2, "whole")]
     assert result.status.tolist() == ["optimal", "optimal", "infeasible", "optimal", "optimal"]
@@ -47,7 +47,7 @@ def test_open_scenarios_have_their_time_after_all_had_a_quick_turn(turns, tmp_pa
     assert saved == [None, 1, 3, 4, 0, 2]
 
 
-def test_an_interrupted_study_has_what_the_quick_turns_gave_and_resumes(turns, monkeypatch, tmp_path):
+def test_an_interrupted_study_has_what_the_quick_rounds_gave_and_resumes(turns, monkeypatch, tmp_path):
     certify = ScenarioSolver.certify
 
     def interrupted(self, scenario, context):
@@ -59,7 +59,7 @@ def test_an_interrupted_study_has_what_the_quick_turns_gave_and_resumes(turns, m
         patch.setattr(ScenarioSolver, "certify", interrupted)
         result = ob.certify_scenarios(triangle(), LOADS, checkpoint=tmp_path / "rows", **OPTIONS)
     assert result.status.tolist() == ["undecided", "optimal", "infeasible", "optimal", "optimal"]
-    assert result.reason[0] == "it has had only a quick turn"
+    assert result.reason[0] == "it has had only a quick round"
     turns.clear()
     assert ob.certify_scenarios(triangle(), LOADS, checkpoint=tmp_path / "rows", **OPTIONS).status[0] == "optimal"
     assert {position for position, _ in turns} == {0, 2}
@@ -104,4 +104,4 @@ def test_an_error_in_the_second_turn_keeps_what_the_first_has_proved(turns, monk
     monkeypatch.setattr(ScenarioSolver, "_search", failing)
     row = ob.certify_scenarios(triangle(), LOADS, **OPTIONS).iloc[0]
     assert (row.status, math.isfinite(row.lower_bound)) == ("undecided", True)
-    assert "second turn failed (ZeroDivisionError" in row.reason
+    assert "second round failed (ZeroDivisionError" in row.reason

@@ -1,4 +1,4 @@
-"""`auto`: ever stronger models first, then tightening and branching by turns."""
+"""`auto`: ever stronger models first, then tightening and branching in alternation."""
 
 from pp_opfbounds.search.auto.schedule import run_auto
 

@@ -15,7 +15,7 @@ _LEAST_WIDTH = 1e-5
 _LEAST_GAIN = 0.03
 """As a share of a limit's width."""
 _LEAST_SOLVES = 128
-"""In a turn. Limits gain from each other, so fewer would show little."""
+"""In a stint. Limits gain from each other, so fewer would show little."""
 
 
 class Tightening:
@@ -55,8 +55,8 @@ class Tightening:
                 tolerance=_LEAST_GAIN,
             )
             ledger.context.progress.stage("tightening", len(chosen))
-            turn = bench.context.until(bench.spare_seconds)
-            limits = run_sweep(ledger.network, limits, sweep, turn, seen[chosen], ledger.journal)
+            stint = bench.context.until(bench.spare_seconds)
+            limits = run_sweep(ledger.network, limits, sweep, stint, seen[chosen], ledger.journal)
             gain = (targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen]
             self._promise = np.minimum(1.5 * self._promise, 1.0)
             self._promise[chosen] = gain.clip(0.02, 1.0)
@@ -73,7 +73,7 @@ class Tightening:
         relaxed, limits = self._bench.relaxed, self._ledger.limits
         if not math.isfinite(cutoff):
             return limits
-        box = relaxed.proof.box_below(cutoff, relaxed.program.box)
+        box = relaxed.verified.box_below(cutoff, relaxed.program.box)
         reaches = {Quantity.VM: relaxed.model.w.range(box).sqrt(), Quantity.OUTPUT: relaxed.model.output.range(box)}
         for quantity, reach in reaches.items():
             limits = limits.narrowed(quantity, np.arange(len(reach)), reach.widened_to(_LEAST_WIDTH))

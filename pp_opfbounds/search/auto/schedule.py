@@ -12,9 +12,9 @@ from pp_opfbounds.search.ledger import Ledger
 
 _WORTH_A_THREAD = 0.3
 """The work of the cone relaxation, from which IPOPT takes long enough to have the first rung solved beside it."""
-_TURN = 0.3
+_STINT = 0.3
 """As a share of the work so far."""
-_LEAST_TURN = 0.6
+_LEAST_STINT = 0.6
 _DOUBT = 0.03
 """The share of the gap that a step is credited with closing, beyond what it has shown."""
 
@@ -39,7 +39,7 @@ def run_auto(ledger: Ledger, stored: Point | None) -> None:
 
 
 def _tighten_and_branch(bench: Workbench) -> None:
-    """By turns, whichever last closed the gap faster. One that has long been waiting gets the benefit of the doubt."""
+    """Each stint goes to whichever last closed the gap faster. One that has long been waiting gets the benefit of the doubt."""
     ledger, steps = bench.ledger, (Tightening(bench), Branching(bench))
     gain, rate, spent = (dict.fromkeys(steps, value) for value in (math.inf, 0.0, 0.0))
     while not bench.done:
@@ -48,7 +48,7 @@ def _tighten_and_branch(bench: Workbench) -> None:
             return
         step = max(available, key=lambda each: rate[each] + _DOUBT / (spent[each] + 1.0))
         lower, upper, work = ledger.lower_bound, ledger.upper_bound, bench.work
-        step.take(max(_TURN * work, _LEAST_TURN, 3 * bench.top.work))
+        step.take(max(_STINT * work, _LEAST_STINT, 3 * bench.top.work))
         gain[step], left = ledger.lower_bound - lower, upper - ledger.lower_bound
         spent[step] += bench.work - work
         rate[step] = math.log1p(gain[step] / left) / max(bench.work - work, 1e-3) if 0 < left < math.inf else 0.0

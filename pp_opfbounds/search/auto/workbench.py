@@ -151,5 +151,5 @@ class Workbench:
 
 
 def _best_of(solves: list[Relaxed]) -> Relaxed:
-    """Of those of the whole model, without stand-ins."""
+    """Of those of the whole model, with no blocks replaced."""
     return max((each for each in solves if each.model is solves[0].model), key=lambda each: each.bound)
