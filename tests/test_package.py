@@ -125,6 +125,7 @@ def test_a_sample_that_drifts_is_noticed(printed, agrees):
 def test_the_examples_of_the_manual_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "data" / "examples", tmp_path / "data" / "examples")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys.modules["pp_opfbounds.api.runopp"], "_BOUND_SECONDS", 600.0)  # on any machine
     namespace = {}
     for code, shown in examples(page):
         exec(compile(code, page.name, "exec"), namespace)

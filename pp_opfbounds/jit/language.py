@@ -145,7 +145,7 @@ def lane_zeros(entries: int, lanes: int, dtype: type = float) -> Any:
 
 
 def independent(count: int) -> range:
-    """For a loop whose iterations neither write what another reads nor depend on their order, and so can be one vector."""
+    """For a loop whose iterations do not depend on each other or on their order, and so can be one vector."""
     return range(count)
 
 

@@ -39,7 +39,7 @@ def run_auto(ledger: Ledger, stored: Point | None) -> None:
 
 
 def _tighten_and_branch(bench: Workbench) -> None:
-    """Each stint goes to whichever last closed the gap faster. One that has long been waiting gets the benefit of the doubt."""
+    """Each stint goes to whichever last closed the gap faster. One that has long waited gets the benefit of doubt."""
     ledger, steps = bench.ledger, (Tightening(bench), Branching(bench))
     gain, rate, spent = (dict.fromkeys(steps, value) for value in (math.inf, 0.0, 0.0))
     while not bench.done:
