@@ -75,11 +75,11 @@ def one_blas_thread() -> Iterator[None]:
             undo.callback(_blas_owner.release)
             libraries = ThreadpoolController()
             found = libraries.info()
-            others = [each["filepath"] for each in found if each["internal_api"] != "mkl"]
-            undo.enter_context(libraries.select(filepath=others).limit(limits=1))
-            for each in found:
+            for each in found:  # first, since MKL reports OpenMP's limit until it has its own
                 if each["internal_api"] == "mkl":
                     undo.enter_context(_one_mkl_thread(ctypes.CDLL(each["filepath"])))
+            others = [each["filepath"] for each in found if each["internal_api"] != "mkl"]
+            undo.enter_context(libraries.select(filepath=others).limit(limits=1))
         yield
 
 

@@ -146,13 +146,13 @@ def test_workers_are_told_to_keep_accelerate_to_one_thread(monkeypatch):
 
 
 class Mkl:
-    """A thread's own limit, unless it is 0, overrides the one for all."""
+    """A thread's own limit, unless it is 0, overrides the one for all, and that overrides OpenMP's."""
 
     def __init__(self):
-        self._shared, self._own = 8, local()
+        self._shared, self._own, self.openmp = 0, local(), 8
 
     def MKL_Get_Max_Threads(self):
-        return getattr(self._own, "limit", 0) or self._shared
+        return getattr(self._own, "limit", 0) or self._shared or self.openmp
 
     def MKL_Set_Num_Threads(self, limit):
         self._shared = limit
@@ -165,6 +165,7 @@ class Mkl:
 def test_mkl_is_limited_in_every_thread_and_left_as_it_was(monkeypatch):
     mkl, libraries = Mkl(), mock.MagicMock()
     libraries.info.return_value = [{"internal_api": "mkl", "filepath": "mkl_rt.dll"}]
+    libraries.select().limit.return_value = mock.patch.object(mkl, "openmp", 1)
     monkeypatch.setattr(host, "ThreadpoolController", lambda: libraries)
     monkeypatch.setattr(host, "ctypes", mock.Mock(CDLL={"mkl_rt.dll": mkl}.get))
     mkl.MKL_Set_Num_Threads_Local(3)
