@@ -11,7 +11,18 @@ from pp_opfbounds.problem.rows import Linear, Operand, Sums
 OBJECTIVE = -1
 """In place of a row's number."""
 
+_VM_STEP = 0.1
 _SQUARE = Kernel(lambda x, c: [c[0] * (c[1] * x[0] + c[2]) ** 2], 1, 3)
+
+
+def largest_rise(case: Case, point: Point, step: float) -> float:
+    """Return how far one term of the objective can rise from the point, if a power moves by `step`."""
+    objective, inner = case.objective, case.objective.inner
+    linear, inside = (
+        abs(part.weight) * np.where(part.operand == Operand.VM, _VM_STEP, step) for part in (objective.linear, inner)
+    )
+    size, power = abs(linear_values(case, point, inner))[inner.entry], objective.power[inner.entry]
+    return float(np.r_[linear, objective.weight[inner.entry] * ((size + inside) ** power - size**power)].max(initial=0))
 
 
 class SumTerms:

@@ -12,6 +12,8 @@ import numpy as np
 from pp_opfbounds.arrays import Bools, Floats, FrozenArrays, Ints, members_of, pair_keys
 
 _TERMS = ("entry", "operand", "element", "weight")
+_CANCELLED = 1e-13
+"""Relative. Weights that cancel this far were meant to: a limit on what rounding leaves would pin the operand."""
 
 
 class Operand(IntEnum):
@@ -78,7 +80,7 @@ class Linear(FrozenArrays):
         return Linear(self.entry[terms], self.operand[terms], self.element[terms], self.weight[terms], self.constant)
 
     def merged(self) -> Linear:
-        """Return the same vector with its like terms added up, and none of weight zero."""
+        """Return the same vector with its like terms added up, and none that cancel."""
         if len(self.entry) <= 1 and self.weight.all():
             return self
         elements = np.unique(self.element, return_inverse=True)[1]
@@ -86,7 +88,7 @@ class Linear(FrozenArrays):
         _, first, like = np.unique(pair_keys(kinds, elements, len(elements)), return_index=True, return_inverse=True)
         weight = np.bincount(like, self.weight, len(first)).astype(float)
         merged = Linear(self.entry[first], self.operand[first], self.element[first], weight, self.constant)
-        return merged.keeping(weight != 0)
+        return merged.keeping(abs(weight) > _CANCELLED * np.bincount(like, abs(self.weight), len(first)))
 
     def substituted(self, meanings: Linear) -> Linear:
         """Return the vector with the operand of each term replaced by that term's entry of `meanings`."""

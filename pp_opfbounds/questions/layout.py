@@ -8,8 +8,11 @@ import pandas as pd
 
 from pp_opfbounds.errors import InputError
 
-COST, LOSSES, FIRST_COLUMN = range(3)
-"""The operands of a stand-in's terms. A column's elements go by the user's labels."""
+COST, LOSSES, NEEDED_VOLTAGE, FIRST_COLUMN = range(4)
+"""The operands of a stand-in's terms. A column's elements go by the user's labels.
+
+The first column is the buses' voltage. A needed voltage is the same, but cannot drop out if its bus has no supply.
+"""
 
 
 @dataclass(frozen=True, eq=False)

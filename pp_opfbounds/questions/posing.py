@@ -11,14 +11,14 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Costs
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 from pp_opfbounds.questions.cost_sums import as_sum
-from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES
+from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE
 from pp_opfbounds.questions.question import Name, Question
 
 NO_INDEX = -1
 """The index of a constraint on a single value."""
 
 _ROUNDING = 1e-9
-"""Relative. A constraint on constants that misses by no more than this holds."""
+"""A constraint on constants holds if it misses by no more than this: relatively, or in the results' own units."""
 
 
 class Meanings(Protocol):
@@ -115,7 +115,9 @@ class _Translator:
         for entry in linear.entry[is_dark[linear.entry] & (linear.operand == Operand.VM)][:1]:
             self._refuse_dark(titles[entry])
         sums = replace(sums, linear=replace(linear, constant=np.nan_to_num(linear.constant)))
-        return Rows(sums, np.where(is_dark, -np.inf, rows.row_min), np.where(is_dark, np.inf, rows.row_max))
+        miss = np.maximum(rows.row_min - linear.constant, linear.constant - rows.row_max)
+        is_void = is_dark | ((sums.terms.term_counts == 0) & (miss <= _ROUNDING * _weights(rows.sums)))
+        return Rows(sums, np.where(is_void, -np.inf, rows.row_min), np.where(is_void, np.inf, rows.row_max))
 
     def objective(self, given: Sums) -> tuple[Costs, Sums]:
         """The outputs' linear terms become their prices, which is all that an unlimited output may have."""
@@ -140,6 +142,9 @@ class _Translator:
         for bend in inner.entry[inner.operand == COST][:1]:
             if len(self._cost(title := titles[sums.entry[bend]]).inner):
                 raise InputError(f"{title} is not convex: the net's cost is curved, and has to stand by itself.")
+        needed = sums.terms.keeping(sums.terms.operand == NEEDED_VOLTAGE)
+        for entry in np.flatnonzero(np.isnan(self._linear(needed).constant))[:1]:
+            self._refuse_dark(titles[entry])
         sums = replace(sums, linear=self._linear(linear.keeping(~is_cost)), inner=self._linear(inner))
         of_cost = np.bincount(linear.entry[is_cost], linear.weight[is_cost], len(sums)).astype(float)
         return sums.keeping(~np.isnan(sums.inner.constant)).merged(), of_cost
@@ -150,10 +155,10 @@ class _Translator:
         for operand in np.unique(linear.operand).tolist():
             own = linear.operand == operand
             place[own] = sum(map(len, parts))
-            if operand < FIRST_COLUMN:
+            if operand < NEEDED_VOLTAGE:
                 parts.append(self._meanings.of_losses() if operand == LOSSES else self._cost("").linear)
             else:
-                labels, meaning = self._meanings.of_column(*self._columns[operand - FIRST_COLUMN])
+                labels, meaning = self._meanings.of_column(*self._columns[max(operand - FIRST_COLUMN, 0)])
                 place[own] += labels.get_indexer(linear.element[own])
                 parts.append(meaning)
         meanings = Linear.concatenate(parts)[place]
@@ -170,8 +175,15 @@ class _Translator:
 
     def _refuse_dark(self, title: str) -> None:
         raise InputError(
-            f"{title} adds up voltages, but bus {min(self.dark_buses)} has none, as it is not supplied. Leave it out."
+            f"{title} adds up or averages voltages, but bus {min(self.dark_buses)} has none, "
+            "as it is not supplied. Leave it out."
         )
+
+
+def _weights(sums: Sums) -> Floats:
+    """The sizes of each sum's terms added up, with every result at 1."""
+    linear, inner = (np.bincount(part.entry, abs(part.weight), len(part)) for part in (sums.linear, sums.inner))
+    return (linear + np.bincount(sums.entry, abs(sums.weight) * inner**sums.power, len(sums))).astype(float)
 
 
 def _slopes(sums: Sums, upper: Floats, case: Case) -> Floats:

@@ -95,6 +95,8 @@ PLAIN = Question()
 def _named(subject_to: Any) -> Iterator[tuple[Name, Constraint]]:
     if subject_to is None:
         return
+    if isinstance(subject_to, Iterator) and not (subject_to := list(subject_to)):
+        raise InputError("subject_to= is a generator that is empty, or that an earlier call has used up. Pass a list.")
     is_list = isinstance(subject_to, Iterable) and not isinstance(subject_to, str | StandIn)
     given = (
         subject_to.items() if isinstance(subject_to, Mapping) else enumerate(subject_to if is_list else [subject_to])

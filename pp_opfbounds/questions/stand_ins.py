@@ -13,10 +13,24 @@ import pandas as pd
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Sums
-from pp_opfbounds.questions.layout import COST, Layout
+from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, NEEDED_VOLTAGE, Layout
 
 _LARGEST = 1e30
 """Products of a few such numbers still fit into a float."""
+_METHODS = {
+    "absolute": ("__abs__",),
+    "negative": ("__neg__",),
+    "add": ("__add__", "__radd__"),
+    "subtract": ("__sub__", "__rsub__"),
+    "multiply": ("__mul__", "__rmul__"),
+    "divide": ("__truediv__", "__rtruediv__"),
+    "power": ("__pow__", "__rpow__"),
+    "less_equal": ("__le__", "__ge__"),
+    "greater_equal": ("__ge__", "__le__"),
+    "equal": ("__eq__", "__eq__"),
+    **dict.fromkeys(("less", "greater", "not_equal"), ("__lt__", "__lt__")),
+}
+"""For NumPy's functions, by the place of the stand-in among their arguments."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +57,7 @@ class Constraint:
 class StandIn:
     """A result that is not yet known, or a Series of them. It takes only arithmetic that keeps it convex or concave."""
 
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000  # Both make an array or a Series on the left hand the operation over to this class.
+    __pandas_priority__ = 5000  # It makes a Series on the left hand the operation over to this class.
 
     def __init__(self, layout: Layout, sums: Sums, index: pd.Index | None, text: str) -> None:
         self._layout, self._sums, self.index = layout, sums, index
@@ -66,6 +79,21 @@ class StandIn:
 
     def __iter__(self) -> Iterator[StandIn]:
         return (self._at(position) for position in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """Refuse to lose the index: `series @ x` would otherwise pair the entries by position."""
+        if self.index is not None:
+            raise InputError(f"{self._text} cannot become an array. Write a weighted sum as (weights * x).sum().")
+        array = np.empty((), object)
+        array[()] = self
+        return array
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+        name, given = ("power", (*given, 2)) if function is np.square else (function.__name__, given)
+        if name not in _METHODS or method != "__call__" or options:
+            raise InputError(f"{self._text} does not take numpy.{name} that way. Use +, -, *, /, **2, abs and .sum().")
+        place = int(given[0] is not self)
+        return getattr(self, _METHODS[name][place])(*given[:place], *given[place + 1 :])
 
     def __getitem__(self, key: Any) -> StandIn:
         """Select as a Series does: by a label, a list of labels or a mask, or by a slice of positions."""
@@ -103,10 +131,13 @@ class StandIn:
 
     def sum(self, axis: None = None, out: None = None) -> StandIn:
         """Add up the entries. The arguments are those that `numpy.sum` passes."""
-        return self._with(self._sums.sum(), None, f"{self._text}.sum()")
+        sums = replace(self._sums, linear=_needing_voltages(self._sums.linear))
+        return self._with(sums.sum(), None, f"{self._text}.sum()")
 
-    def mean(self) -> StandIn:
-        return self.sum() / len(self._sums)
+    def mean(self, axis: None = None, dtype: None = None, out: None = None) -> StandIn:
+        """Average the entries. None of them can drop out, since that would change the divisor."""
+        sums = replace(self._sums, inner=_needing_voltages(self._sums.inner))
+        return StandIn(self._layout, sums, self.index, self._text).sum() / len(sums)
 
     def __add__(self, other: Any) -> StandIn:
         ours, theirs, index = self._aligned(other)
@@ -155,6 +186,9 @@ class StandIn:
         if not (isinstance(exponent, numbers.Real) and exponent in (1, 2)):
             raise InputError(f"{self._text}**{_text_of(exponent)}: a stand-in can only be squared.")
         return self if exponent == 1 else self._bent(2, f"{self._text}**2")
+
+    def __rpow__(self, base: Any) -> NoReturn:
+        raise InputError(f"{_text_of(base)}**{self._text}: a stand-in cannot be an exponent.")
 
     def __abs__(self) -> StandIn:
         return self._bent(1, f"abs({self._text})")
@@ -274,6 +308,10 @@ def as_objective(stand_in: StandIn) -> tuple[Layout, Sums]:
             f"minimize={stand_in._text} is not convex: it would maximise a square, an absolute value or a cost."
         )
     return stand_in._layout, stand_in._sums
+
+
+def _needing_voltages(linear: Linear) -> Linear:
+    return replace(linear, operand=np.where(linear.operand == FIRST_COLUMN, NEEDED_VOLTAGE, linear.operand))
 
 
 def _text_of(value: Any) -> str:

@@ -9,8 +9,9 @@ import numpy as np
 
 from pp_opfbounds.ac.check import Solution, sum_values
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.model import CLEARANCE_MW, NARROW, typical_slopes
+from pp_opfbounds.ac.model import CLEARANCE_MW, NARROW
 from pp_opfbounds.ac.starts import flat_start, start_from_differences
+from pp_opfbounds.ac.sums import largest_rise
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
@@ -134,7 +135,7 @@ class Ledger:
         of_clearance = rises.sum() / step * CLEARANCE_MW / case.base_mva
         size = np.abs(each).sum() + rises.max(initial=0.0)
         if len(case.objective):
-            size += np.abs(sum_values(case, point, case.objective)).sum() + step * typical_slopes(case).max(initial=0.0)
+            size += np.abs(sum_values(case, point, case.objective)).sum() + largest_rise(case, point, step)
         return float(_AGREEMENT * size + of_clearance) + self._cost_of_set_points
 
     @cached_property

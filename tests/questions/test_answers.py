@@ -113,6 +113,45 @@ def test_fixed_elements_are_constants_and_idle_ones_are_zero():
     assert net.res_sgen.p_mw.tolist() == pytest.approx([0.7, 0.3, 0.0])
 
 
+@pytest.mark.parametrize("weight", [1e-12, 1.0, 1e12])
+def test_constants_that_cancel_but_for_rounding_are_no_conflict(weight):
+    net = solar_feeder()
+    for p, scaling in ((0.7, 0.9), (0.9, 0.7)):
+        pp.create_sgen(net, 1, p, 0.33 * p, scaling=scaling, controllable=False)
+    sgen = ob.variables(net).res_sgen
+    p, q = weight * sgen.p_mw, weight * sgen.q_mvar
+    assert ob.certify(net, subject_to=[q == 0.33 * p, abs(q) <= 0.33 * p]).status == "optimal"
+    assert ob.certify(net, subject_to=[abs(q) <= 0.3299 * p]).status == "infeasible"
+
+
+def test_terms_that_cancel_but_for_rounding_limit_nothing():
+    net = solar_feeder()
+    fused = [2, *pp.create_buses(net, 5, 20.0)]
+    pp.create_switches(net, [2] * 5, fused[1:], "b")
+    v = ob.variables(net)
+    p, vm = v.res_sgen.p_mw[[5]], v.res_bus.vm_pu[fused]
+    certificate = ob.certify(net, subject_to=[p == 49 * (p.sum() / 49), vm == vm.mean()])
+    assert certificate.lower_bound <= ob.certify(net).upper_bound
+
+
+def test_a_small_square_in_a_large_net_is_not_taken_for_zero():
+    net = solar_feeder()
+    pp.create_load(net, 0, 2e4, controllable=False)
+    v = ob.variables(net)
+    certificate = ob.certify(net, "soc", minimize=(v.res_line.pl_mw[3] - 1) ** 2)
+    assert certificate.gap_percent > 1
+    assert certificate.status == "bounded"
+
+
+def test_a_generator_that_is_used_up_is_not_taken_for_no_constraints():
+    net = solar_feeder()
+    limits = (p <= 1 for p in ob.variables(net).res_sgen.p_mw)
+    ob.runopp(net, subject_to=limits)
+    assert net.res_sgen.p_mw.tolist() == pytest.approx([1, 1, 1])
+    with pytest.raises(ob.InputError, match="used up"):
+        ob.runopp(net, subject_to=limits)
+
+
 def test_the_voltage_of_a_dark_bus_drops_out_as_in_a_sum_of_results():
     net = solar_feeder()
     net.line.loc[3, "in_service"] = False
@@ -120,7 +159,13 @@ def test_the_voltage_of_a_dark_bus_drops_out_as_in_a_sum_of_results():
     certificate = ob.runopp(net, minimize=((vm - 1.01) ** 2).sum(), subject_to=[vm >= 1])
     assert net.res_cost == pytest.approx(((net.res_bus.vm_pu - 1.01) ** 2).sum())
     assert any("voltage of bus 4 are left out" in note for note in certificate.notes)
-    for arguments in ({"minimize": vm.sum()}, {"subject_to": [vm.mean() >= 1]}):
+    for arguments in (
+        {"minimize": vm.sum()},
+        {"subject_to": [vm.mean() >= 1]},
+        {"subject_to": [abs(vm - 1).mean() <= 0.01]},
+        {"minimize": ((vm - vm.mean()) ** 2).sum()},
+        {"minimize": abs(vm.sum() - 4)},
+    ):
         with pytest.raises(ob.InputError, match="bus 4 has none"):
             ob.certify(net, **arguments)
 

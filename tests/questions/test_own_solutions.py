@@ -133,6 +133,16 @@ def test_a_power_flow_on_the_set_points_gives_the_solution(seed):
     assert ob.runopp(net, target_gap_percent=100).upper_bound == pytest.approx(certificate.upper_bound)
 
 
+def test_a_power_flow_gives_the_solution_where_runopp_clips_a_fixed_sgen():
+    net = solar_feeder()
+    pp.create_sgen(net, 1, 3.0, 0.5, scaling=0.9, controllable=False, max_p_mw=1.0, max_q_mvar=0.1)
+    certificate = ob.runopp(net)
+    solved = net.res_bus.vm_pu.copy()
+    certificate.write_setpoints(net)
+    runpp(net)
+    np.testing.assert_allclose(net.res_bus.vm_pu, solved, atol=1e-6)
+
+
 def test_set_points_go_only_into_a_net_with_the_same_elements():
     certificate, other = ob.certify(solar_feeder()), cases.triangle()
     before = copy.deepcopy(other)

@@ -77,6 +77,8 @@ def test_losses_are_those_of_all_branches():
         lambda r, net: sum(r.res_line.pl_mw[net.line.from_bus > 1]) - r.res_sgen.q_mvar.iloc[0],
         lambda r, net: np.sum(np.array([1.0, 2.0]) * r.res_line.q_to_mvar[1:3] ** 2) + np.float64(2) * r.res_cost,
         lambda r, net: -(2 - (r.res_sgen.p_mw.loc[5] + r.res_bus.vm_pu.at[2]) ** 2),
+        lambda r, net: np.mean(np.abs(np.arange(3) - r.res_sgen.p_mw) + np.square(r.res_sgen.q_mvar)),
+        lambda r, net: np.sum([r.res_sgen.p_mw[3], np.subtract(r.res_sgen.p_mw[5], 1), r.res_bus.vm_pu.mean()]),
     ],
 )
 def test_a_formula_means_the_same_for_stand_ins_and_for_results(formula):
@@ -113,6 +115,12 @@ def test_a_formula_means_the_same_for_stand_ins_and_for_results(formula):
         (lambda v: v.res_sgen.p_mw + v.res_load.p_mw, "res_load.p_mw has no index 7"),
         (lambda v: v.res_sgen.p_mw * [1, 2], "has 3 entries"),
         (lambda v: v.res_sgen.p_mw + "1", "not '1'"),
+        (lambda v: pd.Series({3: 1, 5: 10, 7: 100}) @ v.res_sgen.p_mw, r"\(weights \* x\).sum"),
+        (lambda v: pd.Series(v.res_sgen.p_mw, [3, 5, 7]), "cannot become an array"),
+        (lambda v: np.sqrt(v.res_sgen.p_mw), "does not take numpy.sqrt"),
+        (lambda v: np.ones(3) <= v.res_sgen.p_mw**2, "not convex"),
+        (lambda v: np.ones(3) < v.res_sgen.p_mw, "<=, >= or =="),
+        (lambda v: 2**v.res_sgen.p_mw, "cannot be an exponent"),
         (lambda v: v.res_sgen.p_mw < 1, "<=, >= or =="),
         (lambda v: 0 <= v.res_sgen.p_mw[3] <= 1, "two constraints"),
         (lambda v: v.res_bus.vm_pu[0] - ob.variables(cases.triangle()).res_bus.vm_pu[0], "another net"),

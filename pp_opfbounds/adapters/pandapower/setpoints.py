@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, demand_cells
 from pp_opfbounds.adapters.pandapower.columns import controllable, numbers
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 
@@ -21,7 +22,7 @@ _SAME = 1e-9
 def setpoints(
     conversion: Conversion, results: dict[str, pd.DataFrame], target: dict[str, pd.DataFrame]
 ) -> dict[Key, pd.Series]:
-    """Return the cells of the target's tables that have to change, for the elements that were dispatched."""
+    """Return the cells of the target's tables that have to change, for the elements that were dispatched or clipped."""
     units, edits = conversion.units, {}
     for element, columns in _FROM_RESULTS.items():
         table = target[element].loc[units["label"][units["element"] == element].unique()]
@@ -40,4 +41,9 @@ def setpoints(
         for column in columns:
             values = numbers(result, column) / (scaling if column in ("p_mw", "q_mvar") else 1.0)
             edits[element, column] = pd.Series(values, table.index)[~(abs(values - numbers(table, column)) <= _SAME)]
+    for column in POWER_COLUMNS:  # runopp clips a fixed sgen to its limits, and runpp does not
+        cells, stated = demand_cells(conversion, "sgen", column), numbers(target["sgen"], column)
+        clipped = pd.Series(stated.clip(cells["lowest"], cells["highest"]), target["sgen"].index)
+        is_moved = (cells["row"] >= 0) & (abs(clipped - stated) > 0)
+        edits["sgen", column] = edits["sgen", column].combine_first(clipped[is_moved])
     return {key: values for key, values in edits.items() if len(values)}
