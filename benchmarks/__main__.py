@@ -5,7 +5,7 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, drop_in, gaps, planning, proofs, questions, report, solver, speed, studies
+from benchmarks import auto, decisions, drop_in, gaps, planning, proofs, questions, report, solver, speed, studies
 from benchmarks.common import ROOT, Selection, warm_up
 
 BENCHMARKS = {
@@ -22,6 +22,10 @@ BENCHMARKS = {
         questions.own_feeders,
         questions.own_pglib_losses,
         questions.own_overhead,
+        decisions.decide_known,
+        decisions.decide_switching,
+        decisions.decide_resupply,
+        decisions.decide_hosting,
         gaps.published,
         gaps.pglib_soc,
         solver.solver_speed,

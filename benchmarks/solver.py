@@ -23,8 +23,9 @@ from pp_opfbounds.conic.solvers.builtin.problem import Problem
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.conic.verify import Objective
 from pp_opfbounds.problem.cliques import chordal_cover
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits, propagate
+from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.lnc import add_ratio_cuts
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.recipes import build, parse

@@ -18,9 +18,10 @@ from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.conic.verify import Objective
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits, propagate
+from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import build, parse
 from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.runtime.budget import Budget

@@ -23,7 +23,9 @@ from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.check_proof import check_proof
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError, writing
+from pp_opfbounds.questions.decisions import parse_decide
 from pp_opfbounds.results.certificate import Certificate, Status
+from pp_opfbounds.results.changes import describe_changes
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.results.saving import check_destination, save_net
 from pp_opfbounds.self_test import self_test
@@ -47,6 +49,7 @@ _IN_FLAGS = {
     'relaxation="auto"': "--relaxation auto",
     "time_limit": "--time-limit",
     "in `conflicts`": "above",
+    "pass decide=": "use --decide, or in Python decide=",
     "To get its results,": "To get its results in Python,",
     "this certificate": "what certify returns",
 }
@@ -104,6 +107,8 @@ def _run_or_test(case: str | None, **options: Any) -> Exit:
 
 
 def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any) -> Exit:
+    if "decide" in options:
+        options["decide"] = parse_decide(options["decide"])
     if output is not None:
         check_destination(output, overwrite)
         if "proof" in options and os.path.realpath(options["proof"]) == os.path.realpath(output):
@@ -182,6 +187,8 @@ def _show(certificate: Certificate, as_json: bool) -> None:
             for name, value in certificate._summary().items()
         }
         print(json.dumps(row, allow_nan=False))
+        for change in describe_changes(certificate._source, certificate.decisions):
+            print(f"{_PROGRAM}: change: {change}", file=sys.stderr)
         for note in certificate.notes:
             print(f"{_PROGRAM}: note: {note}", file=sys.stderr)
         return
@@ -243,6 +250,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--solver", choices=list(SOLVERS), help="for the bounds (default: auto)")
     add("--nlp-solver", choices=("auto", "casadi", "cyipopt"), help="for the AC solution (default: auto)")
     add("--n-jobs", type=int, metavar="N", help="cores to use (default: all)")
+
+    add = parser.add_argument_group("question").add_argument
+    add("--minimize", choices=("losses",), help="in place of the costs")
+    add(
+        "--decide",
+        action="append",
+        metavar="CELLS",
+        help="cells to choose, such as trafo.tap_pos, switch.closed:3,7, trafo.tap_pos:0+1 or "
+        "branch.TAP:8,9=0.95,1,1.05; may be repeated",
+    )
+    add("--radial", action="store_true", help="allow no loop through a decided switch or branch")
+    add("--max-changes", type=int, metavar="N", help="the most decided cells that may change")
 
     add = parser.add_argument_group("problem", "All but the first two are runopp's, for pandapower nets.").add_argument
     add(

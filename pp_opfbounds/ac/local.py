@@ -12,6 +12,9 @@ from pp_opfbounds.arrays import Complexes
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.runtime.budget import Budget
 
+FAILURE = 10
+"""A solve that fails takes this many times as long."""
+
 _STRAINED_MULTIPLIER = 1e5
 """A thousand times the steepest cost. Multipliers grow without end where the limits just fail to meet."""
 _HARMLESS_VIOLATION = 2e-8
@@ -26,9 +29,11 @@ class LocalSolver:
     """
 
     def __init__(self, case: Case, nlp_solver: str = "auto") -> None:
-        self._case, self._nlp_solver = case, nlp_solver
+        self._case, self.nlp_solver = case, nlp_solver
         check_choice(nlp_solver)
         self._last: Iterate | None = None
+        self.solve_count = 0.0
+        """A measure of the work done, in solves that succeed."""
 
     @cached_property
     def _model(self) -> CostModel:
@@ -36,7 +41,7 @@ class LocalSolver:
 
     @cached_property
     def _engine(self) -> Engine:
-        return choose_engine(self._nlp_solver)(self._model.nlp)
+        return choose_engine(self.nlp_solver)(self._model.nlp)
 
     def adopt(self, case: Case) -> bool:
         """Whether the model could be made that of `case`. If not, the solver is of no use until it adopts another."""
@@ -64,7 +69,12 @@ class LocalSolver:
         if near and self._last:
             attempts = [(self._last._replace(x=x), _FROM_NEARBY)]
         solution = self._first_solution(case, attempts, budget)
+        self.solve_count += 1 if solution else FAILURE
         return solution and self._inside_limits(case, solution)
+
+    def simplest(self, solution: Solution, allowance: float, budget: Budget) -> Solution:
+        """Without choices, no solution is simpler than another."""
+        return solution
 
     def polish(self, start: Point, budget: Budget) -> Solution | None:
         """The solution next to a point that is nearly one, with its equations met as closely as IPOPT can."""

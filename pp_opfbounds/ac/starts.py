@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.problem.case import Case, Point
-from pp_opfbounds.problem.network import islands
+from pp_opfbounds.problem.graphs import islands
 
 _WEIGHT_RANGE = 1e10
 """A wider range of weights would make the normal equations singular in floating point."""

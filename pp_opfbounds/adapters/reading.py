@@ -11,9 +11,9 @@ from pp_opfbounds.adapters.magnitudes import check_magnitudes, check_output_rang
 from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.adapters.source import Source, check_reading_options
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.problem.unlimited import UnlimitedUnits
 from pp_opfbounds.questions.layout import Layout
 from pp_opfbounds.questions.question import PLAIN, Question

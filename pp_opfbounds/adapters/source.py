@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from pp_opfbounds.ac.limits import limits_of
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Adviser
+from pp_opfbounds.adapters.decider import Decider
 from pp_opfbounds.adapters.editor import Editor, Edits, Key
 from pp_opfbounds.adapters.losses import POINTER, notes_on_losses
 from pp_opfbounds.arrays import Bools, Floats, Ints
@@ -74,6 +76,8 @@ class Source(ABC):
 
     case: Case
     question: Question
+    setting: Edits = MappingProxyType({})
+    """The decided cells that it was read with."""
     problem: str
     """Whose problem this is, to follow "for": "the problem that runopp solves"."""
     notes: list[str]
@@ -137,6 +141,20 @@ class Source(ABC):
     @property
     @abstractmethod
     def editor(self) -> Editor: ...
+
+    @property
+    @abstractmethod
+    def decider(self) -> Decider: ...
+
+    def with_setting(self, edits: Edits) -> "Source":
+        """Return the input read with these decided cells. Its results carry them, and go to the input as it is."""
+        source = self.edited(edits)
+        source.setting, source.problem, source.fingerprint = edits, self.problem, self.fingerprint
+        return source
+
+    def name_cells_element(self, element: str, label: int) -> str:
+        """Like `name_element`, for the labels by which scenarios and decisions name cells."""
+        return self.name_element(element, label)
 
     @abstractmethod
     def edited(self, edits: Edits, case: Case | None = None) -> "Source":

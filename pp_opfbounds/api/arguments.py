@@ -41,8 +41,9 @@ def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_s
     return Goal(recipe, target, local_solve, nlp_solver, wants_proof=proof is not None)
 
 
-def question_of(minimize: Any, subject_to: Any, proof: Any = None) -> Question:
-    question = Question.of(minimize, subject_to)
+def question_of(*arguments: Any, proof: Any = None) -> Question:
+    """The arguments are those of `Question.of`."""
+    question = Question.of(*arguments)
     if proof is not None:
         question.refuse_with("proof=")
     return question

@@ -6,19 +6,23 @@ from typing import Any
 
 import pandas as pd
 
+from pp_opfbounds.adapters.decided import Decided, decided_of, no_decisions
 from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Source, Tables
 from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.writing import ProofWriter
-from pp_opfbounds.results.advice import advise
+from pp_opfbounds.results.advice import Advice, advise
 from pp_opfbounds.results.binding import binding_limits
 from pp_opfbounds.results.certificate import Certificate, Status
+from pp_opfbounds.results.changes import Outcome, conclude
 from pp_opfbounds.results.limits import HoldFor, describe_limits
 from pp_opfbounds.results.verdict import fault_of, judge_stored
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger, Stage
 from pp_opfbounds.search.run import Goal, search
+
+_NO_SETTING = Advice("Decide more cells, or allow more changes.", [])
 
 
 def certify(
@@ -27,6 +31,9 @@ def certify(
     *,
     minimize: Any = None,
     subject_to: Any = None,
+    decide: Any = None,
+    radial: bool = False,
+    max_changes: int | None = None,
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
     local_solve: bool = True,
@@ -50,6 +57,9 @@ def certify(
         relaxation: "auto", or a name such as "soc", "qc-n" or "sdp-n+qc+lnc".
         minimize: "losses", or an expression in `variables(net)`, in place of the net's costs.
         subject_to: Further constraints in `variables(net)`: a list, or a dict that names them.
+        decide: Cells to choose, such as [("trafo", "tap_pos"), ("switch", "closed")], or a dict from those to indices.
+        radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
+        max_changes: The most decided cells that may differ from the net's.
         target_gap_percent: The gap up to which a solution counts as optimal, and at which "auto" stops.
         time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
@@ -68,16 +78,17 @@ def certify(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
-    question = question_of(minimize, subject_to, proof)
+    question = question_of(minimize, subject_to, decide, radial, max_changes, proof=proof)
     source = read(net, flow_limit, costs, question, **runopp_options)
-    network = Network(source.case)
-    limits = checked_limits(source, network)
+    whole = decided.whole if (decided := decided_of(source)) else source
+    network = Network(whole.case)
+    limits = checked_limits(whole, network)
     writer = None if proof is None else ProofWriter(proof, network, source.options)
     with running(budget, solver, n_jobs, executor, progress) as context:
-        ledger = search(network, limits, goal, context, source.stored_point)
+        ledger = search(network, limits, goal, context, whole.stored_point)
         if writer:
             writer.write(ledger, nlp_solver)
-        certificate = certificate_of(source, ledger, goal)
+        certificate = certificate_of(decided or source, ledger, goal)
     write_bounds(certificate)
     return certificate
 
@@ -87,13 +98,19 @@ def write_bounds(certificate: Certificate) -> None:
 
 
 def certificate_of(
-    source: Source, ledger: Ledger, goal: Goal, is_loop: bool = False, spare: Budget | None = None
+    problem: Source | Decided, ledger: Ledger, goal: Goal, is_loop: bool = False, spare: Budget | None = None
 ) -> Certificate:
     """Explaining may take further solves, so this belongs inside the run."""
-    budget, solution = ledger.context.budget, ledger.solution
+    found = ledger.solution.point if ledger.solution else None
+    if isinstance(problem, Decided):
+        given, whole, outcome = problem.given, problem.whole, conclude(problem, ledger, goal.nlp_solver)
+    else:
+        given, whole, outcome = problem, problem, Outcome(problem, no_decisions())
+    source, budget, solution = outcome.source, ledger.context.budget, ledger.solution
     status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent, ledger.resolution)
     ran_out = budget.spent or ledger.cut_short
-    advice = advise(source, ledger, goal, status, is_loop, spare)
+    advice = advise(source, ledger, goal, status, is_loop, spare) if outcome.has_setting else _NO_SETTING
+    causes = [*outcome.causes, *advice.causes]
     point, prices = (solution.point, solution.prices) if solution else (None, None)
     hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
     stops = []
@@ -101,10 +118,10 @@ def certificate_of(
         stops.append("The run was interrupted; this is the best result until then.")
     elif ran_out and goal.recipe is not None:
         stops.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}.")
-    given = None if is_loop else judge_stored(source)
-    if given and not given.feasible and source.claims_solution:
-        stops.append(fault_of(given))
-    notes = [*advice.causes, *ledger.notes, *stops, *advice.notes, *source.notes, *ledger.context.workers.notes]
+    stored = None if is_loop else judge_stored(given)
+    if stored and not stored.feasible and given.claims_solution:
+        stops.append(fault_of(stored))
+    notes = [*causes, *ledger.notes, *stops, *advice.notes, *source.notes, *ledger.context.workers.notes]
     return Certificate(
         status=status,
         lower_bound=ledger.lower_bound,
@@ -112,7 +129,7 @@ def certificate_of(
         gap_percent=ledger.gap_percent,
         max_violation=solution.violation if solution else math.nan,
         runopp_cost=source.runopp_cost,
-        limits=describe_limits(source, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, point),
+        limits=describe_limits(whole, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, found),
         conflicts=advice.conflicts,
         binding=binding_limits(source, point, prices),
         history=pd.DataFrame(ledger.history, columns=list(Stage._fields)),
@@ -120,10 +137,12 @@ def certificate_of(
         relaxation=goal.name,
         seconds=budget.elapsed,
         _advice=advice.next_step,
-        _causes=advice.causes,
+        _causes=causes,
         _source=source,
         _point=point,
         _prices=prices,
-        _given=given,
+        _given=stored,
+        decisions=outcome.decisions,
+        _comparison=outcome.comparison,
         _resolution=ledger.resolution,
     )

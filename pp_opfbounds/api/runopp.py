@@ -7,6 +7,8 @@ from typing import Any
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.ac.settings import local_solver
+from pp_opfbounds.adapters.decided import decided_of
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
@@ -22,6 +24,8 @@ from pp_opfbounds.runtime.host import hushed
 from pp_opfbounds.search.run import search
 
 _BOUND_SECONDS = 2.0
+_DECISION_SECONDS = 10.0
+"""With decisions, the work on the bound is also what finds better settings."""
 _FAILURE_SECONDS = 10.0
 _FAILURE_FACTOR = 5
 """A first failure leaves time for the other starts, and for the explanation."""
@@ -43,6 +47,9 @@ def runopp(
     *,
     minimize: Any = None,
     subject_to: Any = None,
+    decide: Any = None,
+    radial: bool = False,
+    max_changes: int | None = None,
     costs: str = "runopp",
     relaxation: str = "auto",
     target_gap_percent: float = 0.1,
@@ -63,8 +70,9 @@ def runopp(
     `run_control`. `verbose`, `init` and the options that tune PYPOWER's solver are accepted and unused.
 
     Args:
-        time_limit: Seconds. With None, work on the bound ends after 2 s, or after as long again as the solution
-            took. If the first search for a solution fails, the call ends after 10 s, or five times that search.
+        time_limit: Seconds. With None, work on the bound ends after 2 s (10 s with `decide`), or after as long again
+            as the solution took. If the first search for a solution fails, the call ends after 10 s, or five times that
+            search.
         suppress_warnings: False gives a warning for elements that the problem leaves out. The notes always name them.
 
     Raises:
@@ -75,6 +83,7 @@ def runopp(
     from pandapower import pandapowerNet
 
     from pp_opfbounds.adapters.pandapower import (
+        NetSource,
         NoSolution,
         read_net,
         read_other_arguments,
@@ -94,7 +103,7 @@ def runopp(
             net,
             flow_limit,  # type: ignore[arg-type]
             costs=costs,
-            question=question_of(minimize, subject_to, proof),
+            question=question_of(minimize, subject_to, decide, radial, max_changes, proof=proof),
             calculate_voltage_angles=calculate_voltage_angles,
             check_connectivity=check_connectivity,
             switch_rx_ratio=switch_rx_ratio,
@@ -105,23 +114,25 @@ def runopp(
         )
     check_magnitudes(source)
     warn_of_idle_profiles(net, stacklevel=2)
-    source.notes += notes + solver_notes
-    network = Network(source.case)
-    limits = checked_limits(source, network)
+    whole = decided.whole if (decided := decided_of(source)) else source
+    network = Network(whole.case)
+    limits = checked_limits(whole, network)
     writer = None if proof is None else ProofWriter(proof, network, source.options)
-    local = _PaceSetter(source.case, nlp_solver, budget) if local_solve and time_limit is None else None
+    local = _PaceSetter(whole.case, nlp_solver, budget) if local_solve and time_limit is None else None
     with running(budget, solver, n_jobs, executor, progress) as context:
-        ledger = search(network, limits, goal, context, source.stored_point, local)
+        ledger = search(network, limits, goal, context, whole.stored_point, local)
         if local is not None and ledger.solution is None:
             local.allow_for_failure()
         if writer and not budget.interrupted:
             writer.write(ledger, nlp_solver)
         # The default time is for the bound, which may have used it up.
         spare = Budget(budget.seconds) if local and not budget.interrupted else None
-        certificate = certificate_of(source, ledger, goal, is_loop=True, spare=spare)
+        certificate = certificate_of(decided or source, ledger, goal, is_loop=True, spare=spare)
     if budget.interrupted:
         raise KeyboardInterrupt  # or the caller's loop would go on to its next step
-    source.store_results(certificate._point, certificate._prices)
+    certificate.notes.extend(notes + solver_notes)
+    assert isinstance(certificate._source, NetSource)
+    certificate._source.store_results(certificate._point, certificate._prices)
     write_bounds(certificate)
     if certificate._point is None:
         error = NoSolution(str(certificate))
@@ -138,15 +149,20 @@ class _PaceSetter(LocalSolver):
 
     def __init__(self, case: Case, nlp_solver: str, whole: Budget) -> None:
         super().__init__(case, nlp_solver)
-        self._whole = whole
+        self._whole, self._solver = whole, local_solver(case, nlp_solver)
+        self._bound_seconds = _DECISION_SECONDS if case.choices else _BOUND_SECONDS
 
     def solve(self, *arguments: Any, **options: Any) -> Solution | None:
-        solution = super().solve(*arguments, **options)
+        solution = self._solver.solve(*arguments, **options)
+        self.solve_count = self._solver.solve_count
         if solution:
-            self._whole.shorten(max(_BOUND_SECONDS, 2 * self._whole.elapsed))
+            self._whole.shorten(max(self._bound_seconds, 2 * self._whole.elapsed))
         else:
             self.allow_for_failure()
         return solution
+
+    def simplest(self, solution: Solution, allowance: float, budget: Budget) -> Solution:
+        return self._solver.simplest(solution, allowance, budget)
 
     def allow_for_failure(self) -> None:
         self._whole.shorten(max(_FAILURE_SECONDS, _FAILURE_FACTOR * self._whole.elapsed))

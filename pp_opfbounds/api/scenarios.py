@@ -77,6 +77,9 @@ def certify_scenarios(
     *,
     minimize: Any = None,
     subject_to: Any = None,
+    decide: Any = None,
+    radial: bool = False,
+    max_changes: int | None = None,
     outputs: Iterable[tuple[str, str]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     target_gap_percent: float = 0.1,
@@ -111,7 +114,9 @@ def certify_scenarios(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, auto=goal.recipe is None)
-    source = read(net, flow_limit, costs, question_of(minimize, subject_to), **runopp_options)
+    source = read(
+        net, flow_limit, costs, question_of(minimize, subject_to, decide, radial, max_changes), **runopp_options
+    )
     given, wanted = Scenarios(source, scenarios), Outputs(source, () if outputs is None else outputs)
     for key, labels in given.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)
@@ -127,11 +132,13 @@ def certify_scenarios(
 
         def run(positions: list[int]) -> Iterator[tuple[int, Row, bool]]:
             for position, outcome in run_study(study, given, positions, context, own_workers=executor is None):
-                yield position, row_of(given, wanted, position, outcome), outcome.is_final
+                yield position, row_of(given, wanted, position, outcome, nlp_solver), outcome.is_final
 
         if source.fingerprint != source.cell_fingerprint:
             record.spot_check_old_rows(run)
-        if not given.is_all_supplied:  # before 0.3, a saved row left out the load that the net itself cuts off
+        if not (
+            given.is_all_supplied or decide
+        ):  # before 0.3, a saved row left out the load that the net itself cuts off
             record.restate(lambda position, row: with_unserved(row, given.source_of(position)))
         record.complete(run)
     return record.result([*source.notes, *context.workers.notes])

@@ -11,13 +11,14 @@ Every bound is a statement about a `Case`, its floating-point data read as exact
 A missing limit is infinite. Everything in a case is in service.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, Literal
 
 import numpy as np
 
-from pp_opfbounds.arrays import Complexes, Floats, FrozenArrays, Ints
+from pp_opfbounds.arrays import Bools, Complexes, Floats, FrozenArrays, Ints
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 
 FlowLimit = Literal["current", "apparent"]
@@ -59,6 +60,35 @@ class Branches(FrozenArrays):
 
     def __len__(self) -> int:
         return len(self.from_bus)
+
+    def __getitem__(self, index: Any) -> "Branches":
+        return Branches(*(array[index] for array in vars(self).values()))
+
+    @classmethod
+    def concatenate(cls, parts: Iterable["Branches"]) -> "Branches":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def with_rows(self, places: Ints, rows: "Branches") -> "Branches":
+        source = np.arange(len(self))
+        source[places] = len(self) + np.arange(len(rows))
+        return Branches.concatenate([self, rows])[source]
+
+    def idle(self) -> "Branches":
+        """Return branches between the same buses that carry nothing and limit nothing."""
+        none, unlimited = np.zeros(len(self), complex), np.full(len(self), np.inf)
+        return replace(
+            self, yff=none, yft=none, ytf=none, ytt=none, rating=unlimited, angle_min=-unlimited, angle_max=unlimited
+        )
+
+    @property
+    def ends(self) -> Ints:
+        """Shape (2, branches): the from buses and the to buses."""
+        return np.array([self.from_bus, self.to_bus])
+
+    @property
+    def is_coupled(self) -> Bools:
+        """Whether the voltage at one end drives a current at the other."""
+        return (self.yft != 0) | (self.ytf != 0)
 
     def places_among(self, others: "Branches") -> Ints | None:
         """If these join the same buses as some of the others, in their order: the positions of those."""
@@ -118,6 +148,76 @@ class Costs(FrozenArrays):
 
 
 @dataclass(frozen=True, eq=False)
+class Variants(FrozenArrays):
+    """What the options make of branches. Every option of a choice has one variant for each branch of that choice."""
+
+    option: Ints
+    branch: Ints
+    ports: Branches
+    """Between the branch's buses. An open one has no mutual admittance, and neither has an ideal one."""
+    vm_min: Floats
+    """Shape (variants, 2): with `vm_max`, further limits on the voltages at both ends."""
+    vm_max: Floats
+    is_ideal: Bools
+    """Closed switches, which make their buses one."""
+    is_switched: Bools
+    """Whether the choice opens and closes the branch, so that it counts for supply and for being radial."""
+    joins: Bools
+    fed_bus: Ints
+    """In a radial setting, the end that is further from the slack; else -1."""
+
+    def __len__(self) -> int:
+        return len(self.option)
+
+    def __getitem__(self, index: Any) -> "Variants":
+        return Variants(*(column[index] for column in vars(self).values()))
+
+    @classmethod
+    def concatenate(cls, parts: Iterable["Variants"]) -> "Variants":
+        columns: Any = zip(*(vars(part).values() for part in parts), strict=True)
+        joined: list[Any] = [(Branches if isinstance(each[0], Branches) else np).concatenate(each) for each in columns]
+        return cls(*joined)
+
+
+@dataclass(frozen=True, eq=False)
+class Choices(FrozenArrays):
+    """Lists of options, of which exactly one each is chosen. A *setting* marks the chosen ones.
+
+    The case's own entry for a decided branch is a *slot*: it carries nothing until a variant fills it.
+    """
+
+    choice: Ints
+    """Per option, sorted. Within a choice, like options are neighbours."""
+    changes: Floats
+    """How many of the user's cells it changes."""
+    position: Floats
+    """Its place among the taps or steps of its choice."""
+    origin: Ints
+    """Options that differ only in the direction of feeding share this number."""
+    variants: Variants
+    slack_buses: Ints
+    """Every bus that some setting connects to one of these must be connected."""
+    is_radial: bool
+    max_changes: float
+
+    def __len__(self) -> int:
+        return len(self.choice)
+
+    @property
+    def count(self) -> int:
+        return int(self.choice[-1]) + 1
+
+    def sum(self, values: Any) -> Floats:
+        """Add up a value per option for each choice."""
+        return np.bincount(self.choice, values, self.count).astype(float)
+
+    def best(self, score: Floats) -> Bools:
+        """Return the setting with the highest score in each choice."""
+        order = np.lexsort((-score, self.choice))
+        return np.isin(np.arange(len(self)), order[np.searchsorted(self.choice, np.arange(self.count))])
+
+
+@dataclass(frozen=True, eq=False)
 class Case:
     base_mva: float
     buses: Buses
@@ -128,6 +228,7 @@ class Case:
     flow_limit: FlowLimit
     objective: Sums = field(default_factory=lambda: Sums.of(Linear.constants([])))
     """Its entries, if it has any, add to the costs."""
+    choices: Choices | None = None
 
     def places(self, linear: Linear) -> Ints:
         """Return each term's place among all operands: the outputs, |V|, then P into each branch end, then Q."""
@@ -150,7 +251,7 @@ class Case:
         only what it uses: rows that join two outputs appear as the four arrays that once stated all rows."""
         rows = self.rows.as_couplings(len(self.units)) or self.rows
         parts = {"buses": self.buses, "branches": self.branches, "units": self.units, "rows": rows, "costs": self.costs}
-        return parts | ({"objective": self.objective} if len(self.objective) else {})
+        return parts | {name: part for name in ("objective", "choices") if (part := getattr(self, name))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +261,8 @@ class Point(FrozenArrays):
     vm: Floats
     va: Floats
     output: Floats
+    options: Floats = field(default_factory=lambda: np.empty(0))
+    """The share of each option: 1 or 0 in a solution. Empty if the case has no choices, or the point no opinion."""
 
 
 class LimitKind(Enum):

@@ -1,76 +1,60 @@
-"""Limits on flows, carried across branches and through buses. On a tree that settles them from the leaves inward."""
+"""A case's first limits, and limits on flows carried through the grid. On a tree they settle from the leaves inward."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from pp_opfbounds.arrays import Ints
-from pp_opfbounds.problem.limits import Limits, Quantity
+from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import balance, conserved, narrow_angle, propagate
-from pp_opfbounds.rounding import Ball, Interval
+from pp_opfbounds.problem.option_propagation import with_bounded_switch_flows, with_options, within_options
+from pp_opfbounds.problem.ports import Ports
+from pp_opfbounds.problem.propagation import balance, conserved, injection_of, propagate, stated_limits
+from pp_opfbounds.problem.unlimited import bound_unlimited_outputs
+from pp_opfbounds.rounding import Interval
 
 _SETTLED = 0.05
 """A pass that takes less than this share off every range is the last."""
 _MOST_PASSES = 200
-_LEAST_WIDTH = 1e-4
-"""Of a voltage, an angle or a ratio, so that the cone of an idle branch keeps an interior."""
+_MOST_OPTION_PASSES = 4
+
+
+def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
+    """The case's own limits, completed from its ratings and its balance where it states none."""
+    limits = stated_limits(network, demand)
+    limits = balance(network, propagate(network, limits, rated=~limits.acute))
+    if network.case.choices and not limits.empty:
+        limits = within_options(network, with_options(network, limits, network.topology.without_cuts()))
+        limits = balance(network.given(limits), limits)
+        limits = limits if limits.empty else conserved(network, with_bounded_switch_flows(network, limits))
+    if np.isfinite(limits.output.width).all() or limits.empty:
+        return limits
+    limits = balance(network, limits)  # a DC line's bounded end has just bounded its other end
+    return replace(limits, output=bound_unlimited_outputs(network.case, limits.output, injection_of(network, limits)))
 
 
 def propagate_flows(network: Network, limits: Limits) -> Limits:
-    limits = balance(network, propagate(network, limits))
-    ports, floor = _Ports(network), 1e-6 * network.typical_power
+    if network.case.choices is None:
+        return _through_branches(network, limits)
+    for _ in range(_MOST_OPTION_PASSES):
+        before = limits
+        if not limits.empty:
+            limits = within_options(network, limits)
+        limits = _through_branches(network.given(limits), limits)
+        if limits.empty or (_is_settled(network, before, limits) and (limits.possible == before.possible).all()):
+            break
+    return limits
+
+
+def _through_branches(network: Network, limits: Limits) -> Limits:
+    limits, ports = balance(network, propagate(network, limits)), Ports(network)
     for _ in range(_MOST_PASSES):
         if limits.empty:
             return limits
-        before = limits.flow.width
-        limits = conserved(network, ports.across(limits))
-        if (limits.flow.width + floor >= (1 - _SETTLED) * before).all():
+        before, limits = limits, conserved(network, ports.across(limits))
+        if _is_settled(network, before, limits):
             break
     return limits if limits.empty else propagate(network, ports.with_drops(limits))
 
 
-class _Ports:
-    """From V and I at one end of a branch, the other end has the voltage a V + b I and the current c V + d I."""
-
-    def __init__(self, network: Network) -> None:
-        self._network, ends = network, network.ends
-        self._end: Ints = np.flatnonzero(np.abs(ends.other_admittance) > 1e-30)
-        self._other: Ints = (self._end + len(ends) // 2) % max(len(ends), 1)
-        self._b = b = Ball(ends.other_admittance[self._end]).reciprocal()
-        self._a = a = -b * ends.own_admittance[self._end]
-        far_admittance = ends.own_admittance[self._other]
-        self._power = _terms(a, b, a * far_admittance + ends.other_admittance[self._other], b * far_admittance)
-        self._square = _terms(a, b, a, b)[0]
-
-    def _known(self, limits: Limits) -> tuple[Interval, Interval, Interval]:
-        ends = self._network.ends
-        return limits.vm.square()[ends.bus[self._end]], limits.flow[self._end], limits.flow[len(ends) + self._end]
-
-    def across(self, limits: Limits) -> Limits:
-        ends, (w, p, q) = self._network.ends, self._known(limits)
-        known = (w, p, q, ((p.square() + q.square()) / w).nonnegative())
-        far_p, far_q, far_w = (
-            known[0] * terms[0] + known[1] * terms[1] + known[2] * terms[2] + known[3] * terms[3]
-            for terms in (*self._power, self._square)
-        )
-        places = np.concatenate([self._other, len(ends) + self._other])
-        limits = limits.narrowed(Quantity.FLOW, places, Interval.concatenate([far_p, far_q]))
-        return limits.narrowed(Quantity.VM, ends.bus[self._other], far_w.sqrt().widened_to(_LEAST_WIDTH))
-
-    def with_drops(self, limits: Limits) -> Limits:
-        """At a pair's from bus, `ratio * exp(-j angle)` is `tap * exp(j shift) * (a + b conj(S) / w)`."""
-        network, ends, (w, p, q) = self._network, self._network.ends, self._known(limits)
-        pair, pairs = ends.pair[self._end], network.pairs
-        frame = Ball(pairs.shift[pair]).phasor() * pairs.tap[pair]
-        a, b = self._a * frame, self._b * frame
-        real, imag = (p * b.real + q * b.imag) / w + a.real, (p * b.imag - q * b.real) / w + a.imag
-        known = (ends.bus[self._end] == pairs.from_bus[pair]) & network.proper[pair] & (w.lo > 0) & (real.lo > 0)
-        angle = narrow_angle(limits.angle[pair], -(imag / real).arctan().widened_to(_LEAST_WIDTH), known)
-        ratio = (real.square() + imag.square()).sqrt().widened_to(_LEAST_WIDTH)
-        return limits.narrowed(Quantity.ANGLE, pair, angle).narrowed(Quantity.RATIO, pair[known], ratio[known])
-
-
-def _terms(a: Ball, b: Ball, c: Ball, d: Ball) -> list[list[Interval]]:
-    """The real and the imaginary part of (a V + b I) conj(c V + d I), each as factors of |V|^2, P, Q and |I|^2."""
-    on_s, on_conjugate = a * d.conj(), b * c.conj()
-    factors = (a * c.conj(), on_s + on_conjugate, (on_s - on_conjugate) * 1j, b * d.conj())
-    return [[Interval.of(each.real) for each in factors], [Interval.of(each.imag) for each in factors]]
+def _is_settled(network: Network, before: Limits, after: Limits) -> bool:
+    return bool((after.flow.width + 1e-6 * network.typical_power >= (1 - _SETTLED) * before.flow.width).all())

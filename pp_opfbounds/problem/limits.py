@@ -24,6 +24,7 @@ class Quantity(Enum):
     OUTPUT = "output"
     FLOW = "flow"
     DEMAND = "demand"
+    OPTION = "option"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,13 @@ class Limits:
     """P into each branch end, then Q."""
     demand: Interval
     """P at each bus, then Q. It stands in for the case's demand, so that one model can serve many."""
+    option: Interval
+    """Per option of the case's choices: 1 if it is chosen, and else 0."""
+
+    @property
+    def possible(self) -> Bools:
+        """The options that may still be chosen."""
+        return self.option.hi >= 1
 
     def __getitem__(self, quantity: Quantity) -> Interval:
         interval: Interval = getattr(self, quantity.value)

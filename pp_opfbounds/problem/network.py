@@ -1,18 +1,23 @@
 """A case seen as pairs of connected buses, each with the frame in which its voltages are compared."""
 
 import copy
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pp_opfbounds.arrays import Bools, Complexes, Floats, FrozenArrays, Ints
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.cycles import Cycle, short_cycles
+from pp_opfbounds.problem.graphs import islands
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.rounding import Ball, Interval
+
+T = TypeVar("T")
 
 FULL_TURN = Interval.around_zero(np.nextafter(np.pi, 4.0))
 TWO_PI = Ball(2 * np.pi, 1e-15)
@@ -85,6 +90,14 @@ class Network:
         from_bus = np.concatenate([branches.from_bus, reference])
         to_bus = np.concatenate([branches.to_bus, other])
         admittance = np.concatenate([np.abs(branches.yft), np.zeros(len(other))])
+        self.is_slot: Bools = np.zeros(len(branches), bool)
+        """Branches whose admittances are not yet known. Nothing may be concluded from those that the case has."""
+        if case.choices:
+            variants = case.choices.variants
+            self.is_slot[variants.branch] = True
+            np.maximum.at(admittance, variants.branch, np.abs(variants.ports.yft))
+        self._whole: Network | None = None
+        self._memory: dict[str, tuple[bytes, Any]] = {}
 
         strongest_first = np.argsort(-admittance, kind="stable")
         key = np.minimum(from_bus, to_bus) * len(case.buses) + np.maximum(from_bus, to_bus)
@@ -116,6 +129,71 @@ class Network:
         network.case, network.ends = case, self.ends
         vars(network).pop("typical_power", None)
         return network
+
+    @property
+    def whole(self) -> "Network":
+        """The network in which no choice is settled."""
+        return self._whole or self
+
+    @cached_property
+    def topology(self) -> Topology:
+        return self._whole.topology if self._whole else Topology(self.case)
+
+    @property
+    def is_open(self) -> Bools:
+        """Pairs whose branches are all open, or slots."""
+        has_branch, is_coupled = (
+            np.bincount(self.pair_of_branch, each, len(self.pairs)) > 0
+            for each in (None, self.case.branches.is_coupled)
+        )
+        return has_branch & ~is_coupled
+
+    @property
+    def is_idle(self) -> Bools:
+        """Pairs that tell the others nothing: a radial setting has no loop through them, and no branch uses them."""
+        is_idle, choices = np.zeros(len(self.pairs), bool), self.case.choices
+        if choices and choices.is_radial:
+            is_idle[self.pair_of_branch[choices.variants.branch[self.topology.switched]]] = True
+            is_idle[
+                self.pair_of_branch[
+                    (self.case.branches.yff != 0) | (self.case.branches.ytt != 0) | self.case.branches.is_coupled
+                ]
+            ] = False
+        return is_idle
+
+    def options_in_question(self, limits: Limits) -> Bools:
+        """Return the possible options but those that are alone in their choice and can simply fill its slots."""
+        choices, possible = self.topology.choices, limits.possible
+        is_ideal = np.bincount(choices.variants.option, choices.variants.is_ideal, len(choices)) > 0
+        return possible & ((choices.sum(possible) > 1)[choices.choice] | is_ideal)
+
+    def given(self, limits: Limits) -> "Network":
+        """Return the network in which the choices that the limits settle are ordinary branches."""
+        if self.case.choices is None or limits.empty:
+            return self
+        whole, variants = self.whole, self.case.choices.variants
+
+        def settled() -> Network:
+            filling = variants[(limits.possible & ~whole.options_in_question(limits))[variants.option]]
+            network = copy.copy(whole)
+            network.case = replace(whole.case, branches=whole.case.branches.with_rows(filling.branch, filling.ports))
+            network.is_slot = whole.is_slot & ~np.isin(np.arange(len(whole.is_slot)), filling.branch)
+            network._whole, network._memory = whole, {}
+            vars(network).pop("ends", None)
+            return network
+
+        return whole.remembered("given", limits, settled)
+
+    def remembered(self, name: str, limits: Limits, make: Callable[[], T]) -> T:
+        """Return what `make` gave last time, if the same options were possible. Each thread has its own memory."""
+        name, key = f"{name} {threading.get_ident()}", limits.possible.tobytes()
+        if self._memory.get(name, (None,))[0] != key:
+            self._memory[name] = key, make()
+        result: T = self._memory[name][1]
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_memory": {}}
 
     @property
     def bus_count(self) -> int:
@@ -158,12 +236,6 @@ class Network:
     def typical_power(self) -> float:
         """The scale for outputs that have no limits to give them one."""
         return float(np.abs(self.case.buses.demand).sum()) or 1.0
-
-
-def islands(count: int, from_bus: Ints, to_bus: Ints) -> Ints:
-    """The number of each bus's island."""
-    graph = coo_array((np.ones(len(from_bus)), (from_bus, to_bus)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def _tied_references(case: Case) -> tuple[Ints, Ints, Interval]:

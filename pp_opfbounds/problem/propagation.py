@@ -9,7 +9,6 @@ from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import TWO_PI, Network, Pairs
 from pp_opfbounds.problem.row_propagation import within_rows
-from pp_opfbounds.problem.unlimited import bound_unlimited_outputs
 from pp_opfbounds.rounding import Interval
 
 
@@ -17,11 +16,10 @@ def stated_demand(case: Case) -> Interval:
     return Interval.of(np.concatenate([case.buses.demand.real, case.buses.demand.imag]))
 
 
-def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
-    """The case's own limits, completed from its ratings and its balance where it states none."""
+def stated_limits(network: Network, demand: Interval | None = None) -> Limits:
     case, pair_count = network.case, len(network.pairs)
     unknown = Interval.unbounded(pair_count)
-    limits = Limits(
+    return Limits(
         vm=Interval(case.buses.vm_min, case.buses.vm_max),
         angle=network.angle_limits,
         ratio=Interval.where(network.proper, unknown.nonnegative(), Interval.of(1.0)),
@@ -31,15 +29,14 @@ def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
         output=Interval(case.units.output_min, case.units.output_max),
         flow=Interval.unbounded(2 * len(network.ends)),
         demand=stated_demand(case) if demand is None else demand,
+        option=Interval(np.zeros(len(case.choices or ())), np.ones(len(case.choices or ()))),
     )
-    limits = balance(network, propagate(network, limits, rated=~limits.acute))
-    if np.isfinite(limits.output.width).all() or limits.empty:
-        return limits
-    limits = balance(network, limits)  # a DC line's bounded end has just bounded its other end
-    injection = _drawn(network, limits) + limits.flow.sum_by(
-        _balance_of(network, network.ends.bus), 2 * network.bus_count
-    )
-    return replace(limits, output=bound_unlimited_outputs(case, limits.output, injection))
+
+
+def injection_of(network: Network, limits: Limits) -> Interval:
+    """Return what the units of each bus give together: P, then Q."""
+    flows = limits.flow.sum_by(_balance_of(network, network.ends.bus), 2 * network.bus_count)
+    return drawn_power(network, limits) + flows
 
 
 def propagate(network: Network, limits: Limits, rated: Bools | None = None) -> Limits:
@@ -119,8 +116,10 @@ def largest_drop(network: Network, limits: Limits) -> Floats:
 
 def balance(network: Network, limits: Limits) -> Limits:
     """Bound each flow by its rating and its voltages, and then by `conserved`."""
-    if limits.empty:
-        return limits
+    return limits if limits.empty else conserved(network, with_bounded_flows(network, limits))
+
+
+def with_bounded_flows(network: Network, limits: Limits) -> Limits:
     case, ends = network.case, network.ends
     vm = limits.vm
     current = vm[network.pairs.from_bus[ends.pair]] * abs(ends.current.on_voltage)
@@ -128,13 +127,14 @@ def balance(network: Network, limits: Limits) -> Limits:
     apparent = (vm[ends.bus] * np.minimum(current.hi, _largest_current(network, vm))).hi
     if case.flow_limit == "apparent":
         apparent = np.minimum(apparent, ends.rating)
-    return conserved(network, replace(limits, flow=limits.flow & Interval.around_zero(np.tile(apparent, 2))))
+    apparent = np.where(np.tile(network.is_slot, 2), np.inf, apparent)
+    return replace(limits, flow=limits.flow & Interval.around_zero(np.tile(apparent, 2)))
 
 
 def conserved(network: Network, limits: Limits) -> Limits:
     """Bound each flow and each output by what the others at its bus, or in its rows, can make up for."""
     case, ends, flow = network.case, network.ends, limits.flow
-    terms = Interval.concatenate([flow, -limits.output, _drawn(network, limits)])
+    terms = Interval.concatenate([flow, -limits.output, drawn_power(network, limits)])
     places = (ends.bus, case.units.bus, np.arange(network.bus_count))
     equation = np.concatenate([_balance_of(network, buses) for buses in places])
     terms &= -terms.sum_of_others(equation)
@@ -147,6 +147,7 @@ def _balance_of(network: Network, buses: Ints) -> Ints:
     return np.concatenate([buses, buses + network.bus_count])
 
 
-def _drawn(network: Network, limits: Limits) -> Interval:
+def drawn_power(network: Network, limits: Limits) -> Interval:
+    """Return what the demand and the shunt of each bus take: P, then Q."""
     w, shunt = limits.vm.square(), network.case.buses.shunt
     return limits.demand + Interval.concatenate([w * shunt.real, w * -shunt.imag])

@@ -1,4 +1,4 @@
-"""The arguments `minimize` and `subject_to`, checked."""
+"""The arguments that make a problem differ from the plain one, checked."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Rows, Sums
+from pp_opfbounds.questions.decisions import Decisions
 from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES, Layout
 from pp_opfbounds.questions.stand_ins import Constraint, StandIn, as_objective
 
@@ -23,9 +24,17 @@ class Question:
     constraints: Mapping[Name, Constraint] = field(default_factory=dict)
     layout: Layout | None = None
     """None if there are no stand-ins."""
+    decisions: Decisions | None = None
 
     @classmethod
-    def of(cls, minimize: Any = None, subject_to: Any = None) -> "Question":
+    def of(
+        cls,
+        minimize: Any = None,
+        subject_to: Any = None,
+        decide: Any = None,
+        radial: Any = False,
+        max_changes: Any = None,
+    ) -> "Question":
         constraints = dict(_named(subject_to))
         layouts = [constraint.layout for constraint in constraints.values()]
         objective: Sums | None
@@ -39,13 +48,17 @@ class Question:
             raise InputError(f'minimize= takes "losses" or an expression in variables(net), not {given}.')
         for layout in layouts:
             layouts[0].require_same_net(layout)
-        return cls(objective, constraints, layouts[0] if layouts else None)
+        return cls(objective, constraints, layouts[0] if layouts else None, Decisions.of(decide, radial, max_changes))
 
     @property
     def arguments(self) -> list[str]:
         """The names of those that make the problem differ from the plain one."""
-        used = {"minimize": self.objective is not None, "subject_to": self.constraints}
+        used = {"minimize": self.objective is not None, "subject_to": self.constraints, "decide": self.decisions}
         return [name for name, is_used in used.items() if is_used]
+
+    @property
+    def decided_keys(self) -> list[tuple[str, str]]:
+        return list(dict.fromkeys(wish.key for wish in self.decisions.wishes)) if self.decisions else []
 
     def refuse_with(self, feature: str) -> None:
         if self.arguments:
@@ -53,7 +66,11 @@ class Question:
 
     @property
     def digest(self) -> str:
-        return Identity.of("costs" if self.objective is None else self.objective, self.rows).digest[:16]
+        return Identity.of(
+            "costs" if self.objective is None else self.objective,
+            self.rows,
+            *[repr(self.decisions)] * bool(self.decisions),
+        ).digest[:16]
 
     @cached_property
     def rows(self) -> Rows:
@@ -69,6 +86,9 @@ class Question:
             changes.append("the losses in MW as its cost" if is_losses else "your objective as its cost")
         if count := len(self.constraints):
             changes.append("your constraint" if count == 1 else f"your {count} constraints")
+        if self.decisions:
+            changes.append("the best radial setting" if self.decisions.is_radial else "the best setting")
+            changes[-1] += " of the decided cells"
         return f", but with {' and '.join(changes)}" if changes else ""
 
     @property

@@ -6,7 +6,8 @@ import numpy as np
 
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.problem.network import TWO_PI
-from pp_opfbounds.relaxations.model import Model, PairTerms
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.pair_model import PairTerms
 from pp_opfbounds.rounding import Ball
 
 

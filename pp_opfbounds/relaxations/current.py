@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.pair_model import PairModel
 from pp_opfbounds.rounding import Ball
 
 
-def add_current_limits(model: Model) -> None:
+def add_current_limits(model: PairModel) -> None:
     """|I|^2 <= rating^2 / w, below the secant of 1 / w. Current ratings need no such row."""
     if model.network.case.flow_limit == "current":
         return

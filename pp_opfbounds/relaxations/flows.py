@@ -9,7 +9,7 @@ import numpy as np
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.relaxations.envelopes import secant
-from pp_opfbounds.relaxations.model import Ceiling, Model
+from pp_opfbounds.relaxations.pair_model import Ceiling, PairModel
 from pp_opfbounds.rounding import Interval
 
 _SLACK = 1e-6
@@ -17,7 +17,7 @@ _SLACK = 1e-6
 
 
 def add_ceiling(
-    model: Model,
+    model: PairModel,
     current: Expr,
     power: Expr,
     ranges: tuple[Interval, Interval],
@@ -37,7 +37,7 @@ def add_ceiling(
     model.ceilings.append(Ceiling(power, p, q, current_box, buses, branches, rows))
 
 
-def add_flow_cuts(model: Model) -> None:
+def add_flow_cuts(model: PairModel) -> None:
     """At the from end of each branch whose flow is known better than its rating tells."""
     case, limits, count = model.network.case, model.limits, len(model.network.case.branches)
     vm, p, q = limits.vm[case.branches.from_bus], limits.flow[:count], limits.flow[2 * count : 3 * count]

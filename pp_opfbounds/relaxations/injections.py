@@ -36,4 +36,12 @@ def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -
 
     injection, box = model.injection[buses], model.box
     p, q = injection.real.range(box), injection.imag.range(box)
+    if model.options:  # the current above is that of the other branches, so a slot's flow counts as demand
+        is_slot, flow = np.tile(model.network.is_slot, 2), model.limits.flow
+        at, count = ends.bus[is_slot], model.network.bus_count
+        injection = injection - model.flow[is_slot].sum_by(at, count)[buses]
+        p, q = (
+            box - flow[first + np.flatnonzero(is_slot)].sum_by(at, count)[buses]
+            for box, first in ((p, 0), (q, len(ends)))
+        )
     add_ceiling(model, current, injection, (p, q), _SLACK, buses)

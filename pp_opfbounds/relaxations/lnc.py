@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.pair_model import PairModel
 from pp_opfbounds.rounding import Ball, Interval
 
 
-def add_lnc(model: Model) -> None:
+def add_lnc(model: PairModel) -> None:
     """The lifted nonlinear cuts, (36) of Coffrin, Hijazi and Van Hentenryck (arXiv:1512.04644).
 
     For pairs whose angles span at most half a turn.
@@ -21,7 +21,7 @@ def add_lnc(model: Model) -> None:
         model.state(name, pairs.index, ahead >= chord * cosine)
 
 
-def add_product_floor(model: Model) -> None:
+def add_product_floor(model: PairModel) -> None:
     """The bounds of that paper's Lemma 2.2 that the cone and the angle limits do not imply. `add_lnc` does."""
     limits, product = model.limits, model.pairs.product
     model.state("real", model.pairs.index, product.real >= limits.real.lo, limits.real.lo > 0)
@@ -30,7 +30,7 @@ def add_product_floor(model: Model) -> None:
     model.add_within(product.imag, away_from_zero, ("imag", model.pairs.index))
 
 
-def add_ratio_cuts(model: Model) -> None:
+def add_ratio_cuts(model: PairModel) -> None:
     """The hull of a pair whose voltage ratio and angle are bounded, whatever the voltage level.
 
     From (ratio - lo)(ratio - hi) <= 0 and cos(angle - mid) >= cos(half width), times |V_i|^2. Across a short

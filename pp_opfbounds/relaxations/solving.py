@@ -14,6 +14,7 @@ from pp_opfbounds.conic.verify import Objective, Verified, Verifier
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.pair_model import looseness_of
 from pp_opfbounds.relaxations.recipes import Part, build
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.runtime.budget import Budget
@@ -50,8 +51,9 @@ class Relaxed:
     def looseness(self) -> Floats:
         """Per pair, the losses that the relaxed point has beyond those of any true voltages."""
         model, x = self.model, self.answer.x
-        true_size = np.abs(model.cross.value(x)) ** 2 / np.maximum(model.w_from.value(x), 1e-9)
-        return np.maximum(model.drop_squared.value(x) - true_size, 0.0)
+        own = looseness_of(model.w_from.value(x), model.cross.value(x), model.drop_squared.value(x))
+        own[model.network.is_open] = 0.0  # no current depends on these
+        return own + model.options.looseness(x) if model.options else own
 
 
 def least_cost(
@@ -81,6 +83,7 @@ def attempts(
     enough: Callable[[Relaxed], bool],
     dual_size: float = 1.0,
     ample: Callable[[], float] | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Iterator[Relaxed]:
     """The model solved quickly, and then in other ways until the outcome is good `enough`.
 
@@ -92,7 +95,7 @@ def attempts(
         return not (relaxed.bound == math.inf or relaxed.answer.is_final or enough(relaxed) or budget.spent)
 
     model = build(network, limits, parts)
-    yield (relaxed := least_cost(model, solver, budget, dual_size=dual_size, ample=ample))
+    yield (relaxed := least_cost(model, solver, budget, tolerance, dual_size, ample))
     is_touchy = traits_of(solver).embeds_blocks
     if is_touchy and wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))

@@ -45,6 +45,8 @@ class SumWriter:
 
     def _written(self, name: str, sums: Sums, inner_box: Interval) -> Expr:
         inner = sums.inner
+        if not len(inner):
+            return self._linear(sums.linear)
         of_one_voltage = np.bincount(inner.entry, inner.lone_terms & (inner.operand == Operand.VM), len(inner)) > 0
         is_expanded = of_one_voltage & (sums.power == 2)
         parts = [

@@ -9,6 +9,7 @@ from pp_opfbounds.results.conflicts import Explanation, explain, no_conflicts
 from pp_opfbounds.results.findings import Status
 from pp_opfbounds.results.islands import cut_off_islands
 from pp_opfbounds.results.shifts import Mismatch, shift_mismatch
+from pp_opfbounds.results.switching import curing_switches
 from pp_opfbounds.results.taps import curing_taps
 from pp_opfbounds.results.trials import Trials
 from pp_opfbounds.runtime.budget import Budget
@@ -65,21 +66,29 @@ def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
     shifts = trials.cures([mismatch.setting] if mismatch else [])
     explanation = explain(source, goal.nlp_solver, budget) if ledger.infeasible else Explanation(no_conflicts(), [])
     flags = [] if shifts else trials.cures([flag.setting for flag in source.adviser.held(None, None)])
-    positions = None if shifts else curing_taps(source, goal.nlp_solver, budget)
+    skips_settings = shifts or source.question.decisions
+    positions = None if skips_settings else curing_taps(source, goal.nlp_solver, budget)
     taps = trials.cures([positions] if positions else [])
+    switching = None if skips_settings or taps else curing_switches(source, goal.nlp_solver, ledger.context)
+    switches = trials.cures([switching[0]] if switching else [])
     doubts = [] if shifts else _gross_shift(mismatch)
     ways = {
         "reconnect what is cut off": structure,
         "correct the phase shifts": shifts or doubts,
         "set the taps as above": taps,
+        "switch as above": switches,
         "set controllable=True as above": flags,
         "change the limits in `conflicts` together": len(explanation.conflicts),
     }
     edits = ", or ".join(way for way, applies in ways.items() if applies)
     steps = [f"{edits[0].upper()}{edits[1:]}. Then run again."] if edits else []
+    if taps and positions and (keys := [key for key in positions.edits if key in source.decider.roles]):
+        steps.append(f"To find the best taps, pass decide={keys!r}.")
+    if switches and switching:
+        steps.append(f"To find the best switching, pass {switching[1]}.")
     if not ledger.infeasible:
         steps.append(f"{'Or try' if edits else 'Try'} {_harder(goal, ledger)}. {_easier(source)}")
-    cures = [*shifts, *taps, *flags]
+    cures = [*shifts, *taps, *switches, *flags]
     is_superseded = cures and explanation.conflicts.empty
     notes += [*doubts, *explanation.summary, *([] if is_superseded else explanation.notes)]
     notes += source.adviser.on_conflicts(explanation.conflicts)

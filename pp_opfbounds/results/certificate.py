@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results import outward, plots
+from pp_opfbounds.results.changes import changed
 from pp_opfbounds.results.findings import Findings, Status
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.search.ledger import gap_percent
@@ -43,9 +44,9 @@ class Certificate(Findings):
         return plots.plot_limits(self.limits, axes)
 
     def plot_grid(self, net: Any, ax: "Axes | None" = None) -> "Axes":
-        """The certified net, with its conflicts if it is infeasible and else with its angle ranges."""
+        """The certified net, with its conflicts if it is infeasible, else with its changes or its angle ranges."""
         conflicts = self.conflicts if self.status is Status.INFEASIBLE else None
-        return plots.plot_grid(net, self.limits, conflicts, ax)
+        return plots.plot_grid(net, self.limits, conflicts, changed(self.decisions), ax)
 
     def _summary(self) -> dict[str, Any]:
         """The row of `res_opf_bounds`."""

@@ -6,6 +6,7 @@ from enum import StrEnum
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.adapters.decided import no_decisions
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results.limits import TightenedLimits
@@ -65,6 +66,10 @@ class Findings:
     _point: Point | None = field(repr=False)
     binding: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The limits and set points that bind at the solution, the most valuable first. Prices are not proved."""
+    decisions: pd.DataFrame = field(default_factory=no_decisions)
+    """Every decided cell, with its value in the net and the chosen one."""
+    _comparison: str = field(default="", repr=False)
+    """Of the chosen setting with the net's own."""
     _prices: Prices | None = field(default=None, repr=False)
     _causes: list[str] = field(default_factory=list, repr=False)
     """Those of the notes that say why there is no solution."""

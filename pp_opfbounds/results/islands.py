@@ -10,7 +10,7 @@ from pp_opfbounds.adapters.adviser import because_of, first_few
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.problem.case import Case
-from pp_opfbounds.problem.network import islands
+from pp_opfbounds.problem.graphs import islands
 
 _MOST_NOTES = 10
 _MOST_NAMED = 3

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
 
+from pp_opfbounds.results.changes import describe_changes
 from pp_opfbounds.results.conflicts import MOST_LISTED
 from pp_opfbounds.results.findings import Findings, is_near_zero
 from pp_opfbounds.results.verdict import fault_of
@@ -16,6 +17,7 @@ _COST_DIGITS = 7
 _SMALLEST_PERCENT = 1e-4
 """Below this, a difference of costs is within the tolerance of a solution."""
 _MOST_LINES = 3
+_MOST_CHANGES = 10
 _FLOW_LIMITS = {"current": "current", "apparent": "apparent power"}
 
 
@@ -65,6 +67,7 @@ def report_of(certificate: Findings, in_full: bool = False) -> Report:
         "Best solution": _solution(certificate),
         "Lower bound": _lower_bound(certificate.lower_bound),
         source.solver_name if math.isfinite(certificate.runopp_cost) else "Input": given,
+        "Changes": _changes(certificate, in_full),
         "Cause": _first(certificate._causes, "notes", in_full),
         "Conflicts": _conflicts(certificate, in_full),
         "Binding": _binding(certificate),
@@ -158,6 +161,11 @@ def _given(certificate: Findings) -> list[str]:
         findings.append(f"the best solution saves {_rounded(saved, 2, ROUND_FLOOR)} %")
     whose = "its cost" if math.isfinite(certificate.runopp_cost) else "the cost of its own results"
     return [f"{cost_above(cost)} ({'; '.join([whose, *findings])})"]
+
+
+def _changes(certificate: Findings, in_full: bool) -> list[str]:
+    lines = _first(describe_changes(certificate._source, certificate.decisions), "decisions", in_full, _MOST_CHANGES)
+    return [*lines, certificate._comparison] if certificate._comparison else []
 
 
 def _conflicts(certificate: Findings, in_full: bool) -> list[str]:

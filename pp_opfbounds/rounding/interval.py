@@ -165,6 +165,13 @@ class Interval:
         with np.errstate(invalid="ignore"):
             return _outward(lower_sum(self.lo), -lower_sum(-self.hi))
 
+    def hull_by(self, group: Ints, count: int) -> Interval:
+        """Return the least interval that holds all entries of each of `count` groups."""
+        lo, hi = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(lo, group, self.lo)
+        np.maximum.at(hi, group, self.hi)
+        return Interval(lo, hi)
+
     def sum_of_others(self, group: Ints) -> Interval:
         """For each entry, add up the other entries of its group."""
 

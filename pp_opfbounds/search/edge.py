@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_opfbounds.context import Context
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.recipes import build
 from pp_opfbounds.relaxations.solving import least_cost

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.ac.check import Solution, sum_values
+from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.model import CLEARANCE_MW, NARROW
 from pp_opfbounds.ac.starts import flat_start, start_from_differences
@@ -74,9 +75,14 @@ class Ledger:
         """The parts of the model that was solved last."""
         self.cut_short = False
         """Whether a step was given less time than it needed."""
+        self.local_solves = 0.0
+        """As `LocalSolver.solve_count` counts them."""
+        self._rival: Solution | None = None
+        """A solution from outside this part of a problem, which its bounds may exceed."""
         self._local = local
         self._edge_examined = False
         self._dual_size = 1.0
+        self._resolution: tuple[Solution | None, float] = None, 0.0
         self._bound = math.inf if limits.empty else -math.inf
 
     @property
@@ -127,15 +133,18 @@ class Ledger:
     @property
     def resolution(self) -> float:
         """Costs closer than this cannot be told apart, given the tolerance of a solution."""
-        if self.solution is None:
-            return 0.0
-        case, point = self.network.case, self.solution.point
+        if self._resolution[0] is not self.solution:
+            self._resolution = self.solution, self._resolution_at(self.solution) if self.solution else 0.0
+        return self._resolution[1]
+
+    def _resolution_at(self, solution: Solution) -> float:
+        case, point = self.network.case, solution.point
         step, each = 1e-2 * self.network.typical_power, case.costs.per_output(point.output)
         rises = np.abs(case.costs.per_output(point.output + step) - each)
         of_clearance = rises.sum() / step * CLEARANCE_MW / case.base_mva
         size = np.abs(each).sum() + rises.max(initial=0.0)
         if len(case.objective):
-            size += np.abs(sum_values(case, point, case.objective)).sum() + largest_rise(case, point, step)
+            size += abs(solution.cost - each.sum()) + largest_rise(case, point, step)
         return float(_AGREEMENT * size + of_clearance) + self._cost_of_set_points
 
     @cached_property
@@ -147,7 +156,7 @@ class Ledger:
         return float(np.abs(high - low).sum())
 
     def is_contradicted_by(self, bound: float) -> bool:
-        return bound > self.upper_bound and bound > self.upper_bound + self.resolution
+        return self.solution is not self._rival and bound > self.upper_bound + self.resolution
 
     def prove(self, stage: str, bound: float) -> None:
         """`bound` holds within the current limits. What a cutoff has excluded costs more than the solution.
@@ -213,13 +222,44 @@ class Ledger:
             return False
         self.context.progress.stage("AC solution")
         p, q = np.split(self.limits.demand.mid, 2)
-        solution = self._local.solve(start, budget, p + 1j * q, near)
+        before, solution = self._local.solve_count, self._local.solve(start, budget, p + 1j * q, near)
+        self.local_solves += self._local.solve_count - before
         # A start from a neighbour comes before any relaxation, which will explain most of its failures.
         if solution.is_marginal if solution else not near:
             self._examine_edge()
         if not self.infeasible:
             self.offer(f"AC from {origin}", solution)
         return solution is not None
+
+    def part(self, network: Network, limits: Limits, context: Context) -> "Ledger":
+        """Return a ledger for a part of this problem, in which only points cheaper than the best solution matter."""
+        local = self._local and LocalSolver(network.case, self._local.nlp_solver)
+        ledger = Ledger(network, limits, context, local, self.target)
+        ledger.solution = ledger._rival = self.solution
+        ledger._resolution = self.solution, self.resolution
+        return ledger
+
+    def simplify(self) -> None:
+        """Take a solution that changes fewer cells, if its cost cannot be told from the best and misses no target."""
+        if self.solution and self._local and not self.context.budget.interrupted:
+            slack = self.target / 100 * abs(self.upper_bound) - (self.upper_bound - self.lower_bound)
+            allowance = min(self.resolution, max(0.5 * slack, 0.0)) if self.settled else self.resolution
+            lower = self.lower_bound
+            self.solution = self._local.simplest(
+                self.solution, allowance, Budget(max(self.context.budget.remaining, 1.0))
+            )
+            self._bound = min(self._bound, lower)
+
+    def restate(self, solution: Solution | None) -> None:
+        """Replace the solution by the same one on the user's edited net, or by None if it failed the check there."""
+        self._bound, self._resolution, self.solution = self.lower_bound, (solution, self.resolution), solution
+        if solution is None or self.is_contradicted_by(self._bound):
+            self._bound = self._bound if solution is None else -math.inf
+            self.notes.append(
+                "The best setting did not bear out on the net as it is converted with those cells, so its "
+                f"{'bound' if solution else 'solution'} was dropped. Unless that net is at the very edge of "
+                "feasibility, this is a bug in pp_opfbounds; please report it."
+            )
 
     def solve_from_relaxation(self, relaxed: Relaxed) -> None:
         if self.seeks_solutions and not self.settled and relaxed.answer.x.any() and math.isfinite(relaxed.bound):
@@ -264,7 +304,7 @@ def start_near(relaxed: Relaxed) -> Point:
     pairs, x = model.network.pairs, np.clip(x, -1.0, 1.0)
     vm = np.sqrt(np.maximum(model.w.value(x), 1e-4))
     difference = np.angle(model.pairs.product.value(x)) + pairs.shift
-    return start_from_differences(
+    start = start_from_differences(
         model.network.case,
         vm,
         pairs.from_bus,
@@ -273,3 +313,4 @@ def start_near(relaxed: Relaxed) -> Point:
         pairs.admittance,
         model.output.value(x),
     )
+    return replace(start, options=model.shares_at(x))

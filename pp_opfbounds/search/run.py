@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 from pp_opfbounds.ac.check import TOLERANCE, Solution
 from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.ac.settings import local_solver
 from pp_opfbounds.context import Context
-from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.case import Branches, Case, Point
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.recipes import Recipe
 from pp_opfbounds.rounding import Interval
@@ -44,7 +45,7 @@ def search(
     the case has none. Then a case wide enough to hold it settles the matter: a contradiction there is a bug.
     """
     if goal.local_solve and local is None:
-        local = LocalSolver(network.case, goal.nlp_solver)
+        local = local_solver(network.case, goal.nlp_solver)
 
     def attempt(network: Network, limits: Limits, solution: Solution | None) -> Ledger:
         ledger = Ledger(
@@ -58,6 +59,7 @@ def search(
             run_auto(ledger, stored)
         else:
             run_named(ledger, goal.recipe, stored)
+        ledger.simplify()
         return ledger
 
     def attempt_allowing(violation: float, solution: Solution) -> Ledger:
@@ -89,16 +91,21 @@ def _note_on_tolerance(ledger: Ledger) -> str:
 
 
 def _widened(case: Case, by: float) -> Case:
-    buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
+    buses, units, rows, choices = case.buses, case.units, case.rows, case.choices
+    if choices:
+        own = choices.variants
+        vm = {"vm_min": (own.vm_min - by).clip(0.0), "vm_max": own.vm_max + by}
+        choices = replace(choices, variants=replace(own, ports=_widened_branches(own.ports, by), **vm))
     return replace(
         case,
         buses=replace(buses, vm_min=(buses.vm_min - by).clip(0.0), vm_max=buses.vm_max + by),
-        branches=replace(
-            branches,
-            rating=branches.rating + by,
-            angle_min=branches.angle_min - by,
-            angle_max=branches.angle_max + by,
-        ),
+        branches=_widened_branches(case.branches, by),
         units=replace(units, output_min=units.output_min - by, output_max=units.output_max + by),
         rows=replace(rows, row_min=rows.row_min - by, row_max=rows.row_max + by),
+        choices=choices,
     )
+
+
+def _widened_branches(branches: Branches, by: float) -> Branches:
+    lower, upper = branches.angle_min - by, branches.angle_max + by
+    return replace(branches, rating=branches.rating + by, angle_min=lower, angle_max=upper)

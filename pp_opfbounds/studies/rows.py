@@ -11,6 +11,7 @@ from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.adapters.decided import Decided
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats
@@ -19,6 +20,7 @@ from pp_opfbounds.results import outward
 from pp_opfbounds.results.certificate import Status
 from pp_opfbounds.results.islands import is_supplied
 from pp_opfbounds.results.reasons import why_infeasible
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import gap_percent
 from pp_opfbounds.studies.columns import is_key
 from pp_opfbounds.studies.scenarios import Scenarios
@@ -80,11 +82,16 @@ class Outputs:
         )
 
 
-def row_of(scenarios: Scenarios, outputs: Outputs, position: int, outcome: Outcome) -> Row:
+def row_of(scenarios: Scenarios, outputs: Outputs, position: int, outcome: Outcome, nlp_solver: str) -> Row:
     own, solution = scenarios.take_back(position), outcome.solution
     if outcome.status == FAILED:
         return Row.failed(outcome.reason, outcome.seconds)
     reason, values = outcome.reason, None
+    if isinstance(own, Decided):
+        own, solution = own.realised(solution, nlp_solver, Budget()) if solution else (own.nearest(), None)
+        if outcome.solution and not solution:
+            return Row.failed("its best setting failed the check on the edited net", outcome.seconds)
+        outcome = outcome._replace(lower_bound=min(outcome.lower_bound, solution.cost if solution else math.inf))
     if outcome.status == Status.INFEASIBLE:
         reason = why_infeasible(own or scenarios.varied_source(position), outcome.remedy)
     if solution and outputs.names:

@@ -8,14 +8,15 @@ from dataclasses import replace
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.elastic import find_remedy
 from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.ac.settings import local_solver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.cliques import chordal_cover
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.relaxations.recipes import Part, Recipe
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
@@ -87,9 +88,10 @@ class ScenarioSolver:
     def _search(self, case: Case, problem: Variation | Case, earlier: Outcome | None, context: Context) -> Ledger:
         goal, known = self.study.goal, earlier.solution if earlier else None
         if goal.local_solve:
-            self._local = next((each for each in (self._for_the_net, self._spare) if each and each.adopt(case)), None)
+            earlier_solvers = () if case.choices else (self._for_the_net, self._spare)
+            self._local = next((each for each in earlier_solvers if each and each.adopt(case)), None)
             if self._local is None:
-                self._local = self._spare = LocalSolver(case, goal.nlp_solver)
+                self._local = self._spare = local_solver(case, goal.nlp_solver)
         if isinstance(problem, Variation):
             ledger = self._search_variation(case, problem, known, context)
         else:
@@ -156,7 +158,13 @@ class ScenarioSolver:
     def _settle_like_a_neighbour(self, ledger: Ledger) -> bool:
         """From the last solution, and straight on the rung that earlier scenarios needed, only as far as the target."""
         network, stars, start = ledger.network, self._stars, self._start_for(ledger.network.case)
-        if stars is None or start is None or ledger.solution or not self._may_try_earlier_model():
+        if (
+            stars is None
+            or start is None
+            or network.case.choices
+            or ledger.solution
+            or not self._may_try_earlier_model()
+        ):
             return False
         ledger.solve_from("a neighbour", start, near=True)
         if not ledger.closed:

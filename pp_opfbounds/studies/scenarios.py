@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.elastic import Freedom
+from pp_opfbounds.adapters.decided import Decided, decided_of
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.magnitudes import LARGEST
 from pp_opfbounds.adapters.reading import checked_limits, read_edited
@@ -22,16 +23,21 @@ from pp_opfbounds.studies.columns import Column, checked_columns
 from pp_opfbounds.studies.shortcut import Shortcut
 from pp_opfbounds.studies.tasks import Scenario
 
+_UNIT_TABLES = ("load", "sgen", "gen", "storage", "poly_cost", "gencost")
+"""No edit of these changes what a tap or a step does."""
+
 
 class Scenarios:
     def __init__(self, source: Source, frames: Any) -> None:
         self.source = source
         self.index, self._columns = checked_columns(source.editor, frames)
+        decided = decided_of(source)  # a wrong argument is an error, and no reason in every row
+        self._like = decided if all(column.key[0] in _UNIT_TABLES for column in self._columns) else None
         shortcut = Shortcut(source, self._columns)
         self.shortcut = shortcut if shortcut.applies else None
         self.is_all_supplied = bool(is_supplied(source).all())
         """Of the net as it is, and so of every variation."""
-        self._under_way: dict[int, Source] = {}
+        self._under_way: dict[int, Source | Decided] = {}
         self._freedom: Freedom | None = None
         """That of any variation."""
 
@@ -43,10 +49,12 @@ class Scenarios:
             self._freedom = self._freedom or freedom_of(self.varied_source(position))
             return Scenario(position, variation, self._freedom)
         try:
-            source = self._under_way.get(position) or self._read(position)
+            source = self._under_way.get(position) or decided_of(plain := self._read(position), self._like) or plain
         except Exception as error:  # one scenario must not end a study of thousands
             return Scenario(position, f"{type(error).__name__}: {error}")
         self._under_way[position] = source
+        if isinstance(source, Decided):
+            return Scenario(position, source.whole.case)
         is_hopeless = any(island.is_dead for island in cut_off_islands(source))
         return Scenario(position, source.case, None if is_hopeless else freedom_of(source))
 
@@ -57,7 +65,7 @@ class Scenarios:
             checked_limits(source, Network(source.case))
         return source
 
-    def take_back(self, position: int) -> Source | None:
+    def take_back(self, position: int) -> Source | Decided | None:
         """The source of a scenario that was handed out. None for a variation, or one that was refused."""
         return self._under_way.pop(position, None)
 
@@ -86,7 +94,10 @@ class Scenarios:
         others = {key: values for key, values in self._edits(0).items() if key != column.key}
 
         def digest(edits: Edits) -> str:
-            return Identity.of((read_edited(self.source, edits) if edits else self.source).case).digest
+            source = read_edited(self.source, edits) if edits else self.source
+            return Identity.of(
+                source.case, *([decided.whole.case] if (decided := decided_of(source, self._like)) else [])
+            ).digest
 
         try:
             return not probe[column.key].empty and all(digest(rest | probe) == digest(rest) for rest in ({}, others))

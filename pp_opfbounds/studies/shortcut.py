@@ -66,7 +66,9 @@ class Shortcut:
         self._direct: list[_Direct] = []
         self.unread: dict[Key, pd.Index] = {}
         demands, editor = source.demands(), source.editor
-        self.applies = all(self._add(source, demands, editor.direct(column.key), column) for column in columns)
+        self.applies = not source.question.decisions and all(
+            self._add(source, demands, editor.direct(column.key), column) for column in columns
+        )
         """If not, nothing else here may be used."""
 
         self._varies, self._least_width = np.zeros(self._stated.shape, bool), np.zeros(self._stated.shape[1])

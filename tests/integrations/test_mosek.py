@@ -18,8 +18,8 @@ from pp_opfbounds.conic.solvers import mosek as seam
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.problem.cliques import chordal_cover
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.relaxations.recipes import build
 from pp_opfbounds.relaxations.sdp import Semidefinite

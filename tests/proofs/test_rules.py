@@ -10,10 +10,9 @@ from pp_opfbounds.checker.problem import CONSTANT, Form, Problem
 from pp_opfbounds.checker.ranges import UNIT, Range
 from pp_opfbounds.checker.replay import STATED_KINDS, Replay
 from pp_opfbounds.problem.cliques import chordal_cover
-from pp_opfbounds.problem.flow_propagation import propagate_flows
+from pp_opfbounds.problem.flow_propagation import initial_limits, propagate_flows
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits
 from pp_opfbounds.proofs.derivation import Deriver
 from pp_opfbounds.proofs.statement import links_of, problem_of
 from pp_opfbounds.proofs.units import above, below, nearest

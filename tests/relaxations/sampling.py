@@ -7,9 +7,10 @@ import numpy as np
 from pp_opfbounds.ac.check import linear_values, sum_values
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Point, Units
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import balance, initial_limits, propagate
+from pp_opfbounds.problem.propagation import balance, propagate
 from pp_opfbounds.problem.row_propagation import inner_ranges, operand_box, range_of
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 from pp_opfbounds.rounding import Interval
@@ -118,6 +119,7 @@ def true_quantities(network, point, power):
         Quantity.OUTPUT: point.output,
         Quantity.FLOW: np.concatenate([power.real, power.imag]),
         Quantity.DEMAND: np.concatenate([demand.real, demand.imag]),
+        Quantity.OPTION: point.options,
     }
 
 
@@ -187,7 +189,7 @@ def lift(model, point, truth, covers=(), factors=()):
                 np.arange(len(inner)), inner.entry[inner.lone_terms & (inner.operand == Operand.VM)]
             )
             share = np.minimum(abs(linear_values(case, point, inner)) / box.magnitude, 1 + 1e-9)
-            yield from (share[sums.power == 1], share[(sums.power == 2) & ~of_one_voltage])
+            yield from () if not len(inner) else (share[sums.power == 1], share[(sums.power == 2) & ~of_one_voltage])
 
     costs, shares = network.case.costs, shares_of_reach()
     meanings = {

@@ -68,6 +68,7 @@ def test_an_alarm_with_no_time_left_drops_the_bound_and_does_not_blame_the_toler
 @pytest.mark.parametrize("is_time_left", [True, False])
 def test_a_false_alarm_never_raises(monkeypatch, is_time_left):
     """IPOPT goes 1e-10 beyond a voltage limit, which across this line is 0.001 MW."""
+    monkeypatch.setattr("pp_opfbounds.ac.local.moved_inside", lambda nlp, x, *_: x)  # as where there is no room
     case = two_references(0.0, 0, 0)
     case["branch"][0, 2], case["bus"][:, [11, 12]] = 1e-5, [[1.0, 0.9], [1.1, 1.0]]
     if not is_time_left:

@@ -16,8 +16,9 @@ from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.jit import can_compile, machine
 from pp_opfbounds.ldl import tree
 from pp_opfbounds.problem.cliques import chordal_cover
+from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import initial_limits, propagate
+from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import build, parse
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import least_cost

@@ -24,6 +24,7 @@ from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
 from pp_opfbounds.adapters.matpower.constraints import with_own_constraints
 from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
+from pp_opfbounds.adapters.matpower.decider import CaseDecider
 from pp_opfbounds.adapters.matpower.editor import LOAD_NAMES, CaseEditor
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matpower.meanings import CaseMeanings, layout_of
@@ -33,7 +34,7 @@ from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
-from pp_opfbounds.problem.identity import arrays_in
+from pp_opfbounds.problem.identity import Identity, arrays_in
 from pp_opfbounds.questions.layout import Layout
 from pp_opfbounds.questions.posing import Posed
 from pp_opfbounds.questions.question import PLAIN, Question
@@ -89,6 +90,12 @@ class MatpowerSource(Source):
 
     @cached_property
     def fingerprint(self) -> str:  # type: ignore[override]
+        if self.question.decisions:
+            return Identity.of(self._hash_of_case, self.question.digest).digest[:16]
+        return self._hash_of_case
+
+    @property
+    def _hash_of_case(self) -> str:
         case = self.case
         digest = hashlib.sha256(f"{case.base_mva!r} {case.flow_limit}".encode())
         # Checkpoints hold the hash of the angle limits as MATPOWER states them.
@@ -117,6 +124,18 @@ class MatpowerSource(Source):
     @property
     def editor(self) -> CaseEditor:
         return CaseEditor(self._data)
+
+    @property
+    def decider(self) -> CaseDecider:
+        return CaseDecider(self)
+
+    def with_setting(self, edits: Edits) -> Source:
+        source = super().with_setting(edits)
+        source.notes = list(dict.fromkeys([*self.notes, *source.notes]))  # the edited case has lost unread fields
+        return source
+
+    def name_cells_element(self, element: str, label: int) -> str:
+        return f"bus {label}" if element == "bus" else self.name_element(element, label)
 
     def edited(self, edits: Edits, case: Case | None = None) -> "MatpowerSource":
         contents = self.editor.fields_with(edits)
@@ -229,7 +248,8 @@ class MatpowerSource(Source):
         if not isinstance(target, MutableMapping) or "baseMVA" not in target:
             raise InputError(f"The solution of {self.problem} can only be written to a PYPOWER case dict.")
         other = MatpowerSource(target, "the target", self.case.flow_limit, self.question, is_edited=False)
-        if other.fingerprint != self.fingerprint:
+        other = other.edited(self.setting) if self.setting and not self.layout.difference(other.layout) else other
+        if other._hash_of_case != self._hash_of_case:
             raise InputError(f"This case states another problem than the one certified, {self.problem}.")
         target.update(solved_fields(other._data, self.case, point, prices))
 
@@ -240,6 +260,8 @@ class MatpowerSource(Source):
         data = CaseData(target)
         if part := self.layout.difference(layout_of(data, self._costs)):
             raise InputError(f"This is another case than the one solved: the {part} differ.")
+        decided = CaseEditor(data).fields_with(self.setting)
+        target.update({name: decided[name] for name, _ in self.setting})
         solved = solved_fields(self._data, self.case, point, None)
         for name, columns in _SET_POINTS.items():
             if len(rows := getattr(self._data, name).rows):

@@ -5,8 +5,10 @@ from pp_opfbounds.adapters.pandapower.controllers import warn_of_idle_profiles
 from pp_opfbounds.adapters.pandapower.errors import NoSolution
 from pp_opfbounds.adapters.pandapower.files import load_net
 from pp_opfbounds.adapters.pandapower.reading import read_net, read_net_layout
+from pp_opfbounds.adapters.pandapower.source import NetSource
 
 __all__ = [
+    "NetSource",
     "NoSolution",
     "load_net",
     "read_net",

@@ -18,7 +18,7 @@ ENDS = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
 }
-_SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 class DroppedPart(NamedTuple):
@@ -65,7 +65,7 @@ def _open_links(net: pandapowerNet, buses: pd.Index) -> Iterator[str]:
             border = net[element][on_border(net[element], ends)]
             yield from (f"{element} {label} is out of service" for label in border.index[~in_service(border)])
             if len(switch):
-                on_them = (switch["et"] == _SWITCH_TYPES.get(element)) & switch["element"].isin(border.index)
+                on_them = (switch["et"] == SWITCH_TYPES.get(element)) & switch["element"].isin(border.index)
                 for label, branch in switch["element"][is_open & on_them].items():
                     yield f"switch {label} on {element} {branch} is open"
             yield from idle_ends(border, ends)

@@ -11,7 +11,7 @@ from pp_opfbounds.ac.model import CLEARANCE_MW
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.pandapower.columns import remark_mixed
 from pp_opfbounds.adapters.pandapower.internals import Conversion, Matrices
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.arrays import Complexes, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches, Buses, Case, Point, Units
 
@@ -25,9 +25,13 @@ def read_buses(matrices: Matrices, voltage_limits: Floats) -> Buses:
         vm_min=np.maximum(voltage_limits[0], 0.0),
         vm_max=voltage_limits[1],
         demand=(bus[:, PD] + 1j * bus[:, QD]) / base,
-        shunt=(bus[:, GS] + 1j * bus[:, BS]) / base,
+        shunt=read_shunts(matrices),
         fixed_angle=np.where(bus[:, BUS_TYPE] == REF, np.radians(bus[:, VA]), np.nan),
     )
+
+
+def read_shunts(matrices: Matrices) -> Complexes:
+    return (matrices["bus"][:, GS] + 1j * matrices["bus"][:, BS]) / matrices["baseMVA"]
 
 
 def read_branches(conversion: Conversion) -> Branches:

@@ -19,6 +19,7 @@ from pp_opfbounds.adapters.pandapower.columns import own_gen_count
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
+from pp_opfbounds.adapters.pandapower.decider import NetDecider
 from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.meanings import NetMeanings, layout_of
@@ -50,7 +51,8 @@ class NetSource(Source):
     ) -> None:
         self.problem = "the problem that runopp solves" + ", but for the costs as written" * as_written
         self._as_written, self._runopp_options = as_written, options
-        self.net = net
+        self.net = self._target = net
+        """The target is the user's own net, which gets the results."""
         with internals.silence():
             inputs = internals.copy_inputs(net)
             validate(inputs, options)
@@ -116,6 +118,16 @@ class NetSource(Source):
     @property
     def editor(self) -> NetEditor:
         return NetEditor(self.net, self._conversion, self._as_written, self._cells_hash)
+
+    @property
+    def decider(self) -> NetDecider:
+        return NetDecider(self, self._conversion)
+
+    def with_setting(self, edits: Edits) -> Source:
+        source = super().with_setting(edits)
+        assert isinstance(source, NetSource)
+        source._target = self.net
+        return source
 
     def edited(self, edits: Edits, case: Case | None = None) -> "NetSource":
         if case is None:
@@ -191,11 +203,14 @@ class NetSource(Source):
         return cells.demands(self._conversion)
 
     def write_tables(self, tables: Tables) -> None:
-        write_tables(self.net, self._conversion.net, tables)
+        write_tables(self._target, self._conversion.net, tables)
 
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
         solved = network.solved_matrices(self._conversion.matrices, self.case, point, prices)
-        return internals.result_tables(self._conversion, solved)
+        tables = internals.result_tables(self._conversion, solved)
+        for element, column in self.question.decided_keys:
+            tables[f"res_{element}"][column] = self.net[element][column].copy()
+        return tables
 
     def plain_reading(self, key: Key) -> Reading | None:
         return plain_reading(self._conversion, key)
@@ -203,7 +218,10 @@ class NetSource(Source):
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if not isinstance(target, pandapowerNet):
             raise InputError(f"The solution goes into a pandapower net, not a {type(target).__name__}.")
-        fresh = self._read_alike(target)
+        if self.setting and (part := self.layout.difference(layout_of(target))):
+            raise InputError(f"This net states another problem than the one solved: the {part} differ.")
+        fresh = self._read_alike(with_edits(target, self.setting))
+        fresh._target = target
         if part := _first_difference(self.case, fresh.case):
             raise InputError(f"This net states another problem than the one solved: its {part} differ.")
         if max_violation(fresh.case, point) > max_violation(self.case, point) + TOLERANCE:
@@ -215,7 +233,7 @@ class NetSource(Source):
             raise InputError(f"The set points go into a pandapower net, not a {type(target).__name__}.")
         if part := self.layout.difference(layout_of(target)):
             raise InputError(f"This is another net than the one solved: the {part} differ.")
-        edits = setpoints(self._conversion, self.result_tables(point), target)
+        edits = {**setpoints(self._conversion, self.result_tables(point), target), **self.setting}
         edited = with_edits(target, edits)
         for element, column in edits:
             target[element][column] = edited[element][column]
@@ -227,10 +245,10 @@ class NetSource(Source):
     def store_results(self, point: Point | None, prices: Prices | None) -> None:
         """Replace the results of the net, which must be as it was read. Without a point they are emptied."""
         if point is None:
-            internals.clear_results(self._conversion, self.net)
+            internals.clear_results(self._conversion, self._target)
         else:
             cost = cost_of(self.case, point)
-            internals.store_results(self._conversion, self.result_tables(point, prices), cost, self.net)
+            internals.store_results(self._conversion, self.result_tables(point, prices), cost, self._target)
 
     def _read_alike(self, net: pandapowerNet) -> "NetSource":
         return NetSource(net, self.case.flow_limit, self._conversion.options, self._as_written, self.question)

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from pp_opfbounds.ac.check import TOLERANCE, max_violation, rough_tolerance
+from pp_opfbounds.ac.completion import admittance_matrix, completed_voltages
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, TAKERS_OF_P, demand_cells
 from pp_opfbounds.adapters.pandapower.columns import numbers
@@ -74,16 +73,11 @@ def _completed_point(net: pandapowerNet, conversion: Conversion, case: Case) -> 
     ):
         labels = conversion.net[element].index[rows >= 0]
         vm[rows[rows >= 0]], va[rows[rows >= 0]] = (_result(net, element, c, labels) for c in columns)
-    va = np.radians(va)
-    voltage, admittance = vm * np.exp(1j * va), _admittance_matrix(case)
-    unknown = ~np.isfinite(voltage)
-    if unknown.any():
-        # Star points and open ends take no current, which fixes their voltages.
-        rows_of_unknown = admittance[unknown]
-        current = rows_of_unknown[:, ~unknown] @ voltage[~unknown]
-        voltage[unknown] = spsolve(rows_of_unknown[:, unknown], -current)
-        vm[unknown], va[unknown] = abs(voltage[unknown]), np.angle(voltage[unknown])
-    if unknown.all() or not np.isfinite(voltage).all():
+    if not np.isfinite(vm + va).any():
+        return None
+    vm, va = completed_voltages(case, vm, np.radians(va))
+    voltage, admittance = vm * np.exp(1j * va), admittance_matrix(case)
+    if not np.isfinite(voltage).all():
         return None
     power = _unit_powers(net, conversion)
     xwards, _ = conversion.unit_rows("xward")
@@ -121,14 +115,6 @@ def _result(net: pandapowerNet, element: str, column: str, labels: pd.Index) -> 
     if not table.index.is_unique:
         return np.full(len(labels), np.nan)
     return np.append(numbers(table, column), np.nan)[table.index.get_indexer(labels)]
-
-
-def _admittance_matrix(case: Case) -> sparse.csr_array:
-    lines, buses = case.branches, np.arange(len(case.buses))
-    rows = np.r_[lines.from_bus, lines.from_bus, lines.to_bus, lines.to_bus, buses]
-    columns = np.r_[lines.from_bus, lines.to_bus, lines.from_bus, lines.to_bus, buses]
-    values = np.r_[lines.yff, lines.yft, lines.ytf, lines.ytt, case.buses.shunt]
-    return sparse.csr_array((values, (rows.astype(np.intc), columns.astype(np.intc))))
 
 
 def _power_columns(terminal: str) -> tuple[str, str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_opfbounds.adapters.source import CONSTRAINT
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.results.changes import describe_change
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.plots import canvas
 from pp_opfbounds.results.plots.layout import complete_places
@@ -26,20 +27,32 @@ _ENDS = (
     ("switch", "", "bus", "element"),
 )
 _MOST_BUSES_NAMED = 60
-_MOST_CONFLICTS_NAMED = 9
+_MOST_MARKS_NAMED = 9
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def plot_grid(net: Any, limits: TightenedLimits, conflicts: pd.DataFrame | None, ax: "Axes | None" = None) -> "Axes":
+def plot_grid(
+    net: Any, limits: TightenedLimits, conflicts: pd.DataFrame | None, changes: pd.DataFrame, ax: "Axes | None" = None
+) -> "Axes":
     """`conflicts` is None unless the net is infeasible."""
     _check(net, limits)
     ax = ax or canvas.new_axes(height=6.5)
     sketch = _Sketch(net)
     sketch.draw_branches(ax, np.ones(len(sketch.branches), bool), color="#BBBBBB", linewidths=max(sketch.pen / 2, 0.6))
     sketch.draw_buses(ax)
-    if conflicts is None:
+    if conflicts is None and len(changes):
+        labels = [
+            describe_change(f"{element} {index}", *rest) for element, index, *rest in changes.itertuples(index=False)
+        ]
+        is_opened = (changes["column"].isin(["closed", "in_service"]) & (changes["chosen"] == 0)).tolist()
+        _draw_marks(ax, sketch, net, changes, labels, [canvas.RED if opened else canvas.GREEN for opened in is_opened])
+        ax.set_title("The changes to the net's setting")
+    elif conflicts is None:
         _draw_angle_ranges(ax, sketch, limits)
     else:
-        _draw_conflicts(ax, sketch, net, conflicts)
+        labels = [_describe_conflict(*conflict) for conflict in conflicts.itertuples(index=False)]
+        _draw_marks(ax, sketch, net, conflicts, labels, [canvas.RED] * len(labels))
+        ax.set_title("Infeasible: the limits in conflict" if labels else "Infeasible: no conflicts are known")
     ax.set_aspect("equal", "datalim")
     ax.autoscale_view()
     ax.set_axis_off()
@@ -137,14 +150,25 @@ def _draw_angle_ranges(ax: "Axes", sketch: _Sketch, limits: TightenedLimits) -> 
         ax.figure.colorbar(lines, ax=ax, label="width of the range (degrees)", shrink=0.7, extend=extend)
 
 
-def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, conflicts: pd.DataFrame) -> None:
+def _describe_conflict(element: str, index: int, limit: Any, value: float, suggested: float) -> str:
+    name, limit = (f"constraint {limit!r}", "limit") if element == CONSTRAINT else (f"{element} {index}", limit)
+    return describe_conflict(name, limit, value, suggested)
+
+
+def _draw_marks(
+    ax: "Axes", sketch: _Sketch, net: Any, cells: pd.DataFrame, labels: list[str], colours: list[str]
+) -> None:
+    """Number the elements of these cells on the grid, and say in the legend what the first few are."""
     branches = sketch.branches
-    in_conflict = np.zeros(len(branches), bool)
-    numbers: dict[tuple[float, float], list[str]] = {}
-    for number, conflict in enumerate(conflicts.itertuples(index=False, name=None), 1):
-        element, index, limit, *change = conflict
+    marked = {colour: np.zeros(len(branches), bool) for colour in colours}
+    numbers: dict[tuple[float, float, str], list[str]] = {}
+    for number, (element, index, label, colour) in enumerate(
+        zip(cells["element"], cells["index"], labels, colours, strict=True), 1
+    ):
+        if element == "switch" and net.switch.at[index, "et"] != "b":
+            element, index = _SWITCHED[net.switch.at[index, "et"]], net.switch.at[index, "element"]
         rows = ((branches["element"] == element) & (branches["index"] == index)).to_numpy()
-        in_conflict |= rows
+        marked[colour] |= rows
         if rows.any():
             route = sketch.routes[rows.argmax()]
             x, y = (route[(len(route) - 1) // 2] + route[len(route) // 2]) / 2
@@ -152,17 +176,18 @@ def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, conflicts: pd.DataFra
             x = y = np.nan
         else:
             x, y = sketch.places.loc[index if element == "bus" else net[element].at[index, "bus"]]
-        named = number <= _MOST_CONFLICTS_NAMED
-        name, limit = (f"constraint {limit!r}", "limit") if element == CONSTRAINT else (f"{element} {index}", limit)
-        label = f"{number}. {describe_conflict(name, limit, *change)}" if named else ""
-        if number == _MOST_CONFLICTS_NAMED + 1:
-            label = f"and {len(conflicts) - _MOST_CONFLICTS_NAMED} more"
-        ax.plot(x, y, "o", color=canvas.RED, markersize=8 if named else 5, label=label, zorder=4)
+        named = number <= _MOST_MARKS_NAMED
+        text = (
+            f"{number}. {label}"
+            if named
+            else f"and {len(cells) - _MOST_MARKS_NAMED} more" * (number == _MOST_MARKS_NAMED + 1)
+        )
+        ax.plot(x, y, "o", color=colour, markersize=8 if named else 5, label=text, zorder=4)
         if named and element != CONSTRAINT:
-            numbers.setdefault((x, y), []).append(str(number))
-    sketch.draw_branches(ax, in_conflict, color=canvas.RED, linewidths=max(sketch.pen, 2.5), zorder=2)
-    badge = {"boxstyle": "round,pad=0.25", "facecolor": canvas.RED, "edgecolor": "white"}
-    for place, texts in reversed(numbers.items()):
-        ax.text(*place, ", ".join(texts), c="white", size="small", ha="center", va="center", bbox=badge, zorder=5)
-    ax.set_title("Infeasible: the limits in conflict" if len(conflicts) else "Infeasible: no conflicts are known")
+            numbers.setdefault((x, y, colour), []).append(str(number))
+    for colour, rows in marked.items():
+        sketch.draw_branches(ax, rows, color=colour, linewidths=max(sketch.pen, 2.5), zorder=2)
+    for (x, y, colour), texts in reversed(numbers.items()):
+        badge = {"boxstyle": "round,pad=0.25", "facecolor": colour, "edgecolor": "white"}
+        ax.text(x, y, ", ".join(texts), c="white", size="small", ha="center", va="center", bbox=badge, zorder=5)
     canvas.legend_beside(ax)

@@ -1,31 +1,40 @@
-"""Spatial branch and bound. A node is closed only by a verified bound or by crossed limits."""
+"""Branch and bound, on options and then on ranges. Only a verified bound or crossed limits close a node."""
 
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.option_propagation import with_options
 from pp_opfbounds.relaxations.hints import Hints, hints_for_cost
 from pp_opfbounds.relaxations.journal import End, Node
 from pp_opfbounds.relaxations.recipes import Part
-from pp_opfbounds.relaxations.solving import Relaxed, attempts
+from pp_opfbounds.relaxations.solving import TOLERANCE, Relaxed, attempts
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.auto.blame import blame
-from pp_opfbounds.search.auto.workbench import Workbench
+from pp_opfbounds.search.auto.option_splits import FRACTIONAL, OptionSplit, OptionSplits, dear_options
+from pp_opfbounds.search.auto.workbench import Rung, Workbench
 from pp_opfbounds.search.ledger import start_near
 from pp_opfbounds.tightening.probes import Readings, Targets
 
 _NARROWEST = 1e-6
+_ROUGH = 1e-6
+"""For the cones alone, which are solved this closely in a quarter fewer iterations."""
+_INSISTED_STARTS = 20
+"""So many relaxed points that have a setting are solved whatever the work, if they stay open."""
+_FEW_CHOICES = 12
+"""With more in question, settling them all would take too long to come before a split of a range."""
 _MOST_LIMITS_STORED = 2e7
 """Open nodes times their pairs, which bounds the tree's memory near a gigabyte."""
 
@@ -40,21 +49,40 @@ class _Outcome:
     """None if the node need not or cannot be split."""
     children: tuple[Limits, ...] = ()
     """Below the cut, and above it."""
+    limits: Limits | None = None
+    """Of a node that stays open, less the options that would cost too much."""
+    carried: Floats = field(default_factory=lambda: np.empty(0))
+    """The apparent power in each option."""
+    dropped: float = math.inf
+    """A bound on the cost with any of those options."""
+
+
+class _Node(NamedTuple):
+    bound: float
+    ticket: int
+    limits: Limits
+    split: OptionSplit | None = None
+    """The one that made it."""
 
 
 class Branching:
     """The tree's leaves cover the ledger's limits, so the least of their bounds holds for those."""
 
-    def __init__(self, bench: Workbench) -> None:
-        self._bench, self._ledger = bench, bench.ledger
+    def __init__(self, bench: Workbench, bound_of_setting: Callable[[Bools], float]) -> None:
+        """A node that has just one setting left gets a search of its own, through `bound_of_setting`."""
+        self._bench, self._ledger, self._bound_of_setting = bench, bench.ledger, bound_of_setting
+        network = bench.ledger.network
         self._tickets = itertools.count()
-        self._open: list[tuple[float, int, Limits]] = [(-math.inf, next(self._tickets), bench.ledger.limits)]
-        self._in_work: dict[int, float] = {}
+        self._open = [_Node(-math.inf, next(self._tickets), bench.ledger.limits)]
+        self._in_work: dict[int, _Node] = {}
         self._closed = math.inf
+        self._splits = OptionSplits(network.topology) if network.case.choices else None
+        self.loose_settings = 0
+        """How many nodes stayed open although their relaxed point had a setting that counts."""
 
     @property
     def _bound(self) -> float:
-        return min([self._closed, *self._in_work.values(), *(node[0] for node in self._open[:1])])
+        return min([self._closed, *(node.bound for node in (*self._in_work.values(), *self._open[:1]))])
 
     @property
     def _can_grow(self) -> bool:
@@ -65,25 +93,25 @@ class Branching:
     def is_open(self) -> bool:
         return self._unfinished and self._bench.can_go_on
 
-    def take(self, work: float) -> None:
-        """On the weakest nodes."""
+    def take(self, work: float, rung: Rung | None = None) -> None:
+        """Spend this much work on the nodes with the weakest bounds, on that rung or else on the top one."""
         bench, ledger, context = self._bench, self._ledger, self._bench.context
-        until = bench.work + work
-        network, shared_parts = context.workers.share(ledger.network), context.workers.share(bench.top.parts)
+        until, rung = bench.work + work, rung or bench.top
+        network, shared_parts = context.workers.share(ledger.network), context.workers.share(rung.parts)
 
         def tasks() -> Iterator[tuple[Any, ...] | None]:
             while bench.work < until and not bench.budget.spent and (self._in_work or self._unfinished):
                 if not self._unfinished:
                     yield None
                     continue
-                bound, ticket, limits = heapq.heappop(self._open)
-                self._in_work[ticket] = bound
-                bench.work += bench.top.work
+                node = heapq.heappop(self._open)
+                self._in_work[node.ticket] = node
+                bench.work += rung.work
                 yield (
                     network,
                     shared_parts,
-                    limits & ledger.limits,
-                    ticket,
+                    node.limits & ledger.limits,
+                    node.ticket,
                     ledger.sufficient_bound,
                     context.solver,
                     context.budget,
@@ -92,22 +120,44 @@ class Branching:
 
         context.progress.stage("branching")
         for outcome in context.workers.run(_examine, tasks()):
-            bound = max(outcome.bound, self._in_work.pop(outcome.ticket))
-            tickets = [next(self._tickets) for _ in outcome.children]
-            for ticket, child in zip(tickets, outcome.children, strict=True):
-                heapq.heappush(self._open, (bound, ticket, child))
+            node = self._in_work.pop(outcome.ticket)
+            bound, children = max(outcome.bound, node.bound), self._children(node, outcome)
+            if children and (left := outcome.limits) and self._splits and (left.option.width == 0).all():
+                bound, children = max(bound, self._bound_of_setting(left.possible)), []
+            tickets = [next(self._tickets) for _ in children]
+            for ticket, (limits, split) in zip(tickets, children, strict=True):
+                heapq.heappush(self._open, _Node(bound, ticket, limits, split))
             if ledger.journal:
                 ledger.journal.add_node(outcome.ticket, Node(outcome.bound, outcome.hints, outcome.cut, tickets))
-            if not outcome.children:
-                self._closed = min(self._closed, bound)
-            if outcome.start is not None:
-                bench.try_start("branching", outcome.start)
+            self._closed = min(self._closed, outcome.dropped if children else min(bound, outcome.dropped))
             context.progress.advance()
         ledger.prove("branching", self._bound)
 
+    def _children(self, node: _Node, outcome: _Outcome) -> list[tuple[Limits, OptionSplit | None]]:
+        """It also looks for a solution near the node's relaxed point."""
+        splits, start, limits, network = self._splits, outcome.start, outcome.limits, self._ledger.network
+        if splits and node.split:
+            splits.learn(node.split, min(outcome.bound, self._ledger.upper_bound) - node.bound)
+        if start is None or limits is None:
+            return []
+        sides = splits.of_fractional(start.options, limits.possible, outcome.carried) if splits else []
+        if splits and not sides:
+            counts = network.topology.counts(start.options > 0.5)
+            self._bench.try_start("branching", start, insist=counts and self.loose_settings < _INSISTED_STARTS)
+            if outcome.bound >= self._ledger.sufficient_bound:
+                return []
+            self.loose_settings += counts
+            has_many = np.count_nonzero(network.topology.choices.sum(limits.possible) > 1) > _FEW_CHOICES
+            sides = [] if counts and has_many and outcome.children else splits.of_any(start.options, limits.possible)
+        else:
+            self._bench.try_start("branching", start)
+        if sides:
+            return [(with_options(network, limits, side.possible), side) for side in sides]
+        return [(child, None) for child in outcome.children]
+
     @property
     def _unfinished(self) -> bool:
-        return self._can_grow and self._open[0][0] < self._ledger.sufficient_bound
+        return self._can_grow and self._open[0].bound < self._ledger.sufficient_bound
 
 
 def _examine(
@@ -120,18 +170,35 @@ def _examine(
     budget: Budget,
     wants_hints: bool,
 ) -> _Outcome:
-    limits = propagate_flows(network, limits)
+    # Only the cuts use the ranges of flows.
+    limits = (
+        propagate_flows(network, limits) if parts or limits.empty else with_options(network, limits, limits.possible)
+    )
     if limits.empty:
         return _Outcome(ticket, math.inf)
 
     def enough(relaxed: Relaxed) -> bool:
         return relaxed.bound >= sufficient or relaxed.shortfall < 0.2 * (sufficient - relaxed.bound)
 
-    relaxed = max(attempts(network, limits, parts, solver, budget, enough), key=lambda solve: solve.bound)
+    tolerance = TOLERANCE if parts else _ROUGH
+    relaxed = max(
+        attempts(network, limits, parts, solver, budget, enough, tolerance=tolerance), key=lambda solve: solve.bound
+    )
     hints = hints_for_cost(relaxed) if wants_hints else None
     if relaxed.bound >= sufficient:
         return _Outcome(ticket, relaxed.bound, hints)
-    return _Outcome(ticket, relaxed.bound, hints, start_near(relaxed), *_split(relaxed, sufficient))
+    shares, is_dear = relaxed.model.shares_at(relaxed.answer.x), dear_options(relaxed, sufficient)
+    is_mixed = (np.minimum(shares, 1 - shares) > FRACTIONAL).any()
+    start = Point(np.empty(0), np.empty(0), np.empty(0), shares) if is_mixed else start_near(relaxed)
+    carried = relaxed.model.options.carried(relaxed.answer.x) if relaxed.model.options else 0 * shares
+    cut, children = (None, ()) if is_mixed else _split(relaxed, sufficient)
+    if not is_dear.any():
+        return _Outcome(ticket, relaxed.bound, hints, start, cut, children, limits, carried)
+    limits = with_options(network, limits, ~is_dear)
+    if limits.empty:
+        return _Outcome(ticket, sufficient)
+    children = tuple(child & limits for child in children) if not is_mixed else (limits,)
+    return _Outcome(ticket, relaxed.bound, hints, start, cut, children, limits, carried, sufficient)
 
 
 def _split(relaxed: Relaxed, goal: float) -> tuple[End | None, tuple[Limits, ...]]:

@@ -6,7 +6,9 @@ import numpy as np
 
 from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Limits, Quantity
+from pp_opfbounds.problem.option_propagation import with_options
 from pp_opfbounds.search.auto.blame import QUANTITIES, blame
+from pp_opfbounds.search.auto.option_splits import dear_options
 from pp_opfbounds.search.auto.workbench import Workbench
 from pp_opfbounds.tightening.probes import Readings, Targets
 from pp_opfbounds.tightening.sweep import Sweep, run_sweep
@@ -77,4 +79,5 @@ class Tightening:
         reaches = {Quantity.VM: relaxed.model.w.range(box).sqrt(), Quantity.OUTPUT: relaxed.model.output.range(box)}
         for quantity, reach in reaches.items():
             limits = limits.narrowed(quantity, np.arange(len(reach)), reach.widened_to(_LEAST_WIDTH))
-        return limits
+        is_dear = dear_options(relaxed, cutoff)
+        return with_options(self._ledger.network, limits, ~is_dear) if is_dear.any() and not limits.empty else limits

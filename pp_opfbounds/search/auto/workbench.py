@@ -11,17 +11,28 @@ import numpy as np
 from pp_opfbounds.arrays import Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.option_propagation import with_options
 from pp_opfbounds.relaxations.current import add_current_limits
 from pp_opfbounds.relaxations.flows import add_flow_cuts
 from pp_opfbounds.relaxations.lnc import add_lnc, add_ratio_cuts
-from pp_opfbounds.relaxations.recipes import Part
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.recipes import Part, build
 from pp_opfbounds.relaxations.sdp import Semidefinite
-from pp_opfbounds.relaxations.solving import Relaxed
+from pp_opfbounds.relaxations.solving import Relaxed, least_cost
 from pp_opfbounds.runtime.workers import Workers
 from pp_opfbounds.search.ledger import Ledger, start_near
 
-BASE: tuple[Part, ...] = (add_lnc, add_current_limits, add_ratio_cuts, add_flow_cuts)
+_CUTS = (add_lnc, add_current_limits, add_ratio_cuts, add_flow_cuts)
+
+
+def _add_cuts_of_options(model: Model) -> None:
+    if model.options:
+        model.options.include(*_CUTS)
+
+
+BASE: tuple[Part, ...] = (*_CUTS, _add_cuts_of_options)
 
 MOST_GIGABYTES = 3.5
 """In the blocks of all models that are being solved."""
@@ -30,8 +41,8 @@ _SET_UP_WORK = 0.03
 _LOCAL_WORK_PER_BUS = 1e-3
 _LOCAL_SHARE = 0.15
 """Of the work, for local solves that look for a better solution. Without any solution they get half."""
-_FAILURE = 10
-"""A local solve that fails takes this many times as long."""
+_CONES_SHARE = 0.4
+"""Of the rows of the model with all cuts."""
 
 
 @dataclass(frozen=True)
@@ -107,6 +118,25 @@ class Workbench:
             self.relaxed = _best_of(solves)
             self.work += self.top.work * len(solves)
 
+    def rung_for_options(self) -> Rung | None:
+        """Return the cheapest model that would close the gap if the best setting so far were the only one.
+
+        None if that takes semidefinite blocks. Without a solution, the cones have the benefit of the doubt.
+        """
+        ledger, solution = self.ledger, self.ledger.solution
+        cones = replace(self.top, parts=(), row_work=_CONES_SHARE * self.top.row_work)
+        if solution is None:
+            return cones
+        limits = propagate_flows(
+            ledger.network, with_options(ledger.network, ledger.limits, solution.point.options > 0)
+        )
+        for rung in () if limits.empty else (cones, self.top):
+            self.work += rung.work
+            model = build(ledger.network, limits, rung.parts)
+            if least_cost(model, ledger.context.lone_solver, self.budget).bound >= self.ample_bound():
+                return rung
+        return None
+
     def _rung(self, parts: tuple[Part, ...], relaxed: Relaxed, orders: Ints) -> Rung:
         traits = self.ledger.context.traits
         return Rung(
@@ -119,7 +149,7 @@ class Workbench:
     def find_first_solution(self) -> None:
         while self._usual_starts and self.ledger.solution is None:
             self._usual_starts.pop(0)()
-        self._count_local_solve(succeeded=True)
+        self._count_local_solves(1)
 
     def look_for_solutions(self, random_starts: int = 0) -> None:
         """From the relaxed point, from the usual starts that are left, and with outputs drawn from their limits.
@@ -132,21 +162,23 @@ class Workbench:
         self.try_start("relaxation", start)
         while self._usual_starts and self._may_look:
             self._usual_starts.pop(0)()
-            self._count_local_solve(succeeded=True)
+            self._count_local_solves(1)
         for _ in range(random_starts):
             self.try_start("a random start", replace(start, output=box.lo + self._random.random(len(box)) * box.width))
 
-    def try_start(self, origin: str, start: Point) -> None:
-        if self._may_look:
-            self._count_local_solve(self.ledger.solve_from(origin, start))
+    def try_start(self, origin: str, start: Point, insist: bool = False) -> None:
+        if self._may_look or (insist and not self.done):
+            before = self.ledger.local_solves
+            self.ledger.solve_from(origin, start)
+            self._count_local_solves(self.ledger.local_solves - before)
 
     @property
     def _may_look(self) -> bool:
         share = _LOCAL_SHARE if self.ledger.solution else 0.5
         return self.ledger.seeks_solutions and not self.done and self._local_work <= share * self.work
 
-    def _count_local_solve(self, succeeded: bool) -> None:
-        work = (_SET_UP_WORK + _LOCAL_WORK_PER_BUS * self.ledger.network.bus_count) * (1 if succeeded else _FAILURE)
+    def _count_local_solves(self, count: float) -> None:
+        work = (_SET_UP_WORK + _LOCAL_WORK_PER_BUS * self.ledger.network.bus_count) * count
         self.work, self._local_work = self.work + work, self._local_work + work
 
 

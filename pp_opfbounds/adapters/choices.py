@@ -1,0 +1,236 @@
+"""Decided cells, as choices among variants of branches.
+
+Each tap and step is converted by the adapter itself, so a variant has the very admittances of the edited net.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import DisjointSet
+
+from pp_opfbounds.adapters.decided_cells import Lever
+from pp_opfbounds.adapters.decider import Decider, Role
+from pp_opfbounds.adapters.editor import Edits, Key
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Branches, Case, Choices, Variants
+from pp_opfbounds.problem.graphs import islands
+from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.problem.topology import with_directions
+from pp_opfbounds.questions.decisions import Decisions
+
+_MOST_OPTIONS = 2000
+"""Of one choice, whose cells act on the same branches."""
+
+
+class Option(NamedTuple):
+    levers: Sequence[Lever]
+    values: tuple[float, ...]
+
+    @property
+    def changes(self) -> int:
+        return sum(value != present for lever, value in zip(*self, strict=True) for present in lever.present)
+
+    def of_role(self, *roles: Role) -> list[tuple[Lever, float]]:
+        return [(lever, value) for lever, value in zip(*self, strict=True) if lever.role in roles]
+
+
+def edits_of(options: Sequence[Option]) -> Edits:
+    cells: dict[Key, dict[int, float]] = {}
+    for lever, value in (each for option in options for each in zip(*option, strict=True)):
+        cells.setdefault(lever.key, {}).update(dict.fromkeys(lever.labels, value))
+    return {key: pd.Series(values) for key, values in cells.items()}
+
+
+def _grid_of(case: Case) -> str:
+    return Identity.of(case.branches, case.buses.shunt).digest
+
+
+class ChoiceBuilder:
+    def __init__(
+        self, decider: Decider, levers: list[Lever], decisions: Decisions, like: "ChoiceBuilder | None"
+    ) -> None:
+        """`decider` is that of the input with all decided cells closed. `like` may spare converting each step."""
+        self._decider, self._decisions, self._case = decider, decisions, decider.source.case
+        case = self._case
+        self._shunt_buses = np.array(sorted({each.bus for lever in levers for each in lever.reaches} - {-1}), np.intp)
+        self._is_inner = ~np.isin(np.arange(len(case.buses)), decider.source.bus_rows.to_numpy())
+        self._groups = self._grouped(levers)
+        steps = [list(itertools.product(*(each.values for each in group if each.is_stepped))) for group in self._groups]
+        is_known = like and like._steps == steps and _grid_of(like._case) == _grid_of(case)
+        self._grids: list[Branches] = (
+            like._grids
+            if like and is_known
+            else [self._grid([each[min(k, len(each) - 1)] for each in steps]) for k in range(max(map(len, steps)))]
+        )
+        self._steps: list[list[tuple[float, ...]]] = steps
+        self.options: list[Option] = []
+        """By their `origin` in the choices."""
+
+    def case(self) -> Case:
+        choice: list[int] = []
+        position, variants = [], []
+        for number, group in enumerate(self._groups):
+            for option, step, own in self._distinct_options(group, self._steps[number]):
+                variants.append(replace(own, option=np.full(len(own), len(choice), np.intp)))
+                self.options.append(option)
+                choice.append(number)
+                position.append(float(step))
+        joined, case = Variants.concatenate(variants), self._case
+        choices = Choices(
+            choice=np.array(choice, np.intp),
+            changes=np.array([option.changes for option in self.options], float),
+            position=np.array(position),
+            origin=np.arange(len(choice), dtype=np.intp),
+            variants=joined,
+            slack_buses=self._decider.slack_buses(),
+            is_radial=self._decisions.is_radial,
+            max_changes=self._decisions.max_changes,
+        )
+        slots, grid = np.unique(joined.branch), self._grids[0]
+        whole = Branches.concatenate([case.branches, grid[len(case.branches) :]])
+        shunt = np.where(np.isin(np.arange(len(case.buses)), self._shunt_buses), 0, case.buses.shunt)
+        case = replace(
+            case,
+            buses=replace(case.buses, shunt=shunt),
+            branches=whole.with_rows(slots, whole[slots].idle()),
+            choices=choices,
+        )
+        self._check_supply(case)
+        return with_directions(case) if choices.is_radial else case
+
+    def _slots(self, lever: Lever) -> list[int]:
+        """A shunt is a branch from its bus to itself, after all others."""
+        shunts = np.searchsorted(self._shunt_buses, [each.bus for each in lever.reaches if each.bus >= 0])
+        return [
+            *(row for each in lever.reaches for row in each.branches),
+            *(len(self._case.branches) + shunts).tolist(),
+        ]
+
+    def _grouped(self, levers: list[Lever]) -> list[list[Lever]]:
+        """Levers on one branch form one choice. So do parallel branches in a radial setting, as they count as one."""
+        sets, ends = DisjointSet(range(len(levers))), np.sort(self._case.branches.ends, axis=0)
+        first_at: dict[object, int] = {}
+        for number, lever in enumerate(levers):
+            slots = self._slots(lever)
+            pairs = [
+                tuple(ends[:, row].tolist()) for row in slots if self._decisions.is_radial and not lever.is_stepped
+            ]
+            for place in (*slots, *pairs):
+                sets.merge(number, first_at.setdefault(place, number))
+        groups = [[levers[number] for number in sorted(group)] for group in sorted(sets.subsets(), key=min)]
+        for group in groups:
+            if (count := math.prod(len(lever.values) for lever in group)) > _MOST_OPTIONS:
+                raise InputError(
+                    f"decide: {group[0].name} and the cells that act on the same branches have {count} settings "
+                    f"together, but at most {_MOST_OPTIONS} are supported. Give fewer values, or move cells together."
+                )
+        return groups
+
+    def _grid(self, steps: list[tuple[float, ...]]) -> Branches:
+        """The branches and then the shunts, with each choice at one of its steps."""
+        options = [
+            Option([each for each in group if each.is_stepped], step)
+            for group, step in zip(self._groups, steps, strict=True)
+        ]
+        edits = edits_of(options)
+        branches, shunt = self._decider.grid_with(edits) if edits else (self._case.branches, self._case.buses.shunt)
+        at, count = self._shunt_buses, len(self._shunt_buses)
+        none, zero = np.zeros(count, complex), np.zeros(count)
+        loops = Branches(at, at, none, none, none, none, zero + 1, zero, zero, zero, zero).idle()
+        return Branches.concatenate([branches, replace(loops, yff=shunt[at])])
+
+    def _distinct_options(
+        self, group: list[Lever], steps: list[tuple[float, ...]]
+    ) -> Iterator[tuple[Option, int, Variants]]:
+        """Of options that make the same of their branches, the one with the fewest changes."""
+        slots = np.array(sorted({slot for lever in group for slot in self._slots(lever)}), np.intp)
+        distinct: dict[bytes, tuple[Option, int, Variants]] = {}
+        for values in itertools.product(*(lever.values for lever in group)):
+            option = Option(group, values)
+            step = steps.index(tuple(value for _, value in option.of_role(Role.TAP, Role.SHUNT)))
+            variants = self._variants(option, slots, self._grids[step][slots])
+            ports = variants.ports
+            numbers = (ports.yff, ports.yft, ports.ytf, ports.ytt, variants.vm_min, variants.vm_max, variants.joins)
+            effect = b"".join(
+                (each + 0.0).tobytes() for each in (*numbers, ports.rating * (ports.yff + ports.ytt != 0).clip(1e-9))
+            )
+            if effect not in distinct or option.changes < distinct[effect][0].changes:
+                distinct[effect] = option, step, variants
+        if len(distinct) == 1 and len(group[0].values) > 1 and group[0].is_named and group[0].is_stepped:
+            raise InputError(f"decide: {group[0].name} has no effect on the problem, whatever its value.")
+        yield from sorted(distinct.values(), key=lambda each: (int(each[2].joins.sum()), each[1]))
+
+    def _variants(self, option: Option, slots: np.ndarray, ports: Branches) -> Variants:
+        is_open, count = np.zeros((2, len(slots)), bool), len(slots)
+        is_switched, is_ideal, is_dark, lone_link = np.zeros((4, count), bool)
+        reaches = [
+            (each, value) for lever, value in option.of_role(Role.SERVICE, Role.SWITCH) for each in lever.reaches
+        ]
+        for reach, value in reaches:
+            rows = np.searchsorted(slots, [reach.end[0]] if reach.end else reach.branches)
+            is_switched[rows], is_ideal[rows] = True, reach.is_ideal
+            is_open[reach.end[1] if reach.end else slice(None), rows] |= not value
+        joins, is_outer = ~is_open.any(axis=0), ~self._is_inner[ports.ends]
+
+        # An element that is closed to none of the user's buses is dark. Its inner buses then hang on it, unsupplied.
+        for element in {tuple(np.searchsorted(slots, reach.branches).tolist()) for reach, _ in reaches}:
+            own = np.array(element)
+            if not (is_outer & ~is_open)[:, own].any():
+                is_dark[own], has_outer = True, is_outer[:, own].sum(axis=0)
+                lone_link[own[has_outer == 0]] = lone_link[own[has_outer == 1][:1]] = True
+                self._refuse_dark_shunt(option, ports.ends[:, own][~is_outer[:, own]])
+        is_ideal &= joins
+        ports, vm_min, vm_max = self._opened(ports, is_open | is_dark | is_ideal)
+        none = np.zeros(count, np.intp)
+        return Variants(none, slots, ports, vm_min, vm_max, is_ideal, is_switched, joins | lone_link, none - 1)
+
+    def _opened(self, ports: Branches, is_open: np.ndarray) -> tuple[Branches, Floats, Floats]:
+        """The branches with these ends open, and the limits that an open end's voltage puts on the other end."""
+        own, mutual = np.array([ports.yff, ports.ytt]), np.array([ports.yft, ports.ytf])
+        is_closed, is_fed_alone = ~is_open.any(axis=0), ~is_open & is_open[::-1]
+        with np.errstate(all="ignore"):
+            rise = mutual[::-1] / own[::-1]
+            charging = own - mutual * rise
+            charging[abs(charging) <= 1e-14 * abs(own)] = 0.0  # what rounding leaves of a line without capacitance
+            ends = [
+                np.where(is_fed_alone, limit / abs(rise), none)
+                for limit, none in zip(self._decider.open_end_limits, (0.0, np.inf), strict=True)
+            ]
+        own, mutual = np.where(is_closed, own, np.where(is_fed_alone, charging, 0)), np.where(is_closed, mutual, 0)
+        unlimited = np.where(is_closed, 0.0, np.inf)
+        ports = replace(ports, angle_min=ports.angle_min - unlimited, angle_max=ports.angle_max + unlimited)
+        buses = self._case.buses
+        vm_min, vm_max = np.maximum(ends[0], buses.vm_min[ports.ends]), np.minimum(ends[1], buses.vm_max[ports.ends])
+        return replace(ports, yff=own[0], ytt=own[1], yft=mutual[0], ytf=mutual[1]), vm_min.T, vm_max.T
+
+    def _refuse_dark_shunt(self, option: Option, inner_buses: np.ndarray) -> None:
+        if self._case.buses.shunt[inner_buses].any():
+            raise InputError(
+                f'decide: with trafo3w_losses="star", {option.levers[0].name} cannot be decided, since its transformer '
+                "could be switched off altogether. Keep one of its windings closed, or put the losses elsewhere."
+            )
+
+    def _check_supply(self, case: Case) -> None:
+        assert case.choices is not None
+        variants, island = case.choices.variants, islands(len(case.buses), *case.branches.ends)
+        is_supplied = np.isin(island, island[case.choices.slack_buses])
+        for variant in np.flatnonzero(variants.is_switched & ~is_supplied[variants.ports.from_bus])[:1]:
+            name = self.options[variants.option[variant]].levers[0].name
+            raise InputError(
+                f"decide: no slack reaches {name} in any setting. Leave it out, or give that part a slack."
+            )
+        ideal = variants[variants.is_ideal]
+        group = islands(len(case.buses), *ideal.ports.ends)
+        for first in np.unique(group[ideal.ports.from_bus], return_index=True)[1].tolist():
+            name = next(
+                lever.name
+                for lever in self.options[ideal.option[first]].levers
+                if lever.role is Role.SERVICE or lever.reaches[0].is_ideal
+            )
+            self._decider.check_fusing(np.flatnonzero(group == group[ideal.ports.from_bus[first]]), name)

@@ -1,0 +1,97 @@
+"""A source whose question leaves cells to be chosen, and the way back from a setting to the user's tables."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.check import Solution, checked
+from pp_opfbounds.ac.completion import at_reference_angles, completed_voltages
+from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.adapters.choices import ChoiceBuilder, edits_of
+from pp_opfbounds.adapters.decided_cells import find_levers
+from pp_opfbounds.adapters.editor import Edits
+from pp_opfbounds.adapters.magnitudes import check_magnitudes
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.topology import Topology
+from pp_opfbounds.runtime.budget import Budget
+
+_COLUMNS = {"element": object, "index": np.int64, "column": object, "value": object, "chosen": object}
+
+
+def no_decisions() -> pd.DataFrame:
+    return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)
+
+
+def decided_of(source: Source, like: "Decided | None" = None) -> "Decided | None":
+    return Decided(source, like) if source.question.decisions else None
+
+
+class Decided:
+    def __init__(self, given: Source, like: "Decided | None" = None) -> None:
+        """`like` is of an input that differs only in its units and costs."""
+        assert given.question.decisions is not None
+        self.given = given
+        closed, self._levers = find_levers(given, given.question.decisions)
+        check_magnitudes(closed)
+        self._builder: ChoiceBuilder = ChoiceBuilder(
+            closed.decider, self._levers, given.question.decisions, like._builder if like else None
+        )
+        self.whole = copy.copy(closed)
+        """It has every branch that some setting has, and its case has the choices."""
+        self.whole.case = self._builder.case()
+        if given.stored_point is not None and closed is not given:
+            self.whole.stored_point = None
+
+    def edits(self, setting: Bools) -> Edits:
+        assert self.whole.case.choices is not None
+        return edits_of([self._builder.options[origin] for origin in self.whole.case.choices.origin[setting]])
+
+    def table(self, setting: Bools | None) -> pd.DataFrame:
+        """Return every decided cell, with its value in the net and the chosen one."""
+        edits, rows = None if setting is None else self.edits(setting), []
+        for lever in self._levers:
+            kind = bool if self.given.editor.is_flag(lever.key) and lever.key[0] != "branch" else float
+            for label, present in zip(lever.labels, lever.present, strict=True):
+                rows.append(
+                    (
+                        lever.key[0],
+                        label,
+                        lever.key[1],
+                        kind(present),
+                        kind(edits[lever.key][label]) if edits else np.nan,
+                    )
+                )
+        table = pd.DataFrame(rows, columns=list(_COLUMNS)).infer_objects()
+        return table.astype({"element": object, "column": object})
+
+    def nearest(self) -> Source:
+        """Return the input with the setting that is nearest to its own among those that count."""
+        setting = Topology(self.whole.case).nearest_to_own()
+        return self.given if setting is None else self.given.with_setting(self.edits(setting))
+
+    def realised(self, solution: Solution, nlp_solver: str, budget: Budget) -> tuple[Source, Solution | None]:
+        """Return the input as it is read with the solution's setting, and the solution as checked on that."""
+        source = self.given.with_setting(self.edits(solution.point.options > 0))
+        if len(solution.point.output) != 2 * len(source.case.units):
+            return source, None
+        rows, ours = source.bus_rows.to_numpy(), self.whole.bus_rows.to_numpy()
+        vm, va = np.full((2, len(source.case.buses)), np.nan)
+        vm[rows[rows >= 0]], va[rows[rows >= 0]] = (
+            solution.point.vm[ours[rows >= 0]],
+            solution.point.va[ours[rows >= 0]],
+        )
+        vm[source.case.units.bus], va[source.case.units.bus] = (
+            each[self.whole.case.units.bus] for each in (solution.point.vm, solution.point.va)
+        )
+        point = Point(*completed_voltages(source.case, vm, at_reference_angles(source.case, va)), solution.point.output)
+
+        # Only a solve on that very case gives its prices. It may end elsewhere, and is then of no use if dearer.
+        moved = checked(source.case, point)
+        again = LocalSolver(source.case, nlp_solver).solve(point, budget)
+        if again and (moved is None or again.cost <= moved.cost + 1e-7 * abs(moved.cost) + 1e-12):
+            return source, again
+        return source, moved and replace(moved, is_marginal=solution.is_marginal)

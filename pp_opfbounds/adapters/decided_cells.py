@@ -1,0 +1,100 @@
+"""The cells that `decide` names, found in the user's tables."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from pp_opfbounds.adapters.decider import Decider, Reach, Role
+from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.questions.decisions import Decisions, Wish
+
+_STATES = (0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Lever:
+    """Cells of one column that take the same value."""
+
+    key: Key
+    role: Role
+    labels: tuple[int, ...]
+    present: tuple[float, ...]
+    values: tuple[float, ...]
+    name: str
+    is_named: bool
+    """Whether the user gave its indices. Else it is left out where it has no effect."""
+    reaches: tuple[Reach, ...] = ()
+
+    @property
+    def is_stepped(self) -> bool:
+        return self.role in (Role.TAP, Role.SHUNT)
+
+
+def find_levers(source: Source, decisions: Decisions) -> tuple[Source, list[Lever]]:
+    """Return the input with all decided cells closed, and the levers on its case."""
+    decider = source.decider
+    levers = [lever for wish in decisions.wishes for lever in _levers(decider, wish)]
+    cells = Counter((lever.key, label) for lever in levers for label in lever.labels)
+    for (key, label), count in cells.items():
+        if count > 1:
+            raise InputError(f"decide names {_name(source, key, label)} twice.")
+    closed = decider.closed([(key, label) for key, label in cells if decider.roles[key] in (Role.SERVICE, Role.SWITCH)])
+
+    reaching, decider = [], closed.decider
+    for lever in levers:
+        reaches = tuple(decider.reach(lever.key, label, source) for label in lever.labels)
+        idle = [
+            label for label, reach in zip(lever.labels, reaches, strict=True) if not (reach.branches or reach.bus >= 0)
+        ]
+        if idle and lever.is_named:
+            raise InputError(
+                f"decide: {_name(source, lever.key, idle[0])} has no effect, as its element is out of service, "
+                "bypassed or not supplied in any setting. Leave it out, or put that in service."
+            )
+        reaching += [] if idle else [replace(lever, reaches=reaches)]
+    for wish in decisions.wishes:
+        if not any(lever.key == wish.key for lever in reaching):
+            raise InputError(f"decide: no {wish.key[0]} that is in service and supplied has a {wish.key[1]} to choose.")
+    return closed, reaching
+
+
+def _levers(decider: Decider, wish: Wish) -> Iterator[Lever]:
+    source, key = decider.source, wish.key
+    if key not in decider.roles:
+        raise InputError(f"decide: {key!r} cannot be decided. These can: {', '.join(map(repr, decider.roles))}.")
+    role = decider.roles[key]
+    present = source.editor.present(key).to_dict()
+    groups = [wish.labels] if wish.labels else [(label,) for label in present]
+    faults = []
+    for labels in groups:
+        for label in labels:
+            if label not in present:
+                raise InputError(f"decide[{key!r}]: there is no {key[0]} {label}.")
+        name = _name(source, key, labels[0])
+        if role in (Role.SERVICE, Role.SWITCH):
+            values = wish.values or _STATES
+            if not {*values} <= {*_STATES}:
+                raise InputError(f"decide: {name} can only be True or False.")
+            now = tuple(float(present[label] != 0) for label in labels)
+            yield Lever(key, role, labels, now, values, name, wish.labels is not None)
+            continue
+        ranges = []
+        for label in labels:
+            if isinstance(own := wish.values or decider.own_values(key, label), str):
+                faults.append(f"decide: {_name(source, key, label)} has no range. {own}")
+            elif cause := decider.why_idle(key, label):
+                raise InputError(f"decide: {_name(source, key, label)} has no effect, as {cause}")
+            else:
+                ranges.append(set(own))
+        if len(ranges) == len(labels):
+            if not (values := tuple(sorted(set.intersection(*ranges)))):
+                raise InputError(f"decide: {name} moves together with cells whose ranges have no value in common.")
+            yield Lever(key, role, labels, tuple(map(present.__getitem__, labels)), values, name, bool(wish.labels))
+    if faults and (wish.labels or len(faults) == len(groups)):
+        raise InputError(faults[0])
+
+
+def _name(source: Source, key: Key, label: int) -> str:
+    return f"{key[1]} of {source.name_cells_element(key[0], label)}"

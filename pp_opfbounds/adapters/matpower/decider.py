@@ -1,0 +1,49 @@
+"""A MATPOWER case's branches, taps and shunts, as things to decide."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.adapters.decider import Decider, Reach, Role
+from pp_opfbounds.adapters.editor import Edits, Key
+from pp_opfbounds.arrays import Complexes, Ints
+from pp_opfbounds.problem.case import Branches
+
+if TYPE_CHECKING:
+    from pp_opfbounds.adapters.source import Source
+
+_STATUS = ("branch", "BR_STATUS")
+
+
+class CaseDecider(Decider):
+    roles: ClassVar = {
+        _STATUS: Role.SERVICE,
+        ("branch", "TAP"): Role.TAP,
+        ("branch", "SHIFT"): Role.TAP,
+        ("bus", "BS"): Role.SHUNT,
+    }
+    open_end_limits = (0.0, np.inf)
+
+    def own_values(self, key: Key, label: int) -> str:
+        return f"A case states none, so give the values: decide={{{key!r}: {{{label}: [...]}}}}."
+
+    def closed(self, cells: Sequence[tuple[Key, int]]) -> "Source":
+        return self.source.edited({_STATUS: pd.Series(1.0, [label for _, label in cells])}) if cells else self.source
+
+    def reach(self, key: Key, label: int, given: "Source") -> Reach:
+        if key[0] == "bus":
+            return Reach(bus=int(self.source.bus_rows[label]))
+        row = int(self.source.branch_rows.iloc[label - 1])
+        return Reach([row] if row >= 0 else [])
+
+    def slack_buses(self) -> Ints:
+        return np.flatnonzero(np.isfinite(self.source.case.buses.fixed_angle))
+
+    def grid_with(self, edits: Edits) -> tuple[Branches, Complexes]:
+        case = self.source.edited(edits).case
+        return case.branches, case.buses.shunt
+
+    def check_fusing(self, buses: Ints, name: str) -> None:
+        """A case has no switch that fuses buses."""

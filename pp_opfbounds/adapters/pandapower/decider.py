@@ -1,0 +1,143 @@
+"""A net's taps, shunt steps, switches and branches, as things to decide."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.adapters.decider import Decider, Reach, Role
+from pp_opfbounds.adapters.editor import Edits, Key
+from pp_opfbounds.adapters.pandapower import internals, network, transformers
+from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers
+from pp_opfbounds.adapters.pandapower.cut_off import ENDS, SWITCH_TYPES
+from pp_opfbounds.adapters.pandapower.editor import with_edits
+from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.validation import mend
+from pp_opfbounds.arrays import Complexes, Ints
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Branches
+
+if TYPE_CHECKING:
+    from pp_opfbounds.adapters.pandapower.source import NetSource
+    from pp_opfbounds.adapters.source import Source
+
+_ANY_OHMS = 1.0
+"""Any impedance keeps pandapower from fusing a switch's buses. The switch's variants do not use it."""
+_MOST_STEPS = 1000
+_SWITCHED = {kind: element for element, kind in SWITCH_TYPES.items()}
+
+
+class NetDecider(Decider):
+    source: "NetSource"
+    roles: ClassVar = {
+        ("trafo", "tap_pos"): Role.TAP,
+        ("trafo3w", "tap_pos"): Role.TAP,
+        ("shunt", "step"): Role.SHUNT,
+        ("switch", "closed"): Role.SWITCH,
+        ("line", "in_service"): Role.SERVICE,
+        ("trafo", "in_service"): Role.SERVICE,
+    }
+    open_end_limits = (0.9, 1.1)
+
+    def __init__(self, source: "NetSource", conversion: Conversion) -> None:
+        super().__init__(source)
+        self._conversion, self._net = conversion, conversion.net
+
+    def own_values(self, key: Key, label: int) -> tuple[float, ...] | str:
+        row = self._net[key[0]].loc[[label]]
+        if key[0] == "shunt":
+            lowest, highest, cure = 0.0, numbers(row, "max_step")[0], "Set max_step to 1 or more"
+        else:
+            lowest, highest, cure = numbers(row, "tap_min")[0], numbers(row, "tap_max")[0], "Set tap_min below tap_max"
+        if not 0 < highest - lowest <= _MOST_STEPS:
+            return f"{cure}, or give the values: decide={{{key!r}: {{{label}: [...]}}}}."
+        return tuple(np.arange(lowest, highest + 1e-9).tolist())
+
+    def why_idle(self, key: Key, label: int) -> str:
+        element, table = key[0], self._net[key[0]]
+        for cause, _ in transformers.why_ignored(table.loc[[label]], element, key[1]):
+            column = cause.split()[0]
+            return f"its {cause}. Set net.{element}.{column}" + (' = "Ratio".' if column.endswith("type") else ".")
+        # pandapower looks a characteristic's row up by its id alone, so such transformers all get the last one's tap.
+        ids = pd.Series(numbers(table, "id_characteristic_table"), table.index)
+        ids = ids[flags(table, "tap_dependency_table", default=False)].dropna()
+        if label in ids.index[ids.duplicated(keep=False)]:
+            return "pandapower mixes up transformers that share an id_characteristic_table. Give each its own."
+        return ""
+
+    def closed(self, cells: Sequence[tuple[Key, int]]) -> "Source":
+        edits = {
+            key: pd.Series(1.0, [label for own, label in cells if own == key]) for key in {key for key, _ in cells}
+        }
+        if ("switch", "closed") in edits:
+            switches = self._net.switch.loc[edits["switch", "closed"].index]
+            edits["switch", "z_ohm"] = pd.Series(_ANY_OHMS, switches.index[_is_ideal(switches)])
+        return self.source.edited(edits) if edits else self.source
+
+    def reach(self, key: Key, label: int, given: "Source") -> Reach:
+        element, net = key[0], self._net
+        if element == "shunt":
+            row = int(self._conversion.bus_rows[net.shunt.at[label, "bus"]])
+            return Reach(bus=row if in_service(net.shunt.loc[[label]])[0] else -1)
+        if element != "switch":
+            return Reach([row for row in self._rows[element, label] if row >= 0])
+        kind, bus, other = (net.switch.at[label, column] for column in ("et", "bus", "element"))
+        if kind == "b":
+            rows, branches = self._rows.get(("switch", label), ()), self.source.case.branches
+            is_ideal = not given.editor.present(("switch", "z_ohm")).get(label, 0.0) > 0
+            return Reach(
+                [row for row in rows if row >= 0 and branches.from_bus[row] != branches.to_bus[row]], is_ideal=is_ideal
+            )
+        element = _SWITCHED[kind]
+        rows = self._rows[element, other]
+        buses = [net[element].at[other, column] for column in ENDS[element]]
+        side = 1 if element == "line" and buses[1] == bus else buses.index(bus) if bus in buses else len(buses) - 1
+        own = rows[side if element == "trafo3w" else 0]
+        return Reach([row for row in rows if row >= 0], end=(own, min(side, 1))) if own >= 0 else Reach()
+
+    @cached_property
+    def _rows(self) -> dict[tuple[str, int], list[int]]:
+        """By element and label, in the order of the windings. A winding at a bus that is out of service has -1."""
+        branches = self._conversion.branches
+        rows: dict[tuple[str, int], list[int]] = {}
+        for element, label, row in zip(branches["element"], branches["label"], branches["row"], strict=True):
+            rows.setdefault((element, label), []).append(row)
+        return rows
+
+    def slack_buses(self) -> Ints:
+        conversion, (gens, positions) = self._conversion, self._conversion.unit_rows("gen")
+        units = np.r_[
+            conversion.unit_rows("ext_grid")[0], gens[flags(self._net.gen, "slack", default=False)[positions]]
+        ]
+        return np.unique(self.source.case.units.bus[units])
+
+    def grid_with(self, edits: Edits) -> tuple[Branches, Complexes]:
+        with internals.silence():
+            inputs = internals.copy_inputs(with_edits(self.source.net, edits))
+            mend(inputs)
+            conversion = internals.convert(inputs, self._conversion.options)
+            return network.read_branches(conversion), network.read_shunts(conversion.matrices)
+
+    def check_fusing(self, buses: Ints, name: str) -> None:
+        """pandapower keeps the limits of just one among fused buses, and which one depends on the setting."""
+        case, net, units = self.source.case, self._net, self._conversion.units
+        own = net.bus[np.isin(self._conversion.bus_rows, buses)]
+        stated = np.array([np.nan_to_num(numbers(own, "min_vm_pu")), np.nan_to_num(numbers(own, "max_vm_pu"), nan=2.0)])
+        limits, usual = np.array([case.buses.vm_min, case.buses.vm_max])[:, buses], stated[:, :1]
+        holds_voltage = np.isin(buses, case.units.bus[units["element"].isin(["ext_grid", "gen", "dcline"])])
+        held, angles = limits[:, holds_voltage], case.buses.fixed_angle[buses]
+        is_plain = (
+            (stated == usual).all() and (limits[:, ~holds_voltage] == usual).all() and (held == held[:, :1]).all()
+        )
+        is_within = (held[0] >= usual[0] - 1e-9).all() and (held[1] <= usual[1] + 1e-9).all()
+        if not (is_plain and is_within and len(np.unique(angles[np.isfinite(angles)])) <= 1):
+            raise InputError(
+                f"decide: {name} would fuse buses whose voltage limits or set points differ, and pandapower then keeps "
+                "only some of them. Make them the same at these buses, or give the switch a z_ohm."
+            )
+
+
+def _is_ideal(switches: pd.DataFrame) -> np.ndarray:
+    return (switches["et"] == "b").to_numpy() & ~(numbers(switches, "z_ohm") > 0)

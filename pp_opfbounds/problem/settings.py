@@ -1,0 +1,52 @@
+"""The plain case that one setting of the choices gives."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.problem.case import Buses, Case
+from pp_opfbounds.problem.graphs import islands
+from pp_opfbounds.problem.rows import Linear, Operand, Sums
+
+
+def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
+    """Return that case, and where each bus is in it, since closed switches fuse theirs. Branches keep their rows."""
+    assert case.choices is not None
+    variants, buses = case.choices.variants[setting[case.choices.variants.option]], case.buses
+    branches, ends = case.branches.with_rows(variants.branch, variants.ports), variants.ports.ends
+    place = islands(len(buses), *ends[:, variants.is_ideal])
+    count = int(place.max()) + 1
+
+    vm_min, vm_max, angle = np.zeros(count), np.full(count, np.inf), np.full(count, np.nan)
+    at = place[np.r_[np.arange(len(buses)), ends.ravel()]]
+    np.maximum.at(vm_min, at, np.r_[buses.vm_min, variants.vm_min.T.ravel()])
+    np.minimum.at(vm_max, at, np.r_[buses.vm_max, variants.vm_max.T.ravel()])
+    np.fmax.at(angle, place, buses.fixed_angle)
+    powers = np.zeros((count, 2), complex)
+    np.add.at(powers, place, np.column_stack([buses.demand, buses.shunt]))
+    branches = replace(branches, from_bus=place[branches.from_bus], to_bus=place[branches.to_bus])
+
+    # An open branch would hide from the solver that an island has no reference.
+    island = islands(count, *branches.ends[:, branches.is_coupled])
+    candidates = np.r_[place[case.choices.slack_buses], np.arange(count)]
+    anchors = candidates[np.unique(island[candidates], return_index=True)[1]]
+    angle[np.delete(anchors, island[np.isfinite(angle)])] = 0.0
+
+    def moved(linear: Linear) -> Linear:
+        is_vm = linear.operand == Operand.VM
+        return replace(linear, element=np.where(is_vm, place[linear.element * is_vm], linear.element))
+
+    def renumbered(sums: Sums) -> Sums:
+        return replace(sums, linear=moved(sums.linear), inner=moved(sums.inner))
+
+    plain = replace(
+        case,
+        buses=Buses(vm_min, vm_max, powers[:, 0], powers[:, 1], angle),
+        branches=branches,
+        units=replace(case.units, bus=place[case.units.bus]),
+        rows=replace(case.rows, sums=renumbered(case.rows.sums)),
+        objective=renumbered(case.objective),
+        choices=None,
+    )
+    return plain, place

@@ -1,0 +1,101 @@
+"""The arguments `decide`, `radial` and `max_changes`, checked as far as that needs no net."""
+
+import math
+import numbers
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.errors import InputError
+
+
+class Wish(NamedTuple):
+    """Cells of one column that move together."""
+
+    key: tuple[str, str]
+    labels: tuple[int, ...] | None
+    """None for every element that has a range, each by itself."""
+    values: tuple[float, ...] | None
+    """None for the elements' own range."""
+
+
+@dataclass(frozen=True)
+class Decisions:
+    wishes: tuple[Wish, ...]
+    is_radial: bool
+    max_changes: float
+
+    @classmethod
+    def of(cls, decide: Any, radial: Any, max_changes: Any) -> "Decisions | None":
+        if not isinstance(radial, bool | np.bool_):
+            raise InputError(f"radial must be True or False, not {radial!r}.")
+        if max_changes is not None and not (_is_whole(max_changes) and max_changes >= 0):
+            raise InputError(f"max_changes must be a whole number that is not negative, not {max_changes!r}.")
+        if wishes := () if decide is None else tuple(_wishes(decide)):
+            return cls(wishes, bool(radial), math.inf if max_changes is None else float(max_changes))
+        if radial or max_changes is not None:
+            raise InputError(f"{'radial' if radial else 'max_changes'}= needs decide=, to say which cells may change.")
+        return None
+
+
+def parse_decide(texts: list[str]) -> dict[tuple[str, str], Any]:
+    """Return `decide` from the command line's words: TABLE.COLUMN[:INDEX,INDEX+INDEX,...[=VALUE,...]]."""
+    decide: dict[tuple[str, str], Any] = {}
+    for text in texts:
+        head, _, values = text.partition("=")
+        name, _, groups = head.partition(":")
+        table, _, column = name.partition(".")
+        try:
+            labels = [tuple(map(int, group.split("+"))) for group in groups.split(",")] if groups or values else []
+            cells = dict.fromkeys(labels, [float(value) for value in values.split(",")] if values else None)
+        except ValueError:
+            raise InputError(
+                f"--decide {text}: expected indices and values as in branch.TAP:8,9=0.95,1,1.05."
+            ) from None
+        earlier = decide.get((table, column), {})
+        decide[table, column] = earlier | cells if cells and earlier is not None else None
+    return decide
+
+
+def _wishes(decide: Any) -> Iterator[Wish]:
+    keys = [decide] if _is_key(decide) else decide
+    if not _is_collection(keys):
+        raise InputError(f'decide must be a list or a dict of keys such as ("trafo", "tap_pos"), not {decide!r}.')
+    for given in keys:
+        if not _is_key(given):
+            raise InputError(f'decide: {given!r} is no (table, column), such as ("trafo", "tap_pos").')
+        key, cells = (given[0], given[1]), decide[given] if isinstance(decide, Mapping) else None
+        if cells is None:
+            yield Wish(key, None, None)
+            continue
+        if not _is_collection(cells):
+            raise InputError(f"decide[{key!r}] must be a list of indices, or a dict from indices to values.")
+        for labels in cells:
+            group = tuple(labels) if _is_collection(labels) else (labels,)
+            if not (group and all(map(_is_whole, group))):
+                raise InputError(f"decide[{key!r}]: {labels!r} is no index, and no tuple of indices.")
+            values = _values(key, labels, cells[labels]) if isinstance(cells, Mapping) else None
+            yield Wish(key, tuple(map(int, group)), values)
+
+
+def _values(key: tuple[str, str], labels: Any, given: Any) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    values = list(given) if _is_collection(given) else []
+    if not (values and all(isinstance(value, numbers.Real | np.bool_) and math.isfinite(value) for value in values)):
+        raise InputError(f"decide[{key!r}][{labels!r}] must list the values to choose from, as finite numbers.")
+    return tuple(sorted({float(value) for value in values}))
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2 and all(isinstance(part, str) for part in value)
+
+
+def _is_collection(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes) and np.ndim(getattr(value, "T", [0])) > 0
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
