@@ -1,4 +1,4 @@
-"""A stand-in for a full disk."""
+"""A mock of a full disk."""
 
 from contextlib import contextmanager
 

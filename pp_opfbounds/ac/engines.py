@@ -6,7 +6,7 @@ from pp_opfbounds.ac.casadi_engine import CasadiEngine
 from pp_opfbounds.ac.cyipopt_engine import CyipoptEngine
 from pp_opfbounds.ac.ipopt import Engine
 from pp_opfbounds.errors import InputError, import_extra
-from pp_opfbounds.runtime.stand_ins import note_stand_in
+from pp_opfbounds.runtime.fallbacks import note_fallback
 
 ENGINES: dict[str, type[Engine]] = {"casadi": CasadiEngine, "cyipopt": CyipoptEngine}
 
@@ -25,7 +25,7 @@ def choose_engine(nlp_solver: str) -> type[Engine]:
         try:
             return choose_engine("cyipopt")
         except ImportError as error:
-            note_stand_in("cyipopt", f"{error} The IPOPT that comes with casadi took its place.")
+            note_fallback("cyipopt", f"{error} The IPOPT that comes with casadi took its place.")
     engine = ENGINES.get(nlp_solver, CasadiEngine)
     engine.load()
     return engine

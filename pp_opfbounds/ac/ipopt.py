@@ -82,7 +82,7 @@ class Engine(ABC):
             return None
 
     def reduced_gradient(self, at: Iterate, price: Floats) -> Floats:
-        """Of the objective and the rows. It stands in for the multipliers that older IPOPTs deny fixed variables."""
+        """Of the objective and the rows. It replaces the multipliers that older IPOPTs deny fixed variables."""
         given = at.x, self._nlp.parameters(price)
         gradient, jacobian = self._functions.gradient(*given)[1], self._functions.jacobian(*given)[1]
         return (gradient + (ca.DM(at.row_multipliers).T @ jacobian).T).full().ravel()

@@ -48,7 +48,7 @@ class Limits:
     flow: Interval
     """P into each branch end, then Q."""
     demand: Interval
-    """P at each bus, then Q. It stands in for the case's demand, so that one model can serve many."""
+    """P at each bus, then Q. It replaces the case's demand, so that one model can serve many."""
     option: Interval
     """Per option of the case's choices: 1 if it is chosen, and else 0."""
 

@@ -1,4 +1,4 @@
-"""Semidefinite blocks, and second-order cones that stand in for them."""
+"""Semidefinite blocks, and second-order cones that can replace them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -51,7 +51,7 @@ class Semidefinite:
     stars: Ints = field(default_factory=lambda: np.empty(0, np.intp))
     """Buses whose injected current is limited too. The cover must hold their stars."""
     directions: list[Complexes] | None = None
-    """If given, cones along these stand in for the blocks: per size of clique, vectors as columns."""
+    """If given, cones along these replace the blocks: per size of clique, vectors as columns."""
 
     def __call__(self, model: Model) -> list[slice]:
         products = VoltageProducts(model, self.cover)
@@ -59,7 +59,7 @@ class Semidefinite:
             add_injection_limits(model, products, self.stars)
         if self.directions is None:
             return add_semidefinite(model, products)
-        return _add_stand_in(model, products, self.directions)
+        return _add_cones_along(model, products, self.directions)
 
     def squares(self, model: Model, duals: Floats) -> Iterator[Squares]:
         """What the duals of this part's cones say, per size of clique."""
@@ -80,7 +80,7 @@ class Semidefinite:
         return replace(self, directions=[np.linalg.eigh(block)[1] for block in blocks])
 
 
-def _add_stand_in(model: Model, products: VoltageProducts, directions: list[Complexes]) -> list[slice]:
+def _add_cones_along(model: Model, products: VoltageProducts, directions: list[Complexes]) -> list[slice]:
     """|u_0* W u_k|^2 <= (u_0* W u_0)(u_k* W u_k) for each further direction u_k of each clique.
 
     True for any vectors. With those of the optimal duals it has the semidefinite bound, at a fraction of the cost.

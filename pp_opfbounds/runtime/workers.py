@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.executors import Arguments, Cluster, Place, Shared, Threads, own_places, unwrapped
-from pp_opfbounds.runtime.stand_ins import Notes, WithStandIns, noting_stand_ins
+from pp_opfbounds.runtime.fallbacks import Notes, WithFallbackNotes, noting_fallbacks
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ class _PooledWorkers(Workers):
         pending = iter(tasks)
 
         def start(arguments: Arguments, is_repeat: bool = False) -> None:
-            future, place = self._submit(WithStandIns(function), arguments, is_repeat)
+            future, place = self._submit(WithFallbackNotes(function), arguments, is_repeat)
             running[future] = _Task(arguments, place, is_repeat)
             future.add_done_callback(finished.put)
 
@@ -98,8 +98,8 @@ class _PooledWorkers(Workers):
                 task = running.pop(future)
                 returned, error = _outcome(future)
                 if error is None:
-                    result, stand_ins = returned
-                    for solver, sentence in stand_ins.items():
+                    result, fallbacks = returned
+                    for solver, sentence in fallbacks.items():
                         self._notes.setdefault(solver, sentence)
                     yield result
                 elif on_loss is not None:
@@ -191,5 +191,5 @@ def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[
         workers = Workers()
     else:
         workers = _PooledWorkers(None, [Threads(count)], count, budget)
-    with closing(workers), noting_stand_ins(workers._notes):
+    with closing(workers), noting_fallbacks(workers._notes):
         yield workers

@@ -68,7 +68,7 @@ def places_in_svec(size):
 
 
 def optimize_with_clarabel(task):
-    """Stands in for `Task.optimize`. It knows the task and MOSEK's manual, and nothing of our program."""
+    """A mock of `Task.optimize`. It knows the task and MOSEK's manual, and nothing of our program."""
     matrix, constant, cones = contents(task)
     simple = {
         DOMAIN.rzero: clarabel.ZeroConeT,

@@ -99,13 +99,13 @@ def test_a_named_relaxation_keeps_its_bound(relaxation, solver, path):
     assert certificate.lower_bound == pytest.approx(ob.certify(case, relaxation, solver=solver).lower_bound, rel=1e-8)
 
 
-def test_cones_that_stand_in_for_blocks_keep_their_bound(path, monkeypatch):
-    def only_stand_ins(journal, relaxed):
+def test_cones_that_replace_blocks_keep_their_bound(path, monkeypatch):
+    def only_cones(journal, relaxed):
         if any(getattr(part, "directions", None) for part in relaxed.model.parts):
             journal.best = relaxed
 
     monkeypatch.setattr(Relaxed, "is_accurate", lambda _: False)
-    monkeypatch.setattr(Journal, "offer", only_stand_ins)
+    monkeypatch.setattr(Journal, "offer", only_cones)
     monkeypatch.setattr("pp_opfbounds.conic.solvers.interface.Answer.is_final", False, raising=False)
     assert proved(pglib("case30_ieee"), path, "sdp", solver="clarabel")[0].gap_percent < 0.01
 

@@ -10,7 +10,7 @@ from pp_opfbounds.conic.solvers import builtin, clarabel
 from pp_opfbounds.conic.solvers.interface import Answer
 from pp_opfbounds.conic.solvers.trial import put_on_trial
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.runtime.stand_ins import note_stand_in
+from pp_opfbounds.runtime.fallbacks import note_fallback
 
 
 def solve(
@@ -21,7 +21,7 @@ def solve(
     reason = obstacle(in_lanes=len(first) == builtin.WORTH_LANES)
     if reason is None:
         return builtin.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
-    note_stand_in(
+    note_fallback(
         "builtin",
         f"The built-in solver does not work here ({reason}), so Clarabel took its place. The bounds hold all the same, "
         "but large nets take longer.",

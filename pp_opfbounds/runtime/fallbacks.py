@@ -11,13 +11,13 @@ Notes: TypeAlias = dict[str, str]
 _notes: ContextVar[Notes] = ContextVar("notes")
 
 
-def note_stand_in(solver: str, sentence: str) -> None:
+def note_fallback(solver: str, sentence: str) -> None:
     """`solver` is the one that does not work. Outside a run, nobody is told."""
     _notes.get({}).setdefault(solver, sentence)
 
 
 @contextmanager
-def noting_stand_ins(notes: Notes) -> Iterator[None]:
+def noting_fallbacks(notes: Notes) -> Iterator[None]:
     """A new thread is heard only if it runs in a copy of this one's context."""
     token = _notes.set(notes)
     try:
@@ -26,7 +26,7 @@ def noting_stand_ins(notes: Notes) -> Iterator[None]:
         _notes.reset(token)
 
 
-class WithStandIns:
+class WithFallbackNotes:
     """A function for a worker, whose notes go home with its result."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -35,5 +35,5 @@ class WithStandIns:
 
     def __call__(self, *arguments: Any) -> tuple[Any, Notes]:
         notes: Notes = {}
-        with noting_stand_ins(notes):
+        with noting_fallbacks(notes):
             return self._function(*arguments), notes
