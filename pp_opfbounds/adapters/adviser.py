@@ -12,7 +12,7 @@ from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Point
 
 
-class Setting(NamedTuple):
+class Remedy(NamedTuple):
     """Other values to try in cells that are no limits, such as flags or taps."""
 
     text: str
@@ -24,7 +24,7 @@ class Held(NamedTuple):
     """Elements of one table that a flag holds at their set points."""
 
     element: str
-    setting: Setting
+    remedy: Remedy
     """It frees them."""
     promise: float
     """What the solution's prices say that it would save. Zero without them."""
@@ -98,12 +98,12 @@ class Adviser(ABC):
         return []
 
 
-def joined(settings: Sequence[Setting]) -> Setting:
+def joined(remedies: Sequence[Remedy]) -> Remedy:
     edits: dict[Key, pd.Series] = {}
-    for setting in settings:
-        for key, values in setting.edits.items():
+    for remedy in remedies:
+        for key, values in remedy.edits.items():
             edits[key] = values.combine_first(edits[key]) if key in edits else values
-    return Setting(". Also, ".join(setting.text for setting in settings), edits)
+    return Remedy(". Also, ".join(remedy.text for remedy in remedies), edits)
 
 
 def first_few(names: Sequence[str], most: int = 3) -> str:

@@ -15,7 +15,7 @@ from pp_opfbounds.proofs.writing import ProofWriter
 from pp_opfbounds.results.advice import Advice, advise
 from pp_opfbounds.results.binding import binding_limits
 from pp_opfbounds.results.certificate import Certificate, Status
-from pp_opfbounds.results.changes import Outcome, conclude
+from pp_opfbounds.results.changes import Conclusion, conclude
 from pp_opfbounds.results.limits import HoldFor, describe_limits
 from pp_opfbounds.results.verdict import fault_of, judge_stored
 from pp_opfbounds.runtime.budget import Budget
@@ -105,7 +105,7 @@ def certificate_of(
     if isinstance(problem, Decided):
         given, whole, outcome = problem.given, problem.whole, conclude(problem, ledger, goal.nlp_solver)
     else:
-        given, whole, outcome = problem, problem, Outcome(problem, no_decisions())
+        given, whole, outcome = problem, problem, Conclusion(problem, no_decisions())
     source, budget, solution = outcome.source, ledger.context.budget, ledger.solution
     status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent, ledger.resolution)
     ran_out = budget.spent or ledger.cut_short

@@ -14,7 +14,7 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.derivation import Deriver
 from pp_opfbounds.proofs.units import below, nearest
-from pp_opfbounds.relaxations.hints import Hints, Setting, hints_for_cost
+from pp_opfbounds.relaxations.hints import Hints, Premises, hints_for_cost
 from pp_opfbounds.relaxations.journal import End, Journal, Narrowing, Node
 
 _NEGLIGIBLE = 1e-10
@@ -28,7 +28,7 @@ class LowerEnd:
     def __init__(self, replay: Replay, network: Network, write: Callable[[Step], None]) -> None:
         self._replay, self._network, self._write = replay, network, write
         self._deriver = Deriver(replay, network)
-        self._setting: Setting | None = None
+        self._premises: Premises | None = None
         self._lasting: dict[str, Any] = {}
         """The fields that stay until they are given again."""
         self._share = 1e-4
@@ -75,20 +75,20 @@ class LowerEnd:
         if derive["by"]:
             self._write(derive)
         self._take(statement | fields)
-        self._setting = None
+        self._premises = None
 
-    def _enter(self, setting: Setting) -> bool:
+    def _enter(self, premises: Premises) -> bool:
         """Whether anything is left to prove there."""
-        if setting is not self._setting and not self._replay.known.is_empty:
-            self._state(setting.limits, self._news(chords=setting.chords.tolist(), centres=setting.centres.tolist()))
-            self._setting = setting
+        if premises is not self._premises and not self._replay.known.is_empty:
+            self._state(premises.limits, self._news(chords=premises.chords.tolist(), centres=premises.centres.tolist()))
+            self._premises = premises
         return not self._replay.known.is_empty
 
     def _narrow(self, narrowing: Narrowing) -> None:
         (quantity, _position, sign, floor), pivot, hints = narrowing
         if floor == math.inf:
             self._raise_floor(hints, math.inf)
-        elif floor > -math.inf and self._enter(hints.setting):
+        elif floor > -math.inf and self._enter(hints.premises):
             claim: Step = self._sides(narrowing.end) | ({"pivot": sign * pivot} if quantity.value == "angle" else {})
             known = self._replay.known.ranges[quantity.value][claim["index"]]
             if floor <= nearest(known.lo if sign > 0 else -known.hi):
@@ -107,7 +107,7 @@ class LowerEnd:
         return True
 
     def _raise_floor(self, hints: Hints, goal: float) -> None:
-        if not self._enter(hints.setting):
+        if not self._enter(hints.premises):
             return
         wanted = _nearly(min(goal, hints.bound))
         for loss in self._losses(hints.bound - wanted if hints.bound < math.inf else 0.0):
@@ -125,7 +125,7 @@ class LowerEnd:
         yield 0.0
 
     def _bound_step(self, claim: Step, hints: Hints, loss: float) -> Step:
-        spans, factor = hints.setting.spans, hints.factor
+        spans, factor = hints.premises.spans, hints.factor
         multipliers = {name: _rounded(values, loss, spans[name]) for name, values in hints.multipliers.items()}
         multipliers = {name: values for name, values in multipliers.items() if any(values)}
         apparent = {"apparent": multipliers.pop("apparent")} if "apparent" in multipliers else {}
@@ -148,7 +148,7 @@ class LowerEnd:
         while waiting:
             if (number := waiting.pop()) is None:
                 self._take({"rule": "close"})
-                self._setting = None
+                self._premises = None
             elif self._replay.known.is_empty:
                 continue
             elif (node := nodes[number]).bound < goal and node.cut:

@@ -27,7 +27,7 @@ _OF_PAIRS = ("wedge", "plane", "ratio", "real", "imag", "along")
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Premises:
     """What all solves of one model share."""
 
     limits: Limits
@@ -39,7 +39,7 @@ class Setting:
 
 @dataclass(frozen=True, eq=False)
 class Hints:
-    setting: Setting
+    premises: Premises
     bound: float
     """What the duals prove of the objective."""
     noise: float
@@ -85,7 +85,7 @@ class Translator:
             spans[name][index] = span[place] / np.abs(scale)
         is_curved = network.case.costs.polynomial[:, 3:].any(axis=1)
         chords = chords_of(self._blocks[0].cover, network.pairs) if self._blocks else np.empty((0, 3), np.intp)
-        self._setting = Setting(model.limits, chords, np.where(is_curved, model.output.constant, 0.0), spans)
+        self._premises = Premises(model.limits, chords, np.where(is_curved, model.output.constant, 0.0), spans)
 
     def hints(self, verified: Verified, weight: float) -> Hints:
         duals = np.append(verified.duals, verified.reduced_cost)
@@ -94,7 +94,7 @@ class Translator:
             for name, (index, rows, scales) in self._sources.items()
         }
         factor, noise = self._factor(verified.duals)
-        return Hints(self._setting, verified.bound, noise, weight, multipliers, factor)
+        return Hints(self._premises, verified.bound, noise, weight, multipliers, factor)
 
     def _factor(self, duals: Floats) -> tuple[sp.csc_array, float]:
         model, count = self._model, self._model.network.bus_count

@@ -17,7 +17,7 @@ _FINISHING_SECONDS = 30.0
 """For the solves on the edited net, which have to run even when the search has used up its time."""
 
 
-class Outcome(NamedTuple):
+class Conclusion(NamedTuple):
     source: Source
     """The input with the chosen cells or, without a solution, with those nearest to its own."""
     decisions: pd.DataFrame
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     """Whether any setting was found that supplies every bus, and is as radial and as near as was asked."""
 
 
-def conclude(decided: Decided, ledger: Ledger, nlp_solver: str) -> Outcome:
+def conclude(decided: Decided, ledger: Ledger, nlp_solver: str) -> Conclusion:
     """Put the ledger's solution on the net as it is converted with the chosen cells."""
     budget = Budget(0.0 if ledger.context.budget.interrupted else _FINISHING_SECONDS)
     if (found := ledger.solution) is not None:
@@ -36,10 +36,10 @@ def conclude(decided: Decided, ledger: Ledger, nlp_solver: str) -> Outcome:
         ledger.restate(solution)
         if solution is not None:
             table = decided.table(found.point.options > 0)
-            return Outcome(source, table, _comparison(decided, ledger, table, nlp_solver, budget))
+            return Conclusion(source, table, _comparison(decided, ledger, table, nlp_solver, budget))
     setting, table = ledger.network.topology.nearest_to_own(), decided.table(None)
     if setting is None:
-        return Outcome(
+        return Conclusion(
             decided.given, table, causes=_without_setting(decided) if ledger.infeasible else (), has_setting=False
         )
     causes = ()
@@ -47,7 +47,7 @@ def conclude(decided: Decided, ledger: Ledger, nlp_solver: str) -> Outcome:
         changes = describe_changes(decided.given, decided.table(setting))
         which = f"this one: {first_few(changes, 5)}" if changes else "the net's own"
         causes = (f"No setting of the decided cells has a solution. What follows is about {which}.",)  # type: ignore[assignment]
-    return Outcome(decided.given.with_setting(decided.edits(setting)), table, causes=causes)
+    return Conclusion(decided.given.with_setting(decided.edits(setting)), table, causes=causes)
 
 
 def describe_changes(source: Source, decisions: pd.DataFrame) -> list[str]:

@@ -1,4 +1,4 @@
-"""Settings that are the cause of having no solution, or of a much dearer one. Each is tried on a copy."""
+"""Remedies for having no solution, or a much dearer one. Each is tried on a copy."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import pandas as pd
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.adviser import Setting, joined
+from pp_opfbounds.adapters.adviser import Remedy, joined
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
@@ -29,22 +29,22 @@ class Trials:
         for flag in self._source.adviser.held(solution.point, solution.prices):
             if not flag.promise > much:
                 continue
-            freed = self._solve(flag.setting)
+            freed = self._solve(flag.remedy)
             if freed and cost - freed.cost > much:
                 share = f", {100 * (1 - freed.cost / cost):.0f} % less" if freed.cost > 0 else ""
-                notes.append(f"{flag.setting.text}. Then a solution costs {freed.cost:.6g}{share}.")
-            elif flag.setting.text in self._untried:
-                notes.append(f"{flag.setting.text}. There was no time left to try whether that saves anything.")
+                notes.append(f"{flag.remedy.text}. Then a solution costs {freed.cost:.6g}{share}.")
+            elif flag.remedy.text in self._untried:
+                notes.append(f"{flag.remedy.text}. There was no time left to try whether that saves anything.")
         return notes
 
-    def cures(self, settings: Sequence[Setting]) -> list[str]:
-        """Notes on the settings after which there is a solution: each that does it alone, or else all together."""
+    def cures(self, remedies: Sequence[Remedy]) -> list[str]:
+        """Notes on the remedies after which there is a solution: each that does it alone, or else all together."""
         notes = [
-            f"{setting.text}. Then there is a solution, at a cost of {found.cost:.6g}."
-            for setting in settings
-            if (found := self._solve(setting))
+            f"{remedy.text}. Then there is a solution, at a cost of {found.cost:.6g}."
+            for remedy in remedies
+            if (found := self._solve(remedy))
         ]
-        if not notes and len(settings) > 1 and (found := self._solve(together := joined(settings))):
+        if not notes and len(remedies) > 1 and (found := self._solve(together := joined(remedies))):
             return [f"{together.text}. Together they give a solution, at a cost of {found.cost:.6g}."]
         return notes
 
@@ -52,20 +52,20 @@ class Trials:
         """Of the flags that `cures` had no time for: those behind set points in conflict, or else the usual causes."""
         in_conflict = set(conflicts["element"][conflicts["limit"].isin(_SET_POINTS)])
         return [
-            f"{flag.setting.text}. That may help, but there was no time left to try it."
+            f"{flag.remedy.text}. That may help, but there was no time left to try it."
             for flag in self._source.adviser.held(None, None)
-            if flag.setting.text in self._untried
+            if flag.remedy.text in self._untried
             and (flag.element in in_conflict or (flag.is_common_cause and conflicts.empty))
         ]
 
-    def _solve(self, setting: Setting) -> Solution | None:
+    def _solve(self, remedy: Remedy) -> Solution | None:
         solution = None
         if not self._budget.spent:
             try:
-                case = self._source.edited(setting.edits).case
+                case = self._source.edited(remedy.edits).case
             except InputError:  # cells that only count after the change
                 return None
             solution = LocalSolver(case, self._nlp_solver).solve(flat_start(case), self._budget)
         if solution is None and self._budget.spent:
-            self._untried.add(setting.text)
+            self._untried.add(remedy.text)
         return solution

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.adapters.adviser import Held, Setting
+from pp_opfbounds.adapters.adviser import Held, Remedy
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers, own_gen_count
@@ -83,7 +83,7 @@ def _saving_by_dispatch(conversion: Conversion, element: str, table: pd.DataFram
     )
 
 
-def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> Setting:
+def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> Remedy:
     held = {"ext_grid": "voltage", "gen": "power and voltage"}.get(element, "power")
     holds = "hold their" if len(table) > 1 else "holds its"
     flag = "not set" if np.isnan(numbers(table, "controllable")).all() else "False"
@@ -93,4 +93,4 @@ def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> Settin
         if len(buses := table["bus"][lacks].unique()):
             text += f", and {column} of {named('bus', buses)} to {usual:g}"
             edits["bus", column] = pd.Series(usual, buses)
-    return Setting(text, edits)
+    return Remedy(text, edits)
