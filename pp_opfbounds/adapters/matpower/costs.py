@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pp_opfbounds.adapters.matpower.data import CaseData, listing, widened
+from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.adapters.matpower.data import CaseData, widened
 from pp_opfbounds.adapters.matrices import (
     COST,
     MODEL,
@@ -53,7 +54,7 @@ def build_costs(data: CaseData, units: Units) -> tuple[Costs, list[str]]:
         power, cost = gencost[output, COST : COST + 2]
         if units.output_min[output] == units.output_max[output] == power / data.base_mva:
             gencost[output, [MODEL, NCOST, COST]] = POLYNOMIAL, 1, cost
-    notes = [f"A cost point that repeats the one before it is dropped: {listing(names)}."] if names else []
+    notes = [f"A cost point that repeats the one before it is dropped: {first_few(names, 5)}."] if names else []
     return costs_from_gencost(gencost, len(units), data.base_mva, name_row), notes
 
 

@@ -1,13 +1,14 @@
 """A case's fields as checked matrices, in the layout of version 2 of the format."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.losses import POINTER
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
 from pp_opfbounds.arrays import Bools, Floats, Ints
@@ -121,7 +122,7 @@ class CaseData:
         branch = Table("branch", widened(branch_matrix, Branch.ANGMAX + 1), branch.rows)
 
         _check_buses(bus)
-        if untyped := listing(bus.where(bus[Bus.BUS_TYPE] == 0).names()):
+        if untyped := first_few(bus.where(bus[Bus.BUS_TYPE] == 0).names(), 5):
             self.notes.append(f"BUS_TYPE 0 is taken for 1, which in an OPF means the same as 2: {untyped}.")
         self._order = np.argsort(bus[Bus.BUS_I])
         self.bus = bus.where(bus[Bus.BUS_TYPE] != BusType.NONE)
@@ -146,15 +147,9 @@ class CaseData:
         connected = np.all([self.buses_of(table, end) >= 0 for end in ends], axis=0)
         switched_on = table[status] > 0
         if (cut_off := switched_on & ~connected).any():
-            rows = listing(table.where(cut_off).names())
+            rows = first_few(table.where(cut_off).names(), 5)
             self.notes.append(f"As in MATPOWER, what touches an isolated bus (type 4) is left out: {rows}.")
         return table.where(switched_on & connected)
-
-
-def listing(names: Iterable[str]) -> str:
-    """The first few names, and a count of the rest."""
-    names = list(names)
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def widened(matrix: Floats, width: int) -> Floats:
@@ -174,7 +169,7 @@ def _notes_on_unread(fields: Mapping[str, Any]) -> list[str]:
         if name in unread
     ]
     if others := [str(name) for name in unread if name not in _TOGGLES]:
-        notes.append(f"These fields are no part of MATPOWER's AC OPF and are left out: {listing(others)}.")
+        notes.append(f"These fields are no part of MATPOWER's AC OPF and are left out: {first_few(others, 5)}.")
     return notes
 
 

@@ -17,13 +17,14 @@ import pandas as pd
 from pp_opfbounds.ac.check import cost_of, max_violation, rough_tolerance
 from pp_opfbounds.ac.limits import outward
 from pp_opfbounds.ac.prices import Prices
+from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.matpower import dispatch, network
 from pp_opfbounds.adapters.matpower.adviser import CaseAdviser
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
 from pp_opfbounds.adapters.matpower.constraints import with_own_constraints
 from pp_opfbounds.adapters.matpower.costs import build_costs
-from pp_opfbounds.adapters.matpower.data import CaseData, Table, listing
+from pp_opfbounds.adapters.matpower.data import CaseData, Table
 from pp_opfbounds.adapters.matpower.decider import CaseDecider
 from pp_opfbounds.adapters.matpower.editor import LOAD_NAMES, CaseEditor
 from pp_opfbounds.adapters.matpower.files import read_fields
@@ -323,7 +324,7 @@ class MatpowerSource(Source):
             "The open side of a one-sided angle limit is taken to end half a turn (180 degrees) from the branch's "
             "shift, so that the angle cannot go a whole turn round": one_sided.names(),
         }
-        notes = [f"{sentence}: {listing(names)}." for sentence, names in named.items() if names]
+        notes = [f"{sentence}: {first_few(names, 5)}." for sentence, names in named.items() if names]
         if len(self._data.dcline):
             notes.append("The DC lines are part of the problem, as they are in MATPOWER after toggle_dcline.")
         return notes
