@@ -1,15 +1,12 @@
-"""The shape of the package, and its manual."""
+"""The shape of the package."""
 
 import ast
-import re
-import shutil
 import subprocess
 import sys
 from graphlib import TopologicalSorter
 
 import pytest
 
-from pp_opfbounds.cli import main
 from tests.cases import ROOT
 
 KNOWS = {
@@ -30,7 +27,6 @@ KNOWS = {
     "proofs": ["checker", "search", "relaxations", "ac", "problem", "conic", "rounding", "runtime"],
     "results": ["search", "adapters", "ac", "problem", "rounding", "runtime"],
 }
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("layer", KNOWS)
@@ -84,60 +80,3 @@ assert not {"pandapower", "matplotlib", "pyomo", "mosek", "distributed", "cyipop
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")
-
-
-def examples(page):
-    return re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-def commands(page):
-    """Those that are shown with their output."""
-    return re.findall(r"```console\n\$ pp-opfbounds (data/.*)\n([^`]+)```", page.read_text(encoding="utf-8"))
-
-
-def is_as_shown(printed, shown):
-    """Seconds may differ. Other numbers must agree to a millionth, or to one in the last digit after the point."""
-    texts = (re.sub(r"[\d.]+ s\b", "s", " ".join(text.split())) for text in (printed, shown))
-    ours, theirs = (re.split(r"(-?\d+(?:\.\d+)?)", text) for text in texts)
-    return ours[::2] == theirs[::2] and all(
-        float(our) == pytest.approx(float(their), 1e-6, 1.5 * 0.1 ** len(their.partition(".")[2]) * ("." in their))
-        for our, their in zip(ours[1::2], theirs[1::2], strict=True)
-    )
-
-
-@pytest.mark.parametrize(
-    ("printed", "agrees"),
-    [
-        ("gap 0.0001 % of 578.4857 at bus 28, in 3.5 s", True),
-        ("gap 0.0096 % of 578.4858 at bus 28, in 0.1 s", False),
-        ("gap 0.0001 % of 578.4307 at bus 28, in 0.1 s", False),
-        ("gap 0.0001 % of 578.4858 at bus 29, in 0.1 s", False),
-        ("gap 0.0001 % of 578.4858 at gen 28, in 0.1 s", False),
-    ],
-)
-def test_a_sample_that_drifts_is_noticed(printed, agrees):
-    assert is_as_shown(printed, "gap 0.0001 % of 578.4858 at bus 28, in 0.1 s") == agrees
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page) or commands(page)], ids=lambda page: page.name
-)
-def test_the_examples_of_the_manual_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
-    shutil.copytree(ROOT / "data" / "examples", tmp_path / "data" / "examples")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys.modules["pp_opfbounds.api.runopp"], "_BOUND_SECONDS", 600.0)  # on any machine
-    namespace = {}
-    for code, shown in examples(page):
-        exec(compile(code, page.name, "exec"), namespace)
-        printed = capsys.readouterr().out
-        assert not shown or is_as_shown(printed, shown), printed
-    for arguments, shown in commands(page):
-        main(arguments.split())
-        printed = capsys.readouterr().out
-        assert is_as_shown(printed, shown), printed
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []

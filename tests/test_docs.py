@@ -1,0 +1,65 @@
+"""The manual: its samples run and print what it shows, and it leaves nothing out."""
+
+import re
+
+import pytest
+
+import pp_opfbounds as ob
+from tests.manual import PAGES, ROOT, SAMPLE, is_as_shown, run_samples
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def linked_files(page):
+    return [(page.parent / target).resolve() for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text_of(page))]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if SAMPLE.search(text_of(page))], ids=name_of)
+def test_the_samples_run_and_print_what_is_shown(page):
+    text = text_of(page)
+    for place, printed in run_samples(text):
+        assert is_as_shown(printed, text[place]), printed
+
+
+def test_each_sample_is_paired_with_its_own_output():
+    text = (
+        "```python\nx = 2\nprint('not shown')\n```\nWords.\n```python\nprint(x + 1)\n```\n\n```text\n4\n```\n"
+        "```console\n$ pp-opfbounds data/examples/five_towns.m\nInfeasible\n```\n"
+    )
+    outputs = [(text[place], printed[:7]) for place, printed in run_samples(text)]
+    assert outputs == [("4\n", "3\n"), ("Infeasible\n", "Optimal")]
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("gap 0.0001 % of 578.4857 at bus 28, in 3.5 s", True),
+        ("gap 0.0096 % of 578.4858 at bus 28, in 0.1 s", False),
+        ("gap 0.0001 % of 578.4307 at bus 28, in 0.1 s", False),
+        ("gap 0.0001 % of 578.4858 at bus 29, in 0.1 s", False),
+        ("gap 0.0001 % of 578.4858 at gen 28, in 0.1 s", False),
+    ],
+)
+def test_a_sample_that_drifts_is_noticed(printed, agrees):
+    assert is_as_shown(printed, "gap 0.0001 % of 578.4858 at bus 28, in 0.1 s") == agrees
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere(page):
+    assert [file for file in linked_files(page) if not file.exists()] == []
+
+
+def test_the_contents_list_every_page_and_tutorial():
+    contents = ROOT / "docs" / "README.md"
+    files = {*(ROOT / "docs").rglob("*.md"), *(ROOT / "tutorials").glob("*.ipynb")} - {contents}
+    assert {file.resolve() for file in files} - {*linked_files(contents)} == set()
+
+
+def test_the_reference_has_every_public_name():
+    assert sorted(re.findall(r"\.\. auto\w+:: (\w+)", text_of(ROOT / "docs" / "reference" / "api.md"))) == ob.__all__
