@@ -10,11 +10,11 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Numbers = NDArray[Any]
-"""Real or complex."""
+"""An array of real or complex numbers."""
 
 
 class FrozenArrays:
-    """Base of frozen dataclasses whose arrays are read-only copies, and so safe to share."""
+    """A base for frozen dataclasses whose arrays are read-only copies, and so safe to share."""
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -38,7 +38,7 @@ def members_of(group: Ints, count: int, chosen: Ints) -> tuple[Ints, Ints]:
 
 
 def pair_keys(first: Ints, second: Ints, width: int) -> Ints:
-    """A number for each pair, which sorts as the pairs do. Every `second` is below `width`.
+    """Return a number for each pair, which sorts as the pairs do. Every `second` must be below `width`.
 
     NumPy 1 on Windows counts in 32 bits unless told otherwise, and such a product would overflow in silence.
     """

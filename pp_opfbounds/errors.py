@@ -16,7 +16,7 @@ class WriteError(OSError, InputError):
     """A file cannot be written, as on a full disk."""
 
     result: Any = None
-    """Of a study whose checkpoint failed: the frame, with every row that had finished."""
+    """If a study's checkpoint failed, this is the study's table, with every row that had finished."""
 
 
 @contextmanager
@@ -31,7 +31,7 @@ def writing(name: object) -> Iterator[None]:
 
 
 def in_brief(error: BaseException) -> str:
-    """Another library's error, on one line, for the middle of a sentence."""
+    """Return another library's error on one line, to quote in the middle of a sentence."""
     return textwrap.shorten(f"{type(error).__name__}: {error}", 200).rstrip(".:")
 
 

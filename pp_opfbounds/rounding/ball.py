@@ -9,10 +9,10 @@ import numpy as np
 from pp_opfbounds.arrays import Floats, Numbers
 
 ROUNDING = 2.0**-49
-"""Relative error charged per operation: 16 half-ulps, which covers complex products and `sin`."""
+"""The relative error charged per operation. It is 16 half-ulps, which covers complex products and `sin`."""
 
 Number: TypeAlias = "Ball | Numbers | complex"
-"""Plain floats count as exact."""
+"""What a ball can be combined with. Plain floats count as exact."""
 
 
 def round_up(error: Any) -> Any:
@@ -41,6 +41,7 @@ class Ball:
 
     @staticmethod
     def _rounded(mid: Any, radius: Any) -> Ball:
+        """Return the ball whose radius also covers the rounding of the operation that gave `mid`."""
         return Ball(mid, round_up(radius + ROUNDING * np.abs(mid)))
 
     @property
@@ -100,7 +101,7 @@ class Ball:
         return self.reciprocal() * other
 
     def reciprocal(self) -> Ball:
-        """Its radius is infinite where zero cannot be ruled out."""
+        """Return 1 / self, with an infinite radius where zero cannot be ruled out."""
         size = np.abs(self.mid) * (1 - ROUNDING)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             radius = np.where(size > self.radius, self.radius / size / (size - self.radius), np.inf)
@@ -114,7 +115,7 @@ class Ball:
         return Ball._rounded(np.cos(self.mid), self.radius)
 
     def phasor(self) -> Ball:
-        """exp(j self)."""
+        """Return exp(j self)."""
         return self.cos() + 1j * self.sin()
 
 

@@ -11,7 +11,8 @@ from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.rounding.ball import ROUNDING, Ball, round_up
 
 _SWAMPING = 1e12
-"""The rounding error of a larger term, such as a limit of 1e30, would swamp the others in its sum."""
+"""In `sum_of_others`, a term beyond this size counts as infinite. The rounding error of a limit such as 1e30 would
+swamp the other terms."""
 
 
 class Interval:
@@ -26,7 +27,7 @@ class Interval:
 
     @staticmethod
     def of(value: Any) -> Interval:
-        """The interval around an exact array or a real ball."""
+        """Return the interval around an exact array or a real ball."""
         if isinstance(value, Interval):
             return value
         return _outward(value.lower, value.upper) if isinstance(value, Ball) else Interval(value, value)
@@ -55,7 +56,7 @@ class Interval:
 
     @property
     def mid(self) -> Floats:
-        """Roughly, like `width`: good for choices, never for proofs."""
+        """The midpoints. Like `width`, they are not rounded outward: good for choices, never for proofs."""
         return (self.lo + self.hi) / 2
 
     @property
@@ -88,6 +89,7 @@ class Interval:
         return Interval(lo, hi)
 
     def widened_to(self, width: Any) -> Interval:
+        """Return the intervals, with those narrower than `width` widened to it about their midpoints."""
         spare = np.maximum(width - self.width, 0.0) / 2
         return Interval(self.lo - spare, self.hi + spare)
 
@@ -116,7 +118,7 @@ class Interval:
 
     @np.errstate(divide="ignore", over="ignore")
     def __truediv__(self, other: Any) -> Interval:
-        """Unbounded where the divisor may be zero."""
+        """Divide. The quotient is unbounded where the divisor may be zero."""
         other = Interval.of(other)
         signed = (other.lo > 0) | (other.hi < 0)
         return self * _outward(np.where(signed, 1 / other.hi, np.nan), np.where(signed, 1 / other.lo, np.nan))
@@ -125,6 +127,7 @@ class Interval:
         return Interval(np.abs(np.clip(0.0, self.lo, self.hi)), self.magnitude)
 
     def nonnegative(self) -> Interval:
+        """Return the range of max(x, 0)."""
         return Interval(np.maximum(self.lo, 0.0), np.maximum(self.hi, 0.0))
 
     @np.errstate(over="ignore")
@@ -148,6 +151,8 @@ class Interval:
         return self._wave(np.sin(self.lo), np.sin(self.hi), peak=np.pi / 2)
 
     def _wave(self, at_lo: Floats, at_hi: Floats, peak: float) -> Interval:
+        """Return the range of a sinusoid, from its values at the ends and an angle at which it is 1."""
+
         def may_reach(angle: float) -> Bools:
             turns_lo, turns_hi = (self.lo - angle) / (2 * np.pi), (self.hi - angle) / (2 * np.pi)
             return np.ceil(turns_lo - 1e-9) <= np.floor(turns_hi + 1e-9)
@@ -186,6 +191,7 @@ class Interval:
 
 @np.errstate(invalid="ignore", over="ignore")
 def _outward(lo: Floats, hi: Floats) -> Interval:
+    """Return the intervals widened by one operation's rounding error."""
     # fmax and fmin turn NaN into the infinite end.
     return Interval(
         np.fmax(lo - (ROUNDING * np.abs(lo) + 1e-150), -np.inf),

@@ -10,7 +10,7 @@ from typing import Any
 
 
 class Budget:
-    """Seconds to spend, counted from its creation. Long work asks it between iterations."""
+    """A time limit, counted from its creation. Long work checks it between iterations."""
 
     def __init__(self, seconds: float = math.inf, whole: "Budget | None" = None) -> None:
         self._start = time.monotonic()
@@ -25,7 +25,7 @@ class Budget:
 
     @property
     def seconds(self) -> float:
-        """All that it was given."""
+        """The whole time that the budget was given, spent or not."""
         return self._seconds
 
     @property
@@ -49,16 +49,16 @@ class Budget:
         self._stop.set()
 
     def shorten(self, seconds: float) -> None:
-        """End that long after the start, at the latest. Slices that are in use end with it."""
+        """End the budget at most `seconds` after its start. Slices that are in use end with it."""
         self._seconds = min(self._seconds, seconds)
 
     def slice(self, seconds: float) -> "Budget":
-        """A budget for one step, which ends no later than this one."""
+        """Return a budget for one step, which ends no later than this one."""
         return Budget(min(seconds, self.remaining), self)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """The time spent inside is given back."""
+        """Do not count the time that is spent inside the block."""
         started = self.elapsed
         try:
             yield

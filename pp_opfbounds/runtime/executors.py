@@ -1,4 +1,4 @@
-"""The places where a task can run, behind one interface."""
+"""The places where a task can run: threads, processes, a user's executor or a Dask cluster, behind one interface."""
 
 import multiprocessing
 import os
@@ -13,10 +13,17 @@ from typing import Any, TypeAlias
 from pp_opfbounds.runtime.host import ONE_BLAS_THREAD
 
 Arguments: TypeAlias = tuple[Any, ...]
+_SHARED_VALUES_KEPT = 8
+"""How many shared values a cluster keeps for later tasks. The least recently used is released first."""
+_PARENT_POLL_SECONDS = 1.0
+"""How often a worker process checks that its parent is still alive."""
 
 
 class Shared:
-    """A value that many tasks take. It keeps Dask from looking inside, and equals the others of the same object."""
+    """A wrapper for a value that many tasks take.
+
+    It keeps Dask from looking inside the value. Wrappers of the same object are equal.
+    """
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -32,11 +39,12 @@ class Shared:
 
 
 def unwrapped(arguments: Arguments) -> Arguments:
+    """Return the arguments with each `Shared` replaced by its value."""
     return tuple(each.value if isinstance(each, Shared) else each for each in arguments)
 
 
 class Place:
-    """A `concurrent.futures.Executor` that is the user's to close."""
+    """Somewhere to run tasks. This base class wraps the user's `concurrent.futures.Executor`, and leaves it open."""
 
     def __init__(self, executor: Any) -> None:
         self._executor = executor
@@ -50,7 +58,7 @@ class Place:
         return isinstance(self._executor, ThreadPoolExecutor)
 
     def submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
-        """A future. Raises if this place takes no more tasks."""
+        """Start a task and return its future. Raise if this place takes no more tasks."""
         return self._executor.submit(function, *unwrapped(arguments))
 
     def close(self) -> None:
@@ -58,12 +66,12 @@ class Place:
 
 
 class Cluster(Place):
-    """A Dask client."""
+    """The user's Dask client, which gets each shared value once."""
 
     def __init__(self, client: Any) -> None:
         super().__init__(client)
         # A task, unlike scattered data, is computed again if the workers that hold it die.
-        self._future_of = lru_cache(maxsize=8)(lambda shared: client.submit(shared, pure=False))
+        self._future_of = lru_cache(maxsize=_SHARED_VALUES_KEPT)(lambda shared: client.submit(shared, pure=False))
 
     def submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         sent = (self._future_of(each) if isinstance(each, Shared) else each for each in arguments)
@@ -71,6 +79,8 @@ class Cluster(Place):
 
 
 class Threads(Place):
+    """A pool of threads of our own."""
+
     def __init__(self, count: int) -> None:
         super().__init__(ThreadPoolExecutor(count))
 
@@ -79,7 +89,7 @@ class Threads(Place):
 
 
 class Processes(Place):
-    """Started by the first task, and again after one has died.
+    """A pool of processes of our own, started by the first task and again after a process has died.
 
     loky's processes, unlike those of the standard library, do not import the user's script again.
     """
@@ -88,7 +98,8 @@ class Processes(Place):
         super().__init__(None)
         self._count = count
         self._lifeline: tuple[Any, ...] = ()
-        """Both ends of a pipe. Only this process holds the one for writing, which the system closes when it dies."""
+        """Both ends of a pipe that tells the workers when this process dies: only it holds the end for writing, which
+        the system then closes."""
 
     def submit(self, function: Callable[..., Any], arguments: Arguments) -> Any:
         if self._executor is not None:
@@ -112,7 +123,7 @@ class Processes(Place):
 
 
 def own_places(count: int) -> list[Place]:
-    """Processes, and threads for when those cannot be started.
+    """Return our own places in order of preference: processes, then threads for when those cannot be started.
 
     The workers of a `multiprocessing.Pool`, of Dask and of Celery are daemons, which may have no children.
     """
@@ -128,7 +139,7 @@ def _serve_parent(lifeline: Any) -> None:
 
     def watch() -> None:
         with suppress(BrokenPipeError):  # how Windows tells of the pipe's end
-            while os.getppid() == parent and not lifeline.poll(1.0):
+            while os.getppid() == parent and not lifeline.poll(_PARENT_POLL_SECONDS):
                 pass
         os._exit(1)
 

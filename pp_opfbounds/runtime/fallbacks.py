@@ -1,4 +1,4 @@
-"""Tells a run that one solver took the place of another. That is found far from the run, and maybe in a worker."""
+"""Tells a run that one solver fell back on another, which happens far from the run, and maybe in a worker."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,19 +6,19 @@ from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 Notes: TypeAlias = dict[str, str]
-"""A sentence for each subject, however often and in whatever words it comes up."""
+"""Sentences for the user, by subject. A subject has one sentence, however often it comes up."""
 
 _notes: ContextVar[Notes] = ContextVar("notes")
 
 
 def note_fallback(solver: str, sentence: str) -> None:
-    """`solver` is the one that does not work. Outside a run, nobody is told."""
+    """Tell the current run that `solver` does not work, and what took its place. Outside a run, do nothing."""
     _notes.get({}).setdefault(solver, sentence)
 
 
 @contextmanager
 def noting_fallbacks(notes: Notes) -> Iterator[None]:
-    """A new thread is heard only if it runs in a copy of this one's context."""
+    """Collect the block's fallbacks in `notes`. A new thread's count only if it runs in a copy of this context."""
     token = _notes.set(notes)
     try:
         yield
@@ -27,7 +27,7 @@ def noting_fallbacks(notes: Notes) -> Iterator[None]:
 
 
 class WithFallbackNotes:
-    """A function for a worker, whose notes go home with its result."""
+    """A wrapper for a worker's function, which returns the notes on fallbacks along with the result."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function

@@ -13,7 +13,8 @@ from threadpoolctl import ThreadpoolController
 ONE_BLAS_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-"""The environment of a new process. Apple's Accelerate takes a limit for all threads in no other way."""
+"""The environment that limits a new process to one BLAS thread. Apple's Accelerate takes a limit for all threads in no
+other way."""
 
 _this_thread = threading.local()
 _blas_owner = threading.Lock()
@@ -33,7 +34,7 @@ class _MatchesInHushedThreads(type):
 
 
 class _HushedWarning(Warning, metaclass=_MatchesInHushedThreads):
-    """As a filter's category: any warning of a hushed thread, and none of another."""
+    """A category for a warnings filter, which matches every warning of a hushed thread and none of another."""
 
 
 @contextmanager
@@ -59,6 +60,7 @@ def hushed(package: str) -> Iterator[None]:
 
 @contextmanager
 def _first_in(filters: Any, entry: object) -> Iterator[None]:
+    """Put an entry at the head of a list of filters for the duration of the block."""
     filters.insert(0, entry)
     try:
         yield
@@ -69,7 +71,10 @@ def _first_in(filters: Any, entry: object) -> Iterator[None]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Of overlapping calls only the first sets the limit: a second would take it for the caller's, and put it back."""
+    """Limit BLAS to one thread for the duration of the block.
+
+    Of overlapping calls only the first sets the limit: a second would take it for the caller's, and put it back.
+    """
     with ExitStack() as undo:
         if _blas_owner.acquire(blocking=False):
             undo.callback(_blas_owner.release)
@@ -85,7 +90,10 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def _one_mkl_thread(mkl: Any) -> Iterator[None]:
-    """threadpoolctl would set this thread's own limit, which neither our workers nor the kernels' threads inherit."""
+    """Limit MKL to one thread in the whole process.
+
+    threadpoolctl would set this thread's own limit, which neither our workers nor the kernels' threads inherit.
+    """
     own = mkl.MKL_Set_Num_Threads_Local(0)
     shared = mkl.MKL_Get_Max_Threads()
     mkl.MKL_Set_Num_Threads(1)

@@ -1,4 +1,4 @@
-"""One user of a file at a time, among threads and processes. The system frees the lock of a process that dies."""
+"""Locks a file against other threads and processes. The system frees the lock of a process that dies."""
 
 import errno
 import sys
@@ -10,7 +10,7 @@ if sys.platform == "win32":
     import msvcrt
 
     _BEYOND_THE_DATA = 2**31 - 2
-    """Windows keeps others from reading the bytes that are locked."""
+    """The offset of the byte that is locked. Windows keeps others from reading locked bytes, so it holds no data."""
 
     def _set_lock(file: FileIO, held: bool) -> None:
         file.seek(_BEYOND_THE_DATA)
@@ -25,7 +25,7 @@ else:
 
 @contextmanager
 def locked(file: FileIO) -> Iterator[bool]:
-    """False if another holds the lock. On a file system without locks, everyone gets True."""
+    """Try to lock the file, and yield False if another holds the lock. On a file system without locks, yield True."""
     try:
         _set_lock(file, True)
         is_free = True

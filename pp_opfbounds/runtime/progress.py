@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 _SECONDS_BEFORE_SHOWING = 2.0
+"""A bar that the user did not ask for waits this long, so that quick calls print nothing."""
 
 
 class Progress:
@@ -32,7 +33,7 @@ class Progress:
 
 @contextmanager
 def open_progress(wanted: bool | None) -> Iterator[Progress]:
-    """None shows a bar in a terminal or a notebook, once the work has taken a while."""
+    """Yield a `Progress`. If `wanted` is None, it shows a bar in a terminal or a notebook, on long work only."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
         yield Progress()

@@ -12,9 +12,9 @@ from pp_opfbounds.errors import writing
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name beside the file, since only a rename within one file system is atomic.
+    """Yield a temporary path, whose file replaces `path` at the end of the block if it has been written.
 
-    If it has been written by the end, it takes the file's place.
+    It lies beside `path`, since only a rename within one file system is atomic.
     """
     real = Path(os.path.realpath(path))
     with writing(path), _scratch_folder(real.parent) as folder:
@@ -29,7 +29,11 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def _scratch_folder(parent: Path) -> Iterator[Path]:
-    """On Windows, `tempfile` makes what is in its folders private, and retries without end where it may not write."""
+    """Yield a new folder in `parent`, and remove it afterwards.
+
+    `tempfile` does not serve: on Windows it makes a folder's contents private, and retries without end where it may not
+    write.
+    """
     folder = parent / f".pp-opfbounds-{secrets.token_hex(4)}"
     folder.mkdir()
     try:

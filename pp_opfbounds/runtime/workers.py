@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 _GRACE_SECONDS = 1.0
 """How long tasks elsewhere are awaited once the budget is spent. Unlike threads, they cannot hear Ctrl-C."""
+_POLL_SECONDS = 0.1
+"""How often the wait for a result looks at the budget."""
 
 
 def available_cores() -> int:
@@ -36,7 +38,7 @@ class Workers:
         return list(self._notes.values())
 
     def share(self, value: T) -> T:
-        """Stands for `value` among a task's arguments, and lets a cluster send it to each worker once."""
+        """Return what to pass for `value` among a task's arguments, so that a cluster sends it to each worker once."""
         return value
 
     def run(
@@ -45,7 +47,7 @@ class Workers:
         tasks: Iterable[Arguments | None],
         on_loss: Callable[[Arguments, BaseException], T] | None = None,
     ) -> Iterator[T]:
-        """Results as they finish. A task is drawn only when a worker is free, so it may use earlier results.
+        """Yield results as they finish. A task is drawn only when a worker is free, so it may use earlier results.
 
         None among the tasks means that there is nothing to do until another has finished. `on_loss` supplies
         the result of a task that raised or whose worker died. Without it the task is repeated, and it gives no
@@ -64,7 +66,7 @@ class _Task(NamedTuple):
 
 
 class _PooledWorkers(Workers):
-    """Tasks go to the first of the places that still takes them: the user's, if there is one, and then our own."""
+    """Runs each task in the first place that still takes tasks: the user's, if there is one, and then our own."""
 
     def __init__(self, users: Place | None, own: list[Place], count: int, budget: Budget) -> None:
         super().__init__(count)
@@ -96,7 +98,7 @@ class _PooledWorkers(Workers):
                 if not running or (future := self._next(finished)) is None:
                     return
                 task = running.pop(future)
-                returned, error = _outcome(future)
+                returned, error = _result_or_error(future)
                 if error is None:
                     result, fallbacks = returned
                     for solver, sentence in fallbacks.items():
@@ -132,7 +134,10 @@ class _PooledWorkers(Workers):
         return last.submit(function, arguments), last
 
     def _deserves_repeat(self, task: _Task, error: BaseException) -> bool:
-        """Only our own places tell a dead worker from a task that raises, so the user's failures are tried there."""
+        """Return whether to run a failed task again, or raise its error if that is the task's own.
+
+        Only our own places tell a dead worker from a task that raises, so the user's failures are tried there.
+        """
         if task.place is not self._users and not isinstance(error, BrokenExecutor):
             raise error
         if task.is_repeat or self._budget.spent:
@@ -145,17 +150,21 @@ class _PooledWorkers(Workers):
         self._notes[sentence] = sentence
 
     def _next(self, finished: "queue.SimpleQueue[Any]") -> Any:
+        """Wait for the next finished future. Return None once the budget and the grace after it are spent."""
         overtime = 0.0
         while overtime < _GRACE_SECONDS:
             try:
-                return finished.get(timeout=0.1)
+                return finished.get(timeout=_POLL_SECONDS)
             except queue.Empty:
-                overtime += 0.1 * self._budget.spent
+                overtime += _POLL_SECONDS * self._budget.spent
         return None
 
 
-def _outcome(future: Any) -> tuple[Any, BaseException | None]:
-    """A Ctrl-C that reached the worker is returned like any error of the task. One that arrives here is raised."""
+def _result_or_error(future: Any) -> tuple[Any, BaseException | None]:
+    """Return a finished future's result and None, or None and its error.
+
+    A Ctrl-C that reached the worker is returned like any error of the task. One that arrives here is raised.
+    """
     try:
         error = CancelledError() if future.cancelled() else future.exception()
         return (future.result(), None) if error is None else (None, error)
@@ -165,7 +174,7 @@ def _outcome(future: Any) -> tuple[Any, BaseException | None]:
 
 @contextmanager
 def process_workers(threads: Workers, budget: Budget) -> Iterator[Workers]:
-    """As many processes as there are `threads`, who get their notes too."""
+    """Yield as many worker processes as there are `threads`. Their notes are added to those of `threads`."""
     with closing(_PooledWorkers(None, own_places(threads.count), threads.count, budget)) as workers:
         workers._notes = threads._notes
         yield workers
@@ -173,7 +182,10 @@ def process_workers(threads: Workers, budget: Budget) -> Iterator[Workers]:
 
 @contextmanager
 def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[Workers]:
-    """Threads by default: the conic solvers release the GIL, and threads start at once."""
+    """Yield the workers that `n_jobs` and `executor` ask for.
+
+    They are threads by default: the conic solvers release the GIL, and threads start at once.
+    """
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs < 1):
         raise InputError(f"n_jobs must be a positive whole number, or None for all cores, not {n_jobs!r}.")
     count = int(n_jobs or available_cores())
