@@ -10,13 +10,18 @@ from scipy.linalg import cython_blas
 from pp_opfbounds.jit.language import Kind
 
 _ARGUMENTS = {"c": Kind.INT, "i": Kind.INT, "d": Kind.REAL, "z": Kind.COMPLEX, "D": Kind.LANES, "Z": Kind.COMPLEX_LANES}
+"""The letters of a routine's signature: a character, an integer, a double or a complex number, and in capitals an
+array."""
 _SCALARS = {Kind.INT: np.int32, Kind.REAL: np.float64, Kind.COMPLEX: np.complex128}
 
 PLAIN, TRANSPOSED, LOWER = map(ord, "NTL")
 
 
 class Routine:
-    """Fortran takes everything by reference. A letter is passed as an integer, whose first byte it is."""
+    """A BLAS routine that kernels can call, compiled or as Python.
+
+    Fortran takes everything by reference. A character is passed as an integer, whose first byte it is.
+    """
 
     def __init__(self, name: str, arguments: str) -> None:
         self.name, self.symbol = name, f"pp_opfbounds_{name}"

@@ -12,13 +12,17 @@ from pp_opfbounds.jit.machine import compiler_version, this_processor
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = repr([(str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in sorted(_PACKAGE.rglob("*.py"))])
-"""As they were imported. A kernel's code depends on several of them."""
+"""The path, time and size of all the package's source files at import. A kernel's code depends on several of them."""
 _NAME_BYTES = 6
-"""Windows allows a path 260 characters. A name that is no longer than any of byte code fits wherever that does."""
+"""The length of a cached file's name, before hex coding. Windows allows a path 260 characters, and a name no longer
+than any of byte code fits wherever that does."""
 
 
 def remembered(source: str, name: str, make: Callable[[], bytes]) -> bytes:
-    """What `make` gives for the kernel `name` in the file `source`. A stale or damaged copy is replaced."""
+    """Return the machine code of the kernel `name` in the file `source`, from the cache or else from `make`.
+
+    A stale or damaged copy is replaced.
+    """
     if not Path(source).is_relative_to(_PACKAGE):
         return make()
     byte_code = Path(importlib.util.cache_from_source(source))
@@ -40,4 +44,5 @@ def remembered(source: str, name: str, make: Callable[[], bytes]) -> bytes:
 
 
 def _seal(key: bytes, code: bytes) -> bytes:
+    """Return the checksum that ties cached code to its key and to the present source files."""
     return hashlib.sha256(os.fsencode(_SOURCES) + key + code).hexdigest().encode()

@@ -24,27 +24,30 @@ METADATA = """!0 = !{}
 !5 = !{!3, !3, i64 0}
 !6 = distinct !{}
 !7 = distinct !{!7, !{!"llvm.loop.parallel_accesses", !6}, !{!"llvm.loop.vectorize.predicate.enable", i1 true}}"""
-"""Lets LLVM know that a record never changes (0), that no array holds both integers (4) and other numbers (5), and
+"""This tells LLVM that a record never changes (0), that no array holds both integers (4) and other numbers (5), and
 that some accesses (6) do not tie the iterations of a loop (7) to each other."""
 INDEPENDENT = ", !llvm.loop !7"
 
 
 class Value(NamedTuple):
+    """An LLVM register or constant, with its type in the kernel."""
+
     kind: Type
     name: str
 
 
 class Instructions:
-    """The body of one function."""
+    """Collects the instructions of one function's body."""
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.lines: list[str] = []
         self.slots: list[str] = []
-        """Its `alloca` instructions, which must come first."""
+        """The function's `alloca` instructions, which must come first."""
         self._real = "double" if lanes == 1 else f"<{lanes} x double>"
 
     def type(self, kind: Type) -> str:
+        """Return LLVM's name for a kernel's type."""
         mask = self._real.replace("double", "i1")
         plain = {Kind.NOTHING: "void", Kind.TRUTH: "i1", Kind.MASK: mask, Kind.INT: "i64", Kind.REAL: self._real}
         if kind in _ENTRIES:
@@ -55,11 +58,13 @@ class Instructions:
         return f"{self.type(value.kind)} {value.name}"
 
     def emit(self, kind: Type, instruction: str) -> Value:
+        """Append an instruction, and return its result."""
         name = f"%v{len(self.lines)}"
         self.lines.append(instruction if kind is Kind.NOTHING else f"{name} = {instruction}")
         return Value(kind, name)
 
     def slot(self, llvm_type: str) -> str:
+        """Reserve room on the stack, and return its address."""
         self.slots.append(f"%s{len(self.slots)} = alloca {llvm_type}")
         return f"%s{len(self.slots) - 1}"
 
@@ -70,7 +75,7 @@ class Instructions:
         self.lines.append(f"store {self.typed(value)}, {self.type(value.kind)}* {place}")
 
     def cast(self, place: str, held: str, wanted: str) -> str:
-        """The same address, as that of another LLVM type."""
+        """Return an address that holds one LLVM type as a pointer to another."""
         return self.emit(Kind.INTS, f"bitcast {held}* {place} to {wanted}*").name
 
     def constant(self, number: complex) -> Value:
@@ -88,6 +93,7 @@ class Instructions:
         return self.emit(Kind.REAL, f"shufflevector {self.typed(first)}, {self._real} poison, {pattern}")
 
     def widened(self, value: Value, kind: Type) -> Value:
+        """Convert a value to a wider type: an integer to a real, or either to a complex number."""
         if value.kind is kind:
             return value
         if (value.kind, kind) == (Kind.INT, Kind.REAL):
@@ -116,7 +122,10 @@ class Instructions:
         return self.complex(real, self.arithmetic("*", imag, self.constant(-1.0)))
 
     def arithmetic(self, operator: str, a: Value, b: Value, reorder: bool = False) -> Value:
-        """`reorder` lets a sum be split over a vector's elements. Infinity and NaN always keep their meaning."""
+        """Apply a binary operator. Infinity and NaN always keep their meaning.
+
+        `reorder` lets a sum be split over a vector's elements.
+        """
         if Kind.COMPLEX in (a.kind, b.kind):
             return self._complex_arithmetic(operator, a, b)
         if a.kind is b.kind and a.kind in (Kind.INT, Kind.MASK) and operator != "/":
@@ -158,7 +167,7 @@ class Instructions:
         return f"@llvm.{name}.{'' if self.lanes == 1 else f'v{self.lanes}'}f64"
 
     def declarations(self) -> list[str]:
-        """Of all that is defined elsewhere."""
+        """Return the declarations of the intrinsics and BLAS routines, which are defined elsewhere."""
         own = [f"declare {self._real} {self._intrinsic_name(name)}({self._real})" for name in ("sqrt", "fabs")]
         return own + [
             f"declare void @{each.symbol}({', '.join(map(self._pointer, each.arguments))})" for each in ROUTINES
@@ -178,25 +187,26 @@ class Instructions:
         return self.fetch(kind, self.cast(place.name, "i64", self.type(kind)), ", !invariant.load !0")
 
     def shifted(self, array: Value, index: Value) -> Value:
-        """The array from that entry on."""
+        """Return the view `array[index:]`."""
         offset = self.typed(self.widened(index, Kind.INT))
         return self.emit(
             array.kind, f"getelementptr inbounds {self._stored(array.kind)}, {self.typed(array)}, {offset}"
         )
 
     def load(self, array: Value) -> Value:
-        """Its first entry."""
+        """Return the array's first entry."""
         value = self.emit(_ENTRIES[array.kind], f"load {self._stored(array.kind)}, {self._access(array)}")
         return self._in_all_lanes(value.name) if array.kind is Kind.FLOATS else value
 
     def store(self, array: Value, value: Value) -> None:
+        """Write the array's first entry."""
         if array.kind is Kind.FLOATS:
             raise TypeError("Floats are shared by all lanes, and cannot be written")
         entry = self.widened(value, _ENTRIES[array.kind])
         self.lines.append(f"store {self.typed(entry)}, {self._access(array)}")
 
     def mark_independent(self, first_line: int) -> None:
-        """The accesses to arrays since that line, with those of the kernels that are called."""
+        """Mark the array accesses and calls since `first_line` as independent between the iterations of their loop."""
         for number, line in enumerate(self.lines[first_line:], first_line):
             if "!tbaa" in line or "call " in line:
                 self.lines[number] += ", !llvm.access.group !6"
@@ -205,7 +215,7 @@ class Instructions:
         return "double" if array is Kind.FLOATS else self.type(_ENTRIES[array])
 
     def _pointer(self, kind: Kind) -> str:
-        """The type of a number's address, or of an array."""
+        """Return the LLVM type of a number's address, or of an array."""
         return self.type(kind) + "*" * (kind in _NUMBERS)
 
     def _access(self, array: Value) -> str:

@@ -14,23 +14,26 @@ from pp_opfbounds.errors import in_brief
 from pp_opfbounds.jit import machine, threads
 from pp_opfbounds.jit.blas import ROUTINES
 from pp_opfbounds.jit.cache import remembered
-from pp_opfbounds.jit.language import PER_LANE, Kind, Several, Type, fields_of, lanes_of, passer
+from pp_opfbounds.jit.language import PER_LANE, Kind, Several, Type, fields_of, lanes_of, marshaller
 from pp_opfbounds.jit.translate import ENTRY, signature, translate
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _COMPILING = threading.Lock()
-"""LLVM's context is not safe for threads."""
+"""Only one thread compiles at a time, since LLVM's context is not safe for threads."""
 _FAILURES: list[str] = []
 
 
 def obstacle() -> str | None:
-    """Why this process should not count on compiled kernels, as far as is known."""
-    return machine.lack() or next(iter(_FAILURES), None)
+    """Return why this process should not count on compiled kernels, or None if no reason is known."""
+    return machine.why_unavailable() or next(iter(_FAILURES), None)
 
 
 def distrust(reason: str) -> None:
-    """Kernels that are compiled stay so, since another thread may be in the middle of a solve."""
+    """Record a reason not to use compiled kernels, which `obstacle` then returns.
+
+    Kernels that are compiled stay so, since another thread may be in the middle of a solve.
+    """
     _FAILURES.append(reason)
 
 
@@ -44,7 +47,7 @@ def kernel(function: F) -> F:
     is_method = function.__code__.co_varnames[0] == "self"
     versions: dict[tuple[Any, int], Callable[..., Any]] = {}
     leaders: dict[Any, tuple[int, Type]] = {}
-    """The argument that tells the lanes."""
+    """For each class of `self`, the position and type of the argument that tells the number of lanes."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -66,6 +69,7 @@ def kernel(function: F) -> F:
 
 
 def _version(function: Callable[..., Any], owner: Any, lanes: int) -> Callable[..., Any]:
+    """Return the kernel compiled for this many lanes or, if compiling has failed, as Python."""
     try:
         if not _FAILURES:  # an LLVM that has crashed is best left alone
             return _compile(function, owner, lanes)
@@ -87,19 +91,20 @@ def _compile(function: Callable[..., Any], owner: Any, lanes: int) -> Callable[.
     address = machine.load(binary, ENTRY, {routine.symbol: routine.address for routine in ROUTINES} | threads.symbols())
     words = [ctypes.c_int64 if kind is Kind.INT else ctypes.c_void_p for kind in (result, *kinds)]
     code = ctypes.CFUNCTYPE(ctypes.c_int64, *words)(address)
-    passers, pass_result = [passer(kind, lanes) for kind in kinds], passer(Kind.REAL, lanes)
+    marshallers, marshal_result = [marshaller(kind, lanes) for kind in kinds], marshaller(Kind.REAL, lanes)
 
     def run(*arguments: Any) -> Any:
-        passed = [convert(value) for convert, value in zip(passers, arguments, strict=True)]
+        passed = [convert(value) for convert, value in zip(marshallers, arguments, strict=True)]
         if result is not Kind.REAL:
             return code(0, *passed)
-        code(pass_result(per_lane := np.empty(lanes)), *passed)
+        code(marshal_result(per_lane := np.empty(lanes)), *passed)
         return per_lane
 
     return run
 
 
 def _interpret(function: Callable[..., Any], owner: Any, arguments: tuple[Any, ...]) -> Any:
+    """Run a kernel as Python, on arguments of one lane."""
     kinds, result = signature(function, owner)
     if not any(map(lanes_of, arguments, kinds)):
         return function(*arguments)
@@ -109,6 +114,7 @@ def _interpret(function: Callable[..., Any], owner: Any, arguments: tuple[Any, .
 
 
 def _without_lanes(value: Any, kind: Type) -> Any:
+    """Return a view of an argument of one lane, without the axis of lanes."""
     if kind is Kind.REAL:
         return np.float64(np.ravel(value)[0])
     if not lanes_of(value, kind):

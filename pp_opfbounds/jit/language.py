@@ -16,21 +16,24 @@ from pp_opfbounds.arrays import Floats, Ints
 T = TypeVar("T")
 
 Real: TypeAlias = Annotated[Any, "one number per lane"]
-"""In a kernel, like a float. Outside, an array; as an argument, one float may stand for all lanes."""
+"""One number per lane: a float within a kernel, and an array outside. As an argument, one float may serve all lanes."""
 Lanes: TypeAlias = Annotated[NDArray[np.float64], "per lane"]
-"""Shape (entries, lanes). A kernel indexes the entries alone. `Floats` are shared by all lanes, and only read."""
+"""An array of shape (entries, lanes). A kernel indexes the entries alone. `Floats` are shared by all lanes, and only
+read."""
 ComplexLanes: TypeAlias = Annotated[NDArray[np.complex128], "per lane"]
-"""The same for complex numbers. Their layout with several lanes is the compiler's, so only kernels may look inside."""
+"""`Lanes` of complex numbers. Their layout with several lanes is the compiler's, so only kernels may look inside."""
 
 _CACHE_LINE = 64
 _BUFFER = ctypes.c_char * 0
 
 
 class Kind(IntEnum):
+    """The type of a value in a kernel, other than a record."""
+
     NOTHING = auto()
     TRUTH = auto()
     MASK = auto()
-    """A truth per lane."""
+    """A truth value for each lane."""
     INT = auto()
     REAL = auto()
     COMPLEX = auto()
@@ -55,7 +58,10 @@ PER_LANE = (Kind.LANES, Kind.COMPLEX_LANES)
 
 
 class Record:
-    """Base of frozen dataclasses that kernels take as one argument: integers, arrays, records and tuples of those."""
+    """A base for frozen dataclasses that a kernel takes as one argument.
+
+    Their fields are integers, arrays, records and tuples of records.
+    """
 
     @cached_property
     def lanes(self) -> int:
@@ -63,11 +69,11 @@ class Record:
 
     @cached_property
     def _words(self) -> list[Any]:
-        return [passer(kind, self.lanes)(getattr(self, name)) for name, kind in fields_of(self).items()]
+        return [marshaller(kind, self.lanes)(getattr(self, name)) for name, kind in fields_of(self).items()]
 
     @cached_property
     def table(self) -> Any:
-        """What compiled code gets: a word for each field."""
+        """The record as compiled code gets it: a 64-bit word for each field."""
         words = [word if isinstance(word, int) else ctypes.addressof(word) for word in self._words]
         return (ctypes.c_int64 * len(words))(*words)
 
@@ -89,7 +95,7 @@ def type_of(annotation: Any) -> Type:
 
 
 def fields_of(record: Any) -> dict[str, Type]:
-    """Of a record, or of its class."""
+    """Return the type of each field of a record, or of a class of records."""
     record_class: Any = record if inspect.isclass(record) else type(record)
     return _fields(record_class)
 
@@ -100,7 +106,7 @@ def _fields(record_class: Any) -> dict[str, Type]:
 
 
 def lanes_of(value: Any, kind: Type) -> int:
-    """Zero for what all lanes share."""
+    """Return a value's number of lanes, or zero if all lanes share it."""
     if isinstance(kind, Several):
         return max((each.lanes for each in value), default=0)
     if not isinstance(kind, Kind):
@@ -109,8 +115,11 @@ def lanes_of(value: Any, kind: Type) -> int:
 
 
 @cache
-def passer(kind: Type, lanes: int) -> Callable[[Any], Any]:
-    """Gives an integer itself, and anything else by its address. Compiled code checks nothing, so this does."""
+def marshaller(kind: Type, lanes: int) -> Callable[[Any], Any]:
+    """Return a function that turns an argument into what compiled code takes: an integer, or else an address.
+
+    It also checks the type and the shape, which compiled code does not.
+    """
     dtype, shape = np.dtype(_DTYPES.get(kind)), (lanes,) if kind in PER_LANE else ()
 
     def record(value: Any) -> int:
@@ -119,7 +128,7 @@ def passer(kind: Type, lanes: int) -> Callable[[Any], Any]:
         return ctypes.addressof(value.table)
 
     def several(values: Any) -> Any:
-        return (ctypes.c_int64 * len(values))(*map(passer(kind.record, lanes), values))
+        return (ctypes.c_int64 * len(values))(*map(marshaller(kind.record, lanes), values))
 
     def real(value: Any) -> Any:
         if type(value) is not np.ndarray or value.shape != (lanes,):
@@ -137,7 +146,10 @@ def passer(kind: Type, lanes: int) -> Callable[[Any], Any]:
 
 
 def lane_zeros(entries: int, lanes: int, dtype: type = float) -> Any:
-    """Aligned, since a vector that straddles two cache lines takes twice as long to load."""
+    """Return zeros of shape (entries, lanes).
+
+    They are aligned, since a vector that straddles two cache lines takes twice as long to load.
+    """
     size = int(entries) * lanes * np.dtype(dtype).itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
@@ -145,27 +157,28 @@ def lane_zeros(entries: int, lanes: int, dtype: type = float) -> Any:
 
 
 def independent(count: int) -> range:
-    """For a loop whose iterations do not depend on each other or on their order, and so can be one vector."""
+    """Return the range of a loop whose iterations do not depend on each other, and so may be vectorised."""
     return range(count)
 
 
 def where(condition: Any, then: T, otherwise: T) -> T:
+    """Choose between two values, lane by lane."""
     return then if condition else otherwise
 
 
 def anywhere(condition: Any) -> bool:
-    """Whether it holds in any lane."""
+    """Return whether the condition holds in any lane."""
     return bool(condition)
 
 
 def on_threads(count: int, work: Callable[..., None], *arguments: Any) -> None:
-    """`work(thread, *arguments)` for each thread, all at once. The parts must not write where another looks."""
+    """Run `work(thread, *arguments)` on `count` threads at once. No thread may write where another reads or writes."""
     for thread in range(count):
         work(thread, *arguments)
 
 
 def in_one_lane() -> bool:
-    """Only then do the arrays have the layout that BLAS expects."""
+    """Return whether the kernel runs in a single lane. Only then do arrays have the layout that BLAS expects."""
     return True
 
 

@@ -1,4 +1,4 @@
-"""From LLVM's assembly to machine code for this processor, and that into memory. The one module that knows llvmlite.
+"""Turns LLVM's assembly into machine code for this processor, and loads it. No other module knows llvmlite.
 
 numba holds llvmlite to one version, so every version must do. Nothing here changes a setting that numba shares.
 """
@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 from pp_opfbounds.errors import in_brief
 
 _ENGINES: list[Any] = []
-"""Each owns the memory of its code."""
+"""The execution engines are kept for good, since each owns the memory of its code."""
 
 
 class Processor(NamedTuple):
-    """All that machine code depends on, but for the compiler."""
+    """The target of machine code: all that the code depends on, but for the compiler."""
 
     system: str
     name: str
@@ -24,8 +24,8 @@ class Processor(NamedTuple):
 
 
 @cache
-def lack() -> str | None:
-    """Why nothing can be compiled here, if that is so."""
+def why_unavailable() -> str | None:
+    """Return why nothing can be compiled here, or None if the compiler works."""
     if sys.maxsize < 2**32 or sys.byteorder != "little":
         return "it needs a little-endian system of 64 bits"
     if not Path(__file__).with_suffix(".py").exists():
@@ -42,7 +42,7 @@ def lack() -> str | None:
 
 
 def can_compile() -> bool:
-    return lack() is None
+    return why_unavailable() is None
 
 
 def compiler_version() -> str:
@@ -70,6 +70,7 @@ def _target(processor: Processor) -> Any:
 
 
 def assemble(assembly: str, processor: Processor) -> bytes:
+    """Return the optimised object code of LLVM assembly."""
     import llvmlite.binding as llvm
 
     module, target = llvm.parse_assembly(assembly), _target(processor)
@@ -80,7 +81,7 @@ def assemble(assembly: str, processor: Processor) -> bytes:
 
 
 def _optimise(module: Any, target: Any) -> None:
-    """Our loops are short. Unrolled, they would take longer to compile and to run."""
+    """Run LLVM's passes, but unroll no loops: ours are short, and would take longer to compile and to run."""
     import llvmlite.binding as llvm
 
     if hasattr(llvm, "create_pass_builder"):
@@ -98,7 +99,10 @@ def _optimise(module: Any, target: Any) -> None:
 
 
 def load(code: bytes, entry: str, symbols: Mapping[str, int]) -> int:
-    """The address of the function `entry`. `symbols` are those of the functions that the code only declares."""
+    """Load object code, and return the address of its function `entry`.
+
+    `symbols` has the addresses of the functions that the code only declares.
+    """
     import llvmlite.binding as llvm
 
     for name, address in symbols.items():

@@ -6,6 +6,7 @@ _API = ("start_new_thread", "allocate_lock", "acquire_lock", "release_lock", "fr
 
 
 def symbols() -> dict[str, int]:
+    """Return the addresses of CPython's thread functions, by the names that `FORK` declares."""
     functions = {name: getattr(ctypes.pythonapi, f"PyThread_{name}") for name in _API}
     return {f"pp_opfbounds_{name}": ctypes.cast(each, ctypes.c_void_p).value or 0 for name, each in functions.items()}
 

@@ -1,4 +1,4 @@
-"""From a kernel's source to LLVM's assembly.
+"""Translates a kernel's source to LLVM's assembly.
 
 The subset: annotated arguments; assignments; `if`, `while` and `return`; `for` over a tuple, over `independent`, or
 over a `range` whose step is positive or a negative literal; arithmetic, single comparisons, `and`, `or` and `not`, and
@@ -30,13 +30,16 @@ _TESTS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", 
 
 @cache
 def signature(function: Callable[..., Any], owner: Any) -> tuple[list[Type], Type]:
-    """The types of the arguments and of the result. `owner` is the class of `self`."""
+    """Return the types of a kernel's arguments and of its result. `owner` is the class of `self`."""
     hints = {"self": owner, **function.__annotations__}
     return [type_of(hints[name]) for name in inspect.signature(function).parameters], type_of(hints["return"])
 
 
 def translate(function: Callable[..., Any], owner: Any, lanes: int) -> str:
-    """With all that it calls, and an entry for ctypes: where to put a real result, then the arguments as words."""
+    """Return the assembly of a kernel and of all that it calls, with an entry point for ctypes.
+
+    The entry takes the address for a real result, and then the arguments as words.
+    """
     module, code, (kinds, result) = _Module(lanes), Instructions(lanes), signature(function, owner)
     given = [Value(Kind.LANES if kind is Kind.REAL else kind, f"%a{k}") for k, kind in enumerate(kinds)]
     passed = [code.load(value) if kind is Kind.REAL else value for value, kind in zip(given, kinds, strict=True)]
@@ -50,12 +53,15 @@ def translate(function: Callable[..., Any], owner: Any, lanes: int) -> str:
 
 
 class _Module:
+    """Collects the functions of one compilation, each translated once."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.functions: list[str] = []
         self._names: dict[Any, str] = {}
 
     def define(self, function: Callable[..., Any], owner: Any) -> str:
+        """Translate a kernel unless that has been done, and return its name in the assembly."""
         if (function, owner) not in self._names:
             name = self._names[function, owner] = f"@{function.__name__}.{len(self._names)}"
             self.functions.append(_Function(self, function, owner).assembly(name))
@@ -63,11 +69,13 @@ class _Module:
 
 
 class _Function:
+    """Translates one kernel, statement by statement."""
+
     def __init__(self, module: _Module, function: Any, owner: Any) -> None:
         self._module, self._function, self._code = module, function, Instructions(module.lanes)
         self._owner, (self._kinds, self._result) = owner, signature(function, owner)
         self._variables: dict[str, Value] = {}
-        """Each with the address of its slot. LLVM turns slots into registers."""
+        """The type of each local variable and the address of its slot. LLVM turns slots into registers."""
         self._labels = 0
 
     def assembly(self, name: str) -> str:
@@ -129,7 +137,10 @@ class _Function:
                 raise TypeError(type(node).__name__)
 
     def _fork(self, count: Value, method: str, arguments: list[Value]) -> None:
-        """The arguments wait in a frame, from which a new function hands them to the method on each thread."""
+        """Translate a call of `on_threads`.
+
+        The arguments wait in a frame, from which a new function hands them to the method on each thread.
+        """
         code, task = self._code, _Function(self._module, self._function, self._owner)
         layout = f"{{{', '.join(code.type(argument.kind) for argument in arguments)}}}"
         frame, received, fetched = code.slot(layout), task._code.cast("%frame", "i8", layout), []
@@ -168,6 +179,7 @@ class _Function:
         code.lines += [f"br label %{head}{hint}", f"{after}:"]
 
     def _count(self, name: str, arguments: list[ast.expr], body: list[ast.stmt], independent: bool) -> None:
+        """Translate a `for` loop over `range` or `independent`."""
         code, counter = self._code, self._label()
         given = [code.widened(self._value(argument), Kind.INT) for argument in arguments]
         start, stop, step = [*[code.constant(0)] * (len(given) == 1), *given, code.constant(1)][:3]

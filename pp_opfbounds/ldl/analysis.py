@@ -1,4 +1,4 @@
-"""What a factorisation needs to know of the pattern: the rows of its fronts, and their place in memory."""
+"""The symbolic factorisation: the rows of each front, and its place in memory."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Elements(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """Single entries off the diagonal, which all lanes share. Each stands for its mirror image too."""
+    """Single entries off the diagonal, which all lanes share. Each implies its mirror image."""
 
     row: Ints
     column: Ints
@@ -35,13 +35,13 @@ class Fronts(Record):
 
     old_count: int
     start: Ints
-    """Of each element in `members` and `place`."""
+    """Where each element starts in `members` and `place`."""
     members: Ints
-    """Ascending within each element."""
+    """The unknowns of each element, in ascending order."""
     place: Ints
     """Each member's row in the front that takes its element."""
     offset: Ints
-    """Of each element's matrix."""
+    """Where each element's matrix starts in the array of values."""
     taken_start: Ints
     taken: Ints
     """The elements that each front takes."""
@@ -56,7 +56,7 @@ class Fronts(Record):
 
     @kernel
     def gather_members(self, front_count: int, entry_row: Ints, seen: Ints) -> None:
-        """Of the new elements, in no order."""
+        """Fill in the members of the new elements, unsorted."""
         for front in range(front_count):
             end = self.start[self.old_count + front]
             end = self.append(front, entry_row, self.entry_start[front], self.entry_start[front + 1], seen, end)
@@ -66,6 +66,7 @@ class Fronts(Record):
 
     @kernel
     def append(self, front: int, unknowns: Ints, first: int, last: int, seen: Ints, end: int) -> int:
+        """Add to a front's new element those of `unknowns[first:last]` that it lacks, and return its new end."""
         for place in range(first, last):
             unknown = unknowns[place]
             if unknown >= self.first_pivot[front + 1] and seen[unknown] != front:
@@ -75,6 +76,7 @@ class Fronts(Record):
 
     @kernel
     def find_places(self, front_count: int, entry_row: Ints, entry_column: Ints, row_of: Ints) -> None:
+        """Fill in `place` and `entry_offset`. `row_of` is room for work."""
         for front in range(front_count):
             first, element = self.first_pivot[front], self.old_count + front
             pivots, remaining = self.first_pivot[front + 1] - first, self.start[element + 1] - self.start[element]
@@ -92,19 +94,21 @@ class Fronts(Record):
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
+    """All that a factorisation needs to know of the matrix's pattern."""
+
     position: Ints
     """The new number of each unknown."""
     fronts: Fronts
     entry_order: Ints
-    """The single entries, front by front."""
+    """The order that sorts the single entries by front."""
     shares: Ints
     """Thread t has the fronts from `shares[t]` to `shares[t + 1]` to itself. The rest, the *top*, need all of those."""
     work: Floats
-    """Multiplications in each front."""
+    """The number of multiplications in each front."""
     largest: int
     """The most rows in a front."""
     memory: int
-    """Entries of all matrices."""
+    """The number of entries in all elements and panels together."""
 
     @property
     def threads(self) -> int:
@@ -112,7 +116,7 @@ class Analysis:
 
 
 def analyse(elements: Elements, entries: Entries, negative: Bools, threads: int = 1) -> Analysis:
-    """`negative` tells the sign of each unknown's pivot."""
+    """Order the unknowns and lay out the fronts. `negative` marks the unknowns whose pivots are negative."""
     count, old_count = len(negative), len(elements.start) - 1
     # To find the fronts, an entry counts as an element of two.
     start = np.append(elements.start, elements.start[-1] + 2 * np.arange(1, len(entries.row) + 1))
@@ -158,7 +162,7 @@ def _starts(sizes: Ints) -> Ints:
 
 
 def _stack_offsets(tree: Tree) -> tuple[Ints, int]:
-    """Where the new elements wait for their parents, and the room that this takes.
+    """Return the offsets at which the new elements wait for their parents, and the room that this takes.
 
     Each group has two stacks, for even and for odd depths, so that a front reads from one and writes to the other.
     """

@@ -4,9 +4,11 @@ from pp_opfbounds.jit import Lanes, Real, in_one_lane, kernel, sqrt, where
 from pp_opfbounds.jit.blas import LOWER, PLAIN, TRANSPOSED, dgemm, dsyrk
 
 _LEAF = 8
-"""Columns that are eliminated one by one."""
+"""Up to this many columns are eliminated one by one. More are split in two, so that BLAS can do the update."""
 _WORTH_BLAS = 1500
-"""Multiplications."""
+"""With fewer multiplications than this, an update is done by our own loops, which have no call to pay for."""
+_REPLACED_PIVOT = 1e3
+"""A pivot below its floor becomes this multiple of the floor plus its own size, which keeps its column of L small."""
 
 
 @kernel
@@ -32,7 +34,7 @@ def eliminate_columns(
         _subtract_from_column(column[upper:], panel, rows, positive, first, j, j, upper, bottom)
         if top <= j:
             pivot = sign * column[j]
-            column[j] = 1 / sqrt(where(pivot > floor[j], pivot, 1e3 * (floor[j] + abs(pivot))))
+            column[j] = 1 / sqrt(where(pivot > floor[j], pivot, _REPLACED_PIVOT * (floor[j] + abs(pivot))))
         factor = sign * column[j]
         for i in range(max(top, j + 1), bottom):
             column[i] *= factor
@@ -52,8 +54,10 @@ def subtract(
     top: int,
     bottom: int,
 ) -> None:
-    """Take from `target` the block `[top:bottom, left:right]` of the lower triangle of L S L', over L's columns
-    `first:last`. The block starts on the diagonal, or lies below it."""
+    """Subtract from `target` the block `[top:bottom, left:right]` of the lower triangle of L S L'.
+
+    Only L's columns `first:last` count. The block starts on the diagonal, or lies below it.
+    """
     width = right - left
     if not in_one_lane() or width * (bottom - top) * (last - first) < _WORTH_BLAS:
         for j in range(left, right):
@@ -76,7 +80,10 @@ def subtract(
 def _subtract_from_column(
     target: Lanes, panel: Lanes, rows: int, positive: int, first: int, last: int, j: int, top: int, bottom: int
 ) -> None:
-    """Four of L's columns in each pass, since a pass costs more than its multiplications."""
+    """Do `subtract` for the one column j.
+
+    It takes four of L's columns in each pass, since a pass costs more than its multiplications.
+    """
     for k in range(first, last, 4):
         a, b = panel[k * rows + top :], panel[min(k + 1, last - 1) * rows + top :]
         c, d = panel[min(k + 2, last - 1) * rows + top :], panel[min(k + 3, last - 1) * rows + top :]
@@ -88,6 +95,7 @@ def _subtract_from_column(
 
 @kernel
 def _weight(panel: Lanes, rows: int, positive: int, last: int, j: int, k: int) -> Real:
+    """Return entry (j, k) of L S, or zero for a column from `last` on."""
     if k >= last:
         return 0.0
     return where(k < positive, panel[k * rows + j], -panel[k * rows + j])
@@ -95,7 +103,7 @@ def _weight(panel: Lanes, rows: int, positive: int, last: int, j: int, k: int) -
 
 @kernel
 def substitute_forward(panel: Lanes, rows: int, pivots: int, positive: int, x: Lanes) -> None:
-    """With L, and then with S."""
+    """Solve with one front's columns of L, and then with S, in place."""
     for j in range(pivots):
         column = panel[j * rows :]
         value = x[j] * column[j]
@@ -106,6 +114,7 @@ def substitute_forward(panel: Lanes, rows: int, pivots: int, positive: int, x: L
 
 @kernel
 def substitute_backward(panel: Lanes, rows: int, pivots: int, x: Lanes) -> None:
+    """Solve with the transpose of one front's columns of L, in place."""
     for j in range(pivots - 1, -1, -1):
         column, known = panel[j * rows :], 0.0
         for i in range(j + 1, rows):

@@ -1,4 +1,4 @@
-"""The numbers: factorising front by front, and solving with the result."""
+"""The numeric factorisation, front by front, and solves with its result."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,19 @@ from pp_opfbounds.ldl.analysis import Analysis, Fronts
 from pp_opfbounds.ldl.dense import eliminate_columns, substitute_backward, substitute_forward, subtract
 
 _WORTH_SPLITTING = 8_000_000
-"""Operations in a front that outweigh starting the other threads three times."""
+"""A front with more operations than this is split among the threads: they outweigh starting those three times."""
+_ASSEMBLY_PIVOTS = 40
+"""In that count, assembling a front costs as much as eliminating this many more pivots."""
+_FLOOR_SHARE = 0.1
+"""A pivot below this share of its regularisation is taken for rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
 class Factor(Record):
-    """Write the elements' matrices into `values`, at their offsets. Then `factorise`, and `solve`."""
+    """The factor of one matrix in each lane.
+
+    Write the elements' matrices into `values`, at their offsets. Then call `factorise`, and `solve`.
+    """
 
     fronts: Fronts
     front_count: int
@@ -21,8 +28,8 @@ class Factor(Record):
     shares: Ints
     entries: Floats
     values: Lanes
-    shift: Lanes
-    """What the diagonal gains."""
+    regularisation: Lanes
+    """What is added to each entry of the diagonal."""
     floor: Lanes
     """The least pivot that is more than rounding."""
     largest: int
@@ -41,7 +48,7 @@ class Factor(Record):
             shares=analysis.shares,
             entries=entries[analysis.entry_order],
             values=lane_zeros(analysis.memory, lanes),
-            shift=lane_zeros(count, lanes),
+            regularisation=lane_zeros(count, lanes),
             floor=lane_zeros(count, lanes),
             largest=analysis.largest,
             columns=lane_zeros(threads * analysis.largest, lanes),
@@ -50,18 +57,22 @@ class Factor(Record):
 
     @kernel
     def factorise(self, relative: Real, for_positive: Real, for_negative: Real) -> None:
-        """With the diagonal moved away from zero: by a `relative` share of itself, and by an amount for each sign."""
+        """Factorise the matrix, with its diagonal moved away from zero.
+
+        Each entry moves by a `relative` share of itself, and by a fixed amount that depends on the sign of its pivot.
+        """
         self.prepare_diagonal(relative, for_positive, for_negative)
         on_threads(self.threads, self.factorise_share)
         for front in range(self.shares[self.threads], self.front_count):
             rows = self.pivots(front) + self.remaining(front)
             self.factorise_front(
-                front, where((self.pivots(front) + 40) * rows * rows > 2 * _WORTH_SPLITTING, self.threads, 1)
+                front,
+                where((self.pivots(front) + _ASSEMBLY_PIVOTS) * rows * rows > 2 * _WORTH_SPLITTING, self.threads, 1),
             )
 
     @kernel
     def solve(self, x: Lanes) -> None:
-        """In place."""
+        """Overwrite the right-hand side `x` with the solution."""
         first, top = self.shares[self.threads], self.fronts.first_pivot[self.shares[self.threads]]
         count = self.fronts.first_pivot[self.front_count]
         on_threads(self.threads, self.forward_share, x)
@@ -80,6 +91,7 @@ class Factor(Record):
 
     @kernel
     def factorise_front(self, front: int, parts: int) -> None:
+        """Assemble and eliminate one front, on `parts` threads."""
         on_threads(parts, self.assemble, parts, front)
         self.eliminate(-1, parts, front)
         if parts > 1:
@@ -102,11 +114,13 @@ class Factor(Record):
 
     @kernel
     def remaining(self, front: int) -> int:
+        """Return the number of a front's rows that are no pivots, which is the size of its new element."""
         element = self.fronts.old_count + front
         return self.fronts.start[element + 1] - self.fronts.start[element]
 
     @kernel
     def prepare_diagonal(self, relative: Real, for_positive: Real, for_negative: Real) -> None:
+        """Fill in `regularisation` and `floor`, from the diagonal of the elements' sum."""
         fronts, diagonal = self.fronts, self.floor
         for unknown in range(fronts.first_pivot[self.front_count]):
             diagonal[unknown] = 0.0
@@ -117,8 +131,10 @@ class Factor(Record):
         for front in range(self.front_count):
             for unknown in range(fronts.first_pivot[front], fronts.first_pivot[front + 1]):
                 is_positive = unknown < fronts.first_pivot[front] + fronts.positive[front]
-                self.shift[unknown] = relative * diagonal[unknown] + where(is_positive, for_positive, -for_negative)
-                self.floor[unknown] = 0.1 * abs(self.shift[unknown])
+                self.regularisation[unknown] = relative * diagonal[unknown] + where(
+                    is_positive, for_positive, -for_negative
+                )
+                self.floor[unknown] = _FLOOR_SHARE * abs(self.regularisation[unknown])
 
     @kernel
     def assemble(self, part: int, parts: int, front: int) -> None:
@@ -131,7 +147,7 @@ class Factor(Record):
             for i in range(j, rows):
                 column[i] = 0.0
             if j < pivots:
-                column[j] = self.shift[fronts.first_pivot[front] + j]
+                column[j] = self.regularisation[fronts.first_pivot[front] + j]
         for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             offset = fronts.entry_offset[entry] - fronts.panel[front]
             if offset >= left * rows and offset < right * rows:
@@ -148,14 +164,19 @@ class Factor(Record):
 
     @kernel
     def column(self, front: int, j: int) -> int:
-        """The offset of the front's column j: in its panel, or in its new element, which lacks the pivots' rows."""
+        """Return the offset of the front's column j, in its panel or in its new element (which lacks the pivots'
+        rows).
+        """
         fronts, pivots, remaining = self.fronts, self.pivots(front), self.remaining(front)
         in_element = fronts.offset[fronts.old_count + front] + (j - pivots) * remaining - pivots
         return where(j < pivots, fronts.panel[front] + j * (pivots + remaining), in_element)
 
     @kernel
     def eliminate(self, part: int, parts: int, front: int) -> None:
-        """In one part of the rows below the pivots. Part -1 has the pivots' rows, and all others if it is alone."""
+        """Compute one part of the front's rows of L.
+
+        Parts from 0 on share the rows below the pivots. Part -1 has the pivots' rows, and all others if it is alone.
+        """
         fronts, pivots, remaining = self.fronts, self.pivots(front), self.remaining(front)
         top = where(part < 0, 0, pivots + remaining * part // parts)
         bottom = pivots + where(parts == 1, remaining, remaining * (part + 1) // parts)
@@ -164,7 +185,7 @@ class Factor(Record):
 
     @kernel
     def update(self, part: int, parts: int, front: int) -> None:
-        """One part of the columns of the new element."""
+        """Subtract the panel's contribution from one part of the columns of the front's new element."""
         pivots, remaining = self.pivots(front), self.remaining(front)
         left = pivots + _column_of_share(remaining, part, parts)
         right = pivots + _column_of_share(remaining, part + 1, parts)
@@ -175,7 +196,7 @@ class Factor(Record):
 
     @kernel
     def forward(self, first: int, last: int, x: Lanes, dense: Lanes, top: int, spill: Lanes) -> None:
-        """What belongs to the unknowns from `top` on goes to `spill`."""
+        """Substitute forward through the fronts `first:last`. Updates of the unknowns from `top` on go to `spill`."""
         fronts = self.fronts
         for front in range(first, last):
             pivots, remaining, own = self.pivots(front), self.remaining(front), x[fronts.first_pivot[front] :]
@@ -196,6 +217,7 @@ class Factor(Record):
 
     @kernel
     def backward(self, first: int, last: int, x: Lanes, dense: Lanes) -> None:
+        """Substitute backward through the fronts `first:last`."""
         fronts = self.fronts
         for front in range(last - 1, first - 1, -1):
             pivots, remaining, own = self.pivots(front), self.remaining(front), x[fronts.first_pivot[front] :]
@@ -211,7 +233,7 @@ class Factor(Record):
 
 @kernel
 def _column_of_share(columns: int, part: int, parts: int) -> int:
-    """Where a part begins, if a lower triangle is cut into equal areas."""
+    """Return the first column of a part, if a lower triangle is cut into parts of equal area."""
     if part == 0 or part == parts:
         return part // parts * columns
     rest = columns

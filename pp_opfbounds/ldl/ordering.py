@@ -14,20 +14,23 @@ from pp_opfbounds.arrays import Ints
 from pp_opfbounds.jit import Record, kernel, where
 
 _NEVER = 2**62
+"""The score of an unknown that is eliminated or merged, and so is never chosen."""
+_SCORE_SCALE = 16
+"""Scores are integers. This factor keeps the division by a weight from rounding their differences away."""
 
 
 class Elimination(NamedTuple):
-    """Step k makes a new element, numbered `len(elements) + k`."""
+    """The steps of an elimination. Step k makes a new element, numbered `len(elements) + k`."""
 
     step_of_unknown: Ints
     step_of_element: Ints
     """The step that takes in each element, old or new; -1 for those that are left over."""
     remaining: Ints
-    """The unknowns in each step's new element."""
+    """The number of unknowns in each step's new element."""
 
 
 def eliminate(start: Ints, members: Ints, count: int) -> Elimination:
-    """Element e links `members[start[e]:start[e + 1]]`, of `count` unknowns."""
+    """Choose the order in which to eliminate `count` unknowns. Element e links `members[start[e]:start[e + 1]]`."""
     elements, room = len(start) - 1, 2 * len(members) + 8 * count
     degree = np.bincount(members, minlength=count)
     owner = np.repeat(np.arange(elements, dtype=np.intp), np.diff(start))[np.argsort(members, kind="stable")]
@@ -69,20 +72,22 @@ def eliminate(start: Ints, members: Ints, count: int) -> Elimination:
 
 @dataclass(frozen=True, eq=False)
 class _Graph(Record):
+    """The quotient graph during the elimination."""
+
     count: int
     old_count: int
     room: int
     start: Ints
-    """With `end`, each element's place in `members`."""
+    """Each element has the unknowns `members[start:end]`."""
     end: Ints
     members: Ints
     absorbed_in: Ints
     own_start: Ints
-    """With `own_end`, the place in `own` of each unknown's elements."""
+    """Each unknown is in the elements `own[own_start:own_end]`."""
     own_end: Ints
     own: Ints
     weight: Ints
-    """Zero once an unknown is eliminated, or merged into its leader."""
+    """How many unknowns each one represents. It is zero once the unknown is eliminated, or merged into its leader."""
     leader: Ints
     step: Ints
     remaining: Ints
@@ -97,7 +102,7 @@ class _Graph(Record):
 
     @kernel
     def eliminate_all(self) -> int:
-        """The number of steps, or -1 if `members` ran out of room."""
+        """Eliminate all unknowns. Return the number of steps, or -1 if `members` ran out of room."""
         for unknown in range(self.count):
             self.rescore(unknown, self.count, 1, unknown)
         step, visit = 0, self.count
@@ -143,7 +148,7 @@ class _Graph(Record):
 
     @kernel
     def prune(self, unknown: int, step: int) -> int:
-        """Drop the unknown's elements that lie within the new one. Returns how many are left."""
+        """Drop the unknown's elements that lie within the new one, and return how many are left."""
         kept = self.own_start[unknown]
         for own in range(kept, self.own_end[unknown]):
             element = self.own[own]
@@ -163,7 +168,7 @@ class _Graph(Record):
 
     @kernel
     def merge_twins(self, step: int) -> None:
-        """Among the new element's unknowns. Their lists of elements are sorted, so twins have equal lists."""
+        """Merge those unknowns of the new element that are in the same elements. Their sorted lists are then equal."""
         first, last = self.start[self.old_count + step], self.end[self.old_count + step]
         for place in range(last - first):
             self.bucket[place] = -1
@@ -184,6 +189,7 @@ class _Graph(Record):
 
     @kernel
     def differ(self, a: int, b: int) -> int:
+        """Return 1 if two unknowns are in different elements, and else 0."""
         length = self.own_end[a] - self.own_start[a]
         if length != self.own_end[b] - self.own_start[b]:
             return 1
@@ -194,7 +200,10 @@ class _Graph(Record):
 
     @kernel
     def rescore(self, unknown: int, step: int, new_size: int, visit: int) -> None:
-        """The links that its elimination would add, if only those within the new element exist, per unit of weight."""
+        """Score an unknown by the fill that its elimination would cause, per unit of weight.
+
+        The estimate assumes that only the links within the new element exist already.
+        """
         outside = 0
         self.seen[unknown] = visit
         for own in range(self.own_start[unknown], self.own_end[unknown]):
@@ -211,15 +220,17 @@ class _Graph(Record):
                             outside += self.weight[other]
                 self.end[element] = end
         linked = new_size - self.weight[unknown]
-        self.rank(unknown, 16 * outside * (outside + 2 * linked) // self.weight[unknown])
+        self.rank(unknown, _SCORE_SCALE * outside * (outside + 2 * linked) // self.weight[unknown])
 
     @kernel
     def retire(self, unknown: int, leader: int) -> None:
+        """Take an unknown out of the graph. It will be eliminated in the same step as `leader`."""
         self.weight[unknown], self.leader[unknown] = 0, leader
         self.rank(unknown, _NEVER)
 
     @kernel
     def rank(self, unknown: int, score: int) -> None:
+        """Set an unknown's score, and replay its matches in the tournament."""
         self.score[unknown] = score
         node = (self.count + unknown) // 2
         while node > 0:

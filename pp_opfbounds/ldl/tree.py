@@ -9,30 +9,38 @@ from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.ldl.ordering import Elimination
 
 _IMBALANCE = 1.06
-"""How much more than its share a thread may get."""
+"""A thread's load may be this multiple of the mean. A closer balance would move more fronts to the top."""
 _MOST_THREADS = 8
-"""Beyond, the steps that stay on one thread take most of the time."""
+"""With more threads than this, the steps that stay on one thread take most of the time."""
 _WORTH_THREADS = 3e7
 """Below this load, waking a thread costs what it saves."""
+_LOAD_PER_ENTRY, _LOAD_PER_FRONT = 20.0, 2000
+"""Besides multiplying, a front moves its entries about and has a fixed cost. Both are counted in multiplications."""
+_PASSING_COST, _PASSING_ROWS, _MOST_PASSING_COST = 2, 8, 32
+"""Passing on an element costs `_PASSING_COST` multiplications per entry, and one more for every `_PASSING_ROWS` rows,
+up to the most. A step joins its parent's front if the zeros that this adds cost less."""
+_FREE_ZEROS = 20
+"""So many multiplications by zero are always accepted, which merges the tiniest fronts."""
 
 
 class Tree(NamedTuple):
-    """Fronts come group by group, and within a group each right after its descendants."""
+    """The assembly tree. Fronts come group by group, and within a group each right after its descendants."""
 
     parent: Ints
-    """-1 for a root."""
+    """The front that takes each front's new element, or -1 for a root."""
     pivots: Ints
     remaining: Ints
     work: Floats
-    """Multiplications."""
+    """The number of multiplications in each front."""
     group: Ints
-    """A thread, or `threads` for the fronts above theirs."""
+    """The thread of each front, or `threads` for the fronts at the top, above those of the threads."""
     threads: int
     front_of_unknown: Ints
     front_of_element: Ints
 
 
 def grow_tree(steps: Elimination, threads: int) -> Tree:
+    """Merge the steps of an elimination into fronts, and share those out among at most `threads` threads."""
     step_parent = steps.step_of_element[len(steps.step_of_element) - len(steps.remaining) :]
     step_pivots = np.bincount(steps.step_of_unknown, minlength=len(steps.remaining))
     kept, node = np.unique(_amalgamate(step_parent, step_pivots, steps.remaining), return_inverse=True)
@@ -40,8 +48,7 @@ def grow_tree(steps: Elimination, threads: int) -> Tree:
     parent, remaining = node[step_parent[kept]], steps.remaining[kept]
     pivots = np.bincount(node[steps.step_of_unknown], minlength=len(kept))
     work = pivots * (pivots**2 / 6 + (pivots + remaining) * remaining / 2)
-    # Besides multiplying, a front moves its entries about, at the cost of some tens of multiplications each.
-    load = work + 20.0 * (pivots + remaining) ** 2 + 2000
+    load = work + _LOAD_PER_ENTRY * (pivots + remaining) ** 2 + _LOAD_PER_FRONT
     threads = min(threads, _MOST_THREADS) if load.sum() > _WORTH_THREADS else 1
     group = _share_out(parent, load, threads)
     order = _postorder(parent)
@@ -60,13 +67,17 @@ def grow_tree(steps: Elimination, threads: int) -> Tree:
 
 
 def _amalgamate(parents: Ints, own_pivots: Ints, remainders: Ints) -> Ints:
-    """The step whose front each step joins: its parent's, if computing with zeros beats passing on an element."""
+    """Return the step whose front each step joins.
+
+    A step joins its parent's front if computing with zeros beats passing on an element.
+    """
     parent, pivots, remaining = parents.tolist(), own_pivots.tolist(), remainders.tolist()
     host = list(range(len(parent)))
     for step, above in enumerate(parent):
         if above >= 0:
             own, wider = remaining[step], pivots[above] + remaining[above]
-            if pivots[step] * (wider**2 - own**2) <= min(2 + own / 8, 32) * own**2 + 20:
+            passing = min(_PASSING_COST + own / _PASSING_ROWS, _MOST_PASSING_COST) * own**2
+            if pivots[step] * (wider**2 - own**2) <= passing + _FREE_ZEROS:
                 pivots[above] += pivots[step]
                 host[step] = above
     for step in reversed(range(len(host))):
@@ -75,7 +86,7 @@ def _amalgamate(parents: Ints, own_pivots: Ints, remainders: Ints) -> Ints:
 
 
 def _subtree_sums(parent: list[int], values: list[float]) -> list[float]:
-    """With one more entry, for the whole forest."""
+    """Return the sum of the values in each node's subtree, and as a last entry that of the whole forest."""
     sums = [*values, 0]
     for node, above in enumerate(parent):
         sums[above] += sums[node]
@@ -93,7 +104,10 @@ def _postorder(parents: Ints) -> Ints:
 
 
 def _share_out(parents: Ints, work: Floats, threads: int) -> Ints:
-    """A thread for each front, or `threads` for the top: split the heaviest subtree until all deal out evenly."""
+    """Return a thread for each front, or `threads` for the top.
+
+    The heaviest subtree is split until all subtrees can be shared out evenly.
+    """
     if threads == 1:
         return np.zeros(len(parents), np.intp)
     parent = parents.tolist()
