@@ -60,13 +60,13 @@ def linear_values(case: Case, point: Point, linear: Linear) -> Floats:
     if not len(linear.entry):
         return linear.constant
     flows = np.concatenate(branch_flows(case, point))
-    operands = np.concatenate([point.output, point.vm, flows.real, flows.imag])
+    operands = np.concatenate([point.output, point.scalars, point.vm, flows.real, flows.imag])
     return linear.constant + np.bincount(linear.entry, linear.weight * operands[case.places(linear)], len(linear))
 
 
 def max_violation(case: Case, point: Point) -> float:
     """The largest violation of any equation or limit; infinite if that is not a number."""
-    if not all(np.isfinite(values).all() for values in (point.vm, point.va, point.output)):
+    if not all(np.isfinite(values).all() for values in (point.vm, point.va, point.output, point.scalars)):
         return math.inf
     buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
     reference = ~np.isnan(buses.fixed_angle)
@@ -81,6 +81,7 @@ def max_violation(case: Case, point: Point) -> float:
             _outside(point.vm, buses.vm_min, buses.vm_max),
             _outside(angle, branches.angle_min, branches.angle_max),
             _outside(point.output, units.output_min, units.output_max),
+            _outside(point.scalars, case.scalars.scalar_min, case.scalars.scalar_max),
             _outside(sum_values(case, point, rows.sums), rows.row_min, rows.row_max),
         ]
     worst = float(np.concatenate(violations).max(initial=0.0))

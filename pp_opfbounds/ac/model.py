@@ -45,6 +45,7 @@ class NetworkModel:
         self.vm = nlp.variables.add(*_snapped(buses.vm_min, buses.vm_max))
         self.va = nlp.variables.add(np.full(len(buses), -np.inf), np.inf)
         self.output = nlp.variables.add(*_snapped(units.output_min, units.output_max))
+        self.scalars = nlp.variables.add(*_snapped(case.scalars.scalar_min, case.scalars.scalar_max))
         self._anchors = anchors(buses.fixed_angle, branches.from_bus, branches.to_bus)
 
         self.balance = self._add_balance()
@@ -71,12 +72,15 @@ class NetworkModel:
         self.nlp.variables.fix(self.va[self._anchors], held)
         x = np.zeros(len(self.nlp.variables))
         x[self.vm], x[self.va], x[self.output] = point.vm, point.va, point.output
+        if len(point.scalars) != len(self.scalars):
+            point = replace(point, scalars=np.clip(0.0, self.case.scalars.scalar_min, self.case.scalars.scalar_max))
+        x[self.scalars] = point.scalars
         for sums in self._sums:
             sums.start_at(self.case, point, x)
         return x
 
     def point(self, x: Floats) -> Point:
-        return Point(x[self.vm], x[self.va], x[self.output])
+        return Point(x[self.vm], x[self.va], x[self.output], scalars=x[self.scalars])
 
     @property
     def clearance(self) -> Floats:
@@ -113,7 +117,7 @@ class NetworkModel:
         ]
 
     def _sum_terms(self, sums: Sums, rows: Ints) -> SumTerms:
-        return SumTerms(self.nlp, self.case, np.concatenate([self.output, self.vm]), sums, rows)
+        return SumTerms(self.nlp, self.case, np.concatenate([self.output, self.scalars, self.vm]), sums, rows)
 
     def _flow_terms(self, sums: SumTerms, in_objective: bool) -> Terms:
         """a P + b Q is the active power of a branch whose admittances are a + j b times as large."""
@@ -251,7 +255,8 @@ class CostModel(NetworkModel):
 
         p, q = at.row_multipliers[self.balance] / self._scale
         of_branches = rating[:, self._places], angle[self._places]
-        return Prices(p + 1j * q, on_bounds[self.vm], on_bounds[self.output], *of_branches, row / self._scale)
+        of_rows = row / self._scale, on_bounds[self.scalars]
+        return Prices(p + 1j * q, on_bounds[self.vm], on_bounds[self.output], *of_branches, *of_rows)
 
     @property
     def _missing_variables(self) -> int:
@@ -272,7 +277,7 @@ def _has_same_parts(case: Case, other: Case) -> bool:
     def parts(case: Case) -> list[np.ndarray]:
         costs = case.costs
         return [
-            *(np.isnan(case.buses.fixed_angle), case.units.bus, *arrays_in(case.rows, case.objective)),
+            *(np.isnan(case.buses.fixed_angle), case.units.bus, *arrays_in(case.rows, case.objective, case.scalars)),
             *(costs.polynomial[:, 2:], costs.segment_output, costs.segment_slope, costs.segment_intercept),
         ]
 
@@ -302,7 +307,7 @@ def _steepest_slope(case: Case) -> float:
     """The largest marginal cost at outputs of a plausible size; 1 if nothing costs anything."""
     units, costs = case.units, case.costs
     reach = np.maximum(abs(units.output_min), abs(units.output_max))
-    reach = np.minimum(reach, abs(case.buses.demand).sum() or 1.0)
+    reach = np.minimum(reach, case.typical_power)
     derivative = np.polynomial.polynomial.polyder(abs(costs.polynomial.T))
     slopes = np.polynomial.polynomial.polyval(reach, derivative, tensor=False)
     return float(np.concatenate([slopes, abs(costs.segment_slope), typical_slopes(case)]).max(initial=0.0)) or 1.0
@@ -311,7 +316,7 @@ def _steepest_slope(case: Case) -> float:
 def typical_slopes(case: Case) -> Floats:
     """Return how steeply each term of the objective rises, with its operand at a plausible size."""
     objective, inner = case.objective, case.objective.inner
-    size = np.where(inner.operand == Operand.VM, _TYPICAL_VM_RANGE, abs(case.buses.demand).sum() or 1.0)
+    size = np.where(inner.operand == Operand.VM, _TYPICAL_VM_RANGE, case.typical_power)
     outer = np.where(objective.power[inner.entry] == 2, 2 * abs(inner.weight) * size, 1.0)
     return np.concatenate([abs(objective.linear.weight), objective.weight[inner.entry] * abs(inner.weight) * outer])
 

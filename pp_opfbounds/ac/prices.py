@@ -23,11 +23,13 @@ class Prices(FrozenArrays):
     """Shape (2, branches): at the from end, and at the to end."""
     angle: Floats
     row: Floats
+    scalar: Floats
 
     @classmethod
     def unknown(cls, case: Case) -> "Prices":
         shapes = len(case.buses), 2 * len(case.units), (2, len(case.branches)), len(case.branches), len(case.rows)
-        return cls(np.full(len(case.buses), complex(np.nan, np.nan)), *(np.full(shape, np.nan) for shape in shapes))
+        limits = (np.full(shape, np.nan) for shape in (*shapes, len(case.scalars)))
+        return cls(np.full(len(case.buses), complex(np.nan, np.nan)), *limits)
 
     def of(self, kind: LimitKind) -> Floats:
         if kind is LimitKind.RATING:

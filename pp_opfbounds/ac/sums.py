@@ -32,7 +32,7 @@ class SumTerms:
     """
 
     def __init__(self, nlp: Nlp, case: Case, variables: Ints, sums: Sums, rows: Ints) -> None:
-        """`variables` are those of the outputs and then those of the voltage magnitudes."""
+        """`variables` are those of the outputs, the scalars and the voltage magnitudes."""
         self._nlp, self._case, self._variables = nlp, case, variables
         self._flows: list[tuple[Ints, Ints, Numbers]] = []
         self.priced: list[tuple[Ints, Floats]] = []

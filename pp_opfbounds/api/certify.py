@@ -19,7 +19,8 @@ from pp_opfbounds.results.changes import Conclusion, conclude
 from pp_opfbounds.results.limits import HoldFor, describe_limits
 from pp_opfbounds.results.verdict import fault_of, judge_stored
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.ledger import Ledger, Stage
+from pp_opfbounds.search.bounds import Stage
+from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import Goal, search
 
 _NO_SETTING = Advice("Decide more cells, or allow more changes.", [])

@@ -2,11 +2,11 @@
 
 Every bound is a statement about a `Case`, its floating-point data read as exact real numbers:
 
-    minimise    costs(output) + objective(outputs, |V|, flows)
+    minimise    costs(output) + objective(outputs, scalars, |V|, flows)
     subject to  sum of the units' P + jQ - demand = conj(shunt) |V|^2 + sum of V conj(I)   at each bus
                 I_from = yff V_from + yft V_to,   I_to = ytf V_from + ytt V_to             on each branch
                 |I| or |V conj(I)| <= rating                                               at both ends
-                the limits on |V|, on angle differences and on outputs, and the rows
+                the limits on |V|, on angle differences, on outputs and on scalars, and the rows
 
 A missing limit is infinite. Everything in a case is in service.
 """
@@ -14,6 +14,7 @@ A missing limit is infinite. Everything in a case is in service.
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -108,6 +109,17 @@ class Units(FrozenArrays):
 
     def __len__(self) -> int:
         return len(self.bus)
+
+
+@dataclass(frozen=True, eq=False)
+class Scalars(FrozenArrays):
+    """Variables that belong to no bus, such as a battery's charge. Their limits are finite."""
+
+    scalar_min: Floats = field(default_factory=lambda: np.empty(0))
+    scalar_max: Floats = field(default_factory=lambda: np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.scalar_min)
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,10 +241,16 @@ class Case:
     objective: Sums = field(default_factory=lambda: Sums.of(Linear.constants([])))
     """Its entries, if it has any, add to the costs."""
     choices: Choices | None = None
+    scalars: Scalars = field(default_factory=Scalars)
+
+    @cached_property
+    def typical_power(self) -> float:
+        """The total demand, as a scale for powers that have no limits to give them one."""
+        return float(np.abs(self.buses.demand).sum()) or 1.0
 
     def places(self, linear: Linear) -> Ints:
-        """Return each term's place among all operands: the outputs, |V|, then P into each branch end, then Q."""
-        sizes = np.repeat([len(self.units), len(self.buses), len(self.branches)], [2, 1, 4])
+        """Return each term's place among the operands: outputs, scalars, |V|, then P into each branch end, then Q."""
+        sizes = np.repeat([len(self.units), len(self.scalars), len(self.buses), len(self.branches)], [2, 1, 1, 4])
         return (np.cumsum(sizes) - sizes)[linear.operand] + linear.element
 
     @property
@@ -251,7 +269,7 @@ class Case:
         only what it uses: rows that join two outputs appear as the four arrays that once stated all rows."""
         rows = self.rows.as_couplings(len(self.units)) or self.rows
         parts = {"buses": self.buses, "branches": self.branches, "units": self.units, "rows": rows, "costs": self.costs}
-        return parts | {name: part for name in ("objective", "choices") if (part := getattr(self, name))}
+        return parts | {name: part for name in ("objective", "choices", "scalars") if (part := getattr(self, name))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,6 +281,8 @@ class Point(FrozenArrays):
     output: Floats
     options: Floats = field(default_factory=lambda: np.empty(0))
     """The share of each option: 1 or 0 in a solution. Empty if the case has no choices, or the point no opinion."""
+    scalars: Floats = field(default_factory=lambda: np.empty(0))
+    """Empty if the case has none. A start may leave them out too."""
 
 
 class LimitKind(Enum):

@@ -57,4 +57,4 @@ def _through_branches(network: Network, limits: Limits) -> Limits:
 
 
 def _is_settled(network: Network, before: Limits, after: Limits) -> bool:
-    return bool((after.flow.width + 1e-6 * network.typical_power >= (1 - _SETTLED) * before.flow.width).all())
+    return bool((after.flow.width + 1e-6 * network.case.typical_power >= (1 - _SETTLED) * before.flow.width).all())

@@ -127,7 +127,6 @@ class Network:
         """For a case with the same branches and reference buses."""
         network = copy.copy(self)
         network.case, network.ends = case, self.ends
-        vars(network).pop("typical_power", None)
         return network
 
     @property
@@ -231,11 +230,6 @@ class Network:
             cycles = short_cycles(edges.tolist())
             self._cycles = {key: cycles}  # tightening asks for the same set many times, then for a larger one
         return cycles
-
-    @cached_property
-    def typical_power(self) -> float:
-        """The scale for outputs that have no limits to give them one."""
-        return float(np.abs(self.case.buses.demand).sum()) or 1.0
 
 
 def _tied_references(case: Case) -> tuple[Ints, Ints, Interval]:

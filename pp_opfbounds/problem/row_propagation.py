@@ -10,9 +10,10 @@ from pp_opfbounds.problem.rows import Linear, Sums
 from pp_opfbounds.rounding import Interval
 
 
-def operand_box(limits: Limits) -> Interval:
+def operand_box(case: Case, limits: Limits) -> Interval:
     """Return the ranges of all operands, in the order of `Case.places`."""
-    return Interval.concatenate([limits.output, limits.vm, limits.flow])
+    scalars = Interval(case.scalars.scalar_min, case.scalars.scalar_max)
+    return Interval.concatenate([limits.output, scalars, limits.vm, limits.flow])
 
 
 def range_of(case: Case, linear: Linear, box: Interval) -> Interval:
@@ -23,19 +24,19 @@ def within_rows(case: Case, limits: Limits) -> Limits:
     """Bound each operand by what the other terms of its rows leave for it."""
     if not len(case.rows):
         return limits
-    sums, box = case.rows.sums, operand_box(limits)
+    sums, box = case.rows.sums, operand_box(case, limits)
     bends, inner = _bend_ranges(case, box)
     allowed = Interval(case.rows.row_min, case.rows.row_max) - bends.sum_by(sums.entry, len(sums))
     if (range_of(case, sums.linear, box) & allowed).empty.any():
         return limits.emptied()
     box = _narrowed(case, sums.inner, inner, _narrowed(case, sums.linear, allowed, box))
-    first, second = len(limits.output), len(limits.output) + len(limits.vm)
-    return replace(limits, output=box[:first], vm=box[first:second], flow=box[second:])
+    first_vm, first_flow = np.cumsum([len(limits.output) + len(case.scalars), len(limits.vm)])
+    return replace(limits, output=box[: len(limits.output)], vm=box[first_vm:first_flow], flow=box[first_flow:])
 
 
 def inner_ranges(case: Case, limits: Limits) -> Interval:
     """Return where the inside of each of the rows' bends can lie, if its row is to hold."""
-    return _bend_ranges(case, operand_box(limits))[1]
+    return _bend_ranges(case, operand_box(case, limits))[1]
 
 
 def bend_range(sums: Sums, inner: Interval) -> Interval:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
@@ -17,15 +17,16 @@ _CANCELLED = 1e-13
 
 
 class Operand(IntEnum):
-    """What a term can mention: a unit's injection, a bus's voltage magnitude, or the power into a branch's end."""
+    """What a term can mention: a unit's injection, a scalar, a voltage magnitude, or the power into a branch's end."""
 
     P = 0
     Q = 1
-    VM = 2
-    P_FROM = 3
-    P_TO = 4
-    Q_FROM = 5
-    Q_TO = 6
+    SCALAR = 2
+    VM = 3
+    P_FROM = 4
+    P_TO = 5
+    Q_FROM = 6
+    Q_TO = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +179,10 @@ class Sums(FrozenArrays):
         linear = sums.linear + Linear.constants(np.bincount(sums.entry, values, len(sums)))
         return replace(sums.keeping(~is_constant), linear=linear)
 
+    def mapped(self, change: Callable[[Linear], Linear]) -> Sums:
+        """Return the sums with this change made to their linear part and to the inside of each bend."""
+        return replace(self, linear=change(self.linear), inner=change(self.inner))
+
     @property
     def terms(self) -> Linear:
         """The terms of each entry, those inside its bends included."""
@@ -202,6 +207,10 @@ class Rows(FrozenArrays):
         return cls.concatenate([])
 
     @classmethod
+    def within(cls, linear: Linear, lower: Any, upper: Any) -> Rows:
+        return cls(Sums.of(linear), np.full(len(linear), lower, float), np.full(len(linear), upper, float))
+
+    @classmethod
     def of_couplings(cls, output: Ints, weight: Floats, lower: Floats, upper: Floats, unit_count: int) -> Rows:
         """Return rows that each join two outputs, as a DC line, a power factor or a capability curve does."""
         operand, unit = np.divmod(output.ravel(), max(unit_count, 1))
@@ -219,6 +228,9 @@ class Rows(FrozenArrays):
 
     def __len__(self) -> int:
         return len(self.row_min)
+
+    def __getitem__(self, chosen: Any) -> Rows:
+        return Rows(self.sums[chosen], self.row_min[chosen], self.row_max[chosen])
 
 
 def _starts(parts: Sequence[Linear] | Sequence[Sums]) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.problem.case import Buses, Case
 from pp_opfbounds.problem.graphs import islands
-from pp_opfbounds.problem.rows import Linear, Operand, Sums
+from pp_opfbounds.problem.rows import Linear, Operand
 
 
 def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
@@ -37,16 +37,13 @@ def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
         is_vm = linear.operand == Operand.VM
         return replace(linear, element=np.where(is_vm, place[linear.element * is_vm], linear.element))
 
-    def renumbered(sums: Sums) -> Sums:
-        return replace(sums, linear=moved(sums.linear), inner=moved(sums.inner))
-
     plain = replace(
         case,
         buses=Buses(vm_min, vm_max, powers[:, 0], powers[:, 1], angle),
         branches=branches,
         units=replace(case.units, bus=place[case.units.bus]),
-        rows=replace(case.rows, sums=renumbered(case.rows.sums)),
-        objective=renumbered(case.objective),
+        rows=replace(case.rows, sums=case.rows.sums.mapped(moved)),
+        objective=case.objective.mapped(moved),
         choices=None,
     )
     return plain, place

@@ -189,7 +189,7 @@ def _weights(sums: Sums) -> Floats:
 def _slopes(sums: Sums, upper: Floats, case: Case) -> Floats:
     """How steeply each convex sum rises with its most telling operand, near its limit."""
     inner, room = sums.inner, (upper - sums.linear.constant)[sums.entry]
-    usual = np.where(inner.operand == Operand.VM, 0.05, abs(case.buses.demand).sum() or 1.0) * abs(inner.weight)
+    usual = np.where(inner.operand == Operand.VM, 0.05, case.typical_power) * abs(inner.weight)
     size = np.where(room[inner.entry] > 0, np.sqrt(abs(room) / sums.weight)[inner.entry], usual)
     outer = sums.weight[inner.entry] * np.where(sums.power[inner.entry] == 2, 2 * size, 1.0)
     slopes = np.zeros(len(sums))

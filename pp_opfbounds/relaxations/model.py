@@ -29,7 +29,9 @@ class Model(PairModel):
         self._add_balance()
         self.magnitudes: Magnitudes | None = None
         objective = self._add_sums()
-        self.output_cost = output_costs(self, network.case.costs, self.output, limits.output, network.typical_power)
+        self.output_cost = output_costs(
+            self, network.case.costs, self.output, limits.output, network.case.typical_power
+        )
         self.stated_cost = Expr.concatenate([self.output_cost, objective]).sum().merged()
         self.cost = self.stated_cost
         """What a solve minimises. A part may change it."""
@@ -58,7 +60,7 @@ class Model(PairModel):
         network, case = self.network, self.network.case
         units = case.units
         self.output = self.bus_variable(
-            "output", self.limits.output, np.tile(units.bus, 2), enforce=True, typical=network.typical_power
+            "output", self.limits.output, np.tile(units.bus, 2), enforce=True, typical=network.case.typical_power
         )
         generation = self.output[: len(units)] + 1j * self.output[len(units) :]
         self.demand = self.bus_variable(

@@ -155,7 +155,9 @@ class OptionTerms:
         ideal = np.flatnonzero(copies.variants.is_ideal)
         box = box[np.r_[ideal, ideal + count]]
         box = Interval.where(box.empty, Interval.of(0.0), box)
-        through = self._model.variable("switch_flow", box | Interval.of(0.0), typical=self._model.network.typical_power)
+        through = self._model.variable(
+            "switch_flow", box | Interval.of(0.0), typical=self._model.network.case.typical_power
+        )
         self._add_between(through, box, np.tile(copies.variants.option[ideal], 2))
         power = through[: len(ideal)] + through[len(ideal) :] * 1j
         switches = Expr.concatenate([power, -power]).sum_by(np.r_[ideal, ideal + count // 2], count)

@@ -34,14 +34,15 @@ class SumWriter:
         vm = model.variable("mentioned_vm", limits.vm[buses], buses)
         secants, varies = add_square(model, w[buses], vm, limits.vm[buses])
         self.magnitudes = Magnitudes(buses[varies], vm[varies], np.r_[secants])
-        self._operands = Expr.concatenate([output, vm.sum_by(buses, len(w)), flow.real, flow.imag])
+        scalars = model.variable("scalar", Interval(case.scalars.scalar_min, case.scalars.scalar_max), enforce=True)
+        self._operands = Expr.concatenate([output, scalars, vm.sum_by(buses, len(w)), flow.real, flow.imag])
 
     def rows(self) -> Expr:
         return self._written("row", self._case.rows.sums, inner_ranges(self._case, self._limits))
 
     def objective(self) -> Expr:
-        objective = self._case.objective
-        return self._written("objective", objective, range_of(self._case, objective.inner, operand_box(self._limits)))
+        objective, box = self._case.objective, operand_box(self._case, self._limits)
+        return self._written("objective", objective, range_of(self._case, objective.inner, box))
 
     def _written(self, name: str, sums: Sums, inner_box: Interval) -> Expr:
         inner = sums.inner
@@ -69,7 +70,9 @@ class SumWriter:
         model, reach = self._model, box.magnitude[chosen]
         inner = self._linear(sums.inner[chosen])
         # A range that only the balance limits can be far wider than any value that will occur.
-        sizes = np.where(sums.inner.operand == Operand.VM, 1.0, self._network.typical_power) * abs(sums.inner.weight)
+        sizes = np.where(sums.inner.operand == Operand.VM, 1.0, self._network.case.typical_power) * abs(
+            sums.inner.weight
+        )
         scale = np.minimum(reach, np.bincount(sums.inner.entry, sizes, len(chosen))[chosen] + abs(inner.constant))
         scale = np.maximum(scale, 1e-100)
         inner, most = inner / scale, Interval.of(reach) / scale

@@ -10,7 +10,7 @@ from pp_opfbounds.results import outward, plots
 from pp_opfbounds.results.changes import changed
 from pp_opfbounds.results.findings import Findings, Status
 from pp_opfbounds.results.report import report_of
-from pp_opfbounds.search.ledger import gap_percent
+from pp_opfbounds.search.bounds import gap_percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.verdict import SolutionCheck
-from pp_opfbounds.search.ledger import gap_percent
+from pp_opfbounds.search.bounds import gap_percent
 
 _NEAR_ZERO = 1e4
 """A cost of fewer resolutions than this cannot be told to 0.01 %."""

@@ -10,7 +10,7 @@ from pp_opfbounds.results.changes import describe_changes
 from pp_opfbounds.results.conflicts import MOST_LISTED
 from pp_opfbounds.results.findings import Findings, is_near_zero
 from pp_opfbounds.results.verdict import fault_of
-from pp_opfbounds.search.ledger import gap_percent
+from pp_opfbounds.search.bounds import gap_percent
 
 _WIDTH = 100
 _COST_DIGITS = 7

@@ -14,7 +14,8 @@ from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.recipes import Recipe
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.auto import run_auto
-from pp_opfbounds.search.ledger import Contradiction, Ledger
+from pp_opfbounds.search.bounds import Contradiction
+from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.named import run_named
 
 
@@ -26,6 +27,8 @@ class Goal:
     local_solve: bool
     nlp_solver: str
     wants_proof: bool = False
+    allowance: float = 0.0
+    """A gap, in the cost's unit, that is small enough whatever its percentage."""
 
     @property
     def name(self) -> str:
@@ -48,9 +51,9 @@ def search(
         local = local_solver(network.case, goal.nlp_solver)
 
     def attempt(network: Network, limits: Limits, solution: Solution | None) -> Ledger:
-        ledger = Ledger(
-            network, limits, context, local, goal.target_gap_percent, Journal() if goal.wants_proof else None
-        )
+        journal = Journal() if goal.wants_proof else None
+        ledger = Ledger(network, limits, context, local, goal.target_gap_percent, journal)
+        ledger.allowance = goal.allowance
         if solution is not None:
             ledger.offer("earlier solution", solution)
         if limits.empty:

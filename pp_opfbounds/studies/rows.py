@@ -21,7 +21,7 @@ from pp_opfbounds.results.certificate import Status
 from pp_opfbounds.results.islands import is_supplied
 from pp_opfbounds.results.reasons import why_infeasible
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.ledger import gap_percent
+from pp_opfbounds.search.bounds import gap_percent
 from pp_opfbounds.studies.columns import is_key
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.tasks import FAILED, Outcome

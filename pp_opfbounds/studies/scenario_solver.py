@@ -24,7 +24,8 @@ from pp_opfbounds.results.certificate import Status
 from pp_opfbounds.rounding import Ball
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.auto.workbench import BASE
-from pp_opfbounds.search.ledger import Contradiction, Ledger
+from pp_opfbounds.search.bounds import Contradiction
+from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import search
 from pp_opfbounds.studies.planes import Given, Planes
 from pp_opfbounds.studies.shortcut import Variation

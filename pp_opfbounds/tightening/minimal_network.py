@@ -55,6 +55,6 @@ def flow_ranges(network: Network, limits: Limits, parts: tuple[Part, ...], conte
     return run_sweep(
         network,
         limits,
-        Sweep(parts, targets, np.full(len(targets), 1e-6 * network.typical_power), 0.0),
+        Sweep(parts, targets, np.full(len(targets), 1e-6 * network.case.typical_power), 0.0),
         context,
     )

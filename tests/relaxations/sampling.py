@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_opfbounds.ac.check import linear_values, sum_values
 from pp_opfbounds.conic.expr import Cone
-from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Point, Units
+from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Point, Scalars, Units
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
@@ -86,7 +86,7 @@ def random_sums(case, rng, count):
     def linear(count, most_terms):
         entry = np.repeat(np.arange(count), rng.integers(1, most_terms + 1, count))
         operand = rng.choice([*Operand, Operand.VM, Operand.VM], len(entry))
-        element = rng.integers(np.array([3, 3, len(case.buses), *[len(case.branches)] * 4])[operand])
+        element = rng.integers(np.array([3, 3, len(case.scalars), len(case.buses), *[len(case.branches)] * 4])[operand])
         return Linear(entry, operand, element, rng.normal(size=len(entry)), rng.normal(size=count))
 
     bends = 2 * count
@@ -97,6 +97,8 @@ def random_sums(case, rng, count):
 
 
 def with_sums(case, point, rng):
+    box = around(rng, point.scalars, 1.0)
+    case = replace(case, scalars=Scalars(box.lo, box.hi))
     sums = random_sums(case, rng, 6)
     box, is_bent = around(rng, sum_values(case, point, sums), 1.0), np.isin(np.arange(6), sums.entry)
     rows = Rows(sums, np.where(is_bent, -np.inf, box.lo), box.hi)
@@ -127,6 +129,7 @@ def sample(seed):
     """A network, limits as tightening might leave them, a point within those, and its quantities."""
     case, point, power = sample_case(seed)
     if seed % 3 == 2:
+        point = replace(point, scalars=np.random.default_rng([seed, 3]).normal(size=2))
         case = with_sums(case, point, np.random.default_rng([seed, 2]))
     network, rng = Network(case), np.random.default_rng([seed, 1])
     truth = true_quantities(network, point, power)
@@ -177,12 +180,12 @@ def lift(model, point, truth, covers=(), factors=()):
         reach = limits.output - centre
         cubic = polynomial[:, 3]
         convex = polynomial[:, 2] + 3 * cubic * centre + np.minimum(cubic * reach.lo, cubic * reach.hi) > 0
-        return ((point.output - centre) / np.clip(reach.magnitude, 1e-6, network.typical_power))[convex] ** 2
+        return ((point.output - centre) / np.clip(reach.magnitude, 1e-6, network.case.typical_power))[convex] ** 2
 
     def shares_of_reach():
         """Of the bends that have a variable, in the order of those."""
         case = network.case
-        boxes = inner_ranges(case, limits), range_of(case, case.objective.inner, operand_box(limits))
+        boxes = inner_ranges(case, limits), range_of(case, case.objective.inner, operand_box(case, limits))
         for sums, box in zip((case.rows.sums, case.objective), boxes, strict=True):
             inner = sums.inner
             of_one_voltage = np.isin(
@@ -194,6 +197,7 @@ def lift(model, point, truth, covers=(), factors=()):
     costs, shares = network.case.costs, shares_of_reach()
     meanings = {
         "vm_squared": lambda _: point.vm**2,
+        "scalar": lambda _: point.scalars,
         "vm": lambda _: point.vm,
         "mentioned_vm": lambda owner: point.vm[owner + network.bus_count],
         **dict.fromkeys(("row_absolute_value", "objective_absolute_value"), lambda _: next(shares) * reach.hi),

@@ -8,7 +8,8 @@ import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds.relaxations import recipes
-from pp_opfbounds.search.ledger import Contradiction, Ledger
+from pp_opfbounds.search.bounds import Contradiction
+from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.studies.planes import Planes
 from tests.cases import best_cost, pglib
 from tests.pandapower_nets.small_nets import feeder

@@ -11,7 +11,7 @@ import pytest
 import pp_opfbounds as ob
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.relaxations import recipes
-from pp_opfbounds.search.ledger import Contradiction
+from pp_opfbounds.search.bounds import Contradiction
 from pp_opfbounds.tightening.sweep import Sweep
 from tests.cases import assert_within_limits, best_cost, pglib, triangle
 from tests.pandapower_nets.random_nets import empty_net

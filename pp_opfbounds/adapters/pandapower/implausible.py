@@ -86,7 +86,7 @@ def _absurd_powers(conversion: Conversion, case: Case, point: Point) -> Iterator
     net, units, base = conversion.net, case.units, case.base_mva
     power = base * point.output.reshape(2, -1)
     unlimited = np.isinf(np.where(point.output > 0, units.output_max, units.output_min)).reshape(2, -1)
-    whole_net = base * (abs(case.buses.demand).sum() or 1.0)
+    whole_net = base * case.typical_power
     for element in ("gen", "sgen", "load", "storage"):
         rows, positions = conversion.unit_rows(element)
         if not unlimited[:, rows].any():

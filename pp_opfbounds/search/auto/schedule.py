@@ -15,7 +15,8 @@ from pp_opfbounds.search.auto.branching import Branching
 from pp_opfbounds.search.auto.narrowing import Tightening
 from pp_opfbounds.search.auto.strengthening import Strengthening
 from pp_opfbounds.search.auto.workbench import Workbench
-from pp_opfbounds.search.ledger import Contradiction, Ledger
+from pp_opfbounds.search.bounds import Contradiction
+from pp_opfbounds.search.ledger import Ledger
 
 _WORTH_A_THREAD = 0.3
 """The work of the cone relaxation, from which IPOPT takes long enough to have the first rung solved beside it."""

@@ -93,7 +93,7 @@ class Strengthening:
         """Work for the blocks of the next rung. It gets all the time, if it needs a successor that would not fit."""
         bench, ledger = self._bench, self._bench.ledger
         work = _GROWTH * (self._tried + bench.top.work - bench.top.block_work) - bench.top.row_work
-        left, may_suffice = bench.budget.seconds - bench.work, ledger.gap_percent <= _GROWTH * ledger.target
+        left, may_suffice = bench.budget.seconds - bench.work, ledger.is_within(_GROWTH)
         if self._tried and not may_suffice and (1 + _GROWTH) * work > left:
             work = left
         return min(work, self._affordable)
