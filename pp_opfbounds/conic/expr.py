@@ -37,6 +37,7 @@ class Expr:
 
     @staticmethod
     def of(value: Operand, count: int) -> Expr:
+        """Return an operand as `count` expressions. A number is repeated."""
         if isinstance(value, Expr):
             if len(value) != count:
                 raise ValueError(f"expected {count} expressions, got {len(value)}")
@@ -63,7 +64,7 @@ class Expr:
 
     @staticmethod
     def interleave(parts: Sequence[Expr]) -> Expr:
-        """The first entry of each part, then the second of each, and so on."""
+        """Return the first entry of each part, then the second of each, and so on."""
         joined = Expr.concatenate(parts)
         source = np.arange(len(joined)).reshape(len(parts), len(parts[0])).T.ravel()
         row = np.argsort(source)[joined.row]
@@ -78,6 +79,7 @@ class Expr:
         return Expr(row, self.column[terms], self.coefficient[terms], self.constant[index], self.error[index])
 
     def _mapped(self, exact: Any) -> Expr:
+        """Apply a function that rounds nothing to the coefficients and the constants."""
         return Expr(self.row, self.column, exact(self.coefficient), exact(self.constant), self.error)
 
     @property
@@ -146,7 +148,7 @@ class Expr:
         return self.sum_by(np.zeros(len(self), np.intp), 1)
 
     def merged(self) -> Expr:
-        """The same quantities with one term per variable, sorted by row.
+        """Return the same quantities with one term per variable, sorted by row.
 
         What is left of a cancellation moves into the error, so that solvers do not see it.
         """
@@ -168,7 +170,7 @@ class Expr:
         return rest + Expr.of(values, int(gone.sum())).sum_by(self.row[gone], len(self))
 
     def over(self, columns: Ints) -> Expr:
-        """With each variable numbered by its place in the sorted `columns`."""
+        """Return the same quantities with each variable numbered by its place in the sorted `columns`."""
         if not np.isin(self.column, columns).all():
             raise ValueError("the expressions need other variables")
         return Expr(self.row, np.searchsorted(columns, self.column), self.coefficient, self.constant, self.error)
@@ -194,6 +196,8 @@ class Expr:
 
 
 class Cone(IntEnum):
+    """The kinds of cone in which a constraint's rows can lie."""
+
     ZERO = 0
     NONNEGATIVE = 1
     SECOND_ORDER = 2
@@ -204,7 +208,7 @@ class Cone(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """Each run of `size` real rows lies in the cone."""
+    """A vector of conic constraints: each run of `size` real rows lies in the cone."""
 
     cone: Cone
     rows: Expr
@@ -214,16 +218,18 @@ class Constraint:
         return len(self.rows) // self.size
 
     def where(self, chosen: Any) -> Constraint:
+        """Return only the constraints that the mask `chosen` marks."""
         if chosen.all():
             return self
         return Constraint(self.cone, self.rows[np.repeat(chosen, self.size)], self.size)
 
 
 def norm_at_most(parts: Sequence[Expr], bound: Operand) -> Constraint:
+    """Return the constraints that, entry by entry, the Euclidean norm of `parts` is at most `bound`."""
     rows = Expr.interleave([Expr.of(bound, len(parts[0])), *parts])
     return Constraint(Cone.SECOND_ORDER, rows, len(parts) + 1)
 
 
 def squares_at_most(parts: Sequence[Expr], a: Expr, b: Operand = 1.0) -> Constraint:
-    """The sum of the squares of `parts` is at most `a * b`, with neither factor negative."""
+    """Return the constraints that the sum of the squares of `parts` is at most `a * b`, with a, b >= 0."""
     return norm_at_most([(a - b) * 0.5, *parts], (a + b) * 0.5)

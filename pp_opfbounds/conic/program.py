@@ -16,6 +16,8 @@ from pp_opfbounds.rounding import Interval
 
 _FIXED_WIDTH = 1e-9
 """A quantity known this well gets no variable: its width becomes error."""
+_LARGEST_DUAL_SIZE = 1e4
+"""The cap on `Program.dual_size`, so that the duals of a failed solve cannot scale the next objective away."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +31,21 @@ class Program:
     """The kind of each cone, in the order of the rows."""
     cone_size: Ints
     box: Interval
-    """Within [-1, 1]."""
+    """The range of each variable, which lies within [-1, 1]."""
     enforced: Bools
     """Variables whose box a solver has to be told. The verifier uses every box."""
     unit: Floats
     """The size that each variable is likely to have, for the solver's scaling."""
     dual_size: float = 1.0
-    """Likewise for the largest dual, as `measure_duals` gives it."""
+    """The size that the largest dual is likely to have, as `measure_duals` gives it."""
     ample: Callable[[], float] | None = None
     """A bound on the objective at which a solver may stop. It can fall while the solver runs."""
 
     def measure_duals(self, objective: Floats, duals: Floats) -> float:
-        """The most that one row pulls at the variables, as a multiple of the objective's largest term."""
+        """Return the largest product of a row's size and its dual, as a multiple of the objective's largest term."""
         pull = np.abs(np.nan_to_num(duals, posinf=0.0, neginf=0.0)) * (abs(self.matrix) @ self.unit)
         largest_term = np.abs(objective * self.unit).max(initial=0.0)
-        return float(np.clip(pull.max(initial=0.0) / largest_term, 1.0, 1e4)) if largest_term else 1.0
+        return float(np.clip(pull.max(initial=0.0) / largest_term, 1.0, _LARGEST_DUAL_SIZE)) if largest_term else 1.0
 
     @property
     def rows(self) -> Expr:
@@ -74,7 +76,7 @@ class Program:
         return incidence, np.bincount(incidence.indices, minlength=len(self.cone))
 
     def _cones_within(self, columns: Ints) -> Ints:
-        """The cones that mention these variables and no others, in time that depends on them alone."""
+        """Return the cones that mention no variables but these, in time that depends on these alone."""
         incidence, columns_per_cone = self._columns_in_cones
         starts = incidence.indptr[columns]
         terms, _ = expand_ranges(starts, incidence.indptr[columns + 1] - starts)
@@ -82,11 +84,11 @@ class Program:
         return cones[counts == columns_per_cone[cones]]
 
     def restricted(self, columns: Ints) -> Program:
-        """The relaxation that keeps only the sorted `columns`, and the cones that need no others."""
+        """Return the relaxation that keeps only the sorted `columns`, and the cones that need no others."""
         return self.selection(self._cones_within(columns), columns)
 
     def selection(self, cones: Ints, columns: Ints) -> Program:
-        """These cones over the sorted `columns`, which must include all that they mention."""
+        """Return the program of these cones over the sorted `columns`, which must include all that they mention."""
         rows, _ = expand_ranges(self.cone_start[cones], self.cone_size[cones])
         kept = self.matrix[rows]
         renumbered = (kept.data, np.searchsorted(columns, kept.indices), kept.indptr)
@@ -131,9 +133,10 @@ class Builder:
     def variable(
         self, name: str, box: Interval, owner: Ints | None = None, *, enforce: Any = False, typical: Any = 1.0
     ) -> Expr:
-        """New quantities that are known to lie in the finite `box`.
+        """Declare new quantities that are known to lie in the finite `box`, and return them.
 
-        A box much wider than `typical` is taken for a formality: the variable is centred near zero instead.
+        With `enforce`, the solver is told of the box. A box much wider than `typical` is taken for a formality: the
+        variable is then centred near zero.
         """
         if not (np.isfinite(box.lo) & np.isfinite(box.hi) & ~box.empty).all():
             raise ValueError(f"{name} needs a finite box that is not empty")
@@ -152,7 +155,7 @@ class Builder:
         return quantity
 
     def add(self, constraint: Constraint) -> slice:
-        """Returns the place of its rows among the program's, and so among the duals."""
+        """Add a constraint, and return the place of its rows among the program's, and so among the duals."""
         if np.iscomplexobj(constraint.rows.coefficient) or np.iscomplexobj(constraint.rows.constant):
             raise TypeError("a constraint's rows must be real")
         self._constraints.append(constraint)
@@ -178,5 +181,5 @@ class Builder:
 
 
 def _matrix(rows: Expr, column_count: int) -> sp.csr_array:
-    """Of rows that have one term per variable, so that nothing is rounded."""
+    """Return the coefficients as a matrix. The rows must have one term per variable, so that nothing is rounded."""
     return sp.csr_array((rows.coefficient, (rows.row, rows.column)), shape=(len(rows), column_count))

@@ -15,11 +15,15 @@ from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 
 _LARGEST_SHORTFALL = 100.0
+"""How far a group's cones may be pushed out to admit the point. Like every variable, that needs a box."""
 _SMALLEST_VIOLATION = 1e-8
+"""A cut that the point violates by less is dropped, since that may be the solver's noise."""
+_TOLERANCE = 1e-8
+"""The tolerance of the solve that finds the cuts."""
 
 
 def independent_groups(hull: Program, shared_count: int) -> Ints:
-    """A number for each cone. Cones of different groups have only the first `shared_count` variables in common."""
+    """Return a group for each cone, such that groups have only the first `shared_count` variables in common."""
     terms = hull.matrix[:, shared_count:].tocoo()
     size = len(hull.cone) + terms.shape[1]
     graph = sp.coo_array(
@@ -29,17 +33,17 @@ def independent_groups(hull: Program, shared_count: int) -> Ints:
 
 
 def separate(hull: Program, group: Ints, x: Floats, solver: Solver, budget: Budget) -> Expr:
-    """At most one cut per group: quantities of the first `len(x)` variables, negative at x but nowhere on the hull.
+    """Return at most one cut per group: a quantity that is negative at x, but nowhere on the hull.
 
-    The solver finds how far each group's cones must be pushed out to admit x. Its duals only choose the weights:
-    any combination of rows with weights from the dual cone is nonnegative, and the lifted variables leave it at
-    their worst value, as in the verifier.
+    Cuts mention only the first `len(x)` variables. The solver finds how far each group's cones must be pushed out to
+    admit x. Its duals only choose the weights: any combination of rows with weights from the dual cone is nonnegative,
+    and the lifted variables leave it at their worst value, as in the verifier.
     """
     group = np.unique(group, return_inverse=True)[1]
     count, lifted = group.max() + 1, np.arange(len(hull.box)) >= len(x)
     elastic = _elastic(hull, group, x)
     shortfall = np.concatenate([np.zeros(len(elastic.box) - count), np.ones(count)])
-    duals = into_dual_cone(hull, next(solver(elastic, [shortfall], 1e-8, budget)).duals)
+    duals = into_dual_cone(hull, next(solver(elastic, [shortfall], _TOLERANCE, budget)).duals)
     cuts = (
         (hull.rows * (duals * _LARGEST_SHORTFALL))
         .sum_by(group[hull.cone_of_row], count)
@@ -50,7 +54,7 @@ def separate(hull: Program, group: Ints, x: Floats, solver: Solver, budget: Budg
 
 
 def _elastic(hull: Program, group: Ints, x: Floats) -> Program:
-    """With the shared variables at x, and one more variable per group that moves its cones outward."""
+    """Return the hull with the shared variables fixed at x, and a new variable per group that moves its cones out."""
     rows = [np.empty(0, np.intp)]
     for cone, block in hull.blocks:
         if cone is Cone.HERMITIAN:

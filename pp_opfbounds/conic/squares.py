@@ -6,7 +6,10 @@ from scipy.sparse.linalg import splu
 
 
 def sparse_factor(matrix: sp.csc_array) -> sp.csc_array | None:
-    """A sparse L with L L* near the matrix, its rows in the matrix's order. None if a pivot is not positive."""
+    """Return a sparse L with L L* near the matrix, or None if a pivot is not positive.
+
+    The rows of L are in the matrix's own order, so it is triangular only up to a permutation.
+    """
     try:
         lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True, "Equil": False})
     except RuntimeError:
@@ -21,5 +24,5 @@ def sparse_factor(matrix: sp.csc_array) -> sp.csc_array | None:
 
 
 def pattern_of(factor: sp.csc_array) -> list[list[int]]:
-    """The rows of each column."""
+    """Return the rows in which each column has entries."""
     return [rows.tolist() for rows in np.split(factor.indices, factor.indptr[1:-1])]

@@ -28,7 +28,7 @@ class Objective:
 
     @classmethod
     def of(cls, quantities: Expr, column_count: int, row: int = 0) -> "Objective":
-        """From one row of merged quantities."""
+        """Return one row of merged quantities as an objective."""
         terms = quantities.row == row
         dense = np.zeros(column_count)
         dense[quantities.column[terms]] = quantities.coefficient[terms]
@@ -39,15 +39,18 @@ class Objective:
 
 @dataclass(frozen=True, eq=False)
 class Verified:
-    """Every feasible x has `objective >= bound + sum of |reduced_cost| * (distance from the cheap end of the box)`."""
+    """A proved bound on an objective.
+
+    Every feasible x has `objective >= bound + sum of |reduced_cost| * (distance from the cheap end of the box)`.
+    """
 
     bound: float
     reduced_cost: Floats
     duals: Floats
-    """Those that prove it. They lie in the dual cone."""
+    """The duals that prove the bound. They lie in the dual cone."""
 
     def box_below(self, cutoff: float, box: Interval) -> Interval:
-        """Where the variables lie at points whose objective is at most `cutoff`."""
+        """Return the box in which the variables lie at all points whose objective is at most `cutoff`."""
         step = ((Interval.of(cutoff) - self.bound) / np.abs(self.reduced_cost)).hi
         return box & Interval(
             np.where(self.reduced_cost < 0, (Interval.of(box.hi) - step).lo, -np.inf),
@@ -56,6 +59,8 @@ class Verified:
 
 
 class Verifier:
+    """Proves bounds over one program, from duals that it does not trust."""
+
     def __init__(self, program: Program) -> None:
         self._program = program
         self._transposed = program.matrix.T.tocsr()
@@ -64,7 +69,7 @@ class Verifier:
 
     @np.errstate(all="ignore")
     def prove(self, objective: Objective, duals: Floats) -> Verified:
-        """The bound is infinite if the duals prove that no point is feasible."""
+        """Return the bound that the duals prove. It is infinite if they prove that no point is feasible."""
         y = into_dual_cone(self._program, duals)
         pull, pull_size = self._transposed @ y, self._transposed_size @ np.abs(y)
         nothing = Objective(np.zeros(len(pull)))
@@ -75,6 +80,7 @@ class Verifier:
         return self._lagrangian(objective, y, pull, pull_size)
 
     def _lagrangian(self, objective: Objective, y: Floats, pull: Floats, pull_size: Floats) -> Verified:
+        """Minimise the Lagrangian over the box, and charge all errors. `pull` is A'y, and `pull_size` is |A|'|y|."""
         program = self._program
         reduced = objective.coefficient - pull
         reduced_error = self._rounding_per_column * (np.abs(objective.coefficient) + pull_size)
@@ -89,7 +95,7 @@ class Verifier:
 
 
 def into_dual_cone(program: Program, duals: Floats) -> Floats:
-    """A vector near `duals` that lies in the dual cone exactly."""
+    """Return a vector near `duals` that lies in the dual cone exactly."""
     y = np.where(np.abs(duals) < 1e100, duals, 0.0)
     for cone, rows in program.blocks:
         if cone is Cone.NONNEGATIVE:
@@ -102,13 +108,14 @@ def into_dual_cone(program: Program, duals: Floats) -> Floats:
 
 
 def _lift_heads(y: Floats, rows: Ints) -> None:
+    """Raise the first dual of each second-order cone to at least the norm of the others, in place."""
     tails = y[rows[:, 1:]]
     norm = np.sqrt(np.einsum("ij,ij->i", tails, tails)) * (1 + rows.shape[1] * ROUNDING) + 1e-150
     y[rows[:, 0]] = np.maximum(y[rows[:, 0]], norm)
 
 
 def dual_matrices(duals: Floats) -> Complexes:
-    """For each row of duals of a Hermitian cone, the Z with `trace(Z H) = duals . rows`."""
+    """Return, for the duals of each Hermitian cone, the Z with `trace(Z H) = duals . rows`."""
     order = math.isqrt(duals.shape[1])
     square = duals.reshape(-1, order, order)
     upper = np.triu(square) + 1j * np.triu(square.swapaxes(1, 2), 1)
@@ -116,13 +123,16 @@ def dual_matrices(duals: Floats) -> Complexes:
 
 
 def _packed(matrices: Complexes) -> Floats:
-    """The inverse of `dual_matrices`. It reads the upper triangle alone, and rounds nothing."""
+    """Undo `dual_matrices`. This reads the upper triangle alone, and rounds nothing."""
     packed = np.triu(matrices.real) + np.triu(matrices.real, 1) + 2 * np.triu(matrices.imag, 1).swapaxes(1, 2)
     return packed.reshape(len(matrices), -1)
 
 
 def _semidefinite(matrices: Complexes) -> Complexes:
-    """L L* is semidefinite for any L, and a diagonal that dominates the product's rounding keeps it so."""
+    """Return matrices near these that are semidefinite exactly.
+
+    L L* is semidefinite for any L, and a diagonal that dominates the product's rounding keeps it so.
+    """
     order = matrices.shape[1]
     values, vectors = np.linalg.eigh(matrices)
     factor = vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]

@@ -164,8 +164,9 @@ class Factor(Record):
 
     @kernel
     def column(self, front: int, j: int) -> int:
-        """Return the offset of the front's column j, in its panel or in its new element (which lacks the pivots'
-        rows).
+        """Return the offset of the front's column j, in its panel or else in its new element.
+
+        The element lacks the pivots' rows, which the offset allows for.
         """
         fronts, pivots, remaining = self.fronts, self.pivots(front), self.remaining(front)
         in_element = fronts.offset[fronts.old_count + front] + (j - pivots) * remaining - pivots

@@ -1,5 +1,6 @@
 """Our solver, judged by what the verifier makes of its duals."""
 
+import logging
 import math
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ import pp_opfbounds as ob
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.conic.program import Builder
-from pp_opfbounds.conic.solvers import auto, builtin, clarabel
+from pp_opfbounds.conic.solvers import builtin, clarabel
 from pp_opfbounds.conic.solvers.builtin import layout
 from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.jit import can_compile, machine
@@ -153,7 +154,7 @@ def test_as_plain_python_with_every_index_checked(monkeypatch):
 )
 def test_auto_leaves_small_programs_to_clarabel(monkeypatch, name, relaxation, ours):
     calls, solve = [], builtin.solve
-    monkeypatch.setattr(auto.builtin, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
+    monkeypatch.setattr(builtin, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
     assert ob.certify(pglib(name), relaxation, local_solve=False).lower_bound > 0.98 * best_cost(name)
     assert bool(calls) == ours
 
@@ -164,3 +165,49 @@ def test_a_solve_stops_once_its_bound_is_ample():
     short = least_cost(model, builtin.solve, Budget(), ample=lambda: 0.99 * whole.bound)
     assert 0.99 * whole.bound <= short.bound < whole.bound
     assert short.answer.iterations < whole.answer.iterations
+
+
+def logged_solves(caplog):
+    """For each objective's number, the numbers in its lines of iterations, and its last line."""
+    solves = {}
+    for line in caplog.messages[2:]:
+        label, rest = line.split(maxsplit=1)
+        solves.setdefault(int(label.split(".")[1]), []).append(rest)
+    return {key: (np.array([line.split() for line in lines[:-1]], float), lines[-1]) for key, lines in solves.items()}
+
+
+@pytest.mark.parametrize("count", [1, 11])
+def test_the_log_follows_each_objective_to_its_optimum_and_changes_nothing(caplog, count):
+    program, objective, least = random_program(0, "feasible")
+    objectives = [objective.coefficient * (number + 1) for number in range(count)]
+    silent = list(builtin.solve(program, objectives, 1e-6, Budget()))
+    with caplog.at_level(logging.DEBUG, "pp_opfbounds.solver"):
+        answers = list(builtin.solve(program, objectives, 1e-6, Budget()))
+    assert "30 variables" in caplog.messages[0]
+    solves = logged_solves(caplog)
+    for number, answer in enumerate(answers):
+        rows, last = solves[number]
+        assert np.array_equal(answer.duals, silent[number].duals)
+        assert rows[:, 0].tolist() == list(range(1, answer.iterations + 1))
+        assert rows[-1, 1:3] == pytest.approx(least * (number + 1), rel=1e-4)
+        assert np.all(rows[-1, 3:6] < 1e-3 * rows[0, 3:6])
+        assert np.all((rows[0, 6:] > 0) & (rows[0, 6:] <= 1))
+        assert last.startswith("stopped: converged")
+
+
+@pytest.mark.parametrize("reason", ["infeasible", "out of time", "the bound is ample", "numerical failure"])
+def test_the_log_says_why_a_solve_stopped(caplog, reason):
+    program, objective, least = random_program(0, "infeasible" if reason == "infeasible" else "feasible")
+    program = replace(program, ample=(lambda: least - 1) if reason == "the bound is ample" else None)
+    coefficient = objective.coefficient * (np.nan if reason == "numerical failure" else 1.0)
+    with caplog.at_level(logging.DEBUG, "pp_opfbounds.solver"):
+        list(builtin.solve(program, [coefficient], 1e-8, Iterations(3) if reason == "out of time" else Budget()))
+    assert f"stopped: {reason};" in caplog.messages[-1]
+
+
+def test_the_log_is_not_even_opened_above_the_level_debug(caplog, monkeypatch):
+    monkeypatch.setattr(builtin.log, "IterationLog", lambda *_: pytest.fail("The log was opened."))
+    program, objective, least = random_program(0, "feasible")
+    with caplog.at_level(logging.INFO):
+        assert bounds(builtin.solve, program, [objective]) == pytest.approx([least], abs=1e-5)
+    assert caplog.messages == []

@@ -11,6 +11,7 @@ SOLVERS = {"auto": auto, "builtin": guarded, "clarabel": clarabel, "mosek": mose
 
 
 def choose_solver(name: str) -> Solver:
+    """Return the solver of that name, or raise an `InputError` if there is none or it lacks its licence."""
     if not isinstance(name, str) or name not in SOLVERS:
         raise InputError(f"Unknown solver {name!r}. Choose one of {', '.join(map(repr, SOLVERS))}.")
     if name == "mosek":
@@ -25,10 +26,10 @@ def _is_ours(solver: Solver) -> bool:
 
 
 def traits_of(solver: Solver) -> Traits:
-    """MOSEK is taken to be like Clarabel."""
+    """Return what a search needs to plan for a solver. MOSEK is taken to be like Clarabel."""
     return builtin.TRAITS if _is_ours(solver) else clarabel.TRAITS
 
 
 def on_threads(solver: Solver, threads: int) -> Solver:
-    """For a solve that has the cores to itself. Only our own solver gains from them."""
+    """Return the solver for a solve that has the cores to itself. Only our own solver gains from them."""
     return partial(solver, threads=threads) if _is_ours(solver) else solver  # type: ignore[call-arg]

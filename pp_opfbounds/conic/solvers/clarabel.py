@@ -1,4 +1,4 @@
-"""Clarabel."""
+"""Solves programs with Clarabel."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -25,10 +25,14 @@ _CONES = {
     Cone.SECOND_ORDER: clarabel.SecondOrderConeT,
     Cone.HERMITIAN: clarabel.PSDTriangleConeT,
 }
-_ROUGH = 1e-6
-"""Rougher solves come in their hundreds, and one that crawls is better given up."""
+_ROUGH, _ROUGH_ITERATIONS = 1e-6, 50
+"""A solve to a rougher tolerance gets this many iterations. Such solves come in their hundreds, and one that crawls is
+better given up."""
 _WATCHED_ROWS = 15000
-"""Smaller programs finish before anyone waits, and a callback would only make threads queue for the GIL."""
+"""Without Hermitian blocks, a program of fewer rows is not stopped by the budget. It finishes before anyone waits, and
+a callback would only make threads queue for the GIL."""
+_REGULARISATION, _CAREFUL_REGULARISATION = 1e-7, 1e-8
+"""Clarabel's static regularisation, in ordinary and in careful solves. The larger is steadier on semidefinite cones."""
 
 
 def solve(program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget) -> Iterator[Answer]:
@@ -69,18 +73,18 @@ def _settings(tolerance: float) -> Any:
     settings.tol_gap_abs = settings.tol_gap_rel = tolerance
     settings.tol_feas = min(tolerance, LOOSEST_FEASIBILITY)
     settings.tol_ktratio = max(settings.tol_ktratio, settings.tol_feas)
-    # Refinement doubles the time, and a larger fixed regularisation is steadier on semidefinite cones.
+    # Refinement doubles the time.
     careful = tolerance <= CAREFUL
     settings.iterative_refinement_enable = careful
-    settings.static_regularization_constant = 1e-8 if careful else 1e-7
+    settings.static_regularization_constant = _CAREFUL_REGULARISATION if careful else _REGULARISATION
     settings.dynamic_regularization_enable = False
     if tolerance > _ROUGH:
-        settings.max_iter = 50
+        settings.max_iter = _ROUGH_ITERATIONS
     return settings
 
 
 def _stop_in_time(budget: Budget) -> Callable[[Any], bool]:
-    """Stop when another iteration like the last would overrun the budget."""
+    """Return a callback that stops Clarabel when another iteration like the last would overrun the budget."""
     last = time.monotonic()
 
     def should_stop(_: Any) -> bool:

@@ -7,6 +7,7 @@ from pp_opfbounds import jit
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers import builtin, clarabel
+from pp_opfbounds.conic.solvers.builtin.settings import WORTH_LANES
 from pp_opfbounds.conic.solvers.interface import Answer
 from pp_opfbounds.conic.solvers.trial import put_on_trial
 from pp_opfbounds.runtime.budget import Budget
@@ -17,8 +18,8 @@ def solve(
     program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget, threads: int = 1
 ) -> Iterator[Answer]:
     waiting = iter(objectives)
-    first = list(itertools.islice(waiting, builtin.WORTH_LANES))
-    reason = obstacle(in_lanes=len(first) == builtin.WORTH_LANES)
+    first = list(itertools.islice(waiting, WORTH_LANES))
+    reason = obstacle(in_lanes=len(first) == WORTH_LANES)
     if reason is None:
         return builtin.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
     note_fallback(
@@ -30,8 +31,11 @@ def solve(
 
 
 def obstacle(in_lanes: bool) -> str | None:
-    """Why ours cannot be used. The kernels for several lanes take seconds to compile, so only their users wait."""
-    for objectives in (1, builtin.WORTH_LANES) if in_lanes else (1,):
+    """Return why our solver cannot be used, or None if it has passed its trial.
+
+    The kernels for several lanes take seconds to compile, so they are tried only if `in_lanes`.
+    """
+    for objectives in (1, WORTH_LANES) if in_lanes else (1,):
         if jit.obstacle() is None:
             put_on_trial(objectives)
     return jit.obstacle()

@@ -22,14 +22,12 @@ class Answer:
 
     x: Floats
     duals: Floats
-    """One per row, such that `objective - matrix' duals` vanishes for variables inside their box.
-
-    For an infeasible program, a ray instead.
-    """
+    """A dual for each row, such that `objective - matrix' duals` vanishes for variables inside their box. For an
+    infeasible program, they are a ray instead."""
     converged: bool
     iterations: int = 0
     is_final: bool = False
-    """Whether another scaling or finer settings would get no more out of this solver."""
+    """Whether this solver has done its best, so that another scaling or a finer tolerance would not help."""
 
 
 @dataclass(frozen=True)
@@ -37,21 +35,22 @@ class Traits:
     """What a solver is good at, for planning. Times are counted work, in about the seconds of one ordinary core."""
 
     lanes: int
-    """The objectives that it solves in step."""
+    """The number of objectives that the solver works on at once."""
     embeds_blocks: bool
     """Whether it takes a Hermitian block as a real one of twice the order, and often stalls on it."""
     seconds_per_row: float
     seconds_per_block: tuple[tuple[float, float], ...]
-    """Terms in a Hermitian block's order: each a factor and a power."""
+    """The time for a Hermitian block, as a polynomial in its order: pairs of a factor and a power."""
     bytes_per_entry: float
-    """Of a block's Hessian, which has the fourth power of its order."""
+    """The memory for each entry of a block's Hessian, which has the fourth power of the block's order in entries."""
 
     def seconds(self, rows: int, orders: Numbers) -> float:
-        """For one solve, with Hermitian blocks of these orders."""
+        """Estimate the time of one solve, with this many rows and Hermitian blocks of these orders."""
         in_blocks = sum(factor * np.sum(orders ** float(power)) for factor, power in self.seconds_per_block)
         return float(self.seconds_per_row * rows + in_blocks)
 
     def gigabytes(self, orders: Numbers) -> float:
+        """Estimate the memory of one solve, with Hermitian blocks of these orders."""
         return float(self.bytes_per_entry * np.sum(orders**4.0) / 1e9)
 
 

@@ -24,7 +24,10 @@ _TOLERANCES = ("pfeas", "dfeas", "rel_gap")
 
 
 def check_licence() -> None:
-    """MOSEK asks for its licence only when it optimises, and for the conic one only when it meets a cone."""
+    """Raise an `InputError` if MOSEK has no licence for conic programs.
+
+    MOSEK asks for its licence only when it optimises, and for the conic one only when it meets a cone.
+    """
     mosek = _mosek()
     with mosek.Task() as task:
         task.appendvars(2)
@@ -77,7 +80,7 @@ def _unlicensed(error: Any) -> InputError:
 
 
 def _row_order(form: StandardForm) -> Ints:
-    """The form's row for each of MOSEK's, which lists a semidefinite matrix's lower triangle by columns."""
+    """Return the form's row for each of MOSEK's, which lists a semidefinite matrix's lower triangle by columns."""
     order, start = np.arange(len(form.constant)), 0
     for cone, dimension in form.cones:
         size = _row_count(cone, dimension)

@@ -13,13 +13,18 @@ from pp_opfbounds.conic.solvers.interface import Answer
 from pp_opfbounds.rounding import Interval
 
 _LARGEST_DUAL = 10.0
-"""Objectives are scaled for this. With duals of 1,000, regularisation costs a semidefinite bound its third digit."""
+"""Objectives are scaled so that the largest dual is about this. With duals of 1,000, regularisation costs a
+semidefinite bound its third digit."""
 _NATIVE_DUAL = 50.0
-"""Our own solver only takes its start from the duals' size. Semidefinite programs always have large ones."""
+"""The `dual_size` that our own solver assumes for semidefinite programs, which always have large duals, and the most
+for others. It only takes its start from that size."""
 _WEAK_HOLD = 1e-2
 """A variable whose coefficients add up to less would drift far out of its box, unless the solver is told of it."""
 _FAR_OUTSIDE = 100.0
-"""A solver may leave the boxes that it is not told of, but not by this factor. Rows beyond are mere formalities."""
+"""A solver may leave the boxes that it is not told of, but not by this factor. An inequality that holds even that far
+out is dropped."""
+_LARGEST_X = 1e6
+"""The point of a failed solve is clipped to this size, so that callers can compute with it."""
 
 
 class StandardForm:
@@ -63,7 +68,7 @@ class StandardForm:
         self._dual_map = self._row_map.T
         self.box = Interval(program.box.lo / program.unit, program.box.hi / program.unit)
         self.error = self._row_map @ program.error
-        """Only equations still have theirs: the cones were loosened by it."""
+        """The error of each row. Only equations still have one: the cones were loosened by theirs."""
         self.first_box_row: int = self._row_map.shape[0]
 
         rows_matrix = self._row_map @ scaled
@@ -84,23 +89,29 @@ class StandardForm:
         return 1 / self._dual_size
 
     def objective(self, coefficient: Floats) -> tuple[Floats, float]:
-        """The objective in the solver's variables, and the factor that it was divided by."""
+        """Return the objective in the solver's variables, and the factor that it was divided by."""
         scaled = coefficient * self._unit
         factor = (float(np.abs(scaled).max(initial=0.0)) or 1.0) * self._dual_size / _LARGEST_DUAL
         return scaled / factor, factor
 
     def answer(self, x: Floats, duals: Floats, factor: float, converged: bool, iterations: int) -> Answer:
-        """Back to the program's terms. The duals of the boxes are dropped: the verifier does better."""
+        """Return a solver's result in the program's terms. The boxes' duals are dropped: the verifier does better."""
         with np.errstate(all="ignore"):
             original = self._dual_map @ duals[: self.first_box_row] * factor
-        return Answer(np.where(np.isnan(x), 0.0, x * self._unit).clip(-1e6, 1e6), original, converged, iterations)
+        return Answer(
+            np.where(np.isnan(x), 0.0, x * self._unit).clip(-_LARGEST_X, _LARGEST_X), original, converged, iterations
+        )
 
     def failure(self) -> Answer:
+        """Return the answer of a solve that gave nothing: all zeros."""
         return Answer(np.zeros(len(self._unit)), np.zeros(self._row_map.shape[1]), converged=False)
 
 
 def _slack_for_errors(program: Program) -> Floats:
-    """Loosen the cones by their errors, or a row that is tight for a fixed quantity could look infeasible."""
+    """Return what to add to the constants to loosen each cone by its errors.
+
+    Without it, a row that is tight for a fixed quantity could look infeasible.
+    """
     slack = np.zeros(len(program.constant))
     for cone, rows in program.blocks:
         if cone in (Cone.NONNEGATIVE, Cone.SECOND_ORDER):
@@ -113,12 +124,13 @@ def _slack_for_errors(program: Program) -> Floats:
 
 
 def _selection(indices: np.ndarray, weights: Floats, width: int) -> sp.csr_array:
+    """Return the matrix that picks the entries `indices` of a vector, each times its weight."""
     return sp.csr_array((weights, indices, np.arange(len(indices) + 1)), shape=(len(indices), width))
 
 
 @cache
 def _real_embedding(order: int) -> sp.csr_array:
-    """From a Hermitian cone's rows to the scaled triangle of [[Re H, -Im H], [Im H, Re H]]."""
+    """Return the map from a Hermitian cone's rows to the scaled triangle of [[Re H, -Im H], [Im H, Re H]]."""
     column, row = np.tril_indices(2 * order)
     p, q = row % order, column % order
     imaginary = (row < order) & (column >= order)

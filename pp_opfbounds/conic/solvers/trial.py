@@ -8,20 +8,24 @@ from pp_opfbounds import jit
 from pp_opfbounds.conic.expr import Cone, Constraint, Expr, norm_at_most
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.conic.solvers import builtin
+from pp_opfbounds.conic.solvers.builtin.settings import WORTH_BLAS
 from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.errors import in_brief
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 
-_ORDER = 7
-"""From here on, BLAS multiplies the blocks."""
-_TOLERANCE = 1e-6
-_ALLOWED_ERROR = 1e-3
+_ORDER = WORTH_BLAS
+"""The order of the Hermitian block: the least at which the trial also tests the calls of BLAS."""
+_TOLERANCE, _ALLOWED_ERROR = 1e-6, 1e-3
+"""The solver is asked for the first, and passes within the second. The trial looks for broken code, not for digits."""
 
 
 @cache
 def put_on_trial(objectives: int) -> None:
-    """With as many objectives as make it use the kernels in question. A failure becomes the `jit.obstacle`."""
+    """Solve the program once per process, and make a failure the `jit.obstacle`.
+
+    The number of objectives decides whether the kernels for one lane or for several are tried.
+    """
     try:
         if not (error := _largest_error(objectives)) <= _ALLOWED_ERROR:
             jit.distrust(f"it missed a known optimum by {error:.2g}")
@@ -30,7 +34,7 @@ def put_on_trial(objectives: int) -> None:
 
 
 def _largest_error(objectives: int) -> float:
-    """Each kind of cone holds up the least sum of the variables."""
+    """Return by how much the verified bounds miss the optimum of a program in which each kind of cone binds."""
     builder = Builder()
     x = builder.variable("x", Interval.around_zero(np.full(4, 10.0)))
     builder.add(x[[0]].equals(3.0))

@@ -1,4 +1,7 @@
-"""Our own interior-point solver. `method.py` has the algorithm, and docs/solver.md its reasons."""
+"""Our own interior-point solver.
+
+`method.py` has the algorithm, `settings.py` its constants, and docs/solver.md the reasons for its design.
+"""
 
 import itertools
 import time
@@ -9,31 +12,25 @@ import numpy as np
 
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.conic.program import Program
-from pp_opfbounds.conic.solvers.builtin.judge import Judge
+from pp_opfbounds.conic.solvers.builtin.judge import REASONS, RUNNING, Judge
 from pp_opfbounds.conic.solvers.builtin.layout import Layout, layout_of
+from pp_opfbounds.conic.solvers.builtin.log import open_log
 from pp_opfbounds.conic.solvers.builtin.method import Method
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
+from pp_opfbounds.conic.solvers.builtin.settings import ACCEPTABLE_ERROR, LANES, MOST_ENTRIES_IN_LANES, WORTH_LANES
 from pp_opfbounds.conic.solvers.interface import Answer, Traits
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.runtime.budget import Budget
 
-LANES = 8
-"""One cache line, and one or two vector registers."""
-WORTH_LANES = 3
-"""Objectives."""
 TRAITS = Traits(
     LANES, embeds_blocks=False, seconds_per_row=2e-5, seconds_per_block=((6e-7, 4), (1e-10, 6)), bytes_per_entry=25
 )
-
-_NEARLY = 1e-4
-"""A solve that stalls within this error counts as converged."""
-_MOST_ENTRIES_IN_LANES = 4e6
-"""256 MB. Larger factors have fronts that keep the vector instructions busy by themselves."""
 
 
 def solve(
     program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget, threads: int = 1
 ) -> Iterator[Answer]:
+    """Minimise each objective over the program. If time or memory runs out, those that are left still get an answer."""
     form, waiting = StandardForm(program, native=True), iter(objectives)
     drawn, answered = list(itertools.islice(waiting, WORTH_LANES)), 0
     taken = len(drawn)
@@ -48,7 +45,7 @@ def solve(
     try:
         if drawn and not budget.spent:
             layout = layout_of(form, threads)
-            many = len(drawn) == WORTH_LANES and layout.analysis.memory < _MOST_ENTRIES_IN_LANES
+            many = len(drawn) == WORTH_LANES and layout.analysis.memory < MOST_ENTRIES_IN_LANES
             run = _Run(form, layout, LANES if many else 1, tolerance)
             for answer in run.answers(all_objectives(), budget, program.ample):
                 answered += 1
@@ -68,30 +65,38 @@ class _Run:
         self._method.residuals.objective[:] = problem.equation_constant[:, None]
         self._variables = layout.variables[: len(form.box)]
         self._busy, self._number, self._factor = np.zeros(lanes), [0] * lanes, [1.0] * lanes
+        self._log = open_log(form, self._method, self._judge)
 
     def answers(
         self, objectives: Iterator[Floats], budget: Budget, ample: Callable[[], float] | None
     ) -> Iterator[Answer]:
-        """In the order of the objectives. All lanes stop when another iteration would overrun the budget."""
+        """Yield an answer per objective, in order. All lanes stop when another iteration would overrun the budget."""
         method, numbered, due, finished = self._method, enumerate(objectives), 0, {}
         # The shorter of two counts, since the first of all may have compiled the kernels.
         seconds = [0.0, 0.0]
         while self._fill_lanes(numbered):
             started = time.monotonic()
             method.iterate(self._busy)
-            done = self._judge.review(method.point, method.residuals, self._tolerance, self._form.cost_unit)
+            verdict = self._judge.review(method.point, method.residuals, self._tolerance, self._form.cost_unit)
+            is_done = verdict != RUNNING
             if ample:
-                done = done + (self._judge.best.bound[0] * self._factor >= ample())
+                is_done |= self._judge.best.bound[0] * self._factor >= ample()
             seconds = [seconds[1], time.monotonic() - started]
             is_late = budget.remaining <= min(seconds)
-            for lane in np.flatnonzero(self._busy * (done + is_late)).tolist():
+            if self._log:
+                for lane in np.flatnonzero(self._busy).tolist():
+                    self._log.iteration(lane, self._number[lane], self._factor[lane])
+            for lane in np.flatnonzero(self._busy * (is_done | is_late)).tolist():
+                if self._log:
+                    reason = REASONS.get(verdict[lane], "the bound is ample" if is_done[lane] else "out of time")
+                    self._log.stop(lane, self._number[lane], self._factor[lane], reason)
                 self._busy[lane], finished[self._number[lane]] = 0.0, self._answer(lane)
             while due in finished:
                 yield finished.pop(due)
                 due += 1
 
     def _fill_lanes(self, numbered: Iterator[tuple[int, Floats]]) -> bool:
-        """Whether any is busy then."""
+        """Start the next objectives in the idle lanes, and return whether any lane is busy then."""
         before = self._busy.copy()
         for lane, (number, coefficient) in zip(np.flatnonzero(before == 0).tolist(), numbered, strict=False):
             objective, self._factor[lane] = self._form.objective(coefficient)
@@ -106,7 +111,7 @@ class _Run:
         layout, best, u = self._layout, self._judge.best, self._judge.u[:, lane]
         duals = np.empty(len(layout.cone_rows) + len(layout.equation_rows))
         duals[layout.cone_rows], duals[layout.equation_rows] = self._judge.z[:, lane], -u[layout.multipliers]
-        converged = bool(best.error[0, lane] <= max(self._tolerance, _NEARLY))
+        converged = bool(best.error[0, lane] <= max(self._tolerance, ACCEPTABLE_ERROR))
         answer = self._form.answer(
             u[self._variables], duals, self._factor[lane], converged, int(best.iterations[0, lane])
         )

@@ -4,55 +4,75 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pp_opfbounds.conic.solvers.builtin.point import Point, Residuals
+from pp_opfbounds.conic.solvers.builtin.point import PrimalDual, Residuals
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
+from pp_opfbounds.conic.solvers.builtin.settings import (
+    BOUND_PROGRESS,
+    CLEAR_RAY,
+    ERROR_PROGRESS,
+    MOST_ITERATIONS,
+    NEAR_ERROR,
+    PATIENCE_FAR,
+    PATIENCE_NEAR,
+)
 from pp_opfbounds.conic.solvers.interface import LOOSEST_FEASIBILITY
 from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, where
 
-_MOST_ITERATIONS = 150
-_PATIENCE = 6
-"""Iterations without progress. Far from the optimum, four times as many."""
-_CLEAR_RAY = 1e-9
-"""Far above what rounding costs the verifier."""
+RUNNING, INFEASIBLE, CONVERGED, BROKEN, STALLED, AT_LIMIT = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
+"""The verdicts of `Judge.review`. They are floats, like everything that a kernel has per lane."""
+REASONS = {
+    INFEASIBLE: "infeasible",
+    CONVERGED: "converged",
+    BROKEN: "numerical failure",
+    STALLED: "stalled",
+    AT_LIMIT: "iteration limit",
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Standing(Record):
-    """Each has a single entry."""
+class Best(Record):
+    """The best that each lane's solve has reached so far. Each field has a single entry."""
 
     bound: Lanes
     error: Lanes
     """The larger of the infeasibility and the relative distance from cost to bound."""
     marked_bound: Lanes
-    """With `marked_error`, those of the last progress."""
+    """The bound at the last iteration that made progress. `marked_error` is the error then."""
     marked_error: Lanes
     idle: Lanes
+    """The number of iterations since."""
     iterations: Lanes
 
 
 @dataclass(frozen=True, eq=False)
 class Judge(Record):
-    best: Standing
+    """Ranks iterates by the bound that the verifier would prove from them, and keeps the best."""
+
+    best: Best
     u: Lanes
     """The variables of the iterate with the least error, and the multipliers of the one with the best bound."""
     z: Lanes
 
     @classmethod
     def of(cls, problem: Problem, lanes: int) -> "Judge":
-        best = Standing(*(lane_zeros(1, lanes) for _ in fields(Standing)))
+        best = Best(*(lane_zeros(1, lanes) for _ in fields(Best)))
         return cls(best, lane_zeros(problem.equations.rows, lanes), lane_zeros(problem.rows.rows, lanes))
 
     def start(self, lane: int) -> None:
+        """Forget a lane's earlier solve."""
         best = self.best
         best.bound[0, lane] = best.marked_bound[0, lane] = -np.inf
         best.error[0, lane] = best.marked_error[0, lane] = np.inf
         best.idle[0, lane], best.iterations[0, lane] = 0, 0
 
     @kernel
-    def review(self, point: Point, residuals: Residuals, tolerance: Real, unit: Real) -> Real:
-        """One in the lanes that are finished. The tolerance is relative to the cost, or to `unit` if that is more."""
+    def review(self, point: PrimalDual, residuals: Residuals, tolerance: Real, unit: Real) -> Real:
+        """Take note of an iterate, and return each lane's verdict: `RUNNING`, or the reason to stop.
+
+        The tolerance is relative to the cost, or to `unit` if that is more.
+        """
         best, now, problem = self.best, residuals.measures, residuals.problem
-        is_first, refuted = best.iterations[0] == 0, now.ray[0] > _CLEAR_RAY
+        is_first, refuted = best.iterations[0] == 0, now.ray[0] > CLEAR_RAY
         tighter = (now.bound[0] > best.bound[0]) | refuted | is_first
         best.bound[0] = where(tighter, now.bound[0], best.bound[0])
 
@@ -66,13 +86,14 @@ class Judge(Record):
         for i in range(problem.rows.rows):
             self.z[i] = where(tighter, point.z[i], self.z[i])
 
-        progress = (error < 0.9 * best.marked_error[0]) | (best.bound[0] > best.marked_bound[0] + 0.1 * distance)
+        progress = (error < ERROR_PROGRESS * best.marked_error[0]) | (
+            best.bound[0] > best.marked_bound[0] + BOUND_PROGRESS * distance
+        )
         best.marked_error[0] = where(progress, best.error[0], best.marked_error[0])
         best.marked_bound[0] = where(progress, best.bound[0], best.marked_bound[0])
         best.idle[0] = where(progress, 0.0, best.idle[0] + 1)
         best.iterations[0] += 1
-        stalled = best.idle[0] >= where(best.error[0] < 1e-2, 1.0, 4.0) * _PATIENCE
-        broken = (error + now.bound[0]) * 0 != 0
-        return where(
-            refuted | (error <= tolerance) | stalled | broken | (best.iterations[0] >= _MOST_ITERATIONS), 1.0, 0.0
-        )
+        stalled = best.idle[0] >= where(best.error[0] < NEAR_ERROR, PATIENCE_NEAR, PATIENCE_FAR)
+        is_not_finite = (error + now.bound[0]) * 0 != 0
+        verdict = where(stalled, STALLED, where(best.iterations[0] >= MOST_ITERATIONS, AT_LIMIT, RUNNING))
+        return where(refuted, INFEASIBLE, where(error <= tolerance, CONVERGED, where(is_not_finite, BROKEN, verdict)))

@@ -1,4 +1,4 @@
-"""All that depends on a program's pattern alone, which tightening and branching meet again and again."""
+"""The part of a solve that depends on the program's pattern alone. It is cached, since searches repeat patterns."""
 
 import hashlib
 import threading
@@ -12,14 +12,10 @@ from pp_opfbounds.arrays import Floats, Ints, pair_keys
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.conic.solvers.builtin.cones import CONES
 from pp_opfbounds.conic.solvers.builtin.cones.interface import Blocks
+from pp_opfbounds.conic.solvers.builtin.settings import LONGEST_ROW, MOST_TERMS_CACHED, TERMS_PER_LAYOUT
 from pp_opfbounds.conic.solvers.builtin.vectors import Sparse
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.ldl import Elements, Entries, analyse
-
-_LONGEST_ROW = 24
-"""A longer inequality, such as a cutoff on the cost, would link all its variables. It gets a slack variable."""
-_MOST_TERMS_KEPT = 300_000
-"""In all layouts that are remembered. They take some 200 bytes each."""
 
 
 class Terms(NamedTuple):
@@ -87,10 +83,10 @@ class Layout:
         self._local_column = np.searchsorted(keys, pair_keys(own, self.rows.column, unknowns)) - elements.start[own]
         self._row, self._size, self._element = np.cumsum(size) - size, size, element
         self._width, self._offset = width[element], fronts.offset[element]
-        self._hands = _deal(kind, size, element, self.analysis.threads)
+        self._blocks_by_thread = _share_out(kind, size, element, self.analysis.threads)
 
     def shares(self, rows: Sparse) -> list[dict[Cone, Blocks]]:
-        """Each thread's blocks of G."""
+        """Return each thread's blocks of G, by kind of cone."""
         local = replace(rows, column=self._local_column)
 
         def blocks(own: Ints) -> Blocks:
@@ -99,15 +95,18 @@ class Layout:
                 len(own), self._row[own], self._size[own], self._width[own], self._offset[own], is_first, local
             )
 
-        return [{kind: blocks(own) for kind, own in hand.items()} for hand in self._hands]
+        return [{kind: blocks(own) for kind, own in share.items()} for share in self._blocks_by_thread]
 
 
 def _with_slacks(form: StandardForm) -> tuple[Terms, Ints, Ints, Ints]:
-    """The terms, each block's kind and size, and the rows that became equations. A linear row is a block by itself."""
+    """Turn each long inequality into an equation with a slack variable.
+
+    Return the terms, each block's kind and size, and the rows that became equations. A linear row is a block by itself.
+    """
     matrix, (kind, dimension) = form.matrix, np.array(form.cones, np.intp).reshape(-1, 2).T
     count = np.where(kind <= Cone.NONNEGATIVE, dimension, 1)
     kind, size, length = np.repeat(kind, count), np.repeat(dimension // count, count), np.diff(matrix.indptr)
-    long_rows = np.flatnonzero((np.repeat(kind, size) == Cone.NONNEGATIVE) & (length > _LONGEST_ROW))
+    long_rows = np.flatnonzero((np.repeat(kind, size) == Cone.NONNEGATIVE) & (length > LONGEST_ROW))
     kind[np.searchsorted(np.cumsum(size), long_rows, "right")] = Cone.ZERO
     slacks = np.arange(len(long_rows))
     terms = Terms(
@@ -120,7 +119,10 @@ def _with_slacks(form: StandardForm) -> tuple[Terms, Ints, Ints, Ints]:
 
 
 def _elements(block: Ints, column: Ints, kind: Ints, unknowns: int) -> tuple[Ints, Elements]:
-    """Each block's element of the Newton matrix, from its terms. Like blocks on the same variables share one."""
+    """Return the number of each block's element of the Newton matrix, and the elements.
+
+    Blocks of one kind on the same variables share an element.
+    """
     keys = np.sort(pair_keys(block, column, unknowns))
     block, column = np.divmod(keys[np.diff(keys, prepend=-1) > 0], max(unknowns, 1))
     start, listed = np.searchsorted(block, np.arange(len(kind) + 1)), column.tobytes()
@@ -132,6 +134,7 @@ def _elements(block: Ints, column: Ints, kind: Ints, unknowns: int) -> tuple[Int
 
 
 def _identity(kind: Ints, size: Ints) -> Floats:
+    """Return the identity e of the product of the cones."""
     identity, first_row = np.zeros(size.sum()), np.cumsum(size) - size
     for like, cone in CONES.items():
         for rows in np.unique(size[kind == like]).tolist():
@@ -139,8 +142,8 @@ def _identity(kind: Ints, size: Ints) -> Floats:
     return identity
 
 
-def _deal(kind: Ints, size: Ints, element: Ints, threads: int) -> list[dict[Cone, Ints]]:
-    """Each thread's blocks by kind, element by element. An element stays on one thread.
+def _share_out(kind: Ints, size: Ints, element: Ints, threads: int) -> list[dict[Cone, Ints]]:
+    """Return each thread's blocks by kind, element by element. An element stays on one thread.
 
     Hermitian ones go largest first to the thread with the least work, which grows with the square of their size.
     """
@@ -161,6 +164,7 @@ _RECENT_LOCK = threading.Lock()
 
 
 def layout_of(form: StandardForm, threads: int) -> Layout:
+    """Return the layout of the form's pattern, from the cache if it was used recently."""
     matrix, digest = form.matrix, hashlib.sha256()
     for part in (np.array([matrix.shape, (form.first_box_row, threads), *form.cones]), matrix.indptr, matrix.indices):
         digest.update(part.tobytes())
@@ -169,6 +173,6 @@ def layout_of(form: StandardForm, threads: int) -> Layout:
     layout = layout or Layout(form, threads)
     with _RECENT_LOCK:
         _recent[digest.digest()] = layout
-        while sum(len(each.rows.row) + 1000 for each in _recent.values()) > _MOST_TERMS_KEPT:
+        while sum(len(each.rows.row) + TERMS_PER_LAYOUT for each in _recent.values()) > MOST_TERMS_CACHED:
             _recent.popitem(last=False)
     return layout

@@ -1,4 +1,4 @@
-"""Where the method stands in each lane, and how good that is."""
+"""Each lane's iterate, with its residuals and the measures of how good it is."""
 
 from dataclasses import dataclass, fields
 
@@ -7,21 +7,22 @@ from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, where
 
 
 @dataclass(frozen=True, eq=False)
-class Point(Record):
-    """Also a direction."""
+class PrimalDual(Record):
+    """An iterate or a direction: the unknowns u, the slacks s and the duals z of `Problem`."""
 
     u: Lanes
     s: Lanes
     z: Lanes
 
     @classmethod
-    def zero(cls, problem: Problem, lanes: int) -> "Point":
+    def zero(cls, problem: Problem, lanes: int) -> "PrimalDual":
         unknowns, rows = problem.equations.rows, problem.rows.rows
         return cls(lane_zeros(unknowns, lanes), lane_zeros(rows, lanes), lane_zeros(rows, lanes))
 
 
 @kernel
-def move(problem: Problem, point: Point, step: Point, primal: Real, dual: Real) -> None:
+def move(problem: Problem, point: PrimalDual, step: PrimalDual, primal: Real, dual: Real) -> None:
+    """Add a step to a point, with one length for its primal part and one for its dual part."""
     for i in range(problem.equations.rows):
         point.u[i] += where(problem.is_variable[i] == 1, primal, dual) * step.u[i]
     for i in range(problem.rows.rows):
@@ -30,7 +31,8 @@ def move(problem: Problem, point: Point, step: Point, primal: Real, dual: Real) 
 
 
 @kernel
-def gap_after(problem: Problem, point: Point, step: Point, primal: Real, dual: Real) -> Real:
+def gap_after(problem: Problem, point: PrimalDual, step: PrimalDual, primal: Real, dual: Real) -> Real:
+    """Return what s'z would be after that `move`."""
     gap = 0.0
     for i in range(problem.rows.rows):
         gap += (point.s[i] + primal * step.s[i]) * (point.z[i] + dual * step.z[i])
@@ -39,32 +41,34 @@ def gap_after(problem: Problem, point: Point, step: Point, primal: Real, dual: R
 
 @dataclass(frozen=True, eq=False)
 class Measures(Record):
-    """Each has a single entry."""
+    """The numbers by which an iterate is judged. Each field has a single entry."""
 
     cost: Lanes
     bound: Lanes
     """What the verifier would make of the duals, but for rounding."""
     ray: Lanes
-    """The same without the objective, as a share of the duals' size. Above zero, no point is feasible."""
+    """That bound without the objective, as a share of the duals' size. Above zero, no point is feasible."""
     gap: Lanes
-    """s'z"""
+    """The complementarity gap s'z."""
     infeasibility: Lanes
     """The largest residual of a row."""
     dual_residual: Lanes
-    """Summed over the variables."""
+    """The sum of |r| over the variables."""
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals(Record):
+    """How far an iterate is from the conditions of an optimum, in the notation of `Problem`."""
+
     problem: Problem
     objective: Lanes
-    """g"""
+    """The vector g."""
     unknowns: Lanes
-    """r = g + K u - G'z"""
+    """The residual r = g + K u - G'z."""
     rows: Lanes
-    """p = G u + h - s"""
+    """The residual p = G u + h - s."""
     reduced_cost: Lanes
-    """r without the duals of the boxes, whose part the verifier plays itself."""
+    """The residual r without the duals of the boxes, whose part the verifier plays itself."""
     measures: Measures
 
     @classmethod
@@ -74,7 +78,7 @@ class Residuals(Record):
         return cls(problem, objective, unknowns, lane_zeros(problem.rows.rows, lanes), reduced_cost, measures)
 
     @kernel
-    def update(self, point: Point) -> None:
+    def update(self, point: PrimalDual) -> None:
         problem = self.problem
         problem.equations.multiply(point.u, 1.0, self.objective, 1.0, self.unknowns)
         problem.transposed.multiply(point.z, -1.0, self.unknowns, 1.0, self.unknowns)

@@ -20,21 +20,21 @@ class Problem(Record):
     """
 
     equations: Sparse
-    """K"""
+    """The matrix K."""
     rows: Sparse
-    """G"""
+    """The matrix G."""
     transposed: Sparse
     boxes_transposed: Sparse
     """The part of G' that comes from the variables' boxes."""
     constant: Floats
-    """h"""
+    """The vector h."""
     first_box_row: int
     equation_constant: Floats
-    """e, among zeros for x."""
+    """The vector e, with zeros in the places of x."""
     equation_error: Floats
     is_variable: Ints
     lo: Floats
-    """With `hi`, the box of each variable, and zero for y."""
+    """Each variable lies between `lo` and `hi`. Both are zero in the places of y."""
     hi: Floats
     equation_terms: Floats
 

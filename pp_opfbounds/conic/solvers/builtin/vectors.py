@@ -18,7 +18,7 @@ class Sparse(Record):
 
     @kernel
     def multiply(self, x: Lanes, factor: Real, base: Lanes, base_factor: Real, result: Lanes) -> None:
-        """result = factor * self @ x + base_factor * base. A factor of zero leaves no trace of a NaN in `base`."""
+        """Set result = factor * self @ x + base_factor * base. If `base_factor` is zero, `base` may hold NaN."""
         for row in range(self.rows):
             total = 0.0
             for entry in range(self.start[row], self.start[row + 1]):
@@ -28,7 +28,7 @@ class Sparse(Record):
 
 @kernel
 def combine(count: int, a: Real, x: Lanes, b: Real, y: Lanes, result: Lanes) -> None:
-    """result = a x + b y"""
+    """Set result = a x + b y."""
     for i in range(count):
         result[i] = a * x[i] + b * y[i]
 

@@ -13,10 +13,8 @@ from pp_opfbounds.arrays import Ints
 from pp_opfbounds.conic.solvers.builtin.cones.hermitian_assembly import Assembly
 from pp_opfbounds.conic.solvers.builtin.cones.interface import Blocks
 from pp_opfbounds.conic.solvers.builtin.cones.matrices import cholesky, invert, multiply
+from pp_opfbounds.conic.solvers.builtin.settings import BISECTIONS, LARGEST_INVERSE_STEP
 from pp_opfbounds.jit import ComplexLanes, Lanes, Real, Record, anywhere, kernel, lane_zeros, where
-
-_STEEPEST = 1e12
-_BISECTIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +22,12 @@ class Hermitian(Record):
     blocks: Blocks
     order: Ints
     start: Ints
-    """Of each block in `dual` and `inverse`."""
+    """Where each block starts in `dual` and `inverse`."""
     dual: ComplexLanes
     inverse: ComplexLanes
-    """S^-1"""
+    """The matrices S^-1."""
     a: ComplexLanes
-    """With `b` and `c`, room for work."""
+    """`a`, `b` and `c` are room for work."""
     b: ComplexLanes
     c: ComplexLanes
     assembly: Assembly
@@ -68,7 +66,7 @@ class Hermitian(Record):
             self.assembly.add(blocks, block, order, dual, inverse, element)
 
     @kernel
-    def weigh(self, ds: Lanes, result: Lanes) -> None:
+    def apply_hessian(self, ds: Lanes, result: Lanes) -> None:
         for block in range(self.blocks.count):
             row, order = self.blocks.row[block], self.order[block]
             _unpack(ds[row:], order, 1.0, self.a)
@@ -78,7 +76,7 @@ class Hermitian(Record):
 
     @kernel
     def aim(self, s: Lanes, z: Lanes, mu: Real, ds: Lanes, dz: Lanes, result: Lanes) -> None:
-        """The Hermitian part of (mu I - dZ dS) S^-1 - Z."""
+        """Write the Hermitian part of (mu I - dZ dS) S^-1 - Z."""
         for block in range(self.blocks.count):
             row, order = self.blocks.row[block], self.order[block]
             _unpack(dz[row:], order, 0.5, self.a)
@@ -92,19 +90,19 @@ class Hermitian(Record):
                 result[i] = -result[i] - z[i]
 
     @kernel
-    def steepness(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
-        """By bisection. Few blocks are steeper than all before them, so most need one Cholesky test."""
+    def inverse_step(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
+        """Find t by bisection. Few blocks need a larger t than all before them, so most take one Cholesky test."""
         for block in range(self.blocks.count):
             row, order = self.blocks.row[block], self.order[block]
             _unpack(v[row:], order, where(dual == 1, 0.5, 1.0), self.a)
             _unpack(dv[row:], order, where(dual == 1, 0.5, 1.0), self.b)
             too_low, pivot = least, self.least_pivot(order, least)
-            while anywhere(where(least < _STEEPEST, pivot, 1.0) <= 0):
+            while anywhere(where(least < LARGEST_INVERSE_STEP, pivot, 1.0) <= 0):
                 too_low = where(pivot <= 0, least, too_low)
                 least = where(pivot <= 0, 2 * least, least)
                 pivot = self.least_pivot(order, least)
             if anywhere(too_low < least):
-                for _ in range(_BISECTIONS):
+                for _ in range(BISECTIONS):
                     middle = (too_low + least) / 2
                     outside = self.least_pivot(order, middle) <= 0
                     too_low, least = where(outside, middle, too_low), where(outside, least, middle)
@@ -112,7 +110,7 @@ class Hermitian(Record):
 
     @kernel
     def least_pivot(self, order: int, t: Real) -> Real:
-        """Of t a + b."""
+        """Return the least pivot of t a + b, which is positive if that matrix is definite."""
         for i in range(order):
             for entry in range(i * order, i * order + i + 1):
                 self.c[entry] = t * self.a[entry] + self.b[entry]
@@ -121,6 +119,7 @@ class Hermitian(Record):
 
 @kernel
 def _unpack(packed: Lanes, order: int, off_diagonal: Real, matrix: ComplexLanes) -> None:
+    """Write a block's rows as a full matrix, with the entries off the diagonal multiplied by `off_diagonal`."""
     for p in range(order):
         matrix[p * order + p] = packed[p * order + p]
         for q in range(p + 1, order):
@@ -130,7 +129,7 @@ def _unpack(packed: Lanes, order: int, off_diagonal: Real, matrix: ComplexLanes)
 
 @kernel
 def _pack_dual(matrix: ComplexLanes, order: int, packed: Lanes) -> None:
-    """Its Hermitian part."""
+    """Write a matrix's Hermitian part as a block's duals."""
     for p in range(order):
         packed[p * order + p] = matrix[p * order + p].real
         for q in range(p + 1, order):

@@ -14,28 +14,29 @@ import numpy as np
 
 from pp_opfbounds.arrays import Ints
 from pp_opfbounds.conic.solvers.builtin.cones.interface import Blocks
+from pp_opfbounds.conic.solvers.builtin.settings import NUMBERS_PER_BATCH
 from pp_opfbounds.jit import ComplexLanes, Lanes, Real, Record, independent, kernel, lane_zeros, where
-
-_NUMBERS_PER_BATCH = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Assembly(Record):
+    """Room for work on one block at a time."""
+
     batch: int
     p: Ints
-    """With `q`, the entries of the upper triangle, column by column."""
+    """The rows `p` and columns `q` of the entries of the upper triangle, column by column."""
     q: Ints
     factors: Lanes
     """For each j: the real and imaginary parts of Z_pj, Z_qj, T_pj and T_qj, each over the batch."""
     hessian: Lanes
     """H between the batch's rows, real parts first, and the two rows of one entry."""
     weighed: Lanes
-    """G_b' H, for the batch's rows."""
+    """The product G_b' H, for the batch's rows."""
     column: Lanes
 
     @classmethod
     def of(cls, order: int, width: int, lanes: int) -> "Assembly":
-        batch, (q, p) = max(_NUMBERS_PER_BATCH // lanes, 1), np.tril_indices(order)
+        batch, (q, p) = max(NUMBERS_PER_BATCH // lanes, 1), np.tril_indices(order)
         sizes = (8 * order * batch, 4 * batch, 2 * width * batch, width)
         return cls(batch, p.astype(np.intp), q.astype(np.intp), *(lane_zeros(size, lanes) for size in sizes))
 
@@ -43,6 +44,7 @@ class Assembly(Record):
     def add(
         self, blocks: Blocks, block: int, order: int, dual: ComplexLanes, inverse: ComplexLanes, element: Lanes
     ) -> None:
+        """Add a block's G_b' H G_b to its element."""
         row, width, entries = blocks.row[block], blocks.width[block], order * (order + 1) // 2
         for first in range(0, entries, self.batch):
             count, p, q = min(self.batch, entries - first), self.p[first:], self.q[first:]
@@ -67,6 +69,7 @@ class Assembly(Record):
 
     @kernel
     def spread(self, matrix: ComplexLanes, rows: Ints, order: int, count: int, part: int) -> None:
+        """Copy the batch's `rows` of a matrix into `factors`, as the parts `part` and `part + 1`."""
         for k in range(count):
             for j in range(order):
                 entry, place = matrix[rows[k] * order + j], (8 * j + part) * count + k
@@ -86,6 +89,7 @@ class Assembly(Record):
 
     @kernel
     def weigh_row(self, blocks: Blocks, row: int, hessian: Lanes, length: int, share: Real) -> None:
+        """Add to `weighed` what one row of G contributes, given that row's entries of H."""
         matrix = blocks.matrix
         for term in range(matrix.start[row], matrix.start[row + 1]):
             weighed, coefficient = self.weighed[matrix.column[term] * length :], share * matrix.coefficient[term]
@@ -96,7 +100,7 @@ class Assembly(Record):
     def add_row(
         self, blocks: Blocks, row: int, weighed: Lanes, stride: int, share: Real, width: int, element: Lanes
     ) -> None:
-        """element += share * g t', for that row g of G, and the t that has every so many entries of `weighed`."""
+        """Add share * g t' to the element, where g is that row of G, and t is `weighed[::stride]`."""
         matrix, first, last = blocks.matrix, blocks.matrix.start[row], blocks.matrix.start[row + 1]
         if first < last:
             for i in range(matrix.column[first], width):

@@ -16,16 +16,17 @@ class Blocks(Record):
     row: Ints
     size: Ints
     width: Ints
-    """The unknowns that a block mentions."""
+    """The number of unknowns that each block mentions."""
     offset: Ints
-    """Of its element."""
+    """Where each block's element starts among the factor's values."""
     is_first: Ints
-    """Among the blocks of its element."""
+    """One for the first of the blocks that share an element, and zero for the others."""
     matrix: Sparse
-    """G, with each column numbered by its place among its block's unknowns."""
+    """The matrix G, with each column numbered by its place among its block's unknowns."""
 
     @kernel
     def clear(self, block: int, element: Lanes) -> None:
+        """Set the element to zero, if this block is the first to add to it."""
         width = self.width[block]
         if self.is_first[block] == 1:
             for j in range(width):
@@ -34,7 +35,7 @@ class Blocks(Record):
 
     @kernel
     def add_square(self, block: int, element: Lanes, row: int, weight: Real) -> None:
-        """element += weight * g g', for that row g of G."""
+        """Add weight * g g' to the element, where g is that row of G."""
         matrix = self.matrix
         for j in range(matrix.start[row], matrix.start[row + 1]):
             column, factor = element[matrix.column[j] * self.width[block] :], weight * matrix.coefficient[j]
@@ -42,28 +43,29 @@ class Blocks(Record):
                 column[matrix.column[i]] += factor * matrix.coefficient[i]
 
 
-class Cone(Protocol):
-    """Slacks s lie in the cone and duals z in its dual. The central path has s o z = mu e, in the cone's own product.
+class ConeKernels(Protocol):
+    """The operations on all blocks of one kind of cone.
 
-    Linearised, that is `dz = aim - H ds`, for a positive definite H. Methods take whole vectors, and touch their own
-    rows alone.
+    Slacks s lie in the cone and duals z in its dual. The central path has s o z = mu e, in the cone's own product.
+    Linearised, that is `dz = aim - H ds`, for a positive definite H, the *Hessian*. Methods take whole vectors, and
+    touch their own rows alone.
     """
 
     @classmethod
-    def of(cls, blocks: Blocks, lanes: int) -> "Cone": ...
+    def of(cls, blocks: Blocks, lanes: int) -> "ConeKernels": ...
 
     @staticmethod
     def identity(size: int) -> Ints:
-        """Where e has its ones, among the rows of a block. Their number is the cone's degree."""
+        """Return the rows of a block in which e has its ones. Their number is the cone's degree."""
 
     def linearise(self, s: Lanes, z: Lanes, elements: Lanes) -> None:
         """Find H at this point, and sum each block's G_b' H G_b into its element."""
 
-    def weigh(self, ds: Lanes, result: Lanes) -> None:
-        """result = H ds"""
+    def apply_hessian(self, ds: Lanes, result: Lanes) -> None:
+        """Set result = H ds."""
 
     def aim(self, s: Lanes, z: Lanes, mu: Real, ds: Lanes, dz: Lanes, result: Lanes) -> None:
-        """The aim for the central point `mu`, less the second-order term of a predicted step."""
+        """Write the aim for the central point `mu`, less the second-order term of the predicted step (ds, dz)."""
 
-    def steepness(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
-        """The least t, from `least` on, for which `v + dv / t` is still in the cone, or if `dual` in its dual."""
+    def inverse_step(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
+        """Return the least t >= `least` for which `v + dv / t` is in the cone or, if `dual`, in its dual."""

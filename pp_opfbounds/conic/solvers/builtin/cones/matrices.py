@@ -1,14 +1,13 @@
 """Small square complex matrices, stored by rows."""
 
+from pp_opfbounds.conic.solvers.builtin.settings import WORTH_BLAS
 from pp_opfbounds.jit import ComplexLanes, Real, in_one_lane, kernel, sqrt
 from pp_opfbounds.jit.blas import PLAIN, zgemm
-
-_WORTH_BLAS = 7
 
 
 @kernel
 def multiply(a: ComplexLanes, b: ComplexLanes, order: int, result: ComplexLanes) -> None:
-    if in_one_lane() and order >= _WORTH_BLAS:
+    if in_one_lane() and order >= WORTH_BLAS:
         zgemm(PLAIN, PLAIN, order, order, order, 1.0, b, order, a, order, 0.0, result, order)
         return
     for i in range(order):
@@ -21,7 +20,10 @@ def multiply(a: ComplexLanes, b: ComplexLanes, order: int, result: ComplexLanes)
 
 @kernel
 def cholesky(a: ComplexLanes, order: int) -> Real:
-    """L, with its diagonal inverted, over the lower triangle. Returns the least pivot: positive if `a` is definite."""
+    """Overwrite the lower triangle with the factor L, its diagonal inverted, and return the least pivot.
+
+    That is positive if `a` is definite.
+    """
     least = a[0].real
     for i in range(order):
         own = a[i * order :]
@@ -39,7 +41,7 @@ def cholesky(a: ComplexLanes, order: int) -> Real:
 
 @kernel
 def invert(a: ComplexLanes, order: int, result: ComplexLanes) -> None:
-    """Of a positive definite `a`, which it overwrites with the inverse of its factor."""
+    """Write the inverse of a positive definite `a` to `result`. `a` is overwritten with the inverse of its factor."""
     cholesky(a, order)
     for j in range(order):
         for i in range(j + 1, order):

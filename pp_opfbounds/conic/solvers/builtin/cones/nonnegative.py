@@ -32,7 +32,7 @@ class Nonnegative(Record):
             blocks.add_square(block, element, row, self.ratio[block])
 
     @kernel
-    def weigh(self, ds: Lanes, result: Lanes) -> None:
+    def apply_hessian(self, ds: Lanes, result: Lanes) -> None:
         for block in range(self.blocks.count):
             row = self.blocks.row[block]
             result[row] = self.ratio[block] * ds[row]
@@ -44,7 +44,7 @@ class Nonnegative(Record):
             result[row] = (mu - ds[row] * dz[row]) / s[row] - z[row]
 
     @kernel
-    def steepness(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
+    def inverse_step(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
         for block in range(self.blocks.count):
             row = self.blocks.row[block]
             least = max(least, -dv[row] / v[row])

@@ -17,7 +17,7 @@ from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, sqrt, wher
 class SecondOrder(Record):
     blocks: Blocks
     start: Ints
-    """Of each block in `point`."""
+    """Where each block starts in `point`."""
     point: Lanes
     """The w, with w'Jw = 1, for which H = ratio * (2 w w' - J)."""
     ratio: Lanes
@@ -45,6 +45,7 @@ class SecondOrder(Record):
 
     @kernel
     def add_to_element(self, block: int, element: Lanes) -> None:
+        """Add a block's G_b' H G_b to its element."""
         blocks, matrix, along = self.blocks, self.blocks.matrix, self.scratch
         first, width, ratio = blocks.row[block], blocks.width[block], self.ratio[block]
         for j in range(width):
@@ -60,7 +61,7 @@ class SecondOrder(Record):
             blocks.add_square(block, element, row, where(row == first, -ratio, ratio))
 
     @kernel
-    def weigh(self, ds: Lanes, result: Lanes) -> None:
+    def apply_hessian(self, ds: Lanes, result: Lanes) -> None:
         for block in range(self.blocks.count):
             row, size, w = self.blocks.row[block], self.blocks.size[block], self.point[self.start[block] :]
             along = 2 * (w[0] * ds[row] + _tail_dot(w, ds[row:], size))
@@ -70,7 +71,7 @@ class SecondOrder(Record):
 
     @kernel
     def aim(self, s: Lanes, z: Lanes, mu: Real, ds: Lanes, dz: Lanes, result: Lanes) -> None:
-        """W^-1 x - z, where (W z) o x = mu e - (W^-1 ds) o (W dz)."""
+        """Write W^-1 x - z, where (W z) o x = mu e - (W^-1 ds) o (W dz)."""
         for block in range(self.blocks.count):
             row, size, w = self.blocks.row[block], self.blocks.size[block], self.point[self.start[block] :]
             x, b, scaled = self.scratch, self.scratch[size:], self.scratch[2 * size :]
@@ -89,8 +90,8 @@ class SecondOrder(Record):
                 result[row + i] = self.ratio[block] * b[i] - z[row + i]
 
     @kernel
-    def steepness(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
-        """In the frame in which v is e."""
+    def inverse_step(self, v: Lanes, dv: Lanes, least: Real, dual: int) -> Real:
+        """Find t in closed form, in the frame in which v is e."""
         for block in range(self.blocks.count):
             row, size = self.blocks.row[block], self.blocks.size[block]
             per_norm = 1 / _norm(v[row:], size)
@@ -104,6 +105,7 @@ class SecondOrder(Record):
 
 @kernel
 def _tail_dot(x: Lanes, y: Lanes, size: int) -> Real:
+    """Return the dot product without the first entries."""
     total = 0.0
     for i in range(1, size):
         total = total + x[i] * y[i]
@@ -112,7 +114,7 @@ def _tail_dot(x: Lanes, y: Lanes, size: int) -> Real:
 
 @kernel
 def _norm_squared(x: Lanes, size: int) -> Real:
-    """x'Jx, which rounding must not take to zero."""
+    """Return x'Jx, kept positive where rounding would take it to zero."""
     return max(x[0] * x[0] - _tail_dot(x, x, size), 1e-16 * x[0] * x[0])
 
 
@@ -123,7 +125,7 @@ def _norm(x: Lanes, size: int) -> Real:
 
 @kernel
 def _boost(w: Lanes, sign: Real, x: Lanes, size: int, result: Lanes) -> None:
-    """The hyperbolic rotation that takes e to w, or with sign -1 its inverse."""
+    """Apply to x the hyperbolic rotation that takes e to w or, with sign -1, its inverse."""
     across = _tail_dot(w, x, size)
     result[0] = w[0] * x[0] + sign * across
     along = sign * x[0] + across / (1 + w[0])
