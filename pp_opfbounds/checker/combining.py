@@ -1,4 +1,4 @@
-"""The B of a `bound` step. Coefficients and multipliers are integers in units, so nothing here is rounded."""
+"""Computes the B of a `bound` step. Coefficients and multipliers are integers in units, so nothing here is rounded."""
 
 from collections import defaultdict
 from functools import cache
@@ -16,7 +16,7 @@ Row = tuple[list[tuple[int, int]], Range]
 
 
 class Combiner:
-    """For one set of stated ranges."""
+    """Combines the facts of one set of stated ranges, with a step's multipliers, into a lower bound."""
 
     def __init__(self, facts: Facts, centres: list[Range], counts: dict[str, int]) -> None:
         self._facts, self._problem, self._counts = facts, facts.problem, counts
@@ -26,6 +26,7 @@ class Combiner:
         self._cancelling = [self._cancel(k, name) for k in range(len(facts.links)) for name in ("drop", "imag")]
 
     def _range_of(self, term: int) -> Range:
+        """Return the range of one term of a form."""
         problem, vm = self._problem, self._facts.vm
         if term == CONSTANT:
             return ONE
@@ -37,24 +38,29 @@ class Combiner:
         return problem.piecewise(output, x) if part == 2 else x.square() if part else x
 
     def _rounded(self, form: Form, allowed: Range) -> Row:
-        """Where the form lies in `allowed`, the row's sum lies in its range. In any case they differ by no more."""
+        """Round a form that lies in `allowed` to a row, whose range is widened by what the rounding can change."""
         require(all(value.size < inf for value in form.values()), "a coefficient is too large")
         error = sum((each.hi - each.lo) * self._range(term).size for term, each in form.items() if each.hi > each.lo)
         terms = [(term, value.lo) for term, value in form.items() if value.lo]
         return terms, allowed + within(error if error == inf else -(-error >> BITS))
 
     def _row(self, name: str | None, k: int) -> Row:
-        """Of a fact. With None, of a flow, whose range is then only its rounding error."""
+        """Return the row of a fact. If `name` is None, return that of flow k, whose range is only its rounding
+        error.
+        """
         return self._rounded(*((self._problem.flow(k), ZERO) if name is None else FACTS[name][0](self._facts, k)))
 
     def _cancel(self, k: int, name: str) -> tuple[int, int, int, int, int, Row]:
-        """The link's two terms, the fact's coefficients on them, and the sum of their squares."""
+        """Return a link's two terms, a fact's coefficients on them, the sum of their squares, and the fact's row."""
         (i, j, *_), n, row = self._facts.links[k], self._problem.n, self._row(name, k)
         a, b = (dict(row[0]).get(term, 0) for term in (i * n + j, j * n + i))
         return i * n + j, j * n + i, a, b, a * a + b * b or 1, row
 
     def least(self, target: Form, weight: int, step: dict[str, Any], pattern: list[list[int]]) -> End:
-        """In units. `rest` counts in their squares, as does `least` until the terms are added."""
+        """Return B, in units: a lower bound on the target plus `weight` times the cost.
+
+        `rest` counts in squares of units, as does `least` until the terms are added.
+        """
         rest: dict[int, int] = defaultdict(int)
         least: End = 0
 
@@ -87,6 +93,7 @@ class Combiner:
         return least if least == -inf else least >> 2 * BITS
 
     def _subtract_squares(self, rest: dict[int, int], pattern: list[list[int]], factor: Any) -> None:
+        """Subtract from `rest` the square that each column of the factor gives."""
         n, count = self._problem.n, 2 * sum(map(len, pattern))
         require(len(factor) == count, "the factor does not fit the pattern")
         values = iter(hints(factor, count))
@@ -100,7 +107,7 @@ class Combiner:
                     rest[row + i] -= a * d - b * c
 
     def _least_of_terms(self, rest: dict[int, int]) -> End:
-        """In cubes of units."""
+        """Return the least that the remaining terms can add up to, in cubes of units."""
         least: End = 0
         for output, x in enumerate(self._facts.stated["output"]):
             term = self._problem.first_output_term + 3 * output

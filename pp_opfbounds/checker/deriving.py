@@ -1,4 +1,4 @@
-"""Ranges that follow from other ranges: the formulas of `derive`, and `exchange`."""
+"""Ranges that follow from other ranges: `exchange`, and the formulas of `derive` under their names in the format."""
 
 from functools import lru_cache
 from itertools import accumulate
@@ -16,7 +16,7 @@ def _sums_of_others(terms: list[Range]) -> list[Range]:
 
 
 def _equation(known: Known, terms: list[tuple[str, int, Range]], total: Range) -> None:
-    """The quantities, times their weights, add up to the total."""
+    """Narrow each quantity of an equation: the quantities, times their weights, add up to the total."""
     others = _sums_of_others([known.ranges[kind][k] * weight for kind, k, weight in terms])
     for (kind, k, weight), rest in zip(terms, others, strict=True):
         known.narrow(kind, k, (total - rest) / weight)
@@ -25,6 +25,7 @@ def _equation(known: Known, terms: list[tuple[str, int, Range]], total: Range) -
 
 
 def _drawn(known: Known, k: int) -> Range:
+    """Return the range of what the demand and the shunt draw from a balance."""
     problem = known.grid.problem
     return problem.demand[k] + problem.shunt[k] * known.ranges["vm"][k % problem.n].square()
 
@@ -60,6 +61,7 @@ def _size(known: Known, end: int) -> None:
 
 
 def _narrow_angle(known: Known, k: int, up_to_turns: Range) -> None:
+    """Narrow a link's angle to an arc that holds up to whole turns, if no other turn of it is possible."""
     angle, turn = known.ranges["angle"][k], PI * TWO
     if (up_to_turns + turn).lo > angle.hi and (up_to_turns - turn).hi < angle.lo:
         known.narrow("angle", k, up_to_turns)
@@ -79,7 +81,7 @@ def _disc(known: Known, end: int) -> None:
 
 @lru_cache(1 << 16)
 def _two_port(near: BranchEnd, far: BranchEnd) -> tuple[Complex, Complex, list[list[Range]]]:
-    """a and b; and what multiplies w, P, Q and |I|^2 in the other end's P, Q and w."""
+    """Return the format's a and b, and the coefficients of w, P, Q and |I|^2 in the far end's P, Q and w."""
     b = Complex(ONE).over(near.other)
     a = b.times(near.own).scaled(-ONE)
 
@@ -93,6 +95,7 @@ def _two_port(near: BranchEnd, far: BranchEnd) -> tuple[Complex, Complex, list[l
 
 
 def _at_end(known: Known, end: int) -> tuple[Range, Complex]:
+    """Return the ranges of w and of the power at a branch end."""
     ends, flow = known.grid.problem.ends, known.ranges["flow"]
     return known.ranges["vm"][ends[end].bus].square(), Complex(flow[end], flow[len(ends) + end])
 
@@ -123,11 +126,11 @@ def _drop(known: Known, end: int) -> None:
 
 FORMULAS = {formula.__name__[1:]: formula for formula in (_balance, _coupling, _ratio, _size, _disc, _port, _drop)}
 COUNTED = {"balance": "balance", "coupling": "coupling", "ratio": "link"}
-"""What their indices count. The others' count branch ends."""
+"""What each formula's indices count. Those of the other formulas count branch ends."""
 
 
 def _least_slope(problem: Problem, output: int, direction: Range, threshold: Range) -> Range:
-    """Its lower end is the least cost of a step in that direction, beyond the threshold."""
+    """Return a range whose lower end is the least cost per unit of a step in that direction, beyond the threshold."""
     start, beyond = direction * threshold, direction * Range(threshold.lo, inf)
     derivative = [value * Range.of(power) for power, value in enumerate(problem.polynomials[output])][1:]
     top = problem.piecewise(output, start).lo
@@ -136,6 +139,7 @@ def _least_slope(problem: Problem, output: int, direction: Range, threshold: Ran
 
 
 def exchange(known: Known, k: int, threshold: Range) -> None:
+    """Bound the unlimited outputs in balance k, or refuse if they might trade with each other at a profit."""
     problem, ranges, most = known.grid.problem, known.ranges["output"], threshold.lo
     members = problem.outputs_in[k]
     unlimited = {x for x in members if ranges[x].size == inf}

@@ -15,14 +15,14 @@ Equation = tuple[Range, dict[int, Range]]
 
 
 def _at_end(problem: Problem, z: list[Range], end: int) -> tuple[Complex, Complex]:
-    """S / v, whose magnitude is |I|, and its derivative by the other end's v."""
+    """Return S / v at a branch end, whose magnitude is |I|, and its derivative by the other end's v."""
     (bus, other_bus, own, other, _), n = problem.ends[end], problem.n
     mutual = other.conj().times(Complex.at(z[n + bus] - z[n + other_bus]))
     return own.conj().scaled(z[bus]).plus(mutual.scaled(z[other_bus])), mutual
 
 
 def equations(problem: Problem, z: list[Range]) -> list[Equation]:
-    """The balances and the couplings with equal limits, enclosed on the box z."""
+    """Return the balances and the couplings with equal limits, enclosed on the box z."""
     n = problem.n
     result: list[Equation] = []
     at_ends = [_at_end(problem, z, end) for end in range(len(problem.ends))]
@@ -52,6 +52,8 @@ def _coupled(problem: Problem, z: list[Range], terms: list[tuple[int, Range]]) -
 
 
 def _require_limits(problem: Problem, z: list[Range]) -> None:
+    """Refuse unless every inequality of the problem holds on all of the box z."""
+
     def require_within(value: Range, lower: Any, upper: Any, name: str) -> None:
         inner = Range(-inf if lower is None else number(lower).hi, inf if upper is None else number(upper).lo)
         require(inner.holds(value), f"the box is not within the limits of {name}")
@@ -73,7 +75,7 @@ def _require_limits(problem: Problem, z: list[Range]) -> None:
 
 
 def box(problem: Problem, step: dict[str, Any], radius: Range) -> tuple[list[Range], list[Range]]:
-    """With the variables' weights."""
+    """Return the box of that radius around the step's centre, and the variables' weights."""
     z = [number(a) + number(b) for a, b in zip(step["point"], step["correction"], strict=True)]
     require(len(z) == 2 * problem.n + len(problem.output), "the point has the wrong length")
     weights = [number(weight) for weight in step["weights"]]
@@ -84,7 +86,7 @@ def box(problem: Problem, step: dict[str, Any], radius: Range) -> tuple[list[Ran
 
 
 def _gram_rows(columns: Iterable[list[tuple[int, Any]]], count: int, zero: Any) -> Iterator[dict[int, Any]]:
-    """Each row of M M^T from its diagonal on, for sorted columns of M. All at once would take much memory."""
+    """Yield each row of M M^T from its diagonal on, for sorted columns of M. All at once would take much memory."""
     starting_at = defaultdict(list)
     for column in filter(None, columns):
         starting_at[column[0][0]].append(column)
@@ -99,7 +101,7 @@ def _gram_rows(columns: Iterable[list[tuple[int, Any]]], count: int, zero: Any) 
 
 
 def _least_square(jacobian: list[list[tuple[int, Range]]], count: int, step: dict[str, Any]) -> End:
-    """Sigma squared, from the Jacobian's columns."""
+    """Return sigma squared, by Gershgorin's theorem: no singular value of the Jacobian lies below sigma."""
     require(sum(len(column) ** 2 for column in jacobian) <= MOST_PRODUCTS, "the Jacobian is too dense")
     columns, margins = pattern(step["pattern"], count), [0] * count
     values = iter(hints(step["factor"], sum(map(len, columns))))
@@ -115,7 +117,7 @@ def _least_square(jacobian: list[list[tuple[int, Range]]], count: int, step: dic
 
 
 def cost_of_solution(problem: Problem, step: dict[str, Any]) -> End:
-    """An exact solution costs at most this."""
+    """Check a `solution` step, and return a cost that an exact solution does not exceed."""
     radius = number(step["radius"])
     z, weights = box(problem, step, radius)
     _require_limits(problem, z)

@@ -15,7 +15,7 @@ _NOTHING: Fact = Form(), ZERO
 
 
 def with_chords(grid: Grid, rows: Any) -> tuple[list[Link], list[list[tuple[int, bool]]]]:
-    """All links and then the chords; and for each chord the two that it spans, with whether they run its way."""
+    """Return all links followed by the chords, and the two that each chord spans, with whether they run its way."""
     links, between, spans = [*grid.links], dict(grid.link_between), []
     for row in rows:
         i, middle, j = (index(bus, grid.problem.n) for bus in row)
@@ -33,6 +33,8 @@ def with_chords(grid: Grid, rows: Any) -> tuple[list[Link], list[list[tuple[int,
 
 
 class Facts:
+    """Builds the facts of one set of stated ranges. Methods are named as in the format, which derives each."""
+
     def __init__(self, grid: Grid, stated: Ranges, links: list[Link], spans: list[list[tuple[int, bool]]]) -> None:
         self.problem, self.stated, self.links, self.vm = grid.problem, stated, links, stated["vm"]
         self._angle = [*stated["angle"]]
@@ -99,7 +101,7 @@ class Facts:
         return bool(self._angle[k].hi - self._angle[k].lo < 2 * RIGHT_ANGLE.lo)
 
     def _ahead(self, k: int) -> tuple[Form, Range]:
-        """A and cos delta."""
+        """Return the form A and the range of cos delta, for a link that lies in a wedge."""
         middle = (self._angle[k].lo + self._angle[k].hi) // 2
         phi = Range(middle, middle)
         return self.links[k].turned(phi - RIGHT_ANGLE), (self._angle[k].ends()[1] - phi).cos()
@@ -121,7 +123,7 @@ class Facts:
         return ahead * both - (w(i) * p + w(j) * q + constant(Range(least, least))) * cosine, NOT_NEGATIVE
 
     def ratio(self, k: int, side: int | None) -> Fact:
-        """One end of its range, or with None the plane."""
+        """Return `ratio_min` for side 0, `ratio_max` for side 1, and `ratio_plane` for None."""
         if not 0 <= self._ratio[k].lo <= self._ratio[k].hi < inf or (side is None and not self._is_wedge(k)):
             return _NOTHING
         (i, j, tap, *_), (lo, hi) = self.links[k], self._ratio[k].ends()
@@ -154,7 +156,7 @@ class Facts:
         return self._ceiling(bus, problem.current(tuple(problem.flows_in[bus]), bus), powers, side)
 
     def cost(self, centres: list[Range]) -> Form:
-        """At most the cost."""
+        """Return a form that is at most the cost."""
         problem, parts = self.problem, []
         for k, (polynomial, centre) in enumerate(zip(problem.polynomials, centres, strict=True)):
             taylor = [*polynomial, ZERO, ZERO]
@@ -178,4 +180,4 @@ FACTS: dict[str, tuple[Callable[[Facts, int], Fact], str]] = {
     **{f"{name}_max": (partial(getattr(Facts, name), side=1), counted) for name, counted in _SIDED.items()},
     "ratio_plane": (partial(Facts.ratio, side=None), "link"),
 }
-"""With what their indices count."""
+"""Each fact's builder by name, with what its indices count."""

@@ -9,16 +9,18 @@ from .reading import index, number, require
 
 Ranges = dict[str, list[Range]]
 SANE, _LARGEST = UNIT << 64, UNIT << 200
-"""They keep chains of steps from making ever longer integers."""
+"""Limits on the size of taps, shifts and ranges. They keep chains of steps from making ever longer integers."""
 
 
 class Link(NamedTuple):
+    """Two buses that a branch or a chord joins, with the tap and the shift from which their angle is measured."""
+
     i: int
     j: int
     tap: Range
     shift: Range
     real: Form
-    """With `imag`, the parts of X."""
+    """The real part of the product X. `imag` is its imaginary part."""
     imag: Form
 
     @staticmethod
@@ -28,11 +30,11 @@ class Link(NamedTuple):
         return Link(i, j, tap, shift, *(problem.product(*voltages, f) for f in (frame, Complex(frame.im, -frame.re))))
 
     def turned(self, angle: Range) -> Form:
-        """Im(X exp(-j angle))."""
+        """Return the form Im(X exp(-j angle))."""
         return self.imag * angle.cos() - self.real * angle.sin()
 
     def reach(self, vm: list[Range], angle: Range, ratio: Range) -> Range:
-        """It holds |D|."""
+        """Return a range that holds the size of the drop, |D|."""
         v, u = vm[self.i], vm[self.j] * self.tap
         apart = (v - u) & (v * (ONE - ratio)) if v.lo > 0 else v - u
         return (apart.square() + FOUR * v * u * (angle * HALF).sin().square()).root()
@@ -67,6 +69,7 @@ class Grid:
         self.sizes = [(a.square().root(), b.square().root()) for a, b in zip(self.alpha, self.beta, strict=True)]
 
     def first_ranges(self) -> Ranges:
+        """Return the ranges that the problem's own limits give."""
         problem, angles = self.problem, []
         for (i, j, _, shift, *_), ends, is_limited in zip(self.links, self.ends_of, self._is_limited, strict=True):
             a, b = problem.fixed_angle[i], problem.fixed_angle[j]
@@ -83,6 +86,7 @@ class Grid:
         return Range(0, limit.hi)
 
     def reach(self, ranges: Ranges, k: int) -> Range:
+        """Return a range that holds link k's |D|, from its voltages and its branches' ratings."""
         link = self.links[k]
         most = link.reach(ranges["vm"], ranges["angle"][k], ranges["ratio"][k]).hi
         for end in self.ends_of[k]:
@@ -103,10 +107,12 @@ class Known:
         self.is_empty = any(each.lo > each.hi for ranges in self.ranges.values() for each in ranges)
         self.excluded = inf
         self.cases: list[tuple[tuple[str, int, Range], bool, dict[tuple[str, int], Range]]] = []
-        """For each open one: the other side, whether all was empty before, and the ranges that it has changed."""
+        """For each open case: its other side, whether all was empty before, and the old values of the ranges that it
+        has changed."""
 
     @property
     def floor(self) -> Any:
+        """The least cost in the present case, which is infinite if that is empty."""
         return inf if self.is_empty else self.ranges["cost"][0].lo
 
     def refute(self) -> None:

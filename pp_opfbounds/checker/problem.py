@@ -13,7 +13,10 @@ Phasor = list[tuple[int, Complex]]
 
 
 class Form(dict[int, Range]):
-    """Coefficients by term. With n buses, term i n + j is w_i if i = j, Re V_i V_j* if i < j, and else Im V_j V_i*."""
+    """A linear form, as its coefficients by term.
+
+    With n buses, term i n + j is w_i if i = j, Re V_i V_j* if i < j, and else Im V_j V_i*.
+    """
 
     def __add__(self, other: "Form") -> "Form":
         return Form(self | {term: self[term] + value if term in self else value for term, value in other.items()})
@@ -37,6 +40,8 @@ def total(forms: list[Form]) -> Form:
 
 
 class BranchEnd(NamedTuple):
+    """One end of a branch. The current into it is `own` times its bus's voltage, plus `other` times the other bus's."""
+
     bus: int
     other_bus: int
     own: Complex
@@ -45,6 +50,8 @@ class BranchEnd(NamedTuple):
 
 
 class Problem:
+    """The file's `problem`, validated and read as ranges."""
+
     def __init__(self, stated: dict[str, Any]) -> None:
         self.stated, self.n = stated, len(stated["buses"])
         require(stated["flow_limit"] in ("current", "apparent"), "flow_limit is unknown")
@@ -97,10 +104,11 @@ class Problem:
         return Form({bus * self.n + bus: ONE})
 
     def x(self, output: int, part: int = 0) -> Form:
+        """Return the form of an output (part 0), of its square (1), or of its piecewise linear cost t (2)."""
         return Form({self.first_output_term + 3 * output + part: ONE})
 
     def product(self, a: Phasor, b: Phasor, factor: Complex = Complex(ONE)) -> Form:  # noqa: B008
-        """The real part of `factor` a b*."""
+        """Return the real part of `factor` a b*, as a form."""
         parts = []
         for i, on_i in a:
             for j, on_j in b:
@@ -110,7 +118,7 @@ class Problem:
         return total(parts)
 
     def piecewise(self, output: int, x: Range) -> Range:
-        """The range of t."""
+        """Return the range of an output's piecewise linear cost t, for the output in x."""
         lines = [slope * x + height for slope, height in self.lines[output]] or [ZERO]
         return Range(max(line.lo for line in lines), max(line.hi for line in lines))
 
@@ -124,7 +132,7 @@ class Problem:
         return self.product([(self.ends[end].bus, Complex(ONE))], self._into(end), factor)
 
     def _current(self, ends: tuple[int, ...], shunt_at: int | None = None) -> Form:
-        """The squared magnitude of what flows into these ends, and into that bus's shunt."""
+        """Return the squared magnitude of the current into these ends, and into the shunt of the bus `shunt_at`."""
         require((2 * len(ends)) ** 2 <= 1 << 18, "a bus has too many branches for a ceiling")
         phasor = [part for end in ends for part in self._into(end)]
         if shunt_at is not None:

@@ -10,17 +10,20 @@ End = Any
 """An int, or a float infinity. No finite float is ever computed with."""
 
 _HUGE = 1 << 200
+"""A larger number is read as the range from here up, which keeps all integers short."""
 _SERIES_ERROR = 1 << 16
-"""In units. A series has under 140 terms, and each is off by under 100."""
+"""A bound on a series' error, in units. A series has under 140 terms, and each is off by under 100."""
 
 
 def _down(a: End, b: End) -> End:
-    """Their product, rounded down. An infinite end is never reached, so zero times it is zero."""
+    """Return the product, rounded down. An infinite end is never reached, so zero times it is zero."""
     product = a * b if a and b else 0
     return product >> BITS if type(product) is int else product
 
 
 class Range:
+    """The real numbers from `lo` to `hi`, which count units."""
+
     __slots__ = ("hi", "lo")
 
     def __init__(self, lo: End, hi: End) -> None:
@@ -28,7 +31,7 @@ class Range:
 
     @staticmethod
     def of(number: float) -> "Range":
-        if abs(number) > _HUGE:  # which keeps all integers short
+        if abs(number) > _HUGE:
             return Range(_HUGE * UNIT, inf) if number > 0 else Range(-inf, -_HUGE * UNIT)
         numerator, denominator = number.as_integer_ratio()
         return Range(numerator * UNIT // denominator, -(-numerator * UNIT // denominator))
@@ -38,7 +41,7 @@ class Range:
         return max(-self.lo, self.hi)
 
     def ends(self) -> tuple["Range", "Range"]:
-        """Of a finite range."""
+        """Return the two ends of a finite range, each as a range."""
         return Range(self.lo, self.lo), Range(self.hi, self.hi)
 
     def holds(self, other: "Range") -> bool:
@@ -65,7 +68,7 @@ class Range:
         return Range(min(_down(x, y) for x, y in pairs), max(-_down(-x, y) for x, y in pairs))
 
     def __truediv__(self, other: "Range") -> "Range":
-        """Anything, unless the divisor is known not to be zero."""
+        """Divide. The quotient is unbounded unless the divisor is known not to be zero."""
         if other.hi < 0:
             return -self / -other
         if other.lo <= 0:
@@ -77,7 +80,7 @@ class Range:
         return Range(_down(least, least), -_down(-self.size, self.size))
 
     def root(self) -> "Range":
-        """Of the part that is not negative."""
+        """Return the square root of the part that is not negative."""
         return Range(isqrt(max(self.lo, 0) * UNIT), inf if self.hi == inf else isqrt(max(self.hi, 0) * UNIT) + 1)
 
     def cos(self) -> "Range":
@@ -100,7 +103,7 @@ def within(size: End) -> Range:
 
 
 def _arctan(x: End) -> Range:
-    """By Euler's series, each term of which is at most half the last."""
+    """Enclose the arctangent by Euler's series, each term of which is at most half the last."""
     if x < 0:
         return -_arctan(-x)
     if x > UNIT:
@@ -115,7 +118,10 @@ def _arctan(x: End) -> Range:
 
 @lru_cache(1 << 16)
 def _cos(x: int) -> Range:
-    """By Taylor's series within half a turn of zero. Its slope is at most one, which covers the error of pi."""
+    """Enclose the cosine by Taylor's series, within half a turn of zero.
+
+    Its slope is at most one, which covers the error of pi.
+    """
     turns = (x + PI.lo) // (2 * PI.lo)
     square, term, total, k = (x - 2 * turns * PI.lo) ** 2 >> BITS, UNIT, 0, 0
     while term:
@@ -130,11 +136,14 @@ RIGHT_ANGLE, PI = _arctan(UNIT) * TWO, _arctan(UNIT) * FOUR
 
 
 class Complex(NamedTuple):
+    """A rectangle of complex numbers."""
+
     re: Range
     im: Range = ZERO
 
     @staticmethod
     def at(angle: Range) -> "Complex":
+        """Return exp(j angle)."""
         return Complex(angle.cos(), angle.sin())
 
     def plus(self, other: "Complex") -> "Complex":
@@ -153,5 +162,5 @@ class Complex(NamedTuple):
         return Complex(self.re, -self.im)
 
     def square(self) -> Range:
-        """Of its magnitude."""
+        """Return the square of the magnitude."""
         return self.re.square() + self.im.square()

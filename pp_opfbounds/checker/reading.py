@@ -12,9 +12,11 @@ from typing import Any
 from .ranges import BITS, Range
 
 MOST_BYTES, MOST_UNPACKED, LONGEST_LINE, MOST_LINES = 1 << 29, 1 << 31, 1 << 26, 1 << 20
+"""This line and the next have the format's limits on a file, which bound the memory that reading it can take."""
 DEEPEST, MOST_BRACKETS, MOST_DIGITS, MOST_PRODUCTS = 8, 1 << 22, 40, 1 << 24
 SHORT_LINE, LINE_PER_BYTE = 1 << 22, 64
-"""A line may be that long, and longer by that much for each byte of the file. So a small file takes little memory."""
+"""A line may have `SHORT_LINE` bytes, and `LINE_PER_BYTE` more for each byte of the file. So a small file takes
+little memory."""
 MALFORMED = LookupError, TypeError, ValueError, AttributeError, ArithmeticError, StopIteration
 """What a step of the wrong shape raises."""
 
@@ -32,7 +34,7 @@ def require(condition: object, otherwise: str) -> None:
 
 
 def lines(path: str | os.PathLike[str]) -> Iterator[bytes]:
-    """Each within the limits on size, nesting and digits."""
+    """Yield the file's lines, and refuse any beyond the limits on size, nesting and digits."""
     try:
         require(os.path.isfile(path), "there is no such file")
         require(os.path.getsize(path) <= MOST_BYTES, f"the file has over {MOST_BYTES} bytes")
@@ -81,17 +83,18 @@ def number(value: Any) -> Range:
 
 
 def limits(lower: Any, upper: Any) -> Range:
-    """It holds all that lies between the two."""
+    """Return a range that holds all that lies between two limits, either of which may be None."""
     return Range(-inf if lower is None else number(lower).lo, inf if upper is None else number(upper).hi)
 
 
 def hints(values: Any, most: int) -> list[int]:
-    """In units. Whatever integers come of them are sound."""
+    """Return a list of multipliers or factors in units. Whatever integers come of them are sound."""
     require(type(values) is list and len(values) <= most, f"a list of at most {most} numbers is expected")
     return [int(ldexp(value, BITS)) for value in values]
 
 
 def pattern(columns: Any, count: int) -> list[list[int]]:
+    """Return a factor's pattern, having checked that each column lists increasing rows below `count`."""
     require(sum(len(column) ** 2 for column in columns) <= MOST_PRODUCTS, "the factor is too large")
     checked = [[index(row, count) for row in column] for column in columns]
     require(all(column == sorted(set(column)) for column in checked), "a list of the pattern does not increase")

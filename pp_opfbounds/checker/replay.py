@@ -40,6 +40,8 @@ class Proved:
 
 
 class Replay:
+    """The state of a check, which takes one step at a time. Each rule has a method of its name."""
+
     def __init__(self, problem: Problem, links: Step) -> None:
         require(links["rule"] == "links", "the links must come first")
         self.problem, self.grid = problem, Grid(problem, links["links"])
@@ -53,6 +55,7 @@ class Replay:
         self._may_exchange = True
 
     def take(self, step: Step) -> None:
+        """Check a step and apply it, or raise a `Refusal`."""
         rule = step["rule"]
         require(rule in RULES and self.proved is None, "its rule is unknown, or it follows the conclusion")
         self._may_exchange &= rule in ("derive", "exchange")
@@ -70,7 +73,7 @@ class Replay:
         exchange(self.known, index(step["balance"], self.grid.counts["balance"]), number(step["threshold"]))
 
     def _sides(self, step: Step) -> tuple[str, int, Range, Range]:
-        """A quantity, the case that a split opens, and the other side."""
+        """Return a quantity's kind and index, its range in the case that a split opens, and the other side."""
         kind, at = step["on"], number(step["at"])
         require(kind != "ratio" and step["side"] in (1, -1), "it splits a ratio, or names no side")
         sides = Range(-inf, at.hi), Range(at.lo, inf)
@@ -102,7 +105,7 @@ class Replay:
         self._combiner = Combiner(Facts(self.grid, self._stated, *self._chords), self._centres, self.grid.counts)
 
     def target(self, step: Step) -> tuple[Form, Range]:
-        """Of a bound on anything but the cost, with its range in the case that is to be empty."""
+        """Return the target of a bound on anything but the cost, and its range in the case that is to be empty."""
         kind, k, inside, _ = self._sides(step)
         value, vm = self.known.ranges[kind][k] & inside, self.known.ranges["vm"]
         if kind == "vm":
@@ -149,6 +152,7 @@ class Replay:
 
 
 def head_of(line: bytes) -> Step:
+    """Parse a file's first line, and refuse another format or version."""
     head = parsed(line)
     require(head.get("format") == FORMAT, "this is not a proof file")
     require(head.get("version") == VERSION, f"the format's version is not {VERSION}, so it needs a later checker")
@@ -156,7 +160,10 @@ def head_of(line: bytes) -> Step:
 
 
 def check(path: str | os.PathLike[str]) -> tuple[Step, Proved]:
-    """The first line, and what is proved about its problem. Raises a `Refusal` that names the step, by its line."""
+    """Return a file's first line, and what is proved about its problem.
+
+    Raise a `Refusal` that names the faulty step by its line.
+    """
     count, rule, last = 1, "", b"{}"
     try:
         for last in lines(path):
