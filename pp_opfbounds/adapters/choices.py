@@ -16,7 +16,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from pp_opfbounds.adapters.decided_cells import Lever
 from pp_opfbounds.adapters.decider import Decider, Role
 from pp_opfbounds.adapters.editor import Edits, Key
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.arrays import Complexes, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches, Case, Choices, Variants
 from pp_opfbounds.problem.graphs import islands
@@ -127,7 +127,7 @@ class ChoiceBuilder:
         for group in groups:
             if (count := math.prod(len(lever.values) for lever in group)) > _MOST_OPTIONS:
                 raise InputError(
-                    f"decide: {group[0].name} and the cells that act on the same branches have {count} settings "
+                    f"decide: {group[0].names[0]} and the cells that act on the same branches have {count} settings "
                     f"together, but at most {_MOST_OPTIONS} are supported. Give fewer values, or move cells together."
                 )
         return groups
@@ -138,12 +138,27 @@ class ChoiceBuilder:
             Option([each for each in group if each.is_stepped], step)
             for group, step in zip(self._groups, steps, strict=True)
         ]
-        edits = edits_of(options)
-        branches, shunt = self._decider.grid_with(edits) if edits else (self._case.branches, self._case.buses.shunt)
+        branches, shunt = (
+            self._converted(options)
+            if any(option.levers for option in options)
+            else (self._case.branches, self._case.buses.shunt)
+        )
         at, count = self._shunt_buses, len(self._shunt_buses)
         none, zero = np.zeros(count, complex), np.zeros(count)
         loops = Branches(at, at, none, none, none, none, zero + 1, zero, zero, zero, zero).idle()
         return Branches.concatenate([branches, replace(loops, yff=shunt[at])])
+
+    def _converted(self, options: list[Option]) -> tuple[Branches, Complexes]:
+        """Return the branches and the buses' shunts with these options. An error names the value that causes it."""
+        try:
+            return self._decider.grid_with(edits_of(options))
+        except InputError:
+            for lever, value in (each for option in options for each in zip(*option, strict=True)):
+                try:
+                    self._decider.grid_with(edits_of([Option([lever], (value,))]))
+                except InputError as error:
+                    raise InputError(f"decide: {lever.names[0]} cannot be {value:g}. With that, {error}") from None
+            raise
 
     def _distinct_options(
         self, group: list[Lever], steps: list[tuple[float, ...]]
@@ -163,7 +178,7 @@ class ChoiceBuilder:
             if effect not in distinct or option.changes < distinct[effect][0].changes:
                 distinct[effect] = option, step, variants
         if len(distinct) == 1 and len(group[0].values) > 1 and group[0].is_named and group[0].is_stepped:
-            raise InputError(f"decide: {group[0].name} has no effect on the problem, whatever its value.")
+            raise InputError(f"decide: {group[0].names[0]} has no effect on the problem, whatever its value.")
         yield from sorted(distinct.values(), key=lambda each: (int(each[2].joins.sum()), each[1]))
 
     def _variants(self, option: Option, slots: np.ndarray, ports: Branches) -> Variants:
@@ -211,26 +226,32 @@ class ChoiceBuilder:
 
     def _refuse_dark_shunt(self, option: Option, inner_buses: np.ndarray) -> None:
         if self._case.buses.shunt[inner_buses].any():
+            name = option.of_role(Role.SWITCH)[0][0].names[0]
             raise InputError(
-                f'decide: with trafo3w_losses="star", {option.levers[0].name} cannot be decided, since its transformer '
+                f'decide: with trafo3w_losses="star", {name} cannot be decided, since its transformer '
                 "could be switched off altogether. Keep one of its windings closed, or put the losses elsewhere."
             )
+
+    def _name_of_cell(self, option: int, branch: int) -> str:
+        """Return the name of a cell with which this option switches this branch."""
+        return next(
+            name
+            for lever, _ in self.options[option].of_role(Role.SERVICE, Role.SWITCH)
+            for name, reach in zip(lever.names, lever.reaches, strict=False)
+            if branch in reach.branches
+        )
 
     def _check_supply(self, case: Case) -> None:
         assert case.choices is not None
         variants, island = case.choices.variants, islands(len(case.buses), *case.branches.ends)
         is_supplied = np.isin(island, island[case.choices.slack_buses])
         for variant in np.flatnonzero(variants.is_switched & ~is_supplied[variants.ports.from_bus])[:1]:
-            name = self.options[variants.option[variant]].levers[0].name
+            name = self._name_of_cell(variants.option[variant], variants.branch[variant])
             raise InputError(
                 f"decide: no slack reaches {name} in any setting. Leave it out, or give that part a slack."
             )
         ideal = variants[variants.is_ideal]
         group = islands(len(case.buses), *ideal.ports.ends)
         for first in np.unique(group[ideal.ports.from_bus], return_index=True)[1].tolist():
-            name = next(
-                lever.name
-                for lever in self.options[ideal.option[first]].levers
-                if lever.role is Role.SERVICE or lever.reaches[0].is_ideal
-            )
+            name = self._name_of_cell(ideal.option[first], ideal.branch[first])
             self._decider.check_fusing(np.flatnonzero(group == group[ideal.ports.from_bus[first]]), name)

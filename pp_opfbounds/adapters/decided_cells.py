@@ -22,28 +22,38 @@ class Lever:
     labels: tuple[int, ...]
     present: tuple[float, ...]
     values: tuple[float, ...]
-    name: str
+    names: tuple[str, ...]
     is_named: bool
     """Whether the user gave its indices. Else it is left out where it has no effect."""
     reaches: tuple[Reach, ...] = ()
+    """What each cell acts on. A lever that stays open has none, since the closed input has it open already."""
 
     @property
     def is_stepped(self) -> bool:
         return self.role in (Role.TAP, Role.SHUNT)
 
+    @property
+    def stays_open(self) -> bool:
+        return not self.is_stepped and not any(self.values)
+
 
 def find_levers(source: Source, decisions: Decisions) -> tuple[Source, list[Lever]]:
-    """Return the input with all decided cells closed, and the levers on its case."""
+    """Return the input with all decided cells closed that may close, and the levers on its case."""
     decider = source.decider
     levers = [lever for wish in decisions.wishes for lever in _levers(decider, wish)]
     cells = Counter((lever.key, label) for lever in levers for label in lever.labels)
     for (key, label), count in cells.items():
         if count > 1:
             raise InputError(f"decide names {_name(source, key, label)} twice.")
-    closed = decider.closed([(key, label) for key, label in cells if decider.roles[key] in (Role.SERVICE, Role.SWITCH)])
+    # What is closed here has to be supplied in every setting, so nothing may be closed that no setting closes.
+    switched = [lever for lever in levers if not lever.is_stepped]
+    closed = decider.closed({(each.key, label): not each.stays_open for each in switched for label in each.labels})
 
     reaching, decider = [], closed.decider
     for lever in levers:
+        if lever.stays_open:
+            reaching.append(lever)
+            continue
         reaches = tuple(decider.reach(lever.key, label, source) for label in lever.labels)
         idle = [
             label for label, reach in zip(lever.labels, reaches, strict=True) if not (reach.branches or reach.bus >= 0)
@@ -51,12 +61,14 @@ def find_levers(source: Source, decisions: Decisions) -> tuple[Source, list[Leve
         if idle and lever.is_named:
             raise InputError(
                 f"decide: {_name(source, lever.key, idle[0])} has no effect, as its element is out of service, "
-                "bypassed or not supplied in any setting. Leave it out, or put that in service."
+                "bypassed, held open or not supplied in any setting. Leave it out, or put that in service."
             )
         reaching += [] if idle else [replace(lever, reaches=reaches)]
     for wish in decisions.wishes:
         if not any(lever.key == wish.key for lever in reaching):
-            raise InputError(f"decide: no {wish.key[0]} that is in service and supplied has a {wish.key[1]} to choose.")
+            raise InputError(
+                f"decide: there is no {wish.key[0]} that is in service and supplied, to choose its {wish.key[1]}."
+            )
     return closed, reaching
 
 
@@ -72,13 +84,13 @@ def _levers(decider: Decider, wish: Wish) -> Iterator[Lever]:
         for label in labels:
             if label not in present:
                 raise InputError(f"decide[{key!r}]: there is no {key[0]} {label}.")
-        name = _name(source, key, labels[0])
+        names = tuple(_name(source, key, label) for label in labels)
         if role in (Role.SERVICE, Role.SWITCH):
             values = wish.values or _STATES
             if not {*values} <= {*_STATES}:
-                raise InputError(f"decide: {name} can only be True or False.")
+                raise InputError(f"decide: {names[0]} can only be True or False.")
             now = tuple(float(present[label] != 0) for label in labels)
-            yield Lever(key, role, labels, now, values, name, wish.labels is not None)
+            yield Lever(key, role, labels, now, values, names, wish.labels is not None)
             continue
         ranges = []
         for label in labels:
@@ -86,12 +98,14 @@ def _levers(decider: Decider, wish: Wish) -> Iterator[Lever]:
                 faults.append(f"decide: {_name(source, key, label)} has no range. {own}")
             elif cause := decider.why_idle(key, label):
                 raise InputError(f"decide: {_name(source, key, label)} has no effect, as {cause}")
+            elif cause := decider.why_undefined(key, label, own):
+                raise InputError(f"decide: {_name(source, key, label)} cannot take all its values, as {cause}")
             else:
                 ranges.append(set(own))
         if len(ranges) == len(labels):
             if not (values := tuple(sorted(set.intersection(*ranges)))):
-                raise InputError(f"decide: {name} moves together with cells whose ranges have no value in common.")
-            yield Lever(key, role, labels, tuple(map(present.__getitem__, labels)), values, name, bool(wish.labels))
+                raise InputError(f"decide: {names[0]} moves together with cells whose ranges have no value in common.")
+            yield Lever(key, role, labels, tuple(map(present.__getitem__, labels)), values, names, bool(wish.labels))
     if faults and (wish.labels or len(faults) == len(groups)):
         raise InputError(faults[0])
 

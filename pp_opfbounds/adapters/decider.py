@@ -49,9 +49,16 @@ class Decider(ABC):
         """Return why a cell would have no effect whatever its value, and the edit that helps; else nothing."""
         return ""
 
+    def why_undefined(self, key: Key, label: int, values: Sequence[float]) -> str:
+        """Return why the input has no data for one of these values, and the edit that helps; else nothing."""
+        return ""
+
     @abstractmethod
-    def closed(self, cells: Sequence[tuple[Key, int]]) -> "Source":
-        """Return the input with these cells closed or in service. Each switch among them has a branch of its own."""
+    def closed(self, states: Mapping[tuple[Key, int], bool]) -> "Source":
+        """Return the input with these cells closed or in service where True, and else open or out of service.
+
+        Each closed switch among them that lies between buses has a branch of its own.
+        """
 
     # The rest is asked of the decider of that source.
 

@@ -1,6 +1,6 @@
 """A MATPOWER case's branches, taps and shunts, as things to decide."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -29,8 +29,9 @@ class CaseDecider(Decider):
     def own_values(self, key: Key, label: int) -> str:
         return f"A case states none, so give the values: decide={{{key!r}: {{{label}: [...]}}}}."
 
-    def closed(self, cells: Sequence[tuple[Key, int]]) -> "Source":
-        return self.source.edited({_STATUS: pd.Series(1.0, [label for _, label in cells])}) if cells else self.source
+    def closed(self, states: Mapping[tuple[Key, int], bool]) -> "Source":
+        status = pd.Series({label: float(state) for (_, label), state in states.items()})
+        return self.source.edited({_STATUS: status}) if states else self.source
 
     def reach(self, key: Key, label: int, given: "Source") -> Reach:
         if key[0] == "bus":

@@ -1,6 +1,6 @@
 """A net's taps, shunt steps, switches and branches, as things to decide."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
@@ -26,6 +26,11 @@ if TYPE_CHECKING:
 _ANY_OHMS = 1.0
 """Any impedance keeps pandapower from fusing a switch's buses. The switch's variants do not use it."""
 _MOST_STEPS = 1000
+_CHARACTERISTICS = {
+    "trafo": ("tap_dependency_table", "trafo_characteristic_table"),
+    "trafo3w": ("tap_dependency_table", "trafo_characteristic_table"),
+    "shunt": ("step_dependency_table", "shunt_characteristic_table"),
+}
 _SWITCHED = {kind: element for element, kind in SWITCH_TYPES.items()}
 
 
@@ -67,9 +72,24 @@ class NetDecider(Decider):
             return "pandapower mixes up transformers that share an id_characteristic_table. Give each its own."
         return ""
 
-    def closed(self, cells: Sequence[tuple[Key, int]]) -> "Source":
+    def why_undefined(self, key: Key, label: int, values: Sequence[float]) -> str:
+        row = self._net[key[0]].loc[[label]]
+        flag, name = _CHARACTERISTICS[key[0]]
+        if not (flags(row, flag, default=False)[0] and name in self._net):
+            return ""
+        table, own = self._net[name], numbers(row, "id_characteristic_table")[0]
+        steps = numbers(table, "step")[numbers(table, "id_characteristic") == own]
+        if not (missing := np.setdiff1d(values, steps)).size:
+            return ""
+        return (
+            f"net.{name} has no step {missing[0]:g} for id_characteristic {own:g}. "
+            f"Add that row, or give the values: decide={{{key!r}: {{{label}: [...]}}}}."
+        )
+
+    def closed(self, states: Mapping[tuple[Key, int], bool]) -> "Source":
         edits = {
-            key: pd.Series(1.0, [label for own, label in cells if own == key]) for key in {key for key, _ in cells}
+            key: pd.Series({label: float(state) for (own, label), state in states.items() if own == key})
+            for key in {key for key, _ in states}
         }
         if ("switch", "closed") in edits:
             switches = self._net.switch.loc[edits["switch", "closed"].index]
@@ -90,12 +110,20 @@ class NetDecider(Decider):
             return Reach(
                 [row for row in rows if row >= 0 and branches.from_bus[row] != branches.to_bus[row]], is_ideal=is_ideal
             )
+        if (kind, other, bus) in self._open_ends:  # another switch holds this end open
+            return Reach()
         element = _SWITCHED[kind]
         rows = self._rows[element, other]
         buses = [net[element].at[other, column] for column in ENDS[element]]
         side = 1 if element == "line" and buses[1] == bus else buses.index(bus) if bus in buses else len(buses) - 1
         own = rows[side if element == "trafo3w" else 0]
         return Reach([row for row in rows if row >= 0], end=(own, min(side, 1))) if own >= 0 else Reach()
+
+    @cached_property
+    def _open_ends(self) -> set[tuple[str, int, int]]:
+        """The `et`, `element` and `bus` of each open switch."""
+        switches = self._net.switch[~flags(self._net.switch, "closed", default=True)]
+        return set(zip(switches["et"], switches["element"], switches["bus"], strict=True))
 
     @cached_property
     def _rows(self) -> dict[tuple[str, int], list[int]]:
@@ -124,6 +152,11 @@ class NetDecider(Decider):
         """pandapower keeps the limits of just one among fused buses, and which one depends on the setting."""
         case, net, units = self.source.case, self._net, self._conversion.units
         own = net.bus[np.isin(self._conversion.bus_rows, buses)]
+        if own["vn_kv"].nunique() > 1:
+            raise InputError(
+                f"decide: {name} would fuse buses whose vn_kv differ, and pandapower then keeps only one of them. "
+                "Make it the same at these buses, or give the switch a z_ohm."
+            )
         stated = np.array([np.nan_to_num(numbers(own, "min_vm_pu")), np.nan_to_num(numbers(own, "max_vm_pu"), nan=2.0)])
         limits, usual = np.array([case.buses.vm_min, case.buses.vm_max])[:, buses], stated[:, :1]
         holds_voltage = np.isin(buses, case.units.bus[units["element"].isin(["ext_grid", "gen", "dcline"])])
