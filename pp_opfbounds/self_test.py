@@ -24,12 +24,15 @@ _PACKAGES = (
     *("cyipopt", "mosek", "loky", "threadpoolctl"),
 )
 _LEAST_COST = 1875.0
-"""Of `_small_case`. Its lines have no losses, so the marginal costs meet, at 75 and 25 MW."""
+"""The optimum of `_small_case`. Its lines have no losses, so the marginal costs meet, at 75 and 25 MW."""
 _WORKS, _FAILED = "works", "FAILED"
 
 
 def self_test(say: Callable[[str], None]) -> bool:
-    """Whether all that is installed works. Each line is said at once, so that a crash shows where it came."""
+    """Report on the installation through `say`, and return whether all that is installed works.
+
+    Each line is said at once, so that a crash shows where it came.
+    """
     say(f"pp_opfbounds {__version__}, {platform.python_implementation()} {platform.python_version()}")
     say(f"{platform.platform()}, {platform.machine()}, {available_cores()} cores\n")
     for package in _PACKAGES:

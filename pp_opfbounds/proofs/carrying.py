@@ -22,7 +22,7 @@ from pp_opfbounds.proofs.units import above, below
 from pp_opfbounds.proofs.upper_end import prove_near
 
 _CONCESSIONS = 1e-12, 1e-10, 1e-8, 1e-6, 1e-4
-"""How far a step's number gives way, in one try after another."""
+"""By how much a refused step's number is weakened, relative to its size, in one try after another."""
 
 
 def carried_over(path: str | os.PathLike[str], case: Case) -> Proved:
@@ -45,6 +45,7 @@ def carried_over(path: str | os.PathLike[str], case: Case) -> Proved:
 
 
 def _take_first(replay: Replay, steps: Iterator[Step]) -> None:
+    """Take the first of the steps that the checker accepts, if any."""
     for step in steps:
         with suppress(Refusal):
             return replay.take(step)

@@ -34,13 +34,17 @@ Place = tuple[str, int]
 _ORDER = "ratio", "balance", "coupling", "port", "drop", "disc", "size"
 """Among formulas equally deep in the grid, the cheap ones come first and may spare the others."""
 _MOST_ROUNDS = 1000
+"""The limit on rounds of formulas for one step, since ranges can go on shrinking by ever less."""
 _SLIGHT = 10_000
 """In a search for crossed ranges, a round that takes less than one part in so many off each is the last."""
 _DOUBLINGS = 30
+"""How often the threshold of an `exchange` is doubled in search of one that the checker accepts."""
+_FIRST_ROUNDS = 3
+"""The rounds of formulas that bound the flows, and through them the unlimited outputs, before any `exchange`."""
 
 
 class _Watched(Known):
-    """Counts the ranges that have been narrowed, and those that have been by more than a little."""
+    """Known ranges that count how often one is narrowed, and how often by more than a little."""
 
     changes = large_changes = 0
 
@@ -55,7 +59,7 @@ class _Watched(Known):
 
 
 class Deriver:
-    """Its `derive` and `exchange` steps have been taken when they are handed out."""
+    """Finds `derive` and `exchange` steps. The replay has already taken those that it returns."""
 
     def __init__(self, replay: Replay, network: Network) -> None:
         self._replay, self._proper = replay, network.proper
@@ -67,11 +71,12 @@ class Deriver:
         self._stated = dict(self._asked)
 
     def bound_unlimited_outputs(self) -> Iterator[Step]:
+        """Yield the steps that give finite ranges to the outputs that have no limits."""
         problem, outputs = self._replay.problem, self._known.ranges["output"]
         if all(output.size < math.inf for output in outputs):
             return
         first = [place for place in self._all_formulas() if place[0] not in ("port", "drop")]
-        yield self._step([place for _ in range(3) for place in self._apply(first)])
+        yield self._step([place for _ in range(_FIRST_ROUNDS) for place in self._apply(first)])
         for balance, members in enumerate(problem.outputs_in):
             if self._known.is_empty or all(outputs[member].size < math.inf for member in members):
                 continue
@@ -86,7 +91,7 @@ class Deriver:
                     break
 
     def exhaust(self) -> Step:
-        """Until ranges cross, or settle."""
+        """Apply all formulas until ranges cross or settle, and return that as a step."""
         applied, formulas = [], self._all_formulas()
         sweeps = self._swept(formulas, inward=True) + self._swept(formulas, inward=False)
         for _ in range(_MOST_ROUNDS):
@@ -97,7 +102,7 @@ class Deriver:
         return self._step(applied)
 
     def reach(self, limits: Limits) -> tuple[Step, Step]:
-        """A `derive` step, and the `limits` step that may follow it, which has yet to be taken.
+        """Return a `derive` step towards the limits, and the `limits` step to follow it, which has yet to be taken.
 
         That states the limits, or what is known where they could not be reached.
         """
@@ -125,7 +130,7 @@ class Deriver:
         return self._step(applied), self._statement(missing)
 
     def stated(self, limits: Limits, network: Network) -> Limits:
-        """Those that were last asked for, as far as they were reached."""
+        """Return the limits that were last asked for, widened where they were not reached."""
         if not any(_changes(self._asked[kind], self._stated[kind]) for kind in STATED_KINDS):
             return limits
         vm, pairs = self._stated["vm"], network.pairs
@@ -133,6 +138,7 @@ class Deriver:
         return replace(limits, vm=vm, angle=angle, vm_diff=limits.vm_diff | (vm[pairs.from_bus] - vm[pairs.to_bus]))
 
     def _statement(self, missing: list[Place]) -> Step:
+        """Return the `limits` step for what was asked, with the `missing` ranges widened to the known ones."""
         stated = {kind: Interval(asked.lo.copy(), asked.hi.copy()) for kind, asked in self._asked.items()}
         for kind, k in missing:
             known, interval = self._known.ranges[kind][k], stated[kind]
@@ -146,12 +152,12 @@ class Deriver:
         return sorted(formulas, key=lambda place: (_ORDER.index(place[0]), place[1]))
 
     def _swept(self, formulas: Iterable[Place], inward: bool) -> list[Place]:
-        """Order them so that one round carries a range along a whole feeder, from its ends or towards them."""
+        """Order formulas so that one round carries a range along a whole feeder, from its ends or towards them."""
         sign = -1 if inward else 1
         return sorted(formulas, key=lambda place: (sign * self._depth[place], _ORDER.index(place[0]), place[1]))
 
     def _apply(self, formulas: Iterable[Place]) -> list[Place]:
-        """Returns those that had an effect."""
+        """Apply formulas in turn, and return those that had an effect."""
         known = self._known
         useful: list[Place] = []
         for name, k in () if known.is_empty else formulas:
@@ -190,6 +196,7 @@ def _depth_of_formulas(grid: Grid) -> dict[Place, int]:
 
 
 def _formulas_by_quantity(grid: Grid) -> dict[Place, list[Place]]:
+    """Return, for each quantity, the formulas that can narrow it."""
     problem, count = grid.problem, len(grid.problem.ends)
     bearing: dict[Place, list[Place]] = defaultdict(list, {("vm", bus): [] for bus in range(problem.n)})
     for k, (link, ends) in enumerate(zip(grid.links, grid.ends_of, strict=True)):

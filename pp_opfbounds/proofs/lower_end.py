@@ -18,29 +18,34 @@ from pp_opfbounds.relaxations.hints import Hints, Premises, hints_for_cost
 from pp_opfbounds.relaxations.journal import End, Journal, Narrowing, Node
 
 _NEGLIGIBLE = 1e-10
-"""The share of a bound that rounding the hints may always take."""
-_COARSEST = 1e-2
+"""The share of a bound that rounding the hints may always take. They are rounded to keep the file short."""
+_FIRST_SHARE, _COARSEST = 1e-4, 1e-2
+"""Rounding one hint may cost a share of what its step can spare. That share starts at the first, and grows to the
+second at most."""
 _FINER, _COARSER = 0.1, 1.05
-"""After a rounding that lost too much, and after one that did not."""
+"""The share is multiplied by these: after a rounding that lost too much, and after one that did not."""
 
 
 class LowerEnd:
+    """Turns a journal into steps, puts each to the checker, and writes those that it accepts."""
+
     def __init__(self, replay: Replay, network: Network, write: Callable[[Step], None]) -> None:
         self._replay, self._network, self._write = replay, network, write
         self._deriver = Deriver(replay, network)
         self._premises: Premises | None = None
         self._lasting: dict[str, Any] = {}
-        """The fields that stay until they are given again."""
-        self._share = 1e-4
+        """The last values of the fields that stay in force until a step gives them again."""
+        self._share = _FIRST_SHARE
         """Of what a step can spare, the part that rounding one hint may take."""
 
     @property
     def bound(self) -> float:
+        """The lower bound that the steps so far have proved."""
         known = self._replay.known
         return below(min(known.floor, known.excluded))
 
     def prove(self, journal: Journal, limits: Limits, goal: float) -> Limits:
-        """Raises the bound to the goal if it can. Returns the search's last limits, as far as they are proved."""
+        """Raise the bound to the goal if possible, and return the search's last limits, as far as they are proved."""
         for step in self._deriver.bound_unlimited_outputs():
             self._write(step)
         for entry in journal.steps:
@@ -65,12 +70,14 @@ class LowerEnd:
             self._replay.take(step)
             self._write(step)
 
-    def _news(self, **fields: Any) -> dict[str, Any]:
-        news = {name: value for name, value in fields.items() if value != self._lasting.get(name)}
-        self._lasting |= news
-        return news
+    def _changed_fields(self, **fields: Any) -> dict[str, Any]:
+        """Return those of the lasting fields that differ from their last values, and remember them."""
+        changed = {name: value for name, value in fields.items() if value != self._lasting.get(name)}
+        self._lasting |= changed
+        return changed
 
     def _state(self, limits: Limits, fields: dict[str, Any]) -> None:
+        """Derive the limits as far as possible, and state them in a `limits` step with these further fields."""
         derive, statement = self._deriver.reach(limits)
         if derive["by"]:
             self._write(derive)
@@ -78,13 +85,17 @@ class LowerEnd:
         self._premises = None
 
     def _enter(self, premises: Premises) -> bool:
-        """Whether anything is left to prove there."""
+        """State a model's premises unless they are in force, and return whether the present case still has points."""
         if premises is not self._premises and not self._replay.known.is_empty:
-            self._state(premises.limits, self._news(chords=premises.chords.tolist(), centres=premises.centres.tolist()))
+            self._state(
+                premises.limits,
+                self._changed_fields(chords=premises.chords.tolist(), centres=premises.centres.tolist()),
+            )
             self._premises = premises
         return not self._replay.known.is_empty
 
     def _narrow(self, narrowing: Narrowing) -> None:
+        """Prove one tightened limit, with hints rounded as coarsely as the checker accepts."""
         (quantity, _position, sign, floor), pivot, hints = narrowing
         if floor == math.inf:
             self._raise_floor(hints, math.inf)
@@ -107,6 +118,7 @@ class LowerEnd:
         return True
 
     def _raise_floor(self, hints: Hints, goal: float) -> None:
+        """Prove a bound on the cost in the present case, up to the goal or to what the hints are worth."""
         if not self._enter(hints.premises):
             return
         wanted = _nearly(min(goal, hints.bound))
@@ -116,12 +128,12 @@ class LowerEnd:
                 return
 
     def _losses(self, spare: float) -> Iterable[float]:
-        """What rounding a hint may cost, for one try after another. The last rounds nothing."""
+        """Yield what rounding a hint may cost, for one try after another. The last try rounds nothing."""
         if spare > 0:
             self._share = min(self._share * _COARSER, _COARSEST)
             yield self._share * spare
             self._share *= _FINER
-            yield 0.1 * self._share * spare
+            yield _FINER * self._share * spare
         yield 0.0
 
     def _bound_step(self, claim: Step, hints: Hints, loss: float) -> Step:
@@ -133,17 +145,18 @@ class LowerEnd:
         largest = np.repeat(abs(factor).max(axis=0).toarray().ravel(), 2 * sizes)
         return (
             {"rule": "bound", **claim, "weight": hints.weight, "multipliers": multipliers, **apparent}
-            | self._news(pattern=pattern_of(factor))
+            | self._changed_fields(pattern=pattern_of(factor))
             | {"factor": _rounded(factor.data.view(float), loss, largest)}
         )
 
     def _sides(self, end: End) -> Step:
-        """The case that lies beyond the end."""
+        """Return the fields that name the case beyond this end of a limit."""
         is_of_link = end.quantity.value == "angle"
         index = int(self._network.proper[: end.position].sum()) if is_of_link else end.position
         return {"on": end.quantity.value, "index": index, "side": end.sign, "at": end.sign * end.floor}
 
     def _branch(self, nodes: dict[int, Node], goal: float) -> None:
+        """Replay the branch-and-bound tree depth first, down to the nodes that reach the goal."""
         waiting: list[int | None] = [0]
         while waiting:
             if (number := waiting.pop()) is None:
@@ -165,7 +178,7 @@ def _nearly(bound: float) -> float:
 
 
 def _covers(nodes: dict[int, Node], goal: float) -> bool:
-    """Whether every path from the root meets a node that reaches the goal."""
+    """Return whether every path from the root meets a node that reaches the goal."""
     waiting = [0]
     while waiting:
         node = nodes.get(waiting.pop())
@@ -176,7 +189,7 @@ def _covers(nodes: dict[int, Node], goal: float) -> bool:
 
 
 def _rounded(values: Floats, loss: float, span: Floats) -> list[float]:
-    """To as few decimals as keep each error, times its span, within the loss."""
+    """Round values to as few decimals as keep each one's error, times its span, within the loss."""
     if loss:
         with np.errstate(all="ignore"):
             scale = 10.0 ** np.ceil(np.log10(span / loss)).clip(0, 22)

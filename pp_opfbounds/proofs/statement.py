@@ -10,17 +10,19 @@ from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import Network
 
 _RELATIVE, _ABSOLUTE = 1e-11, 1e-14
-"""Saving a net with 15 decimals, or converting it on another processor, may change its numbers that much."""
+"""Two problems agree if their numbers do to these tolerances. Saving a net with 15 decimals, or converting it on
+another processor, may change them that much."""
 
 
 def rows(*columns: Any) -> list[list[Any]]:
-    """As JSON has them: a complex column becomes two, and what is not finite None."""
+    """Return columns as rows for JSON: a complex column becomes two, and a value that is not finite becomes None."""
     parts = [part for each in columns for part in ((each.real, each.imag) if np.iscomplexobj(each) else (each,))]
     lists = ([value if math.isfinite(value) else None for value in part.tolist()] for part in parts)
     return [list(row) for row in zip(*lists, strict=True)]
 
 
 def problem_of(case: Case) -> dict[str, Any]:
+    """Return the `problem` of a proof file, or raise an `InputError` if the format cannot state the case."""
     buses, lines, units, costs = case.buses, case.branches, case.units, case.costs
     couplings = case.rows.as_couplings(len(units))
     if couplings is None or len(case.objective):
@@ -43,6 +45,7 @@ def problem_of(case: Case) -> dict[str, Any]:
 
 
 def links_of(network: Network) -> list[list[Any]]:
+    """Return the rows of the `links` step: the network's pairs, without its loops."""
     pairs = network.pairs[network.proper]
     return rows(pairs.from_bus, pairs.to_bus, pairs.tap, pairs.shift, network.stated[network.proper])
 

@@ -1,4 +1,4 @@
-"""Between floats and the checker's integers."""
+"""Converts the checker's integers to floats."""
 
 import math
 
@@ -13,10 +13,11 @@ def nearest(end: End) -> float:
 
 
 def below(end: End) -> float:
-    """A float that the checker reads as no more than that."""
+    """Return a float that the checker reads as no more than `end`."""
     value = nearest(end)
     return value if not math.isfinite(value) or int(value * UNIT) <= end else math.nextafter(value, -math.inf)
 
 
 def above(end: End) -> float:
+    """Return a float that the checker reads as no less than `end`."""
     return 0.0 - below(-end)

@@ -21,14 +21,23 @@ from pp_opfbounds.proofs.units import nearest
 from pp_opfbounds.runtime.budget import Budget
 
 _MARGINS = 1e-9, 3e-8, 1e-6
-"""Per unit. A wider one costs more, and leaves more room for the way from IPOPT's point to the exact one."""
+"""By how much the limits are moved inward, per unit, in one try after another. A wider margin costs more, and leaves
+more room for the way from IPOPT's point to the exact one."""
 _SECONDS = 300.0
-_NEWTON_STEPS = 8
+"""The time for all of IPOPT's solves. It only guards against one that never ends."""
+_NEWTON_STEPS, _SMALL_ENOUGH = 8, 1e-14
+"""Newton's method takes at most so many steps, and stops once the box is this small: far inside the least margin."""
 _LEAST_RADIUS = 1e-26
+"""The checker needs a radius above zero, and well above the 2^-128 to which it rounds."""
+_INVERSE_ITERATIONS, _EIGENVALUE_SHARE = 20, 0.25
+"""Inverse iteration estimates the least eigenvalue of J J'. Only a share of that is claimed, since the estimate is from
+above."""
+_RADIUS_FACTOR = 4
+"""The radius is this multiple of the least that could pass the checker's test, to leave room for its enclosures."""
 
 
 def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> Step | None:
-    """Return the step, already taken, if one is found."""
+    """Find a `solution` step near a checked solution, and return it, already taken. Return None if none is found."""
     budget = Budget(_SECONDS)
     for margin in _MARGINS:
         with budget.catching_interrupts():  # IPOPT would swallow the exception
@@ -43,7 +52,10 @@ def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> 
 
 
 def prove_near(replay: Replay, case: Case, point: Floats) -> Step | None:
-    """Do the same from a point that lies inside the limits wherever they leave room. It lists vm, va and outputs."""
+    """Do as `prove_solution`, from a point that lies inside the limits wherever they leave room.
+
+    The point lists all vm, all va and all outputs.
+    """
     buses, units = case.buses, case.units
     lower = np.concatenate([buses.vm_min, np.nan_to_num(buses.fixed_angle, nan=-np.inf), units.output_min])
     upper = np.concatenate([buses.vm_max, np.nan_to_num(buses.fixed_angle, nan=np.inf), units.output_max])
@@ -55,6 +67,8 @@ def prove_near(replay: Replay, case: Case, point: Floats) -> Step | None:
 
 
 def _shrunk(case: Case, margin: float) -> Case:
+    """Return the case with its limits moved inward by the margin, except those that are all but equal."""
+
     def inside(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         width = upper - lower
         by = np.where(width < NARROW, 0.0, np.minimum(margin, width / 4))
@@ -74,7 +88,11 @@ def _shrunk(case: Case, margin: float) -> Case:
 
 
 def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
-    """Newton's method of least norm, on the checker's residuals. Those are exact enough for a second double."""
+    """Refine a point into a `solution` step, or return None if that fails.
+
+    This is Newton's method of least norm, on the checker's residuals. Those are exact enough to give each variable a
+    second double, its `correction`.
+    """
     correction, weights = np.zeros(len(point)), is_free.astype(float)
 
     def placed() -> Step:
@@ -104,9 +122,9 @@ def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
         return None
 
     lowest = np.random.default_rng(0).normal(size=len(kept))
-    for _ in range(20):
+    for _ in range(_INVERSE_ITERATIONS):
         lowest = solve(lowest / np.linalg.norm(lowest))
-    least_square = 0.25 / float(np.linalg.norm(lowest))
+    least_square = _EIGENVALUE_SHARE / float(np.linalg.norm(lowest))
     factor = sparse_factor(sp.csc_array(gram - least_square * sp.eye_array(len(kept))))
     if factor is None or not least_square > 0:
         return None
@@ -118,8 +136,9 @@ def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
         if not abs(correction).max() < 1.0:
             return None
         values = evaluated(0)
-        radius = 4 * float(np.linalg.norm(scales * [nearest(values[k][0].size) for k in kept])) / least_square**0.5
-        if radius * weights.max() < 1e-14:
+        size = float(np.linalg.norm(scales * [nearest(values[k][0].size) for k in kept]))
+        radius = _RADIUS_FACTOR * size / least_square**0.5
+        if radius * weights.max() < _SMALL_ENOUGH:
             break
     return {
         "rule": "solution",

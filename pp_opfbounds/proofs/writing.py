@@ -24,15 +24,19 @@ from pp_opfbounds.runtime.replacing import replacing
 from pp_opfbounds.search.ledger import Ledger
 
 _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":"))[:-1].encode()
+"""The bytes with which every proof file starts, once unpacked."""
 _NOTICEABLE = 1e-6
+"""If the checker confirms less than the search found by more than this share, a note says so."""
 _ONLY_THE_LOWER_END = (
     "The proof file proves only the lower bound. No exact solution could be shown to lie near the checked one, "
     "as happens when limits leave no room or equations repeat each other."
 )
+_GZIP_LEVEL = 4
+"""A middle level, since a file can have hundreds of megabytes to compress."""
 
 
 class ProofWriter:
-    """Raises at once, and not after the search, if the file cannot be written."""
+    """Writes one run's proof. It is made before the search, so that a file that cannot be written raises at once."""
 
     def __init__(self, path: Any, network: Network, options: dict[str, Any]) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -99,6 +103,7 @@ class ProofWriter:
 
 @contextmanager
 def _stating() -> Iterator[None]:
+    """Turn the checker's refusal into an `InputError`."""
     try:
         yield
     except Refusal as refusal:
@@ -107,12 +112,16 @@ def _stating() -> Iterator[None]:
 
 @contextmanager
 def _lines_to(packed: io.BytesIO) -> Iterator[Callable[[Step], Any]]:
-    """Without a name or a time in the gzip header, the same run writes the same bytes."""
-    with gzip.GzipFile("", "wb", 4, packed, mtime=0) as file:
+    """Yield a function that writes a step as a gzipped line.
+
+    The gzip header has no name and no time, so the same run writes the same bytes.
+    """
+    with gzip.GzipFile("", "wb", _GZIP_LEVEL, packed, mtime=0) as file:
         yield lambda step: file.write(json.dumps(step, separators=(",", ":"), allow_nan=False).encode() + b"\n")
 
 
 def _may_be_replaced(path: Path) -> bool:
+    """Return whether an existing file is writable, and is a proof or empty."""
     if not (path.is_file() and os.access(path, os.W_OK)):
         return False
     try:
