@@ -45,9 +45,7 @@ class Combiner:
         return terms, allowed + within(error if error == inf else -(-error >> BITS))
 
     def _row(self, name: str | None, k: int) -> Row:
-        """Return the row of a fact. If `name` is None, return that of flow k, whose range is only its rounding
-        error.
-        """
+        """Return the row of a fact or, if `name` is None, of flow k, whose range is then only its rounding error."""
         return self._rounded(*((self._problem.flow(k), ZERO) if name is None else FACTS[name][0](self._facts, k)))
 
     def _cancel(self, k: int, name: str) -> tuple[int, int, int, int, int, Row]:

@@ -15,7 +15,7 @@ from pp_opfbounds.rounding import Interval
 Key: TypeAlias = tuple[int | str, ...]
 
 _CONSUMERS = ("load", "storage", "dcline")
-"""pandapower counts their power as drawn from the bus."""
+"""The elements whose power pandapower counts as drawn from the bus."""
 
 
 class Export:
@@ -28,16 +28,16 @@ class Export:
         self._row_of_bus: dict[Key, int] = {(label,): row for label, row in source.bus_rows.items() if row >= 0}
         first = {row: key for key, row in reversed(self._row_of_bus.items())}
         self.buses: list[Key] = [first.get(row) or (source.name_bus(row),) for row in range(len(case.buses))]
-        """A bus that the user has no index for goes by its description."""
+        """The key of each bus. One that the user has no index for goes by its description."""
         listed = {row: _without_blanks(label) for label, row in source.branch_rows.items()}
         self.branches: list[Key] = [listed.get(row, ("inner", row)) for row in range(len(case.branches))]
         self.units = [_without_blanks(source.label_unit(row)) for row in range(len(case.units))]
         sign = [-1.0 if unit[0] in _CONSUMERS else 1.0 for unit in self.units]
         self.output_factor: Floats = np.tile(sign, 2) * case.base_mva
-        """From the case's outputs to `p_mw` and `q_mvar`."""
+        """The factors that turn the case's outputs into `p_mw` and `q_mvar`."""
 
     def variables(self, name: str, keys: Sequence[Key], box: Interval, start: Floats) -> list[Any]:
-        """Those whose box is all but a point are fixed."""
+        """Add an indexed variable, and return its members. Those whose box is all but a point are fixed."""
         component = pyo.Var(_index(keys))
         self.model.add_component(name, component)
         variables = [component[key] for key in keys]
@@ -49,7 +49,10 @@ class Export:
         return variables
 
     def bus_variables(self, name: str, box: Interval, start: Floats) -> list[Any]:
-        """One per bus of the case. Buses that a switch fuses with it get their own, held equal to it."""
+        """Add a variable for each bus of the case, and return those.
+
+        Buses that a switch fuses with one of them get their own, held equal to it.
+        """
         fused = {key: row for key, row in self._row_of_bus.items() if key != self.buses[row]}
         rows = np.array([*range(len(self.buses)), *fused.values()], np.intp)
         variables = self.variables(name, [*self.buses, *fused], box[rows], start[rows])
@@ -60,7 +63,7 @@ class Export:
         return variables[: len(self.buses)]
 
     def output_variables(self, box: Interval, start: Floats) -> list[Any]:
-        """All `p_mw`, then all `q_mvar`."""
+        """Add the units' variables, and return all `p_mw` followed by all `q_mvar`."""
         p, q = slice(len(self.units)), slice(len(self.units), None)
         return [
             *self.variables("p_mw", self.units, box[p], start[p]),
@@ -71,7 +74,7 @@ class Export:
         self.expressions(name, dict(zip(self.branches, expressions, strict=True)))
 
     def flow_expressions(self, p: Sequence[Any], q: Sequence[Any]) -> None:
-        """From the per-unit power into the from ends of all branches, then into their to ends."""
+        """Add the branches' flows, given the per-unit power into all from ends and then into all to ends."""
         count, base = len(self.branches), self.case.base_mva
         for side, ends in (("from", slice(count)), ("to", slice(count, None))):
             self.branch_expressions(f"p_{side}_mw", (base * flow for flow in p[ends]))
@@ -84,19 +87,20 @@ class Export:
         self._fill(name, pyo.Constraint(_index(by_key)), by_key)
 
     def _fill(self, name: str, component: Any, by_key: Mapping[Key, Any]) -> None:
-        """A rule would stay on the component, and a local function cannot be pickled."""
+        """Add a component and set its members. A rule would stay on it, and a local function cannot be pickled."""
         self.model.add_component(name, component)
         for key, expression in by_key.items():
             component[key] = expression
 
 
 def scaled(lo: Floats, hi: Floats, factor: Any) -> Interval:
-    """Not rounded outward, so that a point stays a point and a limit reads as the user wrote it."""
+    """Return limits times a factor, not rounded outward: a point stays a point, and a limit reads as it was written."""
     ends = np.array([lo, hi]) * factor + 0.0
     return Interval(ends.min(axis=0), ends.max(axis=0))
 
 
 def within(lo: float, expression: Any, hi: float) -> Any:
+    """Return the Pyomo constraint lo <= expression <= hi, as an equation if the two are all but equal."""
     if hi - lo < NARROW:
         return expression == (lo + hi) / 2
     return (lo if math.isfinite(lo) else None, expression, hi if math.isfinite(hi) else None)

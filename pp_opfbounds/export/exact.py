@@ -16,6 +16,7 @@ _DEGREE = math.pi / 180
 
 
 def export_exact(source: Source) -> Any:
+    """Return the source's AC OPF as a Pyomo model."""
     export, case = Export(source, "ac"), source.case
     buses, branches, units, start = case.buses, case.branches, case.units, flat_start(case)
     vm = export.bus_variables("vm_pu", Interval(buses.vm_min, buses.vm_max), start.vm)
@@ -45,6 +46,7 @@ def export_exact(source: Source) -> Any:
 
 
 def _add_network(export: Export, vm: list[Any], difference: list[Any], output: list[Any]) -> None:
+    """Add the flows, the ratings and the power balances."""
     case = export.case
     buses, branches = case.buses, case.branches
     sides = {
@@ -84,7 +86,7 @@ def _add_network(export: Export, vm: list[Any], difference: list[Any], output: l
 
 
 def _add_rows(export: Export, operands: list[Any]) -> None:
-    """An input's own rows are linear in the outputs and the voltage magnitudes."""
+    """Add the input's own rows, which are linear in the outputs and the voltage magnitudes."""
     rows, linear = export.case.rows, export.case.rows.sums.linear
     sums = linear.constant.tolist()
     for entry, place, weight in zip(linear.entry, export.case.places(linear), linear.weight.tolist(), strict=True):

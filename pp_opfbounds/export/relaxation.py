@@ -22,9 +22,11 @@ from pp_opfbounds.rounding import Interval
 _DEGREES = 180 / math.pi
 _OF_BUSES = {"vm_squared": "vm_squared", "vm": "vm_pu"}
 _FOR_USERS = (*_OF_BUSES, "output", "angle")
+"""The variables that users write constraints in. They are always exported, and with their bounds."""
 
 
 def export_relaxation(source: Source, relaxed: Relaxed, name: str) -> Any:
+    """Return a solved relaxation as a Pyomo model, which starts at its solution."""
     export, model = _RelaxationExport(source, relaxed, name), relaxed.model
     for declaration in model.declarations:
         export.declare(declaration)
@@ -49,6 +51,7 @@ class _RelaxationExport(Export):
         """Each Pyomo variable is `centre + scale * x` of its column."""
 
     def declare(self, declaration: Declaration) -> None:
+        """Add the Pyomo variables of one declaration, in natural units."""
         name, quantity = declaration.name, declaration.quantity
         if name == "output":
             quantity = quantity * self.output_factor
@@ -79,7 +82,7 @@ class _RelaxationExport(Export):
         self._centre[column], self._scale[column] = quantity.constant[entry], quantity.coefficient
 
     def _keys(self, declaration: Declaration) -> list[Key]:
-        """The owner's bus, or its pair of buses; and a running number where that is not enough."""
+        """Return each variable's key: its bus or its pair of buses, and a running number where that is not enough."""
         if declaration.owner is None:
             return [(number,) for number in range(len(declaration.quantity))]
         pairs = self._relaxation.network.pairs
@@ -91,7 +94,7 @@ class _RelaxationExport(Export):
         return [(*key, next(numbers[key])) for key in keys]
 
     def affine(self, quantities: Expr, normalise: bool = False) -> list[Any]:
-        """Real quantities as Pyomo expressions; if normalised, each divided by its largest coefficient."""
+        """Return real quantities as Pyomo expressions. With `normalise`, each is divided by its largest coefficient."""
         slope = quantities.coefficient / self._scale[quantities.column]
         matrix = sp.csr_array((slope, (quantities.row, quantities.column)), shape=(len(quantities), len(self._scale)))
         constant = quantities.constant - matrix @ self._centre
@@ -109,7 +112,10 @@ class _RelaxationExport(Export):
         return expressions
 
     def add_linear_rows(self) -> None:
-        """Rows without a variable are left out: one that failed would have proved the net infeasible."""
+        """Add the equations and inequalities.
+
+        Rows without a variable are left out: one that failed would have proved the net infeasible.
+        """
         program = self._program
         cone, has_terms = program.cone[program.cone_of_row], np.diff(program.matrix.indptr) > 0
         zero, nonnegative = (
@@ -120,7 +126,7 @@ class _RelaxationExport(Export):
         self.constraints("inequality", {(number,): row >= 0 for number, row in enumerate(nonnegative)})
 
     def add_cones(self) -> None:
-        """`x1^2 + ... <= x0^2` in plain variables with x0 >= 0: smooth, and what conic solvers detect."""
+        """Add each cone as `x1^2 + ... <= x0^2` with x0 >= 0, which is smooth, and is what conic solvers detect."""
         program = self._program
         chosen = program.cone == Cone.SECOND_ORDER
         rows, sizes = program.rows[chosen[program.cone_of_row]], program.cone_size[chosen].tolist()
@@ -139,7 +145,7 @@ class _RelaxationExport(Export):
         )
 
     def add_angle_differences(self) -> None:
-        """The pair's variable where it has one, else the argument of its voltage product."""
+        """Add each branch's angle difference: its pair's variable if there is one, else the product's argument."""
         model = self._relaxation
         network, product = model.network, model.pairs.product
         # By the half-angle formula, since Pyomo has no atan2.

@@ -12,16 +12,19 @@ from pp_opfbounds.rounding import Ball
 
 
 class Angles(NamedTuple):
+    """The pairs that have an angle variable, and those variables."""
+
     pairs: PairTerms
-    """Those within a right angle of their shift."""
+    """The pairs that are known to lie within a right angle of their shift."""
     angle: Expr
 
 
 def add_angles(model: Model) -> Angles:
-    """Around a cycle, the differences of the bus angles add up to whole turns.
+    """Give each acute pair an angle variable, and tie those together around cycles.
 
-    That is no turn if the case states limits on every pair in it. Otherwise the cycle is tied only if the limits
-    leave one possible number of turns: a ring of n lines can carry a turn as 360/n degrees on each.
+    Around a cycle, the differences of the bus angles add up to whole turns. That is no turn if the case states limits
+    on every pair in it. Otherwise the cycle is tied only if the limits leave one possible number of turns: a ring of n
+    lines can carry a turn as 360/n degrees on each.
     """
     network = model.network
     acute = model.limits.acute & network.proper

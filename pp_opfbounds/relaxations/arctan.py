@@ -8,21 +8,29 @@ from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.rounding import Interval
 
 _SMALLEST_REAL = 1e-3
+"""A pair gets planes only if its product's real part stays above this, since their slopes grow without limit near
+zero."""
+_LEAST_WIDTH = 1e-6
+"""A narrower box is widened to this, since the slopes are differences divided by its width."""
 
 
 def add_product_box(model: Model) -> None:
+    """Hold the real and the imaginary part of each pair's product within their limits."""
     limits, product = model.limits, model.pairs.product
     model.add_within(product.real, limits.real)
     model.add_within(product.imag, limits.imag)
 
 
 def add_arctan(model: Model) -> None:
-    """For pairs whose product is known to have a positive real part."""
+    """Add the four planes, for the pairs whose product is known to have a positive real part."""
     model.include(add_product_box)
     pairs, angle = model.include(add_angles)
     chosen = model.limits.real.lo[pairs.index] > _SMALLEST_REAL
     pairs, angle = pairs[chosen], angle[chosen]
-    c, s = model.limits.real[pairs.index].widened_to(1e-6), model.limits.imag[pairs.index].widened_to(1e-6)
+    c, s = (
+        model.limits.real[pairs.index].widened_to(_LEAST_WIDTH),
+        model.limits.imag[pairs.index].widened_to(_LEAST_WIDTH),
+    )
 
     # The plane through three corners has the slopes of the two edges that meet at the middle one.
     for c_end, s_end, ceiling in (
@@ -39,13 +47,13 @@ def add_arctan(model: Model) -> None:
 
 
 def plane_error(c: Interval, s: Interval, on_c: Floats, on_s: Floats) -> Interval:
-    """The range of arctan(s / c) - on_c c - on_s s over the box, for c > 0.
+    """Return the range of arctan(s / c) - on_c c - on_s s over the box, for c > 0.
 
     The function is harmonic, so its extremes lie at corners or where it is level along an edge.
     """
 
     def level(fixed: Floats, slope: Floats) -> Interval:
-        """The x >= 0 with fixed / (fixed^2 + x^2) = slope, or anything if there is none."""
+        """Return the x >= 0 with fixed / (fixed^2 + x^2) = slope, or anything if there is none."""
         return (Interval.of(fixed) / np.where(slope == 0, 1.0, slope) - Interval.of(fixed).square()).sqrt()
 
     def onto(edge: Interval, x: Interval) -> Interval:

@@ -10,14 +10,15 @@ from pp_opfbounds.rounding import Ball, Interval
 
 
 def output_costs(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
-    """The segments' rows come last."""
+    """Return a convex lower estimate of each output's cost. The last rows that this adds are the segments'."""
     return _polynomials(model, costs, output, box, typical) + _piecewise(model, costs, output, box, typical)
 
 
 def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
-    """Expand about the variable's centre, and replace all beyond the slope by the least curvature in the box.
+    """Return a lower estimate of the polynomial costs.
 
-    Where that is negative, the secant takes the square's place.
+    Each is expanded about its variable's centre, and all beyond the slope is replaced by the least curvature in the
+    box. Where that is negative, the secant takes the square's place.
     """
     centre = output.constant
     taylor = [Ball(column) for column in costs.polynomial.T]
@@ -41,6 +42,7 @@ def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typi
 
 
 def _piecewise(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
+    """Return a variable for each piecewise linear cost, which lies above all of its segments."""
     owners, owner = np.unique(costs.segment_output, return_inverse=True)
     lines = box[costs.segment_output] * costs.segment_slope + costs.segment_intercept
     lo, hi, steepest = np.full((3, len(owners)), -np.inf)

@@ -7,7 +7,7 @@ from pp_opfbounds.rounding import Ball
 
 
 def add_current_limits(model: PairModel) -> None:
-    """|I|^2 <= rating^2 / w, below the secant of 1 / w. Current ratings need no such row."""
+    """Hold |I|^2 <= rating^2 / w, with 1 / w replaced by its secant. Current ratings need no such row."""
     if model.network.case.flow_limit == "current":
         return
     ends = model.network.ends

@@ -16,12 +16,15 @@ from pp_opfbounds.rounding import Ball, Interval
 
 
 def add_semidefinite_cycles(model: Model, cover: Cover) -> None:
-    """Section 4.3: W can be completed to a semidefinite matrix on each cycle."""
+    """Require that W can be completed to a semidefinite matrix on each cycle (section 4.3)."""
     add_semidefinite(model, VoltageProducts(model, cover))
 
 
 def add_bilinear_cycles(model: Model, cover: Cover) -> None:
-    """Section 4.1: envelopes of W_ab W_bc = W_bb W_ac on triangles, and W_ab W_cd = W_ad W_cb on quadrilaterals."""
+    """Add the envelopes of section 4.1.
+
+    They are those of W_ab W_bc = W_bb W_ac on triangles, and of W_ab W_cd = W_ad W_cb on quadrilaterals.
+    """
     if not cover.cliques:
         return
     products, triangles = VoltageProducts(model, cover), cover.cliques[0].nodes
@@ -38,7 +41,7 @@ def add_bilinear_cycles(model: Model, cover: Cover) -> None:
 
 
 def _quadrilaterals(a: Ints, b: Ints, c: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """Of the triangles that share their side (a, c)."""
+    """Return the corners of the quadrilaterals formed by two triangles that share their side (a, c)."""
     order = np.lexsort((np.minimum(a, c), np.maximum(a, c)))
     low, high = np.minimum(a, c)[order], np.maximum(a, c)[order]
     shared = np.flatnonzero((low[1:] == low[:-1]) & (high[1:] == high[:-1]))

@@ -8,28 +8,31 @@ from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.rounding import Ball, Interval
 
 _NARROWEST_SCALE = 1e-3
+"""A square is scaled by its box's half-width, but by no less than this, which keeps the coefficients moderate."""
+LEAST_VARYING = 1e-8
+"""A quantity with a narrower range is as good as constant, and gets no envelope."""
 
 
 def square_at_most(x: Expr, box: Interval, bound: Expr) -> Constraint:
-    """x^2 <= bound."""
+    """Return the constraints x^2 <= bound, scaled to the box of x."""
     mid, half = box.mid, np.maximum(box.width / 2, _NARROWEST_SCALE)
     return squares_at_most([(x - mid) / half], (bound - x * (2 * mid) + Ball(mid) * mid) / (Ball(half) * half))
 
 
 def secant(x: Expr, box: Interval) -> Expr:
-    """At least x^2."""
+    """Return the secant of x^2 across the box, which is at least x^2 within it."""
     return x * (Ball(box.lo) + box.hi) - Ball(box.lo) * box.hi
 
 
 def add_square(model: Builder, square: Expr, x: Expr, box: Interval) -> tuple[slice, Bools]:
-    """Return the rows of the secants, and which entries have one."""
-    varies = box.width > 1e-8
+    """Hold `square` between x^2 and its secant. Return the secants' rows, and which entries vary enough for one."""
+    varies = box.width > LEAST_VARYING
     model.add(square_at_most(x, box, square).where(varies))
     return model.add((square <= secant(x, box)).where(varies)), varies
 
 
 def add_product(model: Builder, product: Expr, x: Expr, x_box: Interval, y: Expr, y_box: Interval) -> None:
-    """McCormick's four planes."""
+    """Hold `product` between McCormick's four planes around x y."""
 
     def plane(x_end: np.ndarray, y_end: np.ndarray) -> Expr:
         return x * y_end + y * x_end - Ball(x_end) * y_end

@@ -13,7 +13,12 @@ from pp_opfbounds.relaxations.pair_model import Ceiling, PairModel
 from pp_opfbounds.rounding import Interval
 
 _SLACK = 1e-6
-"""As a share of a current's range, so that the cone of an idle branch keeps an interior."""
+"""A ceiling is raised by this share of its current's range, so that the cone of an idle branch keeps an interior."""
+_LEAST_WIDTH = 1e-6
+"""If P and Q have narrower ranges, the second plane all but repeats the first, and is left out."""
+_WIDEST = 1.9
+"""A branch gets cuts if the range of its P or Q is narrower than this multiple of its rating. The rating alone gives
+2."""
 
 
 def add_ceiling(
@@ -25,10 +30,13 @@ def add_ceiling(
     buses: Ints,
     branches: Ints | None = None,
 ) -> None:
-    """McCormick's two planes under |I|^2 |V|^2 lie below the secants of P^2 and Q^2. No |V| may reach zero."""
+    """Limit |I|^2 from above: McCormick's two planes under |I|^2 |V|^2 lie below the secants of P^2 and Q^2.
+
+    No |V| may reach zero. `branches` is None for the currents that the buses inject.
+    """
     (p, q), w, w_box = ranges, model.w[buses], model.limits.vm.square()[buses]
     ceiling = secant(power.real, p) + secant(power.imag, q) + slack
-    current_box, varies = (p.square() + q.square()) / w_box, np.maximum(p.width, q.width) > 1e-6
+    current_box, varies = (p.square() + q.square()) / w_box, np.maximum(p.width, q.width) > _LEAST_WIDTH
     name, index = ("bus", buses) if branches is None else ("end", branches)
     first = model.state(f"{name}_min", index, current * w_box.lo + (w - w_box.lo) * current_box.lo <= ceiling)
     second = model.state(f"{name}_max", index, current * w_box.hi + (w - w_box.hi) * current_box.hi <= ceiling, varies)
@@ -38,11 +46,11 @@ def add_ceiling(
 
 
 def add_flow_cuts(model: PairModel) -> None:
-    """At the from end of each branch whose flow is known better than its rating tells."""
+    """Add a ceiling at the from end of each branch whose flow is known better than its rating tells."""
     case, limits, count = model.network.case, model.limits, len(model.network.case.branches)
     vm, p, q = limits.vm[case.branches.from_bus], limits.flow[:count], limits.flow[2 * count : 3 * count]
     rated = case.branches.rating * (vm.hi if case.flow_limit == "current" else 1.0)
-    chosen = np.flatnonzero((vm.lo > 0) & (np.minimum(p.width, q.width) < 1.9 * rated))
+    chosen = np.flatnonzero((vm.lo > 0) & (np.minimum(p.width, q.width) < _WIDEST * rated))
     current, power, p, q = model.current_squared[chosen], model.flow[chosen], p[chosen], q[chosen]
     add_ceiling(model, current, power, (p, q), _SLACK * current.spread, case.branches.from_bus[chosen], chosen)
     for part, box, flows in ((power.real, p, chosen), (power.imag, q, 2 * count + chosen)):

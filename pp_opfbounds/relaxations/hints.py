@@ -22,42 +22,51 @@ from pp_opfbounds.relaxations.sdp import Semidefinite, Squares
 from pp_opfbounds.relaxations.solving import Relaxed
 
 _SHIFTS = 1e-15, 1e-14, 1e-12, 1e-9
-"""Of the diagonal, which make a semidefinite matrix definite in floating point."""
+"""The shares by which the diagonal is raised, in one try after another, until the matrix is definite in floating
+point."""
 _OF_PAIRS = ("wedge", "plane", "ratio", "real", "imag", "along")
+"""How the names of the facts start that a proof file numbers by link."""
 
 
 @dataclass(frozen=True, eq=False)
 class Premises:
-    """What all solves of one model share."""
+    """What the hints of all solves of one model share: its limits and chords, and the centres of its costs."""
 
     limits: Limits
     chords: Ints
     centres: Floats
     spans: dict[str, Floats]
-    """By fact: how far its rows can vary, and so what an error in a multiplier costs."""
+    """For each fact, how far its rows can vary, and so what an error in a multiplier costs."""
 
 
 @dataclass(frozen=True, eq=False)
 class Hints:
+    """What a `bound` step needs to repeat one solve's proof."""
+
     premises: Premises
     bound: float
     """What the duals prove of the objective."""
     noise: float
-    """About the most that the factor's rounding errors take off it."""
+    """About the most that the factor's rounding errors take off that bound."""
     weight: float
+    """The multiplier of the cost."""
     multipliers: dict[str, Floats]
     factor: sp.csc_array
 
     @property
     def size(self) -> int:
+        """How many numbers the step will hold."""
         return int(2 * self.factor.nnz + sum(len(values) for values in self.multipliers.values()))
 
 
 def hints_for_cost(relaxed: Relaxed) -> Hints:
+    """Return the hints of a solve for the least cost, or of its proof that there is no point."""
     return Translator(relaxed.model, relaxed.program).hints(relaxed.verified, float(relaxed.bound < math.inf))
 
 
 class Translator:
+    """Turns the duals of one model's solves into hints."""
+
     def __init__(self, model: Model, program: Program) -> None:
         self._model, network = model, model.network
         self._blocks = [part for part in model.parts if isinstance(part, Semidefinite)]
@@ -97,6 +106,7 @@ class Translator:
         return Hints(self._premises, verified.bound, noise, weight, multipliers, factor)
 
     def _factor(self, duals: Floats) -> tuple[sp.csc_array, float]:
+        """Return a sparse factor of the sum of all cones' duals, and the `noise` that it brings."""
         model, count = self._model, self._model.network.bus_count
         groups = [Squares.of_cones(self._pair_buses, self._pair_phasors, duals[model.cone_rows])]
         groups += [squares for block in self._blocks for squares in block.squares(model, duals)]
@@ -113,7 +123,7 @@ class Translator:
 
 
 def chords_of(cover: Cover, pairs: Pairs) -> Ints:
-    """Rows of each chord's from bus, the bus that it passes, and its to bus."""
+    """Return a row for each chord: its from bus, the bus that it passes, and its to bus."""
     start, end = np.append(pairs.from_bus, cover.chords.from_bus), np.append(pairs.to_bus, cover.chords.to_bus)
     middle = np.where(cover.via_sign[:, 0] > 0, end[cover.via[:, 0]], start[cover.via[:, 0]])
     return np.column_stack([cover.chords.from_bus, middle, cover.chords.to_bus])

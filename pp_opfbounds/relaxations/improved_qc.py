@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.relaxations.angles import add_angles
-from pp_opfbounds.relaxations.envelopes import add_product, add_square
+from pp_opfbounds.relaxations.envelopes import LEAST_VARYING, add_product, add_square
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.rounding import Ball, Interval
@@ -15,7 +15,7 @@ _CORNERS = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
 
 
 def add_trilinear(model: Model) -> None:
-    """The hulls of |V_i| |V_j| cos and |V_i| |V_j| sin, as convex combinations of their boxes' eight corners.
+    """Add the hulls of |V_i| |V_j| cos and |V_i| |V_j| sin, as convex combinations of their boxes' eight corners.
 
     Both must give the same |V_i| |V_j|, which makes them stronger than nested McCormick envelopes.
     """
@@ -46,16 +46,16 @@ def add_trilinear(model: Model) -> None:
 
 
 def _add_combination(model: Model, quantity: Expr, weight: Expr, corners: Ball) -> None:
-    """Measured from the corners' mean, since the weights add up to one."""
+    """Make a quantity the weighted sum of its corners, measured from their mean since the weights add up to one."""
     pair = np.arange(len(weight)) // 8
     values = corners.mid.reshape(-1, 8)
     mean = values.mean(axis=1)
     combination = (weight * (corners - mean[pair])).sum_by(pair, len(quantity))
-    model.add(combination.equals(quantity - mean).where(np.ptp(values, axis=1) > 1e-8))
+    model.add(combination.equals(quantity - mean).where(np.ptp(values, axis=1) > LEAST_VARYING))
 
 
 def add_voltage_differences(model: Model) -> None:
-    """Envelopes of D^2, D |V_i| and D |V_j| for D = |V_i| - |V_j|: the paper's (10), (12) and (14).
+    """Add envelopes of D^2, D |V_i| and D |V_j| for D = |V_i| - |V_j|: the paper's (10), (12) and (14).
 
     Each product is linear in the model's variables, so none needs a new one. The paper's (13) is an identity of
     the flows in W, with or without taps, and adds nothing here.

@@ -14,11 +14,12 @@ from pp_opfbounds.relaxations.products import VoltageProducts
 from pp_opfbounds.rounding import Ball
 
 _SLACK = 1e-6
-"""At a bus that injects nothing, the row would leave the semidefinite cone no interior."""
+"""A ceiling is raised by this. Else, at a bus that injects nothing, it would leave the semidefinite cone no
+interior."""
 
 
 def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -> None:
-    """For buses whose neighbours are all linked to each other in the cover."""
+    """Add a ceiling on the current that each of these buses injects. The cover must link all its neighbours."""
     buses = buses[model.limits.vm.lo[buses] > 0]
     ends, shunt = model.network.ends, model.network.case.buses.shunt
     place = np.full(model.network.bus_count, -1)

@@ -8,13 +8,13 @@ from pp_opfbounds.relaxations.hints import Hints
 from pp_opfbounds.relaxations.solving import Relaxed
 
 _MOST_NUMBERS = 45e6
-"""They keep the file under 200 MB, and its check to a few minutes."""
+"""A journal is full at this many numbers. That keeps the file under 200 MB, and its check to a few minutes."""
 _NUMBERS_PER_NODE = 6
-"""As a multiple of its hints. A node's facts have to be built anew, which takes the checker that much longer."""
+"""A node's hints count this many times, since the checker has to build its facts anew, and takes that much longer."""
 
 
 class End(NamedTuple):
-    """The limit `sign * quantity >= floor`."""
+    """One end of a limit: `sign * quantity >= floor`."""
 
     quantity: Quantity
     position: int
@@ -23,31 +23,36 @@ class End(NamedTuple):
 
 
 class Narrowing(NamedTuple):
+    """A limit that a solve has tightened, with the hints that prove it."""
+
     end: End
     pivot: float
     hints: Hints
 
 
 class Node(NamedTuple):
+    """A node of the branch-and-bound tree."""
+
     bound: float
     hints: Hints | None
-    """None if its limits crossed."""
+    """The hints of its solve, or None if its limits crossed."""
     cut: End | None
     children: list[int]
-    """Beyond the cut, and within it."""
+    """The numbers of the child beyond the cut, and of the one within it."""
 
 
 class Journal:
-    """Derived limits are not noted: the writer derives them again."""
+    """A record of a search's solves. It holds no derived limits: the writer derives them again."""
 
     def __init__(self) -> None:
         self.steps: list[Narrowing | float] = []
-        """A number is a cost cutoff."""
+        """The tightened limits and, as plain numbers, the cost cutoffs, in their order."""
         self.best: Relaxed | None = None
-        """Of the solves with a finite bound."""
+        """The solve with the highest finite bound."""
         self.refutation: Relaxed | None = None
+        """A solve that proved that there is no point."""
         self.nodes: dict[int, Node] = {}
-        """The root is node 0."""
+        """The tree's nodes by number. The root is node 0."""
         self._numbers = 0
 
     @property
@@ -55,6 +60,7 @@ class Journal:
         return self._numbers > _MOST_NUMBERS
 
     def offer(self, relaxed: Relaxed) -> None:
+        """Keep a solve if it is the best so far, or a refutation."""
         if relaxed.bound == math.inf:
             self.refutation = relaxed
         elif relaxed.bound > (self.best.bound if self.best else -math.inf):

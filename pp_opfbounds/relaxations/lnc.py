@@ -5,11 +5,14 @@ import numpy as np
 from pp_opfbounds.relaxations.pair_model import PairModel
 from pp_opfbounds.rounding import Ball, Interval
 
+_LEAST_GAIN = 1e-9
+"""A limit on a voltage ratio gets a row only if it beats by this much what the voltages' own limits imply."""
+
 
 def add_lnc(model: PairModel) -> None:
-    """The lifted nonlinear cuts, (36) of Coffrin, Hijazi and Van Hentenryck (arXiv:1512.04644).
+    """Add the lifted nonlinear cuts, (36) of Coffrin, Hijazi and Van Hentenryck (arXiv:1512.04644).
 
-    For pairs whose angles span at most half a turn.
+    They hold for the pairs whose angles span at most half a turn.
     """
     pairs = model.wedged
     arc, i, j = pairs.angle.ball(), pairs.vm_from, pairs.vm_to
@@ -22,7 +25,7 @@ def add_lnc(model: PairModel) -> None:
 
 
 def add_product_floor(model: PairModel) -> None:
-    """The bounds of that paper's Lemma 2.2 that the cone and the angle limits do not imply. `add_lnc` does."""
+    """Add the bounds of that paper's Lemma 2.2 that the cone and the angle limits do not imply. `add_lnc` does."""
     limits, product = model.limits, model.pairs.product
     model.state("real", model.pairs.index, product.real >= limits.real.lo, limits.real.lo > 0)
     lo, hi = limits.imag.lo, limits.imag.hi
@@ -31,7 +34,7 @@ def add_product_floor(model: PairModel) -> None:
 
 
 def add_ratio_cuts(model: PairModel) -> None:
-    """The hull of a pair whose voltage ratio and angle are bounded, whatever the voltage level.
+    """Add the hull of each pair whose voltage ratio and angle are bounded, whatever the voltage level.
 
     From (ratio - lo)(ratio - hi) <= 0 and cos(angle - mid) >= cos(half width), times |V_i|^2. Across a short
     line the ratio is known far better than either voltage, and then this is much tighter than `add_lnc`.
@@ -44,5 +47,5 @@ def add_ratio_cuts(model: PairModel) -> None:
     model.state("ratio_plane", pairs.index, (tapped + pairs.w_from * (lo * hi)) * Ball(arc.radius).cos() <= ahead)
 
     by_voltages = pairs.vm_to * tap / pairs.vm_from
-    model.state("ratio_min", pairs.index, tapped >= pairs.w_from * (lo * lo), ratio.lo > by_voltages.lo + 1e-9)
-    model.state("ratio_max", pairs.index, tapped <= pairs.w_from * (hi * hi), ratio.hi < by_voltages.hi - 1e-9)
+    model.state("ratio_min", pairs.index, tapped >= pairs.w_from * (lo * lo), ratio.lo > by_voltages.lo + _LEAST_GAIN)
+    model.state("ratio_max", pairs.index, tapped <= pairs.w_from * (hi * hi), ratio.hi < by_voltages.hi - _LEAST_GAIN)

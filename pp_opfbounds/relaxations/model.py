@@ -19,11 +19,13 @@ T = TypeVar("T")
 
 
 class Model(PairModel):
+    """The cone relaxation within given limits: a `PairModel` with the balances, the case's rows and the cost."""
+
     def __init__(self, network: Network, limits: Limits) -> None:
         super().__init__(network.given(limits), limits)
         self._results: dict[Callable[[Model], Any], Any] = {}
         self.options = OptionTerms(self) if self.network.is_slot.any() else None
-        """None if no choice is in question."""
+        """The terms of the choices that are still open, or None if there are none."""
         if self.options:
             self.flow = self.flow + self.options.flow
         self._add_balance()
@@ -68,7 +70,7 @@ class Model(PairModel):
         )
         demand = self.demand[: network.bus_count] + 1j * self.demand[network.bus_count :]
         self.injection = generation.sum_by(units.bus, network.bus_count) - demand
-        """Into the branches and the shunt of each bus."""
+        """The power that each bus sends into its branches and its shunt."""
         mismatch = (
             self.injection - self.w * case.buses.shunt.conj() - self.flow.sum_by(network.ends.bus, network.bus_count)
         )

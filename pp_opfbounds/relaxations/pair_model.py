@@ -34,7 +34,7 @@ class PairTerms:
         return self if chosen.all() else PairTerms(*(field[chosen] for field in vars(self).values()))
 
     def turned(self, angle: Any) -> Expr:
-        """The product, with its angle measured from `angle`."""
+        """Return the product with its angle measured from `angle`."""
         return self.product * Ball(-angle).phasor()
 
 
@@ -49,9 +49,9 @@ class Ceiling:
     """The range of |I|^2."""
     buses: Ints
     branches: Ints | None
-    """None for the currents that the buses inject."""
+    """The branch of each current, or None for the currents that the buses inject."""
     rows: Ints
-    """Shape (2, currents). Where there is no second row, the first stands again."""
+    """The two rows of each current, in the shape (2, currents). Where there is no second row, the first is repeated."""
 
 
 class Fact(NamedTuple):
@@ -64,7 +64,7 @@ class Fact(NamedTuple):
 
 
 class PairModel(Builder):
-    """Voltages, flows and ratings, without any balance."""
+    """A model of the voltages, flows and ratings, without any balance."""
 
     def __init__(self, network: Network, limits: Limits) -> None:
         super().__init__()
@@ -88,14 +88,16 @@ class PairModel(Builder):
         return self.facts[-1].rows
 
     def bus_variable(self, name: str, box: Interval, buses: Ints | None = None, **options: Any) -> Expr:
+        """Declare variables that belong to buses: by default, one to each."""
         return self.variable(name, box, np.arange(len(box)) if buses is None else buses, **options)
 
     def pair_variable(self, name: str, box: Interval, pairs: Ints | None = None, **options: Any) -> Expr:
-        """Pairs own variables under numbers that follow those of the buses."""
+        """Declare variables that belong to pairs. As owners, the pairs are numbered after the buses."""
         pairs = np.arange(len(box)) if pairs is None else pairs
         return self.variable(name, box, self.network.bus_count + pairs, **options)
 
     def _add_pairs(self) -> None:
+        """Declare each pair's variables, and add the cone and the equation that tie them to its buses' voltages."""
         pairs, limits = self.network.pairs, self.limits
         vm_from, gain = limits.vm[pairs.from_bus], pairs.gain
         reach = largest_drop(self.network, limits)
@@ -109,7 +111,7 @@ class PairModel(Builder):
         self.cross = self.pair_variable("cross_real", _meet(along * gain, disc)) + 1j * self.pair_variable(
             "cross_imag", _meet(across * gain, disc)
         )
-        """V_i conj(d)."""
+        """The product V_i conj(d) of each pair, where d is its scaled drop."""
         self.drop_squared = self.pair_variable("drop_squared", Interval(0 * reach, Interval.of(reach).square().hi))
 
         # |V_j|^2 in the pair's own variables, so that a cut's large terms cancel before a solver sees them.
@@ -136,7 +138,7 @@ class PairModel(Builder):
         self.state("wedge_max", pairs.index, pairs.turned(pairs.angle.hi).imag <= 0.0)
 
     def times_conjugate(self, a: Form, b: Form) -> Expr:
-        """a conj(b) at each branch end."""
+        """Return a conj(b) at each branch end."""
         w, cross, drop_squared = self._terms_at_ends
         return (
             w * (a.on_voltage * b.on_voltage.conj())
@@ -190,5 +192,5 @@ def looseness_of(w_from: Numbers, cross: Numbers, drop_squared: Numbers) -> Floa
 
 
 def _meet(a: Interval, b: Interval) -> Interval:
-    """Where two enclosures miss each other there is no point, and any box will do."""
+    """Intersect two enclosures. Where they miss each other there is no point, and any box will do."""
     return Interval.where((a & b).empty, b, a & b)

@@ -14,15 +14,15 @@ from pp_opfbounds.rounding import Ball, Interval, Number
 
 
 class Aligned(NamedTuple):
-    """V_a conj(V_b) exp(-j shift), which lies near the real axis."""
+    """The products V_a conj(V_b) exp(-j shift), which lie near the real axis."""
 
     parts: tuple[tuple[Expr, Interval], tuple[Expr, Interval]]
-    """Real and imaginary, each with its box."""
+    """The real and the imaginary part, each with its box."""
     shift: Floats
 
 
 class VoltageProducts:
-    """Gives each chord two variables, |d|^2 and the imaginary part of V_i conj(d)."""
+    """The entries of W on a cover. Each chord gets two new variables: |d|^2 and the imaginary part of V_i conj(d)."""
 
     def __init__(self, model: Model, cover: Cover) -> None:
         self.cover = cover
@@ -60,11 +60,11 @@ class VoltageProducts:
         return position
 
     def entries(self, a: Ints, b: Ints) -> Expr:
-        """V_a conj(V_b), for nodes that are linked or the same."""
+        """Return V_a conj(V_b), for nodes that are linked or the same."""
         return self._entries[self._position(a, b)]
 
     def aligned(self, a: Ints, b: Ints) -> Aligned:
-        """For linked nodes."""
+        """Return the products of linked nodes, turned back by their links' shifts."""
         backward, place = np.divmod(self._position(a, b) - len(self.cover.bus), len(self.cover.link))
         link, sign = self.cover.link[place], 1.0 - 2.0 * backward
         shift = self._link_shift[link] * sign
@@ -72,10 +72,11 @@ class VoltageProducts:
         return Aligned(((value.real, self._link_real[link]), (value.imag, self._link_imag[link] * sign)), shift)
 
     def weighted_sums(self, a: Ints, b: Ints, weight: Number, group: Ints, count: int) -> Expr:
+        """Return the sum of `weight` V_a conj(V_b) in each of `count` groups."""
         return (self.entries(a, b) * weight).sum_by(group, count).merged()
 
     def blocks(self, cliques: Cliques) -> Expr:
-        """Each clique's matrix in its basis, row by row."""
+        """Return each clique's matrix in its basis, row by row."""
         basis, (count, size) = cliques.basis, cliques.nodes.shape
         used = basis != 0
         clique, row, column, p, q = np.nonzero(used[:, :, None, :, None] & used[:, None, :, None, :])
@@ -87,14 +88,14 @@ class VoltageProducts:
 
 
 def _products(model: Model, pairs: Pairs, drop_size: Expr, across: Expr) -> Expr:
-    """V_i conj(V_j) by the law of cosines, in which the voltages cancel when two drops are multiplied."""
+    """Return V_i conj(V_j) by the law of cosines, in which the voltages cancel when two drops are multiplied."""
     tap, gain = Ball(pairs.tap), Ball(pairs.gain)
     real = (model.w[pairs.from_bus] + model.w[pairs.to_bus] * (tap * tap) - drop_size / (gain * gain)) * 0.5
     return (real - across * (1j / gain)) * (Ball(pairs.shift).phasor() / tap)
 
 
 def _chord_limits(model: Model, cover: Cover) -> tuple[Interval, Interval]:
-    """Along a chord's two links, angles add up and voltage ratios multiply."""
+    """Return the chords' ranges of angle and ratio. Along a chord's two links, angles add up and ratios multiply."""
     pairs, chords, limits = model.network.pairs, cover.chords, model.limits
     unknown = Interval.unbounded(len(chords))
     angle = Interval.concatenate([limits.angle + pairs.shift, unknown])

@@ -16,15 +16,18 @@ from pp_opfbounds.rounding import Ball, Interval
 
 
 class Polar(NamedTuple):
+    """The variables that QC adds."""
+
     vm: Expr
     vm_product: Expr
-    """Of every pair."""
+    """The product |V_i| |V_j| of every pair."""
     cos: Expr
-    """Of the pairs that have an angle variable, like `sin`."""
+    """The cosine of each pair that has an angle variable. `sin` is its sine."""
     sin: Expr
 
 
 def add_qc(model: Model) -> Polar:
+    """Add polar variables, and the envelopes that tie them to w and to the pairs' products."""
     every, (i, j) = model.pairs, (model.network.pairs.from_bus, model.network.pairs.to_bus)
     vm = model.bus_variable("vm", model.limits.vm)
     add_square(model, model.w, vm, model.limits.vm)
@@ -45,7 +48,7 @@ def add_qc(model: Model) -> Polar:
 
 
 def _add_cosine(model: Model, cos: Expr, angle: Expr, box: Interval) -> None:
-    """Below the parabola through the farthest end, and above the secant."""
+    """Hold the cosine below the parabola through the box's farthest end, and above the secant."""
     farthest = Ball(np.maximum(box.magnitude, 1e-6))
     chord = (farthest * 0.5).sin() / farthest
     model.add(square_at_most(angle, box, (1.0 - cos) / (2.0 * chord * chord)))
@@ -55,7 +58,10 @@ def _add_cosine(model: Model, cos: Expr, angle: Expr, box: Interval) -> None:
 
 
 def _add_sine_ceiling(model: Model, sin: Expr, angle: Expr, box: Interval) -> None:
-    """The secant where sine is convex; else tangents. The one at p >= 0 holds for all angles from -2p up."""
+    """Hold the sine below its secant where it is convex, and else below tangents.
+
+    The tangent at p >= 0 holds for all angles from -2p up.
+    """
 
     def tangent(at: Floats) -> Expr:
         return (angle - at) * Ball(at).cos() + Ball(at).sin()

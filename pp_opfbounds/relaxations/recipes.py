@@ -18,6 +18,7 @@ from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.qc import add_qc
 
 Part: TypeAlias = Callable[[Model], Any]
+"""A function that adds variables and rows to a model."""
 Hull: TypeAlias = Callable[[Model, Cover], None]
 
 PARTS: dict[str, Part] = {
@@ -29,7 +30,7 @@ PARTS: dict[str, Part] = {
     "current": add_current_limits,
 }
 HULLS: dict[str, Hull] = {"cycles": add_bilinear_cycles, "sdpcuts": add_semidefinite_cycles}
-"""Parts that enter as cuts."""
+"""The parts that enter as cuts, separated from a second model."""
 
 _BASES = {
     "soc": (),
@@ -40,11 +41,14 @@ _BASES = {
     "ssdp": ("sdpcuts",),
     "iqc": ("qc", "lnc", "arctan", "trilinear", "dv"),
 }
+"""The parts that each base name brings."""
 _WITH_LOCAL_BOUNDS = ("socpa", "s34a")
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """What a relaxation's name asks for."""
+
     name: str
     parts: tuple[Part, ...]
     hulls: tuple[Hull, ...]
@@ -52,7 +56,7 @@ class Recipe:
     local_bounds: bool
     """Whether bounds from neighbourhoods come first."""
     tightening: str
-    """"n", "b" or none."""
+    """The suffix that asks for tightening: "n", "b", or "" for none."""
 
     @property
     def is_provable(self) -> bool:
@@ -62,11 +66,12 @@ class Recipe:
 
     @property
     def tightening_parts(self) -> tuple[Part, ...]:
-        """A semidefinite model is too dear to tighten over, so plain QC does it, as in its paper."""
+        """The parts to tighten over. A semidefinite model is too dear for that, so plain QC serves, as in its paper."""
         return (add_qc,) if self.semidefinite else self.parts
 
 
 def parse(name: str) -> Recipe:
+    """Return the recipe of a name such as "sdp-n+qc+lnc", or raise an `InputError` that lists the names."""
     spelled = re.sub(r"\s", "", name).lower() if isinstance(name, str) else ""
     head, *extras = spelled.split("+")
     base, dash, tightening = head.partition("-")
@@ -84,6 +89,7 @@ def parse(name: str) -> Recipe:
 
 
 def build(network: Network, limits: Limits, parts: Iterable[Part]) -> Model:
+    """Return the cone relaxation within the limits, with these parts added."""
     model = Model(network, limits)
     for part in parts:
         model.include(part)

@@ -17,7 +17,7 @@ from pp_opfbounds.rounding import Ball
 
 
 class Squares(NamedTuple):
-    """For each group of buses, the sum of `weights[p, q] b_p conj(b_q)`, with b = `phasors` V. It is not negative."""
+    """For each group of buses, a sum that is not negative: of `weights[p, q] b_p conj(b_q)`, with b = `phasors` V."""
 
     buses: Ints
     phasors: Complexes
@@ -25,14 +25,14 @@ class Squares(NamedTuple):
 
     @classmethod
     def of_cones(cls, buses: Ints, phasors: Complexes, duals: Floats) -> "Squares":
-        """From the duals of `squares_at_most` on two phasors' product."""
+        """Return the sums that the duals of `squares_at_most` on two phasors' product give."""
         mean, spread, real, imag = duals.reshape(-1, 4).T / 2
         weights = np.array([[mean + spread, real - 1j * imag], [real + 1j * imag, mean - spread]])
         return cls(buses, phasors, weights.transpose(2, 0, 1))
 
 
 def add_semidefinite(model: Model, products: VoltageProducts) -> list[slice]:
-    """Returns the rows of each size of clique."""
+    """Hold each clique's block of W semidefinite, and return the rows for each size of clique."""
     places = []
     for cliques in products.cover.cliques:
         count, size = cliques.nodes.shape
@@ -62,7 +62,7 @@ class Semidefinite:
         return _add_cones_along(model, products, self.directions)
 
     def squares(self, model: Model, duals: Floats) -> Iterator[Squares]:
-        """What the duals of this part's cones say, per size of clique."""
+        """Yield the sums of squares that the duals of this part's cones give, for each size of clique."""
         for size, (cliques, rows) in enumerate(zip(self.cover.cliques, model.include(self), strict=True)):
             buses = self.cover.bus[cliques.nodes]
             if self.directions is None:
@@ -73,7 +73,7 @@ class Semidefinite:
             yield Squares.of_cones(np.repeat(buses, others, axis=0), both, duals[rows])
 
     def as_cones(self, model: Model, duals: Floats) -> "Semidefinite":
-        """The part whose directions are the eigenvectors of the dual blocks, smallest eigenvalue first."""
+        """Return the part whose directions are the eigenvectors of the dual blocks, smallest eigenvalue first."""
         duals = np.nan_to_num(duals, posinf=0.0, neginf=0.0)
         places = zip(self.cover.cliques, model.include(self), strict=True)
         blocks = (dual_matrices(duals[rows].reshape(len(cliques.nodes), -1)) for cliques, rows in places)
@@ -81,7 +81,7 @@ class Semidefinite:
 
 
 def _add_cones_along(model: Model, products: VoltageProducts, directions: list[Complexes]) -> list[slice]:
-    """|u_0* W u_k|^2 <= (u_0* W u_0)(u_k* W u_k) for each further direction u_k of each clique.
+    """Add |u_0* W u_k|^2 <= (u_0* W u_0)(u_k* W u_k) for each further direction u_k of each clique.
 
     True for any vectors. With those of the optimal duals it has the semidefinite bound, at a fraction of the cost.
     """
@@ -99,7 +99,7 @@ def _add_cones_along(model: Model, products: VoltageProducts, directions: list[C
 
 
 def _sandwich(blocks: Expr, left: Complexes, right: Complexes) -> Expr:
-    """left_k* W right_k for each column k of each clique."""
+    """Return left_k* W right_k for each column k of each clique."""
     count, size, columns = left.shape
     clique, k, p, q = np.indices((count, columns, size, size)).reshape(4, -1)
     weight = Ball(left[clique, p, k].conj()) * right[clique, q, k]

@@ -20,17 +20,23 @@ from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.runtime.budget import Budget
 
 TOLERANCE = 1e-8
+"""The solver's tolerance for a bound on the cost."""
 _MISJUDGED = 20.0
+"""If the duals are off by this factor from the size that a model was scaled for, scaling it anew is worth a solve."""
+_ACCURATE = 1e-5
+"""A solve is accurate if its bound lies within this share of its point's cost."""
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
+    """A solved model, with the solver's answer and the bound that the verifier made of it."""
+
     model: Model
     program: Program
     answer: Answer
     verified: Verified
     dual_size: float
-    """To scale a similar model by."""
+    """The size that the duals turned out to have, by which to scale a similar model."""
 
     @property
     def bound(self) -> float:
@@ -44,8 +50,8 @@ class Relaxed:
         return abs(float(self.model.cost.value(self.answer.x)[0]) - self.bound)
 
     def is_accurate(self) -> bool:
-        """Enough to stand for its model's bound."""
-        return self.shortfall <= 1e-5 * abs(self.bound)
+        """Return whether the bound is close enough to the model's optimum to be taken for it."""
+        return self.shortfall <= _ACCURATE * abs(self.bound)
 
     @property
     def looseness(self) -> Floats:
@@ -64,7 +70,10 @@ def least_cost(
     dual_size: float = 1.0,
     ample: Callable[[], float] | None = None,
 ) -> Relaxed:
-    """Never worse than the least cost within the variables' boxes. The solve may stop at the bound `ample`."""
+    """Solve a model for its least cost. The solve may stop at the bound that `ample` returns.
+
+    The bound is never worse than the least cost within the variables' boxes.
+    """
     program, objective = replace(model.program(), dual_size=dual_size), Objective.of(model.cost, model.column_count)
     verifier = Verifier(program)
     nothing = Answer(np.zeros(model.column_count), np.zeros(model.row_count), converged=False)
@@ -85,10 +94,10 @@ def attempts(
     ample: Callable[[], float] | None = None,
     tolerance: float = TOLERANCE,
 ) -> Iterator[Relaxed]:
-    """The model solved quickly, and then in other ways until the outcome is good `enough`.
+    """Yield a quick solve of the model, and then solves in other ways until one is good `enough`.
 
-    Those are: scaled for the duals that it turned out to have; with cones in place of its semidefinite
-    blocks, which it finds much easier; and with its most careful settings. An answer of our own solver is final.
+    Those ways are: scaled for the duals that it turned out to have; with cones in place of its semidefinite blocks,
+    which Clarabel finds much easier; and as carefully as the solver can. An answer of our own solver is final.
     """
 
     def wanting(relaxed: Relaxed) -> bool:
@@ -96,10 +105,10 @@ def attempts(
 
     model = build(network, limits, parts)
     yield (relaxed := least_cost(model, solver, budget, tolerance, dual_size, ample))
-    is_touchy = traits_of(solver).embeds_blocks
-    if is_touchy and wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
+    may_stall = traits_of(solver).embeds_blocks
+    if may_stall and wanting(relaxed) and not 1 / _MISJUDGED < relaxed.dual_size / dual_size < _MISJUDGED:
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
-    if is_touchy and wanting(relaxed) and any(isinstance(part, Semidefinite) for part in parts):
+    if may_stall and wanting(relaxed) and any(isinstance(part, Semidefinite) for part in parts):
         model = build(network, limits, with_cones_for_blocks(parts, relaxed))
         yield (relaxed := least_cost(model, solver, budget, dual_size=relaxed.dual_size))
     if wanting(relaxed):
@@ -107,6 +116,6 @@ def attempts(
 
 
 def with_cones_for_blocks(parts: tuple[Part, ...], relaxed: Relaxed) -> tuple[Part, ...]:
-    """The parts of a solved model, with its semidefinite blocks replaced."""
+    """Return the parts of a solved model, with cones along the duals in place of its semidefinite blocks."""
     model, duals = relaxed.model, relaxed.answer.duals
     return tuple(part.as_cones(model, duals) if isinstance(part, Semidefinite) else part for part in parts)

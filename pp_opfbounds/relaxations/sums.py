@@ -24,7 +24,10 @@ class Magnitudes(NamedTuple):
 
 
 class SumWriter:
-    """Writes sums as expressions that can take their true value at every AC point, and that no bend falls below."""
+    """Writes sums as expressions of a model.
+
+    Each can take its true value at every AC point, and no square or absolute value in it can fall below its own.
+    """
 
     def __init__(self, model: Builder, network: Network, limits: Limits, output: Expr, w: Expr, flow: Expr) -> None:
         self._model, self._network, self._limits, self._w = model, network, limits, w
@@ -62,11 +65,12 @@ class SumWriter:
         return (terms.sum_by(linear.entry, len(linear)) + linear.constant).merged()
 
     def _squared_voltages(self, inner: Linear) -> Expr:
-        """(a |V| + b)^2 with |V|^2 multiplied out, which makes it exact where |V| is pulled up."""
+        """Return (a |V| + b)^2 with |V|^2 multiplied out, which makes it exact where |V| is pulled up."""
         a, b = Ball(inner.weight), Ball(inner.constant)
         return self._w[inner.element] * (a * a) + self._operands[self._case.places(inner)] * (a * b * 2.0) + b * b
 
     def _bends(self, name: str, sums: Sums, box: Interval, chosen: Bools, power: int) -> tuple[Bools, Expr]:
+        """Return `chosen`, and variables that lie above those absolute values (power 1) or squares (power 2)."""
         model, reach = self._model, box.magnitude[chosen]
         inner = self._linear(sums.inner[chosen])
         # A range that only the balance limits can be far wider than any value that will occur.

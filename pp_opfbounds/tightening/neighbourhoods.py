@@ -25,12 +25,15 @@ from pp_opfbounds.tightening.probes import Probes, Targets, linear_quantity
 from pp_opfbounds.tightening.sweep import raised
 
 _RADIUS = 2
+"""For `local_bounds`, a pair's piece has the balances of the buses within this many branches of it."""
 _PIECES_PER_TASK = 16
+"""A piece solves too quickly to be worth a task by itself, so a worker gets this many at once."""
 _TOLERANCE = 1e-6
+"""The tolerance of each solve, which lies well below `PRECISION`."""
 
 
 def local_bounds(network: Network, limits: Limits, context: Context) -> Limits:
-    """Bounds on each pair's product from the cone relaxation within two steps of it.
+    """Return the limits with each pair's product bounded by the cone relaxation of its neighbourhood.
 
     Section 4.4 of Kocuk, Dey and Sun (arXiv:1504.06770).
     """
@@ -44,9 +47,9 @@ def local_bounds(network: Network, limits: Limits, context: Context) -> Limits:
 
 
 def bound_consistency(network: Network, limits: Limits, parts: tuple[Part, ...], context: Context) -> Iterator[Limits]:
-    """The suffix `-b`: the limits after each round of making every pair, and every balance, consistent alone.
+    """Make every pair and every balance consistent by itself, and yield the limits after each round.
 
-    Section 5 of Coffrin, Hijazi and Van Hentenryck (CP 2015).
+    This is the suffix `-b`, from section 5 of Coffrin, Hijazi and Van Hentenryck (CP 2015).
     """
     pairs, ends = np.flatnonzero(network.proper), network.ends
     flows = np.flatnonzero(np.tile(network.proper[ends.pair], 2))
@@ -79,8 +82,11 @@ def _add_flow_limits(model: Model) -> None:
 def _tighten_near(
     model: Model, targets: Targets, pair: Ints, radius: int, least_width: float, context: Context
 ) -> Limits:
-    """Tighten each target over the piece around its `pair`: the pair alone for a negative radius, else all that
-    the balance of the buses within `radius` steps needs."""
+    """Tighten each target over the piece around its `pair`.
+
+    For a negative radius that is the pair alone, and else all that the balances of the buses within `radius` steps
+    need.
+    """
     if not len(targets):
         return model.limits
     centres, piece = np.unique(pair, return_inverse=True)
@@ -113,7 +119,7 @@ def _tighten_near(
 
 
 def _columns_near(model: Model, centres: Ints, radius: int) -> sp.csr_array:
-    """A row for each centre pair, which marks the variables of its piece."""
+    """Return a matrix with a row for each centre pair, which marks the variables of its piece."""
     network, pairs = model.network, model.network.pairs
 
     def marks(rows: Ints, columns: Ints, shape: tuple[int, int]) -> sp.csr_array:
@@ -145,6 +151,7 @@ def _solve_pieces(
     solver: Solver,
     budget: Budget,
 ) -> tuple[Ints, Floats]:
+    """Minimise each objective over its own piece of the program, and return `places` with the proved bounds."""
     bounds = np.full(len(places), -np.inf)
     for number in range(pieces.shape[0]):
         if budget.spent:

@@ -15,14 +15,23 @@ from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.rounding import Ball, Interval
 
 QUANTITIES = list(Quantity)
+_PIVOT_REACH = 1.57
+"""An angle's pivot lies at most this far above its floor. The probe holds only within a right angle, and this is just
+less."""
+_FAR_FLOOR = -1.5
+"""An angle whose floor lies below this is all but unlimited. Its guess is ignored, and its pivot is as high as may
+be."""
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """Ends of limits. The lower end has sign 1, so that each end is a lower bound on `sign * quantity`."""
+    """The ends of limits that are to be tightened.
+
+    A lower end has the sign 1 and an upper end -1, so that each is a lower bound, or *floor*, on `sign * quantity`.
+    """
 
     kind: Ints
-    """A position in `QUANTITIES`."""
+    """Each target's quantity, as a position in `QUANTITIES`."""
     index: Ints
     sign: Floats
 
@@ -48,7 +57,7 @@ class Targets:
         return [(QUANTITIES[kind], np.flatnonzero(self.kind == kind)) for kind in np.unique(self.kind)]
 
     def intervals(self, limits: Limits) -> Interval:
-        """Of `sign * quantity`."""
+        """Return the range of each target's `sign * quantity` within the limits."""
         lo, hi = np.empty((2, len(self)))
         for quantity, places in self.by_quantity():
             lo[places], hi[places] = (
@@ -58,7 +67,7 @@ class Targets:
         return Interval.where(self.sign > 0, Interval(lo, hi), Interval(-hi, -lo))
 
     def raised(self, limits: Limits, floors: Floats) -> Limits:
-        """With `sign * quantity >= floors`."""
+        """Return the limits narrowed to `sign * quantity >= floors`."""
         proved = Interval(floors, np.full(len(self), np.inf))
         proved = Interval.where(self.sign > 0, proved, -proved)
         for quantity, places in self.by_quantity():
@@ -67,16 +76,16 @@ class Targets:
 
 
 class Probes:
-    """`objectives` has a row per target, and `floors` turns lower bounds on those into bounds on the targets."""
+    """The linear objectives by which targets are tightened in one model. `objectives` has a row for each."""
 
     def __init__(self, model: Model, targets: Targets, guess: Floats | None = None) -> None:
-        """`guess` is where `sign * quantity` is expected to end. Angles are probed best near there."""
+        """Build the objectives. Angles are probed best near `guess`, where `sign * quantity` is expected to end."""
         self._model, self._targets = model, targets
         self._groups = targets.by_quantity()
         floor = targets.intervals(model.limits).lo
         guess = floor if guess is None else guess
-        self.pivots = np.minimum(np.where(floor < -1.5, np.inf, guess), floor + 1.57)
-        """Of those targets that are angles."""
+        self.pivots = np.minimum(np.where(floor < _FAR_FLOOR, np.inf, guess), floor + _PIVOT_REACH)
+        """For each target that is an angle, the angle from which its probe measures."""
         probes = [
             _probe(model, quantity, targets.index[at], targets.sign[at], self.pivots[at])
             for quantity, at in self._groups
@@ -86,6 +95,7 @@ class Probes:
         self.objectives = Expr.concatenate([objective for objective, _ in probes])[order].merged()
 
     def floors(self, bounds: Floats) -> Floats:
+        """Turn lower bounds on the objectives into floors of the targets."""
         floors = np.empty(len(bounds))
         for (_, places), convert in zip(self._groups, self._converters, strict=True):
             floors[places] = convert(Interval(bounds[places], np.full(len(places), np.inf)))
@@ -93,6 +103,7 @@ class Probes:
 
 
 _Probe = tuple[Expr, Callable[[Interval], Floats]]
+"""Objectives, and the function that turns their proved ranges into floors."""
 
 
 def _probe(model: Model, quantity: Quantity, index: Ints, sign: Floats, pivot: Floats) -> _Probe:
@@ -104,6 +115,7 @@ def _probe(model: Model, quantity: Quantity, index: Ints, sign: Floats, pivot: F
 
 
 def linear_quantity(model: Model, quantity: Quantity) -> Expr:
+    """Return a quantity as expressions of the model, or raise a `ValueError` if it is not linear there."""
     match quantity:
         case Quantity.REAL:
             return model.pairs.product.real
@@ -120,15 +132,16 @@ def linear_quantity(model: Model, quantity: Quantity) -> Expr:
 
 
 def _signed_root(floor: Floats, sign: Floats) -> Floats:
-    """From a floor of sign * x^2 to one of sign * x, for x >= 0."""
+    """Turn a floor of sign * x^2 into one of sign * x, for x >= 0."""
     root = Interval.of(floor * sign).sqrt()
     return np.where(sign > 0, root.lo, -root.hi)
 
 
 def _angle_probe(model: Model, index: Ints, sign: Floats, pivot: Floats) -> _Probe:
-    """The angle's own variable if it has one. Else |V_i| |V_j| sin(sign * angle - pivot), read off the product.
+    """Probe each angle by its own variable if it has one, and else by |V_i| |V_j| sin(sign * angle - pivot).
 
-    From a right angle below the pivot upward, a floor under that sine is a floor under the angle.
+    That is linear in the pair's product. From a right angle below the pivot upward, a floor under the sine is a floor
+    under the angle.
     """
     pairs = model.pairs
     objective = (pairs.product[index] * Ball(-sign * pivot).phasor()).imag * sign
@@ -148,7 +161,7 @@ def _angle_probe(model: Model, index: Ints, sign: Floats, pivot: Floats) -> _Pro
 
 
 class Readings:
-    """The targets' `sign * quantity` at relaxed points. Only a guide to which solves are worth making."""
+    """Reads the targets' `sign * quantity` at relaxed points. That is only a guide to which solves are worth making."""
 
     def __init__(self, model: Model, targets: Targets) -> None:
         self._model, self._targets, self._groups = model, targets, targets.by_quantity()

@@ -22,37 +22,44 @@ from pp_opfbounds.tightening.probes import QUANTITIES, Probes, Readings, Targets
 
 _BATCH = (4, 12)
 """The fewest and the most solves per model and lane. More save building it; fewer put new limits to use sooner."""
-_LEAST_TOLD = 5e-3
-"""As a share of a limit's width, the gain that is worth a step in a proof file."""
+_LEAST_PROVED_GAIN = 5e-3
+"""A limit is worth a step in a proof file if it moves by this share of its width. With a proof, smaller moves are
+dropped."""
 _ROOM = 2e-3
-"""As a share of the gain."""
+"""With a proof, a limit gives back this share of its move, which leaves room for rounding its hints."""
+_AT_LEAST_WIDTH = 1.01
+"""A limit within this multiple of the least width has reached it, but for rounding, and is not tightened further."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
+    """What one pass tightens, over which model, and how closely."""
+
     parts: tuple[Part, ...]
     targets: Targets
-    """In the order of their importance."""
+    """The ends to tighten, the most important first."""
     least_gain: Floats
     """A target is skipped once a relaxed point shows that it cannot move this far."""
     least_width: float
-    """Narrower limits would only make the models hard to solve."""
+    """No limit is made narrower than this, which would only make the models hard to solve."""
     cutoff: float = math.inf
     """Only points that cost no more than this are of interest."""
     derive: bool = False
     """Whether ratings may narrow angles that the case already limits. The papers' models do not let them."""
     tolerance: float = 1e-2
-    """Rough solves are safe, since they are verified, and take half the time."""
+    """The solver's tolerance. Rough solves are safe, since they are verified, and take half the time."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
+    """What a worker proved for the targets at `places` in the sweep."""
+
     places: Ints
     floors: Floats
     seen: Floats
     """For every target of the sweep, its least value at the relaxed points met so far."""
     reasons: dict[int, tuple[Hints, float]]
-    """If hints are wanted: by position among the places, those and the pivot."""
+    """If a proof is wanted, the hints and the pivot of each floor, by its position in `places`."""
 
 
 def run_sweep(
@@ -63,7 +70,7 @@ def run_sweep(
     readings: Floats | None = None,
     journal: Journal | None = None,
 ) -> Limits:
-    """Workers take batches as they become free, each over the latest limits.
+    """Return the limits after one pass. Workers take batches as they become free, each over the latest limits.
 
     `readings` are the targets' values at a relaxed point that is already known.
     """
@@ -76,7 +83,7 @@ def run_sweep(
         start = 0
         while not (limits.empty or context.budget.spent or (journal and journal.is_full)):
             current = targets.intervals(limits)
-            worthwhile = (seen - current.lo > sweep.least_gain) & (current.width > 1.01 * sweep.least_width)
+            worthwhile = (seen - current.lo > sweep.least_gain) & (current.width > _AT_LEAST_WIDTH * sweep.least_width)
             waiting = start + np.flatnonzero(worthwhile[start:])
             if not len(waiting):
                 return
@@ -116,6 +123,7 @@ def _solve_batch(
     solver: Solver,
     budget: Budget,
 ) -> _Batch:
+    """Build one model over the limits, and tighten those of the targets at `places` that can still move."""
     model = build(network, limits, sweep.parts)
     cutoff_rows = model.add(model.cost <= sweep.cutoff) if math.isfinite(sweep.cutoff) else slice(0)
     program, floor = model.program(), sweep.targets.intervals(limits).lo
@@ -146,10 +154,10 @@ def _solve_batch(
 
     # Each limit leaves the room that rounding its hints takes.
     before, translator = sweep.targets[places].intervals(limits), Translator(model, program)
-    is_worth_telling = probes.floors(bounds) - before.lo > _LEAST_TOLD * before.width
+    is_worth_proving = probes.floors(bounds) - before.lo > _LEAST_PROVED_GAIN * before.width
     reasons = {}
-    for k in np.flatnonzero(is_worth_telling).tolist():
+    for k in np.flatnonzero(is_worth_proving).tolist():
         hints = translator.hints(outcomes[k], float(outcomes[k].duals[cutoff_rows].sum()))
         reasons[k], bounds[k] = (hints, float(probes.pivots[k])), bounds[k] - hints.noise
-    floors = np.where(is_worth_telling, (1 - _ROOM) * probes.floors(bounds) + _ROOM * before.lo, -np.inf)
+    floors = np.where(is_worth_proving, (1 - _ROOM) * probes.floors(bounds) + _ROOM * before.lo, -np.inf)
     return _Batch(places, floors, seen, reasons)

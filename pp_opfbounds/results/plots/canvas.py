@@ -13,12 +13,13 @@ GREY, PALE = "#777777", "#DDDDDD"
 
 
 def new_axes(rows: int = 1, height: float = 4.5) -> Any:
+    """Return the axes of a new figure: one, or an array of `rows`."""
     pyplot = import_extra("matplotlib.pyplot", "plot")
     return pyplot.subplots(rows, figsize=(9, height), layout="constrained")[1]
 
 
 def legend_beside(ax: "Axes") -> None:
-    """Outside the axes, where it hides nothing."""
+    """Put the legend outside the axes, where it hides nothing."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
 

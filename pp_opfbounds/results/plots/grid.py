@@ -26,15 +26,23 @@ _ENDS = (
     ("trafo3w", "lv", "hv_bus", "lv_bus"),
     ("switch", "", "bus", "element"),
 )
+"""For each kind of branch: its table, its winding, and the columns of its two buses."""
 _MOST_BUSES_NAMED = 60
+"""With more buses than this, their labels would hide the grid, and are left out."""
 _MOST_MARKS_NAMED = 9
+"""The legend describes this many conflicts or changes, and counts the rest."""
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_TOP_PERCENTILE = 95
+"""The colour scale ends here. Else a few branches without any limit would leave one colour for all the others."""
 
 
 def plot_grid(
     net: Any, limits: TightenedLimits, conflicts: pd.DataFrame | None, changes: pd.DataFrame, ax: "Axes | None" = None
 ) -> "Axes":
-    """`conflicts` is None unless the net is infeasible."""
+    """Draw the net with its conflicts, or else its changed cells, or else its angle ranges.
+
+    `conflicts` is None unless the net is infeasible.
+    """
     _check(net, limits)
     ax = ax or canvas.new_axes(height=6.5)
     sketch = _Sketch(net)
@@ -60,6 +68,7 @@ def plot_grid(
 
 
 def _check(net: Any, limits: TightenedLimits) -> None:
+    """Raise an `InputError` unless this is the pandapower net that the limits belong to."""
     from pandapower.auxiliary import pandapowerNet
 
     branches = limits.branch.index
@@ -122,7 +131,7 @@ def _branches(net: Any) -> pd.DataFrame:
 
 
 def _coordinates(geo: Any, dimensions: int) -> Any:
-    """The points of a GeoJSON point (1) or line (2). What cannot be read is one point of NaN."""
+    """Return the points of a GeoJSON point (1) or line (2). What cannot be read is one point of NaN."""
     try:
         points = np.array((json.loads(geo) if isinstance(geo, str) else geo)["coordinates"], dtype=float)
     except (KeyError, TypeError, ValueError, IndexError):
@@ -143,8 +152,7 @@ def _draw_angle_ranges(ax: "Axes", sketch: _Sketch, limits: TightenedLimits) -> 
     ax.set_title(f"Angle ranges that hold for every {limits.hold_for} point")
     known = np.isfinite(widths)
     if lines := sketch.draw_branches(ax, known, linewidths=sketch.pen, zorder=2):
-        # A few branches without any limit would otherwise leave one colour for all the others.
-        top = np.percentile(widths[known], 95, method="higher")
+        top = np.percentile(widths[known], _TOP_PERCENTILE, method="higher")
         lines.set(array=widths[known], cmap="viridis", clim=(0, top or 1.0))
         extend = "max" if widths[known].max() > top else "neither"
         ax.figure.colorbar(lines, ax=ax, label="width of the range (degrees)", shrink=0.7, extend=extend)

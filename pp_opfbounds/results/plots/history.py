@@ -15,10 +15,13 @@ if TYPE_CHECKING:
 _MARKERS = "osD^PvX*"
 _COLOURS = (canvas.GREEN, canvas.RED, canvas.PURPLE, "black", canvas.SKY)
 _FAR = 0.25
-"""A bound this share of the cost away from the last one would flatten everything after it."""
+"""The picture reaches this share of the cost beyond the last bounds. A bound further off would flatten all after it."""
+_NOISE = 1e-7
+"""A bound that moves by less than this share of itself gets no marker: that is a solver's noise."""
 
 
 def plot_history(history: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+    """Draw both bounds over time, with a marker for each stage that moved one."""
     ax = ax or canvas.new_axes()
     seconds = history["seconds"].to_numpy(float)
     bounds = history[["lower_bound", "upper_bound"]].to_numpy(float)
@@ -53,7 +56,7 @@ def plot_history(history: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
 
 
 def _mark_stages(ax: "Axes", stages: pd.Series, seconds: Floats, lower: Floats, upper: Floats) -> None:
-    """A marker wherever a bound moved, of one kind per stage. Numbered rounds count as one stage."""
+    """Put a marker wherever a bound moved, of one kind per stage. Numbered rounds count as one stage."""
     names = stages.astype(str).str.replace(r"[\s,]*\d+$", "", regex=True).to_numpy()
     moves = pd.concat(
         pd.DataFrame({"name": names, "seconds": seconds, "cost": bound, "step": _steps(bound)})
@@ -73,13 +76,14 @@ def _mark_stages(ax: "Axes", stages: pd.Series, seconds: Floats, lower: Floats, 
 
 
 def _steps(bound: Floats) -> Floats:
-    """How far each row moved a bound. Its first value is an infinite step, and a solver's noise is none."""
+    """Return how far each row moved a bound. Its first value is an infinite step, and a solver's noise is none."""
     step = np.abs(np.diff(bound, prepend=np.nan))
-    step[step < 1e-7 * np.abs(bound)] = 0.0
+    step[step < _NOISE * np.abs(bound)] = 0.0
     return np.where(np.isnan(step) & np.isfinite(bound), np.inf, step)
 
 
 def _zoom(ax: "Axes", lower: Floats, upper: Floats) -> None:
+    """Fit the cost axis to the bounds near the last ones, and say so if the first lies below the picture."""
     lower, upper = lower[np.isfinite(lower)], upper[np.isfinite(upper)]
     if not len(lower):
         return

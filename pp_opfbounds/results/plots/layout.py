@@ -7,15 +7,17 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from pp_opfbounds.arrays import Floats, Ints
 
 _PIVOTS = 50
+"""The first layout uses the distances from this many buses only, which keeps its time linear in the net's size."""
 _MOST_REFINED = 1000
-"""Refining takes time and memory for every pair of buses."""
+"""A net of more buses keeps its first layout, since refining takes time and memory for every pair of buses."""
 _REFINEMENTS = 100
+"""The number of iterations, both for the principal axes and for refining."""
 _SQUARE = 0.1
 """The side of the squares within which buses are spread out, in branch lengths."""
 
 
 def complete_places(known: Floats, start: Ints, end: Ints) -> Floats:
-    """An x and y for each bus, given the branches' ends. `known` is NaN where a bus has none."""
+    """Return an x and a y for each bus, given the branches' ends. `known` is NaN where a bus has none."""
     count = len(known)
     graph = _joined(coo_matrix((np.ones(len(start)), (start, end)), (count, count)).tocsr())
     located = np.isfinite(known.sum(axis=1))
@@ -27,19 +29,23 @@ def complete_places(known: Floats, start: Ints, end: Ints) -> Floats:
 
 
 def _joined(graph: csr_matrix) -> csr_matrix:
-    """With unseen links between the islands, so that they lie side by side."""
+    """Return the graph with unseen links between its islands, so that they lie side by side."""
     first = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
     return graph + coo_matrix((np.ones(len(first) - 1), (0 * first[1:], first[1:])), graph.shape)
 
 
 def _scatter(count: int) -> Floats:
-    """Unit vectors, no two alike."""
+    """Return unit vectors, no two alike."""
     golden_angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     return np.c_[np.cos(golden_angle), np.sin(golden_angle)]
 
 
 def _principal_coordinates(matrix: Floats) -> Floats:
-    """By iteration from a fixed start. A symmetric net has many equal axes, among which an SVD picks by rounding."""
+    """Return the rows' coordinates along the two principal axes.
+
+    Those come by iteration from a fixed start. A symmetric net has many equal axes, among which an SVD picks by
+    rounding.
+    """
     gram, axes = matrix.T @ matrix, _scatter(matrix.shape[1])
     gram += 1e-6 * np.trace(gram) * np.eye(len(gram))  # A chain has one axis, and the second must not be noise.
     for _ in range(_REFINEMENTS):
@@ -49,7 +55,7 @@ def _principal_coordinates(matrix: Floats) -> Floats:
 
 
 def _apart(places: Floats) -> Floats:
-    """The buses in each square of a grid, set out like a sunflower's seeds, so that no two can meet."""
+    """Set out the buses in each square of a grid like a sunflower's seeds, so that no two can meet."""
     squares, square, counts = np.unique(np.round(places / _SQUARE), axis=0, return_inverse=True, return_counts=True)
     square = square.ravel()
     rank = np.argsort(np.argsort(square, kind="stable")) - (np.cumsum(counts) - counts)[square]
@@ -58,7 +64,7 @@ def _apart(places: Floats) -> Floats:
 
 
 def _layout(graph: csr_matrix) -> Floats:
-    """Distances follow the number of branches between buses: pivot MDS, then stress majorisation."""
+    """Place buses so that distances follow the number of branches between them: pivot MDS, then stress majorisation."""
     count = graph.shape[0]
     if count < 3:
         return np.c_[np.arange(count), np.zeros(count)]

@@ -20,6 +20,7 @@ _OUTLIERS_PERCENT = 2
 
 
 def plot_limits(limits: TightenedLimits, axes: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
+    """Draw the stated and the proved ranges, of the voltages on one axes and of the angles on another."""
     if axes is not None and np.shape(np.asarray(axes, dtype=object)) != (2,):
         raise InputError("plot_limits needs two axes: one for the voltages and one for the angles.")
     voltages, angles = canvas.new_axes(2, height=7) if axes is None else axes
@@ -40,7 +41,10 @@ def plot_limits(limits: TightenedLimits, axes: "Sequence[Axes] | None" = None) -
 
 
 def _phase_shift(stated: pd.DataFrame) -> pd.Series:
-    """One transformer at 150 degrees would flatten all lines. A full circle is centred on the shift."""
+    """Return each branch's shift, as far as a range of a full circle shows it by its centre.
+
+    It is taken off, since one transformer at 150 degrees would flatten all lines.
+    """
     low, high = stated["va_diff_degree_lower"], stated["va_diff_degree_upper"]
     return ((low + high) / 2).round(6).where(high - low >= 360, 0.0)
 

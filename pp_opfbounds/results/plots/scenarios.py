@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 _SOLVED = {"optimal": canvas.BLUE, "bounded": canvas.ORANGE}
 _UNSOLVED = {"undecided": canvas.GREEN, "infeasible": "crimson", "failed": canvas.GREY}
 _MOST_NAMED = 25
+"""The most scenarios whose labels fit along the axis."""
 _MOST_BLAMED = 8
+"""The most limits that the second chart shows."""
 
 
 def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
-    """The range in which each scenario's optimal cost lies. A scenario without a solution is a stripe.
+    """Draw the range in which each scenario's optimal cost lies. A scenario without a solution is a stripe.
 
     If limits make scenarios infeasible, a second chart below counts how often each is to blame.
 
@@ -68,7 +70,7 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
 
 
 def _axes_below(ax: "Axes") -> "Axes":
-    """In a third of its place, if that is a cell of a grid."""
+    """Return new axes below these: in a third of their place if that is a cell of a grid, and else as an inset."""
     if (cell := ax.get_subplotspec()) is None:
         return ax.inset_axes((0.0, -0.6, 1.0, 0.4))
     rows = cell.subgridspec(2, 1, height_ratios=(2, 1))
@@ -90,7 +92,7 @@ def _draw_blame(ax: "Axes", blamed: Counter[str]) -> None:
 
 
 def _place(ax: "Axes", index: pd.Index) -> Any:
-    """Each scenario's place on the x axis, which is labelled to match."""
+    """Return each scenario's place on the x axis, and label the axis to match."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
@@ -111,5 +113,5 @@ def _place(ax: "Axes", index: pd.Index) -> Any:
 
 
 def _plain(label: object) -> str:
-    """Matplotlib reads what is between dollar signs as mathematics."""
+    """Return a label as plain text. Matplotlib would read what is between dollar signs as mathematics."""
     return (", ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
