@@ -18,6 +18,7 @@ release = pp_opfbounds.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 root_doc = "README"
 include_patterns = ["*.md", "docs/**.md", "data/README.md", "tutorials/*.ipynb"]
+exclude_patterns = [".*", "build"]
 myst_heading_anchors = 4
 smartquotes = False  # or "--proof" would get a dash
 nb_execution_mode = "off"  # tutorials/execute.py runs them

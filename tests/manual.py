@@ -21,7 +21,7 @@ import pytest
 from pp_opfbounds.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SAMPLE = re.compile(
     r"```python\n(?P<code>.*?)```(?:\s*```text\n(?P<shown>.*?)```)?"
     r"|```console\n\$ pp-opfbounds (?P<arguments>data/[^\n]*)\n(?P<answer>[^`]*)```",
@@ -29,15 +29,19 @@ SAMPLE = re.compile(
 )
 
 
+def patient_runopp():
+    """Lift runopp's default time limits, so that a slow machine prints the same."""
+    module = sys.modules["pp_opfbounds.api.runopp"]
+    return mock.patch.multiple(module, _BOUND_SECONDS=600.0, _DECISION_SECONDS=600.0, _FAILURE_SECONDS=600.0)
+
+
 def run_samples(text):
     """Return, for each sample that shows its output, where in the text that stands and what was printed."""
-    runopp = sys.modules["pp_opfbounds.api.runopp"]
     namespace, outputs = {}, []
     with (
         tempfile.TemporaryDirectory() as folder,
         chdir(folder),
-        # A slow machine must print the same.
-        mock.patch.multiple(runopp, _BOUND_SECONDS=600.0, _DECISION_SECONDS=600.0, _FAILURE_SECONDS=600.0),
+        patient_runopp(),
         pd.option_context("display.width", 120, "display.max_columns", 20),
     ):
         shutil.copytree(ROOT / "data" / "examples", "data/examples")
@@ -47,7 +51,7 @@ def run_samples(text):
                     main(sample["arguments"].split())
                 else:
                     exec(compile(sample["code"], "<sample>", "exec"), namespace)
-            if sample["shown"] is not None or sample["answer"]:
+            if sample.lastgroup != "code":
                 outputs.append((slice(*sample.span(sample.lastgroup)), printed.getvalue()))
     return outputs
 

@@ -1,11 +1,15 @@
 """The manual: its samples run and print what it shows, and it leaves nothing out."""
 
+import doctest
+import inspect
+import io
 import re
 
+import powerio
 import pytest
 
 import pp_opfbounds as ob
-from tests.manual import PAGES, ROOT, SAMPLE, is_as_shown, run_samples
+from tests.manual import PAGES, ROOT, SAMPLE, is_as_shown, patient_runopp, run_samples
 
 
 def text_of(page):
@@ -63,3 +67,29 @@ def test_the_contents_list_every_page_and_tutorial():
 
 def test_the_reference_has_every_public_name():
     assert sorted(re.findall(r"\.\. auto\w+:: (\w+)", text_of(ROOT / "docs" / "reference" / "api.md"))) == ob.__all__
+
+
+def test_the_help_of_runopp_names_every_argument():
+    words = set(re.findall(r"\w+", ob.runopp.__doc__))
+    assert inspect.signature(ob.runopp).parameters.keys() - words == set()
+
+
+def test_the_help_of_runopp_has_examples_that_run():
+    (examples,) = doctest.DocTestFinder().find(ob.runopp, globs={})
+    with patient_runopp():
+        failed, attempted = doctest.DocTestRunner(verbose=False).run(examples)
+    assert attempted
+    assert not failed
+
+
+def test_powerio_drops_a_three_winding_transformer_and_says_so():
+    """The how-to on PSS/E warns of this. Once powerio keeps them, that page must change."""
+    winding = "1.0, 0.0, 0.0, 100.0, 0.0, 0.0, 0, 0, 1.1, 0.9, 1.1, 0.9, 33, 0, 0.0, 0.0, 0.0\n"
+    record = "1, 3, 4, '1', 1, 1, 1, 0.0, 0.0, 2, 'T2', 1, 1, 1.0\n" + "0.002, 0.06, 100.0, " * 3 + "1.0, 0.0\n"
+    plain, end = text_of(ROOT / "data" / "examples" / "river_port.raw"), "0 / END OF TRANSFORMER"
+    without, with_one = (
+        powerio.emit(powerio.parse(io.StringIO(text), format="psse"), "matpower")
+        for text in (plain, plain.replace(end, record + 3 * winding + end))
+    )
+    assert with_one.text == without.text
+    assert any("3-winding transformer(s) dropped" in finding.message for finding in with_one.diagnostics)

@@ -64,21 +64,70 @@ def runopp(
     proof: str | os.PathLike[str] | None = None,
     **kwargs: Any,
 ) -> Certificate:
-    """In place of `pandapower.runopp`: fills the same result tables and the bound tables, or says why it cannot.
+    """Solve a pandapower net's AC optimal power flow, and prove how far from the optimum the solution can be.
 
-    It takes the arguments of `pandapower.runopp` and of `certify`, and serves as `run=` in `run_timeseries` and
-    `run_control`. `verbose`, `init` and the options that tune PYPOWER's solver are accepted and unused.
+    Call it in place of `pandapower.runopp`. It takes the same net: units that may move are `controllable` and have
+    limits, and costs are in `poly_cost` or `pwl_cost`. It fills the same tables, such as `res_bus`, `res_gen` and
+    `res_cost`, and adds `res_opf_bounds` and other tables of bounds. The input tables do not change. It also serves as
+    `run=` in `run_timeseries` and `run_control`.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> import pp_opfbounds as ob
+        >>> net = pn.case9()
+        >>> cert = ob.runopp(net)  # print(cert) explains the result
+        >>> cert.status, round(net.res_cost)
+        ('optimal', 5312)
+
+        With an objective and a limit of your own:
+
+        >>> v = ob.variables(net)
+        >>> cert = ob.runopp(net, minimize="losses", subject_to=[v.res_gen.p_mw.sum() <= 100])
+        >>> round(net.res_gen.p_mw.sum())
+        100
 
     Args:
-        time_limit: Seconds. With None, work on the bound ends after 2 s (10 s with `decide`), or after as long again
-            as the solution took. If the first search for a solution fails, the call ends after 10 s, or five times that
-            search.
+        net: A pandapower net. For a file or a MATPOWER case, use `certify`.
+        minimize: "losses", in MW, or an expression in `variables(net)`. It replaces the net's costs.
+        subject_to: Further constraints in `variables(net)`: a list, or a dict that names them.
+        decide: Columns whose values are chosen too, such as `[("trafo", "tap_pos"), ("shunt", "step"),
+            ("switch", "closed")]`. To choose for some elements only, pass a dict from such keys to their indices.
+        radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
+        max_changes: The most decided cells that may differ from the net's.
+        costs: "runopp" reads the costs as pandapower's solver does, which alters some, such as a load's quadratic
+            term. "as_written" reads them as they stand in the tables.
+        flow_limit: What a branch's rating limits: "current", which None means too, or "apparent" power.
+        target_gap_percent: The gap between the solution's cost and the lower bound, in percent of that cost, at which
+            the solution counts as optimal and the work stops.
+        time_limit: Seconds, after which you get the best result so far. With None, work on the bound ends after 2 s
+            (10 s with `decide`), or after as long again as the solution took. If the first search for a solution
+            fails, the call ends after 10 s, or five times that search.
+        proof: A file to write a proof to, for `check_proof`. Writing it takes time beyond `time_limit`.
+        relaxation: The method for the lower bound. Leave it at "auto", unless you want a published one such as "soc".
+        local_solve: False skips the search for a solution, so the call raises. For a bound alone, use `certify`.
+        solver: For the lower bound: "builtin", "clarabel", "mosek", or "auto" for the faster of the first two.
+        nlp_solver: The IPOPT that finds the solution: "casadi", "cyipopt", or "auto" for cyipopt where it is installed.
+        n_jobs: The number of cores to use. None means all that this process may use.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to run on instead.
+        progress: Whether to show a bar. None shows one on long work in a terminal or notebook.
+        calculate_voltage_angles: As in pandapower. So are `check_connectivity`, `switch_rx_ratio`, `delta`, `numba`,
+            `trafo3w_losses` and `consider_line_temperature`.
         suppress_warnings: False gives a warning for elements that the problem leaves out. The notes always name them.
+        **kwargs: `OPF_FLOW_LIM` may be 0 or 2, as in pandapower. Options that tune pandapower's own solver are
+            accepted and unused, and so are `verbose` and `init`.
+
+    Returns:
+        A `Certificate`. Its `upper_bound` is the solution's cost, and it is proved that no solution costs less than
+        its `lower_bound`. Its `status` is "optimal" if `gap_percent` meets the target, and otherwise "bounded": the
+        solution is valid, and a longer `time_limit` may narrow the gap. `binding` lists the limits that cost most,
+        `decisions` what was chosen, and `notes` what you may not have meant. `write_setpoints(net)` copies the
+        solution into the input tables, for `runpp`.
 
     Raises:
-        pandapower.OPFNotConverged: There is no solution in hand. The message is the printed certificate, and the
-            error's `certificate` is the object. The net's result tables are then empty, and `res_cost` is gone.
-        InputError: The input cannot be certified. The net stays as it was.
+        pandapower.OPFNotConverged: There is no solution in hand, and the message says why. The error's `certificate`
+            has the status "infeasible" if it is proved that there is none, and then `conflicts` lists limits to
+            change. Otherwise it is "undecided". The net's result tables hold NaN, and `res_cost` is gone.
+        InputError: The input cannot be certified. The message names the element, and the net stays as it was.
     """
     from pandapower import pandapowerNet
 

@@ -1,6 +1,6 @@
 """Finished rows on disk, as JSON Lines: a header that identifies the study, then a line per row.
 
-The format is described in docs/reference/studies.md. Every later version of the package must read version 1.
+The format is described in docs/checkpoint-format.md. Every later version of the package must read version 1.
 """
 
 import json
