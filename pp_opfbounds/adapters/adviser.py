@@ -25,14 +25,16 @@ class Held(NamedTuple):
 
     element: str
     remedy: Remedy
-    """It frees them."""
+    """The edit that frees them."""
     promise: float
-    """What the solution's prices say that it would save. Zero without them."""
+    """What the solution's prices say that freeing them would save. It is zero without prices."""
     is_common_cause: bool
     """Whether it is worth naming untried, when no solution is found."""
 
 
 class TapChanger(NamedTuple):
+    """One tap changer, with the cell that holds its position."""
+
     element: str
     label: int
     column: str
@@ -49,25 +51,29 @@ class TapChanger(NamedTuple):
 
 
 class Adviser(ABC):
+    """Answers the questions about an input that its `Case` cannot. Each adapter has one."""
+
     how_to_get_results: str
     cut_off_plants: Sequence[str] = ()
     """Those of the source's notes that tell of generation which the problem has lost."""
 
     @abstractmethod
     def open_links(self, inside: Bools) -> list[str]:
-        """What parts these buses of the case from the others, such as "line 3 is out of service"."""
+        """Return what parts these buses of the case from the others, such as "line 3 is out of service"."""
 
     @abstractmethod
     def one_way_units(self) -> Bools:
-        """Plants and loads, for which a P of the other sign has no meaning."""
+        """Return a mask of the plants and loads, for which a P of the other sign has no meaning."""
 
     @abstractmethod
     def areas(self, element: str, indices: Sequence[int]) -> list[str]:
-        """Where these elements lie, to follow "mostly": "in zone 2", or "at 110 kV". Empty if all lie alike."""
+        """Return where each element lies, such as "in zone 2" or "at 110 kV", or nothing if the whole net lies
+        alike.
+        """
 
     @abstractmethod
     def windings(self) -> pd.DataFrame:
-        """The case's branches that are transformers, by their `row`, `element` and `index`.
+        """Return the case's branches that are transformers, by their `row`, `element` and `index`.
 
         `degrees` is the phase shift that the cell in `column` states. That name is "" where there is no such cell.
         """
@@ -76,22 +82,26 @@ class Adviser(ABC):
         return []
 
     def why_unread(self, key: Key, labels: pd.Index) -> str:
-        """Why these cells have no effect, to follow "as". Empty if that is not known."""
+        """Return why these cells have no effect, in words to follow "as", or "" if that is not known."""
         return ""
 
     def held(self, point: Point | None, prices: Prices | None) -> list[Held]:
+        """Return the elements that a flag holds at their set points, table by table."""
         return []
 
     def on_solution(self, point: Point) -> list[str]:
-        """Notes on a solution."""
+        """Return notes on what is implausible in a solution."""
         return []
 
     def on_own_solver(self, is_replaced: bool) -> list[str]:
-        """Why the input's own OPF misses the solution. Whoever has replaced it hears only of a run that did fail."""
+        """Return notes on why the input's own OPF misses the solution.
+
+        With `is_replaced`, the user has switched to our `runopp`, and hears only of a run that did fail.
+        """
         return []
 
     def on_conflicts(self, conflicts: pd.DataFrame) -> list[str]:
-        """Notes on suggested values that the problem admits, but other cells of the input do not."""
+        """Return notes on suggested values that the problem admits, but other cells of the input do not."""
         return []
 
     def on_no_solution(self) -> list[str]:
@@ -99,6 +109,7 @@ class Adviser(ABC):
 
 
 def joined(remedies: Sequence[Remedy]) -> Remedy:
+    """Return several remedies as one. Where they edit the same cell, the later one counts."""
     edits: dict[Key, pd.Series] = {}
     for remedy in remedies:
         for key, values in remedy.edits.items():
@@ -107,10 +118,11 @@ def joined(remedies: Sequence[Remedy]) -> Remedy:
 
 
 def first_few(names: Sequence[str], most: int = 3) -> str:
-    """Such as "a, b and c", or "a, b, c and 4 more"."""
+    """Join the first names and count the rest, as in "a, b and c" or "a, b, c and 4 more"."""
     words = [*names[:most], f"{len(names) - most} more"] if len(names) > most else list(names)
     return f"{', '.join(words[:-1])} and {words[-1]}" if words[1:] else "".join(words)
 
 
 def because_of(open_links: Sequence[str]) -> str:
+    """Return the reason for which some buses are cut off, given their `open_links`."""
     return first_few(open_links) or "no branch leads there"

@@ -25,7 +25,7 @@ def direct_cells(
     upper: Ints | int = NO_OUTPUT,
     price: Ints | int = NO_OUTPUT,
 ) -> pd.DataFrame:
-    """Cells that each set no more than the limits or the linear price of one output, given by its number.
+    """Describe cells that each set no more than the limits or the linear price of one output, given by its number.
 
     The limits become `(sign * value -+ margin) / base_mva`, and the price `sign * value * base_mva`.
     """
@@ -34,28 +34,32 @@ def direct_cells(
 
 
 class Editor(ABC):
+    """Tells a study what the cells of an input hold, and what setting them does. Each adapter has one."""
+
     branch_flags: Sequence[Key]
     """The columns that put branches in service."""
 
     @abstractmethod
     def present(self, key: Key) -> pd.Series:
-        """A column's values as floats. Raises `InputError` for one that a scenario may not set."""
+        """Return a column's values as floats, or raise an `InputError` if a scenario may not set it."""
 
     @abstractmethod
     def is_flag(self, key: Key) -> bool: ...
 
     def own_name(self, key: Key) -> Key:
-        """For a column that has two."""
+        """Return the input's own name for a column that has two."""
         return key
 
     @abstractmethod
     def direct(self, key: Key) -> pd.DataFrame:
-        """The `direct_cells` of a column. Those left out may change more than that."""
+        """Return the `direct_cells` of a column. The cells that are left out may change more than that."""
 
     @abstractmethod
     def bus_loads(self) -> pd.Series:
-        """The MW that consumers in service ask for at each of the user's buses, supplied or not."""
+        """Return the MW that consumers in service ask for at each of the user's buses, supplied or not."""
 
     @abstractmethod
     def inputs(self) -> Sequence[Any]:
-        """Arrays and words that stand for all the input, also for what only an edit would bring into the problem."""
+        """Return arrays and words that identify the whole input, with what only an edit would bring into the
+        problem.
+        """

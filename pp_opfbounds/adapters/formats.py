@@ -1,4 +1,4 @@
-"""What a file is, when it turns out not to be a case that can be read."""
+"""Tells the user what a file is, when it turns out not to be a case that can be read."""
 
 import os
 import re
@@ -15,6 +15,7 @@ NET_SUFFIXES = (".json", ".xlsx")
 _ACCEPTED = "The formats that are read are MATPOWER's .m and .mat, and pandapower's .json and .xlsx, also gzipped."
 _PASS_IT = "and pass the net, or save it with pandapower.to_json."
 _LOOKED_AT = 1 << 16
+"""How many characters at a file's start are searched for the signs of a format."""
 
 _PICKLE = (
     "a pickle, which is never opened, since opening one can run any code. "
@@ -45,13 +46,13 @@ _BY_SUFFIX = {".p": _PICKLE, ".pkl": _PICKLE, ".pickle": _PICKLE, ".raw": _PSSE,
 
 
 def suffix_of(path: str | os.PathLike[str]) -> str:
-    """That of the file inside, if it is gzipped."""
+    """Return a file's suffix in lower case, or that of the file inside if it is gzipped."""
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
 @contextmanager
 def content_of(path: str | os.PathLike[str]) -> Iterator[bytes]:
-    """The bytes to read. If they are refused, and are of a known other format, the error says that instead."""
+    """Yield a file's bytes. If the block refuses them, and they are of a known other format, say that instead."""
     content = read_bytes(path)
     try:
         yield content
@@ -64,6 +65,7 @@ def content_of(path: str | os.PathLike[str]) -> Iterator[bytes]:
 
 
 def _describe(content: bytes, suffix: str) -> str | None:
+    """Return what the file is and what to do with it, in words to follow "is", or None if that is not known."""
     for pattern, description in _BY_FIRST_BYTES.items():
         if re.match(pattern, content):
             return description

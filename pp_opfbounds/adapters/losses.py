@@ -9,7 +9,10 @@ POINTER = 'For a gap on the losses themselves, pass minimize="losses".'
 
 
 def notes_on_losses(case: Case) -> list[str]:
-    """With one price on all active power that can vary, the cost is a constant plus that price times the losses."""
+    """Return a note if only the losses change the cost.
+
+    With one price on all active power that can vary, the cost is a constant plus that price times the losses.
+    """
     units, costs, buses = case.units, case.costs, case.buses
     is_free = units.output_max - units.output_min >= NARROW
     (free_p, free_q), (price, q_price) = np.split(is_free, 2), np.split(costs.polynomial[:, 1], 2)

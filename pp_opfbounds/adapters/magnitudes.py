@@ -1,4 +1,4 @@
-"""Numbers so large that the products in a model would overflow."""
+"""Refuses numbers so large that the products in a model would overflow."""
 
 from collections.abc import Callable
 
@@ -10,11 +10,14 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import LimitKind
 
 LARGEST = 1e40
-"""Per unit. The square of a flow is a product of six such numbers."""
+"""The largest number that a case may hold, per unit. The square of a flow is a product of six such numbers."""
 
 
 def check_magnitudes(source: Source) -> None:
-    """Limits on outputs and flows may be larger, since the network's equations imply smaller ones."""
+    """Raise an `InputError` that names the element with a number that is too large.
+
+    Limits on outputs and flows may be larger, since the network's equations imply smaller ones.
+    """
     case = source.case
     buses, branches, costs = case.buses, case.branches, case.costs
 
@@ -42,7 +45,10 @@ def check_magnitudes(source: Source) -> None:
 
 
 def check_output_ranges(source: Source, magnitude: Floats) -> None:
-    """`magnitude` is the most that each output can be, by its limits and by the network."""
+    """Raise an `InputError` if an output can be too large.
+
+    `magnitude` is the most that each output can be, by its limits and by the network.
+    """
     for output in _too_large(magnitude / LARGEST**2):
         name = source.name_unit(output % len(source.case.units))
         raise InputError(f"{name}: its limits are too large to compute with. Give real limits on P and Q.")

@@ -14,8 +14,9 @@ MODEL, NCOST, COST = 0, 3, 4
 MAX_NUMBERS = 50_000_000
 """How many numbers all the statements of a file may produce together, and how many a table may hold."""
 MAX_SEGMENTS = 500_000
-"""Of all costs together. A solver cannot be stopped while it sets up their rows."""
+"""The limit on the segments of all costs together. A solver cannot be stopped while it sets up their rows."""
 MAX_DEGREE = 100
+"""The limit on a polynomial's degree. Every output's cost is stored and expanded up to the highest."""
 
 
 def costs_from_gencost(
@@ -24,7 +25,7 @@ def costs_from_gencost(
     base_mva: float,
     name_row: Callable[[int], str] = lambda row: f"gencost row {row + 1}",
 ) -> Costs:
-    """Per-unit costs from one row for each unit's P and, optionally, one more for each unit's Q."""
+    """Return per-unit costs, from one row for each unit's P and, optionally, one more for each unit's Q."""
     gencost = np.asarray(gencost, dtype=float)
     _check(gencost, unit_count, name_row)
     count = gencost[:, NCOST].astype(np.intp)
@@ -64,7 +65,7 @@ def costs_from_gencost(
 
 
 def check_cost_table_size(rows: int, width: int, widest: str) -> None:
-    """Before it is made: one wide row makes all the others as wide."""
+    """Refuse a table of costs that would be too large, before it is made. One wide row makes all others as wide."""
     if rows * width > MAX_NUMBERS:
         raise InputError(
             f"{widest} needs {width:,} columns, so the table of all costs would hold more than the limit of "
@@ -73,12 +74,12 @@ def check_cost_table_size(rows: int, width: int, widest: str) -> None:
 
 
 def repeated_points(gencost: Floats) -> Ints:
-    """For each row, how many points of its piecewise linear cost equal the one before them."""
+    """Count, for each row, the points of its piecewise linear cost that equal the one before them."""
     return (_segments(gencost) & _repeats(gencost)).sum(axis=1)
 
 
 def nonconvex_piecewise_outputs(costs: Costs) -> Ints:
-    """The outputs whose slopes fall from left to right, so that their lines leave the given points."""
+    """Return the outputs whose slopes fall from left to right, so that their lines leave the given points."""
     output, slope = costs.segment_output, costs.segment_slope
     falls = np.diff(slope) < -1e-9 * np.abs(slope[1:])  # Points on one line differ by rounding.
     return np.unique(output[1:][falls & (np.diff(output) == 0)])
@@ -111,17 +112,17 @@ def _rows(marked: Bools) -> Ints:
 
 
 def _first(counts: Floats | Ints, width: int) -> Bools:
-    """The first `counts[row]` places of each row."""
+    """Return a mask of the first `counts[row]` places of each row."""
     return np.arange(width) < counts[:, None]
 
 
 def _segments(gencost: Floats) -> Bools:
-    """For each row and each two neighbouring points, whether they belong to a piecewise linear cost."""
+    """Return, for each row and each two neighbouring points, whether they belong to a piecewise linear cost."""
     counts = np.where(gencost[:, MODEL] == PIECEWISE, gencost[:, NCOST] - 1, 0)
     return _first(counts, (gencost.shape[1] - COST) // 2 - 1)
 
 
 def _repeats(gencost: Floats) -> Bools:
-    """Likewise, whether they are equal."""
+    """Return, for each row and each two neighbouring points, whether they are equal."""
     x, y = gencost[:, COST:-1:2], gencost[:, COST + 1 :: 2]
     return (x[:, 1:] == x[:, :-1]) & (y[:, 1:] == y[:, :-1])

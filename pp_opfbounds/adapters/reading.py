@@ -23,6 +23,7 @@ from pp_opfbounds.rounding import Interval
 def read(
     net: Any, flow_limit: Any = None, costs: str = "runopp", question: Question = PLAIN, **runopp_options: Any
 ) -> Source:
+    """Return the source of a net, a file or a case dict, with the question posed on it."""
     check_reading_options(flow_limit, costs)
     if (loaded := _as_net(net)) is not None:
         from pp_opfbounds.adapters.pandapower import read_net
@@ -37,7 +38,7 @@ def read(
 
 
 def read_layout(net: Any) -> Layout:
-    """A net need not be ready for an OPF yet."""
+    """Return the elements whose results a question can mention. A net need not be ready for an OPF yet."""
     if (loaded := _as_net(net)) is None:
         return read_matpower(net).layout
     from pp_opfbounds.adapters.pandapower import read_net_layout
@@ -46,12 +47,14 @@ def read_layout(net: Any) -> Layout:
 
 
 def read_edited(source: Source, edits: Edits) -> Source:
+    """Return the source with some cells edited, checked as `read` checks it."""
     edited = source.edited(edits)
     check_magnitudes(edited)
     return edited
 
 
 def checked_limits(source: Source, network: Network, demand: Interval | None = None) -> Limits:
+    """Return the network's first limits, or raise an `InputError` that names the units that leave them unbounded."""
     try:
         limits = initial_limits(network, demand)
     except UnlimitedUnits as error:
@@ -66,7 +69,7 @@ def checked_limits(source: Source, network: Network, demand: Interval | None = N
 
 
 def _as_net(given: Any) -> Any:
-    """The pandapower net that was given or named; None for a MATPOWER case."""
+    """Return the pandapower net that was given or named, or None for a MATPOWER case."""
     # pandapower takes a second to import, and whoever has a net has imported it already.
     if "pandapower" in sys.modules and isinstance(given, sys.modules["pandapower"].pandapowerNet):
         return given

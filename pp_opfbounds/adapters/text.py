@@ -1,4 +1,4 @@
-"""Files as people save them."""
+"""Reads files as people save them: gzipped or not, and in any common encoding."""
 
 import codecs
 import gzip
@@ -9,7 +9,7 @@ from io import BytesIO
 from pp_opfbounds.errors import InputError
 
 MAX_FILE_BYTES = 250_000_000
-"""Nine times the largest public case, PGLib's 78484_epigrids."""
+"""The limit on a file's size, also unpacked. It is nine times the largest public case, PGLib's 78484_epigrids."""
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -19,7 +19,7 @@ _MARKS = {
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    """Unpacked, if the file is gzipped."""
+    """Return a file's bytes, unpacked if it is gzipped."""
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -45,7 +45,7 @@ def _unpacked(content: bytes, name: str) -> bytes:
 
 
 def decoded(content: bytes, name: str) -> str:
-    """A file's text, whatever its encoding, with plain line feeds."""
+    """Return a file's text, whatever its encoding, with plain line feeds."""
     encoding = _encoding(content)
     try:
         text = content.decode(encoding)

@@ -15,6 +15,8 @@ _AREAS = {Bus.BUS_AREA: "in area {:g}", Bus.ZONE: "in zone {:g}", Bus.BASE_KV: "
 
 
 class CaseAdviser(Adviser):
+    """The `Adviser` of a MATPOWER case."""
+
     how_to_get_results = (
         "To get its results, call write_solution(case) on this certificate, with case = {} or the case's own dict."
     )

@@ -11,7 +11,7 @@ from pp_opfbounds.arrays import Ints, Numbers
 from pp_opfbounds.errors import InputError
 
 Subscript = Numbers | None
-"""None is the lone colon."""
+"""One subscript of a matrix. None is the lone colon."""
 
 _NOT_REAL = "the result is not a real number"
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
@@ -34,12 +34,13 @@ def scalar(value: float) -> Numbers:
 
 
 class Arithmetic:
-    """Every value is a two-dimensional array, of floats or of truth values."""
+    """The operations of one file, on two-dimensional arrays of floats or of truth values."""
 
     def __init__(self) -> None:
         self._allowance = float(MAX_NUMBERS)
 
     def pay(self, count: float) -> None:
+        """Take `count` numbers from the file's allowance, and refuse the file once that is used up."""
         self._allowance -= count
         if not self._allowance >= 0:
             raise InputError(f"the statements produce more than the limit of {MAX_NUMBERS:,} numbers")
@@ -68,7 +69,7 @@ class Arithmetic:
         return result.astype(bool) if operator in ("min", "max") and left.dtype == right.dtype == bool else result
 
     def call(self, name: str, arguments: Sequence[Numbers]) -> Numbers:
-        """A function, or an operator with one operand."""
+        """Apply a function, or an operator with one operand."""
         match name, arguments:
             case _, [value] if name in _UNARY:
                 self.pay(value.size)
@@ -95,7 +96,7 @@ class Arithmetic:
         raise InputError(f"this use of {name} is not supported")
 
     def _scattered(self, rows: Numbers, columns: Numbers, values: Numbers, shape: Sequence[Numbers]) -> Numbers:
-        """A matrix in which the values that share a place add up."""
+        """Return MATLAB's `sparse` as a dense matrix, in which the values that share a place add up."""
         if len({part.size for part in (rows, columns, values)} - {1}) > 1:
             raise InputError("the arguments of sparse differ in size")
         *places, values = np.broadcast_arrays(*(part.ravel("F") for part in (rows, columns, values)))
@@ -108,7 +109,7 @@ class Arithmetic:
         return matrix
 
     def range(self, *limits: Numbers) -> Numbers:
-        """first:last or first:step:last. Fractions are refused, as MATLAB rounds them in its own way."""
+        """Return first:last or first:step:last. Fractions are refused, as MATLAB rounds them in its own way."""
         if len(limits) > 3 or any(limit.size != 1 or not float(limit.item()).is_integer() for limit in limits):
             raise InputError("only ranges of whole numbers are supported")
         first, last = float(limits[0].item()), float(limits[-1].item())
@@ -192,6 +193,7 @@ class Arithmetic:
 
 
 def _real(function: Callable[..., Any], *operands: Numbers) -> Numbers:
+    """Apply a function to floats, and refuse a result that would be complex or undefined."""
     try:
         with np.errstate(all="ignore", invalid="raise"):
             return function(*(operand.astype(float, copy=False) for operand in operands))

@@ -5,12 +5,13 @@ import re
 from pp_opfbounds.errors import InputError
 
 EMPTIED_LINE = "%\0"
-"""Stands for each line of a block comment, so that lines keep their numbers. No text file holds it."""
+"""This replaces each line of a block comment, so that lines keep their numbers. No text file holds it."""
 
 _MARK = re.compile(r"^[ \t\f\xa0]*+([%#][{}])[ \t]*+$", re.MULTILINE)
 
 
 def without_block_comments(text: str) -> str:
+    """Return the text with its block comments emptied. Refuse one that MATLAB and Octave would end differently."""
     if "%{" not in text and "#{" not in text:
         return text
     marks = list(_MARK.finditer(text))
@@ -33,7 +34,7 @@ def without_block_comments(text: str) -> str:
 
 
 def _closers(marks: list[re.Match[str]], signs: str) -> dict[int, int]:
-    """Where each block ends, by where it starts, if only marks with these signs count. Blocks nest."""
+    """Return where each block ends, by where it starts, if only marks with these signs count. Blocks nest."""
     closers, starts = {}, []
     for mark in marks:
         sign, brace = mark[1][0], mark[1][1]

@@ -25,6 +25,7 @@ class _Entries(NamedTuple):
 
 
 def with_own_constraints(posed: Posed, data: CaseData) -> Posed:
+    """Return the posed question with the rows of the case's A, l and u added."""
     if not data.constraints:
         return posed
     matrix, lower, upper = _read(data.constraints)

@@ -19,7 +19,7 @@ from pp_opfbounds.problem.case import Costs, Units
 
 
 def build_costs(data: CaseData, units: Units) -> tuple[Costs, list[str]]:
-    """With notes on what was assumed."""
+    """Return the costs of all outputs, and notes on what was assumed."""
     gen, line = data.gen, data.dcline
     count = len(gen.matrix)
     if len(data.gencost) not in (count, 2 * count):
@@ -59,7 +59,7 @@ def build_costs(data: CaseData, units: Units) -> tuple[Costs, list[str]]:
 
 
 def _mirrored(cost: Floats) -> Floats:
-    """A DC line's cost of its flow, as a cost of the injection at its from end, which is minus that."""
+    """Turn a DC line's cost of its flow into a cost of the injection at its from end, which is minus that flow."""
     cost = widened(cost, COST)
     place = np.arange(cost.shape[1] - COST)
     is_odd_power = (cost[:, [NCOST]] - 1 - place) % 2 == 1

@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.losses import POINTER
@@ -26,6 +27,7 @@ _REFUSED = {
     "a DC grid": ("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc", "bus_dc", "branch_dc"),
 }
 _COST_OF_A_MEGAWATT = (2.0, 0.0, 0.0, 2.0, 1.0, 0.0)
+"""The row of gencost that every generator gets in a case without costs."""
 _TOGGLES = {"reserves": "toggle_reserves", "if": "toggle_iflims", "softlims": "toggle_softlims"}
 
 
@@ -47,7 +49,7 @@ class Table:
         return Table(self.name, self.matrix, self.rows[kept])
 
     def positions(self) -> Ints:
-        """For each row of the matrix, its place among those in service, or -1."""
+        """Return, for each row of the matrix, its place among those in service, or -1."""
         positions = np.full(len(self.matrix), -1)
         positions[self.rows] = np.arange(len(self))
         return positions
@@ -59,7 +61,7 @@ class Table:
         return [self.name_matrix_row(row) for row in self.rows.tolist()]
 
     def name_matrix_row(self, row: int) -> str:
-        """A bus goes by its number. Other elements have none, so they go by their row and their buses."""
+        """Name a bus by its number, and any other element, which has none, by its row and its buses."""
         first, second = (f"bus {number:.16g}" for number in self.matrix[row, :2].tolist())
         if self.name == "bus":
             return f"{first} (row {row + 1})"
@@ -67,6 +69,7 @@ class Table:
         return f"{self.name} row {row + 1} ({place})"
 
     def refuse(self, bad: Bools, fault: str, *shown: IntEnum) -> None:
+        """Raise an `InputError` if any row is `bad`. It names the first, and shows its values in these columns."""
         if bad.any():
             first = int(bad.argmax())
             values = ", ".join(f"{column.name} = {self[column][first]:.12g}" for column in shown)
@@ -107,7 +110,7 @@ class CaseData:
 
         has_result_columns = bus.matrix.shape[1] > Bus.LAM_P or branch.matrix.shape[1] > Branch.QT
         self.is_solved = has_result_columns or "success" in fields or "f" in fields
-        """Whether it says that its voltages and outputs are results, and not just a start."""
+        """Whether the case says that its voltages and outputs are results, and not just a start."""
         gen_matrix, branch_matrix = gen.matrix, branch.matrix
         if _is_version_1(fields, gen_matrix):
             gen_matrix, branch_matrix = gen_matrix[:, : Gen.PC1], branch_matrix[:, : Branch.ANGMIN]
@@ -136,7 +139,7 @@ class CaseData:
         self.dcline = self._in_service(dcline, DcLine.BR_STATUS, DcLine.F_BUS, DcLine.T_BUS)
 
     def buses_of(self, table: Table, column: IntEnum) -> Ints:
-        """The place among the buses in service of each bus that a column names, or -1."""
+        """Return the place, among the buses in service, of each bus that a column names, or -1."""
         numbers = self.bus.matrix[self._order, Bus.BUS_I]
         found = np.searchsorted(numbers, table[column]).clip(max=len(numbers) - 1)
         table.refuse(numbers[found] != table[column], "an unknown bus", column)
@@ -152,12 +155,20 @@ class CaseData:
         return table.where(switched_on & connected)
 
 
+def labels_of(name: str, matrix: Floats) -> pd.Index:
+    """Return the labels by which users know a matrix's rows: buses by their number, the rest by their row from 1."""
+    return pd.Index(
+        matrix[:, Bus.BUS_I].astype(np.int64) if name == "bus" else np.arange(1, len(matrix) + 1, dtype=np.int64)
+    )
+
+
 def widened(matrix: Floats, width: int) -> Floats:
-    """A copy with at least this many columns, the new ones zero."""
+    """Return a copy with at least this many columns, the new ones zero."""
     return np.pad(matrix, [(0, 0), (0, max(width - matrix.shape[1], 0))])
 
 
 def _notes_on_unread(fields: Mapping[str, Any]) -> list[str]:
+    """Return notes on the fields that are left out, and refuse those that would change the problem."""
     known = _READ | _LABELS | _RESULTS
     unread = [name for name, value in fields.items() if name not in known and not is_empty(value)]
     for meaning, names in _REFUSED.items():

@@ -41,6 +41,7 @@ def build_units(data: CaseData) -> Units:
 
 
 def build_couplings(data: CaseData) -> Rows:
+    """Return the rows of constant power factors, capability curves and the DC lines' losses."""
     _check_curves(data.gen)
     parts = [
         _power_factors(data),
@@ -52,11 +53,12 @@ def build_couplings(data: CaseData) -> Rows:
 
 
 def is_load(gen: Table) -> Bools:
+    """Return which generators MATPOWER takes for dispatchable loads."""
     return (gen[Gen.PMIN] < 0) & (gen[Gen.PMAX] == 0)
 
 
 def q_limit_count(gen: Table) -> Ints:
-    """A dispatchable load with exactly one Q limit other than zero keeps the ratio of that to PMIN."""
+    """Count each generator's Q limits other than zero. A dispatchable load with just one keeps its ratio to PMIN."""
     return (gen[Gen.QMIN] != 0).astype(np.intp) + (gen[Gen.QMAX] != 0)
 
 
@@ -84,7 +86,7 @@ def _check_curves(gen: Table) -> None:
 
 
 def _curve_side(data: CaseData, limit: Gen, at_pc1: Gen, at_pc2: Gen, sign: int) -> Rows:
-    """The upper (sign 1) or lower (sign -1) side of the capability curves that cut into their boxes."""
+    """Return the upper (sign 1) or lower (sign -1) side of the capability curves that cut into their boxes."""
     gen = data.gen
     p, q = gen[Gen.PC1], gen[at_pc1]
     run, rise = gen[Gen.PC2] - p, gen[at_pc2] - q

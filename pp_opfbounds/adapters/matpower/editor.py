@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, direct_cells
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
-from pp_opfbounds.adapters.matpower.data import CaseData
+from pp_opfbounds.adapters.matpower.data import CaseData, labels_of
 from pp_opfbounds.adapters.matpower.dispatch import has_curve, unit_count
 from pp_opfbounds.adapters.matrices import COST, MODEL, NCOST, POLYNOMIAL
 from pp_opfbounds.arrays import Floats, Ints
@@ -20,6 +20,8 @@ _OUTPUT_LIMITS = ("PMIN", "PMAX", "QMIN", "QMAX")
 
 
 class _Places(NamedTuple):
+    """Where a column's cells lie in a matrix, and their labels."""
+
     matrix: str
     index: pd.Index
     rows: Ints
@@ -27,6 +29,8 @@ class _Places(NamedTuple):
 
 
 class CaseEditor(Editor):
+    """The `Editor` of a MATPOWER case."""
+
     branch_flags = (("branch", "BR_STATUS"),)
 
     def __init__(self, data: CaseData) -> None:
@@ -69,7 +73,7 @@ class CaseEditor(Editor):
         return list(self._matrices.values())
 
     def fields_with(self, edits: Edits) -> dict[str, Any]:
-        """The edited case, as a dict."""
+        """Return the edited case, as a dict."""
         matrices = {name: matrix.copy() for name, matrix in self._matrices.items()}
         for key, values in edits.items():
             name, index, rows, columns = self._places(key)
@@ -82,8 +86,7 @@ class CaseEditor(Editor):
         if name not in self._matrices:
             raise InputError(f"{key!r} cannot be varied: this case has the matrices {', '.join(self._matrices)}.")
         matrix = self._matrices[name]
-        rows = np.arange(len(matrix))
-        index = pd.Index(matrix[:, Bus.BUS_I].astype(np.int64) if name == "bus" else rows + 1)
+        rows, index = np.arange(len(matrix)), labels_of(name, matrix)
         if name in _COLUMNS:
             known = {each.name: each.value for each in _COLUMNS[name] if each < matrix.shape[1]}
         elif power := re.fullmatch(r"C(\d)", column):

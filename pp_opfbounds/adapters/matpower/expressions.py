@@ -11,10 +11,11 @@ from pp_opfbounds.arrays import Numbers
 from pp_opfbounds.errors import InputError
 
 MAX_DEPTH = 40
+"""The limit on nesting, which keeps the parser's recursion well within Python's own limit."""
 
 Struct = dict[str, Any]
 Value = Numbers | str | tuple[str, ...]
-"""A tuple stands for a cell array or for rows of text. Those hold names, so their contents are not kept."""
+"""The value of an expression. Cell arrays and rows of text become a tuple: they hold names, which are not kept."""
 NAMES = ("names",)
 
 _LEVELS = ["||", "&&", "|", "&", "== ~= < <= > >=", ":", "+ -", "* / .* ./", "^ .^"]
@@ -24,6 +25,8 @@ _CONSTANTS = {"pi": math.pi, "Inf": math.inf, "inf": math.inf, "NaN": math.nan, 
 
 
 class Expressions:
+    """A parser by precedence climbing, which computes each value as it reads it."""
+
     def __init__(self, scanner: Scanner, variables: Struct, arithmetic: Arithmetic) -> None:
         self._scanner = scanner
         self._variables = variables
@@ -33,7 +36,7 @@ class Expressions:
         self._ends_read = 0
 
     def value(self, level: int = 0, in_brackets: bool = False) -> Value:
-        """The longest expression whose operators bind at least as tightly as `level`."""
+        """Read the longest expression whose operators bind at least as tightly as `level`, and return its value."""
         self._depth += 1
         if self._depth > MAX_DEPTH:
             raise InputError(f"the expression is nested deeper than the limit of {MAX_DEPTH}")
@@ -56,7 +59,7 @@ class Expressions:
         return _numeric(self.value(level, in_brackets))
 
     def subscripts(self, matrix: Numbers) -> list[Subscript]:
-        """What follows an opening parenthesis, up to and with the closing one."""
+        """Read the subscripts that follow an opening parenthesis, and the closing one."""
         ends_before = self._ends_read
         subscripts = [self._subscript(len(matrix))]
         if self._scanner.accept(","):
@@ -76,7 +79,7 @@ class Expressions:
         return arguments
 
     def skip_subscripts(self, closing: str) -> None:
-        """Those of a list of names, whose size is not known."""
+        """Pass over the subscripts of a list of names, whose size is not known."""
         while True:
             self._subscript(1)
             if not self._scanner.accept(","):

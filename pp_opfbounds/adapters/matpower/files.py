@@ -56,7 +56,7 @@ def _read_mat(content: bytes, path: Path) -> dict[str, Any]:
 
 
 def _load_mat(content: bytes) -> dict[str, Any]:
-    """One wrong byte can crash SciPy's reader, so it runs in a process of its own."""
+    """Return a MAT-file's variables. One wrong byte can crash SciPy's reader, so it runs in a process of its own."""
     child = subprocess.run([sys.executable, "-P", "-c", _LOADMAT], input=content, capture_output=True)
     if child.returncode:
         messages = child.stderr.decode(errors="replace").splitlines()

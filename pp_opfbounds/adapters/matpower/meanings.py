@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.matpower.columns import Bus
-from pp_opfbounds.adapters.matpower.data import CaseData
+from pp_opfbounds.adapters.matpower.data import CaseData, labels_of
 from pp_opfbounds.problem.case import Costs
 from pp_opfbounds.problem.rows import Linear, Operand
 from pp_opfbounds.questions.layout import Layout
@@ -27,6 +26,7 @@ _BUS_COLUMNS = {"bus": 0, "gen": 1, "branch": 2, "dcline": 2}
 
 
 def layout_of(data: CaseData, costs: Costs) -> Layout:
+    """Return the result columns that a question can mention, with their elements."""
     labels = {name: _labels(data, name) for name in _BUS_COLUMNS}
     buses = {name: getattr(data, name).matrix[:, :count] for name, count in _BUS_COLUMNS.items()}
     is_curved = bool(costs.polynomial[:, 2:].any() or len(costs.segment_output))
@@ -34,6 +34,8 @@ def layout_of(data: CaseData, costs: Costs) -> Layout:
 
 
 class CaseMeanings:
+    """Writes a case's result columns, and its losses, as linear sums of operands."""
+
     def __init__(self, data: CaseData) -> None:
         self._data = data
 
@@ -51,6 +53,4 @@ class CaseMeanings:
 
 
 def _labels(data: CaseData, table: str) -> pd.Index:
-    """Buses go by their number, and the rest by their row."""
-    matrix = getattr(data, table).matrix
-    return pd.Index(matrix[:, Bus.BUS_I] if table == "bus" else np.arange(1, len(matrix) + 1), dtype=np.int64)
+    return labels_of(table, getattr(data, table).matrix)

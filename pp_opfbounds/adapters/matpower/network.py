@@ -8,6 +8,7 @@ from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Branches, Buses
 
 _NO_RATING_MVA = 1e10
+"""MATPOWER takes a rating from here up for no limit."""
 
 
 def build_buses(data: CaseData) -> Buses:
@@ -63,9 +64,10 @@ def build_branches(data: CaseData) -> Branches:
 
 
 def open_angle_sides(branch: Table) -> tuple[Bools, Bools]:
-    """Where ANGMIN, and where ANGMAX, is a turn or more beside a real limit, and ends half a turn from the shift.
+    """Return where ANGMIN, and where ANGMAX, is a turn or more beside a real limit.
 
-    As stated, the angle could go a whole turn round, and so escape the real limit.
+    Such a side is taken to end half a turn from the shift. As stated, the angle could go a whole turn round, and so
+    escape the real limit.
     """
     low, high, shift = branch[Branch.ANGMIN], branch[Branch.ANGMAX], branch[Branch.SHIFT]
     return (
@@ -83,7 +85,10 @@ def _angle_limits(branch: Table) -> tuple[Floats, Floats]:
 
 
 def stated_angle_limits(branch: Table) -> tuple[Floats, Floats]:
-    """Only as a pair do 0 and 360 degrees mean "no limit": beside a real limit, each is one too."""
+    """Return the angle limits as MATPOWER reads them, in radians.
+
+    Only as a pair do 0 and 360 degrees mean "no limit": beside a real limit, each is one too.
+    """
     branch.require_range(Branch.ANGMIN, Branch.ANGMAX)
     low, high = branch[Branch.ANGMIN], branch[Branch.ANGMAX]
     free = ((low == 0) & (high == 0)) | ((low <= -360) & (high >= 360))

@@ -13,7 +13,7 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 
 MAX_TOKENS = 1_000_000
-"""Plain rows of numbers, and lists of names, do not count."""
+"""The limit on a file's tokens, which are slow to read. Plain rows of numbers, and lists of names, do not count."""
 
 BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "function", "spmd", "unwind_protect")
 ENDS = ("end", "end_try_catch", "end_unwind_protect", *(f"end{block}" for block in BLOCKS))
@@ -22,7 +22,7 @@ SEPARATORS = (";", ",", "\n")
 
 _SPACE = r"[ \t\f\xa0]"
 _LINE_COMMENT = r"[%\#](?!\{[ \t]*+(?:\n|\Z))[^\n]*+"
-"""Not a lone %{ or #{. Those that are left follow code, and are refused."""
+"""A comment to the end of its line, but not a lone %{ or #{. Those that are left follow code, and are refused."""
 _TOKEN = re.compile(
     rf"""
     (?: {_SPACE}++ | {_LINE_COMMENT} | \.\.\.[^\n]*+\n? (?: {_SPACE}*+ {_LINE_COMMENT} \n )*+ )*+
@@ -34,7 +34,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.ASCII,
 )
 _COMMENTED_LINE = re.compile(rf"\n{_SPACE}*+(?!{EMPTIED_LINE})%[^\n]*+\n")
-"""Within what a continuation skips."""
+"""A line that holds only a comment. It is looked for within what a continuation skips."""
 _SINGLE_QUOTED = re.compile(r"'(?:[^'\n]|'')*+'")
 # Only Octave has backslash escapes. A reading that leaves a word directly after the string would not run.
 _DOUBLE_QUOTED_IN_MATLAB = re.compile(r'"(?:[^"\n]|"")*+"(?![\w\\])')
@@ -58,12 +58,13 @@ _EMPTY_ENTRY = re.compile(r",[ \t]*+,")
 _ASSIGNMENT = re.compile(r"[ \t]*+=(?!=)")
 _EMPTY_BRACKETS = re.compile(rf"\[[\s;]*+\]{_SPACE}*+(?:[\n;,%#]|\Z)")
 _CHUNK = 1 << 16
+"""How many characters of plain rows are read at once."""
 
 
 class Token(NamedTuple):
     kind: str
     text: str
-    """Empty at the end of the file."""
+    """The token as written, which is empty at the end of the file."""
     start: int
     spaced: bool
     """Whether a space comes before it, which inside brackets may begin a new entry."""
@@ -77,6 +78,8 @@ class Token(NamedTuple):
 
 
 class Scanner:
+    """Reads a text one token ahead, and keeps track of the open brackets."""
+
     def __init__(self, text: str) -> None:
         self._text = without_block_comments(text)
         self._brackets: list[str] = []
@@ -87,12 +90,12 @@ class Scanner:
         """The next token. The first is made up, so that an error in the text comes from `take`, with its line."""
 
     def line(self, position: int | None = None) -> int:
-        """The line of a position, by default that of the token last taken."""
+        """Return the line of a position, by default that of the token last taken."""
         return self._text.count("\n", 0, max(self._previous.start, 0) if position is None else position) + 1
 
     @property
     def keyword(self) -> str:
-        """The next token if it is a keyword, which a field's name or a subscript is not. Else empty."""
+        """The next token if it is a keyword, and else "". A field's name or a subscript is no keyword."""
         is_keyword = self.token.text in KEYWORDS and not self._brackets and self._previous.text != "."
         return self.token.text if is_keyword else ""
 
@@ -108,6 +111,7 @@ class Scanner:
         return token
 
     def accept(self, *texts: str) -> bool:
+        """Take the next token if it is one of these, and return whether it was."""
         found = self.token.text in texts
         if found:
             self.take()
@@ -131,11 +135,11 @@ class Scanner:
         return _ASSIGNMENT.match(self._text, self.token.end) is not None
 
     def empty_brackets_follow(self) -> bool:
-        """Only these delete entries. An expression that is empty does not."""
+        """Return whether a literal [] follows. Only that deletes entries: an expression that is empty does not."""
         return _EMPTY_BRACKETS.match(self._text, self.token.start) is not None
 
     def take_plain_rows(self, width: int | None) -> Floats | None:
-        """The next rows of a matrix at once, if they hold `width` numbers each and nothing else.
+        """Take the next rows of a matrix at once, if they hold `width` numbers each and nothing else.
 
         Rows that do not are left to the tokens, which can say what is wrong and where. Working in
         chunks keeps one odd row from slowing the whole matrix.
@@ -193,7 +197,10 @@ class Scanner:
         self.token = token
 
     def _line_end_would_matter(self, following: Token) -> bool:
-        """Octave continues a statement past a comment line, where MATLAB ends the row or the statement."""
+        """Return whether a comment line after '...' changes the meaning here.
+
+        Octave continues a statement past such a line, where MATLAB ends the row or the statement.
+        """
         bracket = self._brackets[-1] if self._brackets else ""
         if bracket not in ("", "[") or following.text in (";", "\n", "]", ""):
             return False

@@ -37,7 +37,7 @@ _IF_ENDS = ("end", "endif")
 
 
 def run_script(text: str) -> Struct:
-    """The fields of the case that a MATLAB function or script defines."""
+    """Return the fields of the case that a MATLAB function or script defines."""
     scanner = Scanner(text)
     try:
         return _Script(scanner).run()
@@ -83,7 +83,7 @@ class _Script:
         return case
 
     def _skip_separators(self) -> bool:
-        """Whether a statement follows."""
+        """Pass over separators, and return whether a statement follows."""
         while self._scanner.accept(*SEPARATORS):
             pass
         return bool(self._scanner.token.text)
@@ -140,7 +140,7 @@ class _Script:
         raise InputError("the file ends inside an 'if'")
 
     def _skip_rest(self) -> None:
-        """A function further down would take the place of a built-in one that the statements have called."""
+        """Pass over the rest of the file, but refuse a function there: it could replace a built-in one used above."""
         while self._scanner.token.text:
             keyword = self._scanner.keyword
             self._scanner.skip()
@@ -223,7 +223,7 @@ class _Script:
         struct[field] = NAMES
 
     def _place(self, name: str) -> tuple[Struct, str]:
-        """The struct that holds a dotted name, made if need be, and the field."""
+        """Return the struct that holds a dotted name, made if need be, and the name's last field."""
         if name.count(".") > MAX_DEPTH:
             raise InputError(f"the fields are nested deeper than the limit of {MAX_DEPTH}")
         if name in ("Inf", "inf", "NaN", "nan"):  # Plain rows are read without a look at the variables.

@@ -1,4 +1,4 @@
-"""Between a `Point` and the columns in which MATPOWER keeps a solution."""
+"""Converts between a `Point` and the columns in which MATPOWER keeps a solution."""
 
 from enum import IntEnum
 from typing import Any
@@ -9,12 +9,13 @@ import pandas as pd
 from pp_opfbounds.ac.check import branch_flows, cost_of
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
-from pp_opfbounds.adapters.matpower.data import CaseData, Table, widened
+from pp_opfbounds.adapters.matpower.data import CaseData, Table, labels_of, widened
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 
 
 def stored_point(data: CaseData) -> Point | None:
+    """Return the point that the case's columns hold, or None if a value is not finite."""
     bus, gen, line = data.bus, data.gen, data.dcline
     active = [gen[Gen.PG], -line[DcLine.PF], line[DcLine.PT]]
     reactive = [gen[Gen.QG], line[DcLine.QF], line[DcLine.QT]]
@@ -23,7 +24,7 @@ def stored_point(data: CaseData) -> Point | None:
 
 
 def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | None) -> dict[str, Any]:
-    """The fields of a case that a solution changes."""
+    """Return the fields of a case that a solution changes."""
     ends = [len(data.gen), len(data.gen) + len(data.dcline)]
     pg, p_from, p_to = np.split(point.output[: len(case.units)] * case.base_mva, ends)
     qg, q_from, q_to = np.split(point.output[len(case.units) :] * case.base_mva, ends)
@@ -53,18 +54,17 @@ def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | Non
 
 
 def as_frames(fields: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    """Buses go by their number, and the rest by their row."""
+    """Return the matrices of solved fields as tables, with MATPOWER's names for the columns."""
     frames = {}
     for name, columns in (("bus", Bus), ("gen", Gen), ("branch", Branch), ("dcline", DcLine)):
         if name in fields:
             matrix = fields[name][:, : len(columns)]
-            index = matrix[:, Bus.BUS_I].astype(np.int64) if name == "bus" else np.arange(1, len(matrix) + 1)
-            frames[name] = pd.DataFrame(matrix, index, [column.name for column in columns])
+            frames[name] = pd.DataFrame(matrix, labels_of(name, matrix), [column.name for column in columns])
     return frames
 
 
 def _price_columns(data: CaseData, case: Case, prices: Prices) -> dict[str, dict[Any, Floats]]:
-    """MATPOWER's multipliers of limits are what widening them saves, so none is negative."""
+    """Return each matrix's price columns. The multipliers of limits are what widening saves, so none is negative."""
     base, line = case.base_mva, data.dcline
     ends = [len(data.gen), len(data.gen) + len(line)]
     saving = {kind: abs(prices.of(kind)) for kind in LimitKind}
@@ -99,7 +99,7 @@ def _price_columns(data: CaseData, case: Case, prices: Prices) -> dict[str, dict
 
 
 def _filled(table: Table, kept: dict[Any, Floats], zeroed: dict[Any, Floats]) -> Floats:
-    """The matrix with new columns, which in rows out of service are either kept or zeroed."""
+    """Return the matrix with new columns, which in rows out of service are either kept or zeroed."""
     columns: dict[IntEnum, Floats] = kept | zeroed
     matrix = widened(table.matrix, max(columns) + 1)
     matrix[:, list(zeroed)] = 0.0

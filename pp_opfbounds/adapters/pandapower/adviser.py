@@ -20,10 +20,12 @@ from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case, Point
 
 _LARGE_SHIFT = np.radians(45.0)
-"""From its flat start, runopp gets past a shift of 30 degrees, and rarely past one of 60."""
+"""A larger phase shift is blamed when runopp fails. From its flat start it gets past 30 degrees, and rarely past 60."""
 
 
 class NetAdviser(Adviser):
+    """The `Adviser` of a pandapower net."""
+
     how_to_get_results = (
         "To get its results, call write_solution(net) on this certificate, or use pp_opfbounds.runopp(net)."
     )
@@ -76,7 +78,10 @@ class NetAdviser(Adviser):
         return [f"In the conflicts, {first_few(passed, 2)}. runopp does not enforce that."] if passed else []
 
     def _passed_limits(self, element: str, index: int, column: str, value: float) -> Iterator[str]:
-        """runopp drops the limits of a quantity that it holds at a set point, and never knew sn_mva."""
+        """Yield the limits in the tables that a suggested value lies beyond.
+
+        runopp drops the limits of a quantity that it holds at a set point, and never knew sn_mva.
+        """
         net, rows = self._conversion.net, self._conversion.bus_rows
         owners = [(element, index)] if column in ("vm_pu", "p_mw") else []
         if column == "vm_pu":

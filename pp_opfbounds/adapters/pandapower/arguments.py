@@ -14,7 +14,7 @@ _OF_LOOPS = {
     *("run", "recycle", "only_v_results", "continue_on_divergence", "check_each_level"),
     *("progress_function", "output_writer", "start_step", "stop_step"),
 }
-"""`run_timeseries` and `run_control` hand their own arguments on."""
+"""The arguments of `run_timeseries` and `run_control`, which they hand on to the function that they run."""
 _OF_SOLVERS = {
     *ppoption(),
     *("OPF_ALG_POLY", "RETURN_RAW_DER", "use_umfpack", "permc_spec", "lightsim2grid"),
@@ -55,6 +55,7 @@ def read_solver(solver: Any, known: Iterable[str]) -> tuple[str, list[str]]:
 
 
 def _refuse_slip(argument: str, spelling: str, known: Iterable[str]) -> None:
+    """Raise an `InputError` if an unknown name looks like a misspelling of a known one."""
     by_spelling = {name.lower(): name for name in known}
     for match in difflib.get_close_matches(spelling.lower(), by_spelling, 1, _LIKE_A_SLIP):
         raise InputError(

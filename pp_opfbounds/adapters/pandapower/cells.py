@@ -20,11 +20,13 @@ from pp_opfbounds.arrays import Floats
 
 CONSUMERS = ("load", "storage")
 TAKERS_OF_P = (*CONSUMERS, "dcline")
-"""Their P counts as taken from the bus. A dcline's is that at its from end."""
+"""The elements whose P counts as taken from the bus. A dcline's is that at its from end."""
 POWER_COLUMNS = ("p_mw", "q_mvar")
 
 
 class OutputCell(NamedTuple):
+    """The cell that holds one limit of an output."""
+
     element: str
     label: int
     column: str
@@ -33,7 +35,7 @@ class OutputCell(NamedTuple):
 
 
 def output_cells(conversion: Conversion, *, upper: bool) -> list[OutputCell | None]:
-    """The cell behind the lower or upper limit of each output, where there is one."""
+    """Return the cell behind the lower or the upper limit of each output, or None where there is none."""
     net, units = conversion.net, conversion.units
     side, opposite = ("max", "min") if upper else ("min", "max")
     is_fixed = ~controllable(net.gen, "gen")
@@ -79,7 +81,7 @@ def suggest_output(conversion: Conversion, cell: OutputCell, needed: float) -> l
 
 
 def suggest_rating(conversion: Conversion, element: str, label: int, factor: float) -> list[Suggestion]:
-    """The edits that multiply a branch's rating by `factor`."""
+    """Return the edits that multiply a branch's rating by `factor`."""
     factors = {"max_loading_percent": factor}
     if element == "impedance":
         # Its rating is also the base of its per-unit values, which must follow to keep the same ohms.
@@ -94,7 +96,7 @@ def suggest_rating(conversion: Conversion, element: str, label: int, factor: flo
 
 
 def demand_cells(conversion: Conversion, element: str, column: str) -> dict[str, np.ndarray]:
-    """The columns of `Source.demands` for one column of one table."""
+    """Return the columns of `Source.demands` for one column of one table."""
     net, table = conversion.net, conversion.net[element]
     rows = conversion.bus_rows.to_numpy()[net.bus.index.get_indexer(table["bus"])]
     is_read = in_service(table) & ~controllable(table, element) & (rows >= 0)
@@ -112,6 +114,7 @@ def demand_cells(conversion: Conversion, element: str, column: str) -> dict[str,
 
 
 def _clip(conversion: Conversion, element: str, column: str, none: float) -> Floats:
+    """Return the limit to which runopp clips each fixed element, or `none` where it does not."""
     net = conversion.net
     if element != "sgen" or not len(net.sgen) or not internals.clips_fixed_sgens(net):
         return np.full(len(net[element]), none)

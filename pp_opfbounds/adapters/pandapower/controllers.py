@@ -28,7 +28,10 @@ def controller_notes(net: pandapowerNet) -> Iterator[str]:
 
 
 def warn_of_idle_profiles(net: pandapowerNet, stacklevel: int) -> None:
-    """run_timeseries shows nobody the notes. Python's own filter would repeat the warning at every step."""
+    """Warn, once for each net, of profiles that the OPF does not follow.
+
+    run_timeseries shows nobody the notes, and Python's own filter would repeat the warning at every step.
+    """
     for sentence in _idle_profiles(net):
         if (id(net), sentence) not in _warned:
             warnings.warn(sentence, stacklevel=stacklevel + 1)
@@ -36,7 +39,7 @@ def warn_of_idle_profiles(net: pandapowerNet, stacklevel: int) -> None:
 
 
 def _idle_profiles(net: pandapowerNet) -> Iterator[str]:
-    """Profiles for set points that the OPF chooses itself. One that drives the limits as well is as meant."""
+    """Yield notes on profiles for set points that the OPF chooses itself, unless the limits have profiles too."""
     driven: dict[tuple[str, str], list[int]] = {}
     for each in net.controller["object"][in_service(net.controller)] if len(net.controller) else ():
         if isinstance(each, ConstControl) and each.data_source is not None:

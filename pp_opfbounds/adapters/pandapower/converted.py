@@ -9,10 +9,14 @@ from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.arrays import Floats
 
 _USUAL_BASE_MVA = 100.0
+"""The base of most MATPOWER generators, which the converter writes into sn_mva."""
 
 
 def looks_converted(net: pandapowerNet) -> bool:
-    """Saving drops the converter's own mark, but its numbered zones and its lines of 1 km without a type stay."""
+    """Return whether the net seems to come from a MATPOWER case.
+
+    Saving drops the converter's own mark, but its numbered zones and its lines of 1 km without a type stay.
+    """
     if internals.has_converters_mark(net):
         return True
     if "zone" not in net.bus or "std_type" not in net.line or not len(net.line):
@@ -22,7 +26,7 @@ def looks_converted(net: pandapowerNet) -> bool:
 
 
 def rated_mva(net: pandapowerNet, element: str) -> Floats:
-    """A plant's sn_mva. It is infinite where there is none, or where the converter has put a mere base there."""
+    """Return each plant's sn_mva, or infinity where there is none or the converter has put a mere base there."""
     rating = numbers(net[element], "sn_mva")
     is_base = np.isin(rating, (net.sn_mva, _USUAL_BASE_MVA))
     if is_base.any() and looks_converted(net):

@@ -38,6 +38,7 @@ class _CostTable:
 
     @property
     def counts(self) -> Bools:
+        """Which of the costs runopp applies to some generator row, be it the right one or not."""
         return self.found != _NOWHERE
 
     def has(self, *columns: str) -> Bools:
@@ -50,7 +51,9 @@ class _CostTable:
         return remark_mixed(sentence, self.elements[where], self.labels[where])
 
     def rows_for_pandapower(self, renumbered: bool) -> pd.DataFrame:
-        """Costs that go nowhere stay, since they decide the matrix's shape, but in a harmless form."""
+        """Return the table to convert. Costs that go nowhere stay, in a harmless form: they decide the matrix's
+        shape.
+        """
         if self.counts.all():
             return self.table
         lost = ~self.counts & (renumbered | self.of("dcline"))
@@ -58,7 +61,10 @@ class _CostTable:
 
 
 def read_costs(conversion: Conversion, remembered: set[str], as_written: bool) -> tuple[Costs, list[str]]:
-    """`remembered` names the tables for which the user's net still holds generator rows of an earlier run."""
+    """Return the net's costs, as runopp reads them or as they are written, and notes on them.
+
+    `remembered` names the tables for which the user's net still holds generator rows of an earlier run.
+    """
     poly, pwl = _CostTable(conversion, "poly_cost"), _CostTable(conversion, "pwl_cost")
     if not len(poly.table) + len(pwl.table):
         takes = " minus controllable demand" if conversion.units["element"].isin(CONSUMERS).any() else ""
@@ -68,7 +74,10 @@ def read_costs(conversion: Conversion, remembered: set[str], as_written: bool) -
 
 
 def priced_units(conversion: Conversion, as_written: bool) -> Ints | None:
-    """The unit that each row of poly_cost is for, or less than zero. None if runopp may not apply them as meant."""
+    """Return the unit that each row of poly_cost is for, or a negative number where there is none.
+
+    Return None if runopp may not apply the costs as they are meant.
+    """
     poly = _CostTable(conversion, "poly_cost")
     is_as_meant = as_written or (poly.found == poly.meant).all()
     return poly.meant if is_as_meant and not len(conversion.net.pwl_cost) else None
@@ -119,12 +128,12 @@ def _runopp_costs(
 
 
 def costs_as_solved(gencost: Floats, unit_count: int, base_mva: float) -> Costs:
-    """A cost matrix, read as runopp's solver reads it."""
+    """Return the costs of a cost matrix, read as runopp's solver reads it."""
     return _shift_reactive_segments(costs_from_gencost(gencost, unit_count, base_mva), unit_count)
 
 
 def _shift_reactive_segments(costs: Costs, first_q: int) -> Costs:
-    """pandapower's `makeAy` applies a piecewise Q cost to the row before, except that of the first row."""
+    """Follow pandapower's `makeAy`, which applies a piecewise Q cost to the row before, except the first row's."""
     output = costs.segment_output
     if len(np.unique(output[output >= first_q])) == first_q:
         return costs  # With every Q cost piecewise runopp fails, so there is no slip to follow.
@@ -143,7 +152,7 @@ def _shift_reactive_segments(costs: Costs, first_q: int) -> Costs:
 
 
 def _cause(conversion: Conversion, element: str, label: int) -> str:
-    """Why an element has no generator row, and what to do about it. Empty if it has one.
+    """Return why an element has no generator row and what to do about it, or "" if it has one.
 
     Its name and index are left as fields, so that elements with one cause can share a note.
     """
@@ -171,7 +180,7 @@ def _cause(conversion: Conversion, element: str, label: int) -> str:
 def _with_causes(
     conversion: Conversion, costs: _CostTable, sentence: str, where: Bools, *, is_harmful: bool = False
 ) -> list[str]:
-    """A note for each cause. Leaving out the cost of what is out of service is as meant, and gets none."""
+    """Return a note for each cause. Leaving out the cost of what is out of service is as meant, and gets none."""
     causes = np.full(len(where), None)
     causes[where] = [_cause(conversion, *key) for key in zip(costs.elements[where], costs.labels[where], strict=True)]
     notes = []
@@ -221,7 +230,7 @@ def _polynomial_notes(poly: _CostTable, *, only_slopes: bool) -> list[str]:
 
 
 def _by_terms(poly: _CostTable, sentence: str, **terms: Bools) -> list[str]:
-    """The sentence names only the kinds of terms that occur."""
+    """Return a note that names only those kinds of terms that occur."""
     present = " and ".join(name for name, where in terms.items() if (poly.counts & where).any())
     return poly.remark(sentence.format(terms=present) + _AVOIDABLE, poly.counts & np.any(list(terms.values()), axis=0))
 

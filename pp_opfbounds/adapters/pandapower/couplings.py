@@ -18,6 +18,7 @@ class _Equation(NamedTuple):
 
 
 def read_couplings(conversion: Conversion) -> tuple[Rows, list[str]]:
+    """Return the rows of the dclines and the constant power factors, and notes on them."""
     dclines, dcline_notes = _dclines(conversion)
     power_factors, power_factor_notes = _power_factors(conversion)
     notes = dcline_notes + power_factor_notes
@@ -28,7 +29,7 @@ def read_couplings(conversion: Conversion) -> tuple[Rows, list[str]]:
 
 
 def dclines_run_forward(conversion: Conversion) -> Bools:
-    """Whether each dcline can only carry power towards its to bus, rather than only away from it."""
+    """Return whether each dcline can only carry power towards its to bus, rather than only away from it."""
     gen, table = conversion.net.gen, conversion.net.dcline
     to_terminal_max = numbers(gen, "max_p_mw")[own_gen_count(conversion.net) :: 2]
     return (numbers(table, "p_mw") > 0) | (to_terminal_max != 0)
@@ -84,7 +85,7 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
 
 
 def _power_factors(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
-    """PYPOWER takes a unit that can only consume for a load with a constant power factor."""
+    """Return the equations of the units that can only consume, which PYPOWER holds at a constant power factor."""
     p_min, p_max, q_min, q_max = conversion.matrices["gen"][:, [PMIN, PMAX, QMIN, QMAX]].T
     rows = np.flatnonzero((p_min < 0) & (p_max == 0) & ((q_min != 0) | (q_max != 0)))
     if not len(rows):

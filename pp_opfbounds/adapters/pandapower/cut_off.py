@@ -27,6 +27,7 @@ class DroppedPart(NamedTuple):
 
 
 def dropped_part(conversion: Conversion) -> DroppedPart | None:
+    """Describe the buses in service that no slack reaches, or return None if there are none."""
     net = conversion.net
     buses = net.bus.index[in_service(net.bus) & (conversion.bus_rows.to_numpy() < 0)]
     if not len(buses):
@@ -46,6 +47,7 @@ def dropped_part(conversion: Conversion) -> DroppedPart | None:
 
 
 def open_links(net: pandapowerNet, buses: pd.Index) -> list[str]:
+    """Return what parts these buses from the others: open switches, and branches or buses out of service."""
     return list(dict.fromkeys(_open_links(net, buses)))
 
 

@@ -25,11 +25,14 @@ _MAY_BE_MISSING = {
     *((element, "max_loading_percent") for element in ("line", "trafo", "trafo3w")),
     *(("line", column) for column in ("temperature_degree_celsius", "alpha")),
 }
+"""The columns that a scenario may set even if the net lacks them."""
 _FLAGS = ("in_service", "closed", "controllable", "slack", "reactive_capability_curve")
 _LINEAR_PRICES = ("cp1_eur_per_mw", "cq1_eur_per_mvar")
 
 
 class NetEditor(Editor):
+    """The `Editor` of a pandapower net."""
+
     branch_flags = tuple((element, "in_service") for element in BRANCH_ELEMENTS)
 
     def __init__(self, net: pandapowerNet, conversion: Conversion, as_written: bool, cells_hash: str) -> None:
@@ -108,7 +111,7 @@ class NetEditor(Editor):
 
 
 def with_edits(net: pandapowerNet, edits: Edits) -> pandapowerNet:
-    """A net that shares all tables but the edited ones."""
+    """Return an edited net, which shares all other tables with this one."""
     edited = bare_net()
     edited.update(net)
     edited.update({element: net[element].copy() for element in {element for element, _ in edits}})
@@ -123,7 +126,7 @@ def _is_flag(table: pd.DataFrame, column: str) -> bool:
 
 
 def _edited_column(table: pd.DataFrame, element: str, column: str, values: pd.Series) -> Any:
-    """Of the type that pandapower expects there, if the values fit that."""
+    """Return a column with new values, of the type that pandapower expects there if the values fit that."""
     if _is_flag(table, column):
         default = column in ("in_service", "closed") or (element, column) == ("gen", "controllable")
         cells = flags(table, column, default=default)

@@ -6,7 +6,7 @@ from pandapower import OPFNotConverged
 
 
 class NoSolution(OPFNotConverged):
-    """There is no solution in hand. The message says why."""
+    """Raised when `runopp` has no solution in hand. The message says why."""
 
     certificate: Any = None
     """The `Certificate`, of which the message is the text."""

@@ -1,4 +1,4 @@
-"""A net from a file."""
+"""Loads a net from a file."""
 
 import os
 from collections.abc import Callable
@@ -25,12 +25,12 @@ def load_net(path: str | os.PathLike[str]) -> pandapowerNet:
 
 
 def load_json(path: str | os.PathLike[str]) -> pandapowerNet:
-    """A net saved by `pandapower.to_json`, in any common text encoding."""
+    """Load a net saved by `pandapower.to_json`, in any common text encoding."""
     return _load(path, _from_json)
 
 
 def load_excel(path: str | os.PathLike[str]) -> pandapowerNet:
-    """A net saved by `pandapower.to_excel`."""
+    """Load a net saved by `pandapower.to_excel`."""
     import_extra("openpyxl", "excel")
     return _load(path, _from_workbook)
 
@@ -58,7 +58,7 @@ def _from_json(content: bytes) -> pandapowerNet:
 
 
 def _from_workbook(content: bytes) -> pandapowerNet:
-    """The steps of `from_excel`, with a check between them."""
+    """Take the steps of `from_excel`, with a check between them."""
     sheets = read_sheets(content)
     for table in sheets.values():
         check_named_classes(table.select_dtypes(object).to_numpy().tolist())

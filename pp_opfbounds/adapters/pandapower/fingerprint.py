@@ -20,7 +20,10 @@ TEXT_COLUMNS = _WORDS | DESCRIPTIONS
 
 
 def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
-    """Cells are hashed as `to_json` writes them. Checkpoints hold this hash, so it must stay as it is."""
+    """Return a hash of the options and of the cells, as `to_json` writes them.
+
+    Checkpoints hold this hash, so it must stay as it is.
+    """
     digest = hashlib.sha256()
     values = [np.array([net.sn_mva, net.f_hz], dtype=float)]
     for name, option in sorted(options.items()):
@@ -41,7 +44,10 @@ def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
 
 
 def with_characteristics(cells: str, net: pandapowerNet, case: Case) -> str:
-    """Characteristics are functions, which have no cells to hash. What they have made of the case stands for them."""
+    """Return the hash of the cells, extended by the net's characteristics if it has any.
+
+    Those are functions, which have no cells to hash, so what they have made of the case is hashed instead.
+    """
     if not any(name.endswith("characteristic") and len(net[name]) for name in net if hasattr(net[name], "columns")):
         return cells
     checksums = np.round(Identity.of(case).checksums, 6) + 0.0

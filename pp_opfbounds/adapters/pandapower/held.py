@@ -17,10 +17,11 @@ from pp_opfbounds.problem.case import Point
 _SLOPES = {"p_mw": "cp1_eur_per_mw", "q_mvar": "cq1_eur_per_mvar"}
 _VM_COLUMNS = ("min_vm_pu", "max_vm_pu")
 _USUAL_VM = np.array([[0.9], [1.1]])
-"""In place of missing limits, without which a freed voltage would run off to 2 pu."""
+"""The voltage limits that a remedy gives a bus that has none. Without them, a freed voltage would run off to 2 pu."""
 
 
 def find_held(conversion: Conversion, point: Point | None, prices: Prices | None) -> Iterator[Held]:
+    """Yield the held elements of each table, with what the prices promise if there is a solution."""
     net = conversion.net
     for element in ("ext_grid", "gen", "sgen", "storage", "load"):
         table = net[element].iloc[: own_gen_count(net)] if element == "gen" else net[element]
@@ -48,7 +49,10 @@ def _limits(table: pd.DataFrame, column: str) -> Floats:
 
 
 def _has_room(table: pd.DataFrame, element: str, vm_limits: Floats) -> Bools:
-    """Limits on a fixed element suggest that it was meant to move. Without them it would move without end."""
+    """Return which elements have limits to move within.
+
+    Limits on a fixed element suggest that it was meant to move. Without them it would move without end.
+    """
     if element == "ext_grid":
         return vm_limits[0] != vm_limits[1]
     (p_min, p_max), (q_min, q_max) = (_limits(table, column) for column in POWER_COLUMNS)
@@ -56,7 +60,7 @@ def _has_room(table: pd.DataFrame, element: str, vm_limits: Floats) -> Bools:
 
 
 def _saving(price: Floats, present: Floats, limits: Floats) -> float:
-    """From moving each value to its better limit, if the cost went on changing at its present rate."""
+    """Estimate the saving from moving each value to its better limit, if the cost kept its present slope."""
     return float(np.nan_to_num(price * (present - limits), posinf=0.0).max(axis=0).clip(min=0.0).sum())
 
 
@@ -84,6 +88,7 @@ def _saving_by_dispatch(conversion: Conversion, element: str, table: pd.DataFram
 
 
 def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> Remedy:
+    """Return the remedy that makes these elements controllable, and gives their buses the limits that they lack."""
     held = {"ext_grid": "voltage", "gen": "power and voltage"}.get(element, "power")
     holds = "hold their" if len(table) > 1 else "holds its"
     flag = "not set" if np.isnan(numbers(table, "controllable")).all() else "False"

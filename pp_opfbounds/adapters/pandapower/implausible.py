@@ -14,11 +14,18 @@ from pp_opfbounds.problem.case import Case, Point
 
 PLANTS = ("gen", "sgen", "storage")
 _NO_POWER = 1e-3
-"""As a share of all fixed demand and generation, or of a storage's own limit."""
+"""A power is negligible below this share of all fixed demand and generation, or of a storage's own limit."""
 _REAL_VM = 0.8, 1.2
+"""A voltage outside this range gets a note, if its bus has no limit on that side."""
 _NO_VM_LIMIT = 0.0, 2.0
+"""What pandapower puts in place of missing voltage limits."""
 _OVERLOAD = 1.01
+"""A plant gets a note above this multiple of its sn_mva, so that one at its very rating does not."""
 _SHORTEST_STEP_HOURS = 5 / 60
+"""A storage gets a note if it could not keep up its power even for this long."""
+_ABSURD_BESIDE_NET, _ABSURD = 2, 10
+"""An unlimited power is absurd above the second multiple of the element's stated size, or above the first if it also
+exceeds the whole net's power."""
 
 
 def notes(conversion: Conversion, case: Case, point: Point) -> list[str]:
@@ -82,7 +89,7 @@ def _exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Ite
 
 
 def _absurd_powers(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
-    """Powers that no limit holds, and that are out of all proportion or flow the wrong way."""
+    """Yield notes on powers that no limit holds, and that are out of all proportion or flow the wrong way."""
     net, units, base = conversion.net, case.units, case.base_mva
     power = base * point.output.reshape(2, -1)
     unlimited = np.isinf(np.where(point.output > 0, units.output_max, units.output_min)).reshape(2, -1)
@@ -93,7 +100,9 @@ def _absurd_powers(conversion: Conversion, case: Case, point: Point) -> Iterator
             continue
         table, own = net[element].iloc[positions], power[:, rows]
         size = np.nan_to_num([abs(numbers(table, column)) for column in ("p_mw", "q_mvar", "sn_mva")]).max(axis=0)
-        absurd = (abs(own) > np.maximum(2 * size, whole_net)) | ((size > 0) & (abs(own) > 10 * size))
+        absurd = (abs(own) > np.maximum(_ABSURD_BESIDE_NET * size, whole_net)) | (
+            (size > 0) & (abs(own) > _ABSURD * size)
+        )
         if element != "storage":
             absurd[0] |= own[0] * (1 if element in CONSUMERS else -1) > 0
         absurd &= unlimited[:, rows] & (abs(own) > _NO_POWER * whole_net) & ~flags(table, "slack", default=False)

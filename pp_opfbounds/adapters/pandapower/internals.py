@@ -45,7 +45,7 @@ class Conversion:
     """The matrices that `runopp` gives its solver, and where each element went. Row -1 is nowhere."""
 
     net: pandapowerNet
-    """A private copy. Its gen table ends in two gens for each dcline: the to terminal, then the from."""
+    """A private copy of the net. Its gen table ends in two gens for each dcline: the to terminal, then the from."""
     options: dict[str, Any]
     matrices: Matrices
     has_voltage_limits: bool
@@ -61,7 +61,7 @@ class Conversion:
     """The `element`, `label`, dcline `terminal` and `position` in the copy's table of each generator row."""
 
     def unit_rows(self, element: str) -> tuple[Ints, Ints]:
-        """The generator rows of one table, and their positions in it."""
+        """Return the generator rows of one table's elements, and their positions in that table."""
         rows = np.flatnonzero(self.units["element"].to_numpy() == element)
         return rows, self.units["position"].to_numpy()[rows]
 
@@ -74,6 +74,7 @@ def silence() -> Iterator[None]:
 
 
 def last_runopp_options(net: pandapowerNet) -> dict[str, Any]:
+    """Return the options of the net's last calculation if that was an AC OPF, and else none."""
     options = net.get("_options") or {}
     if options.get("mode") != "opf" or last_run_was_dc(net):
         return {}
@@ -85,7 +86,7 @@ def last_run_was_dc(net: pandapowerNet) -> bool:
 
 
 def last_opf_matrices(net: pandapowerNet) -> Matrices | None:
-    """What the last OPF on this very object solved. JSON does not keep it."""
+    """Return the matrices that the last OPF on this very object solved. JSON does not keep them."""
     return net.get("_ppc_opf")
 
 
@@ -94,18 +95,18 @@ def last_init(net: pandapowerNet) -> str | None:
 
 
 def has_converters_mark(net: pandapowerNet) -> bool:
-    """`from_ppc` and `from_mpc` leave it."""
+    """Return whether the net has the entry that `from_ppc` and `from_mpc` leave."""
     return "_from_ppc_lookups" in net
 
 
 def remembered_unit_tables(net: pandapowerNet) -> set[str]:
-    """The tables that had generator rows in an earlier run, which `runopp` does not forget."""
+    """Return the tables that had generator rows in an earlier run, which `runopp` does not forget."""
     lookups = net.get("_pd2ppc_lookups") or {}
     return {name.removesuffix("_controllable") for name, rows in lookups.items() if rows is not None}
 
 
 def copy_inputs(net: pandapowerNet) -> pandapowerNet:
-    """A net with its own input tables and no results or memory. Types and profiles are shared."""
+    """Return a net with its own input tables, and no results or memory. Types and profiles are shared."""
     copy = bare_net()
     for key, value in net.items():
         if key.startswith("_empty_res"):
@@ -149,6 +150,7 @@ def convert(net: pandapowerNet, options: dict[str, Any]) -> Conversion:
 
 @contextmanager
 def _replaced(net: pandapowerNet, **entries: Any) -> Iterator[None]:
+    """Swap some of the net's entries for the duration of the block."""
     originals = {key: net[key] for key in entries}
     net.update(entries)
     try:
@@ -205,14 +207,14 @@ def _unit_labels(net: pandapowerNet, in_problem: Bools) -> pd.DataFrame:
 
 
 def looked_up_row(conversion: Conversion, element: str, label: int) -> int | None:
-    """The generator row that `runopp` takes for an element's. It is often wrong, and -1 means the last."""
+    """Return the generator row that `runopp` takes for an element's. It is often wrong, and -1 means the last."""
     if element == "dcline" and label not in conversion.net.dcline.index:
         return None
     return _get_gen_index(conversion.net, element, label)
 
 
 def gencost(conversion: Conversion, poly: pd.DataFrame, pwl: pd.DataFrame, *, renumber: bool) -> Floats:
-    """The cost matrix that `runopp` makes of these cost tables.
+    """Return the cost matrix that `runopp` makes of these cost tables.
 
     `renumber` corrects its lookups for the generator rows that it dropped after making them.
     """
@@ -229,12 +231,12 @@ def gencost(conversion: Conversion, poly: pd.DataFrame, pwl: pd.DataFrame, *, re
 
 
 def clips_fixed_sgens(net: pandapowerNet) -> bool:
-    """True from pandapower 3.4 on."""
+    """Return whether runopp clips fixed sgens to their limits, as it does from pandapower 3.4 on."""
     return "enforce_p_lims" in net._options
 
 
 def sgen_capability_limits(net: pandapowerNet) -> pd.DataFrame:
-    """`min_q_mvar` and `max_q_mvar` by each sgen's capability curve, if any has one. Needs pandapower 3.4."""
+    """Return `min_q_mvar` and `max_q_mvar` by each sgen's capability curve, if any has one. Needs pandapower 3.4."""
     curves = None
     if "q_capability_characteristic" in net:
         with silence():
@@ -243,7 +245,7 @@ def sgen_capability_limits(net: pandapowerNet) -> pd.DataFrame:
 
 
 def result_tables(conversion: Conversion, solved: Matrices) -> dict[str, pd.DataFrame]:
-    """The tables that `runopp` makes of its solver's matrices."""
+    """Return the tables that `runopp` makes of its solver's matrices."""
     net = bare_net()
     net.update(conversion.net, gen=conversion.net.gen.copy())  # the clean-up drops the dclines' gens
     whole = {

@@ -32,7 +32,10 @@ _COLUMNS = (
 
 
 def layout_of(net: pandapowerNet, gen_count: int | None = None) -> Layout:
-    """`gen_count` leaves out the gens that a conversion has added for dclines."""
+    """Return the result columns that a question can mention, with their elements.
+
+    `gen_count` leaves out the gens that a conversion has added for dclines.
+    """
     ends: dict[str, list[str]] = {"bus": []} | {element: ["bus"] for element in _UNITS}
     ends |= {element: [f"{side}_bus" for side in sides] for element, sides in _SIDES.items()}
     for element in ends:
@@ -50,6 +53,8 @@ def layout_of(net: pandapowerNet, gen_count: int | None = None) -> Layout:
 
 
 class NetMeanings:
+    """Writes a net's result columns, and its losses, as linear sums of operands."""
+
     def __init__(self, conversion: Conversion) -> None:
         self._conversion, self._base = conversion, float(conversion.net.sn_mva)
 
@@ -69,7 +74,7 @@ class NetMeanings:
         return labels, sum(others, first)
 
     def of_losses(self) -> Linear:
-        """Those of switches with an impedance count too, but not those inside an xward."""
+        """Return the sum of all branches' losses, with switches that have an impedance, but not the xwards' insides."""
         branches = self._conversion.branches
         rows = branches["row"][(branches["element"] == "switch") & (branches["row"] >= 0)]
         parts = [self.of_column(f"res_{element}", "pl_mw")[1] for element in _SIDES]
@@ -94,7 +99,7 @@ class NetMeanings:
         return Linear.constants(np.where(cells["row"] >= 0, power, 0.0))
 
     def _into(self, element: str, labels: pd.Index, side: str, is_reactive: bool) -> Linear:
-        """The power into one side of each of a table's branches."""
+        """Return the power into one side of each of a table's branches."""
         if element == "dcline":
             return self._of_units(element, labels, is_reactive, side)
         branches = self._conversion.branches

@@ -29,7 +29,7 @@ def naming_what_is_missing(net: pandapowerNet) -> Iterator[None]:
 
 
 def _missing(net: pandapowerNet) -> list[tuple[str, str]]:
-    """Each name, and the words for it. Tables with rows come first."""
+    """Return the name of each missing table and column, and the words for it. Columns of filled tables come first."""
     standard = {name: value for name, value in empty_net().items() if not name.startswith(("_", "res_"))}
     tables = {name: net[name] for name in standard if isinstance(net.get(name), pd.DataFrame)}
     columns = [

@@ -66,7 +66,10 @@ def _check_object(members: dict[str, Any]) -> None:
 
 
 def _check_table(text: str) -> None:
-    """pandas takes text that is not JSON for a path or an address, and its parser accepts more than Python's."""
+    """Check the text of a table.
+
+    pandas takes text that is not JSON for a path or an address, and its parser accepts more than Python's.
+    """
     if not re.match(r"\s*[\[{]", text):
         raise InputError(f"it has {text[:100]!r} in place of a table")
     if _may_name_a_module(text):

@@ -16,7 +16,9 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches, Buses, Case, Point, Units
 
 _NO_OUTPUT_LIMIT = 1e9
+"""pandapower writes this, in MW or Mvar, for a missing limit."""
 _NO_RATING = 1e10
+"""PYPOWER takes a rating from here up for no limit."""
 
 
 def read_buses(matrices: Matrices, voltage_limits: Floats) -> Buses:
@@ -55,6 +57,8 @@ def read_branches(conversion: Conversion) -> Branches:
 
 
 def _admittances(conversion: Conversion) -> np.ndarray:
+    """Return pandapower's ytt, yff, yft and ytf, or raise an `InputError` that names the branches without any."""
+
     def attempt(rows: Floats) -> np.ndarray:
         try:
             return np.array(branch_vectors(rows, len(rows)), dtype=complex)
@@ -82,7 +86,7 @@ def read_units(matrices: Matrices) -> Units:
 
 
 def solved_matrices(matrices: Matrices, case: Case, point: Point, prices: Prices | None) -> Matrices:
-    """The matrices with the result columns that runopp's solver fills."""
+    """Return the matrices with the result columns that runopp's solver fills."""
     bus, gen, branch = (matrices[name].copy() for name in ("bus", "gen", "branch"))
     nodal = (prices or Prices.unknown(case)).demand / case.base_mva
     bus[:, [VM, VA, LAM_P, LAM_Q]] = np.column_stack([point.vm, np.degrees(point.va), nodal.real, nodal.imag])

@@ -7,7 +7,7 @@ from pandapower import pandapowerNet
 
 
 def empty_net(add_stdtypes: bool = True) -> pandapowerNet:
-    """It has every table, without rows."""
+    """Return a net that has every table, without rows."""
     constructs_tables = "add_stdtypes" in inspect.signature(pandapowerNet.__init__).parameters
     create = pandapowerNet if constructs_tables else pandapower.create_empty_network
     net = create(name="unnamed", add_stdtypes=add_stdtypes)  # the new constructor warns of an empty name
@@ -16,7 +16,7 @@ def empty_net(add_stdtypes: bool = True) -> pandapowerNet:
 
 
 def bare_net() -> pandapowerNet:
-    """It has no entries at all. The steps are those of unpickling."""
+    """Return a net with no entries at all, made by the steps of unpickling."""
     net = pandapowerNet.__new__(pandapowerNet)
     net.__setstate__(({}, False))
     return net

@@ -37,12 +37,12 @@ def network_notes(conversion: Conversion, case: Case) -> list[str]:
         *_hidden_voltage_limits(conversion, case),
         *_injections(conversion),
         *_ratings(conversion, case),
-        *_settings(conversion.net, case),
+        *_controls_and_options(conversion.net, case),
     ]
 
 
 def open_ends(conversion: Conversion, case: Case) -> pd.DataFrame:
-    """The `element` and `label` of the branch that ends in each bus of no table, by that bus's row."""
+    """Return the `element` and `label` of the branch that ends in each bus of no table, by that bus's row."""
     is_open = np.ones(len(case.buses), dtype=bool)
     known = np.concatenate([conversion.bus_rows.to_numpy(), *conversion.inner_rows.values()])
     is_open[known[known >= 0]] = False
@@ -140,7 +140,7 @@ def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
         yield from remark(sentence, element, table.index[differs & (limit > 0)])
 
 
-def _settings(net: pandapowerNet, case: Case) -> Iterator[str]:
+def _controls_and_options(net: pandapowerNet, case: Case) -> Iterator[str]:
     yield from controller_notes(net)
     yield from ignored_taps(net)
     if net.get("user_pf_options", {}).get("trafo_model") == "pi" and len(net.trafo) + len(net.trafo3w):

@@ -1,4 +1,4 @@
-"""From a net to a source."""
+"""Reads a net as a `Source`."""
 
 import warnings
 from numbers import Real
@@ -28,7 +28,7 @@ def read_net(
     question: Question = PLAIN,
     **options: Any,
 ) -> NetSource:
-    """The problem that `runopp(net, **options)` solves. The net stays as it is.
+    """Return the problem that `runopp(net, **options)` solves. The net stays as it is.
 
     Options not given are those of the net's last calculation if that was an AC OPF, else the defaults.
     """

@@ -13,6 +13,7 @@ from pp_opfbounds.problem.case import Point
 
 
 def plain_reading(conversion: Conversion, key: Key) -> Reading | None:
+    """Return a function that reads a result column off a solution, or None if that needs pandapower's tables."""
     element, column = key[0].removeprefix("res_"), key[1]
     if element == "bus" and column in ("vm_pu", "lam_p") and (conversion.bus_rows >= 0).all():
         return _of_buses(conversion, column)
@@ -31,7 +32,7 @@ def _of_buses(conversion: Conversion, column: str) -> Reading:
 
 
 def _of_units(conversion: Conversion, element: str, is_reactive: bool) -> Reading | None:
-    """Only for a table whose elements in service are all dispatched."""
+    """Return the reading of a table's P or Q, or None unless all its elements in service are dispatched."""
     table, (rows, positions) = conversion.net[element], conversion.unit_rows(element)
     if len(rows) < in_service(table).sum():
         return None

@@ -20,7 +20,7 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Point
 
 _RUNOPP_BARRIER_GAP = 1e-2
-"""By how much its stopping rule lets the variables of piecewise costs lie above those costs, relatively."""
+"""The share by which runopp's stopping rule lets the variables of piecewise costs lie above those costs."""
 _PROBLEM_COLUMNS = {
     "bus": [idx_bus.PD, idx_bus.QD, idx_bus.GS, idx_bus.BS, idx_bus.VMIN, idx_bus.VMAX],
     "gen": [idx_gen.GEN_BUS, idx_gen.PMIN, idx_gen.PMAX, idx_gen.QMIN, idx_gen.QMAX],
@@ -29,7 +29,7 @@ _PROBLEM_COLUMNS = {
 
 
 def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
-    """The net's last AC result, of any calculation, completed where it has no values."""
+    """Return the net's last AC result, of any calculation, completed where it has no values; or else None."""
     if "res_bus" not in net:
         return None
     magnitudes = numbers(net.res_bus, "vm_pu")
@@ -66,6 +66,7 @@ def given_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point
 
 
 def _completed_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
+    """Return the point in the result tables, with the voltages of the buses that are in no table worked out."""
     vm, va = np.full((2, len(case.buses)), np.nan)
     for element, rows, columns in (
         ("bus", conversion.bus_rows.to_numpy(), ("vm_pu", "va_degree")),
@@ -86,7 +87,7 @@ def _completed_point(net: pandapowerNet, conversion: Conversion, case: Case) -> 
 
 
 def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: Point | None) -> float:
-    """`res_cost`, unless something shows that it is not runopp's answer to this case."""
+    """Return `res_cost`, or NaN if something shows that it is not runopp's answer to this case."""
     if point is None or not net.get("OPF_converged") or net.get("res_cost") is None:
         return np.nan
     reported, cost = float(net.res_cost), case.costs.total(point.output)
@@ -103,7 +104,10 @@ def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: P
 
 
 def runopp_converged(net: pandapowerNet, conversion: Conversion) -> bool | None:
-    """None unless the last calculation on this very object was pandapower's own AC OPF of today's network."""
+    """Return whether pandapower's own AC OPF converged on today's network.
+
+    Return None unless that was the last calculation on this very object.
+    """
     solved = internals.last_opf_matrices(net)
     if solved is None or not internals.last_runopp_options(net) or not _has_same_network(solved, conversion):
         return None
@@ -132,7 +136,10 @@ def _unit_powers(net: pandapowerNet, conversion: Conversion) -> Complexes:
 
 
 def _served_these_demands(net: pandapowerNet, conversion: Conversion) -> bool:
-    """Catch edits too small for the balance, such as to a household's load on a base of 100 MVA."""
+    """Return whether the results show today's demands.
+
+    This catches edits too small for the balance, such as to a household's load on a base of 100 MVA.
+    """
     for element in ("load", "sgen", "storage"):
         table = conversion.net[element]
         for column in POWER_COLUMNS if len(table) else ():
@@ -150,7 +157,10 @@ def _served_these_demands(net: pandapowerNet, conversion: Conversion) -> bool:
 def _solved_these_matrices(
     net: pandapowerNet, conversion: Conversion, case: Case, point: Point, rounding: float
 ) -> bool:
-    """Catch edits that leave the old result feasible, such as a wider limit, while the net remembers."""
+    """Return whether the last OPF solved today's matrices, as far as the net remembers.
+
+    This catches edits that leave the old result feasible, such as a wider limit.
+    """
     solved = internals.last_opf_matrices(net)
     if solved is None:
         return True

@@ -1,4 +1,4 @@
-"""The bound tables on the net."""
+"""Writes the tables of bounds onto the net."""
 
 import re
 
@@ -13,7 +13,7 @@ _BEFORE_UNIT = re.compile(r"(?=_(?:degree|pu|mw|mvar|mva|ka|percent)(?:_|$))|$")
 
 
 def write_tables(net: pandapowerNet, inputs: pandapowerNet, tables: Tables) -> None:
-    """`inputs` is the net as it was read, and gives the rows."""
+    """Replace the net's `res_*_bounds` tables. `inputs` is the net as it was read, and gives the rows."""
     frames = {"bus": tables.bus.reindex(inputs.bus.index.copy())}
     if tables.summary is not None:
         # Plain strings, so that a pickled net loads without this package.

@@ -17,6 +17,7 @@ _SHIFT_COLUMNS = {"": "shift_degree", "hv": "", "mv": "shift_mv_degree", "lv": "
 
 
 def windings(conversion: Conversion) -> pd.DataFrame:
+    """Return the table that `Adviser.windings` describes."""
     branches = conversion.branches
     found = branches[branches["element"].isin(["trafo", "trafo3w"]) & (branches["row"] >= 0)]
     found = found.rename(columns={"label": "index"}).assign(column=found["winding"].map(_SHIFT_COLUMNS), degrees=0.0)
@@ -27,7 +28,7 @@ def windings(conversion: Conversion) -> pd.DataFrame:
 
 
 def tap_changers(conversion: Conversion) -> Iterator[TapChanger]:
-    """Those that work, and those that lack only their type, as all of SimBench's do."""
+    """Yield the tap changers that work, and those that lack only their type, as all of SimBench's do."""
     live = windings(conversion).groupby(["element", "index"])["row"].agg(list)
     for element, tap in _TAPS:
         table = conversion.net[element]
@@ -44,6 +45,7 @@ def tap_changers(conversion: Conversion) -> Iterator[TapChanger]:
 
 
 def ignored_taps(net: pandapowerNet) -> Iterator[str]:
+    """Yield notes on the taps that are off their neutral position, but have no effect."""
     for element, tap in _TAPS:
         table = net[element]
         if len(table) and f"{tap}_pos" in table:
@@ -54,7 +56,7 @@ def ignored_taps(net: pandapowerNet) -> Iterator[str]:
 
 
 def why_ignored(table: pd.DataFrame, element: str, column: str) -> Iterator[tuple[str, pd.Index]]:
-    """Each cause of a tap position having no effect, with the transformers that it applies to."""
+    """Yield each cause of a tap position having no effect, with the transformers that it applies to."""
     if (element, tap := column.removesuffix("_pos")) in _TAPS:
         for cell, lacks in _lacks(table, element, tap).items():
             if lacks.any():
@@ -63,7 +65,7 @@ def why_ignored(table: pd.DataFrame, element: str, column: str) -> Iterator[tupl
 
 
 def _lacks(table: pd.DataFrame, element: str, tap: str) -> dict[str, Bools]:
-    """By each cell that a tap needs, where it has no value that pandapower acts on."""
+    """Return, for each cell that a tap needs, where it has no value that pandapower acts on."""
 
     def is_among(column: str, words: tuple[str, ...]) -> Bools:
         return table[column].isin(words).to_numpy() if column in table else np.zeros(len(table), bool)

@@ -88,6 +88,7 @@ _LOAD_LIKE = ("sgen", "load", "storage")
 
 
 def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
+    """Raise an `InputError` that names the element, if the net does not state a sound problem."""
     for name in ("sn_mva", "f_hz"):
         if not (isinstance(net[name], Real) and 0 < net[name] < np.inf):
             raise InputError(f"net.{name} is {net[name]!r}, but must be a positive number.")
@@ -108,7 +109,7 @@ def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
 
 
 def mend(net: pandapowerNet) -> list[str]:
-    """Fill the gaps in a valid net whose meaning is evident. Returns notes on them."""
+    """Fill those gaps in a valid net whose meaning is evident, and return notes on them."""
     notes = []
     # runopp ignores DC grids, yet refuses one without a slack.
     net.update({name: net[name].iloc[:0] for name in ("bus_dc", *DC_ELEMENTS) if len(net.get(name, ()))})

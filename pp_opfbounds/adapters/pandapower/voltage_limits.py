@@ -32,7 +32,10 @@ class _Cell(NamedTuple):
 
 
 class VoltageLimits:
-    """Arrays of shape (2, buses) hold the lower side, then the upper."""
+    """Follows runopp's overwriting, to find the cell that governs each voltage limit.
+
+    Arrays of shape (2, buses) hold the lower side, then the upper.
+    """
 
     def __init__(self, conversion: Conversion) -> None:
         self._conversion = conversion
@@ -53,6 +56,7 @@ class VoltageLimits:
         self._check()
 
     def adjustable(self, side: int) -> Bools:
+        """Return which buses' limits on this side have a cell that the user can edit."""
         editable = np.isfinite(self._values) & [cell.element != "dcline" for cell in self._cells]
         return (self._owner[side] != _NO_CELL) & editable[self._owner[side]]
 
@@ -78,7 +82,7 @@ class VoltageLimits:
         return edits
 
     def notes(self) -> list[str]:
-        """One sentence for each kind of cell that is overruled by another kind."""
+        """Return a sentence for each kind of cell that is overruled by another kind."""
         rows = np.array([cell.row for cell in self._cells])
         slack = self._conversion.options["delta"] + 1e-9
         looser = _OUTWARD * (self.limits[:, rows] - self._values) > slack
@@ -152,7 +156,7 @@ class VoltageLimits:
         self._enforced_set_points.update(self._gen_cells[2, self._gen_fixed])
 
     def _resolve(self, values: Floats) -> tuple[Ints, list[str]]:
-        """The cell behind each limit, and a note if runopp mixes up the gens' lower limits."""
+        """Return the cell behind each limit, and a note if runopp mixes up the gens' lower limits."""
         owner = self._bus_owner.copy()
         owner[:, self._ext_grid_rows] = self._ext_grid_cells
         rows, cells, note = self._gen_rows, self._gen_cells, []

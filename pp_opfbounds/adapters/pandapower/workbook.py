@@ -17,6 +17,7 @@ from pp_opfbounds.errors import InputError, import_extra
 
 
 def read_sheets(content: bytes) -> dict[str, pd.DataFrame]:
+    """Return a workbook's sheets, or raise an `InputError` for a cell that pandapower would misread."""
     with zipfile.ZipFile(BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
             raise InputError(f"it unpacks to more than the limit of {MAX_FILE_BYTES / 1e6:g} MB")
@@ -34,7 +35,10 @@ def read_sheets(content: bytes) -> dict[str, pd.DataFrame]:
 
 
 def _tidied(table: pd.DataFrame, name: str, types: dict[str, str]) -> pd.DataFrame:
-    """`types` are those of the columns when the net was saved. pandapower casts to them, whatever a cell holds."""
+    """Return a sheet without its empty rows and with its headings mended, and refuse cells of the wrong type.
+
+    `types` are those of the columns when the net was saved. pandapower casts to them, whatever a cell holds.
+    """
     spellings = {str(column).lower(): column for column in types}
     table = table.rename(columns=lambda column: spellings.get(str(column).strip().lower(), column))
     if table.index.name in types or not table.columns.isin(types).any() or table.columns.has_duplicates:
@@ -56,7 +60,7 @@ def _tidied(table: pd.DataFrame, name: str, types: dict[str, str]) -> pd.DataFra
 
 
 def _computed_cells(content: bytes) -> list[tuple[str, Any]]:
-    """The formulas and errors, with their sheets. It also bounds the tables, which one far cell makes huge."""
+    """Return the cells with formulas or errors, with their sheets. Refuse a table that one far cell makes huge."""
     openpyxl = import_extra("openpyxl", "excel")
     computed, room = [], MAX_NUMBERS
     with closing(openpyxl.load_workbook(BytesIO(content), read_only=True, keep_links=False)) as book:
@@ -73,7 +77,7 @@ def _computed_cells(content: bytes) -> list[tuple[str, Any]]:
 
 
 def _check_value(table: pd.DataFrame, name: str, cell: Any) -> None:
-    """pandas reads an error, or a formula that was never calculated, as an empty cell, which means "no limit"."""
+    """Refuse an error, or a formula that was never calculated. pandas reads it as empty, which means "no limit"."""
     row, column = cell.row - 2, cell.column - 2
     if row < 0 or not 0 <= column < table.shape[1] or name.startswith("res_"):
         return
@@ -87,7 +91,7 @@ def _check_value(table: pd.DataFrame, name: str, cell: Any) -> None:
 
 
 def _points(text: Any) -> Any:
-    """`to_excel` prints the list of a piecewise cost, and `from_excel` leaves it as text."""
+    """Return the points of a piecewise cost, which `to_excel` prints and `from_excel` leaves as text."""
     with suppress(TypeError, ValueError, SyntaxError):
         return ast.literal_eval(re.sub(r"np\.\w+", "", text))
     return text

@@ -20,7 +20,7 @@ _TAKEN = {"p": TAKERS_OF_P, "q": CONSUMERS}
 def written_costs(
     poly: pd.DataFrame, poly_units: Ints, pwl: pd.DataFrame, pwl_units: Ints, unit_count: int, base_mva: float
 ) -> Costs:
-    """Each row of the two tables belongs to the unit given for it."""
+    """Return the costs of the two tables, each row of which belongs to the unit given for it."""
     first_output = {"p": 0, "q": unit_count}
     polynomial = np.zeros((2 * unit_count, 3))
     for power, columns in _COEFFICIENTS.items():
@@ -45,7 +45,7 @@ def written_costs(
 
 
 def _lines(label: object, points: Floats) -> tuple[Floats, Floats]:
-    """Slopes and intercepts of a continuous cost. As in pandapower, the first line passes through the origin."""
+    """Return the slopes and intercepts of a continuous cost. As in pandapower, the first line meets the origin."""
     start, end, slope = points.T
     if (np.diff(slope[np.argsort(start + end)]) < 0).any():
         raise InputError(
