@@ -12,8 +12,8 @@ from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Point
 
 
-class Remedy(NamedTuple):
-    """Other values to try in cells that are no limits, such as flags or taps."""
+class WhatIf(NamedTuple):
+    """An edit to try on a copy of the input, in cells that are no limits, such as flags or taps."""
 
     text: str
     """The cause and the edit, as a sentence without its full stop."""
@@ -24,7 +24,7 @@ class Held(NamedTuple):
     """Elements of one table that a flag holds at their set points."""
 
     element: str
-    remedy: Remedy
+    what_if: WhatIf
     """The edit that frees them."""
     promise: float
     """What the solution's prices say that freeing them would save. It is zero without prices."""
@@ -67,9 +67,7 @@ class Adviser(ABC):
 
     @abstractmethod
     def areas(self, element: str, indices: Sequence[int]) -> list[str]:
-        """Return where each element lies, such as "in zone 2" or "at 110 kV", or nothing if the whole net lies
-        alike.
-        """
+        """Return where each element lies, such as "in zone 2" or "at 110 kV", or nothing if all buses lie alike."""
 
     @abstractmethod
     def windings(self) -> pd.DataFrame:
@@ -108,13 +106,13 @@ class Adviser(ABC):
         return []
 
 
-def joined(remedies: Sequence[Remedy]) -> Remedy:
-    """Return several remedies as one. Where they edit the same cell, the later one counts."""
+def joined(what_ifs: Sequence[WhatIf]) -> WhatIf:
+    """Return several what-ifs as one. Where they edit the same cell, the later one counts."""
     edits: dict[Key, pd.Series] = {}
-    for remedy in remedies:
-        for key, values in remedy.edits.items():
+    for what_if in what_ifs:
+        for key, values in what_if.edits.items():
             edits[key] = values.combine_first(edits[key]) if key in edits else values
-    return Remedy(". Also, ".join(remedy.text for remedy in remedies), edits)
+    return WhatIf(". Also, ".join(what_if.text for what_if in what_ifs), edits)
 
 
 def first_few(names: Sequence[str], most: int = 3) -> str:

@@ -60,6 +60,4 @@ class Editor(ABC):
 
     @abstractmethod
     def inputs(self) -> Sequence[Any]:
-        """Return arrays and words that identify the whole input, with what only an edit would bring into the
-        problem.
-        """
+        """Return arrays and words that identify the whole input, even what only an edit would bring into play."""

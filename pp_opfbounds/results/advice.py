@@ -25,7 +25,7 @@ class Advice:
     next_step: str
     notes: list[str]
     causes: list[str] = field(default_factory=list)
-    """Why there is no solution: structure first, then remedies. Limits come last, as `conflicts`."""
+    """Why there is no solution: structure first, then what-ifs. Limits come last, as `conflicts`."""
     conflicts: pd.DataFrame = field(default_factory=no_conflicts)
 
 
@@ -63,13 +63,13 @@ def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
         return Advice("Reconnect what is cut off, or take it out of service. Then run again.", notes, structure)
     ledger.context.progress.stage("causes")
     trials = Trials(source, goal.nlp_solver, budget)
-    shifts = trials.cures([mismatch.remedy] if mismatch else [])
+    shifts = trials.cures([mismatch.what_if] if mismatch else [])
     explanation = explain(source, goal.nlp_solver, budget) if ledger.infeasible else Explanation(no_conflicts(), [])
-    flags = [] if shifts else trials.cures([flag.remedy for flag in source.adviser.held(None, None)])
-    skips_remedies = shifts or source.question.decisions
-    positions = None if skips_remedies else curing_taps(source, goal.nlp_solver, budget)
+    flags = [] if shifts else trials.cures([flag.what_if for flag in source.adviser.held(None, None)])
+    skips_what_ifs = shifts or source.question.decisions
+    positions = None if skips_what_ifs else curing_taps(source, goal.nlp_solver, budget)
     taps = trials.cures([positions] if positions else [])
-    switching = None if skips_remedies or taps else curing_switches(source, goal.nlp_solver, ledger.context)
+    switching = None if skips_what_ifs or taps else curing_switches(source, goal.nlp_solver, ledger.context)
     switches = trials.cures([switching[0]] if switching else [])
     doubts = [] if shifts else _gross_shift(mismatch)
     ways = {

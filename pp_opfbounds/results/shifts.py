@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pp_opfbounds.adapters.adviser import Remedy, first_few
+from pp_opfbounds.adapters.adviser import WhatIf, first_few
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats, Ints
@@ -23,7 +23,7 @@ class Mismatch(NamedTuple):
     """On the worst loop, as a sentence without its full stop."""
     is_gross: bool
     """Whether it is worth naming even if it is not shown to be the cause of anything."""
-    remedy: Remedy
+    what_if: WhatIf
     """Shifts with which the loops cancel. The tables cannot tell whether these are the ones that were wrong."""
 
 
@@ -52,8 +52,8 @@ def shift_mismatch(source: Source) -> Mismatch | None:
         steps.append(f"{column} of {name(winding)} from {degrees[winding]:g} to {value:g}")
         edits.setdefault((element, column), {})[index] = degrees[winding] = value
     text = f"{finding}; change {first_few(steps, _MOST_EDITS)}"
-    remedy = Remedy(text, {key: pd.Series(values) for key, values in edits.items()})
-    return Mismatch(finding, bool(angle > _CLOCK_HOUR - _NEGLIGIBLE), remedy)
+    what_if = WhatIf(text, {key: pd.Series(values) for key, values in edits.items()})
+    return Mismatch(finding, bool(angle > _CLOCK_HOUR - _NEGLIGIBLE), what_if)
 
 
 def _wrapped(degrees: Floats) -> Floats:

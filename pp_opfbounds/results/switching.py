@@ -4,7 +4,7 @@ import copy
 import math
 from dataclasses import replace
 
-from pp_opfbounds.adapters.adviser import Remedy, first_few
+from pp_opfbounds.adapters.adviser import WhatIf, first_few
 from pp_opfbounds.adapters.decided import Decided
 from pp_opfbounds.adapters.decider import Role
 from pp_opfbounds.adapters.reading import checked_limits
@@ -20,7 +20,7 @@ _MOST_CHANGES = 4
 _MOST_SECONDS = 3.0
 
 
-def curing_switches(source: Source, nlp_solver: str, context: Context) -> tuple[Remedy, str] | None:
+def curing_switches(source: Source, nlp_solver: str, context: Context) -> tuple[WhatIf, str] | None:
     """Return the actions, and the arguments that would find the best ones. A radial net stays radial."""
     keys = [key for key, role in source.decider.roles.items() if role in (Role.SWITCH, Role.SERVICE)]
     keys = [key for key in keys if (source.editor.present(key) == 0).any()]
@@ -48,5 +48,5 @@ def curing_switches(source: Source, nlp_solver: str, context: Context) -> tuple[
         changes := describe_changes(source, decided.table(setting := solution.point.options > 0))
     ):
         return None
-    cure = Remedy(f"Switching helps: {first_few(changes, _MOST_CHANGES)}", decided.edits(setting))
+    cure = WhatIf(f"Switching helps: {first_few(changes, _MOST_CHANGES)}", decided.edits(setting))
     return cure, f"decide={keys!r}" + ", radial=True" * is_radial

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from pp_opfbounds.ac.elastic import Freedom, least_excess
 from pp_opfbounds.ac.limits import is_set_point, limits_of
-from pp_opfbounds.adapters.adviser import Remedy, TapChanger, first_few
+from pp_opfbounds.adapters.adviser import TapChanger, WhatIf, first_few
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats, Ints
@@ -35,7 +35,7 @@ class _Trial(NamedTuple):
     vm: Floats
 
 
-def curing_taps(source: Source, nlp_solver: str, budget: Budget) -> Remedy | None:
+def curing_taps(source: Source, nlp_solver: str, budget: Budget) -> WhatIf | None:
     changers = source.adviser.tap_changers()
     return _Search(source, changers, nlp_solver, budget).run() if changers else None
 
@@ -54,7 +54,7 @@ class _Search:
         adjustable = {kind: np.isfinite(limits_of(case, kind)) & ~is_set_point(case, kind) for kind in LimitKind}
         self._freedom = Freedom(adjustable, source.adviser.one_way_units())
 
-    def run(self) -> Remedy | None:
+    def run(self) -> WhatIf | None:
         best, idle = self._try(self._start), 0
         if not _NO_EXCESS < best.excess < math.inf:
             return None
@@ -63,7 +63,7 @@ class _Search:
             before, best = best, self._descend(best, group)
             idle += best is before
             if best.excess <= _NO_EXCESS:
-                return self._remedy(self._without_needless(best.positions, groups))
+                return self._what_if(self._without_needless(best.positions, groups))
             if idle == _MOST_IDLE_GROUPS:
                 break
         return None
@@ -130,14 +130,14 @@ class _Search:
         return self._tried[key]
 
     def _least_excess(self, positions: Floats) -> tuple[float, Floats] | None:
-        edits = self._remedy(positions).edits
+        edits = self._what_if(positions).edits
         try:
             case = self._source.edited(edits).case if edits else self._source.case
         except InputError:  # a position that the transformer's own table lacks
             return None
         return least_excess(case, self._freedom, self._nlp_solver, self._budget)
 
-    def _remedy(self, positions: Floats) -> Remedy:
+    def _what_if(self, positions: Floats) -> WhatIf:
         edits: dict[Key, dict[int, Any]] = {}
         names: dict[str, list[str]] = {}
         for tap, position in zip(self._changers, positions.tolist(), strict=True):
@@ -148,4 +148,4 @@ class _Search:
                 words = (f'{c} to "{v}"' if isinstance(v, str) else f"{c} to {v:g}" for c, v in cells.items())
                 names.setdefault(" and ".join(words), []).append(self._source.name_element(tap.element, tap.label))
         steps = "; ".join(f"on {first_few(named, len(named))}, set {words}" for words, named in names.items())
-        return Remedy(f"Another tap position helps: {steps}", {key: pd.Series(new) for key, new in edits.items()})
+        return WhatIf(f"Another tap position helps: {steps}", {key: pd.Series(new) for key, new in edits.items()})

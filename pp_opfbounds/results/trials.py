@@ -1,4 +1,4 @@
-"""Remedies for having no solution, or a much dearer one. Each is tried on a copy."""
+"""Edits that may give a net a solution, or a much cheaper one. Each is tried on a copy."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import pandas as pd
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.adviser import Remedy, joined
+from pp_opfbounds.adapters.adviser import WhatIf, joined
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
@@ -29,22 +29,22 @@ class Trials:
         for flag in self._source.adviser.held(solution.point, solution.prices):
             if not flag.promise > much:
                 continue
-            freed = self._solve(flag.remedy)
+            freed = self._solve(flag.what_if)
             if freed and cost - freed.cost > much:
                 share = f", {100 * (1 - freed.cost / cost):.0f} % less" if freed.cost > 0 else ""
-                notes.append(f"{flag.remedy.text}. Then a solution costs {freed.cost:.6g}{share}.")
-            elif flag.remedy.text in self._untried:
-                notes.append(f"{flag.remedy.text}. There was no time left to try whether that saves anything.")
+                notes.append(f"{flag.what_if.text}. Then a solution costs {freed.cost:.6g}{share}.")
+            elif flag.what_if.text in self._untried:
+                notes.append(f"{flag.what_if.text}. There was no time left to try whether that saves anything.")
         return notes
 
-    def cures(self, remedies: Sequence[Remedy]) -> list[str]:
-        """Notes on the remedies after which there is a solution: each that does it alone, or else all together."""
+    def cures(self, what_ifs: Sequence[WhatIf]) -> list[str]:
+        """Notes on the what-ifs after which there is a solution: each that does it alone, or else all together."""
         notes = [
-            f"{remedy.text}. Then there is a solution, at a cost of {found.cost:.6g}."
-            for remedy in remedies
-            if (found := self._solve(remedy))
+            f"{what_if.text}. Then there is a solution, at a cost of {found.cost:.6g}."
+            for what_if in what_ifs
+            if (found := self._solve(what_if))
         ]
-        if not notes and len(remedies) > 1 and (found := self._solve(together := joined(remedies))):
+        if not notes and len(what_ifs) > 1 and (found := self._solve(together := joined(what_ifs))):
             return [f"{together.text}. Together they give a solution, at a cost of {found.cost:.6g}."]
         return notes
 
@@ -52,20 +52,20 @@ class Trials:
         """Of the flags that `cures` had no time for: those behind set points in conflict, or else the usual causes."""
         in_conflict = set(conflicts["element"][conflicts["limit"].isin(_SET_POINTS)])
         return [
-            f"{flag.remedy.text}. That may help, but there was no time left to try it."
+            f"{flag.what_if.text}. That may help, but there was no time left to try it."
             for flag in self._source.adviser.held(None, None)
-            if flag.remedy.text in self._untried
+            if flag.what_if.text in self._untried
             and (flag.element in in_conflict or (flag.is_common_cause and conflicts.empty))
         ]
 
-    def _solve(self, remedy: Remedy) -> Solution | None:
+    def _solve(self, what_if: WhatIf) -> Solution | None:
         solution = None
         if not self._budget.spent:
             try:
-                case = self._source.edited(remedy.edits).case
+                case = self._source.edited(what_if.edits).case
             except InputError:  # cells that only count after the change
                 return None
             solution = LocalSolver(case, self._nlp_solver).solve(flat_start(case), self._budget)
         if solution is None and self._budget.spent:
-            self._untried.add(remedy.text)
+            self._untried.add(what_if.text)
         return solution

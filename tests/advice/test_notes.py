@@ -66,7 +66,7 @@ def test_a_freed_voltage_gets_limits_with_which_the_promise_holds():
 
 
 def test_runopp_tries_nothing_on_a_net_that_is_fine(monkeypatch):
-    monkeypatch.setattr(Trials, "_solve", lambda *_: pytest.fail("A remedy was tried."))
+    monkeypatch.setattr(Trials, "_solve", lambda *_: pytest.fail("A what-if was tried."))
     assert [runopp(net).notes for net in (feeder(), pn.case33bw())] == [[]] * 2
 
 

@@ -51,9 +51,7 @@ class _CostTable:
         return remark_mixed(sentence, self.elements[where], self.labels[where])
 
     def rows_for_pandapower(self, renumbered: bool) -> pd.DataFrame:
-        """Return the table to convert. Costs that go nowhere stay, in a harmless form: they decide the matrix's
-        shape.
-        """
+        """Return the table to convert. Costs that go nowhere stay, made harmless: they decide the matrix's shape."""
         if self.counts.all():
             return self.table
         lost = ~self.counts & (renumbered | self.of("dcline"))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.adapters.adviser import Held, Remedy
+from pp_opfbounds.adapters.adviser import Held, WhatIf
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers, own_gen_count
@@ -17,7 +17,7 @@ from pp_opfbounds.problem.case import Point
 _SLOPES = {"p_mw": "cp1_eur_per_mw", "q_mvar": "cq1_eur_per_mvar"}
 _VM_COLUMNS = ("min_vm_pu", "max_vm_pu")
 _USUAL_VM = np.array([[0.9], [1.1]])
-"""The voltage limits that a remedy gives a bus that has none. Without them, a freed voltage would run off to 2 pu."""
+"""The voltage limits that a what-if gives a bus that has none. Without them, a freed voltage would run off to 2 pu."""
 
 
 def find_held(conversion: Conversion, point: Point | None, prices: Prices | None) -> Iterator[Held]:
@@ -87,8 +87,8 @@ def _saving_by_dispatch(conversion: Conversion, element: str, table: pd.DataFram
     )
 
 
-def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> Remedy:
-    """Return the remedy that makes these elements controllable, and gives their buses the limits that they lack."""
+def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> WhatIf:
+    """Return the what-if that makes these elements controllable, and gives their buses the limits that they lack."""
     held = {"ext_grid": "voltage", "gen": "power and voltage"}.get(element, "power")
     holds = "hold their" if len(table) > 1 else "holds its"
     flag = "not set" if np.isnan(numbers(table, "controllable")).all() else "False"
@@ -98,4 +98,4 @@ def _freeing(element: str, table: pd.DataFrame, lacks_vm_limit: Bools) -> Remedy
         if len(buses := table["bus"][lacks].unique()):
             text += f", and {column} of {named('bus', buses)} to {usual:g}"
             edits["bus", column] = pd.Series(usual, buses)
-    return Remedy(text, edits)
+    return WhatIf(text, edits)
