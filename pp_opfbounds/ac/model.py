@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_opfbounds.ac.check import flows_at_ends, sum_values
 from pp_opfbounds.ac.ipopt import Iterate
-from pp_opfbounds.ac.nlp import Kernel, Nlp, Terms
+from pp_opfbounds.ac.nlp import ElementFunction, Nlp, Terms
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.ac.starts import anchors
 from pp_opfbounds.ac.sums import OBJECTIVE, SumTerms
@@ -342,14 +342,14 @@ def _power(voltages: list[ca.SX], admittances: list[ca.SX]) -> list[ca.SX]:
 
 
 @cache
-def _polynomial(coefficients: int) -> Kernel:
-    return Kernel(lambda x, c: [ca.polyval(ca.vertcat(*reversed(c)), x[0])], 1, coefficients)
+def _polynomial(coefficients: int) -> ElementFunction:
+    return ElementFunction(lambda x, c: [ca.polyval(ca.vertcat(*reversed(c)), x[0])], 1, coefficients)
 
 
-_POWER = Kernel(_power, 4, 4)
-_ACTIVE_POWER = Kernel(lambda v, y: _power(v, y)[:1], 4, 4)
-_SHUNT = Kernel(lambda vm, y: [y[0] * vm[0] ** 2, -y[1] * vm[0] ** 2], 1, 2)
-_SQUARED_FLOW: dict[FlowLimit, Kernel] = {
-    "current": Kernel(lambda v, y: [sum(part**2 for part in _current(v, y))], 4, 4),
-    "apparent": Kernel(lambda v, y: [sum(part**2 for part in _power(v, y))], 4, 4),
+_POWER = ElementFunction(_power, 4, 4)
+_ACTIVE_POWER = ElementFunction(lambda v, y: _power(v, y)[:1], 4, 4)
+_SHUNT = ElementFunction(lambda vm, y: [y[0] * vm[0] ** 2, -y[1] * vm[0] ** 2], 1, 2)
+_SQUARED_FLOW: dict[FlowLimit, ElementFunction] = {
+    "current": ElementFunction(lambda v, y: [sum(part**2 for part in _current(v, y))], 4, 4),
+    "apparent": ElementFunction(lambda v, y: [sum(part**2 for part in _power(v, y))], 4, 4),
 }

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pp_opfbounds.arrays import Floats, Ints
 
 
-class Kernel:
+class ElementFunction:
     """A smooth function of a few variables and constants, with its first and second derivatives."""
 
     def __init__(self, formula: Callable[[list[ca.SX], list[ca.SX]], list[ca.SX]], inputs: int, data: int):
@@ -31,13 +31,13 @@ class Kernel:
 
 
 class Terms(NamedTuple):
-    """Copies of a kernel, one for each column of the arrays."""
+    """Copies of an element function, one for each column of the arrays."""
 
-    kernel: Kernel
+    function: ElementFunction
     variables: Ints
     constants: Floats
     rows: Ints
-    """The row that each of the kernel's values is added to."""
+    """The row that each of the function's values is added to."""
 
 
 @dataclass
@@ -148,15 +148,15 @@ class _Sum:
 
 
 def _add_terms(terms: Terms, x: ca.MX, constants: ca.MX, multipliers: ca.MX, sums: tuple[_Sum, _Sum, _Sum]) -> None:
-    (kernel, variables, _, rows), (value, jacobian, hessian) = terms, sums
+    (function, variables, _, rows), (value, jacobian, hessian) = terms, sums
     count = variables.shape[1]
     if count == 0:
         return
     arguments = _entries(x, variables), constants
     weights = _entries(multipliers, rows)
-    value.add(rows, 0, kernel.value.map(count)(*arguments))
-    jacobian.add(rows[:, None], variables[None], kernel.jacobian.map(count)(*arguments))
-    hessian.add(variables[:, None], variables[None], kernel.hessian.map(count)(*arguments, weights))
+    value.add(rows, 0, function.value.map(count)(*arguments))
+    jacobian.add(rows[:, None], variables[None], function.jacobian.map(count)(*arguments))
+    hessian.add(variables[:, None], variables[None], function.hessian.map(count)(*arguments, weights))
 
 
 def _entries(vector: ca.MX, indices: Ints) -> ca.MX:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_opfbounds.ac.check import linear_values
-from pp_opfbounds.ac.nlp import Kernel, Nlp, Terms
+from pp_opfbounds.ac.nlp import ElementFunction, Nlp, Terms
 from pp_opfbounds.arrays import Complexes, Floats, Ints, Numbers
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.rows import Linear, Operand, Sums
@@ -12,7 +12,7 @@ OBJECTIVE = -1
 """In place of a row's number."""
 
 _VM_STEP = 0.1
-_SQUARE = Kernel(lambda x, c: [c[0] * (c[1] * x[0] + c[2]) ** 2], 1, 3)
+_SQUARE = ElementFunction(lambda x, c: [c[0] * (c[1] * x[0] + c[2]) ** 2], 1, 3)
 
 
 def largest_rise(case: Case, point: Point, step: float) -> float:

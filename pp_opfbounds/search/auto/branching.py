@@ -40,7 +40,7 @@ _MOST_LIMITS_STORED = 2e7
 
 
 @dataclass(frozen=True, eq=False)
-class _Outcome:
+class _SolvedNode:
     ticket: int
     bound: float
     hints: Hints | None = None
@@ -133,7 +133,7 @@ class Branching:
             context.progress.advance()
         ledger.prove("branching", self._bound)
 
-    def _children(self, node: _Node, outcome: _Outcome) -> list[tuple[Limits, OptionSplit | None]]:
+    def _children(self, node: _Node, outcome: _SolvedNode) -> list[tuple[Limits, OptionSplit | None]]:
         """It also looks for a solution near the node's relaxed point."""
         splits, start, limits, network = self._splits, outcome.start, outcome.limits, self._ledger.network
         if splits and node.split:
@@ -169,13 +169,13 @@ def _examine(
     solver: Solver,
     budget: Budget,
     wants_hints: bool,
-) -> _Outcome:
+) -> _SolvedNode:
     # Only the cuts use the ranges of flows.
     limits = (
         propagate_flows(network, limits) if parts or limits.empty else with_options(network, limits, limits.possible)
     )
     if limits.empty:
-        return _Outcome(ticket, math.inf)
+        return _SolvedNode(ticket, math.inf)
 
     def enough(relaxed: Relaxed) -> bool:
         return relaxed.bound >= sufficient or relaxed.shortfall < 0.2 * (sufficient - relaxed.bound)
@@ -186,19 +186,19 @@ def _examine(
     )
     hints = hints_for_cost(relaxed) if wants_hints else None
     if relaxed.bound >= sufficient:
-        return _Outcome(ticket, relaxed.bound, hints)
+        return _SolvedNode(ticket, relaxed.bound, hints)
     shares, is_dear = relaxed.model.shares_at(relaxed.answer.x), dear_options(relaxed, sufficient)
     is_mixed = (np.minimum(shares, 1 - shares) > FRACTIONAL).any()
     start = Point(np.empty(0), np.empty(0), np.empty(0), shares) if is_mixed else start_near(relaxed)
     carried = relaxed.model.options.carried(relaxed.answer.x) if relaxed.model.options else 0 * shares
     cut, children = (None, ()) if is_mixed else _split(relaxed, sufficient)
     if not is_dear.any():
-        return _Outcome(ticket, relaxed.bound, hints, start, cut, children, limits, carried)
+        return _SolvedNode(ticket, relaxed.bound, hints, start, cut, children, limits, carried)
     limits = with_options(network, limits, ~is_dear)
     if limits.empty:
-        return _Outcome(ticket, sufficient)
+        return _SolvedNode(ticket, sufficient)
     children = tuple(child & limits for child in children) if not is_mixed else (limits,)
-    return _Outcome(ticket, relaxed.bound, hints, start, cut, children, limits, carried, sufficient)
+    return _SolvedNode(ticket, relaxed.bound, hints, start, cut, children, limits, carried, sufficient)
 
 
 def _split(relaxed: Relaxed, goal: float) -> tuple[End | None, tuple[Limits, ...]]:
