@@ -20,13 +20,13 @@ root_doc = "README"
 include_patterns = ["*.md", "docs/**.md", "data/README.md", "tutorials/*.ipynb"]
 exclude_patterns = [".*", "build"]
 myst_heading_anchors = 4
-smartquotes = False  # or "--proof" would get a dash
+smartquotes_action = "D"  # dashes only: the quotes in docstrings are Python's
 nb_execution_mode = "off"  # tutorials/execute.py runs them
 
 default_role = "literal"  # docstrings quote code as Markdown does
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-python_maximum_signature_line_length = 100
+toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"{project} {release}"
