@@ -18,7 +18,7 @@ def admittance_matrix(case: Case) -> sparse.csr_array:
 
 
 def completed_voltages(case: Case, vm: Floats, va: Floats) -> tuple[Floats, Floats]:
-    """Star points and open ends take no current, which fixes their voltages. Those are the ones that are NaN."""
+    """Return the voltages with each NaN filled in. Those are star points and open ends, which take no current."""
     voltage = vm * np.exp(1j * va)
     unknown = ~np.isfinite(voltage)
     if unknown.any():

@@ -14,20 +14,26 @@ from pp_opfbounds.problem.topology import ROOT, Topology
 
 
 class Move(NamedTuple):
+    """A move is a small change of a setting."""
+
     gain: float
+    """The estimated fall of the cost."""
     key: tuple[int, ...]
+    """It tells this move from all others."""
     shares: Floats
-    """Of the options, to be rounded to a setting."""
+    """The options' shares after the move, which are still to be rounded to a setting."""
 
 
 def moves_from(case: Case, topology: Topology, solution: Solution, back: bool) -> list[Move]:
-    """Return the most promising first. With `back`, steps go to options with fewer changes, and else to neighbours."""
+    """Return the moves, the best first. With `back`, steps go to options with fewer changes, and else to neighbours."""
     estimates = _Estimates(case, topology, solution)
     moves = [*estimates.steps(back), *(estimates.exchanges() if topology.choices.is_radial else ())]
     return sorted(moves, key=lambda move: -move.gain)
 
 
 class _Estimates:
+    """It prices the flows that each option would have at a solution's voltages."""
+
     def __init__(self, case: Case, topology: Topology, solution: Solution) -> None:
         self._topology, self._choices, self._shares = topology, topology.choices, solution.point.options
         variants, prices = self._choices.variants, solution.prices or Prices.unknown(case)
@@ -35,7 +41,7 @@ class _Estimates:
         ports, voltage = variants.ports, (solution.point.vm * np.exp(1j * solution.point.va))[variants.ports.ends]
         current = np.array([ports.yff, ports.ytt]) * voltage + np.array([ports.yft, ports.ytf]) * voltage[::-1]
         self._flow: Complexes = voltage * current.conj()
-        """Into each variant's ends, at the present voltages."""
+        """The power into each variant's ends, at the present voltages."""
 
         linear, weights = case.objective.linear, np.zeros((4, len(case.branches)))
         is_flow = linear.operand > Operand.VM
@@ -46,7 +52,7 @@ class _Estimates:
         self._cost = np.bincount(variants.option, cost.sum(axis=0), len(self._choices))
 
     def steps(self, back: bool) -> Iterator[Move]:
-        """Each changes one choice. Closing a branch would move the voltages too far for an estimate, so it has none."""
+        """Yield moves that change one choice. Closing a branch moves the voltages too far to estimate, and gains 0."""
         choices, topology = self._choices, self._topology
         present = np.flatnonzero(self._shares)[choices.choice]
         links = np.bincount(topology.state_option, topology.is_link, len(choices))
@@ -62,7 +68,7 @@ class _Estimates:
             yield Move(float(gain[option]), (int(present[option]), option), shares)
 
     def exchanges(self) -> Iterator[Move]:
-        """Each closes an open edge, and opens another of the loop that this makes (Civanlar et al. 1988)."""
+        """Yield moves that close an open edge, and open another of the loop that this makes (Civanlar et al. 1988)."""
         topology, variants = self._topology, self._choices.variants
         chosen = topology.switched[(self._shares[variants.option] > 0)[topology.switched]]
         edges, count = topology.edge_of_switched[np.searchsorted(topology.switched, chosen)], len(topology.edge_choice)

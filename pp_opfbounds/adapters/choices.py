@@ -25,10 +25,14 @@ from pp_opfbounds.problem.topology import with_directions
 from pp_opfbounds.questions.decisions import Decisions
 
 _MOST_OPTIONS = 2000
-"""Of one choice, whose cells act on the same branches."""
+"""One choice may have this many options. Each has its own copy in the relaxation, so more would be too slow."""
+_ROUNDED_CHARGING = 1e-14
+"""Rounding leaves up to this share of its admittance as the charging of an open line that has no capacitance."""
 
 
 class Option(NamedTuple):
+    """An option gives one value to each lever of a choice."""
+
     levers: Sequence[Lever]
     values: tuple[float, ...]
 
@@ -52,10 +56,12 @@ def _grid_of(case: Case) -> str:
 
 
 class ChoiceBuilder:
+    """It turns levers into the choices of a case, and remembers which cells each option sets."""
+
     def __init__(
         self, decider: Decider, levers: list[Lever], decisions: Decisions, like: "ChoiceBuilder | None"
     ) -> None:
-        """`decider` is that of the input with all decided cells closed. `like` may spare converting each step."""
+        """`decider` is that of the input with all decided cells closed. Equal steps are taken from `like`."""
         self._decider, self._decisions, self._case = decider, decisions, decider.source.case
         case = self._case
         self._shunt_buses = np.array(sorted({each.bus for lever in levers for each in lever.reaches} - {-1}), np.intp)
@@ -70,9 +76,10 @@ class ChoiceBuilder:
         )
         self._steps: list[list[tuple[float, ...]]] = steps
         self.options: list[Option] = []
-        """By their `origin` in the choices."""
+        """`case` fills this list. The `origin` of an option in the choices is its position here."""
 
     def case(self) -> Case:
+        """Return the case in which every decided branch and shunt is a slot that the options fill."""
         choice: list[int] = []
         position, variants = [], []
         for number, group in enumerate(self._groups):
@@ -105,7 +112,7 @@ class ChoiceBuilder:
         return with_directions(case) if choices.is_radial else case
 
     def _slots(self, lever: Lever) -> list[int]:
-        """A shunt is a branch from its bus to itself, after all others."""
+        """Return the branches that a lever acts on. A shunt is a branch from its bus to itself, after all others."""
         shunts = np.searchsorted(self._shunt_buses, [each.bus for each in lever.reaches if each.bus >= 0])
         return [
             *(row for each in lever.reaches for row in each.branches),
@@ -113,7 +120,7 @@ class ChoiceBuilder:
         ]
 
     def _grouped(self, levers: list[Lever]) -> list[list[Lever]]:
-        """Levers on one branch form one choice. So do parallel branches in a radial setting, as they count as one."""
+        """Return the levers of each choice: those on one branch and, in a radial setting, on parallel branches."""
         sets, ends = DisjointSet(range(len(levers))), np.sort(self._case.branches.ends, axis=0)
         first_at: dict[object, int] = {}
         for number, lever in enumerate(levers):
@@ -133,7 +140,7 @@ class ChoiceBuilder:
         return groups
 
     def _grid(self, steps: list[tuple[float, ...]]) -> Branches:
-        """The branches and then the shunts, with each choice at one of its steps."""
+        """Return the branches and then the shunts, with each choice at one of its steps."""
         options = [
             Option([each for each in group if each.is_stepped], step)
             for group, step in zip(self._groups, steps, strict=True)
@@ -163,7 +170,7 @@ class ChoiceBuilder:
     def _distinct_options(
         self, group: list[Lever], steps: list[tuple[float, ...]]
     ) -> Iterator[tuple[Option, int, Variants]]:
-        """Of options that make the same of their branches, the one with the fewest changes."""
+        """Yield each option with its step and variants. Among equal ones, the fewest changes win."""
         slots = np.array(sorted({slot for lever in group for slot in self._slots(lever)}), np.intp)
         distinct: dict[bytes, tuple[Option, int, Variants]] = {}
         for values in itertools.product(*(lever.values for lever in group)):
@@ -172,9 +179,8 @@ class ChoiceBuilder:
             variants = self._variants(option, slots, self._grids[step][slots])
             ports = variants.ports
             numbers = (ports.yff, ports.yft, ports.ytf, ports.ytt, variants.vm_min, variants.vm_max, variants.joins)
-            effect = b"".join(
-                (each + 0.0).tobytes() for each in (*numbers, ports.rating * (ports.yff + ports.ytt != 0).clip(1e-9))
-            )
+            rating = np.where(ports.yff + ports.ytt != 0, ports.rating, np.inf)
+            effect = b"".join((each + 0.0).tobytes() for each in (*numbers, rating))  # adding zero turns -0.0 into 0.0
             if effect not in distinct or option.changes < distinct[effect][0].changes:
                 distinct[effect] = option, step, variants
         if len(distinct) == 1 and len(group[0].values) > 1 and group[0].is_named and group[0].is_stepped:
@@ -182,10 +188,14 @@ class ChoiceBuilder:
         yield from sorted(distinct.values(), key=lambda each: (int(each[2].joins.sum()), each[1]))
 
     def _variants(self, option: Option, slots: np.ndarray, ports: Branches) -> Variants:
+        """Return what an option makes of its choice's slots, whose closed branches at its step are `ports`."""
         is_open, count = np.zeros((2, len(slots)), bool), len(slots)
         is_switched, is_ideal, is_dark, lone_link = np.zeros((4, count), bool)
         reaches = [
-            (each, value) for lever, value in option.of_role(Role.SERVICE, Role.SWITCH) for each in lever.reaches
+            (each, value)
+            for lever, value in option.of_role(Role.SERVICE, Role.SWITCH)
+            for each in lever.reaches
+            if not each.is_idle
         ]
         for reach, value in reaches:
             rows = np.searchsorted(slots, [reach.end[0]] if reach.end else reach.branches)
@@ -193,7 +203,8 @@ class ChoiceBuilder:
             is_open[reach.end[1] if reach.end else slice(None), rows] |= not value
         joins, is_outer = ~is_open.any(axis=0), ~self._is_inner[ports.ends]
 
-        # An element that is closed to none of the user's buses is dark. Its inner buses then hang on it, unsupplied.
+        # An element that is closed to none of the user's buses is dark. Its inner buses need no supply then, so
+        # they count as joined, through just one of its ends.
         for element in {tuple(np.searchsorted(slots, reach.branches).tolist()) for reach, _ in reaches}:
             own = np.array(element)
             if not (is_outer & ~is_open)[:, own].any():
@@ -206,13 +217,13 @@ class ChoiceBuilder:
         return Variants(none, slots, ports, vm_min, vm_max, is_ideal, is_switched, joins | lone_link, none - 1)
 
     def _opened(self, ports: Branches, is_open: np.ndarray) -> tuple[Branches, Floats, Floats]:
-        """The branches with these ends open, and the limits that an open end's voltage puts on the other end."""
+        """Return the branches with these ends open, and the limits that an open end's voltage puts on the other end."""
         own, mutual = np.array([ports.yff, ports.ytt]), np.array([ports.yft, ports.ytf])
         is_closed, is_fed_alone = ~is_open.any(axis=0), ~is_open & is_open[::-1]
         with np.errstate(all="ignore"):
             rise = mutual[::-1] / own[::-1]
             charging = own - mutual * rise
-            charging[abs(charging) <= 1e-14 * abs(own)] = 0.0  # what rounding leaves of a line without capacitance
+            charging[abs(charging) <= _ROUNDED_CHARGING * abs(own)] = 0.0
             ends = [
                 np.where(is_fed_alone, limit / abs(rise), none)
                 for limit, none in zip(self._decider.open_end_limits, (0.0, np.inf), strict=True)
@@ -225,6 +236,7 @@ class ChoiceBuilder:
         return replace(ports, yff=own[0], ytt=own[1], yft=mutual[0], ytf=mutual[1]), vm_min.T, vm_max.T
 
     def _refuse_dark_shunt(self, option: Option, inner_buses: np.ndarray) -> None:
+        """Raise if a dark element has a shunt inside, which the case could not switch off with it."""
         if self._case.buses.shunt[inner_buses].any():
             name = option.of_role(Role.SWITCH)[0][0].names[0]
             raise InputError(
@@ -242,6 +254,7 @@ class ChoiceBuilder:
         )
 
     def _check_supply(self, case: Case) -> None:
+        """Raise if no slack can reach a switched branch, or if a switch would fuse buses that must stay apart."""
         assert case.choices is not None
         variants, island = case.choices.variants, islands(len(case.buses), *case.branches.ends)
         is_supplied = np.isin(island, island[case.choices.slack_buses])

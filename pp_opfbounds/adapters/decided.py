@@ -10,7 +10,7 @@ from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.completion import at_reference_angles, completed_voltages
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.adapters.choices import ChoiceBuilder, edits_of
-from pp_opfbounds.adapters.decided_cells import find_levers
+from pp_opfbounds.adapters.decided_cells import Lever, find_levers
 from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.source import Source
@@ -20,22 +20,32 @@ from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.runtime.budget import Budget
 
 _COLUMNS = {"element": object, "index": np.int64, "column": object, "value": object, "chosen": object}
+_SAME_COST = 1e-7, 1e-12
+"""Two solves whose costs differ by less than this relative and this absolute part ended at the same optimum."""
 
 
 def no_decisions() -> pd.DataFrame:
     return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
-def decided_of(source: Source, like: "Decided | None" = None) -> "Decided | None":
-    return Decided(source, like) if source.question.decisions else None
+def decided_of(source: Source, like: "Decided | None" = None, is_scenario: bool = False) -> "Decided | None":
+    """Return the source with its choices, or None if its question decides nothing.
+
+    A scenario may take out the elements that `decide` names. That is no error there, and their cells stay as they are.
+    """
+    if not (decisions := source.question.decisions):
+        return None
+    closed, levers = find_levers(source, decisions, allows_idle=is_scenario)
+    return Decided(source, closed, levers, like) if levers else None
 
 
 class Decided:
-    def __init__(self, given: Source, like: "Decided | None" = None) -> None:
-        """`like` is of an input that differs only in its units and costs."""
+    """It holds the input as it was given, and the one case whose choices cover all settings of the decided cells."""
+
+    def __init__(self, given: Source, closed: Source, levers: list[Lever], like: "Decided | None") -> None:
+        """`like` belongs to an input that differs only in its units and costs. Its converted steps are used again."""
         assert given.question.decisions is not None
-        self.given = given
-        closed, self._levers = find_levers(given, given.question.decisions)
+        self.given, self._levers = given, levers
         check_magnitudes(closed)
         self._builder: ChoiceBuilder = ChoiceBuilder(
             closed.decider, self._levers, given.question.decisions, like._builder if like else None
@@ -47,6 +57,7 @@ class Decided:
             self.whole.stored_point = None
 
     def edits(self, setting: Bools) -> Edits:
+        """Return the value of every decided cell in this setting."""
         assert self.whole.case.choices is not None
         return edits_of([self._builder.options[origin] for origin in self.whole.case.choices.origin[setting]])
 
@@ -67,6 +78,17 @@ class Decided:
                 )
         table = pd.DataFrame(rows, columns=list(_COLUMNS)).infer_objects()
         return table.astype({"element": object, "column": object})
+
+    def why_own_is_barred(self) -> str:
+        """Return why the input's own setting does not count, provided that it does not."""
+        if any(len({*lever.present}) > 1 or lever.present[0] not in lever.values for lever in self._levers):
+            return "is not among those allowed"
+        if (self.given.bus_rows >= 0).sum() < (self.whole.bus_rows >= 0).sum():
+            return "leaves buses without supply"
+        assert self.whole.case.choices is not None
+        if self.whole.case.choices.is_radial:
+            return "is not radial, or does not connect every bus to a slack"
+        return "does not connect every bus to a slack"
 
     def nearest(self) -> Source:
         """Return the input with the setting that is nearest to its own among those that count."""
@@ -92,6 +114,7 @@ class Decided:
         # Only a solve on that very case gives its prices. It may end elsewhere, and is then of no use if dearer.
         moved = checked(source.case, point)
         again = LocalSolver(source.case, nlp_solver).solve(point, budget)
-        if again and (moved is None or again.cost <= moved.cost + 1e-7 * abs(moved.cost) + 1e-12):
+        relative, absolute = _SAME_COST
+        if again and (moved is None or again.cost <= moved.cost + relative * abs(moved.cost) + absolute):
             return source, again
         return source, moved and replace(moved, is_marginal=solution.is_marginal)

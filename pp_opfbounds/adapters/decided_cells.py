@@ -15,16 +15,18 @@ _STATES = (0.0, 1.0)
 
 @dataclass(frozen=True)
 class Lever:
-    """Cells of one column that take the same value."""
+    """A lever is one or more cells of a column that always take the same value."""
 
     key: Key
     role: Role
     labels: tuple[int, ...]
     present: tuple[float, ...]
+    """The value that each cell has in the input."""
     values: tuple[float, ...]
+    """The values to choose from."""
     names: tuple[str, ...]
     is_named: bool
-    """Whether the user gave its indices. Else it is left out where it has no effect."""
+    """Whether the user gave its indices. If not, it is left out where it has no effect, and no error is raised."""
     reaches: tuple[Reach, ...] = ()
     """What each cell acts on. A lever that stays open has none, since the closed input has it open already."""
 
@@ -37,8 +39,11 @@ class Lever:
         return not self.is_stepped and not any(self.values)
 
 
-def find_levers(source: Source, decisions: Decisions) -> tuple[Source, list[Lever]]:
-    """Return the input with all decided cells closed that may close, and the levers on its case."""
+def find_levers(source: Source, decisions: Decisions, allows_idle: bool) -> tuple[Source, list[Lever]]:
+    """Return the input with all decided cells closed that may close, and the levers on its case.
+
+    With `allows_idle`, a lever without effect is left out even if the user named it, and there may be none left.
+    """
     decider = source.decider
     levers = [lever for wish in decisions.wishes for lever in _levers(decider, wish)]
     cells = Counter((lever.key, label) for lever in levers for label in lever.labels)
@@ -55,24 +60,22 @@ def find_levers(source: Source, decisions: Decisions) -> tuple[Source, list[Leve
             reaching.append(lever)
             continue
         reaches = tuple(decider.reach(lever.key, label, source) for label in lever.labels)
-        idle = [
-            label for label, reach in zip(lever.labels, reaches, strict=True) if not (reach.branches or reach.bus >= 0)
-        ]
-        if idle and lever.is_named:
+        idle = [name for name, reach in zip(lever.names, reaches, strict=True) if reach.is_idle]
+        if idle and lever.is_named and not allows_idle:
             raise InputError(
-                f"decide: {_name(source, lever.key, idle[0])} has no effect, as its element is out of service, "
-                "bypassed, held open or not supplied in any setting. Leave it out, or put that in service."
+                f"decide: {idle[0]} has no effect, as its element is out of service, bypassed, held open "
+                "or not supplied in any setting. Leave it out, or put that in service."
             )
-        reaching += [] if idle else [replace(lever, reaches=reaches)]
-    for wish in decisions.wishes:
-        if not any(lever.key == wish.key for lever in reaching):
-            raise InputError(
-                f"decide: there is no {wish.key[0]} that is in service and supplied, to choose its {wish.key[1]}."
-            )
+        if len(idle) < len(reaches):
+            reaching.append(replace(lever, reaches=reaches))
+    for element, column in (wish.key for wish in decisions.wishes):
+        if not (allows_idle or any(lever.key == (element, column) for lever in reaching)):
+            raise InputError(f"decide: there is no {element} that is in service and supplied, to choose its {column}.")
     return closed, reaching
 
 
 def _levers(decider: Decider, wish: Wish) -> Iterator[Lever]:
+    """Yield the levers that a wish asks for. Elements without a range are skipped, unless the wish names them."""
     source, key = decider.source, wish.key
     if key not in decider.roles:
         raise InputError(f"decide: {key!r} cannot be decided. These can: {', '.join(map(repr, decider.roles))}.")

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 
 class Role(Enum):
+    """A role says what a decided cell does to the case."""
+
     TAP = "changes the admittances of branches"
     SHUNT = "changes the shunt of a bus"
     SERVICE = "takes a branch out, where it is 0"
@@ -21,22 +23,28 @@ class Role(Enum):
 
 
 class Reach(NamedTuple):
-    """What one cell acts on, in the case of the input with all its decided cells closed."""
+    """A reach is what one cell acts on. It refers to the case of the input with all its decided cells closed."""
 
     branches: Sequence[int] = ()
-    """All rows of its element. Empty for a shunt, and for an element that is outside the problem even so."""
+    """All rows of its element. A shunt has none, and neither has an element that is outside the problem."""
     bus: int = -1
-    """Of a shunt."""
+    """The bus of a shunt, and -1 for any other element."""
     end: tuple[int, int] | None = None
     """The branch that a switch opens, and 0 or 1 for its from or to end."""
     is_ideal: bool = False
     """Whether it is a switch that fuses its buses."""
 
+    @property
+    def is_idle(self) -> bool:
+        return not self.branches and self.bus < 0
+
 
 class Decider(ABC):
+    """A decider tells which cells of one input can be decided, and what each does to the case."""
+
     roles: ClassVar[Mapping[Key, Role]]
     open_end_limits: tuple[float, float]
-    """Of the voltage at the open end of a branch that stays energised."""
+    """The limits of the voltage, in pu, at the open end of a branch that stays energised."""
 
     def __init__(self, source: "Source") -> None:
         self.source = source
@@ -60,13 +68,15 @@ class Decider(ABC):
         Each closed switch among them that lies between buses has a branch of its own.
         """
 
-    # The rest is asked of the decider of that source.
+    # The methods below are called on the decider of the source that `closed` returns.
 
     @abstractmethod
-    def reach(self, key: Key, label: int, given: "Source") -> Reach: ...
+    def reach(self, key: Key, label: int, given: "Source") -> Reach:
+        """Return what a cell acts on. `given` is the user's own input, which tells whether a switch is ideal."""
 
     @abstractmethod
-    def slack_buses(self) -> Ints: ...
+    def slack_buses(self) -> Ints:
+        """Return the buses from which all others have to be supplied."""
 
     @abstractmethod
     def grid_with(self, edits: Edits) -> tuple[Branches, Complexes]:

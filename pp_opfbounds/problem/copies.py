@@ -20,10 +20,15 @@ from pp_opfbounds.problem.rows import Rows
 from pp_opfbounds.rounding import Interval
 
 _NO_INTS = np.empty(0, np.intp)
+_OUTWARD = 1 + 1e-12
+"""This factor widens a limit by far more than the rounding error in the magnitude of an admittance."""
 
 
 class Copies:
-    """A *node* is one bus as one option sees it. The nodes that an ideal switch joins are one bus of `network`."""
+    """The copies of these options form one `network`, in which no two options share a bus.
+
+    A *node* is one bus as one option sees it. The nodes that an ideal switch joins are one bus of `network`.
+    """
 
     def __init__(self, outer: Network, options: Bools) -> None:
         assert outer.case.choices is not None
@@ -35,7 +40,7 @@ class Copies:
         self.node_option, self.node_bus = np.divmod(nodes, outer.bus_count)
         self.node_copy: Ints = islands(len(nodes), *node_of_end.reshape(2, -1)[:, variants.is_ideal])
         self.end_copy: Ints = self.node_copy[node_of_end]
-        """Per variant's from end, and then per to end, like `end` and `end_option`."""
+        """The bus of `network` at each variant's from end, then at each to end. `end` and `end_option` go alike."""
         self.end: Ints = np.r_[variants.branch, variants.branch + len(outer.case.branches)]
         self.end_option: Ints = np.tile(variants.option, 2)
 
@@ -56,11 +61,10 @@ class Copies:
         self.is_reversed: Bools = outer.backward[branch] != self.network.backward[leader]
 
     def _case(self) -> Case:
+        """Return the copies as a case without units. An open branch's rating limits the voltage that charges it."""
         variants, count, outer = self.variants, int(self.node_copy.max(initial=-1)) + 1, self.outer.case
         with np.errstate(divide="ignore", invalid="ignore"):
-            rated = (
-                Interval.of(np.tile(variants.ports.rating, 2)) / Interval.of(abs(self.open_admittance)) * (1 + 1e-12)
-            )
+            rated = Interval.of(np.tile(variants.ports.rating, 2)) / Interval.of(abs(self.open_admittance)) * _OUTWARD
         highest = np.minimum(variants.vm_max.T.ravel(), (rated if outer.flow_limit == "current" else rated.sqrt()).hi)
         vm = (
             Interval.unbounded(count)
@@ -80,22 +84,24 @@ class Copies:
         return Interval.where(self.is_reversed, -difference, difference) - self.network.pairs.shift
 
     def angle_to_outer(self, angle: Interval) -> Interval:
+        """Return an angle of each of the copies' pairs in the frame of its outer pair. This undoes `angle_from`."""
         difference = angle + self.network.pairs.shift
         return Interval.where(self.is_reversed, -difference, difference) - self.outer.pairs.shift[self.outer_pair]
 
     def converted_ratio(self, ratio: Interval, old_tap: Floats, new_tap: Floats) -> Interval:
+        """Return a pair's voltage ratio as the other network states it, with its own tap and direction."""
         plain = ratio / old_tap
         return (Interval.where(self.is_reversed, Interval.of(1.0) / plain, plain) * new_tap).nonnegative()
 
 
 class CopyLimits:
-    """Where the quantities of each copy lie if its option is chosen, within the limits of the outer network."""
+    """These limits hold for each copy if its option is chosen, given the limits of the outer network."""
 
     def __init__(self, copies: Copies, outer: Limits, flow: Interval) -> None:
         """`flow` limits the P into the variants' ends, and then the Q, beyond what `outer` does."""
         self.copies, network, end_count = copies, copies.network, len(copies.end)
         self.is_refuted: Bools = np.zeros(len(copies.options), bool)
-        """Options that cannot be chosen. Their limits here are any that are not empty."""
+        """It marks the options that cannot be chosen. Their limits here mean nothing, but are never empty."""
         flow_places = np.r_[copies.end, copies.end + len(copies.outer.ends)]
         coupled = np.r_[copies.coupled_ends, copies.coupled_ends + end_count]
         flow = flow & outer.flow[flow_places]
@@ -126,10 +132,11 @@ class CopyLimits:
         )
         other_end = np.arange(2 * end_count).reshape(2, 2, -1)[:, ::-1].ravel()
         self.flow = Interval.where(np.tile(copies.variants.is_ideal, 4), flow & -flow[other_end], flow)
-        """Of all variants, in the order of the argument."""
+        """The limits on the P into the ends of all variants, and then on the Q."""
         self.is_refuted[np.tile(copies.end_option, 2)[self.flow.empty]] = True
 
     def _step(self, narrow: Callable[[Limits], Limits]) -> None:
+        """Narrow the limits once. An option whose limits would become empty is refuted, and keeps its old ones."""
         copies, narrower = self.copies, narrow(self.limits)
         owners = dict.fromkeys(Quantity, copies.pair_option)
         owners |= {Quantity.VM: copies.bus_option, Quantity.FLOW: np.tile(copies.end_option[copies.coupled_ends], 2)}

@@ -16,7 +16,7 @@ from pp_opfbounds.problem.topology import ROOT
 from pp_opfbounds.rounding import Ball, Interval
 
 _ROUNDING = 1e-14
-"""Of one step along a path, in |V|^2."""
+"""Each step along a path adds this to |V|^2, which covers the rounding of its product and its sum."""
 
 
 def fed_flows(copies: Copies, limits: Limits) -> Interval:
@@ -79,7 +79,7 @@ def with_fed_voltages(found: CopyLimits, limits: Limits) -> Limits:
 
 
 def _with_unusual_feed(copies: Copies, limits: Limits) -> np.ndarray:
-    """The buses that a settled link feeds otherwise than through a single branch."""
+    """Return the buses that a settled link feeds otherwise than through a single branch."""
     topology, variants = copies.outer.topology, copies.choices.variants
     switched = topology.switched
     is_plain = (
@@ -91,7 +91,7 @@ def _with_unusual_feed(copies: Copies, limits: Limits) -> np.ndarray:
 
 
 def _least_draw(network: Network, limits: Limits) -> Floats:
-    """Shape (2, buses): the least P and Q that each bus takes, with its share of what its branches lose."""
+    """Return the least P and Q that each bus takes with its share of its branches' losses, in shape (2, buses)."""
     case, count = network.whole.case, network.bus_count
     assert case.choices is not None
     variants = case.choices.variants[limits.possible[case.choices.variants.option]]
@@ -104,7 +104,7 @@ def _least_draw(network: Network, limits: Limits) -> Floats:
 
 
 def _least_losses(ports: Branches, limits: Limits) -> Floats:
-    """Shape (2, 2, branches): for P and for Q, a term for each end. Together they are at most the branch's loss.
+    """Return a term for each end, for P and for Q, in shape (2, 2, branches). Both ends' sum is at most the loss.
 
     The loss is a Hermitian form in the two voltages, whose mixed term is at most a mean of their squares.
     """

@@ -48,7 +48,7 @@ def within_options(network: Network, limits: Limits) -> Limits:
     count = copies.choices.sum(is_left)
 
     def hulls(option: Ints, element: Ints, values: Interval, total: int) -> tuple[Ints, Interval]:
-        """The elements for which all options of some choice have a value, and the hull of those values."""
+        """Return the elements for which all options of some choice have a value, and the hull of those values."""
         kept = is_left[option]
         keys, group = np.unique(
             pair_keys(copies.choices.choice[option[kept]], element[kept], total), return_inverse=True

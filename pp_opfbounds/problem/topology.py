@@ -16,11 +16,22 @@ ROOT = 0
 """The zone of all slacks."""
 
 _BIASES = (0.0, *np.geomspace(0.01, 100.0, 24))
-"""What a change may cost a rounding, against an option's share."""
+"""A rounding counts each changed cell as this much less share, and tries these in turn until `max_changes` holds.
+
+At 0.01 the changes hardly matter, and at 100 they outweigh any shares.
+"""
+_LEAST_BIAS = 1e-6
+"""It is too small to outweigh a share, so it only settles ties in favour of fewer changes."""
+_NEVER = 1e6
+"""An edge that no option opens, or closes, counts as needing this many changes for it, more than any net has cells."""
+_WRONG_STATE = 1e9
+"""An option loses this much for each edge that it sets against the tree, which outweighs all other terms."""
+_SHARE_WEIGHT = 0.3
+"""An option's own share counts for less than half a step of a tap, so that the tap nearest to the mean usually wins."""
 
 
 class Topology:
-    """The graph whose nodes are *zones*, the buses that stay connected in every setting.
+    """The topology is a graph whose nodes are *zones*, the groups of buses that stay connected in every setting.
 
     An *edge* is all that one choice switches between two buses, and a *link* is an option that closes an edge.
     """
@@ -57,7 +68,10 @@ class Topology:
         self._write_rules()
 
     def _write_rules(self) -> None:
-        """Linear rows over the options, which are 1 where chosen and else 0."""
+        """Write the rules, which are linear rows over the options, each of which is 1 if chosen and else 0.
+
+        A zone's row counts the links that can feed it, and the last row counts the changed cells.
+        """
         choices, links = self.choices, np.flatnonzero(self.is_link)
         zones = self.edge_zones[:, self.state_edge[links]]
         if choices.is_radial:
@@ -76,7 +90,7 @@ class Topology:
         most = np.where(self.needs_supply, 1.0, 0.0) if choices.is_radial else np.full(self.zone_count, np.inf)
         self.rule_max: Floats = np.r_[most, choices.max_changes]
 
-        # Each rule with all options of each choice that it mentions, those without a term included.
+        # `narrowed` needs each rule's weight for all options of each choice that it mentions, even where that is 0.
         terms = self.rules.tocoo()
         rule, choice = np.divmod(
             np.unique(pair_keys(terms.row, choices.choice[terms.col], choices.count)), choices.count
@@ -101,6 +115,7 @@ class Topology:
         return np.zeros_like(possible)
 
     def counts(self, setting: Bools) -> bool:
+        """Return whether a setting supplies every bus, and is as radial and as near to the input as was asked."""
         return bool(self.narrowed(setting).any())
 
     def without_cuts(self) -> Bools:
@@ -123,7 +138,7 @@ class Topology:
         return bool(self.supplied(links)[self.needs_supply].all())
 
     def _search(self, tail: Ints, head: Ints, directed: bool) -> tuple[Ints, Ints]:
-        """The zones that the root reaches, and the parent of each zone."""
+        """Return the zones that the root reaches, and the parent of each zone."""
         graph = sp.csr_matrix((np.ones(len(tail)), (tail, head)), (self.zone_count,) * 2)
         reached, parent = breadth_first_order(graph, ROOT, directed)
         return reached, parent
@@ -131,7 +146,7 @@ class Topology:
     def rounded(self, shares: Floats) -> Bools | None:
         """Return a setting that counts and is near these shares of the options, or None if none was found."""
         for bias in _BIASES if np.isfinite(self.choices.max_changes) else _BIASES[:1]:
-            if self.counts(setting := self._rounded(shares, bias + 1e-6)):
+            if self.counts(setting := self._rounded(shares, bias + _LEAST_BIAS)):
                 return setting
         return None
 
@@ -141,9 +156,9 @@ class Topology:
         return setting if self.counts(setting) else None
 
     def _rounded(self, shares: Floats, bias: float) -> Bools:
-        """Close the heaviest spanning tree, and take the taps nearest to their mean."""
+        """Return the setting that closes the spanning tree of the largest shares, with each tap nearest to its mean."""
         choices, edge, option = self.choices, self.state_edge, self.state_option
-        fewest = np.full((2, len(self.edge_choice)), 1e6)
+        fewest = np.full((2, len(self.edge_choice)), _NEVER)
         np.minimum.at(fewest, (self.is_link.astype(np.intp), edge), choices.changes[option])
         weight = (
             np.bincount(edge, shares[option] * self.is_link, len(fewest.T))
@@ -152,7 +167,7 @@ class Topology:
         )
         in_tree, trees = np.zeros(len(weight), bool), DisjointSet(range(self.zone_count))
         for number in np.argsort(-weight, kind="stable").tolist():
-            in_tree[number] = fewest[1, number] < 1e6 and trees.merge(*self.edge_zones[:, number].tolist())
+            in_tree[number] = fewest[1, number] < _NEVER and trees.merge(*self.edge_zones[:, number].tolist())
         is_wrong = self.is_link != (in_tree | ((weight > 0) & (not choices.is_radial)))[edge]
         if choices.is_radial:
             (tail, head), fed = self.edge_zones[:, in_tree], self.zone[self.fed_bus]
@@ -162,9 +177,10 @@ class Topology:
         mean = choices.sum(shares * choices.position) / np.maximum(choices.sum(shares), 1e-9)
         in_any_direction = np.bincount(choices.origin, shares)[choices.origin]
         score = (
-            0.3 * in_any_direction - abs(choices.position - mean[choices.choice]) * choices.sum(shares)[choices.choice]
+            _SHARE_WEIGHT * in_any_direction
+            - abs(choices.position - mean[choices.choice]) * choices.sum(shares)[choices.choice]
         )
-        return choices.best(score - bias * choices.changes - 1e9 * np.bincount(option, is_wrong, len(choices)))
+        return choices.best(score - bias * choices.changes - _WRONG_STATE * np.bincount(option, is_wrong, len(choices)))
 
 
 def with_directions(case: Case) -> Case:

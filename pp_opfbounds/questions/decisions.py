@@ -12,23 +12,26 @@ from pp_opfbounds.errors import InputError
 
 
 class Wish(NamedTuple):
-    """Cells of one column that move together."""
+    """A wish is one entry of `decide`: the cells of one column that move together, and their values."""
 
     key: tuple[str, str]
     labels: tuple[int, ...] | None
-    """None for every element that has a range, each by itself."""
+    """None stands for every element that has a range, each of which moves by itself."""
     values: tuple[float, ...] | None
-    """None for the elements' own range."""
+    """None stands for the elements' own range."""
 
 
 @dataclass(frozen=True)
 class Decisions:
+    """It holds the three arguments. `max_changes` is infinite where there is no limit."""
+
     wishes: tuple[Wish, ...]
     is_radial: bool
     max_changes: float
 
     @classmethod
     def of(cls, decide: Any, radial: Any, max_changes: Any) -> "Decisions | None":
+        """Return the checked arguments, or None if they decide nothing."""
         if not isinstance(radial, bool | np.bool_):
             raise InputError(f"radial must be True or False, not {radial!r}.")
         if max_changes is not None and not (_is_whole(max_changes) and max_changes >= 0):

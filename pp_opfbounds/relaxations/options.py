@@ -17,6 +17,8 @@ from pp_opfbounds.rounding import Ball, Interval
 
 
 class OptionTerms:
+    """It adds the options' shares and copies to a model, and ties them to the model's own variables."""
+
     def __init__(self, model: PairModel) -> None:
         self._model, network, limits = model, model.network, model.limits
         found = copy_limits(network, limits)
@@ -35,14 +37,14 @@ class OptionTerms:
         self._tie_products()
         self._end_flow = self._flows(found.flow)
         self.flow = self._end_flow.sum_by(copies.end, len(network.ends)).merged()
-        """Into each branch end of the network; zero but in the slots."""
+        """The power into each branch end of the network that the copies carry. It is zero outside the slots."""
 
     def carried(self, x: Floats) -> Floats:
         """Return the apparent power in each option's copy, at a point of the model."""
         return np.bincount(self._copies.end_option, abs(self._end_flow.value(x)) / 2, len(self.choices)).astype(float)
 
     def looseness(self, x: Floats) -> Floats:
-        """Return that of all copies of each pair, at a point of the model."""
+        """Return the looseness of each pair, summed over its copies, at a point of the model."""
         copies, inner = self._copies, self._inner
         terms = (
             self._scaled(each, copies.pair_option).value(x) for each in (inner.w_from, inner.cross, inner.drop_squared)
@@ -66,11 +68,12 @@ class OptionTerms:
         model.add_within(rules[varies], Interval(topology.rule_min, topology.rule_max)[varies])
 
     def _add(self, constraint: Constraint) -> None:
-        """Rows that have no variables would only trouble the solver."""
+        """Add the constraint without its rows that have no variables, which would only trouble the solver."""
         has_terms = np.bincount(constraint.rows.row // constraint.size, minlength=len(constraint)) > 0
         self._model.add(constraint.where(has_terms))
 
     def _add_copies(self) -> None:
+        """Add the variables and rows of the copies' model, each scaled by the share of its option."""
         inner, copies, program = self._inner, self._copies, self._inner.program()
         self._column_option: Ints = np.zeros(inner.column_count, np.intp)
         for declared in inner.declarations:
@@ -96,7 +99,7 @@ class OptionTerms:
             self._model.add(Constraint(cone, rows[kept.ravel()], block.shape[1]))
 
     def _scaled(self, values: Expr, option: Ints) -> Expr:
-        """Quantities of the copies' model, times the shares of their options."""
+        """Return quantities of the copies' model, times the shares of their options."""
         terms = (self._x[values.column] * values.coefficient).sum_by(values.row, len(values))
         return terms + self.share[option] * Ball(values.constant, values.error)
 
@@ -111,7 +114,7 @@ class OptionTerms:
         topology = model.network.topology
         links = topology.is_link & model.limits.possible[topology.state_option]
         option, bus = topology.state_option[links], topology.fed_bus[links]
-        # That takes a zone that is fed at the same bus whichever option feeds it.
+        # The second sum is complete only if the zone is fed at that same bus whichever option feeds it.
         in_question = np.bincount(bus, copies.options[option], count)
         is_whole = (in_question == np.bincount(topology.zone[bus], minlength=topology.zone_count)[topology.zone]) & (
             in_question > 1
@@ -149,6 +152,7 @@ class OptionTerms:
         self._add(squares_at_most([rest.real[may_open], rest.imag[may_open]], *sides))
 
     def _flows(self, box: Interval) -> Expr:
+        """Return the power into each variant's ends, times its share. An ideal switch gets a variable within `box`."""
         copies, count = self._copies, len(self._copies.end)
         coupled = self._scaled(self._inner.flow, copies.end_option[copies.coupled_ends])
         charging = self._w[copies.end_copy] * copies.open_admittance.conj()

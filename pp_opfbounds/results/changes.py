@@ -14,16 +14,23 @@ from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger
 
 _FINISHING_SECONDS = 30.0
-"""For the solves on the edited net, which have to run even when the search has used up its time."""
+"""The solves on the edited net get this time of their own, as they must run even when the search has used up all."""
+_LARGEST_SHARE = 10
+"""A saving of more times the cost than this comes from a cost near zero, so it is not stated in percent."""
+_SMALLEST_COST = 1e4
+"""In multiples of the cost's resolution. A percentage of less would have fewer than four sound digits."""
 
 
 class Conclusion(NamedTuple):
+    """A conclusion is what a certificate says about the decided cells."""
+
     source: Source
     """The input with the chosen cells or, without a solution, with those nearest to its own."""
     decisions: pd.DataFrame
     comparison: str = ""
-    """With the input's own setting."""
+    """Words that compare the chosen setting with the input's own."""
     causes: tuple[str, ...] = ()
+    """Sentences on why there is no solution."""
     has_setting: bool = True
     """Whether any setting was found that supplies every bus, and is as radial and as near as was asked."""
 
@@ -75,14 +82,14 @@ def _comparison(decided: Decided, ledger: Ledger, table: pd.DataFrame, nlp_solve
         return "none: the net's own setting is kept"
     nearest = topology.nearest_to_own()
     if nearest is None or topology.choices.changes[nearest].any():
-        return "(the net's own setting is not among those allowed)"
+        return f"(the net's own setting {decided.why_own_is_barred()})"
     own = LocalSolver(case, nlp_solver).solve(decided.given.stored_point or flat_start(case), budget)
     if own is None:
         return "(no solution was found with the net's own setting)"
     saving = own.cost - ledger.upper_bound
     share = (
         f", or {100 * saving / abs(own.cost):.3g} %"
-        if abs(own.cost) > max(saving / 10, 1e4 * ledger.resolution)
+        if abs(own.cost) > max(saving / _LARGEST_SHARE, _SMALLEST_COST * ledger.resolution)
         else ""
     )
     return f"(they save {saving:.6g}{share}: with the net's own setting, a solution costs {own.cost:.7g})"
@@ -93,4 +100,4 @@ def _without_setting(decided: Decided) -> tuple[str]:
     assert decisions is not None
     radial = " and is radial" * decisions.is_radial
     few = f", with max_changes={decisions.max_changes:g}" if math.isfinite(decisions.max_changes) else ""
-    return (f"No setting was found that the decided values allow, supplies every bus{radial}{few}.",)
+    return (f"No setting of the decided cells was found that supplies every bus{radial}{few}.",)

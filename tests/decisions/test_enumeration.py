@@ -11,7 +11,7 @@ import pp_opfbounds as ob
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.settings import of_setting
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.decided import Decided
+from pp_opfbounds.adapters.decided import decided_of
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.problem.flow_propagation import initial_limits, propagate_flows
@@ -53,7 +53,7 @@ def test_every_settings_solution_survives_in_any_node_that_has_it(seed):
     """That tries the limits and the rows of options which are not the best, and would not show in a bound."""
     net, arguments, _ = random_question(seed, most_settings=16)
     question = Question.of(arguments["minimize"], None, arguments["decide"], arguments["radial"])
-    network, rng = Network(Decided(read(net, question=question)).whole.case), np.random.default_rng(seed)
+    network, rng = Network(decided_of(read(net, question=question)).whole.case), np.random.default_rng(seed)
     choices, root, tried = network.case.choices, initial_limits(network), 0
     for options in itertools.product(*(np.flatnonzero(choices.choice == each) for each in range(choices.count))):
         if tried == 5 or not network.topology.counts(setting := np.isin(np.arange(len(choices)), options)):

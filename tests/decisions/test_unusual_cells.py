@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
+from pp_opfbounds.adapters.decided import decided_of
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.questions.question import Question
 from tests.decisions.test_interface import SWITCHES, TAP, ring, with_coupler
 from tests.matpower.cases import triangle
 
@@ -82,3 +85,29 @@ def test_a_step_that_the_characteristic_lacks_is_named(key, flag, columns):
 def test_a_value_that_cannot_be_converted_is_named():
     with pytest.raises(ob.InputError, match="tap_pos of trafo 0 cannot be -50"):
         least_losses(ring(), decide={TAP: {0: [-50, 0]}, STEP: None})
+
+
+def test_a_scenario_may_take_out_what_is_named():
+    def after_fault(groups):
+        net = ring()
+        net.line.loc[1, "in_service"] = False
+        return decided_of(read(net, question=Question.of(decide={SWITCHES: groups})), is_scenario=True)
+
+    assert after_fault([0, 1, 3]).table(None)["index"].tolist() == [0, 3]
+    assert after_fault([(1, 3)]).nearest().net.switch.closed.all()
+    assert after_fault([1]) is None
+
+
+@pytest.mark.parametrize(
+    ("table", "label", "column", "value", "words"),
+    [
+        ("switch", 3, "closed", True, "is not radial"),
+        ("line", 1, "in_service", False, "leaves buses without supply"),
+        ("trafo", 0, "tap_pos", 2, "is not among those allowed"),
+    ],
+)
+def test_the_certificate_says_why_the_nets_own_setting_does_not_count(table, label, column, value, words):
+    net = ring()
+    net[table].loc[label, column] = value
+    certificate = least_losses(net, decide=[SWITCHES, TAP], radial=True)
+    assert f"the net's own setting {words}" in " ".join(str(certificate).split())

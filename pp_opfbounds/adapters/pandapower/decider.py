@@ -26,11 +26,15 @@ if TYPE_CHECKING:
 _ANY_OHMS = 1.0
 """Any impedance keeps pandapower from fusing a switch's buses. The switch's variants do not use it."""
 _MOST_STEPS = 1000
+"""No real tap changer or shunt has more steps, so a wider range is a placeholder and counts as none."""
+_ROUNDING = 1e-9
+"""Steps and voltage limits that differ by less than this are the same, as saving a net can move them."""
 _CHARACTERISTICS = {
     "trafo": ("tap_dependency_table", "trafo_characteristic_table"),
     "trafo3w": ("tap_dependency_table", "trafo_characteristic_table"),
     "shunt": ("step_dependency_table", "shunt_characteristic_table"),
 }
+"""By element, the column that turns a characteristic on, and the table that holds it."""
 _SWITCHED = {kind: element for element, kind in SWITCH_TYPES.items()}
 
 
@@ -45,6 +49,7 @@ class NetDecider(Decider):
         ("trafo", "in_service"): Role.SERVICE,
     }
     open_end_limits = (0.9, 1.1)
+    """pandapower gives these limits to the bus that it adds at an open switch."""
 
     def __init__(self, source: "NetSource", conversion: Conversion) -> None:
         super().__init__(source)
@@ -58,7 +63,7 @@ class NetDecider(Decider):
             lowest, highest, cure = numbers(row, "tap_min")[0], numbers(row, "tap_max")[0], "Set tap_min below tap_max"
         if not 0 < highest - lowest <= _MOST_STEPS:
             return f"{cure}, or give the values: decide={{{key!r}: {{{label}: [...]}}}}."
-        return tuple(np.arange(lowest, highest + 1e-9).tolist())
+        return tuple(np.arange(lowest, highest + _ROUNDING).tolist())
 
     def why_idle(self, key: Key, label: int) -> str:
         element, table = key[0], self._net[key[0]]
@@ -127,7 +132,7 @@ class NetDecider(Decider):
 
     @cached_property
     def _rows(self) -> dict[tuple[str, int], list[int]]:
-        """By element and label, in the order of the windings. A winding at a bus that is out of service has -1."""
+        """The case's rows of each element, in the order of its windings. One that is outside the problem is -1."""
         branches = self._conversion.branches
         rows: dict[tuple[str, int], list[int]] = {}
         for element, label, row in zip(branches["element"], branches["label"], branches["row"], strict=True):
@@ -164,7 +169,7 @@ class NetDecider(Decider):
         is_plain = (
             (stated == usual).all() and (limits[:, ~holds_voltage] == usual).all() and (held == held[:, :1]).all()
         )
-        is_within = (held[0] >= usual[0] - 1e-9).all() and (held[1] <= usual[1] + 1e-9).all()
+        is_within = (held[0] >= usual[0] - _ROUNDING).all() and (held[1] <= usual[1] + _ROUNDING).all()
         if not (is_plain and is_within and len(np.unique(angles[np.isfinite(angles)])) <= 1):
             raise InputError(
                 f"decide: {name} would fuse buses whose voltage limits or set points differ, and pandapower then keeps "

@@ -9,12 +9,17 @@ from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.relaxations.solving import Relaxed
 
 FRACTIONAL = 1e-3
+"""A split needs more than this share on each side. Less is what an interior-point solver leaves of a zero."""
 _MINOR = 0.01
-"""What is expected of an untried split between two ways of being open, against any other."""
+"""An untried split between two ways of being open is expected to gain this part of any other: only charging differs."""
+_FLOOR = 1e-3
+"""A side's score is a factor, so one that carries or gains nothing counts as this part of the usual, and not as 0."""
+_AT_BORDER = 10.0
+"""Other scores are at most 3, so with this bonus a choice next to buses without supply is always split first."""
 
 
 class OptionSplit(NamedTuple):
-    """One side of a split of a choice, between `option` and the next."""
+    """This is one side of a split of a choice, which falls between `option` and the next."""
 
     option: int
     is_above: bool
@@ -34,6 +39,8 @@ def dear_options(relaxed: Relaxed, cutoff: float) -> Bools:
 
 
 class OptionSplits:
+    """It proposes splits of the choices, and learns from what each has gained."""
+
     def __init__(self, topology: Topology) -> None:
         self._topology, self._choices = topology, topology.choices
         choices = self._choices
@@ -45,6 +52,7 @@ class OptionSplits:
         self._usual_power = 0.0
 
     def learn(self, split: OptionSplit, gain: float) -> None:
+        """Record that this side of a split has raised the bound by `gain`."""
         if np.isfinite(gain) and split.moved > 0:
             self._gains[int(split.is_above), split.option] += max(gain, 0.0) / split.moved
             self._counts[int(split.is_above), split.option] += 1
@@ -63,27 +71,27 @@ class OptionSplits:
         usual = self._gains.sum() / max(self._counts.sum(), 1.0) + 1e-300
         # Between two ways of feeding, what is at stake is the power that a branch carries.
         moved = (
-            moved * np.where(self._is_switched, choices.sum(carried) / self._usual_power + 1e-3, 1.0)[choices.choice]
+            moved * np.where(self._is_switched, choices.sum(carried) / self._usual_power + _FLOOR, 1.0)[choices.choice]
         )
         slope = np.where(self._counts > 0, self._gains / np.maximum(self._counts, 1.0), usual * self._prior)
-        score = np.maximum(slope / usual * moved, 1e-3 * self._prior * moved).prod(axis=0)
+        score = np.maximum(slope / usual * moved, _FLOOR * self._prior * moved).prod(axis=0)
         # A mixture of two distant taps is best split at its mean.
         off_centre = abs(choices.position + 0.5 - choices.sum(shares * choices.position)[choices.choice])
         option = int(np.argmax(np.where(is_candidate, score / (1 + off_centre), -1.0)))
         return self._sides(option, possible, moved[:, option])
 
     def of_any(self, shares: Floats, possible: Bools) -> list[OptionSplit]:
-        """Return both sides of some split, or none if all is settled. Where the shares cut buses off, it is there."""
+        """Return both sides of some split, next to buses that the shares cut off if any, or none if all is settled."""
         topology, is_candidate = self._topology, self._has_both_sides(possible)
         if not is_candidate.any():
             return []
         is_supplied = topology.supplied(topology.is_link & (shares[topology.state_option] > 0.5))
         at_border = topology.edge_choice[np.ptp(is_supplied[topology.edge_zones].astype(int), axis=0) > 0]
-        score = self._prior * (1 + shares + np.roll(shares, -1)) + 10 * np.isin(self._choices.choice, at_border)
+        score = self._prior * (1 + shares + np.roll(shares, -1)) + _AT_BORDER * np.isin(self._choices.choice, at_border)
         return self._sides(int(np.argmax(np.where(is_candidate, score, -1.0))), possible, np.zeros(2))
 
     def _up_to(self, values: Floats) -> Floats:
-        """The sums within each choice, up to and including each option."""
+        """Return the sums within each choice, up to and including each option."""
         totals = self._choices.sum(values)
         return np.cumsum(values) - (np.cumsum(totals) - totals)[self._choices.choice]
 
