@@ -14,6 +14,7 @@ Edits: TypeAlias = Mapping[Key, pd.Series]
 """New values, by the user's index."""
 
 NO_OUTPUT = -1
+"""The number that a cell has in place of an output's, if it sets none."""
 
 
 def direct_cells(

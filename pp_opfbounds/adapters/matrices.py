@@ -9,7 +9,9 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs
 
 PIECEWISE, POLYNOMIAL = 1, 2
+"""The values of gencost's column MODEL."""
 MODEL, NCOST, COST = 0, 3, 4
+"""The columns of gencost, counted from zero."""
 
 MAX_NUMBERS = 50_000_000
 """How many numbers all the statements of a file may produce together, and how many a table may hold."""

@@ -8,6 +8,7 @@ from .ranges import NOT_NEGATIVE, ONE, ZERO, Complex, Range
 from .reading import index, limits, number, require
 
 CONSTANT = -1
+"""The term of a form's constant."""
 Phasor = list[tuple[int, Complex]]
 """A sum of buses' voltages times coefficients."""
 

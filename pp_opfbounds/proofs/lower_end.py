@@ -36,7 +36,7 @@ class LowerEnd:
         self._lasting: dict[str, Any] = {}
         """The last values of the fields that stay in force until a step gives them again."""
         self._share = _FIRST_SHARE
-        """Of what a step can spare, the part that rounding one hint may take."""
+        """The share of what a step can spare that rounding one hint may take at present."""
 
     @property
     def bound(self) -> float:

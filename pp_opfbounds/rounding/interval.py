@@ -178,7 +178,7 @@ class Interval:
         return Interval(lo, hi)
 
     def sum_of_others(self, group: Ints) -> Interval:
-        """For each entry, add up the other entries of its group."""
+        """Return, for each entry, the sum of the other entries of its group."""
 
         def lowest(values: Floats) -> Floats:
             infinite = np.isinf(values) | (values < -_SWAMPING)

@@ -20,7 +20,7 @@ ARITHMETIC = [operator.add, operator.sub, operator.mul, operator.truediv]
 
 @st.composite
 def balls(draw, real=False):
-    """With an exact number inside."""
+    """Draw a ball, and an exact number inside it."""
     mid, radius = draw(reals) if real else complex(draw(reals), draw(reals)), draw(sizes)
     direction = 1 if real else draw(st.sampled_from([1, 1j]))
     return Ball(mid, radius), mpmath.mpmathify(mid) + mpmath.mpf(radius) * draw(shares) * direction

@@ -17,7 +17,7 @@ exact = np.vectorize(Fraction, otypes=[object])
 
 
 def random_program(rng):
-    """With every kind of cone, and zero strictly inside."""
+    """Build a program with every kind of cone, and with zero strictly inside."""
     builder = Builder()
     x = builder.variable("x", Interval(-rng.uniform(0.1, 3, 6), rng.uniform(0.1, 3, 6)), enforce=True)
 

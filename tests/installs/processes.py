@@ -9,12 +9,12 @@ from tests.cases import ROOT
 
 
 def environment_with(folder):
-    """Python finds the modules in this folder first, and runs its `sitecustomize.py` in every process."""
+    """Return an environment in which Python looks in this folder first, and runs its `sitecustomize.py`."""
     return os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])}
 
 
 def printed_by(script, env=None):
-    """The script must print JSON, and nothing else."""
+    """Run a script in a new process and return what it prints, which must be JSON and nothing else."""
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT, env=env)
     assert (finished.returncode, finished.stderr) == (0, "")
     return json.loads(finished.stdout)

@@ -19,7 +19,7 @@ PROCESSORS = {
 
 @pytest.fixture(scope="module")
 def assemblies():
-    """Of the kernels that the trial calls, and of those that solves call afterwards."""
+    """Return the assembly of the kernels that the trial calls, and of those that solves call afterwards."""
     return printed_by(
         f"""
 import json, sys

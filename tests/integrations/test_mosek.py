@@ -39,13 +39,13 @@ def licensed():
 
 
 def relaxation():
-    """It has all four kinds of cone."""
+    """Build a relaxation that has all four kinds of cone."""
     network = Network(read(pn.case9()).case)
     return build(network, initial_limits(network), [add_qc, Semidefinite(chordal_cover(network))])
 
 
 def contents(task):
-    """F, g, and each constraint's kind and rows."""
+    """Return a task's F and g, and each constraint's kind and rows."""
     row, column, value = task.getaccftrip()
     constant = np.array(task.getaccgvector())
     matrix = sp.csr_array((value, (row, column)), shape=(len(constant), task.getnumvar()))

@@ -28,7 +28,7 @@ def bound(net, name, **options):
 
 
 def solve_afresh(model):
-    """A relaxation comes with its solution, which would leave the solver nothing to find."""
+    """Solve from a new start: a relaxation comes with its solution, which would leave nothing to find."""
     for variable in model.component_data_objects(pyo.Var):
         if not variable.fixed:
             variable.value = sum(variable.bounds) / 2 if None not in variable.bounds else 0.1
@@ -36,7 +36,7 @@ def solve_afresh(model):
 
 
 def radial_net():
-    """Its relaxations are exact. It has a fused bus, a star point, and units that consume."""
+    """Build a net whose relaxations are exact, with a fused bus, a star point, and units that consume."""
     net = small_nets.feeder()
     fused = small_nets.add_bus(net, index=17)
     pp.create_switch(net, 1, fused, "b")

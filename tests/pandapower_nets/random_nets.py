@@ -12,7 +12,7 @@ _empty = cache(pp.create_empty_network)
 
 
 def empty_net(sn_mva=1.0):
-    """Copying is several times faster than creating."""
+    """Return a copy of an empty net, which is several times faster than creating one."""
     net = copy.deepcopy(_empty())
     net.sn_mva = sn_mva
     return net

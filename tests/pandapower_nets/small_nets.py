@@ -54,7 +54,7 @@ def add_line(net, start, end, **more):
 
 
 def add_trafo(net, **more):
-    """From bus 2 to a new 10 kV bus with a load."""
+    """Add a transformer from bus 2 to a new 10 kV bus with a load."""
     bus = add_bus(net, 10.0)
     pp.create_load(net, bus, 1.0, 0.2, controllable=False)
     data = {"sn_mva": 4.0, "vn_hv_kv": 20.0, "vn_lv_kv": 10.0, "vkr_percent": 0.5, "vk_percent": 6.0}

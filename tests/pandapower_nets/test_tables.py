@@ -23,7 +23,7 @@ SUMMARY = {
 
 
 def tables_of(source, summary=SUMMARY):
-    """Each value tells its row in the case."""
+    """Return tables in which each value tells its row in the case."""
     bus, branch = (rows.where(rows >= 0) for rows in (source.bus_rows, source.branch_rows))
     return Tables(
         summary,

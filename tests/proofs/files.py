@@ -22,7 +22,7 @@ def store(path, steps):
 
 
 def without_tightening():
-    """Which leaves the gap to branching."""
+    """Switch tightening off, which leaves the gap to branching."""
     return mock.patch("pp_opfbounds.search.auto.narrowing.Tightening.is_open", False)
 
 

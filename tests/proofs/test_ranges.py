@@ -16,7 +16,7 @@ numbers = st.floats(-1e6, 1e6) | st.floats(-4, 4) | st.floats(-1e-30, 1e-30)
 
 @st.composite
 def ranges(draw):
-    """With a number inside."""
+    """Draw a range, and a number inside it."""
     lo, inside, hi = sorted(draw(st.tuples(numbers, numbers, numbers)))
     ends = draw(st.sampled_from([Range.of(lo).lo] * 4 + [-inf])), draw(st.sampled_from([Range.of(hi).hi] * 4 + [inf]))
     return draw(st.sampled_from([Range(*ends), Range.of(inside)])), Fraction(inside)

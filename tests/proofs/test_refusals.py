@@ -51,7 +51,7 @@ def refused(tmp_path):
 
 
 def first(steps, rule, **fields):
-    """With its line."""
+    """Return the line number of the first such step, and the step."""
     return next((line, s) for line, s in enumerate(steps, 1) if s.get("rule") == rule and s.items() >= fields.items())
 
 

@@ -43,7 +43,7 @@ class Sample:
         return self.replay.grid.counts[counted]
 
     def value(self, form):
-        """With the sum of its terms' sizes."""
+        """Return a form's value at the point, and the sum of its terms' sizes."""
         n, voltage, costs = len(self.point.vm), self.point.vm * np.exp(1j * self.point.va), self.case.costs
         products, x = np.outer(voltage, voltage.conj()), self.point.output
         tops = costs.piecewise(x)

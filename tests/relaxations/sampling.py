@@ -19,7 +19,7 @@ TOUCHING = 1e-11
 
 
 def around(rng, values, widest):
-    """Each end touches the value, is very near it, or is far off."""
+    """Return intervals around the values. Each end touches its value, is very near it, or is far off."""
 
     def distance():
         spread = widest * 10.0 ** rng.choice([-7, -4, -2, -1, 0, 0], len(values)) * rng.random(len(values))
@@ -81,7 +81,7 @@ def sample_case(seed, buses=6):
 
 
 def random_sums(case, rng, count):
-    """Over every kind of operand, with bends of one term and of several. Unlimited outputs are left out."""
+    """Draw sums over every kind of operand but unlimited outputs, with bends of one term and of several."""
 
     def linear(count, most_terms):
         entry = np.repeat(np.arange(count), rng.integers(1, most_terms + 1, count))
@@ -183,7 +183,7 @@ def lift(model, point, truth, covers=(), factors=()):
         return ((point.output - centre) / np.clip(reach.magnitude, 1e-6, network.case.typical_power))[convex] ** 2
 
     def shares_of_reach():
-        """Of the bends that have a variable, in the order of those."""
+        """Yield each bend's value as a share of its reach, for the bends that have a variable, in their order."""
         case = network.case
         boxes = inner_ranges(case, limits), range_of(case, case.objective.inner, operand_box(case, limits))
         for sums, box in zip((case.rows.sums, case.objective), boxes, strict=True):
@@ -230,7 +230,7 @@ def lift(model, point, truth, covers=(), factors=()):
 
 
 def worst_violation(program, x):
-    """Beyond the rows' own errors, relative to the size of their terms."""
+    """Return the worst violation beyond the rows' own errors, relative to the size of their terms."""
     rows = program.matrix @ x + program.constant
     size = abs(program.matrix) @ np.abs(x) + np.abs(program.constant) + 1.0
     worst = 0.0

@@ -19,7 +19,7 @@ SPAWN = multiprocessing.get_context("spawn")
 
 
 class DoomedPool(ProcessPoolExecutor):
-    """Its worker dies on one of our tasks."""
+    """A pool whose worker dies on one of our tasks."""
 
     def __init__(self, fatal=3):
         super().__init__(1, SPAWN)

@@ -90,7 +90,7 @@ def test_the_thin_interior_of_injection_limits_is_resolved():
 
 
 class Iterations(Budget):
-    """Runs out after it was asked so many times."""
+    """A budget that runs out after it was asked so many times."""
 
     def __init__(self, count):
         super().__init__()
@@ -168,7 +168,7 @@ def test_a_solve_stops_once_its_bound_is_ample():
 
 
 def logged_solves(caplog):
-    """For each objective's number, the numbers in its lines of iterations, and its last line."""
+    """Return, for each objective, the numbers in its lines of iterations, and its last line."""
     solves = {}
     for line in caplog.messages[2:]:
         label, rest = line.split(maxsplit=1)

@@ -8,7 +8,7 @@ from pp_opfbounds.ldl import Elements, Entries, Factor, analyse, tree
 
 
 def random_system(rng, count, largest, lanes, threads):
-    """Quasi-definite, with empty elements, repeated entries and unknowns that nothing mentions."""
+    """Draw a quasi-definite system with empty elements, repeated entries and unknowns that nothing mentions."""
     negative = rng.random(count) < 0.3
     sizes = np.minimum(rng.integers(0, np.where(rng.random(count) < 0.05, largest, 4)), count)
     members = np.concatenate([rng.choice(count, size, replace=False) for size in sizes])

@@ -15,6 +15,7 @@ from pp_opfbounds.errors import InputError
 
 _MAT_HEADER_BYTES = 128
 _COMPRESSED = 15
+"""The type of a compressed element in a MAT-file."""
 _LOADMAT = """
 import io, pickle, sys, warnings, scipy.io
 warnings.simplefilter("error", scipy.io.matlab.MatReadWarning)

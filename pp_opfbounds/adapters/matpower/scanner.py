@@ -62,6 +62,8 @@ _CHUNK = 1 << 16
 
 
 class Token(NamedTuple):
+    """A number, a name, a string or a symbol, and where it starts in the text."""
+
     kind: str
     text: str
     """The token as written, which is empty at the end of the file."""

@@ -9,7 +9,8 @@ import pandas as pd
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.arrays import Bools, Floats
 
-_MOST_NAMED = 5
+MOST_NAMED = 5
+"""A message names at most this many elements or columns, so that it stays one sentence."""
 
 
 def numbers(table: pd.DataFrame, column: str) -> Floats:
@@ -49,7 +50,7 @@ def own_gen_count(net: Any) -> int:
 
 def named(element: str, labels: Iterable[Any]) -> str:
     """Name elements of one table, as in "load 3", "load 3 and 5" or "load 0, 1, 2, 3, 4 and 12 more"."""
-    return f"{element} {first_few([str(label) for label in dict.fromkeys(labels)], _MOST_NAMED)}"
+    return f"{element} {first_few([str(label) for label in dict.fromkeys(labels)], MOST_NAMED)}"
 
 
 def remark(sentence: str, element: str, labels: Any) -> list[str]:

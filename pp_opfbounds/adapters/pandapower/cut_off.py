@@ -22,6 +22,8 @@ SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 class DroppedPart(NamedTuple):
+    """The note on the buses that runopp drops, and whether any plants go with them."""
+
     note: str
     has_plants: bool
 

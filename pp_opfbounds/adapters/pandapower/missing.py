@@ -6,10 +6,9 @@ from contextlib import contextmanager
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_opfbounds.adapters.pandapower.columns import MOST_NAMED
 from pp_opfbounds.adapters.pandapower.new_nets import empty_net
 from pp_opfbounds.errors import InputError
-
-_MOST_NAMED = 5
 
 
 @contextmanager
@@ -21,9 +20,9 @@ def naming_what_is_missing(net: pandapowerNet) -> Iterator[None]:
         cause = error.__cause__ if isinstance(error, InputError) else error
         missing = _missing(net) if cause else []
         if named := [text for name, text in missing if repr(name) in str(cause)]:
-            raise InputError(f"The net lacks {', '.join(named[:_MOST_NAMED])}.") from error
+            raise InputError(f"The net lacks {', '.join(named[:MOST_NAMED])}.") from error
         if missing and isinstance(error, InputError):
-            texts = ", ".join(text for _, text in missing[:_MOST_NAMED])
+            texts = ", ".join(text for _, text in missing[:MOST_NAMED])
             raise InputError(f"{error}. The cause may be that the net lacks {texts}.") from error
         raise
 

@@ -55,6 +55,8 @@ class Traits:
 
 
 class Solver(Protocol):
+    """The one function that a conic solver has to provide."""
+
     def __call__(
         self, program: Program, objectives: Iterable[Floats], tolerance: float, budget: Budget
     ) -> Iterator[Answer]:

@@ -19,6 +19,8 @@ from pp_opfbounds.jit import ComplexLanes, Lanes, Real, Record, anywhere, kernel
 
 @dataclass(frozen=True, eq=False)
 class Hermitian(Record):
+    """The `ConeKernels` of Hermitian blocks."""
+
     blocks: Blocks
     order: Ints
     start: Ints

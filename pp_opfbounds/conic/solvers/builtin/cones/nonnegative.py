@@ -11,6 +11,8 @@ from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros
 
 @dataclass(frozen=True, eq=False)
 class Nonnegative(Record):
+    """The `ConeKernels` of linear inequalities."""
+
     blocks: Blocks
     ratio: Lanes
 

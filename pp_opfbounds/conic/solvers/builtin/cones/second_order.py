@@ -15,6 +15,8 @@ from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, sqrt, wher
 
 @dataclass(frozen=True, eq=False)
 class SecondOrder(Record):
+    """The `ConeKernels` of second-order cones."""
+
     blocks: Blocks
     start: Ints
     """Where each block starts in `point`."""
