@@ -1,0 +1,151 @@
+"""The search for a locally optimal solution of a joint problem."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pp_opfbounds.ac.check import Solution, cost_of, sum_values
+from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.ac.settings import of_setting
+from pp_opfbounds.ac.starts import flat_start
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.joint.problem import Exclusive, Joint, JointSolution
+from pp_opfbounds.joint.stack import Stack
+from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.rows import Rows
+from pp_opfbounds.problem.settings import case_of_setting
+from pp_opfbounds.problem.topology import Topology
+from pp_opfbounds.runtime.budget import Budget
+
+TIGHT = 1e-8
+"""A row with less slack is tight. It is far below a solution's tolerance, since a storage adds up all steps' errors."""
+_MOST_TURNS = 5
+"""This many times, idle storages get the mode that their prices ask for. Later turns gain little."""
+
+Starts = Sequence[Point | None]
+"""A point for each of the first situations. The others, and those with None, start flat."""
+
+
+def solve_jointly(
+    joint: Joint, starts: Starts, nlp_solver: str, budget: Budget, modes: Ints | None = None
+) -> JointSolution | None:
+    """Return a checked solution, or None, which proves nothing. Each situation keeps the setting of its start."""
+    starts = [*starts, *[None] * (len(joint.situations) - len(starts))]
+    settings = [_setting(each.case, start) for each, start in zip(joint.situations, starts, strict=True)]
+    if any(setting is None for setting in settings):
+        return None
+    solver = _Solver(joint, settings, nlp_solver, budget)  # type: ignore[arg-type]
+    if modes is not None:
+        return solver.turned(solver.in_modes(modes, starts))
+    relaxed = solver.solve(joint.rows, starts)
+    if relaxed is None or (relaxed.slack.min(axis=0) <= TIGHT).all():
+        return relaxed
+
+    # Wasting energy pays, or costs nothing. The modes next to the relaxed point settle the latter.
+    points = points_of(relaxed)
+    nearest = solver.in_modes(relaxed.modes, points, relaxed.scalars)
+    if nearest and nearest.cost <= relaxed.cost + 1e-6 * abs(relaxed.cost):
+        return nearest
+    hull = solver.solve(Rows.concatenate([joint.rows, joint.secants]), points, relaxed.scalars)
+    found = [nearest]
+    for each in (hull.modes, alternating_modes(joint.exclusive, hull.slack)) if hull else ():
+        found.append(solver.in_modes(each, points_of(hull), hull.scalars))  # type: ignore[arg-type, union-attr]
+    return solver.turned(min(filter(None, found), key=lambda each: each.cost, default=None))
+
+
+def points_of(solution: JointSolution) -> list[Point]:
+    return [each.point for each in solution.solutions]
+
+
+def alternating_modes(exclusive: Exclusive, slack: Floats) -> Ints:
+    """Return modes that, over time, take turns in the shares that a relaxed point mixes them in.
+
+    This is sum-up rounding (Sager 2005).
+    """
+    used, modes = slack / exclusive.reach, slack.argmin(axis=0)
+    owed = np.zeros(exclusive.chain.max(initial=0) + 1)
+    for pair in np.flatnonzero(slack.min(axis=0) > TIGHT).tolist():
+        chain = exclusive.chain[pair]
+        owed[chain] += used[0, pair] / used[:, pair].sum()
+        modes[pair] = owed[chain] > 0.5
+        owed[chain] -= modes[pair]
+    return modes
+
+
+def _setting(case: Case, start: Point | None) -> Bools | None:
+    if case.choices is None:
+        return np.empty(0, bool)
+    return start.options > 0 if start and len(start.options) else Topology(case).nearest_to_own()
+
+
+class _Solver:
+    """IPOPT on the stack of the situations, each with one setting."""
+
+    def __init__(self, joint: Joint, settings: list[Bools], nlp_solver: str, budget: Budget) -> None:
+        self._joint, self._settings, self._nlp_solver, self._budget = joint, settings, nlp_solver, budget
+        plain = [
+            case_of_setting(each.case, setting) if each.case.choices else (each.lifted or each.case, None)
+            for each, setting in zip(joint.situations, settings, strict=True)
+        ]
+        self._cases, self._places = [case for case, _ in plain], [place for _, place in plain]
+
+    def in_modes(self, modes: Ints, starts: Starts, scalars: Floats | None = None) -> JointSolution | None:
+        return self.solve(self._joint.rows_in(modes), starts, scalars, modes)
+
+    def turned(self, solution: JointSolution | None) -> JointSolution | None:
+        """Return the solution after changing the mode of each idle storage whose mode holds it back."""
+        rows, pairs = self._joint.exclusive.rows, np.arange(len(self._joint.exclusive))
+        for _ in range(_MOST_TURNS):
+            if solution is None or solution.row_prices is None:
+                break
+            modes = solution.modes
+            turns = (solution.slack.max(axis=0) <= 100 * TIGHT) & (solution.row_prices[rows[modes, pairs]] > 0)
+            better = self.in_modes(modes ^ turns, points_of(solution), solution.scalars) if turns.any() else None
+            if better is None or better.cost >= solution.cost - 1e-7 * abs(solution.cost):
+                break
+            solution = better
+        return solution
+
+    def solve(
+        self, rows: Rows, starts: Starts, scalars: Floats | None = None, modes: Ints | None = None
+    ) -> JointSolution | None:
+        if self._budget.spent:
+            return None
+        joint, stack = self._joint, self._joint.stack(self._cases, rows)
+        start = replace(self._start(stack, starts), scalars=np.empty(0) if scalars is None else scalars)
+        found = LocalSolver(stack.case, self._nlp_solver).solve(start, self._budget)
+        if found is None:
+            return None
+        slack = -sum_values(stack.case, found.point, stack.case.rows.sums)[stack.joining_rows][joint.exclusive.rows]
+        if modes is not None:  # where both rows are tight, this tells which of them was held so
+            slack[modes, np.arange(len(modes))] = -TIGHT
+        prices = found.prices
+        return JointSolution(
+            joint,
+            [self._solution_of(number, stack, found) for number in range(len(stack))],
+            found.point.scalars,
+            found.cost,
+            found.violation,
+            slack,
+            prices.row[stack.joining_rows][: len(joint.rows)] if prices else None,
+            prices.scalar if prices else None,
+        )
+
+    def _start(self, stack: Stack, starts: Starts) -> Point:
+        flat, points = None if all(starts) else flat_start(stack.case), []
+        for number, (start, place) in enumerate(zip(starts, self._places, strict=True)):
+            if start is None:
+                assert flat is not None
+                start = stack.point_of(number, flat)
+            elif place is not None:
+                bus = np.unique(place, return_index=True)[1]
+                start = Point(start.vm[bus], start.va[bus], start.output)
+            points.append(start)
+        return stack.joined(points)
+
+    def _solution_of(self, number: int, stack: Stack, whole: Solution) -> Solution:
+        point, place = stack.point_of(number, whole.point), self._places[number]
+        prices = whole.prices and stack.prices_of(number, whole.prices)
+        solution = replace(whole, point=point, cost=cost_of(self._cases[number], point), prices=prices)
+        return solution if place is None else of_setting(solution, place, self._settings[number])

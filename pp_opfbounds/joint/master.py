@@ -1,0 +1,133 @@
+"""The linear program in which planes stand for the situations. Its verified bound holds for the joint problem.
+
+A priced search proves `cost + slope . shared quantities >= height` for one situation, at any prices.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.conic.expr import Expr
+from pp_opfbounds.conic.program import Builder
+from pp_opfbounds.conic.verify import Objective, Verifier
+from pp_opfbounds.context import Context
+from pp_opfbounds.joint.local import TIGHT, alternating_modes
+from pp_opfbounds.joint.problem import Joint
+from pp_opfbounds.joint.stack import across
+from pp_opfbounds.problem.rows import Linear, Rows
+from pp_opfbounds.rounding import Ball, Interval
+
+_TOLERANCE = 1e-9
+_ONE_ROUNDING = 2.0**-52
+_WASTE = 1e-4
+"""A pair in which both rows use more than this share of their reach is split. Less is the solver's noise."""
+_ROWS_PER_TREE = 1e5
+"""One search solves programs with this many rows in all, which takes a few seconds."""
+_LEAST_ROWS = 300
+"""What it takes to set up a program, counted in rows."""
+
+
+class Plane(NamedTuple):
+    number: int  # of its situation
+    slope: Linear
+    height: float
+
+
+class Master:
+    def __init__(self) -> None:
+        self._planes: dict[tuple[Hashable, int], Plane] = {}
+
+    def add(self, prices: Hashable, plane: Plane) -> None:
+        """Keep the highest plane of a situation at the prices that go by this name."""
+        known = self._planes.get((prices, plane.number))
+        if math.isfinite(plane.height) and (known is None or plane.height > known.height):
+            self._planes[prices, plane.number] = plane
+
+    def bound_at(self, joint: Joint, prices: Hashable, row_prices: Floats) -> float:
+        """Return the Lagrangian bound of these multipliers of the first rows, which takes no solve."""
+        planes = [plane for (name, _), plane in self._planes.items() if name == prices]
+        if (trivial := _trivial_bound(joint, planes)) is not None:
+            return trivial
+        program = _Program(joint, joint.rows, planes)
+        return program.bound_by(program.duals(np.pad(row_prices, (0, len(joint.rows) - len(row_prices)))))
+
+    def search(self, joint: Joint, sufficient: float, context: Context) -> tuple[float, Ints | None]:
+        """Return the bound of all planes, by branching on the modes, and the modes of the weakest branch."""
+        planes, exclusive = list(self._planes.values()), joint.exclusive
+        if (trivial := _trivial_bound(joint, planes)) is not None:
+            return trivial, None
+        tickets, rows_solved = itertools.count(), 0
+
+        def solved(modes: Ints, least: float) -> tuple[float, int, Ints, Floats]:
+            nonlocal rows_solved
+            program = _Program(joint, Rows.concatenate([joint.rows_in(modes), joint.secants]), planes)
+            bound, values = program.solve(context)
+            rows_solved += program.row_count + _LEAST_ROWS
+            return max(bound, least), next(tickets), modes, -values[exclusive.rows]
+
+        nodes = [solved(np.full(len(exclusive), -1), -math.inf)]
+        while True:
+            bound, _, modes, slack = heapq.heappop(nodes)
+            waste = np.where(modes < 0, (slack / exclusive.reach).min(axis=0), 0.0) * (slack.min(axis=0) > TIGHT)
+            is_over = bound >= sufficient or rows_solved > _ROWS_PER_TREE or context.budget.spent
+            if is_over or waste.max(initial=0.0) < _WASTE:
+                return bound, np.where(modes < 0, alternating_modes(exclusive, slack), modes) if len(modes) else None
+            pair = np.argmax(waste * (waste >= _WASTE) * exclusive.reach.sum(axis=0))
+            for mode in (0, 1):
+                heapq.heappush(nodes, solved(np.where(np.arange(len(modes)) == pair, mode, modes), bound))
+
+
+def _trivial_bound(joint: Joint, planes: list[Plane]) -> float | None:
+    if joint.box.empty.any():
+        return math.inf
+    bounded = {plane.number for plane in planes}
+    lacks_plane = any(each.has_cost and number not in bounded for number, each in enumerate(joint.situations))
+    return -math.inf if lacks_plane else None
+
+
+class _Program(Builder):
+    def __init__(self, joint: Joint, rows: Rows, planes: list[Plane]) -> None:
+        super().__init__()
+        self._joint, self._limits, box = joint, Interval(rows.row_min, rows.row_max), joint.box
+        self._quantities = self.variable("quantity", box, enforce=True, typical=joint.situations[0].case.typical_power)
+        self._values = self._written(rows.sums.linear)
+        self._sides = self.add_within(self._values, self._limits)
+
+        numbers = np.array([plane.number for plane in planes], np.intp)
+        slopes = Linear.concatenate([across(plane.number, plane.slope) for plane in planes])
+        weights = Ball(slopes.weight, _ONE_ROUNDING * abs(slopes.weight))
+        heights = np.array([plane.height for plane in planes])
+        # Each cost is minimised, so it loses nothing to assume that it lies no higher than its planes can reach.
+        reach = heights - (box[joint.places(slopes)] * weights).sum_by(slopes.entry, len(planes))
+        has_cost = np.array([each.has_cost for each in joint.situations])
+        costs = Interval.where(has_cost, reach.hull_by(numbers, len(has_cost)), Interval.of(0.0))
+        cost = self.variable("cost", costs, enforce=True, typical=np.maximum(costs.width, 1e-100))
+        self._planes = self.add((cost[numbers] + self._written(slopes, weights)).merged() >= heights)
+        total = Expr.concatenate([cost, self._written(joint.objective or Linear.constants([]))]).sum().merged()
+        self._objective, self._program = Objective.of(total, self.column_count), self.program()
+
+    def _written(self, linear: Linear, weights: Ball | None = None) -> Expr:
+        terms = self._quantities[self._joint.places(linear)] * (linear.weight if weights is None else weights)
+        return (terms.sum_by(linear.entry, len(linear)) + linear.constant).merged()
+
+    def duals(self, row_prices: Floats) -> Floats:
+        duals = np.zeros(self.row_count)
+        duals[self._planes] = 1.0
+        for chosen, rows, sign in self._sides:
+            duals[rows] = sign * row_prices[chosen]  # the verifier drops those of the wrong sign
+        return duals
+
+    def bound_by(self, duals: Floats) -> float:
+        return Verifier(self._program).prove(self._objective, duals).bound
+
+    def solve(self, context: Context) -> tuple[float, Floats]:
+        """Return the verified bound, and the values of the rows."""
+        if not (self.column_count and self.row_count) or context.budget.spent:
+            return self.bound_by(np.zeros(self.row_count)), self._values.value(np.zeros(self.column_count))
+        answer = next(context.lone_solver(self._program, [self._objective.coefficient], _TOLERANCE, context.budget))
+        return self.bound_by(answer.duals), self._values.value(np.nan_to_num(answer.x))

@@ -1,0 +1,98 @@
+"""Each situation searched by itself, with the joining rows replaced by prices."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.ac.check import Solution, cost_of
+from pp_opfbounds.context import Context
+from pp_opfbounds.joint.problem import Situation, mentioning
+from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.flow_propagation import initial_limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.rows import Linear, Operand, Sums
+from pp_opfbounds.problem.unlimited import UnlimitedUnits
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.workers import SECONDS_WORTH_PROCESSES, Workers, process_workers
+from pp_opfbounds.search.run import Goal, search
+
+
+class Priced(NamedTuple):
+    """A situation whose cost has `slope` added to it."""
+
+    number: int
+    case: Case
+    demand: Interval | None
+    slope: Linear
+    """It has one entry. Each weight is within one rounding of what was really added."""
+    known: Solution | None
+
+
+class Found(NamedTuple):
+    """What the search of a priced situation has shown."""
+
+    number: int
+    lower_bound: float
+    solution: Solution | None
+    is_closed: bool
+    seconds: float
+
+
+def priced(number: int, situation: Situation, surcharge: Linear, known: Solution | None) -> Priced:
+    case, is_output = situation.case, surcharge.operand <= Operand.Q
+    polynomial, outputs = case.costs.polynomial.copy(), case.places(surcharge)[is_output]
+    polynomial[outputs, 1] += surcharge.weight[is_output]
+    weight = surcharge.weight.copy()
+    weight[is_output] = polynomial[outputs, 1] - case.costs.polynomial[outputs, 1]
+    dearer = replace(case, costs=replace(case.costs, polynomial=polynomial))
+    if not is_output.all():
+        dearer = replace(dearer, objective=Sums.concatenate([case.objective, Sums.of(surcharge.keeping(~is_output))]))
+    if known:  # the flows of a case with choices are not known here, but they drop out of the difference
+        known = replace(known, cost=known.cost + (cost_of(dearer, known.point) - cost_of(case, known.point)))
+    return Priced(number, dearer, situation.demand, replace(surcharge, weight=weight), known)
+
+
+class Pricer:
+    """Runs the searches. With `processes`, it starts its own there once threads would take too long."""
+
+    def __init__(self, processes: ExitStack | None) -> None:
+        self._stack = processes
+        self._processes: Workers | None = None
+
+    def search(self, tasks: Sequence[tuple[Priced, Goal]], seconds: float, context: Context) -> Iterator[Found]:
+        """Yield results as they come. Each search may take `seconds`, and none starts after the budget is spent."""
+        context.progress.stage("bounds", len(tasks))
+        if len(tasks) == 1:
+            yield _search(*tasks[0], seconds, replace(context, progress=type(context.progress)()))
+            return
+        workers, first = self._processes or context.workers, 0
+        if self._stack and not self._processes and workers.count > 1:
+            first = min(2 * workers.count, len(tasks))
+            pilots = list(self._run(workers, tasks[:first], seconds, context))
+            yield from pilots
+            usual = min((each.seconds for each in pilots), default=0.0)
+            if usual * (len(tasks) - first) > SECONDS_WORTH_PROCESSES:
+                workers = self._processes = self._stack.enter_context(process_workers(workers, context.budget))
+        yield from self._run(workers, tasks[first:], seconds, context)
+
+    @staticmethod
+    def _run(workers: Workers, tasks: Sequence[tuple[Priced, Goal]], seconds: float, context: Context) -> Iterator[Found]:
+        alone = Context(context.solver, context.budget)
+        for found in workers.run(_search, ((*task, seconds, alone) for task in tasks if not context.budget.spent)):
+            context.progress.advance()
+            yield found
+
+
+def _search(task: Priced, goal: Goal, seconds: float, context: Context) -> Found:
+    context, network = context.until(seconds), Network(task.case)
+    try:
+        limits = initial_limits(network, task.demand)
+    except UnlimitedUnits:  # at these prices the cost has no lower bound
+        return Found(task.number, -math.inf, task.known, True, context.budget.elapsed)
+    ledger = search(network, limits, goal, context, task.known.point if task.known else None, known=task.known)
+    is_closed = ledger.closed or not (context.budget.spent or ledger.cut_short or goal.recipe is None)
+    return Found(task.number, ledger.lower_bound, ledger.solution, is_closed, context.budget.elapsed)

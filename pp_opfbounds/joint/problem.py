@@ -1,0 +1,205 @@
+"""Situations, and the linear rows that join them.
+
+    minimise    the sum of the situations' costs + scalar_price . scalars
+    subject to  each situation's own equations and limits
+                the rows, of which one in each exclusive pair is tight
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.arrays import Floats, FrozenArrays, Ints
+from pp_opfbounds.joint.stack import Stack, whose
+from pp_opfbounds.problem.case import Case, Costs, Scalars
+from pp_opfbounds.problem.flow_propagation import initial_limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.row_propagation import operand_box
+from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+from pp_opfbounds.rounding import Interval
+
+_SECANT_MARGIN = 1e-6
+"""It covers the rounding of a secant's weights, given that no reach is below this share of its row's terms."""
+_VM_PER_POWER = 0.05
+"""A voltage that is this far off weighs as much as a power of the size of all demand."""
+_ROOM = 100.0
+"""The elastic problem may move a shared quantity by this many times its size."""
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """One step of a schedule, or one scenario."""
+
+    case: Case
+    demand: Interval | None = None
+    """If the case's demand is only known to within rounding, this holds it."""
+    lifted: Case | None = None
+    """The case without the limits that the joining rows imply. Stated twice, a limit has no price of its own."""
+
+    @property
+    def has_cost(self) -> bool:
+        costs = self.case.costs
+        return bool(costs.polynomial.any() or len(costs.segment_output) or len(self.case.objective))
+
+
+def without_cost(case: Case) -> Case:
+    none = np.empty(0)
+    costs = Costs(np.zeros((2 * len(case.units), 3)), none.astype(np.intp), none, none)
+    return replace(case, costs=costs, objective=Sums.of(Linear.constants([])))
+
+
+@dataclass(frozen=True, eq=False)
+class Exclusive(FrozenArrays):
+    """Pairs of rows with the upper limit zero, of which one has to be tight: a storage charges, or it discharges.
+
+    A *mode* is 0 or 1, and says which of the two it is.
+    """
+
+    rows: Ints = field(default_factory=lambda: np.empty((2, 0), np.intp))
+    reach: Floats = field(default_factory=lambda: np.empty((2, 0)))
+    """How far below zero each row can be while the other is tight."""
+    chain: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+    """The pairs of one storage share this number, and are in the order of time."""
+
+    def __len__(self) -> int:
+        return len(self.chain)
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    situations: tuple[Situation, ...]
+    rows: Rows = field(default_factory=Rows.none)
+    """They are linear, in the scalars and in terms across the situations."""
+    scalars: Scalars = field(default_factory=Scalars)
+    exclusive: Exclusive = field(default_factory=Exclusive)
+    scalar_price: Floats | None = None
+
+    @property
+    def has_choices(self) -> bool:
+        return any(situation.case.choices for situation in self.situations)
+
+    @property
+    def objective(self) -> Linear | None:
+        """What the scalars add to the cost."""
+        if self.scalar_price is None:
+            return None
+        priced = np.flatnonzero(self.scalar_price)
+        return Linear.of(Operand.SCALAR, priced, self.scalar_price[priced]).sum_by(0 * priced, 1)
+
+    def stack(self, cases: list[Case], rows: Rows) -> Stack:
+        return Stack(cases, rows, self.scalars, self.objective)
+
+    def rows_in(self, modes: Ints) -> Rows:
+        """Return the rows with those made equations that the modes hold tight. The mode -1 leaves its pair open."""
+        pairs, row_min = np.flatnonzero(modes >= 0), self.rows.row_min.copy()
+        row_min[self.exclusive.rows[modes[pairs], pairs]] = 0.0
+        return replace(self.rows, row_min=row_min)
+
+    @cached_property
+    def secants(self) -> Rows:
+        """With these rows, each exclusive pair is relaxed to its convex hull."""
+        first, second = (
+            self.rows.sums.linear[rows] * (-1 / reach)
+            for rows, reach in zip(self.exclusive.rows, self.exclusive.reach, strict=True)
+        )
+        return Rows.within(first + second, -np.inf, 1 + _SECANT_MARGIN)
+
+    @cached_property
+    def _shared_keys(self) -> Ints:
+        linear = self.rows.sums.linear
+        return np.unique(_keys(linear)[linear.operand != Operand.SCALAR])
+
+    @property
+    def shared(self) -> Linear:
+        """An entry for each quantity of a situation that the rows mention."""
+        element, operand = np.divmod(self._shared_keys, len(Operand))
+        return Linear.of(operand, element)
+
+    def places(self, linear: Linear) -> Ints:
+        """Return each term's place among the scalars and then the shared quantities."""
+        shared = len(self.scalars) + np.searchsorted(self._shared_keys, _keys(linear))
+        return np.where(linear.operand == Operand.SCALAR, linear.element, shared)
+
+    @cached_property
+    def box(self) -> Interval:
+        """Finite ranges of the scalars and then the shared quantities. It is empty if some situation has no point."""
+        boxes, shared = [Interval(self.scalars.scalar_min, self.scalars.scalar_max)], self.shared
+        numbers, elements = whose(shared)
+        ends = np.searchsorted(numbers, np.arange(len(self.situations) + 1))
+        for situation, first, last in zip(self.situations, ends, ends[1:], strict=False):
+            boxes.append(_range_of(situation, Linear.of(shared.operand[first:last], elements[first:last])))
+        return Interval.concatenate(boxes)
+
+    def surcharges(self, row_prices: Floats) -> Linear:
+        """Return, for each situation, what these multipliers of the rows add to its cost. It is in its own terms."""
+        linear = self.rows.sums.linear
+        terms = (linear * -row_prices).keeping(linear.operand != Operand.SCALAR)
+        number, element = whose(terms)
+        return Linear(number, terms.operand, element, terms.weight, np.zeros(len(self.situations))).merged()
+
+    def elastic(self) -> "Joint":
+        """Return the problem of the least distance between what the situations can do and what the rows allow.
+
+        That distance is zero if and only if this problem has a solution.
+        """
+        shared, linear, first = self.shared, self.rows.sums.linear, len(self.scalars)
+        typical = self.situations[0].case.typical_power
+        terms = linear.keeping(linear.operand != Operand.SCALAR)
+        for side, sign in enumerate((1.0, -1.0)):
+            slack = self.places(terms) + side * len(shared)
+            operand = np.full(len(slack), Operand.SCALAR, np.intp)
+            linear += Linear(terms.entry, operand, slack, sign * terms.weight, 0 * linear.constant)
+        is_vm = np.tile(shared.operand == Operand.VM, 2)
+        room = np.where(is_vm, 1.0, _ROOM * (np.tile(self.box.magnitude[first:], 2) + typical))
+        situations = (
+            Situation(without_cost(each.case), each.demand, each.lifted and without_cost(each.lifted))
+            for each in self.situations
+        )
+        return Joint(
+            tuple(situations),
+            replace(self.rows, sums=Sums.of(linear)),
+            Scalars(np.r_[self.scalars.scalar_min, 0 * room], np.r_[self.scalars.scalar_max, room]),
+            self.exclusive,
+            np.r_[np.zeros(first), np.where(is_vm, typical / _VM_PER_POWER, 1.0)],
+        )
+
+
+def mentioning(case: Case, terms: Linear) -> Case:
+    """Return the case with these terms in its objective at no cost, so that its limits assume nothing of their prices."""
+    return replace(case, objective=Sums.concatenate([case.objective, Sums.of(terms * 0.0)]))
+
+
+def _keys(linear: Linear) -> Ints:
+    return linear.element * len(Operand) + linear.operand
+
+
+def _range_of(situation: Situation, terms: Linear) -> Interval:
+    case, places = situation.case, situation.case.places(terms)
+    if (terms.operand <= Operand.VM).all():
+        lower, upper = np.r_[case.units.output_min, case.buses.vm_min], np.r_[case.units.output_max, case.buses.vm_max]
+        if np.isfinite(upper[places] - lower[places]).all():
+            return Interval(lower[places], upper[places])
+    limits = initial_limits(Network(mentioning(case, terms)), situation.demand)
+    return Interval(np.ones(len(places)), np.zeros(len(places))) if limits.empty else operand_box(case, limits)[places]
+
+
+@dataclass(frozen=True, eq=False)
+class JointSolution:
+    """A point of a joint problem that passed the check."""
+
+    joint: Joint
+    solutions: list[Solution]
+    """There is one for each situation. Their prices are those of the whole problem."""
+    scalars: Floats
+    cost: float
+    violation: float
+    slack: Floats
+    """Shape (2, pairs): how far below zero the exclusive rows are."""
+    row_prices: Floats | None
+    scalar_prices: Floats | None
+
+    @property
+    def modes(self) -> Ints:
+        return self.slack.argmin(axis=0)

@@ -1,0 +1,129 @@
+"""Which contingencies are in the model. One joins only once a solution has violated it.
+
+Any subset of them gives a true lower bound, but a solution counts only when all have been checked.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch
+from pp_opfbounds.ac.limits import limited_values, limits_of, outward
+from pp_opfbounds.ac.power_flow import power_flow
+from pp_opfbounds.context import Context
+from pp_opfbounds.joint.contingencies import Contingency, Joiner
+from pp_opfbounds.joint.problem import Joint, JointSolution
+from pp_opfbounds.joint.stack import Stack
+from pp_opfbounds.problem.case import Case, LimitKind, Point
+
+_BUSES_PER_BATCH = 5000
+"""Small power flows are solved side by side, which spreads the cost of each sparse operation."""
+_FIRST_ADMITTED = 4
+"""A round admits this many for each base, or as many as it has already. So a few rounds reach any number."""
+_VM_SCALE = 0.1
+"""A voltage that is this far off ranks with a branch at twice its rating."""
+
+
+class Violation(NamedTuple):
+    number: int  # of the contingency
+    size: float
+    limit: tuple[LimitKind, int] | None
+    """The worst one. None where the power flow found no solution."""
+    start: Point
+
+
+class Screening:
+    def __init__(self, bare: Joint, count: int = 0, contingency: Callable[[int], Contingency] | None = None) -> None:
+        """`contingency` makes the one with a number below `count`, when it is first needed."""
+        self.joint, self._joiner, self._first = bare, Joiner(bare), len(bare.situations)
+        self.count, self._contingency = count, cache(contingency or _no_contingency)
+        self.admitted: list[int] = []
+        """They follow the bare problem's situations, in this order."""
+        self.waiting: list[int] = []
+        """The last solution violated these too."""
+
+    def admit(self, numbers: Iterable[int]) -> None:
+        for number in dict.fromkeys(numbers):
+            if number not in self.admitted:
+                self._joiner.add(self._contingency(number))
+                self.admitted.append(number)
+        if len(self.admitted) + self._first > len(self.joint.situations):
+            self.joint = self._joiner.joint
+
+    def check(self, solution: JointSolution, context: Context) -> tuple[float, list[Point]]:
+        """Return the solution's largest violation in any contingency, and starts for those that this admits.
+
+        The violation is infinite if the time ran out first.
+        """
+        points = [each.point for each in solution.solutions]
+        worst, violations = solution.violation, []
+        for own, number in zip(points[self._first :], self.admitted, strict=False):
+            contingency = self._contingency(number)
+            worst = max(worst, contingency.angle_error(points[contingency.base], own))
+        numbers = sorted(set(range(self.count)) - set(self.admitted[: len(points) - self._first]))
+        for batch in self._batches(numbers, context):
+            contingencies = [self._contingency(number) for number in batch]
+            starts = [each.start_from(points[each.base]) for each in contingencies]
+            stack = Stack([each.case for each in contingencies])
+            is_free = stack.outputs_of([each.is_free for each in contingencies])
+            flows = power_flow(stack.case, stack.joined(starts), is_free)
+            for place, (number, contingency) in enumerate(zip(batch, contingencies, strict=True)):
+                point = stack.point_of(place, flows)
+                worst = max(worst, violation := max_violation(contingency.case, point))
+                if violation > TOLERANCE:
+                    violations.append(_violation(number, contingency.case, point, starts[place]))
+        if context.budget.spent and numbers:
+            return math.inf, []
+        chosen = self._worst_of(violations)
+        self.admit(each.number for each in chosen)
+        self.waiting = [each.number for each in violations if each.number not in self.admitted]
+        return worst, [each.start for each in chosen]
+
+    def _batches(self, numbers: list[int], context: Context) -> Iterator[list[int]]:
+        if numbers:
+            context.progress.stage("checking scenarios", len(numbers))
+        batch, buses = [], 0
+        for number in numbers:
+            if context.budget.spent:
+                return
+            batch.append(number)
+            buses += len(self._contingency(number).case.buses)
+            context.progress.advance()
+            if buses >= _BUSES_PER_BATCH or number == numbers[-1]:
+                yield batch
+                batch, buses = [], 0
+
+    def _worst_of(self, violations: list[Violation]) -> list[Violation]:
+        """Return the largest violations, but only one of each limit, since a cure for that tends to cure the others."""
+        room = Counter(self._contingency(number).base for number in self.admitted)
+        chosen: dict[object, Violation] = {}
+        taken: Counter[int] = Counter()
+        for each in sorted(violations, key=lambda each: -each.size):
+            base = self._contingency(each.number).base
+            is_new = (base, each.limit) not in chosen and each.number not in self.admitted
+            if is_new and taken[base] < max(room[base], _FIRST_ADMITTED):
+                chosen[base, each.limit] = each
+                taken[base] += 1
+        return list(chosen.values())
+
+
+def _no_contingency(number: int) -> Contingency:
+    raise IndexError(number)
+
+
+def _violation(number: int, case: Case, point: Point, start: Point) -> Violation:
+    if not abs(mismatch(case, point)).max() <= TOLERANCE:
+        return Violation(number, math.inf, None, start)
+    found = []
+    for kind in LimitKind:
+        limits = limits_of(case, kind)
+        scales = {"rating": np.where(np.isfinite(limits), limits, 1.0) + TOLERANCE, "vm": _VM_SCALE, "angle": 1.0}
+        scale = scales.get(kind.value.split("_")[0], case.typical_power)
+        excess = outward(kind) * (limited_values(case, point, kind) - limits) / scale
+        if len(excess):
+            found.append((float(excess.max()), (kind, int(excess.argmax()))))
+    return Violation(number, *max(found, key=lambda each: each[0]), point)

@@ -1,0 +1,261 @@
+"""The search of a joint problem: a solution, bounds from its prices, and the stacked case for what those leave."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pp_opfbounds.ac.check import TOLERANCE, checked
+from pp_opfbounds.arrays import Ints
+from pp_opfbounds.context import Context
+from pp_opfbounds.joint.local import Starts, points_of, solve_jointly
+from pp_opfbounds.joint.master import Master, Plane
+from pp_opfbounds.joint.pricing import Found, Priced, Pricer, priced
+from pp_opfbounds.joint.problem import Joint, JointSolution
+from pp_opfbounds.joint.screening import Screening
+from pp_opfbounds.problem.flow_propagation import initial_limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import stated_demand
+from pp_opfbounds.problem.rows import Rows
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.search.bounds import Bounds, resolution_at
+from pp_opfbounds.search.run import Goal, search
+
+_ROUND_SHARES = 0.06, 0.3, 0.9
+"""Of the time that is left, for each round of searches. What easy situations leave of the gap then goes to hard ones."""
+_LEAST_SECONDS = 1.0
+"""For the search of one situation."""
+_GAP_SHARE = 0.95
+"""Of the target gap, for all situations together. The rest is for the multipliers' errors."""
+_LEAST_GAP_SHARE = 0.25
+"""What the situations get even when others, or the rows, have used up the target gap."""
+_SOLVE_SHARE = 0.7
+"""Of the time that is left, for one local solve. If it fails, the rest has to show why."""
+_ELASTIC_GAP_PERCENT = 80.0
+"""Any positive bound on the elastic problem proves infeasibility, so a rough one will do."""
+_MOST_PRICINGS = 30
+_MOST_BUSES_UNSCREENED = 20_000
+"""Without a solution to screen, contingencies are admitted until the stack has this size."""
+
+
+class JointSearch(Bounds[JointSolution]):
+    def __init__(self, screening: Screening, goal: Goal, context: Context, pricer: Pricer) -> None:
+        super().__init__(context, goal.target_gap_percent)
+        self.screening, self._goal, self._pricer = screening, goal, pricer
+        self.on_solution: Callable[[], None] = lambda: None
+        self.alone: dict[int, Found] = {}
+        """The searches of situations without the rows, which are made when the joint solve fails."""
+        self.nearest: JointSolution | None = None
+        """The solution of the elastic problem, if that was needed."""
+        self.bare_cost = math.inf
+        """The cost of the best solution that ignored all contingencies."""
+        self._master, self._unpriced = Master(), deque[JointSolution]()
+        self._tried_modes: set[bytes] = set()
+
+    @property
+    def joint(self) -> Joint:
+        return self.screening.joint
+
+    @property
+    def hopeless(self) -> list[int]:
+        """The situations that are proved to have no solution even by themselves."""
+        return sorted(number for number, found in self.alone.items() if found.lower_bound == math.inf)
+
+    @property
+    def _done(self) -> bool:
+        return self.closed or self.context.budget.spent
+
+    def _resolution_at(self, solution: JointSolution) -> float:
+        if solution.joint.scalar_price is not None:
+            return TOLERANCE
+        pairs = zip(solution.joint.situations, solution.solutions, strict=True)
+        return sum(resolution_at(situation.case, own) for situation, own in pairs if situation.has_cost)
+
+    def run(self, starts: Starts = ()) -> None:
+        if not self._goal.local_solve:
+            size = len(self.joint.situations[0].case.buses)
+            self.screening.admit(range(min(self.screening.count, _MOST_BUSES_UNSCREENED // size)))
+        elif not self._solve_from("flat start", starts) and self.joint.scalar_price is None:
+            self._look_for_feasibility()
+        if self.joint.has_choices and not self._unpriced and not self._done:
+            self._search_alone(self._goal)
+        while True:
+            if self._goal.recipe is None or self.joint.has_choices:
+                self._price_solutions()
+            if self._done or self.joint.has_choices or not self._search_stack():
+                return
+
+    def _take(self, stage: str, bound: float) -> None:
+        """Take a bound, unless a solution has used its tolerance to get below it."""
+        if not self.is_contradicted_by(bound):
+            self.prove(stage, bound)
+        elif not self.notes:
+            self.notes.append(
+                f"A lower bound of {bound:.9g} lay above the cost of a checked solution and was dropped. Unless the "
+                "problem is at the very edge of feasibility, this is a bug in pp_opfbounds; please report it."
+            )
+
+    def _solve_from(self, origin: str, starts: Starts, modes: Ints | None = None) -> bool:
+        """Solve and admit violated contingencies by turns. Return whether that led to prices for a bound."""
+        budget = self.context.budget
+        while not budget.spent:
+            self.context.progress.stage("AC solution")
+            seconds = _SOLVE_SHARE * budget.remaining
+            solution = solve_jointly(self.joint, starts, self._goal.nlp_solver, budget.slice(seconds), modes)
+            if solution is None:
+                return False
+            if not self.screening.admitted:
+                self.bare_cost = min(self.bare_cost, solution.cost)
+            if solution.cost < self.upper_bound:
+                violation, further = self.screening.check(solution, self.context)
+                if further:
+                    starts = [*points_of(solution), *further]
+                    continue
+                if violation > TOLERANCE:
+                    return False
+                if self._bound > solution.cost + self._resolution_at(solution):
+                    bound, self._bound, self.solution = self._bound, -math.inf, solution
+                    self._take("", bound)
+                self.offer(f"AC from {origin}", replace(solution, violation=violation))
+                self.on_solution()
+            self._tried_modes.add(solution.modes.tobytes())
+            self._unpriced.append(solution)
+            return True
+        return False
+
+    def _look_for_feasibility(self) -> None:
+        """Prove that there is no solution, or find one from the point that comes nearest to being one."""
+        examined = 0
+        while len(self.joint.situations) > examined and not self._done:
+            examined, any_solution = len(self.joint.situations), replace(self._goal, allowance=math.inf)
+            self._search_alone(any_solution)
+            if self.hopeless and self.screening.waiting:  # to name all that are to blame
+                self.screening.admit(self.screening.waiting)
+                self._search_alone(any_solution)
+            if self._done:
+                return
+            goal = replace(self._goal, target_gap_percent=_ELASTIC_GAP_PERCENT)
+            context = self.context.until(_SOLVE_SHARE * self.context.budget.remaining)
+            elastic = JointSearch(Screening(self.joint.elastic()), goal, context, self._pricer)
+            elastic.prove("no distance is negative", 0.0)
+            found = (self.alone.get(number) for number in range(examined))
+            elastic.run([each.solution.point if each and each.solution else None for each in found])
+            self.nearest = elastic.solution
+            if elastic.lower_bound > 0 and not elastic.unresolvable:
+                self._take("distance to a solution", math.inf)
+            elif self.nearest and self._solve_from("the nearest point", points_of(self.nearest), self._modes(elastic)):
+                return
+
+    @staticmethod
+    def _modes(elastic: "JointSearch") -> Ints | None:
+        return elastic.solution.modes if elastic.solution and len(elastic.joint.exclusive) else None
+
+    def _search_alone(self, goal: Goal) -> None:
+        joint = self.joint
+        free = joint.surcharges(np.zeros(len(joint.rows)))
+        tasks = {
+            number: priced(number, situation, free[[number]], None)
+            for number, situation in enumerate(joint.situations)
+            if number not in self.alone
+        }
+        for found in self._rounds("alone", tasks, lambda *_: goal):
+            self.alone |= found
+            if self.hopeless:
+                self._take("a situation by itself", math.inf)
+                return
+        self._take("the situations apart", self._master.search(joint, math.inf, self.context)[0])
+
+    def _rounds(
+        self, prices: object, tasks: dict[int, Priced], goal_of: Callable[[int, dict[int, Found]], Goal]
+    ) -> Iterator[dict[int, Found]]:
+        """Search the situations that are still open, with more time in each round. Yield all that is found so far."""
+        found: dict[int, Found] = {}
+        budget, workers = self.context.budget, self.context.workers.count
+        for share in _ROUND_SHARES:
+            waiting = [task for number, task in tasks.items() if not (number in found and found[number].is_closed)]
+            if not waiting or budget.spent:
+                return
+            seconds = max(share * budget.remaining * min(workers / len(waiting), 1.0), _LEAST_SECONDS)
+            known = (task._replace(known=found[task.number].solution) if task.number in found else task for task in waiting)
+            for each in self._pricer.search([(task, goal_of(task.number, found)) for task in known], seconds, self.context):
+                earlier = found.get(each.number, each).lower_bound
+                found[each.number] = each._replace(lower_bound=max(each.lower_bound, earlier))
+                self._master.add(prices, Plane(each.number, tasks[each.number].slope, each.lower_bound))
+            yield found
+
+    def _price_solutions(self) -> None:
+        """Bound the situations at each new solution's prices, and let what that shows lead to further solutions."""
+        for _ in range(_MOST_PRICINGS):
+            if not self._unpriced or self._done:
+                return
+            solution = self._unpriced.popleft()
+            cheaper = self._price(solution)
+            if self._done:
+                return
+            bound, modes = self._master.search(self.joint, self.sufficient_bound, self.context)
+            self._take("planes", bound)
+            if modes is not None and modes.tobytes() not in self._tried_modes and not self._done:
+                self._tried_modes.add(modes.tobytes())
+                self._solve_from("other modes", points_of(solution), modes)
+            if cheaper and not self._done:
+                before = self.upper_bound
+                if self._solve_from("the priced situations", cheaper) and self.upper_bound > before - self.resolution:
+                    self._unpriced.pop()
+
+    def _price(self, solution: JointSolution) -> Starts:
+        """Return the points that are cheaper at these prices than the solution's own, if there are any."""
+        joint = solution.joint
+        row_prices = np.zeros(len(joint.rows)) if solution.row_prices is None else solution.row_prices
+        surcharges = joint.surcharges(row_prices)
+        tasks = {
+            number: priced(number, situation, surcharges[[number]], own)
+            for number, (situation, own, terms) in enumerate(
+                zip(joint.situations, solution.solutions, surcharges.term_counts, strict=True)
+            )
+            if terms or situation.has_cost
+        }
+        costs = {number: task.known.cost for number, task in tasks.items() if task.known}
+        total = _GAP_SHARE * ((solution.cost if self.solution is self._rival else self.upper_bound) - self.sufficient_bound)
+        lost = 0.0
+
+        def goal_of(number: int, found: dict[int, Found]) -> Goal:
+            """Share what the closed situations leave of the gap among the open ones, by what they lack."""
+            gaps = {each: min(costs[each] - found[each].lower_bound, 1e3 * total) for each in found}
+            is_open = [each for each in tasks if not (each in found and found[each].is_closed)]
+            left = max(total - lost - sum(gaps[each] for each in gaps if found[each].is_closed), _LEAST_GAP_SHARE * total)
+            share = gaps.get(number, total) / (sum(gaps.get(each, total) for each in is_open) or 1.0)
+            return replace(self._goal, target_gap_percent=0.0, allowance=left * share)
+
+        found: dict[int, Found] = {}
+        for found in self._rounds(solution, tasks, goal_of):
+            bound = self._master.bound_at(self.joint, solution, row_prices)
+            self._take("prices", bound)
+            if self.closed:
+                return []
+        cheaper = {
+            number: each.solution.point
+            for number, each in found.items()
+            if each.solution and each.solution.cost < costs[number] - total / len(tasks)
+        }
+        return [cheaper.get(number, own.point) for number, own in enumerate(solution.solutions)] if cheaper else []
+
+    def _search_stack(self) -> bool:
+        """Search all situations as one case. Return whether that led to a solution that changes the picture."""
+        joint, before = self.joint, self.upper_bound
+        stack = joint.stack([each.case for each in joint.situations], Rows.concatenate([joint.rows, joint.secants]))
+        demands = [each.demand or stated_demand(each.case) for each in joint.situations]
+        halves = [each[: len(each) // 2] for each in demands] + [each[len(each) // 2 :] for each in demands]
+        network, known = Network(stack.case), None
+        if self.solution and self.solution.joint is joint:
+            known = checked(stack.case, replace(stack.joined(points_of(self.solution)), scalars=self.solution.scalars))
+        goal = replace(self._goal, allowance=self.resolution)
+        limits = initial_limits(network, Interval.concatenate(halves))
+        ledger = search(network, limits, goal, self.context, None, known=known)
+        self.cut_short |= ledger.cut_short
+        self._take("all situations together", ledger.lower_bound)
+        if self._done or ledger.solution is None or ledger.upper_bound >= before - self.resolution:
+            return False
+        self._solve_from("all situations together", [stack.point_of(k, ledger.solution.point) for k in range(len(stack))])
+        return self.joint is not joint or self.upper_bound < before - self.resolution
