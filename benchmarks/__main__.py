@@ -5,7 +5,20 @@ import csv
 import sys
 from pathlib import Path
 
-from benchmarks import auto, decisions, drop_in, gaps, planning, proofs, questions, report, solver, speed, studies
+from benchmarks import (
+    auto,
+    decisions,
+    drop_in,
+    gaps,
+    planning,
+    proofs,
+    questions,
+    report,
+    situations,
+    solver,
+    speed,
+    studies,
+)
 from benchmarks.common import ROOT, Selection, warm_up
 
 BENCHMARKS = {
@@ -26,6 +39,8 @@ BENCHMARKS = {
         decisions.decide_switching,
         decisions.decide_resupply,
         decisions.decide_hosting,
+        situations.schedules,
+        situations.secure,
         gaps.published,
         gaps.pglib_soc,
         solver.solver_speed,

@@ -5,6 +5,7 @@ from pp_opfbounds.api.check_proof import check_proof
 from pp_opfbounds.api.check_solution import check_solution
 from pp_opfbounds.api.runopp import runopp
 from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads, single_outages
+from pp_opfbounds.api.schedule import certify_schedule
 from pp_opfbounds.api.tighten import tighten
 from pp_opfbounds.api.to_pyomo import to_pyomo
 from pp_opfbounds.api.variables import variables
@@ -19,6 +20,7 @@ __all__ = [
     "InputError",
     "certify",
     "certify_scenarios",
+    "certify_schedule",
     "check_proof",
     "check_solution",
     "plot_scenarios",

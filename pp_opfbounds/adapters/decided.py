@@ -96,7 +96,24 @@ class Decided:
         return self.given if setting is None else self.given.with_setting(self.edits(setting))
 
     def realised(self, solution: Solution, nlp_solver: str, budget: Budget) -> tuple[Source, Solution | None]:
-        """Return the input as it is read with the solution's setting, and the solution as checked on that."""
+        """Return the input as it is read with the solution's setting, and the solution with its prices on that."""
+        source, point = self._carried_over(solution)
+        if point is None:
+            return source, None
+        # Only a solve on that very case gives its prices. It may end elsewhere, and is then of no use if dearer.
+        moved = checked(source.case, point)
+        again = LocalSolver(source.case, nlp_solver).solve(point, budget)
+        relative, absolute = _SAME_COST
+        if again and (moved is None or again.cost <= moved.cost + relative * abs(moved.cost) + absolute):
+            return source, again
+        return source, moved and replace(moved, is_marginal=solution.is_marginal)
+
+    def moved(self, solution: Solution) -> tuple[Source, Solution | None]:
+        """Return the input as it is read with the solution's setting, and that very dispatch as checked on it."""
+        source, point = self._carried_over(solution)
+        return source, checked(source.case, point) if point else None
+
+    def _carried_over(self, solution: Solution) -> tuple[Source, Point | None]:
         source = self.given.with_setting(self.edits(solution.point.options > 0))
         if len(solution.point.output) != 2 * len(source.case.units):
             return source, None
@@ -109,12 +126,5 @@ class Decided:
         vm[source.case.units.bus], va[source.case.units.bus] = (
             each[self.whole.case.units.bus] for each in (solution.point.vm, solution.point.va)
         )
-        point = Point(*completed_voltages(source.case, vm, at_reference_angles(source.case, va)), solution.point.output)
-
-        # Only a solve on that very case gives its prices. It may end elsewhere, and is then of no use if dearer.
-        moved = checked(source.case, point)
-        again = LocalSolver(source.case, nlp_solver).solve(point, budget)
-        relative, absolute = _SAME_COST
-        if again and (moved is None or again.cost <= moved.cost + relative * abs(moved.cost) + absolute):
-            return source, again
-        return source, moved and replace(moved, is_marginal=solution.is_marginal)
+        voltages = completed_voltages(source.case, vm, at_reference_angles(source.case, va))
+        return source, Point(*voltages, solution.point.output)

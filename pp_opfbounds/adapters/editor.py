@@ -17,6 +17,12 @@ NO_OUTPUT = -1
 """The number that a cell has in place of an output's, if it sets none."""
 
 
+def merged(earlier: Edits, later: Edits) -> Edits:
+    """Return both edits in one. Where they set the same cell, the later wins."""
+    both = {key: later[key].combine_first(values) for key, values in earlier.items() if key in later}
+    return {**earlier, **later, **both}
+
+
 def direct_cells(
     index: Any,
     sign: Floats | float = 1.0,

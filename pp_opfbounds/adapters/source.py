@@ -78,6 +78,8 @@ class Source(ABC):
     question: Question
     setting: Edits = MappingProxyType({})
     """The decided cells that it was read with."""
+    further_results: Edits = MappingProxyType({})
+    """Columns that its result tables get beyond those of the case, such as a storage's charge."""
     problem: str
     """Whose problem this is, to follow "for": "the problem that runopp solves"."""
     notes: list[str]
@@ -97,9 +99,9 @@ class Source(ABC):
     branch_rows: pd.Series
     """Likewise for branches, by (element, index, winding); winding is "" except on a trafo3w."""
 
-    def _ask(self, question: Question, plain: Posed, meanings: Meanings) -> None:
+    def _ask(self, question: Question, plain: Posed) -> None:
         """Make the case and its description those of the question. Each adapter ends its reading with this."""
-        self.question, self._posed = question, pose(question, plain, meanings)
+        self.question, self._posed = question, pose(question, plain, self.meanings)
         self.case, self.problem = self._posed.case, self.problem + question.description
         self.notes += self._posed.notes
         if question.objective is None and not any(POINTER in note for note in self.notes):
@@ -145,6 +147,23 @@ class Source(ABC):
     @property
     @abstractmethod
     def decider(self) -> Decider: ...
+
+    @property
+    @abstractmethod
+    def meanings(self) -> Meanings: ...
+
+    @property
+    @abstractmethod
+    def free_outputs(self) -> Bools:
+        """The outputs that a power flow computes: the P of each slack, and the Q of each unit that holds a voltage."""
+
+    @abstractmethod
+    def without_buses(self, labels: pd.Index) -> Edits:
+        """Return the edits that take these buses out of service."""
+
+    def detached(self) -> "Source":
+        """Return the same source for reading again later, by when the user may have changed their input."""
+        return self
 
     def with_setting(self, edits: Edits) -> "Source":
         """Return the input read with these decided cells. Its results carry them, and go to the input as it is."""

@@ -3,13 +3,14 @@
 import math
 import numbers
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.joint.pricing import Pricer
 from pp_opfbounds.questions.question import Question
 from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.runtime.budget import Budget
@@ -66,3 +67,10 @@ def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, prog
         open_progress(progress) as bar,
     ):
         yield Context(solve, budget, workers, bar, int(min(n_jobs or math.inf, available_cores())))
+
+
+@contextmanager
+def pricing(executor: Any) -> Iterator[Pricer]:
+    """Yield what searches many situations. Without the user's executor, it may start processes, which end here."""
+    with ExitStack() as processes:
+        yield Pricer(processes if executor is None else None)

@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,21 +11,20 @@ import pandas as pd
 from pp_opfbounds.adapters.decided import Decided, decided_of, no_decisions
 from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Source, Tables
-from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
+from pp_opfbounds.api.arguments import goal_of, pricing, question_of, running, seconds_of
+from pp_opfbounds.api.secure import certify_securely, security_of
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.writing import ProofWriter
-from pp_opfbounds.results.advice import Advice, advise
-from pp_opfbounds.results.binding import binding_limits
-from pp_opfbounds.results.certificate import Certificate, Status
+from pp_opfbounds.results.advice import NO_SETTING, advise
+from pp_opfbounds.results.binding import binding_frame, binding_of
+from pp_opfbounds.results.certificate import Certificate, Status, certificate_from
 from pp_opfbounds.results.changes import Conclusion, conclude
 from pp_opfbounds.results.limits import HoldFor, describe_limits
 from pp_opfbounds.results.verdict import fault_of, judge_stored
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.bounds import Stage
 from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import Goal, search
-
-_NO_SETTING = Advice("Decide more cells, or allow more changes.", [])
+from pp_opfbounds.situations.steps import Step
 
 
 def certify(
@@ -35,6 +36,7 @@ def certify(
     decide: Any = None,
     radial: bool = False,
     max_changes: int | None = None,
+    secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
     local_solve: bool = True,
@@ -61,6 +63,7 @@ def certify(
         decide: Cells to choose, such as [("trafo", "tap_pos"), ("switch", "closed")], or a dict from those to indices.
         radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
         max_changes: The most decided cells that may differ from the net's.
+        secure: Scenarios, such as `single_outages(net)`, in which the same set points have to meet all limits too.
         target_gap_percent: The gap up to which a solution counts as optimal, and at which "auto" stops.
         time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
@@ -81,6 +84,13 @@ def certify(
     budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
     question = question_of(minimize, subject_to, decide, radial, max_changes, proof=proof)
     source = read(net, flow_limit, costs, question, **runopp_options)
+    if security := security_of(source, secure, proof):
+        with running(budget, solver, n_jobs, executor, progress) as context, pricing(executor) as pricer:
+            certificate = certify_securely(
+                Step(source, {}), security, goal, context, pricer, source.adviser.how_to_get_results
+            )
+        write_bounds(certificate)
+        return certificate
     whole = decided.whole if (decided := decided_of(source)) else source
     network = Network(whole.case)
     limits = checked_limits(whole, network)
@@ -107,43 +117,21 @@ def certificate_of(
         given, whole, outcome = problem.given, problem.whole, conclude(problem, ledger, goal.nlp_solver)
     else:
         given, whole, outcome = problem, problem, Conclusion(problem, no_decisions())
-    source, budget, solution = outcome.source, ledger.context.budget, ledger.solution
+    source, solution = outcome.source, ledger.solution
     status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent, ledger.resolution)
-    ran_out = budget.spent or ledger.cut_short
-    advice = advise(source, ledger, goal, status, is_loop, spare) if outcome.has_setting else _NO_SETTING
-    causes = [*outcome.causes, *advice.causes]
-    point, prices = (solution.point, solution.prices) if solution else (None, None)
+    advice = advise(source, ledger, goal, status, is_loop, spare) if outcome.has_setting else NO_SETTING
     hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
-    stops = []
-    if budget.interrupted:
-        stops.append("The run was interrupted; this is the best result until then.")
-    elif ran_out and goal.recipe is not None:
-        stops.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}.")
     stored = None if is_loop else judge_stored(given)
-    if stored and not stored.feasible and given.claims_solution:
-        stops.append(fault_of(stored))
-    notes = [*causes, *ledger.notes, *stops, *advice.notes, *source.notes, *ledger.context.workers.notes]
-    return Certificate(
-        status=status,
-        lower_bound=ledger.lower_bound,
-        upper_bound=ledger.upper_bound,
-        gap_percent=ledger.gap_percent,
-        max_violation=solution.violation if solution else math.nan,
-        runopp_cost=source.runopp_cost,
-        limits=describe_limits(whole, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, found),
-        conflicts=advice.conflicts,
-        binding=binding_limits(source, point, prices),
-        history=pd.DataFrame(ledger.history, columns=list(Stage._fields)),
-        notes=list(dict.fromkeys(notes)),
-        relaxation=goal.name,
-        seconds=budget.elapsed,
-        _advice=advice.next_step,
-        _causes=causes,
-        _source=source,
-        _point=point,
-        _prices=prices,
-        _given=stored,
+    return certificate_from(
+        ledger,
+        goal,
+        source,
+        replace(advice, causes=[*outcome.causes, *advice.causes]),
+        solution,
+        describe_limits(whole, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, found),
+        remarks=[fault_of(stored)] if stored and not stored.feasible and given.claims_solution else [],
+        binding=binding_frame(binding_of(source, solution.point, solution.prices) if solution else []),
         decisions=outcome.decisions,
+        _given=stored,
         _comparison=outcome.comparison,
-        _resolution=ledger.resolution,
     )

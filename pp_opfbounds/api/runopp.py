@@ -2,8 +2,12 @@
 
 import inspect
 import os
+from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
@@ -11,8 +15,9 @@ from pp_opfbounds.ac.settings import local_solver
 from pp_opfbounds.adapters.decided import decided_of
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.reading import checked_limits
-from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
+from pp_opfbounds.api.arguments import AUTO_SECONDS, goal_of, pricing, question_of, running, seconds_of
 from pp_opfbounds.api.certify import certificate_of, write_bounds
+from pp_opfbounds.api.secure import certify_securely, security_of
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
@@ -22,6 +27,7 @@ from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import hushed
 from pp_opfbounds.search.run import search
+from pp_opfbounds.situations.steps import Step
 
 _BOUND_SECONDS = 2.0
 _DECISION_SECONDS = 10.0
@@ -30,6 +36,8 @@ _FAILURE_SECONDS = 10.0
 _FAILURE_FACTOR = 5
 """A first failure leaves time for the other starts, and for the explanation."""
 _FIRST_SOLVE_SECONDS = 600.0
+_MANY_SCENARIOS = 200
+"""With fewer, a minute is ample for a secure solution, so one that is not found by then is given up."""
 
 
 def runopp(
@@ -50,6 +58,7 @@ def runopp(
     decide: Any = None,
     radial: bool = False,
     max_changes: int | None = None,
+    secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     costs: str = "runopp",
     relaxation: str = "auto",
     target_gap_percent: float = 0.1,
@@ -94,14 +103,15 @@ def runopp(
             ("switch", "closed")]`. To choose for some elements only, pass a dict from such keys to their indices.
         radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
         max_changes: The most decided cells that may differ from the net's.
+        secure: Scenarios, such as `single_outages(net)`, in which the same set points have to meet all limits too.
         costs: "runopp" reads the costs as pandapower's solver does, which alters some, such as a load's quadratic
             term. "as_written" reads them as they stand in the tables.
         flow_limit: What a branch's rating limits: "current", which None means too, or "apparent" power.
         target_gap_percent: The gap between the solution's cost and the lower bound, in percent of that cost, at which
             the solution counts as optimal and the work stops.
         time_limit: Seconds, after which you get the best result so far. With None, work on the bound ends after 2 s
-            (10 s with `decide`), or after as long again as the solution took. If the first search for a solution
-            fails, the call ends after 10 s, or five times that search.
+            (10 s with `decide` or `secure`), or after as long again as the solution took. If the first search for
+            a solution fails, the call ends after 10 s, or five times that search; with `secure`, after a minute.
         proof: A file to write a proof to, for `check_proof`. Writing it takes time beyond `time_limit`.
         relaxation: The method for the lower bound. Leave it at "auto", unless you want a published one such as "soc".
         local_solve: False skips the search for a solution, so the call raises. For a bound alone, use `certify`.
@@ -163,20 +173,27 @@ def runopp(
         )
     check_magnitudes(source)
     warn_of_idle_profiles(net, stacklevel=2)
-    whole = decided.whole if (decided := decided_of(source)) else source
-    network = Network(whole.case)
-    limits = checked_limits(whole, network)
-    writer = None if proof is None else ProofWriter(proof, network, source.options)
-    local = _PaceSetter(whole.case, nlp_solver, budget) if local_solve and time_limit is None else None
-    with running(budget, solver, n_jobs, executor, progress) as context:
-        ledger = search(network, limits, goal, context, whole.stored_point, local)
-        if local is not None and ledger.solution is None:
-            local.allow_for_failure()
-        if writer and not budget.interrupted:
-            writer.write(ledger, nlp_solver)
-        # The default time is for the bound, which may have used it up.
-        spare = Budget(budget.seconds) if local and not budget.interrupted else None
-        certificate = certificate_of(decided or source, ledger, goal, is_loop=True, spare=spare)
+    security, is_paced = security_of(source, secure, proof), local_solve and time_limit is None
+    if security:
+        budget.shorten(AUTO_SECONDS if is_paced and len(security) < _MANY_SCENARIOS else budget.seconds)
+        on_solution = partial(_leave_for_the_bound, budget, _DECISION_SECONDS) if is_paced else None
+        with running(budget, solver, n_jobs, executor, progress) as context, pricing(executor) as pricer:
+            certificate = certify_securely(Step(source, {}), security, goal, context, pricer, on_solution=on_solution)
+    else:
+        whole = decided.whole if (decided := decided_of(source)) else source
+        network = Network(whole.case)
+        limits = checked_limits(whole, network)
+        writer = None if proof is None else ProofWriter(proof, network, source.options)
+        local = _PaceSetter(whole.case, nlp_solver, budget) if is_paced else None
+        with running(budget, solver, n_jobs, executor, progress) as context:
+            ledger = search(network, limits, goal, context, whole.stored_point, local)
+            if local is not None and ledger.solution is None:
+                local.allow_for_failure()
+            if writer and not budget.interrupted:
+                writer.write(ledger, nlp_solver)
+            # The default time is for the bound, which may have used it up.
+            spare = Budget(budget.seconds) if local and not budget.interrupted else None
+            certificate = certificate_of(decided or source, ledger, goal, is_loop=True, spare=spare)
     if budget.interrupted:
         raise KeyboardInterrupt  # or the caller's loop would go on to its next step
     certificate.notes.extend(notes + solver_notes)
@@ -193,6 +210,11 @@ def runopp(
 _ARGUMENTS = list(inspect.signature(runopp).parameters)
 
 
+def _leave_for_the_bound(whole: Budget, seconds: float) -> None:
+    """End the run after these seconds, or after as long again as the solution has taken."""
+    whole.shorten(max(seconds, 2 * whole.elapsed))
+
+
 class _PaceSetter(LocalSolver):
     """Shortens the whole run once it has seen how long a solve takes."""
 
@@ -205,7 +227,7 @@ class _PaceSetter(LocalSolver):
         solution = self._solver.solve(*arguments, **options)
         self.solve_count = self._solver.solve_count
         if solution:
-            self._whole.shorten(max(self._bound_seconds, 2 * self._whole.elapsed))
+            _leave_for_the_bound(self._whole, self._bound_seconds)
         else:
             self.allow_for_failure()
         return solution

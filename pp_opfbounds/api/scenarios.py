@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import checked_limits, read
-from pp_opfbounds.api.arguments import goal_of, question_of, running, seconds_of
+from pp_opfbounds.api.arguments import goal_of, pricing, question_of, running, seconds_of
+from pp_opfbounds.api.secure import secure_rows, security_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.run import Goal
+from pp_opfbounds.situations.security import Security
 from pp_opfbounds.studies.checkpoint import Subject, open_checkpoint
 from pp_opfbounds.studies.columns import warn_of_unread
 from pp_opfbounds.studies.record import Record
@@ -52,7 +54,7 @@ def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) ->
 def single_outages(net: Any) -> dict[tuple[str, str], pd.DataFrame]:
     """A scenario for each branch that is in service, with that one taken out. They are indexed by (element, index).
 
-    Each outage is then redispatched by itself. That is not a preventive security-constrained OPF.
+    In `certify_scenarios` each outage gets a dispatch of its own. As `secure=`, one dispatch has to survive them all.
 
     Args:
         net: A pandapower net, a path or a PYPOWER case dict.
@@ -80,6 +82,7 @@ def certify_scenarios(
     decide: Any = None,
     radial: bool = False,
     max_changes: int | None = None,
+    secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     outputs: Iterable[tuple[str, str]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     target_gap_percent: float = 0.1,
@@ -120,17 +123,22 @@ def certify_scenarios(
     given, wanted = Scenarios(source, scenarios), Outputs(source, () if outputs is None else outputs)
     for key, labels in given.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)
-    hull = _hull(given)
+    security = security_of(source, secure)
+    hull = None if security else _hull(given)
     with (
         running(Budget(), solver, n_jobs, executor, progress) as context,
         nullcontext()
         if checkpoint is None
-        else open_checkpoint(checkpoint, _subject(given, wanted, goal, seconds), len(given)) as saved,
+        else open_checkpoint(checkpoint, _subject(given, wanted, goal, seconds, security), len(given)) as saved,
     ):
         study = Study(source.case, hull, goal, context.solver, seconds, source.stored_point)
         record = Record(given.index, wanted.names, saved, context.budget)
 
         def run(positions: list[int]) -> Iterator[tuple[int, Row, bool]]:
+            if security:
+                with pricing(executor) as pricer:
+                    yield from secure_rows(given, wanted, positions, security, goal, seconds, context, pricer)
+                return
             for position, outcome in run_study(study, given, positions, context, own_workers=executor is None):
                 yield position, row_of(given, wanted, position, outcome, nlp_solver), outcome.is_final
 
@@ -141,7 +149,7 @@ def certify_scenarios(
         ):  # before 0.3, a saved row left out the load that the net itself cuts off
             record.restate(lambda position, row: with_unserved(row, given.source_of(position)))
         record.complete(run)
-    return record.result([*source.notes, *context.workers.notes])
+    return record.result([*source.notes, *(security.notes if security else ()), *context.workers.notes])
 
 
 def _hull(scenarios: Scenarios) -> Hull | None:
@@ -152,7 +160,7 @@ def _hull(scenarios: Scenarios) -> Hull | None:
     return Hull(network, checked_limits(scenarios.source, network, widest.demand))
 
 
-def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float) -> Subject:
+def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float, security: Security | None) -> Subject:
     options = {
         "relaxation": goal.name,
         "target_gap_percent": min(goal.target_gap_percent, 1e300),
@@ -161,4 +169,6 @@ def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float)
     }
     if (question := scenarios.source.question).arguments:
         options[" and ".join(question.arguments)] = question.digest
+    if security:
+        options["secure"] = security.scenarios.digest()[:16]
     return Subject(scenarios.source.cell_fingerprint, scenarios.digest(), options, scenarios.identity(), outputs.names)

@@ -162,6 +162,19 @@ class Builder:
         self.row_count += len(constraint.rows)
         return slice(self.row_count - len(constraint.rows), self.row_count)
 
+    def add_within(self, quantity: Expr, interval: Interval) -> list[tuple[Bools, slice, float]]:
+        """Hold quantities to the finite ends of their intervals.
+
+        Return, for the pinned ones and for each end, which quantities have a row, those rows, and their sign.
+        """
+        pinned = interval.lo == interval.hi
+        above, below = np.isfinite(interval.lo) & ~pinned, np.isfinite(interval.hi) & ~pinned
+        return [
+            (pinned, self.add(quantity[pinned].equals(interval.lo[pinned])), 1.0),
+            (above, self.add(quantity[above] >= interval.lo[above]), 1.0),
+            (below, self.add(quantity[below] <= interval.hi[below]), -1.0),
+        ]
+
     def program(self, first_row: int = 0) -> Program:
         """Assemble the rows, from `first_row` on."""
         ends = np.cumsum([len(c.rows) for c in self._constraints])

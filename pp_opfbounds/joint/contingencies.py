@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_opfbounds.ac.completion import at_reference_angles, completed_voltages
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.joint.problem import Joint, Situation
 from pp_opfbounds.joint.stack import across
 from pp_opfbounds.problem.case import Branches, Case, Point
@@ -61,7 +61,7 @@ class Joiner:
 
     def __init__(self, joint: Joint) -> None:
         self._bare, self._situations, self._rows = joint, list(joint.situations), [joint.rows]
-        self._meters: dict[tuple[int, int, int], int] = {}
+        self._meters: dict[tuple[int, ...], int] = {}
         """The branch that measures the angle between two buses of a base."""
 
     @property
@@ -100,7 +100,7 @@ def _meter(base: Case, ends: Ints) -> tuple[float, float]:
 
 
 def _with_meter(case: Case, meter: tuple[float, float], ends: Ints) -> Case:
-    """Return the case with two reactances whose flows cancel. Relaxations have no angles, but they do have that flow."""
+    """Return the case with two reactances whose flows cancel. Relaxations have no angles, but they have that flow."""
     own, shift, one = np.array([-1j, 1j]) * meter[0], np.full(2, meter[1]), np.ones(2)
     mutual = -own * np.exp(1j * shift), -own * np.exp(-1j * shift)
     limits = np.inf * one, -np.inf * one, np.inf * one

@@ -6,17 +6,16 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from pp_opfbounds.ac.check import Solution, cost_of
 from pp_opfbounds.context import Context
-from pp_opfbounds.joint.problem import Situation, mentioning
+from pp_opfbounds.joint.problem import Situation
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.rows import Linear, Operand, Sums
 from pp_opfbounds.problem.unlimited import UnlimitedUnits
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.runtime.progress import Progress
 from pp_opfbounds.runtime.workers import SECONDS_WORTH_PROCESSES, Workers, process_workers
 from pp_opfbounds.search.run import Goal, search
 
@@ -67,7 +66,7 @@ class Pricer:
         """Yield results as they come. Each search may take `seconds`, and none starts after the budget is spent."""
         context.progress.stage("bounds", len(tasks))
         if len(tasks) == 1:
-            yield _search(*tasks[0], seconds, replace(context, progress=type(context.progress)()))
+            yield _search(*tasks[0], seconds, replace(context, progress=Progress()))
             return
         workers, first = self._processes or context.workers, 0
         if self._stack and not self._processes and workers.count > 1:
@@ -80,7 +79,9 @@ class Pricer:
         yield from self._run(workers, tasks[first:], seconds, context)
 
     @staticmethod
-    def _run(workers: Workers, tasks: Sequence[tuple[Priced, Goal]], seconds: float, context: Context) -> Iterator[Found]:
+    def _run(
+        workers: Workers, tasks: Sequence[tuple[Priced, Goal]], seconds: float, context: Context
+    ) -> Iterator[Found]:
         alone = Context(context.solver, context.budget)
         for found in workers.run(_search, ((*task, seconds, alone) for task in tasks if not context.budget.spent)):
             context.progress.advance()

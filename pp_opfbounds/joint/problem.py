@@ -1,8 +1,8 @@
 """Situations, and the linear rows that join them.
 
-    minimise    the sum of the situations' costs + scalar_price . scalars
-    subject to  each situation's own equations and limits
-                the rows, of which one in each exclusive pair is tight
+minimise    the sum of the situations' costs + scalar_price . scalars
+subject to  each situation's own equations and limits
+            the rows, of which one in each exclusive pair is tight
 """
 
 from dataclasses import dataclass, field, replace
@@ -167,7 +167,7 @@ class Joint:
 
 
 def mentioning(case: Case, terms: Linear) -> Case:
-    """Return the case with these terms in its objective at no cost, so that its limits assume nothing of their prices."""
+    """Return the case with these terms in its objective at no cost, so that no limit assumes their prices."""
     return replace(case, objective=Sums.concatenate([case.objective, Sums.of(terms * 0.0)]))
 
 

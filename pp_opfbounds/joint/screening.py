@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -122,7 +122,7 @@ def _violation(number: int, case: Case, point: Point, start: Point) -> Violation
     for kind in LimitKind:
         limits = limits_of(case, kind)
         scales = {"rating": np.where(np.isfinite(limits), limits, 1.0) + TOLERANCE, "vm": _VM_SCALE, "angle": 1.0}
-        scale = scales.get(kind.value.split("_")[0], case.typical_power)
+        scale: Any = scales.get(kind.value.split("_")[0], case.typical_power)
         excess = outward(kind) * (limited_values(case, point, kind) - limits) / scale
         if len(excess):
             found.append((float(excess.max()), (kind, int(excess.argmax()))))

@@ -24,7 +24,7 @@ from pp_opfbounds.search.bounds import Bounds, resolution_at
 from pp_opfbounds.search.run import Goal, search
 
 _ROUND_SHARES = 0.06, 0.3, 0.9
-"""Of the time that is left, for each round of searches. What easy situations leave of the gap then goes to hard ones."""
+"""Of the time that is left, for each round. What easy situations leave of the gap then goes to hard ones."""
 _LEAST_SECONDS = 1.0
 """For the search of one situation."""
 _GAP_SHARE = 0.95
@@ -41,10 +41,17 @@ _MOST_BUSES_UNSCREENED = 20_000
 
 
 class JointSearch(Bounds[JointSolution]):
-    def __init__(self, screening: Screening, goal: Goal, context: Context, pricer: Pricer) -> None:
+    def __init__(
+        self,
+        screening: Screening,
+        goal: Goal,
+        context: Context,
+        pricer: Pricer,
+        on_solution: Callable[[], None] | None = None,
+    ) -> None:
         super().__init__(context, goal.target_gap_percent)
         self.screening, self._goal, self._pricer = screening, goal, pricer
-        self.on_solution: Callable[[], None] = lambda: None
+        self._on_solution = on_solution or (lambda: None)
         self.alone: dict[int, Found] = {}
         """The searches of situations without the rows, which are made when the joint solve fails."""
         self.nearest: JointSolution | None = None
@@ -119,7 +126,7 @@ class JointSearch(Bounds[JointSolution]):
                     bound, self._bound, self.solution = self._bound, -math.inf, solution
                     self._take("", bound)
                 self.offer(f"AC from {origin}", replace(solution, violation=violation))
-                self.on_solution()
+                self._on_solution()
             self._tried_modes.add(solution.modes.tobytes())
             self._unpriced.append(solution)
             return True
@@ -143,7 +150,7 @@ class JointSearch(Bounds[JointSolution]):
             found = (self.alone.get(number) for number in range(examined))
             elastic.run([each.solution.point if each and each.solution else None for each in found])
             self.nearest = elastic.solution
-            if elastic.lower_bound > 0 and not elastic.unresolvable:
+            if elastic.lower_bound > 0:
                 self._take("distance to a solution", math.inf)
             elif self.nearest and self._solve_from("the nearest point", points_of(self.nearest), self._modes(elastic)):
                 return
@@ -178,8 +185,12 @@ class JointSearch(Bounds[JointSolution]):
             if not waiting or budget.spent:
                 return
             seconds = max(share * budget.remaining * min(workers / len(waiting), 1.0), _LEAST_SECONDS)
-            known = (task._replace(known=found[task.number].solution) if task.number in found else task for task in waiting)
-            for each in self._pricer.search([(task, goal_of(task.number, found)) for task in known], seconds, self.context):
+            known = (
+                task._replace(known=found[task.number].solution) if task.number in found else task for task in waiting
+            )
+            for each in self._pricer.search(
+                [(task, goal_of(task.number, found)) for task in known], seconds, self.context
+            ):
                 earlier = found.get(each.number, each).lower_bound
                 found[each.number] = each._replace(lower_bound=max(each.lower_bound, earlier))
                 self._master.add(prices, Plane(each.number, tasks[each.number].slope, each.lower_bound))
@@ -217,19 +228,21 @@ class JointSearch(Bounds[JointSolution]):
             if terms or situation.has_cost
         }
         costs = {number: task.known.cost for number, task in tasks.items() if task.known}
-        total = _GAP_SHARE * ((solution.cost if self.solution is self._rival else self.upper_bound) - self.sufficient_bound)
-        lost = 0.0
+        total = _GAP_SHARE * (
+            (solution.cost if self.solution is self._rival else self.upper_bound) - self.sufficient_bound
+        )
 
         def goal_of(number: int, found: dict[int, Found]) -> Goal:
             """Share what the closed situations leave of the gap among the open ones, by what they lack."""
             gaps = {each: min(costs[each] - found[each].lower_bound, 1e3 * total) for each in found}
             is_open = [each for each in tasks if not (each in found and found[each].is_closed)]
-            left = max(total - lost - sum(gaps[each] for each in gaps if found[each].is_closed), _LEAST_GAP_SHARE * total)
+            left = max(total - sum(gaps[each] for each in gaps if found[each].is_closed), _LEAST_GAP_SHARE * total)
             share = gaps.get(number, total) / (sum(gaps.get(each, total) for each in is_open) or 1.0)
             return replace(self._goal, target_gap_percent=0.0, allowance=left * share)
 
         found: dict[int, Found] = {}
-        for found in self._rounds(solution, tasks, goal_of):
+        for so_far in self._rounds(solution, tasks, goal_of):
+            found = so_far
             bound = self._master.bound_at(self.joint, solution, row_prices)
             self._take("prices", bound)
             if self.closed:
@@ -257,5 +270,7 @@ class JointSearch(Bounds[JointSolution]):
         self._take("all situations together", ledger.lower_bound)
         if self._done or ledger.solution is None or ledger.upper_bound >= before - self.resolution:
             return False
-        self._solve_from("all situations together", [stack.point_of(k, ledger.solution.point) for k in range(len(stack))])
+        self._solve_from(
+            "all situations together", [stack.point_of(k, ledger.solution.point) for k in range(len(stack))]
+        )
         return self.joint is not joint or self.upper_bound < before - self.resolution

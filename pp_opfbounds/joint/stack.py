@@ -101,7 +101,7 @@ class Stack:
     def locate(self, kind: LimitKind, position: int) -> tuple[int, int]:
         """Return the case that a limit belongs to, and its position there. A joining row belongs to `len(self)`."""
         quantity = kind.value.split("_")[0]
-        starts = {"vm": self._buses, "output": self._units, "row": self._rows}.get(quantity, self._branches)
+        starts: Any = {"vm": self._buses, "output": self._units, "row": self._rows}.get(quantity, self._branches)
         is_reactive, position = divmod(position, starts[-1]) if quantity == "output" else (0, position)
         number = int(np.searchsorted(starts, position, side="right")) - 1
         first_reactive = len(self._outputs[number]) // 2 if is_reactive else 0

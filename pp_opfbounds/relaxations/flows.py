@@ -54,4 +54,4 @@ def add_flow_cuts(model: PairModel) -> None:
     current, power, p, q = model.current_squared[chosen], model.flow[chosen], p[chosen], q[chosen]
     add_ceiling(model, current, power, (p, q), _SLACK * current.spread, case.branches.from_bus[chosen], chosen)
     for part, box, flows in ((power.real, p, chosen), (power.imag, q, 2 * count + chosen)):
-        model.add_within(part, box.widened_to(_SLACK**0.5 * part.spread), ("flow", flows))
+        model.state_within("flow", flows, part, box.widened_to(_SLACK**0.5 * part.spread))

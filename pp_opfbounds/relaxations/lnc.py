@@ -30,7 +30,7 @@ def add_product_floor(model: PairModel) -> None:
     model.state("real", model.pairs.index, product.real >= limits.real.lo, limits.real.lo > 0)
     lo, hi = limits.imag.lo, limits.imag.hi
     away_from_zero = Interval(np.where(lo > 0, lo, -np.inf), np.where(hi < 0, hi, np.inf))
-    model.add_within(product.imag, away_from_zero, ("imag", model.pairs.index))
+    model.state_within("imag", model.pairs.index, product.imag, away_from_zero)
 
 
 def add_ratio_cuts(model: PairModel) -> None:

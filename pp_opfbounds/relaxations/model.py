@@ -85,5 +85,5 @@ class Model(PairModel):
             return Expr.of(0.0, 0)
         writer = SumWriter(self, self.network, self.limits, self.output, self.w, self.flow)
         self.magnitudes = writer.magnitudes
-        self.add_within(writer.rows(), Interval(rows.row_min, rows.row_max), ("coupling", np.arange(len(rows))))
+        self.state_within("coupling", np.arange(len(rows)), writer.rows(), Interval(rows.row_min, rows.row_max))
         return writer.objective()

@@ -172,18 +172,11 @@ class PairModel(Builder):
                 rows = slice(first + 1 + part, self.row_count, 3)
                 self.facts.append(Fact("apparent", part * len(rating) + within_reach, rows, 1 / scale))
 
-    def add_within(self, quantity: Expr, interval: Interval, fact: tuple[str, Ints] | None = None) -> None:
-        """Hold quantities to the finite ends of their intervals. `fact` is a name and an index, as for `state`."""
-        pinned = interval.lo == interval.hi
-        above, below = np.isfinite(interval.lo) & ~pinned, np.isfinite(interval.hi) & ~pinned
-        for chosen, constraint, sign in (
-            (pinned, quantity[pinned].equals(interval.lo[pinned]), 1.0),
-            (above, quantity[above] >= interval.lo[above], 1.0),
-            (below, quantity[below] <= interval.hi[below], -1.0),
-        ):
-            rows = self.add(constraint)
-            if fact:
-                self.facts.append(Fact(fact[0], fact[1][chosen], rows, sign))
+    def state_within(self, name: str, index: Ints, quantity: Expr, interval: Interval) -> None:
+        """Hold quantities to the finite ends of their intervals, as facts of this name and index."""
+        self.facts += (
+            Fact(name, index[chosen], rows, sign) for chosen, rows, sign in self.add_within(quantity, interval)
+        )
 
 
 def looseness_of(w_from: Numbers, cross: Numbers, drop_squared: Numbers) -> Floats:

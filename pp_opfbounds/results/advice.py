@@ -1,6 +1,7 @@
 """What a finished search means for the user: the causes, in the order in which to look at them, and the next step."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -13,6 +14,7 @@ from pp_opfbounds.results.switching import curing_switches
 from pp_opfbounds.results.taps import curing_taps
 from pp_opfbounds.results.trials import Trials
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.search.bounds import Bounds
 from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import Goal
 
@@ -27,6 +29,9 @@ class Advice:
     causes: list[str] = field(default_factory=list)
     """Why there is no solution: structure first, then what-ifs. Limits come last, as `conflicts`."""
     conflicts: pd.DataFrame = field(default_factory=no_conflicts)
+
+
+NO_SETTING = Advice("Decide more cells, or allow more changes.", [])
 
 
 def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: bool, spare: Budget | None) -> Advice:
@@ -46,7 +51,7 @@ def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: 
     steps = [] if is_loop else [source.adviser.how_to_get_results]
     if status is Status.BOUNDED:
         closed = "The bounds agree as closely as a solution's tolerance allows, though not to the target."
-        steps.append(closed if ledger.unresolvable else f"To narrow the gap, try {_harder(goal, ledger)}.")
+        steps.append(closed if ledger.unresolvable else f"To narrow the gap, try {harder(goal, ledger)}.")
     return Advice(" ".join(steps), notes)
 
 
@@ -87,7 +92,7 @@ def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
     if switches and switching:
         steps.append(f"To find the best switching, pass {switching[1]}.")
     if not ledger.infeasible:
-        steps.append(f"{'Or try' if edits else 'Try'} {_harder(goal, ledger)}. {_easier(source)}")
+        steps.append(f"{'Or try' if edits else 'Try'} {harder(goal, ledger)}. {_easier(source)}")
     cures = [*shifts, *taps, *switches, *flags]
     is_superseded = cures and explanation.conflicts.empty
     notes += [*doubts, *explanation.summary, *([] if is_superseded else explanation.notes)]
@@ -100,7 +105,7 @@ def _gross_shift(mismatch: Mismatch | None) -> list[str]:
     return [f"{mismatch.finding}, so a current circulates. Check them."] if mismatch and mismatch.is_gross else []
 
 
-def _harder(goal: Goal, ledger: Ledger) -> str:
+def harder(goal: Goal, ledger: Bounds[Any]) -> str:
     return 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(ledger.context.budget.elapsed, 1):.0f} s"
 
 

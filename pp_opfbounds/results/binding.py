@@ -1,13 +1,15 @@
 """The limits and set points that hold a solution back, by the user's own cells."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.check import linear_values
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.adapters.source import Cell, Source
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Linear, Operand
@@ -17,19 +19,44 @@ _VM_STEP = 0.01
 _SHARE = 0.1
 
 
-def binding_limits(source: Source, point: Point | None, prices: Prices | None) -> pd.DataFrame:
-    """The most valuable first. Prices in different units do not compare, so it goes by what a like step would save."""
+class Binding(NamedTuple):
+    """A cell whose limit binds."""
+
+    element: str
+    index: int  # type: ignore[assignment]
+    limit: Any
+    value: float
+    price: float
+    worth: float
+    """What a like step of the limit would save. Prices in different units do not compare, but these do."""
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return -abs(self.worth), -abs(self.price)
+
+
+def binding_of(source: Source, point: Point | None, prices: Prices | None) -> list[Binding]:
+    """Return the cells that bind, the most valuable first."""
     # One cell can stand behind several limits, such as those of a transformer's three windings.
     totals: dict[tuple[str, int, str, float], Floats] = defaultdict(lambda: np.zeros(2))
     if point is not None and prices is not None:
         for kind in LimitKind:
-            price, step = prices.of(kind), _steps(source.case, point, kind)
-            positions = np.flatnonzero(price)
-            for position, cell in zip(positions, source.cells_behind(kind, positions), strict=True):
-                if cell is not None:
-                    totals[cell[:4]] += price[position] * np.array([step[position], cell.scale])
-    ranked = sorted(totals.items(), key=lambda entry: tuple(-abs(entry[1])))
-    return pd.DataFrame([(*cell, price) for cell, (_, price) in ranked], columns=list(_COLUMNS)).astype(_COLUMNS)
+            price = prices.of(kind)
+            if len(positions := np.flatnonzero(price)):
+                step = _steps(source.case, point, kind)
+                for position, cell in zip(positions, source.cells_behind(kind, positions), strict=True):
+                    if cell is not None:
+                        totals[cell[:4]] += price[position] * np.array([cell.scale, step[position]])
+    return sorted((Binding(*cell, *total) for cell, total in totals.items()), key=lambda each: each.rank)
+
+
+def worth_of(cell: Cell, price: float) -> Binding:
+    """Return the binding of a cell whose limit has this price per unit."""
+    return Binding(*cell[:4], price * cell.scale, price * cell.scale * _SHARE * cell.value)
+
+
+def binding_frame(rows: Sequence[Binding]) -> pd.DataFrame:
+    return pd.DataFrame([row[: len(_COLUMNS)] for row in rows], columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
 def _steps(case: Case, point: Point, kind: LimitKind) -> Floats:

@@ -1,7 +1,7 @@
 """What a search over settings has chosen, in the user's cells, and what that saves."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -10,7 +10,9 @@ from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.decided import Decided
 from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.results.labels import situation_of
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.search.bounds import Bounds
 from pp_opfbounds.search.ledger import Ledger
 
 _FINISHING_SECONDS = 30.0
@@ -35,9 +37,13 @@ class Conclusion(NamedTuple):
     """Whether any setting was found that supplies every bus, and is as radial and as near as was asked."""
 
 
+def finishing_budget(bounds: Bounds[Any]) -> Budget:
+    return Budget(0.0 if bounds.context.budget.interrupted else _FINISHING_SECONDS)
+
+
 def conclude(decided: Decided, ledger: Ledger, nlp_solver: str) -> Conclusion:
     """Put the ledger's solution on the net as it is converted with the chosen cells."""
-    budget = Budget(0.0 if ledger.context.budget.interrupted else _FINISHING_SECONDS)
+    budget = finishing_budget(ledger)
     if (found := ledger.solution) is not None:
         source, solution = decided.realised(found, nlp_solver, budget)
         ledger.restate(solution)
@@ -47,7 +53,7 @@ def conclude(decided: Decided, ledger: Ledger, nlp_solver: str) -> Conclusion:
     setting, table = ledger.network.topology.nearest_to_own(), decided.table(None)
     if setting is None:
         return Conclusion(
-            decided.given, table, causes=_without_setting(decided) if ledger.infeasible else (), has_setting=False
+            decided.given, table, causes=without_setting(decided) if ledger.infeasible else (), has_setting=False
         )
     causes = ()
     if ledger.infeasible:
@@ -59,8 +65,8 @@ def conclude(decided: Decided, ledger: Ledger, nlp_solver: str) -> Conclusion:
 
 def describe_changes(source: Source, decisions: pd.DataFrame) -> list[str]:
     return [
-        describe_change(source.name_cells_element(element, index), *change)
-        for element, index, *change in changed(decisions).itertuples(index=False)
+        describe_change(source.name_cells_element(*row[:2]), *row[2:5]) + situation_of(row)
+        for row in changed(decisions).itertuples(index=False)
     ]
 
 
@@ -95,7 +101,7 @@ def _comparison(decided: Decided, ledger: Ledger, table: pd.DataFrame, nlp_solve
     return f"(they save {saving:.6g}{share}: with the net's own setting, a solution costs {own.cost:.7g})"
 
 
-def _without_setting(decided: Decided) -> tuple[str]:
+def without_setting(decided: Decided) -> tuple[str]:
     decisions = decided.given.question.decisions
     assert decisions is not None
     radial = " and is radial" * decisions.is_radial

@@ -34,7 +34,7 @@ class Explanation:
 
 
 def no_conflicts() -> pd.DataFrame:
-    return _frame([])
+    return conflicts_frame([])
 
 
 def freedom_of(source: Source) -> Freedom:
@@ -99,11 +99,13 @@ def conflicts_of(source: Source, changes: list[Change]) -> pd.DataFrame:
     by_cell: dict[tuple[str, int, str], list[Suggestion]] = {}
     for kind, position, needed, exact in changes:
         for edit in source.suggest(kind, position, needed):
-            by_cell.setdefault((edit.element, edit.index, edit.limit), []).append(_rounded(edit, exact))
-    return _frame([max(edits, key=lambda edit: _direction(edit) * edit.suggested) for edits in by_cell.values()])
+            by_cell.setdefault((edit.element, edit.index, edit.limit), []).append(rounded(edit, exact))
+    return conflicts_frame(
+        [max(edits, key=lambda edit: _direction(edit) * edit.suggested) for edits in by_cell.values()]
+    )
 
 
-def _frame(rows: list[Suggestion]) -> pd.DataFrame:
+def conflicts_frame(rows: list[Suggestion]) -> pd.DataFrame:
     types = {"index": int, "limit": object, "value": float, "suggested": float}
     return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype(types)
 
@@ -114,7 +116,7 @@ def _direction(edit: Suggestion) -> float:
     return -1.0 if "min" in edit.limit.lower() else 1.0
 
 
-def _rounded(edit: Suggestion, exact: bool) -> Suggestion:
+def rounded(edit: Suggestion, exact: bool) -> Suggestion:
     """With few digits, further from the present value. An exact value only loses floating-point noise."""
     change = edit.suggested - edit.value if math.isfinite(edit.value) else edit.suggested / 10
     if exact or change == 0:

@@ -1,10 +1,14 @@
 """What a run has proved, as plain data for the text and the pictures."""
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 import pandas as pd
 
+from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.decided import no_decisions
 from pp_opfbounds.adapters.source import Source
@@ -43,6 +47,18 @@ class Status(StrEnum):
         return cls.OPTIMAL if agree or gap_percent(lower, upper) <= target_gap_percent else cls.BOUNDED
 
 
+class StepResults(ABC):
+    """The solution of a schedule, step by step."""
+
+    @abstractmethod
+    def of_step(self, label: Any) -> tuple[Source, Solution]:
+        """Return the net in the step with this label of the profiles' index, and its solution."""
+
+    @abstractmethod
+    def over_time(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the main active powers, and the storages' charges, by step."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     status: Status
@@ -68,6 +84,12 @@ class Findings:
     """The limits and set points that bind at the solution, the most valuable first. Prices are not proved."""
     decisions: pd.DataFrame = field(default_factory=no_decisions)
     """Every decided cell, with its value in the net and the chosen one."""
+    steps: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """For a schedule, each step's `cost` per hour and its outputs, under the profiles' index."""
+    security_cost: float = math.nan
+    """With `secure=`, how much more the solution costs than the best one found without the scenarios."""
+    _security: list[str] = field(default_factory=list, repr=False)
+    _steps: StepResults | None = field(default=None, repr=False)
     _comparison: str = field(default="", repr=False)
     """Of the chosen setting with the net's own."""
     _prices: Prices | None = field(default=None, repr=False)

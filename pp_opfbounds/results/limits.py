@@ -1,6 +1,6 @@
 """Tightened limits, by the user's indices and in the user's units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -35,6 +35,7 @@ class TightenedLimits:
     _stated_bus: pd.DataFrame = field(repr=False)
     _stated_branch: pd.DataFrame = field(repr=False)
     _branch_names: list[str] = field(repr=False)
+    _why_none: str = field(default="No limits: it is proved that there is no feasible point.", repr=False)
 
     def __repr__(self) -> str:
         branches = self.branch["va_diff_degree_lower"].count()
@@ -45,7 +46,7 @@ class TightenedLimits:
             f"  direction known  on {self.directions_known} of {branches} branches",
         ]
         if not self.bus["vm_pu_lower"].count():
-            lines = ["No limits: it is proved that there is no feasible point."]
+            lines = [self._why_none]
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
 
@@ -100,6 +101,10 @@ def describe_limits(
         _by_index(_range("va_diff_degree", stated_angle), source.branch_rows),
         [f"{source.name_element(*branch)} {winding}".strip() for *branch, winding in source.branch_rows.index],
     )
+
+
+def no_limits(source: Source, why: str) -> TightenedLimits:
+    return replace(describe_limits(source, Network(source.case), None, "feasible"), _why_none=why)
 
 
 def _range(name: str, interval: Interval) -> dict[str, Floats]:

@@ -9,6 +9,7 @@ from html import escape
 from pp_opfbounds.results.changes import describe_changes
 from pp_opfbounds.results.conflicts import MOST_LISTED
 from pp_opfbounds.results.findings import Findings, is_near_zero
+from pp_opfbounds.results.labels import situation_of
 from pp_opfbounds.results.verdict import fault_of
 from pp_opfbounds.search.bounds import gap_percent
 
@@ -67,6 +68,7 @@ def report_of(certificate: Findings, in_full: bool = False) -> Report:
         "Best solution": _solution(certificate),
         "Lower bound": _lower_bound(certificate.lower_bound),
         source.solver_name if math.isfinite(certificate.runopp_cost) else "Input": given,
+        "Security": certificate._security,
         "Changes": _changes(certificate, in_full),
         "Cause": _first(certificate._causes, "notes", in_full),
         "Conflicts": _conflicts(certificate, in_full),
@@ -171,15 +173,16 @@ def _changes(certificate: Findings, in_full: bool) -> list[str]:
 def _conflicts(certificate: Findings, in_full: bool) -> list[str]:
     conflicts, source = certificate.conflicts, certificate._source
     lines = [
-        describe_conflict(*source.name_limit(element, index, limit), *change)
-        for element, index, limit, *change in conflicts.itertuples(index=False)
+        describe_conflict(*source.name_limit(*row[:3]), *row[3:5]) + situation_of(row)
+        for row in conflicts.itertuples(index=False)
     ]
     return _first(lines, "conflicts", in_full, MOST_LISTED)
 
 
 def _binding(certificate: Findings) -> list[str]:
+    name_of = certificate._source.name_limit
     lines = [
-        f"{': '.join(certificate._source.name_limit(element, index, limit))} = {value:.6g}, price {price:.4g}"
-        for element, index, limit, value, price in certificate.binding.head(_MOST_LINES).itertuples(index=False)
+        f"{': '.join(name_of(*row[:3]))} = {row.value:.6g}{situation_of(row)}, price {row.price:.4g}"
+        for row in certificate.binding.head(_MOST_LINES).itertuples(index=False)
     ]
     return [*lines, "(the change in cost per unit of that value: a local sensitivity, not a proof)"] if lines else []

@@ -15,6 +15,8 @@ from pp_opfbounds.runtime.fallbacks import Notes, WithFallbackNotes, noting_fall
 
 T = TypeVar("T")
 
+SECONDS_WORTH_PROCESSES = 3.0
+"""Less work than this stays on threads, since starting processes takes about a second."""
 _GRACE_SECONDS = 1.0
 """How long tasks elsewhere are awaited once the budget is spent. Unlike threads, they cannot hear Ctrl-C."""
 _POLL_SECONDS = 0.1

@@ -48,16 +48,20 @@ class Row(NamedTuple):
 COLUMNS = Row._fields[:-1]
 
 
+def output_keys(keys: Any) -> list[Key]:
+    is_list = isinstance(keys, Iterable) and not isinstance(keys, str | Mapping)
+    keys = [tuple(key) if isinstance(key, list) else key for key in keys] if is_list else [keys]
+    if not all(map(is_key, keys)):
+        raise InputError('outputs must be a list of (table, column), such as [("res_sgen", "p_mw")].')
+    return list(dict.fromkeys(keys))
+
+
 class Outputs:
     """The columns of each solution that the user asked for."""
 
     def __init__(self, source: Source, keys: Any) -> None:
-        is_list = isinstance(keys, Iterable) and not isinstance(keys, str | Mapping)
-        keys = [tuple(key) if isinstance(key, list) else key for key in keys] if is_list else [keys]
-        if not all(map(is_key, keys)):
-            raise InputError('outputs must be a list of (table, column), such as [("res_sgen", "p_mw")].')
-        self._keys: list[Key] = list(dict.fromkeys(keys))
-        tables = source.result_tables(flat_start(source.case)) if keys else {}
+        self._keys = output_keys(keys)
+        tables = source.result_tables(flat_start(source.case)) if self._keys else {}
         for name, column in self._keys:
             if name not in tables:
                 filled = ", ".join(name for name, table in tables.items() if len(table))

@@ -20,7 +20,7 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.results.conflicts import freedom_of
 from pp_opfbounds.results.islands import cut_off_islands, is_supplied
 from pp_opfbounds.studies.columns import Column, checked_columns
-from pp_opfbounds.studies.shortcut import Shortcut
+from pp_opfbounds.studies.shortcut import Shortcut, Variation
 from pp_opfbounds.studies.tasks import Scenario
 
 _UNIT_TABLES = ("load", "sgen", "gen", "storage", "poly_cost", "gencost")
@@ -45,11 +45,11 @@ class Scenarios:
         return len(self.index)
 
     def hand_out(self, position: int) -> Scenario:
-        if self.shortcut and (variation := self.shortcut.variation(position)):
+        if variation := self.variation(position):
             self._freedom = self._freedom or freedom_of(self.varied_source(position))
             return Scenario(position, variation, self._freedom)
         try:
-            source = self._under_way.get(position) or decided_of(plain := self._read(position), self._like) or plain
+            source = self._under_way.get(position) or self.decided(plain := self._read(position)) or plain
         except Exception as error:  # one scenario must not end a study of thousands
             return Scenario(position, f"{type(error).__name__}: {error}")
         self._under_way[position] = source
@@ -59,7 +59,7 @@ class Scenarios:
         return Scenario(position, source.case, None if is_hopeless else freedom_of(source))
 
     def _read(self, position: int) -> Source:
-        source = read_edited(self.source, self._edits(position))
+        source = read_edited(self.source, self.edits(position))
         units = source.case.units
         if (np.abs([units.output_min, units.output_max]) > LARGEST).any():  # a worker could not name the units
             checked_limits(source, Network(source.case))
@@ -70,16 +70,28 @@ class Scenarios:
         return self._under_way.pop(position, None)
 
     def source_of(self, position: int) -> Source:
-        is_variation = self.shortcut and self.shortcut.variation(position)
-        return self.varied_source(position) if is_variation else self._read(position)
+        return self.varied_source(position) if self.variation(position) else self._read(position)
+
+    def variation(self, position: int) -> Variation | None:
+        """Return what the shortcut makes of a scenario, or None if that has to be read."""
+        return self.shortcut.variation(position) if self.shortcut else None
+
+    def decided(self, source: Source) -> Decided | None:
+        return decided_of(source, self._like)
 
     def varied_source(self, position: int) -> Source:
-        assert self.shortcut is not None
-        variation = self.shortcut.variation(position)
+        variation = self.variation(position)
         assert variation is not None
-        return self.source.edited(self._edits(position), variation.of(self.source.case))
+        return self.source.edited(self.edits(position), variation.of(self.source.case))
 
-    def _edits(self, position: int) -> dict[Key, pd.Series]:
+    def values(self, position: int) -> dict[Key, pd.Series]:
+        """Return all cells of a scenario, also those that it leaves as they are."""
+        return {
+            key: pd.Series(values[position], present.index, float).dropna() for key, present, values in self._columns
+        }
+
+    def edits(self, position: int) -> dict[Key, pd.Series]:
+        """Return the cells in which a scenario differs from the net."""
         return {column.key: column.changes(column.values[position]) for column in self._columns}
 
     def unread(self) -> dict[Key, pd.Index]:
@@ -91,13 +103,11 @@ class Scenarios:
 
     def _is_idle(self, column: Column) -> bool:
         probe = {column.key: column.changes(column.furthest())}
-        others = {key: values for key, values in self._edits(0).items() if key != column.key}
+        others = {key: values for key, values in self.edits(0).items() if key != column.key}
 
         def digest(edits: Edits) -> str:
             source = read_edited(self.source, edits) if edits else self.source
-            return Identity.of(
-                source.case, *([decided.whole.case] if (decided := decided_of(source, self._like)) else [])
-            ).digest
+            return Identity.of(source.case, *([decided.whole.case] if (decided := self.decided(source)) else [])).digest
 
         try:
             return not probe[column.key].empty and all(digest(rest | probe) == digest(rest) for rest in ({}, others))

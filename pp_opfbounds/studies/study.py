@@ -14,7 +14,7 @@ from typing import Any
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.propagation import propagate
 from pp_opfbounds.relaxations.recipes import parse
-from pp_opfbounds.runtime.workers import Workers, process_workers
+from pp_opfbounds.runtime.workers import SECONDS_WORTH_PROCESSES, Workers, process_workers
 from pp_opfbounds.search.named import tightening_rounds
 from pp_opfbounds.studies.scenario_solver import ScenarioSolver, certify_batch
 from pp_opfbounds.studies.scenarios import Scenarios
@@ -29,8 +29,6 @@ _PILOTS = 2
 """The first scenario finds the model that is needed, and the second how long one takes with it."""
 _SECONDS_PER_BATCH = 0.5
 _LARGEST_BATCH = 50
-_SECONDS_WORTH_PROCESSES = 3.0
-"""Starting them takes about a second."""
 _SHARE_FOR_TIGHTENING = 0.2
 _TIGHTENING_FOR_AUTO = "qc-n+lnc+current"
 
@@ -92,7 +90,7 @@ class _Schedule:
             return True
         if not self._for_processes:
             return False
-        is_short = self._mean_seconds * count < _SECONDS_WORTH_PROCESSES if self._is_quick else count == 1
+        is_short = self._mean_seconds * count < SECONDS_WORTH_PROCESSES if self._is_quick else count == 1
         return is_short or self._context.workers.count == 1
 
     @property

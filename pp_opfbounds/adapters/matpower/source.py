@@ -21,7 +21,7 @@ from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.matpower import dispatch, network
 from pp_opfbounds.adapters.matpower.adviser import CaseAdviser
-from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
+from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
 from pp_opfbounds.adapters.matpower.constraints import with_own_constraints
 from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table
@@ -83,7 +83,7 @@ class MatpowerSource(Source):
         self.runopp_cost = cost_of(plain.case, point) if point and is_solved else math.nan
         if question.layout and not is_edited:
             question.layout.require_same_net(self.layout)
-        self._ask(question, plain, CaseMeanings(data))
+        self._ask(question, plain)
 
     @property
     def layout(self) -> Layout:
@@ -129,6 +129,27 @@ class MatpowerSource(Source):
     @property
     def decider(self) -> CaseDecider:
         return CaseDecider(self)
+
+    @property
+    def meanings(self) -> CaseMeanings:
+        return CaseMeanings(self._data)
+
+    @property
+    def free_outputs(self) -> Bools:
+        """As in `runpf`, the slack is the first generator at a reference bus, or else at the first PV bus."""
+        data, bus = self._data, self.case.units.bus
+        is_gen = np.pad(~dispatch.is_load(data.gen), (0, len(bus) - len(data.gen)))
+        kind = data.bus[Bus.BUS_TYPE][bus]
+        holds_voltage = (is_gen & (kind != BusType.PQ)) | (np.arange(len(bus)) >= len(data.gen))
+        candidates = np.flatnonzero(is_gen & (kind == BusType.REF))
+        if not len(candidates):
+            candidates = np.flatnonzero(is_gen & holds_voltage)
+            candidates = candidates[np.argsort(bus[candidates], kind="stable")[:1]]
+        slacks = candidates[np.unique(bus[candidates], return_index=True)[1]]
+        return np.r_[np.isin(np.arange(len(bus)), slacks), holds_voltage]
+
+    def without_buses(self, labels: pd.Index) -> Edits:
+        return {("bus", "BUS_TYPE"): pd.Series(float(BusType.NONE), labels)}
 
     def with_setting(self, edits: Edits) -> Source:
         source = super().with_setting(edits)
@@ -262,7 +283,7 @@ class MatpowerSource(Source):
         if part := self.layout.difference(layout_of(data, self._costs)):
             raise InputError(f"This is another case than the one solved: the {part} differ.")
         decided = CaseEditor(data).fields_with(self.setting)
-        target.update({name: decided[name] for name, _ in self.setting})
+        target.update({name: decided[name] for name, _ in map(self.editor.own_name, self.setting)})
         solved = solved_fields(self._data, self.case, point, None)
         for name, columns in _SET_POINTS.items():
             if len(rows := getattr(self._data, name).rows):

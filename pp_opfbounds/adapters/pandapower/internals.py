@@ -105,14 +105,19 @@ def remembered_unit_tables(net: pandapowerNet) -> set[str]:
     return {name.removesuffix("_controllable") for name, rows in lookups.items() if rows is not None}
 
 
-def copy_inputs(net: pandapowerNet) -> pandapowerNet:
-    """Return a net with its own input tables, and no results or memory. Types and profiles are shared."""
+def copy_inputs(net: pandapowerNet, keeps_memory: bool = False) -> pandapowerNet:
+    """Return a net with its own input tables and no results. Types and profiles are shared.
+
+    Its memory is what `remembered_unit_tables` reads.
+    """
     copy = bare_net()
     for key, value in net.items():
         if key.startswith("_empty_res"):
             copy[key] = value
         elif not key.startswith(("_", "res_")):
             copy[key] = value.copy() if isinstance(value, pd.DataFrame) else value
+    if keeps_memory:
+        copy["_pd2ppc_lookups"] = dict(net.get("_pd2ppc_lookups") or {})
     return copy
 
 

@@ -12,10 +12,10 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.ac.check import TOLERANCE, cost_of, max_violation
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.adapters.editor import Edits, Key
+from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
-from pp_opfbounds.adapters.pandapower.columns import own_gen_count
+from pp_opfbounds.adapters.pandapower.columns import flags, own_gen_count
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
@@ -90,7 +90,7 @@ class NetSource(Source):
         self._cells_hash = hash_cells(inputs, options | reading)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
         self.claims_solution = bool(net.get("OPF_converged"))
-        self._ask(question, Posed(self.case), NetMeanings(conversion))
+        self._ask(question, Posed(self.case))
         if question.arguments:
             self.fingerprint = Identity.of(self.fingerprint, question.digest).digest[: len(self.fingerprint)]
 
@@ -122,6 +122,25 @@ class NetSource(Source):
     @property
     def decider(self) -> NetDecider:
         return NetDecider(self, self._conversion)
+
+    @property
+    def meanings(self) -> NetMeanings:
+        return NetMeanings(self._conversion)
+
+    @property
+    def free_outputs(self) -> Bools:
+        element, (gens, positions) = self._conversion.units["element"], self._conversion.unit_rows("gen")
+        is_slack = (element == "ext_grid").to_numpy(copy=True)
+        is_slack[gens] = flags(self._conversion.net.gen, "slack", default=False)[positions]
+        return np.r_[is_slack, ~element.isin(("sgen", *cells.CONSUMERS))]
+
+    def without_buses(self, labels: pd.Index) -> Edits:
+        return {("bus", "in_service"): pd.Series(0.0, labels)}
+
+    def detached(self) -> "NetSource":
+        source = copy.copy(self)
+        source.net = source._target = internals.copy_inputs(self.net, keeps_memory=True)
+        return source
 
     def with_setting(self, edits: Edits) -> Source:
         source = super().with_setting(edits)
@@ -155,13 +174,17 @@ class NetSource(Source):
         return labels | {row: ("bus", label) for label, row in self.bus_rows[conversion.representative][::-1].items()}
 
     def name_unit(self, row: int) -> str:
-        unit = self._conversion.units.iloc[row]
-        name = f"{unit['element']} {unit['label']}"
-        return f"the {unit['terminal']} end of {name}" if unit["terminal"] else name
+        element, label, terminal = self.label_unit(row)
+        return f"the {terminal} end of {element} {label}" if terminal else f"{element} {label}"
 
     def label_unit(self, row: int) -> tuple[str, int, str]:
-        unit = self._conversion.units.iloc[row]
-        return unit["element"], int(unit["label"]), unit["terminal"]
+        return self._unit_labels[row]
+
+    @cached_property
+    def _unit_labels(self) -> list[tuple[str, int, str]]:
+        return list(
+            zip(*(self._conversion.units[name].tolist() for name in ("element", "label", "terminal")), strict=True)
+        )
 
     def _adjustable(self, kind: LimitKind) -> Bools:
         if kind in _VOLTAGE_SIDES:
@@ -210,6 +233,8 @@ class NetSource(Source):
         tables = internals.result_tables(self._conversion, solved)
         for element, column in self.question.decided_keys:
             tables[f"res_{element}"][column] = self.net[element][column].copy()
+        for (table, column), values in self.further_results.items():
+            tables[table][column] = values
         return tables
 
     def plain_reading(self, key: Key) -> Reading | None:
@@ -221,7 +246,7 @@ class NetSource(Source):
         if self.setting and (part := self.layout.difference(layout_of(target))):
             raise InputError(f"This net states another problem than the one solved: the {part} differ.")
         fresh = self._read_alike(with_edits(target, self.setting))
-        fresh._target = target
+        fresh._target, fresh.further_results = target, self.further_results
         if part := _first_difference(self.case, fresh.case):
             raise InputError(f"This net states another problem than the one solved: its {part} differ.")
         if max_violation(fresh.case, point) > max_violation(self.case, point) + TOLERANCE:
@@ -233,7 +258,8 @@ class NetSource(Source):
             raise InputError(f"The set points go into a pandapower net, not a {type(target).__name__}.")
         if part := self.layout.difference(layout_of(target)):
             raise InputError(f"This is another net than the one solved: the {part} differ.")
-        edits = {**setpoints(self._conversion, self.result_tables(point), target), **self.setting}
+        dispatch = setpoints(self._conversion, self.result_tables(point), with_edits(target, self.setting))
+        edits = merged(self.setting, dispatch)
         edited = with_edits(target, edits)
         for element, column in edits:
             target[element][column] = edited[element][column]

@@ -68,8 +68,14 @@ class _Node(NamedTuple):
 class Branching:
     """The tree's leaves cover the ledger's limits, so the least of their bounds holds for those."""
 
-    def __init__(self, bench: Workbench, bound_of_setting: Callable[[Bools], float]) -> None:
-        """A node that has just one setting left gets a search of its own, through `bound_of_setting`."""
+    def __init__(
+        self, bench: Workbench, bound_of_setting: Callable[[Bools], float], splits_ranges: bool = True
+    ) -> None:
+        """A node that has just one setting left gets a search of its own, through `bound_of_setting`.
+
+        Without `splits_ranges` all options are settled first, as that search proves more than the case can.
+        """
+        self._splits_ranges = splits_ranges
         self._bench, self._ledger, self._bound_of_setting = bench, bench.ledger, bound_of_setting
         network = bench.ledger.network
         self._tickets = itertools.count()
@@ -122,7 +128,7 @@ class Branching:
         for outcome in context.workers.run(_examine, tasks()):
             node = self._in_work.pop(outcome.ticket)
             bound, children = max(outcome.bound, node.bound), self._children(node, outcome)
-            if children and (left := outcome.limits) and self._splits and (left.option.width == 0).all():
+            if self._splits and (left := outcome.limits) and (left.option.width == 0).all():
                 bound, children = max(bound, self._bound_of_setting(left.possible)), []
             tickets = [next(self._tickets) for _ in children]
             for ticket, (limits, split) in zip(tickets, children, strict=True):
@@ -148,7 +154,8 @@ class Branching:
                 return []
             self.loose_settings += counts
             has_many = np.count_nonzero(network.topology.choices.sum(limits.possible) > 1) > _FEW_CHOICES
-            sides = [] if counts and has_many and outcome.children else splits.of_any(start.options, limits.possible)
+            is_range_next = counts and has_many and outcome.children and self._splits_ranges
+            sides = [] if is_range_next else splits.of_any(start.options, limits.possible)
         else:
             self._bench.try_start("branching", start)
         if sides:

@@ -1,0 +1,80 @@
+"""One setting of a case's choices for all its contingencies.
+
+The case without them bounds each branch of the tree, and a setting that this leaves open gets a joint search.
+"""
+
+import math
+from collections.abc import Callable
+
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.context import Context
+from pp_opfbounds.joint.problem import JointSolution
+from pp_opfbounds.joint.search import JointSearch
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.search.auto.branching import Branching
+from pp_opfbounds.search.auto.workbench import Workbench
+from pp_opfbounds.search.bounds import Bounds
+from pp_opfbounds.search.ledger import Ledger
+from pp_opfbounds.search.run import Goal, search
+
+_BARE_SHARE = 0.2
+"""Of the time, for the search without contingencies, whose best setting is the first candidate."""
+_SETTING_SHARE = 0.5
+"""Of the time that is left, for the search of one setting."""
+_STINT = 0.3
+"""The work between two looks at the tree's bound."""
+
+
+class SettingSearch(Bounds[JointSolution]):
+    def __init__(self, goal: Goal, context: Context, search_of: Callable[[Bools, Context], JointSearch]) -> None:
+        super().__init__(context, goal.target_gap_percent)
+        self._goal, self._search_of = goal, search_of
+        self.best: tuple[Bools, JointSearch] | None = None
+        """The setting of the solution or, without one, the first that was tried."""
+        self.bare_cost = math.inf
+        """The cost of the best solution that ignored all contingencies."""
+        self._bounds: dict[bytes, float] = {}
+        self._troublesome: list[int] = []
+
+    def _resolution_at(self, solution: JointSolution) -> float:
+        assert self.best is not None
+        return self.best[1].resolution
+
+    def run(self, network: Network, limits: Limits) -> None:
+        bare = search(
+            network, limits, self._goal, self.context.until(_BARE_SHARE * self.context.budget.remaining), None
+        )
+        self.bare_cost = bare.upper_bound
+        self.prove("without scenarios", bare.lower_bound)
+        for setting in (bare.solution.point.options > 0 if bare.solution else None, network.topology.nearest_to_own()):
+            if setting is not None and not (self.closed and self.best):
+                self._bound_of(setting)
+        if self.closed or self.context.budget.spent or self._goal.recipe:
+            return
+
+        ledger = Ledger(network, limits, self.context, None, self.target)
+
+        def bound_of(setting: Bools) -> float:
+            bound = self._bound_of(setting)
+            ledger.compete_with(self)  # type: ignore[arg-type]
+            return bound
+
+        bench = Workbench(ledger, None)
+        tree = Branching(bench, bound_of, splits_ranges=False)
+        ledger.compete_with(self)  # type: ignore[arg-type]
+        while tree.is_open and not (self.closed or self.context.budget.spent):
+            tree.take(_STINT)
+            self.prove("settings", ledger.lower_bound)
+
+    def _bound_of(self, setting: Bools) -> float:
+        if (key := setting.tobytes()) not in self._bounds:
+            own = self._search_of(setting, self.context.until(_SETTING_SHARE * self.context.budget.remaining))
+            own.compete_with(self)
+            own.screening.admit(self._troublesome)
+            own.run()
+            self._bounds[key] = own.lower_bound
+            if own.upper_bound < self.upper_bound or self.best is None:
+                self.best, self._troublesome = (setting, own), own.screening.admitted
+                self.offer("AC of a setting", own.solution)
+        return self._bounds[key]

@@ -1,0 +1,15 @@
+"""Steps and scenarios, as they read in a sentence."""
+
+from typing import Any
+
+
+def label_text(label: Any) -> str:
+    """Return the label of a step or a scenario in words, such as "line 3" for a pair."""
+    return " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def situation_of(row: Any) -> str:
+    """Return the words that follow a table's row if it belongs to a step or a scenario, such as " in step 3"."""
+    labels = ((word, getattr(row, word, None)) for word in ("step", "scenario"))
+    words = ", ".join(f"{word} {label_text(label)}" for word, label in labels if label is not None)
+    return words and f" in {words}"

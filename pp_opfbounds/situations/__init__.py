@@ -1,0 +1,1 @@
+"""The user's steps and scenarios as a joint problem, and its results in their words."""

@@ -1,0 +1,132 @@
+"""What the search of several situations means for the user."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.elastic import find_remedy
+from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.joint.search import JointSearch
+from pp_opfbounds.joint.settings import SettingSearch
+from pp_opfbounds.results.advice import Advice, harder
+from pp_opfbounds.results.conflicts import explain
+from pp_opfbounds.results.islands import cut_off_islands
+from pp_opfbounds.results.labels import label_text
+from pp_opfbounds.search.bounds import Bounds
+from pp_opfbounds.search.run import Goal
+from pp_opfbounds.situations.situations import Place, Situations
+
+_MOST_NAMED = 6
+_MOST_EXPLAINED = 25
+"""Of the situations that have no solution by themselves. Each takes several local solves."""
+
+
+def on_solution(situations: Situations, bounds: Bounds, goal: Goal, first_step: str) -> Advice:
+    """Return the advice that goes with a solution. `first_step` says how to get at it."""
+    assert bounds.solution is not None
+    notes = [island.note for island in cut_off_islands(situations.steps[0].source)]
+    if bounds.solution.row_prices is None:
+        notes.append("The solution has no prices, as the search for it stopped short of a local optimum.")
+    narrow = "" if bounds.closed else f"To narrow the gap, try {harder(goal, bounds)}."
+    return Advice(f"{first_step} {narrow}".strip(), notes, conflicts=situations.conflicts([]))
+
+
+def security_cost(search: JointSearch | SettingSearch) -> float:
+    """Return how much more the solution costs than the best one found without the scenarios."""
+    return max(search.upper_bound - search.bare_cost, 0.0) if math.isfinite(search.bare_cost) else math.nan
+
+
+def on_security(situations: Situations, bounds: Bounds, cost: float) -> list[str]:
+    """Return sentences on which scenarios bind, and on the `cost` of security."""
+    if situations.security is None or bounds.solution is None:
+        return []
+    places = situations.held_back(bounds.solution)
+    binding = dict.fromkeys(place.scenario for place in places if place.scenario is not None)
+    names = [label_text(situations.security.index[position]) for position in binding]
+    checked = f"checked in all {len(situations.security)} scenarios"
+    lines = [
+        f"{checked}; a limit binds in scenario {first_few(names, _MOST_NAMED)}" if names else f"{checked}; none binds"
+    ]
+    if names and cost > 0:
+        lines.append(f"security costs {cost:.6g}, against the best solution found without the scenarios")
+    return lines
+
+
+def without_solution(situations: Situations, search: JointSearch, goal: Goal) -> Advice:
+    none = situations.conflicts([])
+    if not goal.local_solve:
+        wanted = "what is in conflict" if search.infeasible else "a solution and its gap"
+        return Advice(f"Run again with local_solve=True to get {wanted}.", [], conflicts=none)
+    search.context.progress.stage("causes")
+    if search.hopeless:
+        return _by_themselves(situations, search, goal)
+    causes = _together(situations, search)
+    if not search.infeasible:
+        return Advice(f"Try {harder(goal, search)}.", causes, conflicts=none)
+    conflicts = none if search.joint.has_choices else _remedy(situations, search, goal)
+    if conflicts.empty:
+        return Advice(
+            "Ease those limits, and run again.", [], causes or ["The rows that join the steps conflict."], none
+        )
+    is_partial = len(search.screening.admitted) < search.screening.count
+    notes = ["The conflicts are those of the scenarios that were examined. Others may need more."] * is_partial
+    causes = causes or [f"The limits cannot all be met in {_names(situations, conflicts)}."]
+    return Advice("Change the limits in `conflicts` together. Then run again.", notes, causes, conflicts)
+
+
+def _by_themselves(situations: Situations, search: JointSearch, goal: Goal) -> Advice:
+    places = [situations.place_of(number) for number in search.hopeless]
+    places = [place for place in places if place.scenario is None] or places  # a scenario inherits its base's trouble
+    names = first_few([situations.name(place) for place in places], _MOST_NAMED)
+    causes = [f"There is no solution in {names}, even {'each ' * (len(places) > 1)}taken by itself."]
+    parts: list[tuple[pd.DataFrame, Place]] = []
+    notes = []
+    for place in places[:_MOST_EXPLAINED]:
+        source, budget = situations.source_of(place), search.context.budget
+        if source.case.choices or (parts and budget.spent):
+            break
+        islands = [island for island in cut_off_islands(source) if island.is_unbalanced]
+        causes += [f"In {situations.name(place)}: {island.note}" for island in islands[:1]]
+        if not any(island.is_dead for island in islands):
+            explanation = explain(source, goal.nlp_solver, budget)
+            parts.append((explanation.conflicts, place))
+            notes += explanation.notes
+    conflicts = situations.conflicts(parts)
+    step = (
+        "Change the limits in `conflicts`, which each of those needs for itself." if len(conflicts) else "Mend those."
+    )
+    return Advice(f"{step} Then run again.", notes, causes, conflicts)
+
+
+def _together(situations: Situations, search: JointSearch) -> list[str]:
+    """Return a sentence on the limits that hold back the point that is nearest to being a solution."""
+    if search.nearest is None or (binding := situations.binding(search.nearest)).empty:
+        return []
+    source, limits = situations.steps[0].source, binding[["element", "index", "limit"]].drop_duplicates()
+    names = ["{1} of {0}".format(*source.name_limit(*row)) for row in limits.itertuples(index=False)]
+    verdict = "cannot be met together" if search.infeasible else "were not met together"
+    return [f"The limits in {_names(situations, binding)} {verdict}. They are {first_few(names, _MOST_NAMED)}."]
+
+
+def _names(situations: Situations, rows: pd.DataFrame) -> str:
+    """Return the steps and the scenarios of these rows, in words."""
+    parts = []
+    for word in situations.labels(Place(0)):
+        labels = rows[word].dropna().unique().tolist()
+        if word == "step" and situations.timeline:
+            labels = [label for label in situations.timeline.index.to_flat_index() if label in set(labels)]
+        if labels:
+            parts.append(f"{word}{'s' * (len(labels) > 1)} {first_few([*map(label_text, labels)], _MOST_NAMED)}")
+    if not situations.timeline and (rows["scenario"].isna().any() or not parts):
+        parts.insert(0, "the net itself")
+    return " and in ".join(parts)
+
+
+def _remedy(situations: Situations, search: JointSearch, goal: Goal) -> pd.DataFrame:
+    """Return a few changes of limits after which all admitted situations have a solution together."""
+    joint, nearest = search.joint, search.nearest
+    modes = nearest.modes if nearest else np.full(len(joint.exclusive), -1)
+    stack = joint.stack([each.lifted or each.case for each in joint.situations], joint.rows_in(modes))
+    remedy = find_remedy(stack.case, situations.freedom(joint, stack), goal.nlp_solver, search.context.budget)
+    return situations.conflicts_in(stack, remedy.changes if remedy else [])

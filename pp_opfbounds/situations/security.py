@@ -1,0 +1,174 @@
+"""The scenarios of `secure=`, as contingencies."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.model import NARROW
+from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.adapters.editor import Edits, Key, merged
+from pp_opfbounds.adapters.reading import read_edited
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.joint.contingencies import Contingency
+from pp_opfbounds.joint.problem import without_cost
+from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.graphs import islands
+from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.results.labels import label_text
+from pp_opfbounds.situations.steps import Step
+from pp_opfbounds.studies.scenarios import Scenarios
+
+AFTER_AN_OUTAGE = "max_loading_percent_nminus1"
+_SWITCHING = ("in_service", "closed", "BR_STATUS", "GEN_STATUS")
+
+
+class Security:
+    def __init__(self, net: Source, frames: Any) -> None:
+        try:
+            self.scenarios = Scenarios(net, frames)
+        except InputError as error:
+            raise InputError(f"secure=: {error}") from None
+        self.index, self._net = self.scenarios.index, net
+        self._loadings_after_outage = _loadings_after_outage(net)
+        self._cut_off: dict[int, tuple[int, float]] = {}
+        """By scenario, the number of buses that it cuts off, and their load."""
+        if not net.free_outputs[: len(net.case.units)].any():
+            raise InputError("secure= needs a slack, which takes up what a scenario changes.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __bool__(self) -> bool:
+        """An empty list of scenarios still gives the results their column `scenario`."""
+        return True
+
+    def described(self, source: Source) -> Source:
+        """Return the source under the name and the fingerprint of the secure problem."""
+        source, count = copy.copy(source), len(self)
+        source.problem += f", with set points that also hold in {count} scenario{'s' * (count != 1)}"
+        source.fingerprint = Identity.of(source.fingerprint, self.scenarios.digest()).digest[: len(source.fingerprint)]
+        source.runopp_cost = np.nan
+        return source
+
+    @property
+    def notes(self) -> list[str]:
+        lost = sorted(self._cut_off.items(), key=lambda entry: -entry[1][1])
+        names = [
+            f"{label_text(self.index[position])} ({count} bus{'es' * (count > 1)}, {load:.4g} MW of load)"
+            for position, (count, load) in lost
+        ]
+        return [f"What a scenario cuts off drops out of it. That happens in scenario {first_few(names)}."] * bool(lost)
+
+    def column_of(self, position: int, element: str, label: int, column: Any) -> Any:
+        """Return the user's column behind a cell of a scenario's net, which after an outage may be another."""
+        loadings = self._loadings_after_outage.get((element, column))
+        is_replaced = loadings is not None and label in loadings.index and self._has_outage(position)
+        return AFTER_AN_OUTAGE if is_replaced else column
+
+    def step_of(self, base: Step, position: int) -> Step:
+        """Return the net in a scenario of that step, less the buses that no slack reaches."""
+        edits, demand = merged(base.edits, self._edits(position)), None
+        try:
+            if not base.edits and self.scenarios.variation(position):
+                source, _, demand = Step.of(self.scenarios, position)
+            else:
+                source = read_edited(self._net, edits)
+            if len(dark := source.bus_rows.index[~_has_slack(source) & (source.bus_rows >= 0)]):
+                edits = merged(edits, source.without_buses(dark))
+                source, demand = read_edited(self._net, edits), None
+        except InputError as error:
+            raise InputError(f"secure=: scenario {label_text(self.index[position])}: {error}") from None
+        if (lost := (base.source.bus_rows >= 0) & (source.bus_rows < 0)).any():
+            self._cut_off[position] = int(lost.sum()), float(source.editor.bus_loads()[lost].sum())
+        return Step(source, edits, demand)
+
+    def contingency(self, number: int, base: Step, position: int) -> Contingency:
+        """Return a scenario of the step with this number.
+
+        What is a set point both in the net and in the scenario is not kept, so a scenario can move a fixed gen.
+        """
+        step = self.step_of(base, position)
+        ours, theirs, is_free = step.source.case, base.source.case, step.source.free_outputs
+        count, places = len(ours.units), {base.source.label_unit(row): row for row in range(len(theirs.units))}
+        unit = np.array([places.get(step.source.label_unit(row), -1) for row in range(count)], np.intp)
+        output = np.where(np.tile(unit, 2) < 0, -1, np.r_[unit, unit + len(theirs.units)])
+        bus = np.append(theirs.units.bus, -1)[unit]
+
+        def is_kept(place: Ints, base_is_fixed: Bools, is_fixed: Bools) -> Bools:
+            return ~(np.append(base_is_fixed, True)[place] & is_fixed)
+
+        keeps_output = ~is_free & is_kept(output, _is_fixed(theirs)[0], _is_fixed(ours)[0])
+        keeps_voltage = is_free[count:] & is_kept(bus, _is_fixed(theirs)[1], _is_fixed(ours)[1][ours.units.bus])
+        pairs = _slack_pairs(ours, np.flatnonzero(is_free[:count]))
+        needs_set_point = keeps_voltage | keeps_output.reshape(2, -1).any(axis=0) | np.isin(np.arange(count), pairs)
+        for row in np.flatnonzero(needs_set_point & (unit < 0)).tolist():
+            raise InputError(
+                f"secure=: scenario {label_text(self.index[position])} connects {step.source.name_unit(row)}, which "
+                "gets no set point in the net itself. Put it in service there, or give it fixed values."
+            )
+
+        base_bus, rows = np.full(len(ours.buses), -1), step.source.bus_rows.to_numpy()
+        base_bus[rows[rows >= 0]] = base.source.bus_rows.to_numpy()[rows >= 0]
+        base_bus[ours.units.bus[unit >= 0]] = bus[unit >= 0]
+        return Contingency(
+            number,
+            without_cost(ours),
+            step.demand,
+            is_free,
+            np.array([output, np.arange(2 * count)])[:, keeps_output],
+            np.unique(np.array([bus, ours.units.bus])[:, keeps_voltage], axis=1),
+            np.array([bus[pairs], ours.units.bus[pairs]]),
+            np.arange(len(base_bus)) if step.demand else base_bus,
+        )
+
+    def _edits(self, position: int) -> Edits:
+        """Return the cells in which a scenario differs from the net. What it switches off stays off in any setting."""
+        edits = dict(self.scenarios.edits(position))
+        for key, values in self.scenarios.values(position).items():
+            if key[1] in _SWITCHING:
+                edits[key] = edits[key].combine_first(values[values == 0])
+        return merged(edits, self._loadings_after_outage) if self._has_outage(position) else edits
+
+    def _has_outage(self, position: int) -> bool:
+        return any(
+            key[1] in _SWITCHING and (values == 0).any() for key, values in self.scenarios.edits(position).items()
+        )
+
+
+def _loadings_after_outage(net: Source) -> dict[Key, pd.Series]:
+    loadings = {}
+    for element, _ in net.editor.branch_flags:
+        try:
+            loadings[element, "max_loading_percent"] = net.editor.present((element, AFTER_AN_OUTAGE)).dropna()
+        except InputError:  # few nets have that column
+            continue
+    return loadings
+
+
+def _has_slack(source: Source) -> Bools:
+    """Return, for each of the user's buses, whether a slack is connected to it."""
+    case = source.case
+    island = islands(len(case.buses), *case.branches.ends)
+    return np.isin(island, island[case.units.bus[source.free_outputs[: len(case.units)]]])[source.bus_rows.to_numpy()]
+
+
+def _is_fixed(case: Case) -> tuple[Bools, Bools]:
+    """Return which outputs, and which voltages, have a set point instead of a range."""
+    return case.units.output_max - case.units.output_min < NARROW, case.buses.vm_max - case.buses.vm_min < NARROW
+
+
+def _slack_pairs(case: Case, slacks: Ints) -> Ints:
+    """Return, for each slack whose angle is free, the leading slack of its island and itself. The shape is (2, n).
+
+    `runopp` frees the angles of all slacks of an island but one, where `runpp` holds them.
+    """
+    slacks = slacks[np.unique(case.units.bus[slacks], return_index=True)[1]]
+    slacks = slacks[np.argsort(np.isnan(case.buses.fixed_angle[case.units.bus[slacks]]), kind="stable")]
+    island = islands(len(case.buses), *case.branches.ends)[case.units.bus[slacks]]
+    _, first, which = np.unique(island, return_index=True, return_inverse=True)
+    pairs = np.array([slacks[first][which], slacks])
+    return pairs[:, (pairs[0] != pairs[1]) & np.isnan(case.buses.fixed_angle[case.units.bus[slacks]])]

@@ -1,0 +1,182 @@
+"""Steps and their scenarios as one joint problem, with the way back from its limits to the user's cells."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.elastic import Freedom
+from pp_opfbounds.ac.limits import Change, is_set_point, limits_of
+from pp_opfbounds.adapters.reading import checked_limits
+from pp_opfbounds.adapters.source import Cell, Source, Suggestion
+from pp_opfbounds.joint.contingencies import Contingency
+from pp_opfbounds.joint.problem import Joint, JointSolution, Situation, mentioning
+from pp_opfbounds.joint.screening import Screening
+from pp_opfbounds.joint.stack import Stack, whose
+from pp_opfbounds.problem.case import LimitKind
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.rows import Linear, Rows
+from pp_opfbounds.results.binding import Binding, binding_frame, binding_of, worth_of
+from pp_opfbounds.results.conflicts import conflicts_frame, conflicts_of, freedom_of, rounded
+from pp_opfbounds.results.labels import label_text
+from pp_opfbounds.situations.ramps import Ramps
+from pp_opfbounds.situations.security import Security
+from pp_opfbounds.situations.steps import JoiningRows, Step
+from pp_opfbounds.situations.storages import Storages
+
+
+class Place(NamedTuple):
+    """A situation, by its positions among the user's steps and scenarios."""
+
+    step: int
+    scenario: int | None = None
+
+
+class Timeline(NamedTuple):
+    """What makes a schedule of steps."""
+
+    index: pd.Index
+    storages: Storages
+    ramps: Ramps
+
+
+class Situations:
+    def __init__(self, steps: Sequence[Step], security: Security | None, timeline: Timeline | None = None) -> None:
+        self.steps, self.security, self.timeline = steps, security, timeline
+        self._joining: list[JoiningRows] = [timeline.storages, timeline.ramps] if timeline else []
+        bare = Joint(tuple(Situation(step.source.case, step.demand) for step in steps))
+        if timeline:
+            rows = Rows.concatenate([each.rows for each in self._joining])
+            bare = replace(bare, rows=rows, scalars=timeline.storages.scalars, exclusive=timeline.storages.exclusive)
+        self._refuse_endless_trade(bare)
+        self.screening = Screening(bare, len(steps) * len(security or ()), self._contingency)
+        self.source_of = cache(self._source_of)
+
+    def _contingency(self, number: int) -> Contingency:
+        assert self.security is not None
+        step, scenario = divmod(number, len(self.security))
+        return self.security.contingency(step, self.steps[step], scenario)
+
+    def _refuse_endless_trade(self, bare: Joint) -> None:
+        """Raise, with the units' names, if outputs have no limits and none can be derived for them."""
+        shared, first = bare.shared, self.steps[0].source
+        number, element = whose(shared)
+        terms = Linear.of(shared.operand, element).keeping(number == 0)
+        if self.security:
+            terms = Linear.of(*np.divmod(np.flatnonzero(~first.free_outputs), len(first.case.units)))
+        checked_limits(first, Network(mentioning(first.case, terms)), self.steps[0].demand)
+
+    def place_of(self, number: int) -> Place:
+        """Return which situation of the joint problem has this number."""
+        if number < len(self.steps):
+            return Place(number)
+        return Place(*divmod(self.screening.admitted[number - len(self.steps)], len(self.security or ())))
+
+    def _source_of(self, place: Place) -> Source:
+        step = self.steps[place.step]
+        if self.security is None or place.scenario is None:
+            return step.source
+        return self.security.step_of(step, place.scenario).source
+
+    def labels(self, place: Place) -> dict[str, Any]:
+        """Return the further columns of `binding` and `conflicts` for a row in this situation."""
+        labels = {"step": self.timeline.index[place.step]} if self.timeline else {}
+        if self.security is not None:
+            labels["scenario"] = None if place.scenario is None else self.security.index[place.scenario]
+        return labels
+
+    def name(self, place: Place) -> str:
+        labels = self.labels(place).items()
+        return (
+            ", ".join(f"{word} {label_text(label)}" for word, label in labels if label is not None) or "the net itself"
+        )
+
+    def _located(self, frame: pd.DataFrame, places: Sequence[Place]) -> pd.DataFrame:
+        """Return the rows with their steps and scenarios, and with the names that their cells have there."""
+        for row, place in enumerate(places):
+            if self.security is not None and place.scenario is not None:
+                frame.iloc[row, 2] = self.security.column_of(place.scenario, *frame.iloc[row, :3])
+        if self.timeline:
+            frame["step"] = self.timeline.index.to_flat_index()[[place.step for place in places]]
+        if self.security is not None:
+            frame["scenario"] = pd.Series([self.labels(place)["scenario"] for place in places], frame.index, object)
+        return frame
+
+    def held_back(self, solution: JointSolution) -> list[Place]:
+        """Return the situations in which a limit binds. Set points do not count, as nearly all have a price."""
+        return [
+            self.place_of(number)
+            for number, (situation, own) in enumerate(zip(solution.joint.situations, solution.solutions, strict=True))
+            if own.prices and any(own.prices.of(kind)[~is_set_point(situation.case, kind)].any() for kind in LimitKind)
+        ]
+
+    def binding(self, solution: JointSolution | None, scale: float = 1.0) -> pd.DataFrame:
+        """Return the limits that bind in any situation, the most valuable first. `scale` multiplies their prices."""
+        found: list[tuple[Binding, Place]] = []
+        if solution and solution.row_prices is not None:
+            held_back = set(self.held_back(solution))
+            for number, own in enumerate(solution.solutions):
+                if (place := self.place_of(number)).scenario is None or place in held_back:
+                    found += ((each, place) for each in binding_of(self.source_of(place), own.point, own.prices))
+            found += self._binding_across(solution)
+        found.sort(key=lambda entry: entry[0].rank)
+        frame = binding_frame([each._replace(price=each.price * scale) for each, _ in found])
+        return self._located(frame, [place for _, place in found])
+
+    def _binding_across(self, solution: JointSolution) -> list[tuple[Binding, Place]]:
+        assert solution.row_prices is not None
+        assert solution.scalar_prices is not None
+        prices = solution.row_prices
+        cells = [(self._cell_of_row(row, prices[row] < 0), prices[row]) for row in np.flatnonzero(prices).tolist()]
+        if self.timeline:
+            storages = self.timeline.storages
+            prices = solution.scalar_prices[: len(storages.scalars)]
+            cells += [
+                (storages.cell_of_scalar(k, bool(prices[k] < 0)), prices[k]) for k in np.flatnonzero(prices).tolist()
+            ]
+        return [(worth_of(located[1], price), Place(located[0])) for located, price in cells if located]
+
+    def _cell_of_row(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
+        for joining in self._joining:
+            if row < len(joining.rows):
+                return joining.cell_of(row, is_upper)
+            row -= len(joining.rows)
+        return None
+
+    def freedom(self, joint: Joint, stack: Stack) -> Freedom:
+        """Return what a remedy may change in the stack of all situations."""
+        own = [freedom_of(self.source_of(self.place_of(number))) for number in range(len(stack))]
+        adjustable = {}
+        for kind in LimitKind:
+            sizes = (len(limits_of(situation.case, kind)) for situation in joint.situations)
+            masks = [
+                np.pad(each.adjustable[kind], (0, size - len(each.adjustable[kind])))
+                for each, size in zip(own, sizes, strict=True)
+            ]
+            if kind in (LimitKind.ROW_MIN, LimitKind.ROW_MAX):
+                masks.append(np.array([bool(self._cell_of_row(row, True)) for row in range(len(joint.rows))], bool))
+            is_output = kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
+            mask = stack.outputs_of(masks) if is_output else np.concatenate(masks)
+            adjustable[kind] = mask & np.isfinite(limits_of(stack.case, kind))
+        return Freedom(adjustable, np.concatenate([each.one_way for each in own]))
+
+    def conflicts_in(self, stack: Stack, changes: list[Change]) -> pd.DataFrame:
+        """Return the cells behind changes to the limits of the stack."""
+        parts = []
+        for change in changes:
+            number, position = stack.locate(change.kind, change.position)
+            if number < len(stack):
+                place = self.place_of(number)
+                parts.append((conflicts_of(self.source_of(place), [change._replace(position=position)]), place))
+            elif located := self._cell_of_row(position, change.kind is LimitKind.ROW_MAX):
+                edit = Suggestion(*located[1][:4], change.needed / located[1].scale)
+                parts.append((conflicts_frame([rounded(edit, change.exact)]), Place(located[0])))
+        return self.conflicts(parts)
+
+    def conflicts(self, parts: Sequence[tuple[pd.DataFrame, Place]]) -> pd.DataFrame:
+        frames = [frame for frame, _ in parts if len(frame)] or [conflicts_frame([])]
+        places = [place for frame, place in parts for _ in range(len(frame))]
+        return self._located(pd.concat(frames, ignore_index=True), places)

@@ -1,0 +1,33 @@
+"""The net in one step, and what joins the steps."""
+
+from typing import NamedTuple, Protocol
+
+from pp_opfbounds.adapters.editor import Edits
+from pp_opfbounds.adapters.source import Cell, Source
+from pp_opfbounds.problem.rows import Rows
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.studies.scenarios import Scenarios
+
+
+class Step(NamedTuple):
+    """The net with one row of profiles. A single dispatch has one step, which is the net itself."""
+
+    source: Source
+    edits: Edits
+    """They make this step of the user's net."""
+    demand: Interval | None = None
+    """If the source's demand is only known to within rounding, this holds it."""
+
+    @classmethod
+    def of(cls, scenarios: Scenarios, position: int) -> "Step":
+        variation = scenarios.variation(position)
+        return cls(scenarios.source_of(position), scenarios.edits(position), variation.demand if variation else None)
+
+
+class JoiningRows(Protocol):
+    """Rows across the steps, with the user's values behind them."""
+
+    rows: Rows
+
+    def cell_of(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
+        """Return the step of a row's limit and what sets it, or None if it is physics."""

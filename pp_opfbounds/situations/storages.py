@@ -1,0 +1,173 @@
+"""The charge of a net's storages from step to step.
+
+With the charging power s, the charge rises by `efficiency * s` if s is positive, and else by `s / efficiency`. That is
+the lesser of the two, so the rise is at most both, and equal to one of them.
+"""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.adapters.source import Cell, Source
+from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.joint.problem import Exclusive
+from pp_opfbounds.joint.stack import across
+from pp_opfbounds.problem.case import Scalars
+from pp_opfbounds.problem.rows import Linear, Operand, Rows
+
+POWER = "res_storage", "p_mw"
+ENERGY_LIMITS = ("storage", "min_e_mwh"), ("storage", "max_e_mwh")
+
+_ROUNDING = 1e-12
+"""Limits on a charge are wider by this share of the capacity, so that converting them to per unit excludes nothing."""
+_LEAST_REACH = 1e-6
+"""As a share of the capacity. It keeps the rounding of a secant within its margin."""
+
+
+class Storages:
+    """Arrays have a row per step, and a column per storage that is controllable in some step."""
+
+    def __init__(
+        self, net: Source, steps: Sequence[Source], step_hours: float, efficiency: Any, final_soc_percent: Any
+    ) -> None:
+        self._step_hours, self._base = step_hours, net.case.base_mva
+        has_table = POWER in net.layout.columns
+        self.labels = net.layout.labels[POWER[0]] if has_table else pd.Index([], dtype=np.int64)
+        powers = [step.meanings.of_column(*POWER)[1] for step in steps] if len(self.labels) else []
+        self.is_scheduled: Bools = sum((power.term_counts for power in powers), np.zeros(len(self.labels))) > 0
+        self._scheduled, self._shape = self.labels[self.is_scheduled], (len(steps), int(self.is_scheduled.sum()))
+        self._efficiency = self._by_storage("efficiency", efficiency, 1.0)
+        self._capacity, self._start_percent = (_column(net, name, self.labels) for name in ("max_e_mwh", "soc_percent"))
+        self._final_percent = self._by_storage("final_soc_percent", final_soc_percent, self._start_percent)
+        self._least, self._most = (
+            np.reshape([_column(step, name, self._scheduled) for step in steps], self._shape)
+            for _, name in ENERGY_LIMITS
+        )
+        self._least = np.nan_to_num(self._least)
+        self._check(np.nan_to_num(_column(net, "min_e_mwh", self.labels)))
+
+        # A charge is in per unit times steps, so that it weighs as much in a row as a power does.
+        self._per_mwh = 1 / (self._base * step_hours)
+        full = self._capacity[self.is_scheduled] * self._per_mwh
+        lower, upper = self._least * self._per_mwh - _ROUNDING * full, self._most * self._per_mwh + _ROUNDING * full
+        self.scalars = Scalars(lower.ravel(), upper.ravel())
+        power = Linear.concatenate([across(number, each[self.is_scheduled]) for number, each in enumerate(powers)])
+        power = replace(power, weight=power.weight / self._base, constant=power.constant / self._base)
+        self.rows, self.exclusive = self._rows(power, full, np.maximum(upper.max(axis=0), full), steps, powers)
+
+    def _rows(
+        self, power: Linear, full: Floats, highest: Floats, steps: Sequence[Source], powers: list[Linear]
+    ) -> tuple[Rows, Exclusive]:
+        (step_count, count), own = self._shape, np.arange(len(power))
+        start, final = (each[self.is_scheduled] / 100 * full for each in (self._start_percent, self._final_percent))
+        earlier = Linear.of(Operand.SCALAR, own - count).keeping(own >= count)
+        rise = (
+            Linear.of(Operand.SCALAR, own) + (earlier + Linear.constants(np.pad(start, (0, len(own) - count)))) * -1.0
+        )
+        efficiency = np.tile(self._efficiency[self.is_scheduled], step_count)
+        lossy = np.flatnonzero(efficiency < 1)
+        rows = [
+            Rows.within(Linear.of(Operand.SCALAR, own[len(own) - count :]), final - _ROUNDING * full, np.inf),
+            Rows.within(rise + power * -efficiency, np.where(efficiency < 1, -np.inf, 0.0), 0.0),
+            Rows.within((rise * efficiency + power * -1.0)[lossy], -np.inf, 0.0),
+        ]
+
+        # The first row has slack while the storage discharges, and the second while it charges.
+        ranges = [_range(step, each[self.is_scheduled]) / self._base for step, each in zip(steps, powers, strict=False)]
+        lowest_power, highest_power = np.concatenate([np.empty((2, 0)), *ranges], axis=1)
+        highest = np.tile(highest, step_count) * (1 + 10 * _ROUNDING)
+        discharging = np.minimum(-lowest_power, highest * efficiency) * (1 / efficiency - efficiency)
+        charging = np.minimum(highest_power, highest / efficiency) * (1 - efficiency**2)
+        reach = np.maximum([discharging, charging], _LEAST_REACH * highest / efficiency)[:, lossy]
+        pairs = count + np.array([lossy, len(own) + np.arange(len(lossy))])
+        return Rows.concatenate(rows), Exclusive(pairs, reach, lossy % max(count, 1))
+
+    def cell_of(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
+        if row >= self._shape[1]:
+            return None
+        final, capacity = (float(each[self.is_scheduled][row]) for each in (self._final_percent, self._capacity))
+        scale = capacity / 100 * self._per_mwh
+        return self._shape[0] - 1, Cell("storage", int(self._scheduled[row]), "final_soc_percent", final, scale)
+
+    def cell_of_scalar(self, scalar: int, is_upper: bool) -> tuple[int, Cell]:
+        step, storage = divmod(scalar, self._shape[1])
+        value = float((self._most if is_upper else self._least)[step, storage])
+        return step, Cell("storage", int(self._scheduled[storage]), ENERGY_LIMITS[is_upper][1], value, self._per_mwh)
+
+    def soc_percent(self, scalars: Floats, power_mw: Floats) -> Floats:
+        """Return the charge of all storages at the end of each step. A fixed one just follows its power."""
+        rise = np.minimum(power_mw * self._efficiency, power_mw / self._efficiency) * self._step_hours
+        energy = self._start_percent / 100 * self._capacity + rise.cumsum(axis=0)
+        energy[:, self.is_scheduled] = (scalars.reshape(self._shape) / self._per_mwh).clip(self._least, self._most)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return energy / self._capacity * 100
+
+    def notes(self, soc_percent: Floats) -> list[str]:
+        is_outside = ~self.is_scheduled & ((soc_percent < -1e-6) | (soc_percent > 100 + 1e-6)).any(axis=0)
+        return [
+            f"storage {label} is not controllable, so nothing limits its charge, which leaves 0 to 100 %."
+            for label in self.labels[is_outside][:1]
+        ]
+
+    def _by_storage(self, name: str, given: Any, default: Any) -> Floats:
+        """Return an argument's value for each storage. A Series may leave out those that take the default."""
+        values = np.full(len(self.labels), default, float)
+        if given is None:
+            return values
+        if isinstance(given, numbers.Real) and not isinstance(given, bool):
+            return np.full(len(self.labels), given, float)
+        given = pd.Series(given) if isinstance(given, dict) else given
+        if not (isinstance(given, pd.Series) and given.index.is_unique and pd.api.types.is_numeric_dtype(given)):
+            raise InputError(f"{name} must be a number, or a Series of numbers by storage, not {given!r}.")
+        for label in given.index[~given.index.isin(self.labels)].tolist():
+            raise InputError(f"{name} names storage {label!r}, which the net does not have.")
+        values[self.labels.get_indexer(given.index)] = given.to_numpy(float)
+        return values
+
+    def _check(self, least: Floats) -> None:
+        for k in np.flatnonzero(self.is_scheduled).tolist():
+            name, capacity, start = f"storage {self.labels[k]}", self._capacity[k], self._start_percent[k]
+            efficiency, final = self._efficiency[k], self._final_percent[k]
+            if not 0 < capacity < np.inf:
+                raise InputError(f"{name} is controllable, so it needs a positive max_e_mwh, not {capacity}.")
+            if np.isnan(start):
+                raise InputError(f"{name} is controllable, so it needs soc_percent, its charge at the start.")
+            if not 0 <= least[k] <= capacity:
+                raise InputError(f"{name}: min_e_mwh is {least[k]:g}, but must be from 0 to max_e_mwh, {capacity:g}.")
+            if not (1 - _ROUNDING / 2) * 100 * least[k] / capacity <= start <= 100:
+                raise InputError(
+                    f"{name}: soc_percent is {start:g}, but min_e_mwh and max_e_mwh allow only "
+                    f"{100 * least[k] / capacity:g} to 100."
+                )
+            if not 0 < efficiency <= 1:
+                hint = f" For {efficiency:g} %, pass {efficiency / 100:g}." if 1 < efficiency <= 100 else ""
+                raise InputError(f"{name}: efficiency is {efficiency:g}, but must be above 0 and at most 1.{hint}")
+            if not 0 <= final <= 100:
+                raise InputError(f"{name}: final_soc_percent is {final:g}, but must be from 0 to 100.")
+        is_sound = (self._least >= 0) & (self._least <= self._most) & np.isfinite(self._most)
+        for step, k in np.argwhere(~is_sound).tolist():
+            raise InputError(
+                f"storage {self._scheduled[k]}: in row {step} of the profiles, min_e_mwh is {self._least[step, k]:g} "
+                f"and max_e_mwh is {self._most[step, k]:g}. They must be finite, in that order, and not negative."
+            )
+
+
+def _column(source: Source, name: str, labels: pd.Index) -> Floats:
+    try:
+        return source.editor.present(("storage", name)).loc[labels].to_numpy(float) if len(labels) else np.empty(0)
+    except InputError:  # the check names the storage that needs the column
+        return np.full(len(labels), np.nan)
+
+
+def _range(source: Source, power: Linear) -> Floats:
+    """Return the least and the most of each storage's power, which is a constant or a multiple of one output."""
+    units, ends = source.case.units, np.array([power.constant, power.constant])
+    ends[:, power.entry] = np.sort(
+        np.array([units.output_min, units.output_max])[:, power.element] * power.weight, axis=0
+    )
+    return ends
