@@ -25,7 +25,8 @@ KNOWS = {
     "search": ["tightening", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],
     "checker": [],
     "proofs": ["checker", "search", "relaxations", "ac", "problem", "conic", "rounding", "runtime"],
-    "results": ["search", "adapters", "ac", "problem", "rounding", "runtime"],
+    "joint": ["search", "ac", "problem", "conic", "context", "rounding", "runtime"],
+    "results": ["search", "adapters", "questions", "ac", "problem", "context", "rounding", "runtime"],
 }
 
 

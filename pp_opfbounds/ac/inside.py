@@ -19,8 +19,8 @@ _RESIDUAL = 1e-8
 _ROW_MARGIN = 1e-10
 _ROUNDING = 1e-15
 _AMPLE_ROOM = 1e-6
-_DAMPING = 1e-16
-"""Limits that bind together may repeat each other, as those of parallel lines do."""
+_DAMPING = 1e-12
+"""Limits that bind together may repeat each other, as those of parallel lines or of an idle storage do."""
 
 
 def moved_inside(

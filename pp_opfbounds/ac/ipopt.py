@@ -43,6 +43,9 @@ CAUTIOUS: Options = COLD | {"mu_strategy": "monotone"}
 YIELDING: Options = COLD | {"fixed_variable_treatment": "relax_bounds"}
 """Set points get as much room as limits. Some problems with more equations than variables need that."""
 
+DISSECTING: Options = {"mumps_pivot_order": 5}
+"""Nested dissection. It nearly halves the time where storages join many steps, which minimum degree fills in."""
+
 WARM: Options = CAUTIOUS | {"warm_start_init_point": "yes", "mu_init": 1e-4}
 
 

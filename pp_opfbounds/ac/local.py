@@ -6,7 +6,7 @@ from functools import cached_property
 from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.ac.inside import moved_inside
-from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, WARM, YIELDING, Engine, Iterate, Options
+from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, DISSECTING, WARM, YIELDING, Engine, Iterate, Options
 from pp_opfbounds.ac.model import CostModel
 from pp_opfbounds.arrays import Complexes
 from pp_opfbounds.problem.case import Case, Point
@@ -93,7 +93,7 @@ class LocalSolver:
     def _first_solution(self, case: Case, attempts: list[tuple[Iterate, Options]], budget: Budget) -> Solution | None:
         model = self._model
         for first, options in attempts:
-            last = self._engine.solve(first, model.price, options, budget)
+            last = self._engine.solve(first, model.price, options | DISSECTING if case.scalars else options, budget)
             if last and (solution := checked(case, model.point(last.x))):
                 self._last = last
                 is_strained = abs(last.row_multipliers).max() > _STRAINED_MULTIPLIER

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import DisjointSet
 
 from pp_opfbounds.adapters.decided_cells import Lever
 from pp_opfbounds.adapters.decider import Decider, Role
 from pp_opfbounds.adapters.editor import Edits, Key
+from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Complexes, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches, Case, Choices, Variants
@@ -59,7 +59,7 @@ class ChoiceBuilder:
     """It turns levers into the choices of a case, and remembers which cells each option sets."""
 
     def __init__(
-        self, decider: Decider, levers: list[Lever], decisions: Decisions, like: "ChoiceBuilder | None"
+        self, decider: Decider[Source], levers: list[Lever], decisions: Decisions, like: "ChoiceBuilder | None"
     ) -> None:
         """`decider` is that of the input with all decided cells closed. Equal steps are taken from `like`."""
         self._decider, self._decisions, self._case = decider, decisions, decider.source.case
@@ -121,7 +121,7 @@ class ChoiceBuilder:
 
     def _grouped(self, levers: list[Lever]) -> list[list[Lever]]:
         """Return the levers of each choice: those on one branch and, in a radial setting, on parallel branches."""
-        sets, ends = DisjointSet(range(len(levers))), np.sort(self._case.branches.ends, axis=0)
+        shared, ends = [], np.sort(self._case.branches.ends, axis=0)
         first_at: dict[object, int] = {}
         for number, lever in enumerate(levers):
             slots = self._slots(lever)
@@ -129,8 +129,9 @@ class ChoiceBuilder:
                 tuple(ends[:, row].tolist()) for row in slots if self._decisions.is_radial and not lever.is_stepped
             ]
             for place in (*slots, *pairs):
-                sets.merge(number, first_at.setdefault(place, number))
-        groups = [[levers[number] for number in sorted(group)] for group in sorted(sets.subsets(), key=min)]
+                shared.append((number, first_at.setdefault(place, number)))
+        choice = islands(len(levers), *np.array(shared, np.intp).reshape(-1, 2).T)
+        groups = [[levers[number] for number in np.flatnonzero(choice == each)] for each in np.unique(choice)]
         for group in groups:
             if (count := math.prod(len(lever.values) for lever in group)) > _MOST_OPTIONS:
                 raise InputError(

@@ -15,6 +15,7 @@ from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.runtime.budget import Budget
@@ -36,6 +37,8 @@ def decided_of(source: Source, like: "Decided | None" = None, is_scenario: bool 
     if not (decisions := source.question.decisions):
         return None
     closed, levers = find_levers(source, decisions, allows_idle=is_scenario)
+    if closed.refusal:
+        raise InputError(closed.refusal)
     return Decided(source, closed, levers, like) if levers else None
 
 

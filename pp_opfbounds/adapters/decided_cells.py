@@ -74,7 +74,7 @@ def find_levers(source: Source, decisions: Decisions, allows_idle: bool) -> tupl
     return closed, reaching
 
 
-def _levers(decider: Decider, wish: Wish) -> Iterator[Lever]:
+def _levers(decider: Decider[Source], wish: Wish) -> Iterator[Lever]:
     """Yield the levers that a wish asks for. Elements without a range are skipped, unless the wish names them."""
     source, key = decider.source, wish.key
     if key not in decider.roles:

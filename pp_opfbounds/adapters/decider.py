@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from enum import Enum
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.arrays import Complexes, Ints
 from pp_opfbounds.problem.case import Branches
 
-if TYPE_CHECKING:
-    from pp_opfbounds.adapters.source import Source
+S = TypeVar("S")
+"""The kind of source that a decider belongs to. Sources know their deciders, so this module cannot name it."""
 
 
 class Role(Enum):
@@ -39,14 +39,14 @@ class Reach(NamedTuple):
         return not self.branches and self.bus < 0
 
 
-class Decider(ABC):
+class Decider(ABC, Generic[S]):
     """A decider tells which cells of one input can be decided, and what each does to the case."""
 
     roles: ClassVar[Mapping[Key, Role]]
     open_end_limits: tuple[float, float]
     """The limits of the voltage, in pu, at the open end of a branch that stays energised."""
 
-    def __init__(self, source: "Source") -> None:
+    def __init__(self, source: S) -> None:
         self.source = source
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Decider(ABC):
         return ""
 
     @abstractmethod
-    def closed(self, states: Mapping[tuple[Key, int], bool]) -> "Source":
+    def closed(self, states: Mapping[tuple[Key, int], bool]) -> S:
         """Return the input with these cells closed or in service where True, and else open or out of service.
 
         Each closed switch among them that lies between buses has a branch of its own.
@@ -71,7 +71,7 @@ class Decider(ABC):
     # The methods below are called on the decider of the source that `closed` returns.
 
     @abstractmethod
-    def reach(self, key: Key, label: int, given: "Source") -> Reach:
+    def reach(self, key: Key, label: int, given: S) -> Reach:
         """Return what a cell acts on. `given` is the user's own input, which tells whether a switch is ideal."""
 
     @abstractmethod

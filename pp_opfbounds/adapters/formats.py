@@ -21,7 +21,7 @@ _PICKLE = (
     "a pickle, which is never opened, since opening one can run any code. "
     f"If you trust it, load it with pandapower.from_pickle, {_PASS_IT}"
 )
-_PSSE = "a PSS/E file. Convert its RAW form in MATPOWER, with psse2mpc('grid.raw', 'grid.m')."
+_PSSE = "a PSS/E file. Convert its RAW form with powerio, or in MATPOWER with psse2mpc('grid.raw', 'grid.m')."
 _UCTE = f"a UCTE-DEF file. Load it with pandapower.converter.ucte.from_ucte, {_PASS_IT}"
 _CGMES = f"CGMES (CIM) data. Load its profiles with from_cim of pandapower.converter.cim.from_cim, {_PASS_IT}"
 _POWERMODELS = "PowerModels JSON. In Julia, write it as a .m file with PowerModels.export_matpower."

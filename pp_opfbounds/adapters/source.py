@@ -146,7 +146,7 @@ class Source(ABC):
 
     @property
     @abstractmethod
-    def decider(self) -> Decider: ...
+    def decider(self) -> Decider["Source"]: ...
 
     @property
     @abstractmethod
@@ -160,6 +160,16 @@ class Source(ABC):
     @abstractmethod
     def without_buses(self, labels: pd.Index) -> Edits:
         """Return the edits that take these buses out of service."""
+
+    @property
+    def stored_setting(self) -> Edits:
+        """The cells that were decided otherwise for the results that the input holds."""
+        return {}
+
+    @property
+    def refusal(self) -> str:
+        """Why the question cannot be put to the input as it is. With decisions, another setting may cure that."""
+        return self._posed.refusal
 
     def detached(self) -> "Source":
         """Return the same source for reading again later, by when the user may have changed their input."""

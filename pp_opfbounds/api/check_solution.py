@@ -32,4 +32,5 @@ def check_solution(
     """
     tolerance = nonnegative("tolerance", tolerance)
     source = read(net, flow_limit, costs, Question.of(minimize, subject_to), **runopp_options)
+    source = source.with_setting(setting) if (setting := source.stored_setting) else source
     return judge(source, source.given_point(), tolerance)

@@ -65,6 +65,11 @@ class Joiner:
         """The branch that measures the angle between two buses of a base."""
 
     @property
+    def first_rows(self) -> list[int]:
+        """Where the rows of each contingency begin: for its outputs, then its voltages, and then its angles."""
+        return np.cumsum([len(rows) for rows in self._rows[:-1]]).tolist()
+
+    @property
     def joint(self) -> Joint:
         return replace(self._bare, situations=tuple(self._situations), rows=Rows.concatenate(self._rows))
 

@@ -14,6 +14,7 @@ import numpy as np
 from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch
 from pp_opfbounds.ac.limits import limited_values, limits_of, outward
 from pp_opfbounds.ac.power_flow import power_flow
+from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.contingencies import Contingency, Joiner
 from pp_opfbounds.joint.problem import Joint, JointSolution
@@ -82,6 +83,33 @@ class Screening:
         self.admit(each.number for each in chosen)
         self.waiting = [each.number for each in violations if each.number not in self.admitted]
         return worst, [each.start for each in chosen]
+
+    def spread_prices(self, solution: JointSolution) -> Floats:
+        """Return multipliers of the rows under which each situation is likely to have its optimum at the solution.
+
+        IPOPT gives the whole price of a set point's limit to the base. A contingency is then indifferent to that
+        output, and the curvature of its losses draws it away. So each gets a share, by how much its grid minds.
+        """
+        assert solution.row_prices is not None
+        row_prices, prices = solution.row_prices.copy(), [each.prices for each in solution.solutions if each.prices]
+        contingencies = [self._contingency(number) for number in self.admitted[: len(prices) - self._first]]
+
+        def minding(number: int) -> Floats:
+            nodal = abs(prices[number].demand)
+            return np.r_[np.tile(nodal[solution.joint.situations[number].case.units.bus], 2), nodal]
+
+        def places(contingency: Contingency, side: int) -> Ints:
+            case = solution.joint.situations[contingency.base].case if side == 0 else contingency.case
+            return np.r_[contingency.outputs[side], 2 * len(case.units) + contingency.buses[side]]
+
+        totals = {each.base: minding(each.base) + 1e-300 for each in contingencies}
+        weights = [minding(number)[places(each, 1)] for number, each in enumerate(contingencies, self._first)]
+        for each, weight in zip(contingencies, weights, strict=True):
+            np.add.at(totals[each.base], places(each, 0), weight)
+        for each, weight, first in zip(contingencies, weights, self._joiner.first_rows, strict=False):
+            of_limits = np.r_[prices[each.base].output, prices[each.base].vm] / totals[each.base]
+            row_prices[first : first + len(weight)] -= weight * of_limits[places(each, 0)]
+        return row_prices
 
     def _batches(self, numbers: list[int], context: Context) -> Iterator[list[int]]:
         if numbers:

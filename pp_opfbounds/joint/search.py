@@ -218,7 +218,9 @@ class JointSearch(Bounds[JointSolution]):
     def _price(self, solution: JointSolution) -> Starts:
         """Return the points that are cheaper at these prices than the solution's own, if there are any."""
         joint = solution.joint
-        row_prices = np.zeros(len(joint.rows)) if solution.row_prices is None else solution.row_prices
+        row_prices = (
+            np.zeros(len(joint.rows)) if solution.row_prices is None else self.screening.spread_prices(solution)
+        )
         surcharges = joint.surcharges(row_prices)
         tasks = {
             number: priced(number, situation, surcharges[[number]], own)

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import breadth_first_order
 
 from pp_opfbounds.arrays import Bools, Floats, Ints, members_of, pair_keys
 from pp_opfbounds.problem.case import Case, Choices
-from pp_opfbounds.problem.graphs import islands
+from pp_opfbounds.problem.graphs import islands, spanning_forest
 
 ROOT = 0
 """The zone of all slacks."""
@@ -165,9 +164,9 @@ class Topology:
             - 0.5 * choices.sum(shares)[self.edge_choice]
             + bias * (fewest[0] - fewest[1])
         )
-        in_tree, trees = np.zeros(len(weight), bool), DisjointSet(range(self.zone_count))
-        for number in np.argsort(-weight, kind="stable").tolist():
-            in_tree[number] = fewest[1, number] < _NEVER and trees.merge(*self.edge_zones[:, number].tolist())
+        order = np.argsort(-weight, kind="stable")
+        order, in_tree = order[fewest[1, order] < _NEVER], np.zeros(len(weight), bool)
+        in_tree[order[spanning_forest(self.zone_count, *self.edge_zones[:, order])]] = True
         is_wrong = self.is_link != (in_tree | ((weight > 0) & (not choices.is_radial)))[edge]
         if choices.is_radial:
             (tail, head), fed = self.edge_zones[:, in_tree], self.zone[self.fed_bus]

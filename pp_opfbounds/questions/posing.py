@@ -47,6 +47,8 @@ class Posed:
     labels: tuple[RowLabel, ...] = ()
     """Of the last rows. Those before them belong to the input's elements."""
     notes: tuple[str, ...] = ()
+    refusal: str = ""
+    """Why the case is not the one that was asked for. Only a question with decisions is posed all the same."""
 
     def label_of(self, row: int) -> RowLabel | None:
         position = row - len(self.case.rows) + len(self.labels)
@@ -80,6 +82,9 @@ def pose(question: Question, plain: Posed, meanings: Meanings) -> Posed:
     if question.objective is not None:
         costs, objective = translator.objective(question.objective)
         posed = replace(posed, case=replace(posed.case, costs=costs, objective=objective))
+    if translator.refusal and not question.decisions:
+        raise InputError(translator.refusal)
+    posed = replace(posed, refusal=translator.refusal)
     if dark := sorted(translator.dark_buses):
         more = f" and {len(dark) - 1} more" if dark[1:] else ""
         note = f"Terms on the voltage of bus {dark[0]}{more} are left out: without supply, a bus has none."
@@ -100,6 +105,7 @@ class _Translator:
         self._columns = question.layout.columns if question.layout else ()
         self._case, self._meanings = case, meanings
         self.dark_buses: set[int] = set()
+        self.refusal = ""
 
     def rows(self, rows: Rows, titles: list[str]) -> Rows:
         sums, of_cost = self._without_cost(rows.sums, titles)
@@ -124,7 +130,7 @@ class _Translator:
         sums, (of_cost,) = self._without_cost(given, ["minimize="])
         if np.isnan(sums.linear.constant).any():
             self._refuse_dark("minimize=")
-        costs, linear = self._case.costs, sums.linear
+        costs, linear = self._case.costs, replace(sums.linear, constant=np.nan_to_num(sums.linear.constant))
         if of_cost < 0 and len(costs.segment_output):
             raise InputError("minimize= is not convex: the net's cost is piecewise linear, and cannot be maximised.")
         polynomial, is_output = of_cost * costs.polynomial, linear.operand <= Operand.Q
@@ -174,7 +180,7 @@ class _Translator:
         return as_sum(self._case.costs).merged()
 
     def _refuse_dark(self, title: str) -> None:
-        raise InputError(
+        self.refusal = self.refusal or (
             f"{title} adds up or averages voltages, but bus {min(self.dark_buses)} has none, "
             "as it is not supplied. Leave it out."
         )

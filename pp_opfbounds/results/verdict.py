@@ -64,9 +64,9 @@ def judge(source: Source, point: Point, tolerance: float) -> SolutionCheck:
 
 
 def judge_stored(source: Source) -> SolutionCheck | None:
-    """Return None unless the input holds results. A flat start is none."""
+    """Return None unless the input holds results of this very problem. A flat start is none."""
     point = source.stored_point
-    if point is None or not (source.claims_solution or np.ptp(point.va) > 0):
+    if point is None or source.stored_setting or source.refusal or not (source.claims_solution or np.ptp(point.va) > 0):
         return None
     return judge(source, point, rough_tolerance(point))
 

@@ -77,7 +77,7 @@ class Scenarios:
         return self.shortcut.variation(position) if self.shortcut else None
 
     def decided(self, source: Source) -> Decided | None:
-        return decided_of(source, self._like)
+        return decided_of(source, self._like, is_scenario=True)
 
     def varied_source(self, position: int) -> Source:
         variation = self.variation(position)

@@ -127,7 +127,7 @@ def test_an_isolated_bus_takes_its_elements_with_it():
     }
     assert (source.case.branches.to_bus.tolist(), source.case.units.bus.tolist()) == ([1], [0])
     assert "gen row 2" in source.notes[0]
-    assert "branch row 1 (bus 10 to bus 30), branch row 2 (bus 30 to bus 20)" in source.notes[1]
+    assert "branch row 1 (bus 10 to bus 30) and branch row 2 (bus 30 to bus 20)" in source.notes[1]
 
 
 def test_rows_out_of_service_are_not_read_and_costs_stay_with_their_generator():

@@ -1,23 +1,21 @@
 """A MATPOWER case's branches, taps and shunts, as things to decide."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.decider import Decider, Reach, Role
 from pp_opfbounds.adapters.editor import Edits, Key
+from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Complexes, Ints
 from pp_opfbounds.problem.case import Branches
-
-if TYPE_CHECKING:
-    from pp_opfbounds.adapters.source import Source
 
 _STATUS = ("branch", "BR_STATUS")
 
 
-class CaseDecider(Decider):
+class CaseDecider(Decider[Source]):
     roles: ClassVar = {
         _STATUS: Role.SERVICE,
         ("branch", "TAP"): Role.TAP,
@@ -29,11 +27,11 @@ class CaseDecider(Decider):
     def own_values(self, key: Key, label: int) -> str:
         return f"A case states none, so give the values: decide={{{key!r}: {{{label}: [...]}}}}."
 
-    def closed(self, states: Mapping[tuple[Key, int], bool]) -> "Source":
+    def closed(self, states: Mapping[tuple[Key, int], bool]) -> Source:
         status = pd.Series({label: float(state) for (_, label), state in states.items()})
         return self.source.edited({_STATUS: status}) if states else self.source
 
-    def reach(self, key: Key, label: int, given: "Source") -> Reach:
+    def reach(self, key: Key, label: int, given: Source) -> Reach:
         if key[0] == "bus":
             return Reach(bus=int(self.source.bus_rows[label]))
         row = int(self.source.branch_rows.iloc[label - 1])

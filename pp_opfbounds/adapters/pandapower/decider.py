@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.decider import Decider, Reach, Role
 from pp_opfbounds.adapters.editor import Edits, Key
@@ -15,13 +16,10 @@ from pp_opfbounds.adapters.pandapower.cut_off import ENDS, SWITCH_TYPES
 from pp_opfbounds.adapters.pandapower.editor import with_edits
 from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.pandapower.validation import mend
+from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Complexes, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches
-
-if TYPE_CHECKING:
-    from pp_opfbounds.adapters.pandapower.source import NetSource
-    from pp_opfbounds.adapters.source import Source
 
 _ANY_OHMS = 1.0
 """Any impedance keeps pandapower from fusing a switch's buses. The switch's variants do not use it."""
@@ -38,8 +36,7 @@ _CHARACTERISTICS = {
 _SWITCHED = {kind: element for element, kind in SWITCH_TYPES.items()}
 
 
-class NetDecider(Decider):
-    source: "NetSource"
+class NetDecider(Decider[Source]):
     roles: ClassVar = {
         ("trafo", "tap_pos"): Role.TAP,
         ("trafo3w", "tap_pos"): Role.TAP,
@@ -51,8 +48,9 @@ class NetDecider(Decider):
     open_end_limits = (0.9, 1.1)
     """pandapower gives these limits to the bus that it adds at an open switch."""
 
-    def __init__(self, source: "NetSource", conversion: Conversion) -> None:
+    def __init__(self, source: Source, net: pandapowerNet, conversion: Conversion) -> None:
         super().__init__(source)
+        self._given_net = net
         self._conversion, self._net = conversion, conversion.net
 
     def own_values(self, key: Key, label: int) -> tuple[float, ...] | str:
@@ -91,7 +89,7 @@ class NetDecider(Decider):
             f"Add that row, or give the values: decide={{{key!r}: {{{label}: [...]}}}}."
         )
 
-    def closed(self, states: Mapping[tuple[Key, int], bool]) -> "Source":
+    def closed(self, states: Mapping[tuple[Key, int], bool]) -> Source:
         edits = {
             key: pd.Series({label: float(state) for (own, label), state in states.items() if own == key})
             for key in {key for key, _ in states}
@@ -101,7 +99,7 @@ class NetDecider(Decider):
             edits["switch", "z_ohm"] = pd.Series(_ANY_OHMS, switches.index[_is_ideal(switches)])
         return self.source.edited(edits) if edits else self.source
 
-    def reach(self, key: Key, label: int, given: "Source") -> Reach:
+    def reach(self, key: Key, label: int, given: Source) -> Reach:
         element, net = key[0], self._net
         if element == "shunt":
             row = int(self._conversion.bus_rows[net.shunt.at[label, "bus"]])
@@ -148,7 +146,7 @@ class NetDecider(Decider):
 
     def grid_with(self, edits: Edits) -> tuple[Branches, Complexes]:
         with internals.silence():
-            inputs = internals.copy_inputs(with_edits(self.source.net, edits))
+            inputs = internals.copy_inputs(with_edits(self._given_net, edits))
             mend(inputs)
             conversion = internals.convert(inputs, self._conversion.options)
             return network.read_branches(conversion), network.read_shunts(conversion.matrices)

@@ -15,7 +15,7 @@ from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
-from pp_opfbounds.adapters.pandapower.columns import flags, own_gen_count
+from pp_opfbounds.adapters.pandapower.columns import flags, numbers, own_gen_count
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
@@ -121,7 +121,7 @@ class NetSource(Source):
 
     @property
     def decider(self) -> NetDecider:
-        return NetDecider(self, self._conversion)
+        return NetDecider(self, self.net, self._conversion)
 
     @property
     def meanings(self) -> NetMeanings:
@@ -136,6 +136,16 @@ class NetSource(Source):
 
     def without_buses(self, labels: pd.Index) -> Edits:
         return {("bus", "in_service"): pd.Series(0.0, labels)}
+
+    @property
+    def stored_setting(self) -> Edits:
+        edits = {}
+        for element, column in NetDecider.roles if self.claims_solution else ():
+            table, results = self.net[element], self.net.get(f"res_{element}", ())
+            if column in results and column in table and results.index.equals(table.index):
+                chosen = pd.Series(numbers(results, column), table.index)
+                edits[element, column] = chosen[chosen.notna() & (chosen != numbers(table, column))]
+        return {key: values for key, values in edits.items() if len(values)}
 
     def detached(self) -> "NetSource":
         source = copy.copy(self)
