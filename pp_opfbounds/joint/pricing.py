@@ -1,7 +1,7 @@
 """Each situation searched by itself, with the joining rows replaced by prices."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pp_opfbounds.ac.check import Solution, cost_of
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.problem import Situation
-from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.rows import Linear, Operand, Sums
@@ -18,6 +18,11 @@ from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.progress import Progress
 from pp_opfbounds.runtime.workers import SECONDS_WORTH_PROCESSES, Workers, process_workers
 from pp_opfbounds.search.run import Goal, search
+
+_LEAST_GAP_SHARE = 0.25
+"""What the open situations get of the target gap, or of a gap that no search can close, when nothing is left."""
+_WIDEST_GAP = 1e3
+"""In target gaps. A situation that has no bound yet counts as this far off."""
 
 
 class Priced(NamedTuple):
@@ -53,6 +58,39 @@ def priced(number: int, situation: Situation, surcharge: Linear, known: Solution
     if known:  # the flows of a case with choices are not known here, but they drop out of the difference
         known = replace(known, cost=known.cost + (cost_of(dearer, known.point) - cost_of(case, known.point)))
     return Priced(number, dearer, situation.demand, replace(surcharge, weight=weight), known)
+
+
+class GapShares:
+    """How much of a gap each priced situation may leave, below the cost of its known solution."""
+
+    def __init__(self, tasks: Mapping[int, Priced], total: float) -> None:
+        self._costs, self._total = {number: task.known.cost for number, task in tasks.items() if task.known}, total
+
+    def allowance(self, number: int, found: Mapping[int, Found]) -> float:
+        """Share what the closed situations leave of the total among the open ones, by what each of those lacks."""
+        if not found:
+            return self._total / len(self._costs)
+        gaps = {
+            each: min(self._costs[each] - own.lower_bound, _WIDEST_GAP * self._total) for each, own in found.items()
+        }
+        used = sum(gap for each, gap in gaps.items() if found[each].is_closed)
+        left = max(self._total - used, _LEAST_GAP_SHARE * self._total, self._savings(found) * _LEAST_GAP_SHARE)
+        return left * min(gaps.get(number, self._total) / (sum(gaps.values()) - used or self._total), 1.0)
+
+    def is_out_of_reach(self, found: Mapping[int, Found]) -> bool:
+        """Return whether points are known that keep these prices from ever proving enough."""
+        return self._savings(found) > self._total
+
+    def cheaper(self, found: Mapping[int, Found]) -> dict[int, Point]:
+        """Return the points that undercut their known solutions by more than an even share of the gap."""
+        return {
+            number: each.solution.point
+            for number, each in found.items()
+            if each.solution and self._costs[number] - each.solution.cost > self._total / len(self._costs)
+        }
+
+    def _savings(self, found: Mapping[int, Found]) -> float:
+        return sum(self._costs[number] - each.solution.cost for number, each in found.items() if each.solution)
 
 
 class Pricer:

@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.ac.limits import is_set_point
 from pp_opfbounds.arrays import Floats, FrozenArrays, Ints
 from pp_opfbounds.joint.stack import Stack, whose
-from pp_opfbounds.problem.case import Case, Costs, Scalars
+from pp_opfbounds.problem.case import Case, Costs, LimitKind, Scalars
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.row_propagation import operand_box
@@ -199,6 +200,11 @@ class JointSolution:
     """Shape (2, pairs): how far below zero the exclusive rows are."""
     row_prices: Floats | None
     scalar_prices: Floats | None
+
+    def is_held_back(self, number: int) -> bool:
+        """Return whether a limit binds in this situation. Set points do not count, as nearly all have a price."""
+        case, prices = self.joint.situations[number].case, self.solutions[number].prices
+        return prices is not None and any(prices.of(kind)[~is_set_point(case, kind)].any() for kind in LimitKind)
 
     @property
     def modes(self) -> Ints:

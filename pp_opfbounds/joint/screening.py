@@ -17,6 +17,7 @@ from pp_opfbounds.ac.power_flow import power_flow
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.contingencies import Contingency, Joiner
+from pp_opfbounds.joint.local import Starts
 from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.joint.stack import Stack
 from pp_opfbounds.problem.case import Case, LimitKind, Point
@@ -25,6 +26,8 @@ _BUSES_PER_BATCH = 5000
 """Small power flows are solved side by side, which spreads the cost of each sparse operation."""
 _FIRST_ADMITTED = 4
 """A round admits this many for each base, or as many as it has already. So a few rounds reach any number."""
+_TWINS = 1e-7
+"""Violations this close are taken for one, as those of two parallel lines' outages are."""
 _VM_SCALE = 0.1
 """A voltage that is this far off ranks with a branch at twice its rating."""
 
@@ -44,6 +47,7 @@ class Screening:
         self.count, self._contingency = count, cache(contingency or _no_contingency)
         self.admitted: list[int] = []
         """They follow the bare problem's situations, in this order."""
+        self._bare, self._released = bare, set[int]()
         self.waiting: list[int] = []
         """The last solution violated these too."""
 
@@ -55,10 +59,10 @@ class Screening:
         if len(self.admitted) + self._first > len(self.joint.situations):
             self.joint = self._joiner.joint
 
-    def check(self, solution: JointSolution, context: Context) -> tuple[float, list[Point]]:
-        """Return the solution's largest violation in any contingency, and starts for those that this admits.
+    def check(self, solution: JointSolution, context: Context, may_release: bool) -> tuple[float, Starts]:
+        """Return the solution's largest violation in any contingency and, if the model has changed, starts for it.
 
-        The violation is infinite if the time ran out first.
+        The violation is infinite if the time ran out first. With `may_release`, idle contingencies leave the model.
         """
         points = [each.point for each in solution.solutions]
         worst, violations = solution.violation, []
@@ -79,10 +83,30 @@ class Screening:
                     violations.append(_violation(number, contingency.case, point, starts[place]))
         if context.budget.spent and numbers:
             return math.inf, []
-        chosen = self._worst_of(violations)
+        chosen, starts = self._worst_of(violations), points
+        if may_release and chosen:
+            starts = self._release_idle(solution)
         self.admit(each.number for each in chosen)
         self.waiting = [each.number for each in violations if each.number not in self.admitted]
-        return worst, [each.start for each in chosen]
+        missing = [None] * (len(self.joint.situations) - len(starts) - len(chosen))
+        return worst, [*starts, *missing, *(each.start for each in chosen)] if chosen else []
+
+    def _release_idle(self, solution: JointSolution) -> list[Point]:
+        """Keep the contingencies that hold the solution back, and return the points of all that stay.
+
+        Each is released only once, so that the rounds come to an end.
+        """
+        points = [each.point for each in solution.solutions]
+        if solution.row_prices is None:
+            return points
+        stays = dict(zip(self.admitted, points[self._first :], strict=True))
+        for number, place in zip(self.admitted, range(self._first, len(points)), strict=True):
+            if number not in self._released and not solution.is_held_back(place):
+                self._released.add(number)
+                del stays[number]
+        self.joint, self._joiner, self.admitted = self._bare, Joiner(self._bare), []
+        self.admit(stays)
+        return [*points[: self._first], *stays.values()]
 
     def spread_prices(self, solution: JointSolution) -> Floats:
         """Return multipliers of the rows under which each situation is likely to have its optimum at the solution.
@@ -90,7 +114,8 @@ class Screening:
         IPOPT gives the whole price of a set point's limit to the base. A contingency is then indifferent to that
         output, and the curvature of its losses draws it away. So each gets a share, by how much its grid minds.
         """
-        assert solution.row_prices is not None
+        if solution.row_prices is None:
+            return np.zeros(len(solution.joint.rows))
         row_prices, prices = solution.row_prices.copy(), [each.prices for each in solution.solutions if each.prices]
         contingencies = [self._contingency(number) for number in self.admitted[: len(prices) - self._first]]
 
@@ -130,12 +155,14 @@ class Screening:
         room = Counter(self._contingency(number).base for number in self.admitted)
         chosen: dict[object, Violation] = {}
         taken: Counter[int] = Counter()
+        last = math.nan
         for each in sorted(violations, key=lambda each: -each.size):
-            base = self._contingency(each.number).base
+            base, is_twin = self._contingency(each.number).base, math.isclose(each.size, last, rel_tol=_TWINS)
             is_new = (base, each.limit) not in chosen and each.number not in self.admitted
-            if is_new and taken[base] < max(room[base], _FIRST_ADMITTED):
+            if is_new and taken[base] < max(room[base], _FIRST_ADMITTED) and not (is_twin and taken[base]):
                 chosen[base, each.limit] = each
                 taken[base] += 1
+            last = each.size
         return list(chosen.values())
 
 

@@ -7,21 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_opfbounds.ac.check import TOLERANCE, checked
-from pp_opfbounds.arrays import Ints
+from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.local import Starts, points_of, solve_jointly
 from pp_opfbounds.joint.master import Master, Plane
-from pp_opfbounds.joint.pricing import Found, Priced, Pricer, priced
+from pp_opfbounds.joint.pricing import Found, GapShares, Priced, Pricer, priced
 from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.joint.screening import Screening
-from pp_opfbounds.problem.flow_propagation import initial_limits
-from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import stated_demand
-from pp_opfbounds.problem.rows import Rows
-from pp_opfbounds.rounding import Interval
+from pp_opfbounds.joint.stacked import Stacked
 from pp_opfbounds.search.bounds import Bounds, resolution_at
-from pp_opfbounds.search.run import Goal, search
+from pp_opfbounds.search.run import Goal
 
 _ROUND_SHARES = 0.06, 0.3, 0.9
 """Of the time that is left, for each round. What easy situations leave of the gap then goes to hard ones."""
@@ -29,8 +25,8 @@ _LEAST_SECONDS = 1.0
 """For the search of one situation."""
 _GAP_SHARE = 0.95
 """Of the target gap, for all situations together. The rest is for the multipliers' errors."""
-_LEAST_GAP_SHARE = 0.25
-"""What the situations get even when others, or the rows, have used up the target gap."""
+_RELAXATION_SHARE = 0.4
+"""Of the time that is left, for the relaxation of the stacked case."""
 _SOLVE_SHARE = 0.7
 """Of the time that is left, for one local solve. If it fails, the rest has to show why."""
 _ELASTIC_GAP_PERCENT = 80.0
@@ -58,7 +54,8 @@ class JointSearch(Bounds[JointSolution]):
         """The solution of the elastic problem, if that was needed."""
         self.bare_cost = math.inf
         """The cost of the best solution that ignored all contingencies."""
-        self._master, self._unpriced = Master(), deque[JointSolution]()
+        self._master, self._unpriced = Master(), deque[tuple[JointSolution, Floats]]()
+        self._may_relax = not screening.joint.has_choices
         self._tried_modes: set[bytes] = set()
 
     @property
@@ -116,9 +113,10 @@ class JointSearch(Bounds[JointSolution]):
             if not self.screening.admitted:
                 self.bare_cost = min(self.bare_cost, solution.cost)
             if solution.cost < self.upper_bound:
-                violation, further = self.screening.check(solution, self.context)
+                is_first = not (self.history or self.alone)  # nothing goes by the situations' numbers yet
+                violation, further = self.screening.check(solution, self.context, may_release=is_first)
                 if further:
-                    starts = [*points_of(solution), *further]
+                    starts = further
                     continue
                 if violation > TOLERANCE:
                     return False
@@ -128,7 +126,7 @@ class JointSearch(Bounds[JointSolution]):
                 self.offer(f"AC from {origin}", replace(solution, violation=violation))
                 self._on_solution()
             self._tried_modes.add(solution.modes.tobytes())
-            self._unpriced.append(solution)
+            self._unpriced.append((solution, self.screening.spread_prices(solution)))
             return True
         return False
 
@@ -197,82 +195,66 @@ class JointSearch(Bounds[JointSolution]):
             yield found
 
     def _price_solutions(self) -> None:
-        """Bound the situations at each new solution's prices, and let what that shows lead to further solutions."""
+        """Bound the situations at each new set of prices, and let what that shows lead to further solutions."""
         for _ in range(_MOST_PRICINGS):
             if not self._unpriced or self._done:
                 return
-            solution = self._unpriced.popleft()
-            cheaper = self._price(solution)
+            solution, row_prices = self._unpriced.popleft()
+            cheaper = self._price(solution, row_prices)
             if self._done:
                 return
             bound, modes = self._master.search(self.joint, self.sufficient_bound, self.context)
             self._take("planes", bound)
+            if self._may_relax and not self._done:
+                self._relax_stack(solution)
             if modes is not None and modes.tobytes() not in self._tried_modes and not self._done:
                 self._tried_modes.add(modes.tobytes())
                 self._solve_from("other modes", points_of(solution), modes)
-            if cheaper and not self._done:
-                before = self.upper_bound
-                if self._solve_from("the priced situations", cheaper) and self.upper_bound > before - self.resolution:
-                    self._unpriced.pop()
+            if cheaper:
+                self._improve_from("the priced situations", cheaper)
 
-    def _price(self, solution: JointSolution) -> Starts:
+    def _improve_from(self, origin: str, starts: Starts) -> None:
+        """Solve from these starts, and keep the prices only of a solution that is better."""
+        before = self.upper_bound - self.resolution
+        if not self._done and self._solve_from(origin, starts) and self.upper_bound > before:
+            self._unpriced.pop()
+
+    def _price(self, solution: JointSolution, row_prices: Floats) -> Starts:
         """Return the points that are cheaper at these prices than the solution's own, if there are any."""
-        joint = solution.joint
-        row_prices = (
-            np.zeros(len(joint.rows)) if solution.row_prices is None else self.screening.spread_prices(solution)
-        )
+        joint, name = solution.joint, object()
         surcharges = joint.surcharges(row_prices)
         tasks = {
-            number: priced(number, situation, surcharges[[number]], own)
-            for number, (situation, own, terms) in enumerate(
-                zip(joint.situations, solution.solutions, surcharges.term_counts, strict=True)
-            )
-            if terms or situation.has_cost
+            number: priced(number, situation, surcharges[[number]], solution.solutions[number])
+            for number, situation in enumerate(joint.situations)
+            if situation.has_cost or surcharges.term_counts[number]
         }
-        costs = {number: task.known.cost for number, task in tasks.items() if task.known}
-        total = _GAP_SHARE * (
-            (solution.cost if self.solution is self._rival else self.upper_bound) - self.sufficient_bound
-        )
-
-        def goal_of(number: int, found: dict[int, Found]) -> Goal:
-            """Share what the closed situations leave of the gap among the open ones, by what they lack."""
-            gaps = {each: min(costs[each] - found[each].lower_bound, 1e3 * total) for each in found}
-            is_open = [each for each in tasks if not (each in found and found[each].is_closed)]
-            left = max(total - sum(gaps[each] for each in gaps if found[each].is_closed), _LEAST_GAP_SHARE * total)
-            share = gaps.get(number, total) / (sum(gaps.get(each, total) for each in is_open) or 1.0)
-            return replace(self._goal, target_gap_percent=0.0, allowance=left * share)
-
-        found: dict[int, Found] = {}
-        for so_far in self._rounds(solution, tasks, goal_of):
-            found = so_far
-            bound = self._master.bound_at(self.joint, solution, row_prices)
-            self._take("prices", bound)
-            if self.closed:
-                return []
-        cheaper = {
-            number: each.solution.point
-            for number, each in found.items()
-            if each.solution and each.solution.cost < costs[number] - total / len(tasks)
-        }
+        upper = solution.cost if self.solution is self._rival else self.upper_bound
+        shares, cheaper = GapShares(tasks, _GAP_SHARE * (upper - self.sufficient_bound)), {}
+        for found in self._rounds(name, tasks, lambda *progress: self._goal_within(shares.allowance(*progress))):
+            self._take("prices", self._master.bound_at(self.joint, name, row_prices))
+            cheaper = shares.cheaper(found)
+            if self.closed or (self._may_relax and shares.is_out_of_reach(found)):
+                break
         return [cheaper.get(number, own.point) for number, own in enumerate(solution.solutions)] if cheaper else []
+
+    def _goal_within(self, allowance: float) -> Goal:
+        return replace(self._goal, target_gap_percent=0.0, allowance=allowance)
+
+    def _relax_stack(self, solution: JointSolution) -> None:
+        self._may_relax, seconds = False, _RELAXATION_SHARE * self.context.budget.remaining
+        if relaxation := Stacked(solution.joint, self.solution).relaxation(self._goal, self.context.until(seconds)):
+            self._take("all situations together", relaxation.bound)
+            self._improve_from("relaxation", relaxation.points)
+            self._unpriced.appendleft((solution, relaxation.row_prices))
 
     def _search_stack(self) -> bool:
         """Search all situations as one case. Return whether that led to a solution that changes the picture."""
-        joint, before = self.joint, self.upper_bound
-        stack = joint.stack([each.case for each in joint.situations], Rows.concatenate([joint.rows, joint.secants]))
-        demands = [each.demand or stated_demand(each.case) for each in joint.situations]
-        halves = [each[: len(each) // 2] for each in demands] + [each[len(each) // 2 :] for each in demands]
-        network, known = Network(stack.case), None
-        if self.solution and self.solution.joint is joint:
-            known = checked(stack.case, replace(stack.joined(points_of(self.solution)), scalars=self.solution.scalars))
-        goal = replace(self._goal, allowance=self.resolution)
-        limits = initial_limits(network, Interval.concatenate(halves))
-        ledger = search(network, limits, goal, self.context, None, known=known)
+        joint, before = self.joint, self.upper_bound - self.resolution
+        stacked = Stacked(joint, self.solution)
+        ledger = stacked.search(replace(self._goal, allowance=self.resolution), self.context)
         self.cut_short |= ledger.cut_short
         self._take("all situations together", ledger.lower_bound)
-        if self._done or ledger.solution is None or ledger.upper_bound >= before - self.resolution:
+        if self._done or ledger.solution is None or ledger.upper_bound >= before:
             return False
-        self._solve_from(
-            "all situations together", [stack.point_of(k, ledger.solution.point) for k in range(len(stack))]
-        )
-        return self.joint is not joint or self.upper_bound < before - self.resolution
+        self._solve_from("all situations together", stacked.split(ledger.solution.point))
+        return self.joint is not joint or self.upper_bound < before

@@ -44,6 +44,14 @@ class Model(PairModel):
         """Return the share of each option at a point of this model."""
         return self.options.share.value(x).clip(0.0, 1.0) if self.options else self.limits.option.hi
 
+    def row_prices(self, duals: Floats) -> Floats:
+        """Return the multipliers of the case's rows: positive at a lower limit, and negative at an upper one."""
+        prices = np.zeros(len(self.network.case.rows))
+        for fact in self.facts:
+            if fact.name == "coupling":
+                prices[fact.elements] += fact.scale * duals[fact.rows]
+        return prices
+
     @property
     def parts(self) -> list[Callable[["Model"], Any]]:
         return list(self._results)

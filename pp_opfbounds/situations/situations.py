@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.elastic import Freedom
-from pp_opfbounds.ac.limits import Change, is_set_point, limits_of
+from pp_opfbounds.ac.limits import Change, limits_of
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.adapters.source import Cell, Source, Suggestion
 from pp_opfbounds.joint.contingencies import Contingency
@@ -106,12 +106,8 @@ class Situations:
         return frame
 
     def held_back(self, solution: JointSolution) -> list[Place]:
-        """Return the situations in which a limit binds. Set points do not count, as nearly all have a price."""
-        return [
-            self.place_of(number)
-            for number, (situation, own) in enumerate(zip(solution.joint.situations, solution.solutions, strict=True))
-            if own.prices and any(own.prices.of(kind)[~is_set_point(situation.case, kind)].any() for kind in LimitKind)
-        ]
+        """Return the situations in which a limit binds."""
+        return [self.place_of(number) for number in range(len(solution.solutions)) if solution.is_held_back(number)]
 
     def binding(self, solution: JointSolution | None, scale: float = 1.0) -> pd.DataFrame:
         """Return the limits that bind in any situation, the most valuable first. `scale` multiplies their prices."""

@@ -1,0 +1,68 @@
+"""All situations of a joint problem as one case, for the searches that a single case has."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from pp_opfbounds.ac.check import checked
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.context import Context
+from pp_opfbounds.joint.local import points_of
+from pp_opfbounds.joint.problem import Joint, JointSolution
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.flow_propagation import initial_limits, propagate_flows
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import stated_demand
+from pp_opfbounds.problem.rows import Rows
+from pp_opfbounds.rounding import Interval
+from pp_opfbounds.search.auto.strengthening import Strengthening
+from pp_opfbounds.search.auto.workbench import Workbench
+from pp_opfbounds.search.bounds import Contradiction
+from pp_opfbounds.search.ledger import Ledger, start_near
+from pp_opfbounds.search.run import Goal, search
+
+
+class Relaxation(NamedTuple):
+    bound: float
+    row_prices: Floats
+    points: list[Point]
+
+
+class Stacked:
+    """Its exclusive pairs are relaxed to their hull, so its solutions are only starts."""
+
+    def __init__(self, joint: Joint, solution: JointSolution | None) -> None:
+        self._joint = joint
+        self._stack = joint.stack(
+            [each.case for each in joint.situations], Rows.concatenate([joint.rows, joint.secants])
+        )
+        demands = [each.demand or stated_demand(each.case) for each in joint.situations]
+        halves = [each[: len(each) // 2] for each in demands] + [each[len(each) // 2 :] for each in demands]
+        self._network, self._known = Network(self._stack.case), None
+        self._limits = initial_limits(self._network, Interval.concatenate(halves))
+        if solution and solution.joint is joint:
+            point = replace(self._stack.joined(points_of(solution)), scalars=solution.scalars)
+            self._known = checked(self._stack.case, point)
+
+    def split(self, point: Point) -> list[Point]:
+        return [self._stack.point_of(number, point) for number in range(len(self._stack))]
+
+    def search(self, goal: Goal, context: Context) -> Ledger:
+        return search(self._network, self._limits, goal, context, None, known=self._known)
+
+    def relaxation(self, goal: Goal, context: Context) -> Relaxation | None:
+        """Return the first semidefinite rung. Where the situations are not convex, its duals are the better prices."""
+        if (limits := propagate_flows(self._network, self._limits)).empty:
+            return None
+        ledger = Ledger(self._network, limits, context, None, goal.target_gap_percent)
+        try:
+            ledger.offer("earlier solution", self._known)
+            bench = Workbench(ledger, None)
+            if (ladder := Strengthening(bench)).is_open and not bench.done:
+                ladder.take()
+        except Contradiction:  # only the whole search can allow for a solution's tolerance
+            return None
+        if not (math.isfinite(bench.relaxed.bound) and bench.relaxed.answer.x.any()):
+            return None
+        prices = bench.relaxed.model.row_prices(bench.relaxed.verified.duals)[self._stack.joining_rows]
+        return Relaxation(ledger.lower_bound, prices[: len(self._joint.rows)], self.split(start_near(bench.relaxed)))
