@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_opfbounds.ac.check import Solution, cost_of, sum_values
+from pp_opfbounds.ac.check import Solution, cost_of
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.settings import of_setting
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Floats, Ints
-from pp_opfbounds.joint.problem import Exclusive, Joint, JointSolution
+from pp_opfbounds.joint.problem import TIGHT, Exclusive, Joint, JointSolution
 from pp_opfbounds.joint.stack import Stack
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.rows import Rows
@@ -18,8 +18,6 @@ from pp_opfbounds.problem.settings import case_of_setting
 from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.runtime.budget import Budget
 
-TIGHT = 1e-8
-"""A row with less slack is tight. It is far below a solution's tolerance, since a storage adds up all steps' errors."""
 _MOST_TURNS = 5
 """This many times, idle storages get the mode that their prices ask for. Later turns gain little."""
 
@@ -117,7 +115,7 @@ class _Solver:
         found = LocalSolver(stack.case, self._nlp_solver).solve(start, self._budget)
         if found is None:
             return None
-        slack = -sum_values(stack.case, found.point, stack.case.rows.sums)[stack.joining_rows][joint.exclusive.rows]
+        slack = joint.slack_in(stack, found.point)
         if modes is not None:  # where both rows are tight, this tells which of them was held so
             slack[modes, np.arange(len(modes))] = -TIGHT
         prices = found.prices

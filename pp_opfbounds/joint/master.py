@@ -16,7 +16,7 @@ from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.context import Context
-from pp_opfbounds.joint.local import TIGHT, alternating_modes
+from pp_opfbounds.joint.local import alternating_modes
 from pp_opfbounds.joint.problem import Joint
 from pp_opfbounds.joint.stack import across
 from pp_opfbounds.problem.rows import Linear, Rows
@@ -24,8 +24,6 @@ from pp_opfbounds.rounding import Ball, Interval
 
 _TOLERANCE = 1e-9
 _ONE_ROUNDING = 2.0**-52
-_WASTE = 1e-4
-"""A pair in which both rows use more than this share of their reach is split. Less is the solver's noise."""
 _ROWS_PER_TREE = 1e5
 """One search solves programs with this many rows in all, which takes a few seconds."""
 _LEAST_ROWS = 300
@@ -73,13 +71,11 @@ class Master:
         nodes = [solved(np.full(len(exclusive), -1), -math.inf)]
         while True:
             bound, _, modes, slack = heapq.heappop(nodes)
-            waste = np.where(modes < 0, (slack / exclusive.reach).min(axis=0), 0.0) * (slack.min(axis=0) > TIGHT)
             is_over = bound >= sufficient or rows_solved > _ROWS_PER_TREE or context.budget.spent
-            if is_over or waste.max(initial=0.0) < _WASTE:
+            if is_over or not (children := exclusive.split(modes, slack)):
                 return bound, np.where(modes < 0, alternating_modes(exclusive, slack), modes) if len(modes) else None
-            pair = np.argmax(waste * (waste >= _WASTE) * exclusive.reach.sum(axis=0))
-            for mode in (0, 1):
-                heapq.heappush(nodes, solved(np.where(np.arange(len(modes)) == pair, mode, modes), bound))
+            for child in children:
+                heapq.heappush(nodes, solved(child, bound))
 
 
 def _trivial_bound(joint: Joint, planes: list[Plane]) -> float | None:

@@ -10,17 +10,21 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.ac.check import Solution, sum_values
 from pp_opfbounds.ac.limits import is_set_point
 from pp_opfbounds.arrays import Floats, FrozenArrays, Ints
 from pp_opfbounds.joint.stack import Stack, whose
-from pp_opfbounds.problem.case import Case, Costs, LimitKind, Scalars
+from pp_opfbounds.problem.case import Case, Costs, LimitKind, Point, Scalars
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.row_propagation import operand_box
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 from pp_opfbounds.rounding import Interval
 
+TIGHT = 1e-8
+"""A row with less slack is tight. It is far below a solution's tolerance, since a storage adds up all steps' errors."""
+_WASTE = 1e-4
+"""A pair in which both rows use more than this share of their reach is split. Less is the solver's noise."""
 _SECANT_MARGIN = 1e-6
 """It covers the rounding of a secant's weights, given that no reach is below this share of its row's terms."""
 _VM_PER_POWER = 0.05
@@ -67,6 +71,14 @@ class Exclusive(FrozenArrays):
     def __len__(self) -> int:
         return len(self.chain)
 
+    def split(self, modes: Ints, slack: Floats) -> list[Ints]:
+        """Return the modes with the most wasteful open pair settled either way, or none if no pair wastes anything."""
+        waste = np.where((modes < 0) & (slack.min(axis=0) > TIGHT), (slack / self.reach).min(axis=0), 0.0)
+        if waste.max(initial=0.0) < _WASTE:
+            return []
+        pair = np.argmax(waste * (waste >= _WASTE) * self.reach.sum(axis=0))
+        return [np.where(np.arange(len(modes)) == pair, mode, modes) for mode in (0, 1)]
+
 
 @dataclass(frozen=True, eq=False)
 class Joint:
@@ -91,6 +103,10 @@ class Joint:
 
     def stack(self, cases: list[Case], rows: Rows) -> Stack:
         return Stack(cases, rows, self.scalars, self.objective)
+
+    def slack_in(self, stack: Stack, point: Point) -> Floats:
+        """Return how far below zero the exclusive rows are at a point of the stack. The shape is (2, pairs)."""
+        return -sum_values(stack.case, point, stack.case.rows.sums)[stack.joining_rows][self.exclusive.rows]
 
     def rows_in(self, modes: Ints) -> Rows:
         """Return the rows with those made equations that the modes hold tight. The mode -1 leaves its pair open."""

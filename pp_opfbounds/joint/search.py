@@ -1,5 +1,7 @@
 """The search of a joint problem: a solution, bounds from its prices, and the stacked case for what those leave."""
 
+import heapq
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -27,6 +29,10 @@ _GAP_SHARE = 0.95
 """Of the target gap, for all situations together. The rest is for the multipliers' errors."""
 _RELAXATION_SHARE = 0.4
 """Of the time that is left, for the relaxation of the stacked case."""
+_NODE_SHARE = 0.3
+"""Of the time that is left, for a search of the stacked case that may have to be split by a mode."""
+_FAR_FROM_TARGET = 5.0
+"""With contingencies, a first round that leaves this many target gaps is followed by the joint relaxation."""
 _SOLVE_SHARE = 0.7
 """Of the time that is left, for one local solve. If it fails, the rest has to show why."""
 _ELASTIC_GAP_PERCENT = 80.0
@@ -233,7 +239,8 @@ class JointSearch(Bounds[JointSolution]):
         for found in self._rounds(name, tasks, lambda *progress: self._goal_within(shares.allowance(*progress))):
             self._take("prices", self._master.bound_at(self.joint, name, row_prices))
             cheaper = shares.cheaper(found)
-            if self.closed or (self._may_relax and shares.is_out_of_reach(found)):
+            is_far = bool(self.screening.admitted) and not self.is_within(_FAR_FROM_TARGET)
+            if self.closed or (self._may_relax and (is_far or shares.is_out_of_reach(found))):
                 break
         return [cheaper.get(number, own.point) for number, own in enumerate(solution.solutions)] if cheaper else []
 
@@ -248,13 +255,23 @@ class JointSearch(Bounds[JointSolution]):
             self._unpriced.appendleft((solution, relaxation.row_prices))
 
     def _search_stack(self) -> bool:
-        """Search all situations as one case. Return whether that led to a solution that changes the picture."""
+        """Search all situations as one case, branching on the modes. Return whether that has changed the picture."""
         joint, before = self.joint, self.upper_bound - self.resolution
-        stacked = Stacked(joint, self.solution)
-        ledger = stacked.search(replace(self._goal, allowance=self.resolution), self.context)
-        self.cut_short |= ledger.cut_short
-        self._take("all situations together", ledger.lower_bound)
-        if self._done or ledger.solution is None or ledger.upper_bound >= before:
-            return False
-        self._solve_from("all situations together", stacked.split(ledger.solution.point))
+        budget, tickets = self.context.budget, itertools.count()
+        nodes, finished = [(self.lower_bound, next(tickets), np.full(len(joint.exclusive), -1))], math.inf
+        while nodes and nodes[0][0] < self.sufficient_bound and not self._done and self.joint is joint:
+            least, _, modes = heapq.heappop(nodes)
+            stacked, share = Stacked(joint, self.solution, modes), _NODE_SHARE if (modes < 0).any() else 1.0
+            goal = replace(self._goal, allowance=self.resolution)
+            ledger = stacked.search(goal, self.context.until(share * budget.remaining))
+            self.cut_short |= ledger.cut_short
+            bound, found = max(ledger.lower_bound, least), ledger.solution
+            children = joint.exclusive.split(modes, stacked.slack_at(found.point)) if found else []
+            for child in children if goal.recipe is None else ():
+                heapq.heappush(nodes, (bound, next(tickets), child))
+            finished = finished if children and goal.recipe is None else min(finished, bound)
+            self._take("all situations together", min(finished, nodes[0][0] if nodes else math.inf))
+            if found and found.cost < self.upper_bound - self.resolution and not (self._done or children):
+                tight = stacked.slack_at(found.point).argmin(axis=0) if len(modes) else None
+                self._solve_from("all situations together", stacked.split(found.point), tight)
         return self.joint is not joint or self.upper_bound < before

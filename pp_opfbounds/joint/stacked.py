@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pp_opfbounds.ac.check import checked
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.local import points_of
 from pp_opfbounds.joint.problem import Joint, JointSolution
@@ -29,13 +29,11 @@ class Relaxation(NamedTuple):
 
 
 class Stacked:
-    """Its exclusive pairs are relaxed to their hull, so its solutions are only starts."""
+    """The exclusive pairs without a mode are relaxed to their hull, so its solutions are only starts."""
 
-    def __init__(self, joint: Joint, solution: JointSolution | None) -> None:
-        self._joint = joint
-        self._stack = joint.stack(
-            [each.case for each in joint.situations], Rows.concatenate([joint.rows, joint.secants])
-        )
+    def __init__(self, joint: Joint, solution: JointSolution | None, modes: Ints | None = None) -> None:
+        self._joint, rows = joint, joint.rows if modes is None else joint.rows_in(modes)
+        self._stack = joint.stack([each.case for each in joint.situations], Rows.concatenate([rows, joint.secants]))
         demands = [each.demand or stated_demand(each.case) for each in joint.situations]
         halves = [each[: len(each) // 2] for each in demands] + [each[len(each) // 2 :] for each in demands]
         self._network, self._known = Network(self._stack.case), None
@@ -46,6 +44,9 @@ class Stacked:
 
     def split(self, point: Point) -> list[Point]:
         return [self._stack.point_of(number, point) for number in range(len(self._stack))]
+
+    def slack_at(self, point: Point) -> Floats:
+        return self._joint.slack_in(self._stack, point)
 
     def search(self, goal: Goal, context: Context) -> Ledger:
         return search(self._network, self._limits, goal, context, None, known=self._known)
