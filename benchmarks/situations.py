@@ -1,8 +1,8 @@
 """Schedules, and dispatches that have to survive scenarios."""
 
-import resource
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import simbench
 
 import pp_opfbounds as ob
 from benchmarks import feeders
-from benchmarks.common import Row, Selection, gap_to
+from benchmarks.common import Row, Selection, gap_to, in_fresh_process, warm_up
 from pp_opfbounds.adapters.matpower.files import read_fields
 
 LOAD = np.array([62, 58, 56, 55, 56, 60, 70, 82, 88, 88, 86, 85, 84, 82, 81, 83, 89, 97, 100, 98, 92, 84, 75, 67]) / 100
@@ -69,18 +69,17 @@ def schedules(selection: Selection) -> Iterator[Row]:
     problems: dict[str, tuple[Callable[[], tuple[Any, Row]], str]] = {
         "case33bw, a battery, 24 steps": (battery_day, "5736.361"),
         "5_pjm, ramps, 5 steps": (
-            lambda: with_ramps(selection.path("pglib_opf_case5_pjm"), [1, 0.9, 0.8, 0.95, 1], 0.1),
+            partial(with_ramps, selection.path("pglib_opf_case5_pjm"), [1, 0.9, 0.8, 0.95, 1], 0.1),
             "78491.04",
         ),
-        "118_ieee, ramps, 24 steps": (lambda: with_ramps(selection.path("pglib_opf_case118_ieee"), LOAD, 0.2), ""),
-        "1-LV-semiurb4--2-sw, 96 steps": (lambda: simbench_days("1-LV-semiurb4--2-sw", 1), ""),
-        "1-MV-rural--2-sw, 96 steps": (lambda: simbench_days("1-MV-rural--2-sw", 1), ""),
-        "1-MV-rural--2-sw, 672 steps": (lambda: simbench_days("1-MV-rural--2-sw", 7), ""),
+        "118_ieee, ramps, 24 steps": (partial(with_ramps, selection.path("pglib_opf_case118_ieee"), LOAD, 0.2), ""),
+        "1-LV-semiurb4--2-sw, 96 steps": (partial(simbench_days, "1-LV-semiurb4--2-sw", 1), ""),
+        "1-MV-rural--2-sw, 96 steps": (partial(simbench_days, "1-MV-rural--2-sw", 1), ""),
+        "1-MV-rural--2-sw, 672 steps": (partial(simbench_days, "1-MV-rural--2-sw", 7), ""),
     }
     for name, (make, best) in problems.items():
         if selection.wants(name):
-            net, arguments = make()
-            result = _timed(ob.certify_schedule, net, target_gap_percent=0.01 if best else 0.1, **arguments)
+            result = in_fresh_process(_timed, ob.certify_schedule, make, target_gap_percent=0.01 if best else 0.1)
             if best:
                 gap_to(best, result["lower_bound"], name)
             yield {"case": name, "best_known": best} | result
@@ -92,7 +91,6 @@ def cigre_rings() -> tuple[Any, Row]:
     net.switch["closed"], size = True, 10 * net.sgen.p_mw
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, 1.1
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
-    net.trafo["max_loading_percent"] = 110.0
     net.sgen = net.sgen.assign(
         controllable=True, min_p_mw=0.0, max_p_mw=size, min_q_mvar=-size / 3, max_q_mvar=size / 3
     )
@@ -126,18 +124,17 @@ def secure(selection: Selection) -> Iterator[Row]:
     }
     for name, make in problems.items():
         if selection.wants(name):
-            net, arguments = make()
-            yield {"case": name} | _timed(ob.certify, net, **arguments)
+            yield {"case": name} | _timed(ob.certify, make)
 
 
 def _line_outages(net: Any) -> dict[tuple[str, str], pd.DataFrame]:
     return {("line", "in_service"): ob.single_outages(net)["line", "in_service"].loc[["line"]]}
 
 
-def _timed(function: Callable[..., ob.Certificate], net: Any, **arguments: Any) -> Row:
-    """The memory is the most that this process has held so far."""
+def _timed(function: Callable[..., ob.Certificate], make: Callable[[], tuple[Any, Row]], **options: Any) -> Row:
+    net, arguments = make()
+    warm_up()
     started = time.monotonic()
-    certificate = function(net, nlp_solver="casadi", progress=False, **arguments)
+    certificate = function(net, nlp_solver="casadi", progress=False, **arguments | options)
     result = {name: getattr(certificate, name) for name in ("status", "lower_bound", "upper_bound", "gap_percent")}
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return result | {"seconds": time.monotonic() - started, "gigabytes": gigabytes}
+    return result | {"seconds": time.monotonic() - started}

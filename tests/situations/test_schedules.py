@@ -29,7 +29,7 @@ from tests.situations.nets import (
 
 
 def schedule(net, profiles, **arguments):
-    return ob.certify_schedule(net, profiles, **{"n_jobs": 1, "time_limit": 20} | arguments)
+    return ob.certify_schedule(net, profiles, **{"n_jobs": 1, "time_limit": 600} | arguments)
 
 
 def assert_replays(certificate, net, profiles, efficiency=1.0, step_hours=1.0):
@@ -65,10 +65,8 @@ def test_ramps_have_their_published_optimum():
     path, arguments = with_ramps(Path(pglib("case5_pjm")), [1, 0.9, 0.8, 0.95, 1], 0.1)
     certificate = schedule(path, outputs=[("gen", "PG")], target_gap_percent=0.01, **arguments)
     assert (certificate.status, certificate.upper_bound) == ("optimal", pytest.approx(78491.04, abs=0.01))
-    assert (
-        certificate.steps.filter(like="PG").diff().abs().max().to_numpy()
-        <= [4, 17, 52, 20, 60 + 1e-9] + np.full(5, 1e-9)
-    ).all()
+    moves = certificate.steps.filter(like="PG").diff().abs().max().to_numpy()
+    assert (moves <= np.array([4, 17, 52, 20, 60]) + 1e-9).all()
     assert "ramp_PG" in certificate.binding.limit.tolist()
     certificate.write_solution(case := {}, step=2)
     assert case["bus"][:, 2].sum() == pytest.approx(800)

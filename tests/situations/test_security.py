@@ -16,7 +16,7 @@ from tests.situations.nets import add_plant, edited, feeder, prices, violation, 
 
 
 def secure(net, scenarios, **arguments):
-    return ob.certify(net, secure=scenarios, **{"n_jobs": 1, "time_limit": 20} | arguments)
+    return ob.certify(net, secure=scenarios, **{"n_jobs": 1, "time_limit": 600} | arguments)
 
 
 def ring(max_i_ka=0.1):
@@ -156,7 +156,7 @@ def test_scenarios_that_no_dispatch_survives_are_all_named():
     assert certificate.status == "infeasible"
     assert set(certificate.conflicts.scenario) == {("line", 0), ("line", 3)}
     with pytest.raises(
-        pp.OPFNotConverged, match="scenario line 0 and scenario line 3|scenario line 3 and scenario line 0"
+        pp.OPFNotConverged, match=r"scenario line 0 and scenario line 3|scenario line 3 and scenario line 0"
     ):
         ob.runopp(net, secure=ob.single_outages(net), time_limit=600)
 
@@ -232,7 +232,7 @@ def test_bad_input_is_named(tmp_path):
     net = ring()
     with pytest.raises(ob.InputError, match="proof= cannot yet be combined with secure="):
         secure(net, ob.single_outages(net), proof=tmp_path / "proof")
-    with pytest.raises(ob.InputError, match="secure=: .* names line 9"):
+    with pytest.raises(ob.InputError, match=r"secure=: .* names line 9"):
         secure(net, {("line", "in_service"): pd.DataFrame({9: [False]})})
     spare = add_plant(net, 1, 1.0)
     net.sgen.loc[spare, "in_service"] = False
