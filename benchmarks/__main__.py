@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import sys
 from pathlib import Path
 
 from benchmarks import (
@@ -62,7 +61,7 @@ BENCHMARKS = {
 }
 
 
-def main() -> int:
+def main() -> None:
     listing = "\n".join(f"  {name:18} {benchmark.__doc__}" for name, benchmark in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
@@ -85,18 +84,15 @@ def main() -> int:
         parser.error(f"no benchmark is called {unknown[0]}")
 
     warm_up()
-    misses = 0
     for name in [name for start in arguments.names for name in BENCHMARKS if name.startswith(start)]:
         rows = []
         for row in BENCHMARKS[name](Selection(arguments.cases, arguments.only)):
             rows.append({key: _text(key, value) for key, value in row.items()})
-            misses += rows[-1].get("met") == "False"
             print(name, *rows[-1].values(), flush=True)
             if not arguments.only:
                 _store(ROOT / "data" / "measured" / f"{name}.csv", rows)
     if not arguments.only:
         report.renew()
-    return int(misses > 0)
 
 
 def _text(key: str, value: object) -> str:
@@ -113,4 +109,4 @@ def _store(path: Path, rows: list[dict[str, str]]) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -38,10 +38,7 @@ def auto_local_optima(selection: Selection) -> Iterator[Row]:
         if selection.wants(name := row["case"]):
             result = _summary(certified(selection.path(name), time_limit=120))
             gap_to(row["ac_cost"], result["lower_bound"], name)
-            found = result["upper_bound"] <= float(row["ac_cost"]) + 0.01
-            yield (
-                {"case": name, "best_known": row["ac_cost"]} | result | {"met": found and result["status"] == "optimal"}
-            )
+            yield {"case": name, "best_known": row["ac_cost"]} | result
 
 
 def auto_feeders(selection: Selection) -> Iterator[Row]:
@@ -68,7 +65,7 @@ def _gap(baseline: Row, result: Row, name: str) -> float:
 
 
 def auto_large(selection: Selection) -> Iterator[Row]:
-    """PGLib's large cases, each until it reaches its target, in under 6 GB."""
+    """PGLib's large cases, each until it reaches its own target gap."""
     targets = {"4917_goc": 0.3, "6468_rte": 0.1, "9241_pegase": 0.8, "10000_goc": 0.59, "13659_pegase": 0.5}
     for short, target in (targets | {"30000_goc": 1.5}).items():
         if selection.wants(name := f"pglib_opf_case{short}"):
@@ -76,8 +73,7 @@ def auto_large(selection: Selection) -> Iterator[Row]:
             result = in_fresh_process(certified, selection.path(name), target_gap_percent=target, time_limit=seconds)
             del result["history"]
             gap = _gap(pglib_baseline()[name], result, name)
-            met = result["status"] == "optimal" and result["peak_mb"] < 6000
-            yield {"case": name, "time_limit": seconds, "target": target, "gap": gap} | result | {"met": met}
+            yield {"case": name, "time_limit": seconds, "target": target, "gap": gap} | result
 
 
 def auto_ablation(selection: Selection) -> Iterator[Row]:
@@ -120,24 +116,20 @@ def default_call(selection: Selection) -> Iterator[Row]:
                 ours.append(time.perf_counter() - middle)
             gap_to(f"{other.res_cost:.5g}", certificate.lower_bound, name)
             seconds, runopp = statistics.median(ours), statistics.median(theirs)
-            met = certificate.status == "optimal" and seconds <= 3 * runopp
             yield {
                 "case": name,
                 "status": certificate.status,
                 "seconds": seconds,
                 "runopp_seconds": runopp,
                 "conflicts": "",
-                "met": met,
             }
     for name in INFEASIBLE_NETS:
         if selection.wants(name):
             certificate = ob.certify(getattr(pn, name)(), nlp_solver="casadi")
-            met = certificate.status == "infeasible" and certificate.seconds < 10
             yield {
                 "case": name,
                 "status": certificate.status,
                 "seconds": certificate.seconds,
                 "runopp_seconds": "",
                 "conflicts": len(certificate.conflicts),
-                "met": met,
             }

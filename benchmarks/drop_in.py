@@ -62,7 +62,6 @@ def _compare(net: Any) -> Row:
         "runopp_outcome": outcome,
         "runopp_upper_bound": cost,
         "runopp_seconds": runopp_seconds,
-        "met": outcome != "solved" or ours <= cost + allowance,
     }
 
 

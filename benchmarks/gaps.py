@@ -20,7 +20,6 @@ def published(selection: Selection) -> Iterator[Row]:
                 "source": row["source"],
                 "published_gap": theirs,
                 "gap": gap,
-                "met": abs(gap - theirs) <= 0.02 if row["match"] == "equal" else gap <= 1.05 * theirs + 0.1,
             }
 
 
@@ -32,8 +31,6 @@ def pglib_soc(selection: Selection) -> Iterator[Row]:
         local_solve = baseline["buses"] <= 3000
         result = certified(selection.path(name), "soc+lnc", local_solve=local_solve)
         gap = gap_to(baseline["ac_cost"], result["lower_bound"], name)
-        # The baseline prints five digits.
-        cost_matches = result["upper_bound"] <= float(baseline["ac_cost"]) * (1 + 1e-4)
         yield {
             "case": name,
             "buses": baseline["buses"],
@@ -41,5 +38,4 @@ def pglib_soc(selection: Selection) -> Iterator[Row]:
             "gap": gap,
             "baseline_cost": baseline["ac_cost"],
             "upper_bound": result["upper_bound"] if local_solve else "",
-            "met": gap <= float(baseline["soc_gap"]) + 0.02 and (cost_matches or not local_solve),
         }

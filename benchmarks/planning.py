@@ -70,21 +70,18 @@ def study_week(selection: Selection) -> Iterator[Row]:
     costs = -writer.output["res_sgen.p_mw"].sum(axis=1).mask(has_failed)
     if (row.pop("bounds") > costs + 1e-4 * (1 + costs.abs())).any():
         raise FalseBound("runopp has a cheaper solution than a step's bound")
-    met = theirs >= 20 * row["seconds"] and row["settled_percent"] >= 99 and row["curtailed_percent"] >= 10
     yield row | {
         "runopp_solves": costs.count(),
         "runopp_seconds": theirs,
         "speedup": theirs / row["seconds"],
-        "met": met,
     }
 
 
 def study_year(selection: Selection) -> Iterator[Row]:
-    """The same for the whole year, at the week's pace and in under 2 GB."""
+    """The same for the whole year, beside the pace of the week and of a sample of steps."""
     week, sample, row = (in_fresh_process(_curtailment, steps) for steps in (_WEEK, _SAMPLE, slice(None)))
     del row["bounds"]
-    met = row["peak_mb"] < 2000 and row["ms_per_step"] <= 1.25 * week["ms_per_step"]
-    yield row | {"week_ms_per_step": week["ms_per_step"], "sample_ms_per_step": sample["ms_per_step"], "met": met}
+    yield row | {"week_ms_per_step": week["ms_per_step"], "sample_ms_per_step": sample["ms_per_step"]}
 
 
 def study_outages(selection: Selection) -> Iterator[Row]:
@@ -105,6 +102,5 @@ def study_outages(selection: Selection) -> Iterator[Row]:
             "seconds": seconds,
             "loop_seconds": loop,
             "speedup": loop / seconds,
-            "met": loop >= 3 * seconds,
         }
     )

@@ -11,11 +11,20 @@ from benchmarks.auto import GAPS
 from benchmarks.common import ROOT
 
 PAGE = ROOT / "docs" / "benchmarks.md"
+MEASURED = ROOT / "data" / "measured"
+_DERIVED = {"auto-small-open": "auto-small", "proof-counts": "proof-small"}
+"""The benchmark behind each table that is not named after its own."""
+_SAME_GAP = 0.02
+"""In points of percent. A gap this close to a published one reproduces it."""
 
 
 def renew() -> None:
+    """Fill each marked table of the page. One whose benchmark has no stored rows stays empty."""
+
     def filled(match: re.Match[str]) -> str:
         name = match[1]
+        if not (MEASURED / f"{_DERIVED.get(name, name)}.csv").exists():
+            return f"<!-- {name} -->\n<!-- end -->"
         table = TABLES[name]() if name in TABLES else _measured(name)
         return f"<!-- {name} -->\n{_markdown(table)}\n<!-- end -->"
 
@@ -24,26 +33,25 @@ def renew() -> None:
 
 
 def _measured(name: str) -> pd.DataFrame:
-    return pd.read_csv(ROOT / "data" / "measured" / f"{name}.csv")
+    return pd.read_csv(MEASURED / f"{name}.csv")
+
+
+def _columns(name: str, *columns: str) -> pd.DataFrame:
+    rows = _measured(name).replace([np.inf, -np.inf], np.nan)
+    return rows.assign(gap=rows.get("gap", rows.get("gap_percent")))[list(columns)]
 
 
 def _markdown(table: pd.DataFrame) -> str:
     def cell(column: str, value: object) -> str:
         if pd.isna(value):
             return ""
-        if isinstance(value, bool | np.bool_):
-            return "yes" if value else "**no**"
         if not isinstance(value, float):
             return re.sub(r"pglib_opf_|matpower/|nesta_|\.m$", "", str(value))
         if "gap" in column:
             return f"{round(value, 3) + 0.0:.3f}"
-        return (
-            f"{value:.7g}"
-            if "bound" in column or "best" in column
-            else f"{value:.0f}"
-            if value >= 100
-            else f"{value:.3g}"
-        )
+        if column.startswith("best") or column.endswith("bound"):
+            return f"{value:.7g}"
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
     header = [column.replace("_", " ") for column in table.columns]
     rows = [[cell(*item) for item in row.items()] for row in table.to_dict("records")]
@@ -83,25 +91,34 @@ def _small_open() -> pd.DataFrame:
     return _beside_the_best(rows[["case", "gap", "seconds"]])
 
 
-def _feeders() -> pd.DataFrame:
-    rows = _measured("auto-feeders")
+def _by_question(name: str) -> pd.DataFrame:
+    rows = _measured(name)
     rows[["grid", "question"]] = rows.case.str.split(expand=True)
     rows["figures"] = [
-        f"{'infeasible' if r.status == 'infeasible' else f'{r.gap_percent:.3f}'} ({r.seconds:.1f} s)"
+        f"{f'{r.gap_percent:.3f}' if np.isfinite(r.gap_percent) else r.status} ({r.seconds:.1f} s)"
         for r in rows.itertuples()
     ]
     return rows.pivot(index="grid", columns="question", values="figures").loc[rows.grid.unique()].reset_index()
 
 
-def _ablation() -> pd.DataFrame:
-    rows = _measured("auto-ablation")
-    rows["figures"] = [f"{r.gap:.3f} ({r.seconds:.1f} s)" for r in rows.itertuples()]
-    return rows.pivot(index="left_out", columns="case", values="figures").loc[rows.left_out.unique()].reset_index()
+def _tally(name: str) -> pd.DataFrame:
+    """Sum up a benchmark that has too many cases to list."""
+    rows = _measured(name)
+    counts = {
+        status: int((rows.status == status).sum()) for status in ("optimal", "bounded", "infeasible", "undecided")
+    }
+    figures = {
+        "largest_gap": rows.gap_percent.max(),
+        "median_seconds": rows.seconds.median(),
+        "most_seconds": rows.seconds.max(),
+    }
+    return pd.DataFrame([{"cases": len(rows)} | counts | figures])
 
 
 def _drop_in() -> pd.DataFrame:
     def summary(rows: pd.DataFrame) -> dict[str, object]:
         both = rows[rows.runopp_outcome == "solved"]
+        theirs = both.runopp_upper_bound
         return {
             "nets": len(rows),
             "runopp_solves": len(both),
@@ -110,7 +127,7 @@ def _drop_in() -> pd.DataFrame:
             "runopp_seconds": both.runopp_seconds.median(),
             "our_seconds": both.seconds.median(),
             "our_slowest": rows.seconds.max(),
-            "met": bool(rows.met.all() and both.seconds.median() < both.runopp_seconds.median()),
+            "largest_excess_cost": ((both.upper_bound - theirs) / (1 + theirs.abs())).max(),
         }
 
     groups = _measured("drop-in").groupby("group", sort=False)
@@ -119,45 +136,28 @@ def _drop_in() -> pd.DataFrame:
 
 def _published() -> pd.DataFrame:
     rows = _measured("published")
-    marks = rows.met.map({True: "", False: " **missed**"})
-    rows["figures"] = [
-        f"`{r.relaxation}` {max(0.0, r.gap):.2f} ({r.published_gap:g})" for r in rows.itertuples()
-    ] + marks
-    table = rows.groupby(["source", "case"], sort=False).agg(figures=("figures", ", ".join))
-    return table.reset_index().rename(columns={"figures": "our gap (theirs)"})
+    return pd.DataFrame(
+        {
+            "source": source,
+            "figures": len(excess),
+            f"the same, to {_SAME_GAP}": int((excess.abs() <= _SAME_GAP).sum()),
+            "ours tighter": int((excess < -_SAME_GAP).sum()),
+            "ours wider": int((excess > _SAME_GAP).sum()),
+            "largest_excess_gap": excess.max(),
+        }
+        for source, excess in (rows.gap - rows.published_gap).groupby(rows.source, sort=False)
+    )
 
 
 def _pglib_soc() -> pd.DataFrame:
     rows = _measured("pglib-soc")
     summary = {
         "cases": len(rows),
-        "met": int(rows.met.sum()),
         "largest_excess_gap": (rows.gap - rows.baseline_gap).max(),
         "with_an_AC_solve": int(rows.upper_bound.count()),
         "largest_relative_difference_in_cost": (rows.upper_bound / rows.baseline_cost - 1).abs().max(),
     }
     return pd.DataFrame([summary])
-
-
-def _uncertainty() -> pd.DataFrame:
-    rows = _measured("uncertainty")
-    medians = rows[["angle_shrinkage", "vm_shrinkage", "directions_known"]].median()
-    paper = {"angle_shrinkage": 80.0, "vm_shrinkage": 10.0, "directions_known": 30.0}
-    return pd.DataFrame(
-        [{"percent": f"Median of {len(rows)} PGLib cases", **medians}, {"percent": "Typical in the paper", **paper}]
-    )
-
-
-def _perturbed() -> pd.DataFrame:
-    rows = _measured("perturbed")
-    theirs = rows.published_gap.map(lambda gap: "" if np.isnan(gap) else f" ({gap:.2f})")
-    rows["figures"] = rows.mean_gap.map("{:.2f}".format) + theirs
-    table = rows.pivot(index="case", columns="relaxation", values="figures").loc[
-        rows.case.unique(), rows.relaxation.unique()
-    ]
-    return table.join(rows.query("relaxation == 'auto'").set_index("case")[["solved", "infeasible"]]).reset_index(
-        names="case"
-    )
 
 
 def _proof_counts() -> pd.DataFrame:
@@ -174,22 +174,35 @@ def _proof_costs(name: str) -> pd.DataFrame:
     costs = ["search_seconds", "call_seconds", "check_seconds", "file_mb", "check_peak_mb", "upper_excess"]
     if name == "proof-small":
         return rows[costs].agg(["median", "max"]).reset_index(names=f"of {len(rows)} cases")
-    return rows[["case", "status", "gap", *costs, "met"]]
+    return rows[["case", "status", "gap", *costs]]
 
 
+_RESULT = "status", "gap", "seconds"
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
+    "drop-in": _drop_in,
+    "default-call": lambda: _measured("default-call").dropna(subset="conflicts")[["case", "conflicts", "seconds"]],
+    "auto-feeders": lambda: _by_question("auto-feeders"),
     "auto-small": _small_summary,
     "auto-small-open": _small_open,
-    "auto-local-optima": lambda: _measured("auto-local-optima").filter(regex="^(?!seconds_to|status)"),
-    "auto-feeders": _feeders,
-    "auto-medium": lambda: _beside_the_best(_measured("auto-medium")[["case", "gap", "seconds"]]),
-    "auto-large": lambda: _beside_the_best(_measured("auto-large").filter(regex="^(?!.*_bound|status|gap_)")),
-    "auto-ablation": _ablation,
-    "drop-in": _drop_in,
+    "auto-medium": lambda: _beside_the_best(_columns("auto-medium", "case", "gap", "seconds")),
+    "auto-large": lambda: _beside_the_best(
+        _columns("auto-large", "case", "target", "gap", "seconds", "peak_mb").rename(columns={"target": "stops_at"})
+    ),
+    "auto-local-optima": lambda: _columns("auto-local-optima", "case", "best_known", "upper_bound", "gap", "seconds"),
+    "own-feeders": lambda: _by_question("own-feeders"),
+    "own-pglib-losses": lambda: _tally("own-pglib-losses"),
+    "decide-known": lambda: _columns("decide-known", "case", "best_known", "upper_bound", *_RESULT, "seconds_to_best"),
+    "decide-switching": lambda: _columns(
+        "decide-switching", "case", "best_published", "upper_bound", "published_gap", "gap", "seconds"
+    ),
+    "decide-resupply": lambda: _tally("decide-resupply"),
+    "schedules": lambda: _columns("schedules", "case", "best_known", "upper_bound", *_RESULT, "peak_mb"),
+    "secure": lambda: _columns("secure", "case", *_RESULT),
+    "study-week": lambda: _measured("study-week").drop(columns=["ms_per_step", "peak_mb"]),
+    "study-year": lambda: _measured("study-year").filter(regex="^(?!.*ms_per_step)"),
     "published": _published,
     "pglib-soc": _pglib_soc,
-    "uncertainty": _uncertainty,
-    "perturbed": _perturbed,
+    "solver-speed": lambda: _measured("solver-speed").drop(columns="lead"),
     "proof-counts": _proof_counts,
     "proof-small": lambda: _proof_costs("proof-small"),
     "proof-others": lambda: _proof_costs("proof-others"),

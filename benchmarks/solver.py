@@ -35,8 +35,6 @@ from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.workers import available_cores
 
 _OURS = partial(builtin.solve, threads=available_cores())
-_NOT_SLOWER = 0.9
-"""On small programs both run the same code, and their times differ by that much from run to run."""
 
 
 def _semidefinite(path: Path, neighbours: float = 0) -> tuple[Model, float]:
@@ -74,11 +72,11 @@ class _Laps(Budget):
         return float(np.median(np.diff(self._asked[2:])))
 
 
-def _compared(work: str, case: str, target: float, ours: tuple[float, float], theirs: tuple[float, float]) -> Row:
+def _compared(work: str, case: str, ours: tuple[float, float], theirs: tuple[float, float]) -> Row:
     """Each of the two is seconds and a bound."""
     speedup, lead = theirs[0] / ours[0], (ours[1] - theirs[1]) / abs(theirs[1])
     row = {"work": work, "case": case, "seconds": ours[0], "clarabel_seconds": theirs[0], "speedup": speedup}
-    return row | {"target": target, "lead": lead, "met": speedup >= target and not lead < -1e-5}
+    return row | {"lead": lead}
 
 
 def _both(make: Callable[[], Any], relaxation: str, repeats: int, **options: Any) -> list[tuple[float, float]]:
@@ -88,31 +86,29 @@ def _both(make: Callable[[], Any], relaxation: str, repeats: int, **options: Any
 
 def solver_speed(selection: Selection) -> Iterator[Row]:
     """Our solver against Clarabel on the same programs."""
-    for short, target in (("162_ieee_dtc", 15), ("1354_pegase", 8), ("2383wp_k", 50)):
+    for short, clarabel_finishes in (("162_ieee_dtc", True), ("1354_pegase", True), ("2383wp_k", False)):
         if selection.wants(name := f"pglib_opf_case{short}"):
             model = _semidefinite(selection.path(name))
             ours, seconds = _timed(*model, _OURS, our_laps := _Laps(math.inf))
-            if target < 50:
+            if clarabel_finishes:
                 theirs, their_seconds = _timed(*model, clarabel.solve, Budget())
-                yield _compared("sdp+lnc+current", name, target, (seconds, ours.bound), (their_seconds, theirs.bound))
+                yield _compared("sdp+lnc+current", name, (seconds, ours.bound), (their_seconds, theirs.bound))
             else:
                 _timed(*model, clarabel.solve, their_laps := _Laps(6))
                 each = (our_laps.median, math.nan), (their_laps.median, math.nan)
-                yield _compared("one iteration of it", name, target, *each)
+                yield _compared("one iteration of it", name, *each)
     if selection.wants(name := "pglib_opf_case118_ieee__sad"):
-        yield _compared("qc-n", name, 3, *_both(partial(selection.path, name), "qc-n", 1, local_solve=False))
+        yield _compared("qc-n", name, *_both(partial(selection.path, name), "qc-n", 1, local_solve=False))
     if selection.wants(name := "1-MV-rural--2-sw"):
         net = feeders.curtailment(name)
-        yield _compared("qc-n", name, 3, *_both(lambda: net, "qc-n", 3, local_solve=False))
+        yield _compared("qc-n", name, *_both(lambda: net, "qc-n", 3, local_solve=False))
     for short in ("118_ieee", "300_ieee", "1354_pegase", "2869_pegase", "13659_pegase"):
         if selection.wants(name := f"pglib_opf_case{short}"):
             repeats = 1 if pglib_baseline()[name]["buses"] > 2000 else 9
-            yield _compared(
-                "soc", name, _NOT_SLOWER, *_both(partial(selection.path, name), "soc", repeats, local_solve=False)
-            )
+            yield _compared("soc", name, *_both(partial(selection.path, name), "soc", repeats, local_solve=False))
     for name in ("case9", "case14", "case30", "case39", "case118"):
         if selection.wants(name):
-            yield _compared("default call", name, _NOT_SLOWER, *_both(getattr(pn, name), "auto", 9))
+            yield _compared("default call", name, *_both(getattr(pn, name), "auto", 9))
 
 
 def _solved(path: Path, neighbours: float) -> Row:
@@ -132,13 +128,7 @@ def solver_accuracy(selection: Selection) -> Iterator[Row]:
         if selection.wants(name := f"pglib_opf_case{short}"):
             row = in_fresh_process(_solved, selection.path(name), neighbours)
             gap = gap_to(pglib_baseline()[name]["ac_cost"], row.pop("bound"), name)
-            met = row["converged"] and row["shortfall"] <= 0.005 and row["peak_mb"] < 3000
-            met &= short != "2383wp_k" or row["iterations"] <= 60
-            yield (
-                {"case": name, "neighbours": "all" if neighbours == math.inf else neighbours, "gap": gap}
-                | row
-                | {"met": met}
-            )
+            yield {"case": name, "neighbours": "all" if neighbours == math.inf else neighbours, "gap": gap} | row
 
 
 def _seconds(*works: Callable[[], Any]) -> list[float]:

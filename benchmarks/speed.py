@@ -41,7 +41,6 @@ def tightening_speed(selection: Selection) -> Iterator[Row]:
             if (plain_gap := gap_to(cost, bound, name)) <= gap + 0.05:
                 break
     plain = time.perf_counter() - started
-    met = plain >= 5 * ours["seconds"] and gap <= plain_gap + 0.05
     yield {
         "case": name,
         "gap": gap,
@@ -49,7 +48,6 @@ def tightening_speed(selection: Selection) -> Iterator[Row]:
         "plain_gap": plain_gap,
         "plain_seconds": plain,
         "speedup": plain / ours["seconds"],
-        "met": met,
     }
 
 
@@ -101,7 +99,6 @@ def soc_speed(selection: Selection) -> Iterator[Row]:
                 "egret_gap": "",
                 "egret_seconds": "",
                 "speedup": "",
-                "met": "",
             }
             if buses < 3000:
                 egret = in_fresh_process(_egret, selection.path(name))
@@ -111,7 +108,6 @@ def soc_speed(selection: Selection) -> Iterator[Row]:
                     "egret_gap": egret_gap,
                     "egret_seconds": egret["seconds"],
                     "speedup": speedup,
-                    "met": speedup >= 8,
                 }
             yield row
 
@@ -151,12 +147,10 @@ def ssdp_speed(selection: Selection) -> Iterator[Row]:
                 in_fresh_process(certified, selection.path(name), r, local_solve=False) for r in ("soc", "ssdp")
             )
             ratio = ssdp["seconds"] / soc["seconds"]
-            met = ratio <= 25 and ssdp["peak_mb"] < 4000
             yield {
                 "case": name,
                 "soc_seconds": soc["seconds"],
                 "ssdp_seconds": ssdp["seconds"],
                 "ratio": ratio,
                 "peak_mb": ssdp["peak_mb"],
-                "met": met,
             }

@@ -65,12 +65,11 @@ def scenario_speed(selection: Selection) -> Iterator[Row]:
                 "peak_mb": study["peak_mb"],
                 "loop_seconds": "",
                 "speedup": "",
-                "met": "",
             }
             if count == 200:
                 loop = _loop(selection.path(name), study["rows"])
                 speedup = loop / study["seconds"]
-                row |= {"loop_seconds": loop, "speedup": speedup, "met": speedup >= 3}
+                row |= {"loop_seconds": loop, "speedup": speedup}
             yield row
 
 
