@@ -124,7 +124,7 @@ def certify_scenarios(
     for key, labels in given.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)
     security = security_of(source, secure)
-    hull = None if security else _hull(given)
+    hull, cut_off = None if security else _hull(given), list[str]()
     with (
         running(Budget(), solver, n_jobs, executor, progress) as context,
         nullcontext()
@@ -137,19 +137,18 @@ def certify_scenarios(
         def run(positions: list[int]) -> Iterator[tuple[int, Row, bool]]:
             if security:
                 with pricing(executor) as pricer:
-                    yield from secure_rows(given, wanted, positions, security, goal, seconds, context, pricer)
+                    yield from secure_rows(given, wanted, positions, security, goal, seconds, context, pricer, cut_off)
                 return
             for position, outcome in run_study(study, given, positions, context, own_workers=executor is None):
                 yield position, row_of(given, wanted, position, outcome, nlp_solver), outcome.is_final
 
         if source.fingerprint != source.cell_fingerprint:
             record.spot_check_old_rows(run)
-        if not (
-            given.is_all_supplied or decide
-        ):  # before 0.3, a saved row left out the load that the net itself cuts off
+        # Before 0.3, a saved row left out the load that the net itself cuts off.
+        if not (given.is_all_supplied or decide):
             record.restate(lambda position, row: with_unserved(row, given.source_of(position)))
         record.complete(run)
-    return record.result([*source.notes, *(security.notes if security else ()), *context.workers.notes])
+    return record.result([*source.notes, *cut_off, *context.workers.notes])
 
 
 def _hull(scenarios: Scenarios) -> Hull | None:

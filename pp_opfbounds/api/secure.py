@@ -17,15 +17,13 @@ from pp_opfbounds.joint.pricing import Pricer
 from pp_opfbounds.joint.search import JointSearch
 from pp_opfbounds.joint.settings import SettingSearch
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.results.advice import NO_SETTING, Advice
 from pp_opfbounds.results.certificate import Certificate, Status, certificate_from
-from pp_opfbounds.results.changes import without_setting
 from pp_opfbounds.results.limits import describe_limits
 from pp_opfbounds.runtime.progress import Progress
 from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations import advice
 from pp_opfbounds.situations.security import Security
-from pp_opfbounds.situations.situations import Situations
+from pp_opfbounds.situations.situations import CUT_OFF, Situations
 from pp_opfbounds.situations.steps import Step
 from pp_opfbounds.studies.columns import warn_of_unread
 from pp_opfbounds.studies.rows import Outputs, Row, with_unserved
@@ -33,6 +31,7 @@ from pp_opfbounds.studies.scenarios import Scenarios
 
 
 def security_of(source: Source, secure: Any, proof: Any = None) -> Security | None:
+    """Return the checked scenarios of `secure=`, if there are any, and warn of cells that have no effect."""
     if secure is None:
         return None
     if proof is not None:
@@ -51,10 +50,14 @@ def certify_securely(
     pricer: Pricer,
     first_step: str = "",
     on_solution: Callable[[], None] | None = None,
+    is_scenario: bool = False,
 ) -> Certificate:
-    """Return the certificate of one dispatch for all scenarios. `first_step` says how to get at its solution."""
+    """Return the certificate of one dispatch for all scenarios. `first_step` says how to get at its solution.
+
+    With `is_scenario`, the step is a row of a study, which may take out the elements that `decide` names.
+    """
     given, searched = security.described(step.source), dict[JointSearch, Situations]()
-    whole = decided.whole if (decided := decided_of(given)) else given
+    whole = decided.whole if (decided := decided_of(given, is_scenario=is_scenario)) else given
     network = Network(whole.case)
     limits = checked_limits(whole, network, step.demand)
 
@@ -79,17 +82,17 @@ def certify_securely(
     if solution:
         words, cost = advice.on_solution(situations, bounds, goal, first_step), advice.security_cost(bounds)
     elif decided and setting is None:
-        words = replace(NO_SETTING, causes=[*without_setting(decided)], conflicts=situations.conflicts([]))
+        words = advice.on_no_setting(situations, decided)
     else:
         search.context = context
         words = advice.without_solution(situations, search, goal)
-        words = _of_one_setting(words, bounds.infeasible) if decided else words
+        words = advice.of_one_setting(words, bounds, "the first that was tried") if decided else words
     point = own.point if own else None
     return certificate_from(
         bounds,
         goal,
         situations.steps[0].source,
-        replace(words, notes=[*security.notes, *words.notes]),
+        replace(words, notes=[*situations.notes, *words.notes]),
         own,
         describe_limits(whole, network, None if bounds.infeasible else limits, "feasible", None if decided else point),
         binding=situations.binding(solution),
@@ -97,11 +100,6 @@ def certify_securely(
         _security=advice.on_security(situations, bounds, cost),
         **({"decisions": decided.table(setting if solution else None)} if decided else {}),
     )
-
-
-def _of_one_setting(words: Advice, is_proved: bool) -> Advice:
-    verdict = "No setting of the decided cells is secure" if is_proved else "No secure setting was found"
-    return replace(words, causes=[f"{verdict}. What follows is about the first that was tried.", *words.causes])
 
 
 def secure_rows(
@@ -113,15 +111,20 @@ def secure_rows(
     seconds: float,
     context: Context,
     pricer: Pricer,
+    notes: list[str],
 ) -> Iterator[tuple[int, Row, bool]]:
-    """Yield a study's rows one after another, each with all workers on its own scenarios."""
+    """Yield a study's rows one after another, each with all workers on its own scenarios.
+
+    The first row whose scenarios cut something off says so in `notes`.
+    """
     context.progress.stage("scenarios", len(positions))
     for position in positions:
         own = replace(context.until(seconds), progress=Progress())
         try:
             step = Step.of(scenarios, position)
-            certificate = certify_securely(step, security, goal, own, pricer)
+            certificate = certify_securely(step, security, goal, own, pricer, is_scenario=True)
             row = with_unserved(_row(certificate, outputs), certificate._source)
+            notes[:] = notes or [note for note in certificate.notes if note.startswith(CUT_OFF)]
         except Exception as error:  # one scenario must not end a study of thousands
             row = Row.failed(f"{type(error).__name__}: {error}", own.budget.elapsed)
         if context.budget.interrupted:

@@ -61,22 +61,32 @@ class StepResults(ABC):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
+    """These are the fields of a certificate. Costs are in the objective's units."""
+
     status: Status
+    """One of "optimal", "bounded", "infeasible" and "undecided"."""
     lower_bound: float
     """No feasible point costs less."""
     upper_bound: float
     """The cost of the best checked AC solution."""
     gap_percent: float
+    """How far the bounds are apart, in percent of the upper one. It is NaN unless both are finite."""
     max_violation: float
-    """Of that solution, per unit."""
+    """The most by which that solution misses an equation or a limit, per unit."""
     runopp_cost: float
+    """The cost of the OPF results that the input held, or NaN if it held none for this problem."""
     limits: TightenedLimits
+    """The ranges that are proved for the buses and the branches. A schedule has none."""
     conflicts: pd.DataFrame
     """When infeasible: limits to change, all together, the most important first."""
     history: pd.DataFrame
+    """Both bounds and their gap after each stage of the search, with the seconds until then."""
     notes: list[str]
+    """Sentences on why there is no solution, and on what in the input may not be meant."""
     relaxation: str
+    """The name of the method for the lower bound."""
     seconds: float
+    """How long the call took."""
     _advice: str = field(repr=False)
     _source: Source = field(repr=False)
     _point: Point | None = field(repr=False)

@@ -2,6 +2,13 @@
 
 from typing import Any
 
+import pandas as pd
+
+
+def label_at(index: pd.Index, position: int) -> Any:
+    """Return a label as the user would write it, without NumPy's types."""
+    return index[[position]].tolist()[0]
+
 
 def label_text(label: Any) -> str:
     """Return the label of a step or a scenario in words, such as "line 3" for a pair."""

@@ -1,15 +1,19 @@
 """What the search of several situations means for the user."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.elastic import find_remedy
 from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.adapters.decided import Decided
 from pp_opfbounds.joint.search import JointSearch
 from pp_opfbounds.joint.settings import SettingSearch
-from pp_opfbounds.results.advice import Advice, harder
+from pp_opfbounds.results.advice import NO_SETTING, Advice, harder
+from pp_opfbounds.results.changes import without_setting
 from pp_opfbounds.results.conflicts import explain
 from pp_opfbounds.results.islands import cut_off_islands
 from pp_opfbounds.results.labels import label_text
@@ -53,33 +57,53 @@ def on_security(situations: Situations, bounds: Bounds, cost: float) -> list[str
     return lines
 
 
+def on_no_setting(situations: Situations, decided: Decided) -> Advice:
+    """Return the advice for decided cells of which no setting counts."""
+    return replace(NO_SETTING, causes=[*without_setting(decided)], conflicts=situations.conflicts([]))
+
+
+def of_one_setting(words: Advice, bounds: Bounds[Any], which: str) -> Advice:
+    """Return the advice on one setting as that on a problem with decisions that has no solution."""
+    verdict = "has a solution" if bounds.infeasible else "was found to have a solution"
+    cause = f"No setting of the decided cells {verdict}. What follows is about {which}."
+    return replace(words, causes=[cause, *words.causes])
+
+
 def without_solution(situations: Situations, search: JointSearch, goal: Goal) -> Advice:
+    """Return why the search has no solution, and what to change."""
     none = situations.conflicts([])
     if not goal.local_solve:
         wanted = "what is in conflict" if search.infeasible else "a solution and its gap"
         return Advice(f"Run again with local_solve=True to get {wanted}.", [], conflicts=none)
     search.context.progress.stage("causes")
-    if search.hopeless:
-        return _by_themselves(situations, search, goal)
+    if hopeless := [number for number in search.hopeless if not situations.is_narrowed(number)]:
+        return _by_themselves(situations, hopeless, search, goal)
     causes = _together(situations, search)
     if not search.infeasible:
         return Advice(f"Try {harder(goal, search)}.", causes, conflicts=none)
     conflicts = none if search.joint.has_choices else _remedy(situations, search, goal)
     if conflicts.empty:
-        return Advice(
-            "Ease those limits, and run again.", [], causes or ["The rows that join the steps conflict."], none
-        )
+        return Advice("Ease the limits, and run again.", [], causes or [_roughly(situations, search)], none)
     is_partial = len(search.screening.admitted) < search.screening.count
     notes = ["The conflicts are those of the scenarios that were examined. Others may need more."] * is_partial
     causes = causes or [f"The limits cannot all be met in {_names(situations, conflicts)}."]
     return Advice("Change the limits in `conflicts` together. Then run again.", notes, causes, conflicts)
 
 
-def _by_themselves(situations: Situations, search: JointSearch, goal: Goal) -> Advice:
-    places = [situations.place_of(number) for number in search.hopeless]
+def _roughly(situations: Situations, search: JointSearch) -> str:
+    """Return what can be said of an infeasible problem when no limit is known to be at fault."""
+    if names := [situations.name(situations.place_of(number)) for number in search.hopeless]:
+        return f"No set points that the net itself allows meet the limits in {first_few(names, _MOST_NAMED)}."
+    return f"The {'steps' if situations.timeline else 'scenarios'} have no solution together."
+
+
+def _by_themselves(situations: Situations, hopeless: list[int], search: JointSearch, goal: Goal) -> Advice:
+    places = [situations.place_of(number) for number in hopeless]
     places = [place for place in places if place.scenario is None] or places  # a scenario inherits its base's trouble
     names = first_few([situations.name(place) for place in places], _MOST_NAMED)
     causes = [f"There is no solution in {names}, even {'each ' * (len(places) > 1)}taken by itself."]
+    if places == [Place(0)] and not situations.timeline:
+        causes = ["There is no solution even without the scenarios."]
     parts: list[tuple[pd.DataFrame, Place]] = []
     notes = []
     for place in places[:_MOST_EXPLAINED]:

@@ -9,40 +9,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.ac.check import Solution, linear_values
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.decided import Decided, no_decisions
-from pp_opfbounds.adapters.editor import Key, merged
+from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.arrays import Bools
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.joint.local import solve_jointly
 from pp_opfbounds.joint.pricing import Pricer
-from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.joint.search import JointSearch
+from pp_opfbounds.problem.topology import Topology
+from pp_opfbounds.results.advice import Advice
 from pp_opfbounds.results.certificate import Certificate, certificate_from
 from pp_opfbounds.results.changes import finishing_budget
-from pp_opfbounds.results.findings import StepResults
 from pp_opfbounds.results.islands import is_supplied
 from pp_opfbounds.results.labels import label_text
 from pp_opfbounds.results.limits import no_limits
 from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations import advice
 from pp_opfbounds.situations.ramps import Ramps
+from pp_opfbounds.situations.results import ScheduleResults
 from pp_opfbounds.situations.security import Security
 from pp_opfbounds.situations.situations import Situations, Timeline
 from pp_opfbounds.situations.steps import Step
-from pp_opfbounds.situations.storages import ENERGY_LIMITS, POWER, Storages
+from pp_opfbounds.situations.storages import CHARGE, ENERGY_LIMITS, POWER, Storages
 from pp_opfbounds.studies.rows import Outputs, output_keys
 from pp_opfbounds.studies.scenarios import Scenarios
 
-_CHARGE = "res_storage", "soc_percent"
-_PLOTTED = "res_ext_grid", "res_gen", "res_sgen", "gen"
 _HOW_TO_GET_RESULTS = "`steps` has each step's cost and outputs, and write_solution(net, step=) its result tables."
 
 
 class Schedule:
+    """It reads and checks all steps as it is made."""
+
     def __init__(
         self,
         net: Source,
@@ -59,8 +59,9 @@ class Schedule:
             raise InputError("The profiles have no row, so there is no step to schedule.")
         self._keys = output_keys(() if outputs is None else outputs)
         has_charge = POWER in net.layout.columns
-        self._outputs = Outputs(net, [key for key in self._keys if not (has_charge and key == _CHARGE)])
-        self._decided: list[Decided] = []
+        self._outputs = Outputs(net, [key for key in self._keys if not (has_charge and key == CHARGE)])
+        self._decided: dict[int, Decided] = {}
+        """By position. A step that takes out all decided elements has nothing to decide."""
         self._steps = [self._read(position) for position in range(len(self.index))]
         self._timeline = self._timeline_of(self._steps)
 
@@ -74,7 +75,7 @@ class Schedule:
         try:
             step = Step.of(self._profiles, position)
             if decided := self._profiles.decided(step.source):
-                self._decided.append(decided)
+                self._decided[position] = decided
         except InputError as error:
             raise InputError(f"Step {label_text(self.index[position])}: {error}") from None
         return step._replace(source=decided.whole) if decided else step
@@ -88,23 +89,23 @@ class Schedule:
         situations = Situations(self._steps, security, self._timeline)
         search = JointSearch(situations.screening, goal, context, pricer)
         search.run()
-        settings = [own.point.options > 0 for own in search.solution.solutions] if search.solution else []
-        if self._decided and search.solution:
+        settings = {k: search.solution.solutions[k].point.options > 0 for k in self._decided} if search.solution else {}
+        if settings:
             situations = self._realise(search, goal.nlp_solver) or situations
         solution, cost = search.solution, math.nan
         if solution:
             words = advice.on_solution(situations, search, goal, _HOW_TO_GET_RESULTS)
             cost = advice.security_cost(search) * self._step_hours if security else cost
+        elif self._decided and search.infeasible and goal.local_solve:
+            words = self._on_nearest_settings(situations, search, goal, pricer)
         else:
             words = advice.without_solution(situations, search, goal)
-        results = _Results(self._net, self._profiles, situations, solution, settings and self._decided_edits(settings))
-        notes = [
-            *(security.notes if security else ()),
-            *words.notes,
-            *results.notes,
-            *self._notes_on_supply(situations),
-        ]
+        edits = [self._decided[k].edits(settings[k]) if k in settings else {} for k in range(len(self))]
+        results = ScheduleResults(self._net, self._profiles, situations, solution, edits)
+        notes = [*situations.notes, *words.notes, *results.notes, *self._notes_on_supply(situations)]
         source = copy.copy(security.described(self._net) if security else self._net)
+        if self._decided:  # what the net's own setting cuts off is supplied
+            source.notes = situations.steps[0].source.notes
         source.problem += f", over {len(self)} step{'s' * (len(self) > 1)} of {self._step_hours:g} h"
         source.runopp_cost = math.nan
         return certificate_from(
@@ -116,22 +117,32 @@ class Schedule:
             no_limits(self._net, "A schedule has no table of limits, since each step has its own."),
             scale=self._step_hours,
             binding=situations.binding(solution, self._step_hours),
-            decisions=self._decisions(settings if solution else []),
+            decisions=self._decisions(settings if solution else {}),
             steps=self._table(situations, results),
             security_cost=cost,
             _security=advice.on_security(situations, search, cost),
             _steps=results,
         )
 
-    def _decided_edits(self, settings: list[np.ndarray]) -> list[Any]:
-        return [decided.edits(setting) for decided, setting in zip(self._decided, settings, strict=False)]
+    def _on_nearest_settings(self, situations: Situations, search: JointSearch, goal: Goal, pricer: Pricer) -> Advice:
+        """Explain an infeasible schedule by the settings that are nearest to the steps' own, as limits need one."""
+        steps = list(self._steps)
+        for position, decided in self._decided.items():
+            if Topology(decided.whole.case).nearest_to_own() is None:
+                return advice.on_no_setting(situations, decided)
+            steps[position] = steps[position]._replace(source=decided.nearest())
+        plain = Situations(steps, None, self._timeline_of(steps))
+        again = JointSearch(plain.screening, goal, search.context, pricer)
+        again.run()
+        words = advice.without_solution(*((plain, again) if again.infeasible else (situations, search)), goal)
+        return advice.of_one_setting(words, search, "those nearest to the net's own") if again.infeasible else words
 
     def _realise(self, search: JointSearch, nlp_solver: str) -> Situations | None:
         """Put the solution on the steps' nets as they are converted with the chosen cells, and check it there."""
         assert search.solution is not None
         found, steps, checked = search.solution, [], []
-        for decided, step, own in zip(self._decided, self._steps, found.solutions, strict=True):
-            source, moved = decided.moved(own)
+        for position, (step, own) in enumerate(zip(self._steps, found.solutions, strict=True)):
+            source, moved = self._decided[position].moved(own) if position in self._decided else (step.source, own)
             steps.append(step._replace(source=source))
             checked.append(moved)
         if not all(checked):
@@ -148,10 +159,10 @@ class Schedule:
         search.restate(again)
         return situations
 
-    def _decisions(self, settings: list[np.ndarray]) -> pd.DataFrame:
-        tables = [decided.table(settings[k] if settings else None) for k, decided in enumerate(self._decided)]
+    def _decisions(self, settings: dict[int, Bools]) -> pd.DataFrame:
+        tables = [decided.table(settings.get(position)) for position, decided in self._decided.items()]
         table = pd.concat(tables, ignore_index=True) if tables else no_decisions()
-        return table.assign(step=self.index.to_flat_index()[: len(tables)].repeat([len(each) for each in tables]))
+        return table.assign(step=self.index.to_flat_index()[list(self._decided)].repeat([len(each) for each in tables]))
 
     def _notes_on_supply(self, situations: Situations) -> list[str]:
         """Return a note on the steps that cut off load, which their cost leaves out."""
@@ -162,8 +173,8 @@ class Schedule:
                 names.append(f"{label_text(label)} ({load:.4g} MW)")
         return [f"Load is cut off in step {first_few(names)}, and the cost leaves it out."] * bool(names)
 
-    def _table(self, situations: Situations, results: "_Results") -> pd.DataFrame:
-        charges = [f"{'.'.join(_CHARGE)}.{label}" for label in self._timeline.storages.labels] * (_CHARGE in self._keys)
+    def _table(self, situations: Situations, results: ScheduleResults) -> pd.DataFrame:
+        charges = [f"{'.'.join(CHARGE)}.{label}" for label in self._timeline.storages.labels] * (CHARGE in self._keys)
         names = ["cost", *self._outputs.names, *charges]
         values = np.full((len(self), len(names)), np.nan)
         for row, (step, own) in enumerate(zip(situations.steps, results.solutions, strict=False)):
@@ -174,50 +185,3 @@ class Schedule:
         order = {".".join(key): place for place, key in enumerate(self._keys)}
         frame = pd.DataFrame(values, self.index, names)
         return frame[sorted(names, key=lambda name: order.get(name.rpartition(".")[0], -1))]
-
-
-class _Results(StepResults):
-    def __init__(
-        self, net: Source, profiles: Scenarios, situations: Situations, solution: JointSolution | None, decided: Any
-    ) -> None:
-        assert situations.timeline is not None
-        self._net, self._profiles, self._decided = net, profiles, decided
-        self._sources, self._storages = [step.source for step in situations.steps], situations.timeline.storages
-        self.solutions = solution.solutions[: len(profiles)] if solution else []
-        self.soc_percent = np.empty((0, 0))
-        if solution:
-            power = self._values(POWER) if len(self._storages.labels) else np.empty((len(profiles), 0))
-            self.soc_percent = self._storages.soc_percent(solution.scalars, power)
-        self.notes = self._storages.notes(self.soc_percent) if solution else []
-
-    def _values(self, key: Key) -> Floats:
-        pairs = zip(self._sources, self.solutions, strict=True)
-        return np.array(
-            [linear_values(source.case, own.point, source.meanings.of_column(*key)[1]) for source, own in pairs]
-        )
-
-    def of_step(self, label: Any) -> tuple[Source, Solution]:
-        index = self._profiles.index
-        try:
-            position = None if label is None else index.get_loc(label)
-        except (KeyError, TypeError, pd.errors.InvalidIndexError):
-            position = None
-        if not isinstance(position, int | np.integer):
-            raise InputError(f"step= must be one label of the profiles' index, such as {index[0]!r}, not {label!r}.")
-        edits = merged(self._profiles.values(int(position)), self._decided[position] if self._decided else {})
-        source = self._net.with_setting(edits)
-        if len(self._storages.labels):
-            source.further_results = {_CHARGE: pd.Series(self.soc_percent[position], self._storages.labels)}
-        return source, self.solutions[position]
-
-    def over_time(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        index, layout, powers = self._profiles.index, self._net.layout, dict[str, Floats]()
-        for key in layout.columns:
-            if key[0] in (*_PLOTTED, "res_load") and key[1] in ("p_mw", "PG") and len(layout.labels[key[0]]):
-                values, element = self._values(key), key[0].removeprefix("res_")
-                names = [self._net.name_element(element, label) for label in layout.labels[key[0]]]
-                powers |= dict(zip(names, values.T, strict=True)) if element == "gen" else {element: values.sum(axis=1)}
-        names = [f"storage {label}" for label in self._storages.labels]
-        if names:
-            powers["storage (charging)"] = self._values(POWER).sum(axis=1)
-        return pd.DataFrame(powers, index), pd.DataFrame(self.soc_percent, index, names).dropna(axis=1)

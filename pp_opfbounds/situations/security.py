@@ -1,13 +1,13 @@
 """The scenarios of `secure=`, as contingencies."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.model import NARROW
-from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.reading import read_edited
 from pp_opfbounds.adapters.source import Source
@@ -18,11 +18,14 @@ from pp_opfbounds.joint.problem import without_cost
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.graphs import islands
 from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.problem.rows import Linear, Sums
 from pp_opfbounds.results.labels import label_text
 from pp_opfbounds.situations.steps import Step
 from pp_opfbounds.studies.scenarios import Scenarios
 
 AFTER_AN_OUTAGE = "max_loading_percent_nminus1"
+_NO_OBJECTIVE = Sums.of(Linear.constants([0.0]))
+"""A scenario has none, so it may cut off a bus whose voltage the objective needs."""
 _SWITCHING = ("in_service", "closed", "BR_STATUS", "GEN_STATUS")
 
 
@@ -32,10 +35,9 @@ class Security:
             self.scenarios = Scenarios(net, frames)
         except InputError as error:
             raise InputError(f"secure=: {error}") from None
-        self.index, self._net = self.scenarios.index, net
+        self.index, self._net = self.scenarios.index, copy.copy(net)
+        self._net.question = replace(net.question, objective=_NO_OBJECTIVE) if net.question.objective else net.question
         self._loadings_after_outage = _loadings_after_outage(net)
-        self._cut_off: dict[int, tuple[int, float]] = {}
-        """By scenario, the number of buses that it cuts off, and their load."""
         if not net.free_outputs[: len(net.case.units)].any():
             raise InputError("secure= needs a slack, which takes up what a scenario changes.")
 
@@ -54,24 +56,15 @@ class Security:
         source.runopp_cost = np.nan
         return source
 
-    @property
-    def notes(self) -> list[str]:
-        lost = sorted(self._cut_off.items(), key=lambda entry: -entry[1][1])
-        names = [
-            f"{label_text(self.index[position])} ({count} bus{'es' * (count > 1)}, {load:.4g} MW of load)"
-            for position, (count, load) in lost
-        ]
-        return [f"What a scenario cuts off drops out of it. That happens in scenario {first_few(names)}."] * bool(lost)
-
-    def column_of(self, position: int, element: str, label: int, column: Any) -> Any:
+    def column_of(self, base: Step, position: int, element: str, label: int, column: Any) -> Any:
         """Return the user's column behind a cell of a scenario's net, which after an outage may be another."""
         loadings = self._loadings_after_outage.get((element, column))
-        is_replaced = loadings is not None and label in loadings.index and self._has_outage(position)
+        is_replaced = loadings is not None and label in loadings.index and self._has_outage(base, position)
         return AFTER_AN_OUTAGE if is_replaced else column
 
     def step_of(self, base: Step, position: int) -> Step:
         """Return the net in a scenario of that step, less the buses that no slack reaches."""
-        edits, demand = merged(base.edits, self._edits(position)), None
+        edits, demand = merged(base.edits, self._edits(base, position)), None
         try:
             if not base.edits and self.scenarios.variation(position):
                 source, _, demand = Step.of(self.scenarios, position)
@@ -82,16 +75,13 @@ class Security:
                 source, demand = read_edited(self._net, edits), None
         except InputError as error:
             raise InputError(f"secure=: scenario {label_text(self.index[position])}: {error}") from None
-        if (lost := (base.source.bus_rows >= 0) & (source.bus_rows < 0)).any():
-            self._cut_off[position] = int(lost.sum()), float(source.editor.bus_loads()[lost].sum())
         return Step(source, edits, demand)
 
-    def contingency(self, number: int, base: Step, position: int) -> Contingency:
-        """Return a scenario of the step with this number.
+    def contingency(self, number: int, base: Step, position: int, step: Step) -> Contingency:
+        """Return a scenario of the base with this number. `step` is what `step_of` makes of it.
 
         What is a set point both in the net and in the scenario is not kept, so a scenario can move a fixed gen.
         """
-        step = self.step_of(base, position)
         ours, theirs, is_free = step.source.case, base.source.case, step.source.free_outputs
         count, places = len(ours.units), {base.source.label_unit(row): row for row in range(len(theirs.units))}
         unit = np.array([places.get(step.source.label_unit(row), -1) for row in range(count)], np.intp)
@@ -125,18 +115,30 @@ class Security:
             np.arange(len(base_bus)) if step.demand else base_bus,
         )
 
-    def _edits(self, position: int) -> Edits:
+    def _edits(self, base: Step, position: int) -> Edits:
         """Return the cells in which a scenario differs from the net. What it switches off stays off in any setting."""
         edits = dict(self.scenarios.edits(position))
         for key, values in self.scenarios.values(position).items():
             if key[1] in _SWITCHING:
                 edits[key] = edits[key].combine_first(values[values == 0])
-        return merged(edits, self._loadings_after_outage) if self._has_outage(position) else edits
+        return merged(edits, self._loadings_after_outage) if self._has_outage(base, position) else edits
 
-    def _has_outage(self, position: int) -> bool:
+    def _has_outage(self, base: Step, position: int) -> bool:
+        """Return whether the scenario switches off what is on in its base, be it by a profile or by a decision."""
         return any(
-            key[1] in _SWITCHING and (values == 0).any() for key, values in self.scenarios.edits(position).items()
+            key[1] in _SWITCHING and (base.source.editor.present(key)[values.index[values == 0]] != 0).any()
+            for key, values in self.scenarios.values(position).items()
         )
+
+
+def refuse_free_slack_gens(source: Source) -> None:
+    """Raise if a slack has an angle that is part of the dispatch, but no cell for it."""
+    for row in _slack_pairs(source.case, np.flatnonzero(source.free_outputs[: len(source.case.units)]))[1].tolist():
+        if source.label_unit(row)[0] == "gen":
+            raise InputError(
+                f"secure=: {source.name_unit(row)} is a slack in an island that has another. runopp leaves its angle "
+                "free and runpp holds it at 0, so no set points give the dispatch. Make it an ext_grid, or no slack."
+            )
 
 
 def _loadings_after_outage(net: Source) -> dict[Key, pd.Series]:

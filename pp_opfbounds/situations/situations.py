@@ -10,22 +10,25 @@ import pandas as pd
 
 from pp_opfbounds.ac.elastic import Freedom
 from pp_opfbounds.ac.limits import Change, limits_of
+from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.adapters.source import Cell, Source, Suggestion
 from pp_opfbounds.joint.contingencies import Contingency
 from pp_opfbounds.joint.problem import Joint, JointSolution, Situation, mentioning
 from pp_opfbounds.joint.screening import Screening
 from pp_opfbounds.joint.stack import Stack, whose
-from pp_opfbounds.problem.case import LimitKind
+from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.rows import Linear, Rows
 from pp_opfbounds.results.binding import Binding, binding_frame, binding_of, worth_of
 from pp_opfbounds.results.conflicts import conflicts_frame, conflicts_of, freedom_of, rounded
-from pp_opfbounds.results.labels import label_text
+from pp_opfbounds.results.labels import label_at, label_text
 from pp_opfbounds.situations.ramps import Ramps
-from pp_opfbounds.situations.security import Security
+from pp_opfbounds.situations.security import Security, refuse_free_slack_gens
 from pp_opfbounds.situations.steps import JoiningRows, Step
 from pp_opfbounds.situations.storages import Storages
+
+CUT_OFF = "What a scenario cuts off drops out of it."
 
 
 class Place(NamedTuple):
@@ -44,6 +47,8 @@ class Timeline(NamedTuple):
 
 
 class Situations:
+    """It holds the joint problem of the steps, which their scenarios join as they are violated."""
+
     def __init__(self, steps: Sequence[Step], security: Security | None, timeline: Timeline | None = None) -> None:
         self.steps, self.security, self.timeline = steps, security, timeline
         self._joining: list[JoiningRows] = [timeline.storages, timeline.ramps] if timeline else []
@@ -51,29 +56,56 @@ class Situations:
         if timeline:
             rows = Rows.concatenate([each.rows for each in self._joining])
             bare = replace(bare, rows=rows, scalars=timeline.storages.scalars, exclusive=timeline.storages.exclusive)
-        self._refuse_endless_trade(bare)
+        for number, step in enumerate(steps):
+            if security is not None:
+                refuse_free_slack_gens(step.source)
+            if number == 0 or _has_unlimited_neighbours(step.source.case):
+                self._refuse_endless_trade(bare, number)
+        self._cut_off: dict[int, tuple[int, float]] = {}
+        """By scenario, the number of buses that it cuts off, and their load."""
         self.screening = Screening(bare, len(steps) * len(security or ()), self._contingency)
         self.source_of = cache(self._source_of)
 
     def _contingency(self, number: int) -> Contingency:
         assert self.security is not None
         step, scenario = divmod(number, len(self.security))
-        return self.security.contingency(step, self.steps[step], scenario)
+        base = self.steps[step]
+        own = self.security.step_of(base, scenario)
+        if (lost := (base.source.bus_rows >= 0) & (own.source.bus_rows < 0)).any():
+            self._cut_off[scenario] = int(lost.sum()), float(own.source.editor.bus_loads()[lost].sum())
+        return self.security.contingency(step, base, scenario, own)
 
-    def _refuse_endless_trade(self, bare: Joint) -> None:
-        """Raise, with the units' names, if outputs have no limits and none can be derived for them."""
-        shared, first = bare.shared, self.steps[0].source
-        number, element = whose(shared)
-        terms = Linear.of(shared.operand, element).keeping(number == 0)
+    @property
+    def notes(self) -> list[str]:
+        """A note on the scenarios that were examined and cut something off, if any did."""
+        if self.security is None or not self._cut_off:
+            return []
+        names = [
+            f"{label_text(self.security.index[position])} ({count} bus{'es' * (count > 1)}, {load:.4g} MW of load)"
+            for position, (count, load) in sorted(self._cut_off.items(), key=lambda entry: -entry[1][1])
+        ]
+        return [f"{CUT_OFF} That happens in scenario {first_few(names)}."]
+
+    def _refuse_endless_trade(self, bare: Joint, number: int) -> None:
+        """Raise, with the units' names, if a step's outputs have no limits and none can be derived for them."""
+        shared, (source, _, demand) = bare.shared, self.steps[number]
+        owner, element = whose(shared)
+        terms = [Linear.of(shared.operand[owner == number], element[owner == number])]
         if self.security:
-            terms = Linear.of(*np.divmod(np.flatnonzero(~first.free_outputs), len(first.case.units)))
-        checked_limits(first, Network(mentioning(first.case, terms)), self.steps[0].demand)
+            terms.append(Linear.of(*np.divmod(np.flatnonzero(~source.free_outputs), len(source.case.units))))
+        checked_limits(source, Network(mentioning(source.case, Linear.concatenate(terms))), demand)
 
     def place_of(self, number: int) -> Place:
         """Return which situation of the joint problem has this number."""
         if number < len(self.steps):
             return Place(number)
         return Place(*divmod(self.screening.admitted[number - len(self.steps)], len(self.security or ())))
+
+    def is_narrowed(self, number: int) -> bool:
+        """Return whether a scenario allows set points that its base does not, so that it is not taken by itself."""
+        ours, own = self.screening.joint.situations[number].case, self.source_of(self.place_of(number)).case
+        kinds = LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX, LimitKind.VM_MIN, LimitKind.VM_MAX
+        return not all(np.array_equal(limits_of(ours, kind), limits_of(own, kind)) for kind in kinds)
 
     def _source_of(self, place: Place) -> Source:
         step = self.steps[place.step]
@@ -83,9 +115,9 @@ class Situations:
 
     def labels(self, place: Place) -> dict[str, Any]:
         """Return the further columns of `binding` and `conflicts` for a row in this situation."""
-        labels = {"step": self.timeline.index[place.step]} if self.timeline else {}
+        labels = {"step": label_at(self.timeline.index, place.step)} if self.timeline else {}
         if self.security is not None:
-            labels["scenario"] = None if place.scenario is None else self.security.index[place.scenario]
+            labels["scenario"] = None if place.scenario is None else label_at(self.security.index, place.scenario)
         return labels
 
     def name(self, place: Place) -> str:
@@ -98,7 +130,9 @@ class Situations:
         """Return the rows with their steps and scenarios, and with the names that their cells have there."""
         for row, place in enumerate(places):
             if self.security is not None and place.scenario is not None:
-                frame.iloc[row, 2] = self.security.column_of(place.scenario, *frame.iloc[row, :3])
+                frame.iloc[row, 2] = self.security.column_of(
+                    self.steps[place.step], place.scenario, *frame.iloc[row, :3]
+                )
         if self.timeline:
             frame["step"] = self.timeline.index.to_flat_index()[[place.step for place in places]]
         if self.security is not None:
@@ -176,3 +210,9 @@ class Situations:
         frames = [frame for frame, _ in parts if len(frame)] or [conflicts_frame([])]
         places = [place for frame, place in parts for _ in range(len(frame))]
         return self._located(pd.concat(frames, ignore_index=True), places)
+
+
+def _has_unlimited_neighbours(case: Case) -> bool:
+    """Return whether two units at one bus both lack a limit on P, or both on Q."""
+    is_unlimited = np.isinf(case.units.output_max - case.units.output_min).reshape(2, -1)
+    return any(np.bincount(case.units.bus[each]).max(initial=0) > 1 for each in is_unlimited)

@@ -21,10 +21,13 @@ from pp_opfbounds.problem.case import Scalars
 from pp_opfbounds.problem.rows import Linear, Operand, Rows
 
 POWER = "res_storage", "p_mw"
+CHARGE = "res_storage", "soc_percent"
 ENERGY_LIMITS = ("storage", "min_e_mwh"), ("storage", "max_e_mwh")
 
 _ROUNDING = 1e-12
 """Limits on a charge are wider by this share of the capacity, so that converting them to per unit excludes nothing."""
+_NOTICED_PERCENT = 1e-6
+"""A charge that misses a limit by less gets no note."""
 _LEAST_REACH = 1e-6
 """As a share of the capacity. It keeps the rounding of a secant within its margin."""
 
@@ -44,6 +47,7 @@ class Storages:
         self._efficiency = self._by_storage("efficiency", efficiency, 1.0)
         self._capacity, self._start_percent = (_column(net, name, self.labels) for name in ("max_e_mwh", "soc_percent"))
         self._final_percent = self._by_storage("final_soc_percent", final_soc_percent, self._start_percent)
+        self._asked_percent = self._by_storage("final_soc_percent", final_soc_percent, np.nan)
         self._least, self._most = (
             np.reshape([_column(step, name, self._scheduled) for step in steps], self._shape)
             for _, name in ENERGY_LIMITS
@@ -108,10 +112,18 @@ class Storages:
             return energy / self._capacity * 100
 
     def notes(self, soc_percent: Floats) -> list[str]:
-        is_outside = ~self.is_scheduled & ((soc_percent < -1e-6) | (soc_percent > 100 + 1e-6)).any(axis=0)
+        """Return notes on the storages that no step can control, if their charge misses what was asked."""
+        is_outside = (abs(soc_percent - 50) > 50 + _NOTICED_PERCENT).any(axis=0)
+        is_short = soc_percent[-1] < self._asked_percent - _NOTICED_PERCENT
         return [
-            f"storage {label} is not controllable, so nothing limits its charge, which leaves 0 to 100 %."
-            for label in self.labels[is_outside][:1]
+            *(
+                f"storage {label} is not controllable, so nothing limits its charge, which leaves 0 to 100 %."
+                for label in self.labels[is_outside & ~self.is_scheduled][:1]
+            ),
+            *(
+                f"storage {label} ends below final_soc_percent, since no step has it both supplied and controllable."
+                for label in self.labels[is_short & ~self.is_scheduled][:1]
+            ),
         ]
 
     def _by_storage(self, name: str, given: Any, default: Any) -> Floats:

@@ -96,6 +96,42 @@ def test_an_open_tie_feeds_the_buses_that_a_fault_has_left_dark():
     assert "supplies every bus and is radial, with max_changes=0" in ob.certify(net, max_changes=0, **ALL).notes[0]
 
 
+def test_an_objective_may_need_the_voltage_of_a_bus_that_only_a_decision_supplies():
+    net = ring()
+    net.line.loc[1, "in_service"] = False
+    objective = -ob.variables(net).res_bus.vm_pu.sum()
+    with pytest.raises(ob.InputError, match="bus 3 has none"):
+        ob.certify(net, minimize=objective)
+    certificate = ob.certify(net, minimize=objective, decide={SWITCHES: [3]}, time_limit=600)
+    assert certificate.decisions.chosen.tolist() == [True]
+    certificate.write_setpoints(net)
+    runpp(net)
+    assert certificate.upper_bound == pytest.approx(-net.res_bus.vm_pu.sum(skipna=False))
+    net.switch.loc[3, "closed"] = False
+    with pytest.raises(ob.InputError, match="bus 3 has none"):
+        ob.certify(net, minimize=objective, decide=[TAP])
+
+
+def test_the_results_of_a_chosen_setting_are_judged_on_that_setting():
+    net = ring()
+    certificate = ob.runopp(net, time_limit=600, decide=ALL["decide"], radial=True)
+    assert (certificate.decisions.chosen != certificate.decisions.value).any()
+    check = ob.check_solution(net)
+    assert (check.feasible, check.cost) == (True, pytest.approx(net.res_cost))
+    net.res_trafo["tap_pos"] += 1
+    assert not ob.check_solution(net).feasible
+
+
+def test_an_outage_study_keeps_the_rows_that_take_out_a_named_switchs_line():
+    net = ring()
+    outages = {("line", "in_service"): ob.single_outages(net)["line", "in_service"].loc["line"]}
+    study = ob.certify_scenarios(net, outages, decide={SWITCHES: [1, 3]}, radial=True, n_jobs=1)
+    assert study.status.tolist() == ["optimal"] * 4
+    assert study.unserved_mw.tolist() == [0.0] * 4
+    net.line.loc[1, "in_service"], net.switch.loc[3, "closed"] = False, True
+    assert study.upper_bound[1] == pytest.approx(ob.certify(net).upper_bound)
+
+
 def test_advice_points_to_the_decisions_that_cure_a_net():
     net = ring()
     net.line.loc[0, "max_loading_percent"] = 50.0

@@ -1,10 +1,12 @@
-"""Small nets for schedules and secure dispatches, and replays that use pandapower alone."""
+"""Small nets and calls for schedules and secure dispatches, and replays that use pandapower alone."""
 
 import copy
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+
+import pp_opfbounds as ob
 
 SOC = [("res_storage", "p_mw"), ("res_storage", "soc_percent")]
 
@@ -32,6 +34,24 @@ def add_plant(net, bus, size, price=0.0, reactive=0.0):
     plant = pp.create_sgen(net, bus, 0.0, controllable=True, **limits)
     pp.create_poly_cost(net, plant, "sgen", price)
     return plant
+
+
+def schedule(net, profiles, **arguments):
+    return ob.certify_schedule(net, profiles, **{"n_jobs": 1, "time_limit": 600} | arguments)
+
+
+def secure(net, scenarios, **arguments):
+    return ob.certify(net, secure=scenarios, **{"n_jobs": 1, "time_limit": 600} | arguments)
+
+
+def ring(max_i_ka=0.1):
+    net = feeder(4, closed=True, max_i_ka=max_i_ka)
+    add_plant(net, 2, 20.0)
+    return net
+
+
+def legend_of(ax):
+    return [each.get_text() for each in ax.get_legend().texts]
 
 
 def prices(values, index=None):

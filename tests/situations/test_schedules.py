@@ -23,13 +23,10 @@ from tests.situations.nets import (
     edited,
     feeder,
     prices,
+    schedule,
     violation,
     worst_after,
 )
-
-
-def schedule(net, profiles, **arguments):
-    return ob.certify_schedule(net, profiles, **{"n_jobs": 1, "time_limit": 600} | arguments)
 
 
 def assert_replays(certificate, net, profiles, efficiency=1.0, step_hours=1.0):

@@ -12,17 +12,7 @@ from scipy.optimize import brentq
 import pp_opfbounds as ob
 from benchmarks.situations import cigre_rings
 from tests.cases import pglib
-from tests.situations.nets import add_plant, edited, feeder, prices, violation, worst_after
-
-
-def secure(net, scenarios, **arguments):
-    return ob.certify(net, secure=scenarios, **{"n_jobs": 1, "time_limit": 600} | arguments)
-
-
-def ring(max_i_ka=0.1):
-    net = feeder(4, closed=True, max_i_ka=max_i_ka)
-    add_plant(net, 2, 20.0)
-    return net
+from tests.situations.nets import add_plant, edited, feeder, prices, ring, secure, violation, worst_after
 
 
 def most_feed_in(net, scenarios):

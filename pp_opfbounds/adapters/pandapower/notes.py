@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, demand_cells
 from pp_opfbounds.adapters.pandapower.columns import (
     controllable,
+    flags,
     has_capability_curve,
     in_service,
     numbers,
@@ -63,6 +64,13 @@ def _topology(conversion: Conversion, case: Case) -> Iterator[str]:
     is_free = np.isnan(case.buses.fixed_angle[case.units.bus[units]])
     sentence = "runopp ignores va_degree of {} and leaves that angle free, as the island has another slack."
     yield from remark(sentence, "ext_grid", net.ext_grid.index[positions[is_free]])
+    units, positions = conversion.unit_rows("gen")
+    is_slack = flags(net.gen, "slack", default=False)[positions]
+    is_free = is_slack & np.isnan(case.buses.fixed_angle[case.units.bus[units]])
+    sentence = (
+        "runopp leaves the angle of {} free, as the island has another slack. runpp holds it, so its flows differ."
+    )
+    yield from remark(sentence, "gen", net.gen.index[positions[is_free]])
 
 
 def _hidden_voltage_limits(conversion: Conversion, case: Case) -> Iterator[str]:

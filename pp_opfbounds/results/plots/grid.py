@@ -9,6 +9,7 @@ import pandas as pd
 from pp_opfbounds.adapters.source import CONSTRAINT
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.changes import describe_change
+from pp_opfbounds.results.labels import situation_of
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.plots import canvas
 from pp_opfbounds.results.plots.layout import complete_places
@@ -50,7 +51,8 @@ def plot_grid(
     sketch.draw_buses(ax)
     if conflicts is None and len(changes):
         labels = [
-            describe_change(f"{element} {index}", *rest) for element, index, *rest in changes.itertuples(index=False)
+            describe_change(f"{row[0]} {row[1]}", *row[2:5]) + situation_of(row)
+            for row in changes.itertuples(index=False)
         ]
         is_opened = (changes["column"].isin(["closed", "in_service"]) & (changes["chosen"] == 0)).tolist()
         _draw_marks(ax, sketch, net, changes, labels, [canvas.RED if opened else canvas.GREEN for opened in is_opened])
@@ -58,7 +60,7 @@ def plot_grid(
     elif conflicts is None:
         _draw_angle_ranges(ax, sketch, limits)
     else:
-        labels = [_describe_conflict(*conflict) for conflict in conflicts.itertuples(index=False)]
+        labels = [_describe_conflict(*row[:5]) + situation_of(row) for row in conflicts.itertuples(index=False)]
         _draw_marks(ax, sketch, net, conflicts, labels, [canvas.RED] * len(labels))
         ax.set_title("Infeasible: the limits in conflict" if labels else "Infeasible: no conflicts are known")
     ax.set_aspect("equal", "datalim")
