@@ -1,6 +1,7 @@
 """Schedules, against known optima, against enumeration, and replayed with runpp."""
 
 import copy
+import functools
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from scipy.optimize import minimize_scalar
+from scipy.optimize import linprog, minimize_scalar
 
 import pp_opfbounds as ob
 from benchmarks.situations import battery_day, with_ramps
@@ -80,8 +81,10 @@ def test_without_anything_that_joins_them_the_steps_are_a_study():
     assert certificate.history.upper_bound.iloc[-1] == certificate.upper_bound
 
 
-def cost_at(net, power):
-    net.storage["p_mw"] = power
+@functools.cache
+def import_at(power):
+    net = feeder()
+    pp.create_storage(net, 2, power, 1.0)
     return net.res_ext_grid.p_mw[0] if violation(net) < 1e-9 else np.inf
 
 
@@ -92,9 +95,7 @@ def test_two_steps_cost_what_a_search_over_the_charge_gives(price):
     add_battery(net, energy=1.0, soc=100.0)
 
     def cost(discharge):
-        return price[0] * cost_at(copy.deepcopy(net), -discharge) + price[1] * cost_at(
-            copy.deepcopy(net), discharge / 0.64
-        )
+        return price[0] * import_at(-discharge) + price[1] * import_at(discharge / 0.64)
 
     best = min(cost(0.0), cost(0.64), minimize_scalar(cost, bounds=(0, 0.64), options={"xatol": 1e-2}).fun)
     certificate = schedule(net, prices(price), efficiency=0.8, outputs=SOC)
@@ -112,14 +113,44 @@ def test_negative_prices_are_met_by_taking_turns_and_never_by_both_at_once():
     assert (certificate.steps["res_storage.p_mw.0"] < -0.1).any()
     assert_replays(certificate, net, profiles, 0.8)
 
-    best = np.inf
-    for signs in itertools.product((0.0, 1.0), repeat=6):
-        limits = {("storage", "max_p_mw"): np.array(signs) + 1e-7, ("storage", "min_p_mw"): np.array(signs) - 1}
-        frames = profiles | {key: pd.DataFrame({0: values}) for key, values in limits.items()}
-        if sum(signs) in (3, 4) and signs[-1]:
-            best = min(best, schedule(net, frames, efficiency=0.8, target_gap_percent=1e3).upper_bound)
-    assert certificate.lower_bound <= best
-    assert certificate.upper_bound <= best + 0.01 * abs(best)
+
+def least_over_all_modes(price, efficiency, hours, start, final, ramp, least_power):
+    """Return the least cost of a battery of 1 MW and 1 MWh, by a linear program for each sequence of modes."""
+    count, best = len(price), np.inf
+    moves = np.diff(np.eye(count), axis=0)
+    for charges in itertools.product((False, True), repeat=count):
+        stored = np.tri(count) * np.where(charges, efficiency, 1 / efficiency) * hours
+        rows = np.r_[stored, -stored, -stored[-1:], moves, -moves, -np.eye(count)]
+        most = np.repeat(
+            [1 - start, start, start - final, ramp, -least_power], [count, count, 1, 2 * len(moves), count]
+        )
+        found = linprog(np.multiply(price, hours), rows, most, bounds=[(0, 1) if each else (-1, 0) for each in charges])
+        best = min(best, found.fun if found.success else np.inf)
+    return best
+
+
+@pytest.mark.parametrize(
+    ("price", "efficiency", "hours", "start", "final", "ramp", "least_power"),
+    [
+        ([-30, -32, -31, -33, -30, -34], 0.8, 1.0, 0.5, 0.5, 9.0, -9.0),
+        ([-50, 10, -40, 60], 0.5, 3.0, 1.0, 0.0, 0.3, -9.0),
+        ([40, -5, -60], 0.9, 0.25, 0.0, 0.5, 0.6, -0.1),
+        ([10, 20, 30], 0.5, 1.0, 0.95, 0.5, 9.0, 0.05),
+    ],
+)
+def test_a_battery_at_the_slack_earns_what_the_best_of_all_modes_gives(
+    price, efficiency, hours, start, final, ramp, least_power
+):
+    """The grid's flows do not depend on such a battery, so linear programs are exact."""
+    net, demand = feeder(), import_at(0.0)
+    add_battery(net, bus=0, energy=1.0, soc=100 * start)
+    net.ext_grid["min_p_mw"] = demand + least_power
+    own = {"step_hours": hours, "final_soc_percent": 100 * final, "ramps": {("storage", "p_mw"): ramp}}
+    certificate = schedule(net, prices(price), efficiency=efficiency, **own)
+    best = least_over_all_modes(price, efficiency, hours, start, final, ramp, least_power) + sum(price) * hours * demand
+    assert certificate.status == ("optimal" if np.isfinite(best) else "infeasible")
+    assert certificate.lower_bound <= best + 1e-6
+    assert certificate.upper_bound == pytest.approx(best, rel=1e-3)
 
 
 def test_curtailment_is_not_hidden_in_a_battery():

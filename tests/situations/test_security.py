@@ -1,13 +1,10 @@
 """Secure dispatches, replayed with runpp in every scenario."""
 
-import copy
-
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from scipy.optimize import brentq
 
 import pp_opfbounds as ob
 from benchmarks.situations import cigre_rings
@@ -15,30 +12,17 @@ from tests.cases import pglib
 from tests.situations.nets import add_plant, edited, feeder, prices, ring, secure, violation, worst_after
 
 
-def most_feed_in(net, scenarios):
-    """By bisection over power flows."""
-
-    def worst(power):
-        trial = copy.deepcopy(net)
-        trial.sgen["p_mw"] = power
-        others = (edited(trial, scenarios, k) for k in range(len(next(iter(scenarios.values())))))
-        return max(violation(trial), *(violation(each, "max_loading_percent_nminus1") for each in others)) - 1e-9
-
-    return brentq(worst, 1.0, 12.0, xtol=1e-5)
-
-
 @pytest.mark.parametrize("after_outage", [None, 130.0])
-def test_the_feed_in_under_outages_is_what_bisection_gives(after_outage):
+def test_the_feed_in_under_outages_is_the_most_that_power_flows_allow(after_outage):
     net = ring()
     if after_outage:
         net.line["max_loading_percent_nminus1"] = [after_outage, after_outage, after_outage, np.nan]
     outages = ob.single_outages(net)
     certificate = secure(net, outages, minimize=-ob.variables(net).res_sgen.p_mw.sum())
-    most = most_feed_in(net, outages)
     assert certificate.status == "optimal"
-    assert certificate.lower_bound <= -most + 1e-4
-    assert certificate.upper_bound == pytest.approx(-most, abs=1e-4)
     assert worst_after(certificate, net, outages) < 1e-6
+    net.sgen["p_mw"] = 1e-4 - certificate.upper_bound  # the one free power, and more of it only loads the lines more
+    assert max(violation(edited(net, outages, k), "max_loading_percent_nminus1") for k in range(4)) > 1e-6
     lines = certificate.binding.query("element == 'line'")
     assert set(lines.scenario) <= set(outages["line", "in_service"].index)
     assert lines.limit.tolist() == [

@@ -22,12 +22,13 @@ def with_shunt(**battery):
 
 def test_a_step_may_take_out_all_that_is_decided():
     net, profiles = with_shunt(), prices([20, 90]) | {("shunt", "in_service"): pd.DataFrame({0: [False, True]})}
+    net.shunt["step"] = 1
     certificate = schedule(net, profiles, decide=[STEP], target_gap_percent=1.0)
     (row,) = certificate.decisions.itertuples()
     fixed = schedule(net, profiles | {STEP: pd.DataFrame({0: [row.chosen] * 2})})
     assert (certificate.status, row.step) == ("optimal", 1)
     assert certificate.upper_bound == pytest.approx(fixed.upper_bound)
-    for step, (position, price) in enumerate([(0, 20), (row.chosen, 90)]):
+    for step, (position, price) in enumerate([(1, 20), (row.chosen, 90)]):
         certificate.write_setpoints(net, step=step)
         assert violation(net) < 1e-6
         assert net.shunt.step[0] == position
