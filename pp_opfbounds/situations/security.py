@@ -26,6 +26,8 @@ from pp_opfbounds.studies.scenarios import Scenarios
 AFTER_AN_OUTAGE = "max_loading_percent_nminus1"
 _NO_OBJECTIVE = Sums.of(Linear.constants([0.0]))
 """A scenario has none, so it may cut off a bus whose voltage the objective needs."""
+_CLIPPING_MW = 1e-9
+"""A power that is clipped by less is at its limit, but for rounding."""
 _SWITCHING = ("in_service", "closed", "BR_STATUS", "GEN_STATUS")
 
 
@@ -73,6 +75,7 @@ class Security:
             if len(dark := source.bus_rows.index[~_has_slack(source) & (source.bus_rows >= 0)]):
                 edits = merged(edits, source.without_buses(dark))
                 source, demand = read_edited(self._net, edits), None
+            _refuse_clipping(base.source, source, self.scenarios.edits(position))
         except InputError as error:
             raise InputError(f"secure=: scenario {label_text(self.index[position])}: {error}") from None
         return Step(source, edits, demand)
@@ -139,6 +142,20 @@ def refuse_free_slack_gens(source: Source) -> None:
                 f"secure=: {source.name_unit(row)} is a slack in an island that has another. runopp leaves its angle "
                 "free and runpp holds it at 0, so no set points give the dispatch. Make it an ext_grid, or no slack."
             )
+
+
+def _refuse_clipping(base: Source, scenario: Source, edits: Edits) -> None:
+    """Raise if `runopp` would clip a fixed sgen in the scenario, to another power than `runpp` gives it there."""
+    if not any(element == "sgen" and len(values) for (element, _), values in edits.items()):
+        return
+    before, after = base.demands(), scenario.demands()
+    was, read = (each["value"].clip(each["lowest"], each["highest"]) for each in (before, after))
+    flowing = was.where((before["row"] >= 0) & (before["value"] == after["value"]), after["value"])
+    for element, column, label in after.index[(after["row"] >= 0) & (abs(read - flowing) > _CLIPPING_MW)]:
+        raise InputError(
+            f"{column} of {element} {label} is {flowing[element, column, label]:g} there, and runopp would make it "
+            f"{read[element, column, label]:g}, since it clips a fixed sgen to its limits. Widen or remove those."
+        )
 
 
 def _loadings_after_outage(net: Source) -> dict[Key, pd.Series]:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
+from pp_opfbounds.adapters.reading import read
 from tests.situations.nets import add_plant, feeder, legend_of, ring, secure, worst_after
 
 LINES = "line", "in_service"
@@ -75,3 +76,22 @@ def test_a_studys_row_may_take_out_what_is_decided_and_its_notes_tell_what_is_cu
 def test_calls_that_cannot_be_secure_refuse_by_name(call):
     with pytest.raises(ob.InputError, match="secure"):
         call(ring(), secure=ob.single_outages(ring()))
+
+
+@pytest.mark.parametrize("cells", [{"p_mw": 3.0}, {"max_p_mw": 0.2}])
+def test_a_scenario_in_which_runopp_would_clip_a_fixed_plant_is_refused(cells):
+    net = ring()
+    pp.create_sgen(net, 1, 0.5, min_p_mw=0.0, max_p_mw=1.0, controllable=False)
+    scenario = {("sgen", column): pd.DataFrame({1: [value]}) for column, value in cells.items()}
+    if read(net).demands().highest["sgen", "p_mw", 1] > 1.0:  # older versions of pandapower do not clip
+        assert abs(worst_after(secure(net, scenario), net, scenario)) < 1e-6
+        return
+    with pytest.raises(ob.InputError, match=r"scenario 0: p_mw of sgen 1 is .* clips a fixed sgen"):
+        secure(net, scenario)
+
+
+def test_a_scenario_may_raise_a_fixed_plant_together_with_its_limit():
+    net = ring()
+    pp.create_sgen(net, 1, 0.5, min_p_mw=0.0, max_p_mw=1.0, controllable=False)
+    scenario = {("sgen", column): pd.DataFrame({1: [3.0]}) for column in ("p_mw", "max_p_mw")}
+    assert abs(worst_after(secure(net, scenario), net, scenario)) < 1e-6
