@@ -43,12 +43,14 @@ def with_ramps(path: Any, shape: Any, share: float) -> tuple[Any, Row]:
     return path, {"profiles": profiles, "ramps": {("gen", "PG"): pd.Series(share * size, range(1, len(size) + 1))}}
 
 
-def simbench_days(code: str, days: int) -> tuple[Any, Row]:
+def simbench_days(code: str, days: int, vm_range: tuple[float, float] | None = None) -> tuple[Any, Row]:
     """From 19 June, with all batteries half full and free, and the power from above at `PRICE`."""
     net = simbench.get_simbench_net(code)
     given = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     profiles = {key: given[key].iloc[_JUNE : _JUNE + 96 * days].copy() for key in given if key[0] in ("load", "sgen")}
     net.profiles = {}
+    if vm_range:
+        net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm_range
     for table in ("ext_grid", "sgen", "load"):
         net[table]["controllable"] = False
     size = net.storage.sn_mva
@@ -76,6 +78,7 @@ def schedules(selection: Selection) -> Iterator[Row]:
         "1-LV-semiurb4--2-sw, 96 steps": (partial(simbench_days, "1-LV-semiurb4--2-sw", 1), ""),
         "1-MV-rural--2-sw, 96 steps": (partial(simbench_days, "1-MV-rural--2-sw", 1), ""),
         "1-MV-rural--2-sw, 672 steps": (partial(simbench_days, "1-MV-rural--2-sw", 7), ""),
+        "The same, from 0.9 to 1.1 pu": (partial(simbench_days, "1-MV-rural--2-sw", 7, (0.9, 1.1)), ""),
     }
     for name, (make, best) in problems.items():
         if selection.wants(name):
@@ -95,12 +98,12 @@ def cigre_rings() -> tuple[Any, Row]:
         controllable=True, min_p_mw=0.0, max_p_mw=size, min_q_mvar=-size / 3, max_q_mvar=size / 3
     )
     pp.create_poly_costs(net, net.sgen.index, "sgen", -1)
-    return net, {"secure": _line_outages(net)}
+    return net, {"secure": ob.single_outages(net, "line")}
 
 
 def hv_mixed() -> tuple[Any, Row]:
     net = feeders.curtailment("1-HV-mixed--0-no_sw")
-    return net, {"secure": _line_outages(net), "target_gap_percent": 1.0}
+    return net, {"secure": ob.single_outages(net, "line"), "target_gap_percent": 1.0}
 
 
 def load_samples() -> tuple[Any, Row]:
@@ -125,10 +128,6 @@ def secure(selection: Selection) -> Iterator[Row]:
     for name, make in problems.items():
         if selection.wants(name):
             yield {"case": name} | _timed(ob.certify, make)
-
-
-def _line_outages(net: Any) -> dict[tuple[str, str], pd.DataFrame]:
-    return {("line", "in_service"): ob.single_outages(net)["line", "in_service"].loc[["line"]]}
 
 
 def _timed(function: Callable[..., ob.Certificate], make: Callable[[], tuple[Any, Row]], **options: Any) -> Row:

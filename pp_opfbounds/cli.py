@@ -8,7 +8,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from enum import IntEnum
@@ -21,6 +21,7 @@ from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.source import COSTS
 from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.check_proof import check_proof
+from pp_opfbounds.case_table import FAILED, CaseTable, cases_in
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.questions.decisions import parse_decide
@@ -36,6 +37,7 @@ examples:
   pp-opfbounds case30
   pp-opfbounds grid.m --relaxation sdp --json
   pp-opfbounds grid.json --time-limit 300 --output certified.json
+  pp-opfbounds cases/ --table gaps.csv
 
 exit codes:
   0    a bound was certified: optimal, bounded, or any bound with --no-local-solve
@@ -92,29 +94,65 @@ def _command(parser: argparse.ArgumentParser, run: Callable[..., Exit], argument
 
 
 def _check(proof: str, case: str | None) -> Exit:
-    with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
+    with _quietly():
         proved = check_proof(proof, None if case is None else _load(case))
     with _writing_to_stdout():
         print(proved)
     return Exit.CERTIFIED
 
 
-def _run_or_test(case: str | None, **options: Any) -> Exit:
-    if case is not None:
-        return _run(case, **options)
-    with _writing_to_stdout():
-        return Exit.CERTIFIED if self_test(_say) else Exit.FAILED
+def _run_or_test(cases: list[str], self_test_wanted: bool = False, **options: Any) -> Exit:
+    if self_test_wanted:
+        with _writing_to_stdout():
+            return Exit.CERTIFIED if self_test(_say) else Exit.FAILED
+    if "decide" in options:
+        options["decide"] = parse_decide(options["decide"])
+    if len(cases) > 1 or "table" in options or os.path.isdir(cases[0]):
+        return _run_several(cases_in(cases), **options)
+    return _run(cases[0], **options)
+
+
+def _run_several(
+    cases: list[str], as_json: bool = False, table: Path | None = None, overwrite: bool = False, **options: Any
+) -> Exit:
+    """Print a row for each case as it finishes. One that is refused gets a row too, and the others go on."""
+    for flag in {"output", "proof"} & options.keys():
+        raise InputError(f"--{flag} is for a single case. For several, --table saves their results.")
+    rows, codes = CaseTable(cases, options, table, overwrite), []
+    if not as_json:
+        with _writing_to_stdout():
+            _say(rows.line(None))
+    for case in cases:
+        if (row := rows.finished(case)) is None:
+            try:
+                with _quietly():
+                    certificate = certify(_load(case), **options)
+            except InputError as error:
+                print(f"{_PROGRAM}: error: {case}: {error}", file=sys.stderr)
+                row = rows.add(case, {"status": FAILED, "reason": str(error)})
+            else:
+                if certificate._is_interrupted:
+                    raise KeyboardInterrupt
+                row = rows.add(case, certificate._summary())
+        with _writing_to_stdout():
+            _say(_as_json(row) if as_json else rows.line(row))
+        codes.append(_exit_code(row, options.get("local_solve", True)))
+    return Exit.REFUSED if Exit.REFUSED in codes else max(codes)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Standard output is for the result alone, and the notes repeat every warning that matters."""
+    with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any) -> Exit:
-    if "decide" in options:
-        options["decide"] = parse_decide(options["decide"])
     if output is not None:
         check_destination(output, overwrite)
         if "proof" in options and os.path.realpath(options["proof"]) == os.path.realpath(output):
             raise InputError("--proof and --output name the same file.")
-    # Standard output is for the result alone, and the notes repeat every warning that matters.
-    with redirect_stdout(sys.stderr), warnings.catch_warnings(action="ignore"):
+    with _quietly():
         net = _load(case)
         if output is not None and isinstance(net, Path):
             read_fields(net)  # A file of another format gets its own message.
@@ -129,7 +167,7 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
     finally:
         if output is not None:
             save_net(net, output, overwrite)
-    return _exit_code(certificate, options.get("local_solve", True))
+    return _exit_code(certificate._summary(), options.get("local_solve", True))
 
 
 def _load(case: str) -> Any:
@@ -182,11 +220,7 @@ def _writing_to_stdout() -> Iterator[None]:
 
 def _show(certificate: Certificate, as_json: bool) -> None:
     if as_json:
-        row = {
-            name: None if isinstance(value, float) and not math.isfinite(value) else value
-            for name, value in certificate._summary().items()
-        }
-        print(json.dumps(row, allow_nan=False))
+        print(_as_json(certificate._summary()))
         for change in describe_changes(certificate._source, certificate.decisions):
             print(f"{_PROGRAM}: change: {change}", file=sys.stderr)
         for note in certificate.notes:
@@ -198,26 +232,31 @@ def _show(certificate: Certificate, as_json: bool) -> None:
     _say(report_of(replace(certificate, _advice=advice), in_full=True).text())
 
 
+def _as_json(row: Mapping[str, Any]) -> str:
+    finite = {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value for name, value in row.items()
+    }
+    return json.dumps(finite, allow_nan=False)
+
+
 def _say(text: str) -> None:
     """A file's name can hold characters that the terminal's code page lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _exit_code(certificate: Certificate, local_solve: bool) -> Exit:
-    if certificate.status is Status.INFEASIBLE:
-        return Exit.INFEASIBLE
-    only_a_bound_was_wanted = not local_solve and math.isfinite(certificate.lower_bound)
-    if certificate.status is Status.UNDECIDED and not only_a_bound_was_wanted:
+def _exit_code(row: Mapping[str, Any], local_solve: bool) -> Exit:
+    only_a_bound_was_wanted = not local_solve and math.isfinite(row["lower_bound"])
+    if row["status"] == Status.UNDECIDED and not only_a_bound_was_wanted:
         return Exit.UNDECIDED
-    return Exit.CERTIFIED
+    return {FAILED: Exit.REFUSED, Status.INFEASIBLE.value: Exit.INFEASIBLE}.get(row["status"], Exit.CERTIFIED)
 
 
 def _parser() -> argparse.ArgumentParser:
     """An option that is not given is left out, so that the defaults are those of `certify`."""
     parser = argparse.ArgumentParser(
         prog=_PROGRAM,
-        usage="%(prog)s CASE [--relaxation R] [--json] [options]\n       %(prog)s --self-test",
+        usage="%(prog)s CASE [CASE ...] [--relaxation R] [--json] [options]\n       %(prog)s --self-test",
         description="Prove how far an AC optimal power flow solution can be from the global optimum,\n"
         "or that there is no solution.",
         epilog=_EPILOG,
@@ -227,13 +266,19 @@ def _parser() -> argparse.ArgumentParser:
     )
     task = parser.add_mutually_exclusive_group(required=True)
     task.add_argument(
-        "case",
-        nargs="?",
-        default=None,
+        "cases",
+        nargs="*",
+        default=[],
         metavar="CASE",
-        help="a MATPOWER .m or .mat file, a pandapower .json or .xlsx file, or a name from pandapower.networks",
+        help="a MATPOWER .m or .mat file, a pandapower .json or .xlsx file, a name from pandapower.networks, or a "
+        "folder of such files; several give a table",
     )
-    task.add_argument("--self-test", action="store_true", help="print versions, and try each solver on a small case")
+    task.add_argument(
+        "--self-test",
+        dest="self_test_wanted",
+        action="store_true",
+        help="print versions, and try each solver on a small case",
+    )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     switch = argparse.BooleanOptionalAction
 
@@ -280,7 +325,8 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("output").add_argument
     add("--json", dest="as_json", action="store_true", help="print one JSON object instead of text")
     add("--output", type=Path, metavar="FILE", help="save the net with its tables, as .json, .xlsx or .p")
+    add("--table", type=Path, metavar="FILE", help="write a row per case to a .csv file, and resume from it")
     add("--proof", type=Path, metavar="FILE", help=f"write a proof, for {_PROGRAM}-check")
-    add("--overwrite", action="store_true", help="let --output replace an existing file, even CASE")
+    add("--overwrite", action="store_true", help="let --output replace a file, even CASE, or --table start afresh")
     add("--progress", action=switch, help="show a bar on stderr (default: on long work in a terminal)")
     return parser

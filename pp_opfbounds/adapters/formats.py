@@ -12,6 +12,7 @@ from pp_opfbounds.adapters.text import decoded, read_bytes
 from pp_opfbounds.errors import InputError
 
 NET_SUFFIXES = (".json", ".xlsx")
+CASE_SUFFIXES = (".m", ".mat", *NET_SUFFIXES)
 _ACCEPTED = "The formats that are read are MATPOWER's .m and .mat, and pandapower's .json and .xlsx, also gzipped."
 _PASS_IT = "and pass the net, or save it with pandapower.to_json."
 _LOOKED_AT = 1 << 16
@@ -59,7 +60,7 @@ def content_of(path: str | os.PathLike[str]) -> Iterator[bytes]:
     except InputError as error:
         if description := _describe(content, suffix_of(path)):
             raise InputError(f"{Path(path).name} is {description} {_ACCEPTED}") from error
-        if suffix_of(path) not in (".m", ".mat", *NET_SUFFIXES):
+        if suffix_of(path) not in CASE_SUFFIXES:
             raise InputError(f"{error} It was taken for a .m file. {_ACCEPTED}") from error
         raise
 

@@ -51,19 +51,23 @@ def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) ->
     }
 
 
-def single_outages(net: Any) -> dict[tuple[str, str], pd.DataFrame]:
+def single_outages(net: Any, element: str | None = None) -> dict[tuple[str, str], pd.DataFrame]:
     """A scenario for each branch that is in service, with that one taken out. They are indexed by (element, index).
 
     In `certify_scenarios` each outage gets a dispatch of its own. As `secure=`, one dispatch has to survive them all.
 
     Args:
         net: A pandapower net, a path or a PYPOWER case dict.
+        element: The one table to take branches from, such as "line". None means all.
     """
     editor = read(net).editor
-    is_on = {key: editor.present(key) != 0 for key in editor.branch_flags}
+    tables = [table for table, _ in editor.branch_flags]
+    if not (element is None or (isinstance(element, str) and element in tables)):
+        raise InputError(f"element is {element!r}, but must be None or one of {', '.join(map(repr, tables))}.")
+    is_on = {key: editor.present(key) != 0 for key in editor.branch_flags if element in (None, key[0])}
     branches = {key: flags.index[flags] for key, flags in is_on.items() if flags.any()}
     if not branches:
-        raise InputError("The net has no branch in service.")
+        raise InputError(f"The net has no {element or 'branch'} in service.")
     labels = [(element, label) for (element, _), index in branches.items() for label in index.tolist()]
     rows = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
     blocks = np.split(~np.eye(len(rows), dtype=bool), np.cumsum([len(index) for index in branches.values()]), axis=1)

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,6 +38,9 @@ _SOLVE_SHARE = 0.7
 _ELASTIC_GAP_PERCENT = 80.0
 """Any positive bound on the elastic problem proves infeasibility, so a rough one will do."""
 _MOST_PRICINGS = 30
+"""Each set of prices after these adds planes to a master that has long stopped gaining from them."""
+_MANY_SITUATIONS, _MANY_BUSES = 48, 8000
+"""From this size on, four searches of single situations take a small share of the joint solve's time."""
 _MOST_BUSES_UNSCREENED = 20_000
 """Without a solution to screen, contingencies are admitted until the stack has this size."""
 
@@ -87,7 +90,9 @@ class JointSearch(Bounds[JointSolution]):
         if not self._goal.local_solve:
             size = len(self.joint.situations[0].case.buses)
             self.screening.admit(range(min(self.screening.count, _MOST_BUSES_UNSCREENED // size)))
-        elif not self._solve_from("flat start", starts) and self.joint.scalar_price is None:
+        elif self.joint.scalar_price is not None:
+            self._solve_from("the situations apart", starts)
+        elif self._has_hopeless_extreme() or not self._solve_from("flat start", starts):
             self._look_for_feasibility()
         if self.joint.has_choices and not self._unpriced and not self._done:
             self._search_alone(self._goal)
@@ -136,6 +141,20 @@ class JointSearch(Bounds[JointSolution]):
             return True
         return False
 
+    def _has_hopeless_extreme(self) -> bool:
+        """Search the situations with the least and the most demand by themselves, if the joint solve would be long.
+
+        IPOPT takes many times longer to give up on a large problem than to solve it.
+        """
+        cases = [situation.case for situation in self.joint.situations]
+        if len(cases) < _MANY_SITUATIONS or sum(len(case.buses) for case in cases) < _MANY_BUSES:
+            return False
+        order = np.argsort([case.buses.demand.real.sum() for case in cases], kind="stable")
+        self._search_alone(replace(self._goal, allowance=math.inf), order[[0, 1, -2, -1]].tolist())
+        if self.hopeless:  # to name all that are to blame
+            self._search_alone(replace(self._goal, allowance=math.inf))
+        return bool(self.hopeless)
+
     def _look_for_feasibility(self) -> None:
         """Prove that there is no solution, or find one from the point that comes nearest to being one."""
         examined = 0
@@ -163,12 +182,12 @@ class JointSearch(Bounds[JointSolution]):
     def _modes(elastic: "JointSearch") -> Ints | None:
         return elastic.solution.modes if elastic.solution and len(elastic.joint.exclusive) else None
 
-    def _search_alone(self, goal: Goal) -> None:
+    def _search_alone(self, goal: Goal, numbers: Sequence[int] | None = None) -> None:
         joint = self.joint
         free = joint.surcharges(np.zeros(len(joint.rows)))
         tasks = {
-            number: priced(number, situation, free[[number]], None)
-            for number, situation in enumerate(joint.situations)
+            number: priced(number, joint.situations[number], free[[number]], None)
+            for number in numbers or range(len(joint.situations))
             if number not in self.alone
         }
         for found in self._rounds("alone", tasks, lambda *_: goal):
@@ -176,7 +195,8 @@ class JointSearch(Bounds[JointSolution]):
             if self.hopeless:
                 self._take("a situation by itself", math.inf)
                 return
-        self._take("the situations apart", self._master.search(joint, math.inf, self.context)[0])
+        if numbers is None:
+            self._take("the situations apart", self._master.search(joint, math.inf, self.context)[0])
 
     def _rounds(
         self, prices: object, tasks: dict[int, Priced], goal_of: Callable[[int, dict[int, Found]], Goal]

@@ -154,6 +154,7 @@ def certificate_from(
         seconds=budget.elapsed,
         _advice=advice.next_step,
         _causes=advice.causes,
+        _is_interrupted=budget.interrupted,
         _source=source,
         _point=solution.point if solution else None,
         _prices=solution.prices if solution else None,

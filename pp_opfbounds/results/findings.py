@@ -56,7 +56,7 @@ class StepResults(ABC):
 
     @abstractmethod
     def over_time(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the main active powers, and the storages' charges, by step."""
+        """Return the main active powers, by step, and the storages' charges at the start and after each step."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,4 +107,5 @@ class Findings:
     """Those of the notes that say why there is no solution."""
     _given: SolutionCheck | None = field(default=None, repr=False)
     """Of the results that the input held."""
+    _is_interrupted: bool = field(default=False, repr=False)
     _resolution: float = field(default=0.0, repr=False)

@@ -182,4 +182,4 @@ class Bounds(ABC, Generic[S]):
         self.history.append(
             Stage(stage, self.context.budget.elapsed, self.lower_bound, self.upper_bound, self.gap_percent)
         )
-        self.context.progress.remark(f"gap {self.gap_percent:.3g} %" if self.solution else "")
+        self.context.progress.remark(f"gap {self.gap_percent:.3g} %" if math.isfinite(self.gap_percent) else "")

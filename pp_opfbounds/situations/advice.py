@@ -17,11 +17,14 @@ from pp_opfbounds.results.changes import without_setting
 from pp_opfbounds.results.conflicts import explain
 from pp_opfbounds.results.islands import cut_off_islands
 from pp_opfbounds.results.labels import label_text
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.bounds import Bounds
 from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations.situations import Place, Situations
 
 _MOST_NAMED = 6
+_LEAST_SECONDS = 2.0
+"""The first situation without a solution is explained even if naming them all has used up the time."""
 _MOST_EXPLAINED = 25
 """Of the situations that have no solution by themselves. Each takes several local solves."""
 
@@ -110,6 +113,8 @@ def _by_themselves(situations: Situations, hopeless: list[int], search: JointSea
         source, budget = situations.source_of(place), search.context.budget
         if source.case.choices or (parts and budget.spent):
             break
+        if not (parts or budget.interrupted):
+            budget = Budget(max(budget.remaining, _LEAST_SECONDS))
         islands = [island for island in cut_off_islands(source) if island.is_unbalanced]
         causes += [f"In {situations.name(place)}: {island.note}" for island in islands[:1]]
         if not any(island.is_dead for island in islands):
@@ -117,6 +122,8 @@ def _by_themselves(situations: Situations, hopeless: list[int], search: JointSea
             parts.append((explanation.conflicts, place))
             notes += explanation.notes
     conflicts = situations.conflicts(parts)
+    if len(conflicts) and len(parts) < len(places):
+        notes.append(f"The conflicts cover {len(parts)} of those {len(places)}.")
     step = (
         "Change the limits in `conflicts`, which each of those needs for itself." if len(conflicts) else "Mend those."
     )

@@ -75,4 +75,5 @@ class ScheduleResults(StepResults):
         names = [f"storage {label}" for label in self._storages.labels]
         if names:
             powers["storage (charging)"] = self._values(POWER).sum(axis=1)
-        return pd.DataFrame(powers, index), pd.DataFrame(self.soc_percent, index, names).dropna(axis=1)
+        charges = pd.DataFrame(np.vstack([self._storages.start_percent, self.soc_percent]), columns=names)
+        return pd.DataFrame(powers, index), charges.dropna(axis=1)

@@ -45,8 +45,8 @@ class Storages:
         self.is_scheduled: Bools = sum((power.term_counts for power in powers), np.zeros(len(self.labels))) > 0
         self._scheduled, self._shape = self.labels[self.is_scheduled], (len(steps), int(self.is_scheduled.sum()))
         self._efficiency = self._by_storage("efficiency", efficiency, 1.0)
-        self._capacity, self._start_percent = (_column(net, name, self.labels) for name in ("max_e_mwh", "soc_percent"))
-        self._final_percent = self._by_storage("final_soc_percent", final_soc_percent, self._start_percent)
+        self._capacity, self.start_percent = (_column(net, name, self.labels) for name in ("max_e_mwh", "soc_percent"))
+        self._final_percent = self._by_storage("final_soc_percent", final_soc_percent, self.start_percent)
         self._asked_percent = self._by_storage("final_soc_percent", final_soc_percent, np.nan)
         self._least, self._most = (
             np.reshape([_column(step, name, self._scheduled) for step in steps], self._shape)
@@ -68,7 +68,7 @@ class Storages:
         self, power: Linear, full: Floats, highest: Floats, steps: Sequence[Source], powers: list[Linear]
     ) -> tuple[Rows, Exclusive]:
         (step_count, count), own = self._shape, np.arange(len(power))
-        start, final = (each[self.is_scheduled] / 100 * full for each in (self._start_percent, self._final_percent))
+        start, final = (each[self.is_scheduled] / 100 * full for each in (self.start_percent, self._final_percent))
         earlier = Linear.of(Operand.SCALAR, own - count).keeping(own >= count)
         rise = (
             Linear.of(Operand.SCALAR, own) + (earlier + Linear.constants(np.pad(start, (0, len(own) - count)))) * -1.0
@@ -106,7 +106,7 @@ class Storages:
     def soc_percent(self, scalars: Floats, power_mw: Floats) -> Floats:
         """Return the charge of all storages at the end of each step. A fixed one just follows its power."""
         rise = np.minimum(power_mw * self._efficiency, power_mw / self._efficiency) * self._step_hours
-        energy = self._start_percent / 100 * self._capacity + rise.cumsum(axis=0)
+        energy = self.start_percent / 100 * self._capacity + rise.cumsum(axis=0)
         energy[:, self.is_scheduled] = (scalars.reshape(self._shape) / self._per_mwh).clip(self._least, self._most)
         with np.errstate(divide="ignore", invalid="ignore"):
             return energy / self._capacity * 100
@@ -143,7 +143,7 @@ class Storages:
 
     def _check(self, least: Floats) -> None:
         for k in np.flatnonzero(self.is_scheduled).tolist():
-            name, capacity, start = f"storage {self.labels[k]}", self._capacity[k], self._start_percent[k]
+            name, capacity, start = f"storage {self.labels[k]}", self._capacity[k], self.start_percent[k]
             efficiency, final = self._efficiency[k], self._final_percent[k]
             if not 0 < capacity < np.inf:
                 raise InputError(f"{name} is controllable, so it needs a positive max_e_mwh, not {capacity}.")

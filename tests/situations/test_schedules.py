@@ -360,7 +360,7 @@ def test_the_plot_shows_powers_and_charge():
     certificate = schedule(net, prices([20, 90]), outputs=SOC)
     powers, charges = certificate.plot_schedule()
     assert {"ext_grid", "load", "storage (charging)"} == set(powers.get_legend_handles_labels()[1])
-    assert charges.lines[0].get_ydata().tolist() == certificate.steps["res_storage.soc_percent.0"].tolist()
+    assert charges.lines[0].get_ydata().tolist() == [50, *certificate.steps["res_storage.soc_percent.0"]]
     with pytest.raises(ob.InputError, match="schedule"):
         ob.certify(net).plot_schedule()
 
@@ -392,3 +392,14 @@ def test_bad_input_is_named(cells, arguments, message):
     net.storage = net.storage.assign(**cells)
     with pytest.raises(ob.InputError, match=message):
         schedule(net, prices([20, 90]), **arguments)
+
+
+def test_a_long_schedule_with_a_hopeless_step_spares_the_joint_solve(monkeypatch):
+    from pp_opfbounds.joint import search
+
+    monkeypatch.setattr(search, "_MANY_SITUATIONS", 4)
+    monkeypatch.setattr(search, "_MANY_BUSES", 0)
+    monkeypatch.setattr(search, "solve_jointly", lambda *_: pytest.fail("it was not spared"))
+    loads = pd.DataFrame({1: [0.5, 2.5, 0.5, 2.6, 0.4, 2.4]})
+    certificate = schedule(feeder(max_i_ka=0.06), {("load", "p_mw"): loads})
+    assert certificate.conflicts.step.unique().tolist() == [1, 3, 5]

@@ -212,3 +212,11 @@ def test_bad_input_is_named(tmp_path):
     net.sgen.loc[spare, "in_service"] = False
     with pytest.raises(ob.InputError, match="scenario 0 connects sgen 1"):
         secure(net, {("sgen", "in_service"): pd.DataFrame({spare: [True]})})
+
+
+def test_outages_can_be_those_of_one_table():
+    net = pn.create_cigre_network_mv()
+    assert ob.single_outages(net, "trafo")["trafo", "in_service"].index.tolist() == [("trafo", 0), ("trafo", 1)]
+    assert list(ob.single_outages(net, "line")) == [("line", "in_service")]
+    with pytest.raises(ob.InputError, match="element is 'lines'"):
+        ob.single_outages(net, "lines")

@@ -16,7 +16,7 @@ _MOST_TICKS = 8
 
 
 def plot_schedule(powers: pd.DataFrame, charges: pd.DataFrame, axes: "Sequence[Axes] | None") -> "tuple[Axes, ...]":
-    """Draw the powers, which hold during a step, and below them any charges, which are those at its end."""
+    """Draw the powers, which hold during a step, and below them any charges, at its start and its end."""
     if axes is None:
         axes = new_axes(2, 6.0) if charges.shape[1] else [new_axes()]
     edges = np.arange(len(powers) + 1)
@@ -28,7 +28,7 @@ def plot_schedule(powers: pd.DataFrame, charges: pd.DataFrame, axes: "Sequence[A
             if frame is powers:
                 ax.stairs(values.to_numpy(), edges, baseline=None, linewidth=1.5, **style)
             else:
-                ax.plot(edges[1:], values.to_numpy(), **style)
+                ax.plot(edges, values.to_numpy(), **style)
         ticks = edges[: -1 : -(-len(powers) // _MOST_TICKS)]
         ax.set_xticks(ticks, _tick_labels(powers.index[ticks]))
         ax.set(ylabel=unit, xlim=(0, len(powers)))
