@@ -152,7 +152,7 @@ def test_worker_processes_need_no_main_guard(tmp_path):
     script.write_text(
         "import pp_opfbounds as ob\n"
         f"import {study.__name__} as study\n"
-        "study._SECONDS_WORTH_PROCESSES = 0\n"
+        "study.SECONDS_WORTH_PROCESSES = 0\n"
         "print('started')\n"
         f"case = {str(pglib('case14_ieee'))!r}\n"
         "result = ob.certify_scenarios(case, ob.sample_loads(case, 0.05, 12, seed=0), n_jobs=2)\n"
