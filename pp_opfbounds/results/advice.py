@@ -19,11 +19,16 @@ from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import Goal
 
 _NOTICEABLE = 1e3
-"""A saving, in resolutions."""
+"""A saving gets a note only if it is this many times the resolution of the cost, and so far above a solve's noise."""
+NO_PRICES = "The solution has no prices, as the search for it stopped short of a local optimum."
+_UNLIMITED_VM = 2
+"""An upper voltage limit of this many per unit, which is pandapower's default, counts as missing."""
 
 
 @dataclass(frozen=True)
 class Advice:
+    """Advice is the part of a certificate that is in words: its notes, its causes and what to do next."""
+
     next_step: str
     notes: list[str]
     causes: list[str] = field(default_factory=list)
@@ -35,7 +40,11 @@ NO_SETTING = Advice("Decide more cells, or allow more changes.", [])
 
 
 def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: bool, spare: Budget | None) -> Advice:
-    """`spare` is time for trials on a solved net, in place of what the search has left."""
+    """Return the advice on a finished search.
+
+    `is_loop` says that the caller is `runopp`, which writes the results itself. `spare` is time for what-ifs on a
+    solved net, in place of what the search has left.
+    """
     if ledger.solution is None:
         return _without_solution(source, ledger, goal)
     trials = Trials(source, goal.nlp_solver, spare or ledger.context.budget)
@@ -47,7 +56,7 @@ def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: 
         *source.adviser.on_own_solver(is_replaced=is_loop),
     ]
     if ledger.solution.prices is None:
-        notes.append("The solution has no prices, as the search for it stopped short of a local optimum.")
+        notes.append(NO_PRICES)
     steps = [] if is_loop else [source.adviser.how_to_get_results]
     if status is Status.BOUNDED:
         closed = "The bounds agree as closely as a solution's tolerance allows, though not to the target."
@@ -56,6 +65,7 @@ def advise(source: Source, ledger: Ledger, goal: Goal, status: Status, is_loop: 
 
 
 def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
+    """Look for the causes: islands first, then what-ifs on shifts, flags, taps and switches, and limits last."""
     islands, mismatch, budget = cut_off_islands(source), shift_mismatch(source), ledger.context.budget
     if not goal.local_solve:
         wanted = "which limits are in conflict" if ledger.infeasible else "a solution and its gap"
@@ -102,17 +112,20 @@ def _without_solution(source: Source, ledger: Ledger, goal: Goal) -> Advice:
 
 
 def _gross_shift(mismatch: Mismatch | None) -> list[str]:
+    """Return a note if the phase shifts round some loop are too far from cancelling to be meant."""
     return [f"{mismatch.finding}, so a current circulates. Check them."] if mismatch and mismatch.is_gross else []
 
 
 def harder(goal: Goal, ledger: Bounds[Any]) -> str:
+    """Return words for the argument that would make the search try harder."""
     return 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(ledger.context.budget.elapsed, 1):.0f} s"
 
 
 def _easier(source: Source) -> str:
+    """Return advice on what would make an undecided problem easier to settle."""
     case = source.case
     lacking = {
-        "voltages": ((case.buses.vm_min == 0) | (case.buses.vm_max >= 2)).any(),
+        "voltages": ((case.buses.vm_min == 0) | (case.buses.vm_max >= _UNLIMITED_VM)).any(),
         "branch loading": (case.branches.rating == float("inf")).any(),
     }
     limits = " and ".join(name for name, lacks in lacking.items() if lacks)

@@ -16,7 +16,9 @@ from pp_opfbounds.problem.rows import Linear, Operand
 
 _COLUMNS = {"element": object, "index": int, "limit": object, "value": float, "price": float}
 _VM_STEP = 0.01
+"""Limits are ranked by what a comparable step of each would save. For a voltage, that step is this many per unit."""
 _SHARE = 0.1
+"""For any other limit, the step is this share of a branch's limit, or of what a unit gives."""
 
 
 class Binding(NamedTuple):
@@ -28,10 +30,11 @@ class Binding(NamedTuple):
     value: float
     price: float
     worth: float
-    """What a like step of the limit would save. Prices in different units do not compare, but these do."""
+    """What a comparable step of the limit would save. Prices in different units do not compare, but these do."""
 
     @property
     def rank(self) -> tuple[float, float]:
+        """The key that sorts the most valuable cell first."""
         return -abs(self.worth), -abs(self.price)
 
 
@@ -60,7 +63,10 @@ def binding_frame(rows: Sequence[Binding]) -> pd.DataFrame:
 
 
 def _steps(case: Case, point: Point, kind: LimitKind) -> Floats:
-    """A plant that is off has none, so it comes last: its limit binds, but nobody can move it."""
+    """Return the comparable step of each limit of this kind.
+
+    A plant that is off has none, so it comes last: its limit binds, but nobody can move it.
+    """
     if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
         return np.full(len(case.buses), _VM_STEP)
     if kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX):

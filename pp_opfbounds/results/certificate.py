@@ -30,7 +30,7 @@ __all__ = ["Certificate", "Status", "certificate_from"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Findings):
-    """What is proved about a problem. Print it for the same in words."""
+    """A certificate says what is proved about a problem. Print it for the same in words."""
 
     def write_solution(self, net: Any, step: Any = None) -> None:
         """Fill the standard result tables, their prices and `res_cost` from the best solution, as `runopp` would.
@@ -70,20 +70,20 @@ class Certificate(Findings):
         return plots.plot_schedule(*self._steps.over_time(), axes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Both bounds over time, with the stages that moved them."""
+        """Draw both bounds over time, with the stages that moved them."""
         return plots.plot_history(self.history, ax)
 
     def plot_limits(self, axes: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
-        """Voltage ranges and angle ranges, as stated and as proved, with the solution marked."""
+        """Draw the voltage ranges and the angle ranges, as stated and as proved, with the solution marked."""
         return plots.plot_limits(self.limits, axes)
 
     def plot_grid(self, net: Any, ax: "Axes | None" = None) -> "Axes":
-        """The certified net, with its conflicts if it is infeasible, else with its changes or its angle ranges."""
+        """Draw the certified net, with its conflicts if it is infeasible, else with its changes or its angle ranges."""
         conflicts = self.conflicts if self.status is Status.INFEASIBLE else None
         return plots.plot_grid(net, self.limits, conflicts, changed(self.decisions), ax)
 
     def _summary(self) -> dict[str, Any]:
-        """The row of `res_opf_bounds`."""
+        """Return the row of `res_opf_bounds`."""
         return {
             "status": self.status.value,
             "lower_bound": float(outward.round_down(self.lower_bound)),

@@ -10,6 +10,7 @@ from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.decided import Decided
 from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.results.findings import is_near_zero
 from pp_opfbounds.results.labels import situation_of
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.bounds import Bounds
@@ -19,8 +20,6 @@ _FINISHING_SECONDS = 30.0
 """The solves on the edited net get this time of their own, as they must run even when the search has used up all."""
 _LARGEST_SHARE = 10
 """A saving of more times the cost than this comes from a cost near zero, so it is not stated in percent."""
-_SMALLEST_COST = 1e4
-"""In multiples of the cost's resolution. A percentage of less would have fewer than four sound digits."""
 
 
 class Conclusion(NamedTuple):
@@ -38,6 +37,7 @@ class Conclusion(NamedTuple):
 
 
 def finishing_budget(bounds: Bounds[Any]) -> Budget:
+    """Return the time for the solves on the edited net, which is none after Ctrl-C."""
     return Budget(0.0 if bounds.context.budget.interrupted else _FINISHING_SECONDS)
 
 
@@ -75,6 +75,7 @@ def describe_change(name: str, column: str, value: object, chosen: object) -> st
 
 
 def changed(decisions: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of `decisions` whose chosen value differs from the net's."""
     return decisions[decisions["chosen"].notna() & (decisions["chosen"] != decisions["value"])]
 
 
@@ -83,6 +84,7 @@ def _word(value: object) -> str:
 
 
 def _comparison(decided: Decided, ledger: Ledger, table: pd.DataFrame, nlp_solver: str, budget: Budget) -> str:
+    """Return words on what the chosen setting saves against the net's own."""
     topology, case = ledger.network.topology, decided.given.case
     if changed(table).empty:
         return "none: the net's own setting is kept"
@@ -95,13 +97,14 @@ def _comparison(decided: Decided, ledger: Ledger, table: pd.DataFrame, nlp_solve
     saving = own.cost - ledger.upper_bound
     share = (
         f", or {100 * saving / abs(own.cost):.3g} %"
-        if abs(own.cost) > max(saving / _LARGEST_SHARE, _SMALLEST_COST * ledger.resolution)
+        if abs(own.cost) > saving / _LARGEST_SHARE and not is_near_zero(own.cost, ledger.resolution)
         else ""
     )
     return f"(they save {saving:.6g}{share}: with the net's own setting, a solution costs {own.cost:.7g})"
 
 
 def without_setting(decided: Decided) -> tuple[str]:
+    """Return the cause to give if no setting meets the rules on supply, on loops and on the number of changes."""
     decisions = decided.given.question.decisions
     assert decisions is not None
     radial = " and is radial" * decisions.is_radial

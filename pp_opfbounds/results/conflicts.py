@@ -19,18 +19,24 @@ from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.runtime.budget import Budget
 
 MOST_LISTED = 5
+"""A printed certificate lists this many conflicts. If there are more, a note sums them up by kind."""
 _BUSES_NAMED = 5
+"""A note on unserved load names this many buses, and counts the rest."""
 _ROUNDING = 0.03
 """The most that rounding adds to a change, as a share of it."""
+_NEGLIGIBLE_SHARE = 1e-4
+"""A bus is left out of that note if its unserved load is at most this share of the largest."""
 
 
 @dataclass(frozen=True)
 class Explanation:
+    """An explanation says which cells stand in the way of a solution."""
+
     conflicts: pd.DataFrame
     """Cells to change, all together, the most important first. The columns are those of `Suggestion`."""
     notes: list[str]
     summary: list[str] = field(default_factory=list)
-    """A sentence, if there are too many to list."""
+    """A sentence that sums up the conflicts, if there are too many to list."""
 
 
 def no_conflicts() -> pd.DataFrame:
@@ -38,11 +44,12 @@ def no_conflicts() -> pd.DataFrame:
 
 
 def freedom_of(source: Source) -> Freedom:
+    """Return the limits that a remedy may move, which are those that the user can edit."""
     return Freedom({kind: source.adjustable(kind) for kind in LimitKind}, source.adviser.one_way_units())
 
 
 def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
-    """A small set of edits that gives the problem a solution. Others may exist, and smaller ones."""
+    """Look for a small set of edits that gives the problem a solution. Others may exist, and smaller ones."""
     remedy = find_remedy(source.case, freedom_of(source), nlp_solver, budget)
     if remedy is None and budget.spent:
         notes = ["The search for the conflicting limits was stopped early; allow more time with time_limit."]
@@ -63,7 +70,7 @@ def explain(source: Source, nlp_solver: str, budget: Budget) -> Explanation:
 
 
 def _summary(source: Source, conflicts: pd.DataFrame) -> list[str]:
-    """By kind of cell, the commonest first, with how far those go and where they lie."""
+    """Sum up the conflicts by kind of cell, the commonest first, with how far they go and where they lie."""
     lines = []
     for (element, limit), rows in sorted(conflicts.groupby(["element", "limit"], sort=False), key=_commonest_first):
         furthest = rows["suggested"].iloc[(rows["suggested"] - rows["value"]).abs().to_numpy().argmax()]
@@ -83,7 +90,7 @@ def _commonest_first(group: tuple[Any, pd.DataFrame]) -> tuple[int, str]:
 
 
 def _data(case: Case) -> str:
-    """What can leave no solution whatever the limits, as far as the case has it."""
+    """Name the kinds of data in this case that can leave it without a solution, whatever its limits."""
     has = {
         "impedances": True,
         "taps": (case.branches.ratio != 1).any(),
@@ -95,6 +102,7 @@ def _data(case: Case) -> str:
 
 
 def conflicts_of(source: Source, changes: list[Change]) -> pd.DataFrame:
+    """Return the cells behind a remedy's changes. A cell behind several gets the value that goes furthest."""
     # One cell can stand behind several limits, such as those of a transformer's three windings.
     by_cell: dict[tuple[str, int, str], list[Suggestion]] = {}
     for kind, position, needed, exact in changes:
@@ -111,13 +119,14 @@ def conflicts_frame(rows: list[Suggestion]) -> pd.DataFrame:
 
 
 def _direction(edit: Suggestion) -> float:
+    """Return 1 if the edit raises its cell, and -1 if it lowers it."""
     if math.isfinite(edit.value):
         return math.copysign(1.0, edit.suggested - edit.value)
     return -1.0 if "min" in edit.limit.lower() else 1.0
 
 
 def rounded(edit: Suggestion, exact: bool) -> Suggestion:
-    """With few digits, further from the present value. An exact value only loses floating-point noise."""
+    """Round a suggestion to few digits, away from the present value. An exact one loses only floating-point noise."""
     change = edit.suggested - edit.value if math.isfinite(edit.value) else edit.suggested / 10
     if exact or change == 0:
         return edit._replace(suggested=float(f"{edit.suggested:.9g}") + 0.0)
@@ -127,9 +136,10 @@ def rounded(edit: Suggestion, exact: bool) -> Suggestion:
 
 
 def unserved_notes(source: Source, unserved: Complexes) -> list[str]:
+    """Return notes on the load, or the fixed generation, that no change of limits makes room for."""
     power = unserved * source.case.base_mva
     rows = np.argsort(-abs(power))
-    rows = rows[abs(power[rows]) > 1e-4 * abs(power).max()]
+    rows = rows[abs(power[rows]) > _NEGLIGIBLE_SHARE * abs(power).max()]
     is_load = power[rows].real >= 0
     notes = []
     for trouble, affected, sign in (

@@ -18,7 +18,7 @@ from pp_opfbounds.results.verdict import SolutionCheck
 from pp_opfbounds.search.bounds import gap_percent
 
 _NEAR_ZERO = 1e4
-"""A cost of fewer resolutions than this cannot be told to 0.01 %."""
+"""A cost of at most this many times its resolution is not known to 0.01 %, so a percentage of it says little."""
 
 
 def is_near_zero(cost: float, resolution: float) -> bool:
@@ -26,6 +26,8 @@ def is_near_zero(cost: float, resolution: float) -> bool:
 
 
 class Status(StrEnum):
+    """The status says how far a problem is settled. It compares equal to its string."""
+
     OPTIMAL = "optimal"
     """The gap is at most the target or, for a cost near zero, as small as a solution's tolerance allows."""
     BOUNDED = "bounded"
@@ -40,7 +42,7 @@ class Status(StrEnum):
 
     @classmethod
     def of(cls, lower: float, upper: float, target_gap_percent: float, resolution: float) -> "Status":
-        """Costs closer than `resolution` cannot be told apart."""
+        """Return the status of these bounds. Costs closer than `resolution` cannot be told apart."""
         if upper == float("inf"):
             return cls.INFEASIBLE if lower == upper else cls.UNDECIDED
         agree = is_near_zero(upper, resolution) and upper - lower <= resolution
@@ -101,11 +103,11 @@ class Findings:
     _security: list[str] = field(default_factory=list, repr=False)
     _steps: StepResults | None = field(default=None, repr=False)
     _comparison: str = field(default="", repr=False)
-    """Of the chosen setting with the net's own."""
+    """Words that compare the chosen setting with the net's own."""
     _prices: Prices | None = field(default=None, repr=False)
     _causes: list[str] = field(default_factory=list, repr=False)
     """Those of the notes that say why there is no solution."""
     _given: SolutionCheck | None = field(default=None, repr=False)
-    """Of the results that the input held."""
+    """The check of the results that the input held."""
     _is_interrupted: bool = field(default=False, repr=False)
     _resolution: float = field(default=0.0, repr=False)

@@ -13,18 +13,26 @@ from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.graphs import islands
 
 _MOST_NOTES = 10
+"""This many islands get a note each, and the rest are counted."""
 _MOST_NAMED = 3
+"""A note names this many of its island's buses."""
 
 
 class Island(NamedTuple):
+    """An island is a part of the problem that is cut off from the main one."""
+
     note: str
     is_unbalanced: bool
+    """Whether its units cannot match its load, so that the problem has no solution."""
     is_dead: bool = False
-    """It needs power, and has no unit at all."""
+    """Whether it needs power and has no unit at all."""
 
 
 def cut_off_islands(source: Source) -> list[Island]:
-    """The worst first. Islands that each have a reference bus and can balance are taken to be meant."""
+    """Return the islands that deserve a note, the worst first.
+
+    Islands that each have a reference bus and can balance are taken to be meant.
+    """
     buses, (count, island) = source.case.buses, _islands(source)
     if count == 1:
         return []
@@ -48,13 +56,13 @@ def cut_off_islands(source: Source) -> list[Island]:
 
 
 def is_supplied(source: Source) -> pd.Series:
-    """For each of the user's buses, whether it is in the problem, and some unit is connected to it."""
+    """Return, for each of the user's buses, whether it is in the problem and some unit is connected to it."""
     island, rows = _islands(source)[1], source.bus_rows
     return (rows >= 0) & np.isin(island, island[source.case.units.bus])[rows.to_numpy()]
 
 
 def zones_between(case: Case, rows: Ints) -> Ints:
-    """The number of each bus's island, were these branches taken out."""
+    """Return the number of each bus's island, were these branches taken out."""
     return islands(len(case.buses), np.delete(case.branches.from_bus, rows), np.delete(case.branches.to_bus, rows))
 
 
@@ -65,6 +73,7 @@ def _islands(source: Source) -> tuple[int, Ints]:
 
 
 def _without_units(source: Source, inside: Bools) -> Island | None:
+    """Describe an island that has no unit, or return None if it needs no power."""
     buses, branches = source.case.buses, source.case.branches
     demand = buses.demand[inside]
     own = inside[branches.from_bus]
@@ -79,6 +88,7 @@ def _without_units(source: Source, inside: Bools) -> Island | None:
 
 
 def _with_units(source: Source, inside: Bools) -> Island:
+    """Describe an island by what its units can give against its load. The note has a gap, `{}`, for the cause."""
     case = source.case
     units, room = np.flatnonzero(inside[case.units.bus]), TOLERANCE * case.base_mva
     least, most = (limits[units] * case.base_mva for limits in (case.units.output_min, case.units.output_max))
@@ -115,6 +125,7 @@ def _with_units(source: Source, inside: Bools) -> Island:
 
 
 def _subject(source: Source, inside: Bools, remark: str = "") -> str:
+    """Return the start of a sentence on an island, such as "bus 3 and bus 4 are"."""
     rows = np.intersect1d(np.flatnonzero(inside), source.bus_rows).tolist() or np.flatnonzero(inside).tolist()
     names = [source.name_bus(row) for row in rows[:_MOST_NAMED]] + [""] * (len(rows) - _MOST_NAMED)
     return f"{first_few(names, _MOST_NAMED)}{remark} {'are' if len(rows) > 1 else 'is'}"

@@ -19,7 +19,7 @@ HoldFor = Literal["feasible", "optimal"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TightenedLimits:
-    """Ranges of voltages and of their differences. All NaN if there is no feasible point."""
+    """These are the proved ranges of voltages and of their differences. All are NaN if there is no feasible point."""
 
     bus: pd.DataFrame
     branch: pd.DataFrame
@@ -28,7 +28,7 @@ class TightenedLimits:
     angle_shrinkage_percent: float
     """How much narrower the branches' angle ranges are than the case's own (360 degrees without limits), in sum."""
     vm_shrinkage_percent: float
-    """Likewise for the buses' voltage ranges."""
+    """How much narrower the buses' voltage ranges are than the case's own, in sum."""
     directions_known: int
     """The number of branches on which the sign of the angle difference, less the shift, is known."""
     notes: list[str]
@@ -60,7 +60,7 @@ def describe_limits(
     flows: bool = False,
     notes: list[str] | None = None,
 ) -> TightenedLimits:
-    """`limits` is None when there is no feasible point."""
+    """Return the limits by the user's indices, rounded outward. `limits` is None when there is no feasible point."""
     case, pairs, pair = source.case, network.pairs, network.pair_of_branch
     stated_vm = Interval(case.buses.vm_min, case.buses.vm_max)
 
@@ -104,6 +104,7 @@ def describe_limits(
 
 
 def no_limits(source: Source, why: str) -> TightenedLimits:
+    """Return tables of NaN, which print as `why`."""
     return replace(describe_limits(source, Network(source.case), None, "feasible"), _why_none=why)
 
 
@@ -112,7 +113,7 @@ def _range(name: str, interval: Interval) -> dict[str, Floats]:
 
 
 def _by_index(columns: dict[str, Floats], rows: pd.Series) -> pd.DataFrame:
-    """Row -1 reads the NaN that is appended."""
+    """Return the columns under the user's index. An element outside the case has row -1, and gets NaN."""
     return pd.DataFrame(
         {name: np.append(values, np.nan)[rows.to_numpy()] for name, values in columns.items()},
         index=rows.index,

@@ -10,10 +10,11 @@ from pp_opfbounds.results.shifts import shift_mismatch
 
 _PROVED = "proved to have no solution"
 _LEADING = 3
+"""A reason names this many conflicts, and counts the rest."""
 
 
 def why_infeasible(source: Source, remedy: Remedy | None) -> str:
-    """Structure comes first, as on a certificate."""
+    """Return the `reason` of an infeasible scenario. Islands and phase shifts come first, as on a certificate."""
     causes = [island.note for island in cut_off_islands(source) if island.is_unbalanced][:1]
     if (mismatch := shift_mismatch(source)) and mismatch.is_gross:
         causes.append(mismatch.finding)
@@ -30,5 +31,5 @@ def why_infeasible(source: Source, remedy: Remedy | None) -> str:
 
 
 def limits_blamed(reason: object) -> list[str]:
-    """Such as "max_vm_pu of bus 3"."""
+    """Return the limits that a reason names, such as "max_vm_pu of bus 3"."""
     return re.findall(r"[:;] (\w+ of [^;:]+) would have to be ", reason) if isinstance(reason, str) else []

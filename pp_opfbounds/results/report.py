@@ -16,14 +16,20 @@ from pp_opfbounds.search.bounds import gap_percent
 _WIDTH = 100
 _COST_DIGITS = 7
 _SMALLEST_PERCENT = 1e-4
-"""Below this, a difference of costs is within the tolerance of a solution."""
+"""Below this percentage, a difference of costs is within the tolerance of a solution."""
 _MOST_LINES = 3
+"""A report shows this many causes, notes and binding limits. The certificate's fields have them all."""
 _MOST_CHANGES = 10
+"""A report shows this many changed cells."""
 _FLOW_LIMITS = {"current": "current", "apparent": "apparent power"}
+_ROUGH = 100
+"""Another solver's cost counts as equal to ours within this many times our own tolerance."""
 
 
 @dataclass(frozen=True)
 class Report:
+    """A report is a headline and labelled rows, ready to be shown."""
+
     headline: str
     rows: list[tuple[str, str]]
     """A label and its text. An empty label continues the row above."""
@@ -56,7 +62,7 @@ class Report:
 
 
 def report_of(certificate: Findings, in_full: bool = False) -> Report:
-    """`in_full` lists all conflicts and notes, for a reader who cannot ask for them."""
+    """Put a certificate into words. `in_full` lists all conflicts and notes, for a reader who cannot ask for them."""
     source, case = certificate._source, certificate._source.case
     ratings = (
         f", with branch limits on {_FLOW_LIMITS[case.flow_limit]}" if (case.branches.rating < math.inf).any() else ""
@@ -84,7 +90,7 @@ def report_of(certificate: Findings, in_full: bool = False) -> Report:
 
 
 def describe_conflict(name: str, limit: str, value: float, suggested: float) -> str:
-    """The suggested value keeps all its digits, since a shorter one might not be enough."""
+    """Return a conflict in words. The suggested value keeps all its digits, since a shorter one might not be enough."""
     present = "unset" if math.isnan(value) else f"{value:.9g}"
     return f"{name}: change {limit} from {present} to {suggested:.15g}"
 
@@ -120,13 +126,14 @@ def _verdict(certificate: Findings) -> str:
 
 
 def _gap(certificate: Findings, cost: float, percent: float) -> str:
-    """From the lower bound. A percentage of a cost near zero would say nothing."""
+    """Return how far a cost lies above the lower bound: in percent, unless the cost is too near zero for that."""
     if percent <= _SMALLEST_PERCENT or (percent <= 100 and not is_near_zero(cost, certificate._resolution)):
         return percent_above(percent)
     return f"{_rounded(cost - certificate.lower_bound, 2, ROUND_CEILING)} (in the cost's unit)"
 
 
 def _first(lines: list[str], member: str, in_full: bool, most: int = _MOST_LINES) -> list[str]:
+    """Return the first few lines, and one that points to the certificate's field `member` for the rest."""
     if in_full or len(lines) <= most:
         return lines
     return [*lines[:most], f"and {len(lines) - most} more in `{member}`"]
@@ -145,7 +152,7 @@ def _lower_bound(bound: float) -> list[str]:
 
 
 def _given(certificate: Findings) -> list[str]:
-    """What is known of the results that the input held."""
+    """Return what is known of the results that the input held."""
     cost, lower, given = certificate.runopp_cost, certificate.lower_bound, certificate._given
     if not math.isfinite(cost):
         if given is None or not given.feasible:
@@ -154,12 +161,12 @@ def _given(certificate: Findings) -> list[str]:
     findings = []
     if cost < lower:
         findings.append("below what is possible, so it does not meet this problem's equations and limits exactly")
-        if gap_percent(cost, lower) < 100 * _SMALLEST_PERCENT or lower - cost <= 100 * certificate._resolution:
+        if gap_percent(cost, lower) < _ROUGH * _SMALLEST_PERCENT or lower - cost <= _ROUGH * certificate._resolution:
             findings = ["optimal to within its own tolerance"]
     elif math.isfinite(lower):
         findings.append(f"at most {_gap(certificate, cost, gap_percent(lower, cost))} of it can be saved")
     saved = gap_percent(certificate.upper_bound, cost)
-    if 100 * _SMALLEST_PERCENT < saved <= 100 and not is_near_zero(cost, certificate._resolution):
+    if _ROUGH * _SMALLEST_PERCENT < saved <= 100 and not is_near_zero(cost, certificate._resolution):
         findings.append(f"the best solution saves {_rounded(saved, 2, ROUND_FLOOR)} %")
     whose = "its cost" if math.isfinite(certificate.runopp_cost) else "the cost of its own results"
     return [f"{cost_above(cost)} ({'; '.join([whose, *findings])})"]

@@ -32,7 +32,7 @@ def save_net(net: Any, path: Path, overwrite: bool) -> None:
 
 
 def _to_excel(net: Any, name: str) -> None:
-    """The sheets of `pandapower.to_excel`, which itself turns a name such as "=Q1+A2" into a formula.
+    """Write the sheets of `pandapower.to_excel`, which itself would turn a name such as "=Q1+A2" into a formula.
 
     The workbook is built in memory, since xlsxwriter leaves files open and behind when a disk is full.
     """
@@ -51,6 +51,7 @@ def _to_excel(net: Any, name: str) -> None:
 
 @contextmanager
 def _draft_for(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Check the destination, and yield a file that takes its place once it is written."""
     suffix = path.suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(f"Cannot write {path}: the name must end in .json, .xlsx or .p (pickle).")

@@ -13,14 +13,18 @@ from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.results.islands import zones_between
 
 _NEGLIGIBLE = 0.5
+"""Shifts that add up to at most this many degrees round a loop count as cancelling."""
 _CLOCK_HOUR = 30.0
-"""Degrees. Vector groups differ by multiples of this, whereas a phase shifter that is meant stays below it."""
+"""Vector groups differ by multiples of this many degrees, whereas a phase shifter that is meant stays below it."""
 _MOST_EDITS = 5
+"""The what-if changes at most this many shifts."""
 
 
 class Mismatch(NamedTuple):
+    """A mismatch tells of the loops whose phase shifts do not cancel."""
+
     finding: str
-    """On the worst loop, as a sentence without its full stop."""
+    """A sentence on the worst loop, without its full stop."""
     is_gross: bool
     """Whether it is worth naming even if it is not shown to be the cause of anything."""
     what_if: WhatIf
@@ -28,6 +32,7 @@ class Mismatch(NamedTuple):
 
 
 def shift_mismatch(source: Source) -> Mismatch | None:
+    """Return the mismatch of the source's phase shifts, or None if they cancel round every loop."""
     if not source.case.branches.shift.any():
         return None
     windings = source.adviser.windings()
@@ -61,7 +66,7 @@ def _wrapped(degrees: Floats) -> Floats:
 
 
 def _loops(source: Source, rows: Ints) -> sparse.csr_array:
-    """A basis of the loops through these branches: 1 where a loop runs along one, and -1 where it runs against it."""
+    """Return a basis of the loops through these branches: 1 where a loop runs along one, and -1 where against it."""
     branches = source.case.branches
     zone = zones_between(source.case, rows)
     ends = list(zip(zone[branches.from_bus[rows]].tolist(), zone[branches.to_bus[rows]].tolist(), strict=True))
@@ -90,7 +95,7 @@ def _loops(source: Source, rows: Ints) -> sparse.csr_array:
 
 
 def _best_change(loops: sparse.csr_array, degrees: Floats, editable: Ints) -> tuple[int, float] | None:
-    """The one new shift that makes the worst loop cancel, and leaves the fewest that do not."""
+    """Return the winding and the new shift that make the worst loop cancel, and leave the fewest that do not."""
     left_over = _wrapped(loops @ degrees)
     worst = int(abs(left_over).argmax())
     if abs(left_over[worst]) <= _NEGLIGIBLE:

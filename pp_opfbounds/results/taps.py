@@ -20,15 +20,20 @@ from pp_opfbounds.results.islands import zones_between
 from pp_opfbounds.runtime.budget import Budget
 
 _MOST_SOLVES = 60
+"""The search solves the elastic problem for at most this many sets of positions."""
 _LONGEST_STRIDE = 3
+"""One trial moves a tap by at most this many positions."""
 _MOST_IDLE_GROUPS = 4
 """The search ends after this many groups of transformers that did not help."""
 _NO_EXCESS = 1e-5
+"""Limits that give way by at most this much, in the elastic problem's steps, count as met."""
 _WORTHWHILE = 0.02
 """The share of the excess that a tap's whole range must promise to remove."""
 
 
 class _Trial(NamedTuple):
+    """A trial is the result of the elastic problem at one set of tap positions."""
+
     positions: Floats
     excess: float
     """How far the limits must give way there."""
@@ -36,12 +41,13 @@ class _Trial(NamedTuple):
 
 
 def curing_taps(source: Source, nlp_solver: str, budget: Budget) -> WhatIf | None:
+    """Return tap positions at which no limit has to give way, or None if none were found."""
     changers = source.adviser.tap_changers()
     return _Search(source, changers, nlp_solver, budget).run() if changers else None
 
 
 class _Search:
-    """It moves one group of parallel transformers after another, as long as the limits then give way less."""
+    """The search moves one group of parallel transformers after another, as long as the limits then give way less."""
 
     def __init__(self, source: Source, changers: list[TapChanger], nlp_solver: str, budget: Budget) -> None:
         self._source, self._changers, self._nlp_solver, self._budget = source, changers, nlp_solver, budget
@@ -69,7 +75,10 @@ class _Search:
         return None
 
     def _groups(self, vm: Floats) -> list[Ints]:
-        """First those that feed the most voltages out of range, then those furthest from neutral."""
+        """Return the groups of parallel tap changers, in the order in which to move them.
+
+        First come those that feed the most voltages out of range, and then those furthest from neutral.
+        """
         buses, branches = self._source.case.buses, self._source.case.branches
         rows = self._source.adviser.windings()["row"].to_numpy()
         zone = zones_between(self._source.case, rows)
@@ -87,6 +96,7 @@ class _Search:
         return [np.array(group) for group in sorted(parallel.values(), key=urgency, reverse=True)]
 
     def _descend(self, best: _Trial, group: Ints) -> _Trial:
+        """Return the best trial that moving this group finds, which is `best` itself if nothing helps."""
         offsets = (best.positions - self._neutral)[group]
         if np.ptp(offsets):  # Unequal taps drive a current round their loop, which no common step removes.
             for offset in np.unique(np.quantile(offsets, [0, 0.5, 1], method="nearest")):
@@ -97,6 +107,7 @@ class _Search:
         return lowered if lowered is raised else self._walk(lowered, group, 1)  # A stride may have gone too far.
 
     def _walk(self, best: _Trial, group: Ints, direction: int) -> _Trial:
+        """Move a group in one direction while that pays, and halve the stride when it does not."""
         stride, span = 1, (self._highest - self._lowest)[group].max()
         while stride and best.excess > _NO_EXCESS:
             trial = self._try(self._moved(best.positions, group, best.positions[group] + direction * stride))
@@ -108,6 +119,7 @@ class _Search:
         return best
 
     def _without_needless(self, positions: Floats, groups: list[Ints]) -> Floats:
+        """Return the positions with each group put back that the cure does not need."""
         moved = [group for group in groups if (positions != self._start)[group].any()]
         for group in moved if len(moved) > 1 else ():
             fewer = positions.copy()

@@ -13,17 +13,19 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
 
 _MUCH = 0.02
-"""Of the cost."""
+"""A flag gets a note if setting it saves more than this share of the cost."""
 _SET_POINTS = ("vm_pu", "p_mw")
 
 
 class Trials:
+    """It tries what-ifs by local solves, and remembers those for which there was no time."""
+
     def __init__(self, source: Source, nlp_solver: str, budget: Budget) -> None:
         self._source, self._nlp_solver, self._budget = source, nlp_solver, budget
         self._untried: set[str] = set()
 
     def savings(self, solution: Solution, least: float) -> list[str]:
-        """Notes on the flags that cost much, and more than `least`. The prices only choose which ones to try."""
+        """Return notes on the flags that cost much, and more than `least`. The prices only choose which ones to try."""
         cost, notes = solution.cost, []
         much = max(_MUCH * abs(cost), least)
         for flag in self._source.adviser.held(solution.point, solution.prices):
@@ -38,7 +40,7 @@ class Trials:
         return notes
 
     def cures(self, what_ifs: Sequence[WhatIf]) -> list[str]:
-        """Notes on the what-ifs after which there is a solution: each that does it alone, or else all together."""
+        """Return notes on the what-ifs that give a solution: each that does it alone, or else all together."""
         notes = [
             f"{what_if.text}. Then there is a solution, at a cost of {found.cost:.6g}."
             for what_if in what_ifs
@@ -49,7 +51,10 @@ class Trials:
         return notes
 
     def suspects(self, conflicts: pd.DataFrame) -> list[str]:
-        """Of the flags that `cures` had no time for: those behind set points in conflict, or else the usual causes."""
+        """Return notes on the flags that `cures` had no time for.
+
+        Only those behind set points in conflict get one or, if there are no conflicts, those that are common causes.
+        """
         in_conflict = set(conflicts["element"][conflicts["limit"].isin(_SET_POINTS)])
         return [
             f"{flag.what_if.text}. That may help, but there was no time left to try it."

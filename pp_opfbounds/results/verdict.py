@@ -16,20 +16,21 @@ _BALANCES = {"p_balance_mw": "MW", "q_balance_mvar": "Mvar"}
 _MOST_PRINTED = 5
 
 _Violation = tuple[float, tuple[str, int, str | int, float, float]]
-"""Its size per unit, and its row."""
+"""A violation's size, per unit, and its row of `violations`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SolutionCheck:
-    """What `check_solution` makes of some results. Print it for the same in words."""
+    """This is what `check_solution` makes of some results. Print it for the same in words."""
 
     feasible: bool
+    """Whether the results meet the AC equations and all limits, to the tolerance."""
     cost: float
-    """Of the results as they are, feasible or not."""
+    """The cost of the results as they are, feasible or not."""
     max_violation: float
-    """Per unit, or in radians."""
+    """The most by which they miss an equation or a limit, per unit or in radians."""
     violations: pd.DataFrame
-    """Those beyond the tolerance, the worst first. `value` is the limit, and `result` what stands against it."""
+    """The misses beyond the tolerance, the worst first. `value` is the limit, and `result` what stands against it."""
     _source: Source = field(repr=False)
 
     def _describe(self, count: int) -> list[str]:
@@ -51,6 +52,7 @@ class SolutionCheck:
 
 
 def judge(source: Source, point: Point, tolerance: float) -> SolutionCheck:
+    """Check a point against the source's equations and limits, and name the cells that it violates."""
     with np.errstate(over="ignore", invalid="ignore"):
         kinds = [*_of_equations(source, point, tolerance), *_of_limits(source, point, tolerance)]
         cost = cost_of(source.case, point)
@@ -64,7 +66,7 @@ def judge(source: Source, point: Point, tolerance: float) -> SolutionCheck:
 
 
 def judge_stored(source: Source) -> SolutionCheck | None:
-    """Return None unless the input holds results of this very problem. A flat start is none."""
+    """Check the input's own results. Return None unless it holds some for this very problem; a flat start is none."""
     point = source.stored_point
     if point is None or source.stored_setting or source.refusal or not (source.claims_solution or np.ptp(point.va) > 0):
         return None
@@ -72,6 +74,7 @@ def judge_stored(source: Source) -> SolutionCheck | None:
 
 
 def fault_of(check: SolutionCheck) -> str:
+    """Return a note on the worst violation of the input's own results."""
     others = len(check.violations) - 1
     more = f", and {others} more" if others else ""
     return f"The input's own results are not feasible: {check._describe(1)[0]}{more}. See check_solution."
@@ -82,7 +85,7 @@ def _sizes(excess: np.ndarray) -> np.ndarray:
 
 
 def _of_equations(source: Source, point: Point, tolerance: float) -> Iterator[tuple[float, list[_Violation]]]:
-    """For each kind, the largest violation and all that exceed the tolerance."""
+    """Yield, for each kind of equation, the largest violation and all that exceed the tolerance."""
     case = source.case
     surplus, fixed = -mismatch(case, point), case.buses.fixed_angle
     turned = np.where(np.isnan(fixed), 0.0, np.angle(np.exp(1j * (point.va - fixed))))
@@ -97,6 +100,7 @@ def _of_equations(source: Source, point: Point, tolerance: float) -> Iterator[tu
 
 
 def _of_limits(source: Source, point: Point, tolerance: float) -> Iterator[tuple[float, list[_Violation]]]:
+    """Yield, for each kind of limit, the largest violation and all that exceed the tolerance."""
     for kind in LimitKind:
         limits = limits_of(source.case, kind)
         beyond = limited_values(source.case, point, kind) - limits

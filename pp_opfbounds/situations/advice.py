@@ -12,7 +12,7 @@ from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.decided import Decided
 from pp_opfbounds.joint.search import JointSearch
 from pp_opfbounds.joint.settings import SettingSearch
-from pp_opfbounds.results.advice import NO_SETTING, Advice, harder
+from pp_opfbounds.results.advice import NO_PRICES, NO_SETTING, Advice, harder
 from pp_opfbounds.results.changes import without_setting
 from pp_opfbounds.results.conflicts import explain
 from pp_opfbounds.results.islands import cut_off_islands
@@ -34,7 +34,7 @@ def on_solution(situations: Situations, bounds: Bounds, goal: Goal, first_step: 
     assert bounds.solution is not None
     notes = [island.note for island in cut_off_islands(situations.steps[0].source)]
     if bounds.solution.row_prices is None:
-        notes.append("The solution has no prices, as the search for it stopped short of a local optimum.")
+        notes.append(NO_PRICES)
     narrow = "" if bounds.closed else f"To narrow the gap, try {harder(goal, bounds)}."
     return Advice(f"{first_step} {narrow}".strip(), notes, conflicts=situations.conflicts([]))
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _COLOURS = BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY
 _MOST_TICKS = 8
+"""The most steps that get a label on the time axis."""
 
 
 def plot_schedule(powers: pd.DataFrame, charges: pd.DataFrame, axes: "Sequence[Axes] | None") -> "tuple[Axes, ...]":
