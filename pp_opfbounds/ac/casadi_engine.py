@@ -10,6 +10,8 @@ from pp_opfbounds.runtime.budget import Budget
 
 
 class CasadiEngine(Engine):
+    """This engine calls IPOPT through `casadi.nlpsol`, and keeps a solver for each set of options."""
+
     def __init__(self, nlp: Nlp) -> None:
         super().__init__(nlp)
         self._watch = _BudgetWatch()
@@ -21,10 +23,10 @@ class CasadiEngine(Engine):
         try:
             ca.nlpsol("probe", "ipopt", {"x": x, "f": x})
         except RuntimeError as error:
-            remedy = "Reinstall casadi" + ("" if ca.__file__.isascii() else " under a path that is plain ASCII")
+            advice = "Reinstall casadi" + ("" if ca.__file__.isascii() else " under a path that is plain ASCII")
             raise ImportError(
                 f"IPOPT, the solver for AC solutions, does not load from casadi {ca.__version__} ({in_brief(error)}). "
-                f"{remedy}, or install cyipopt. certify with local_solve=False needs neither, and gives a bound alone."
+                f"{advice}, or install cyipopt. certify with local_solve=False needs neither, and gives a bound alone."
             ) from error
 
     def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate:
@@ -69,7 +71,7 @@ class CasadiEngine(Engine):
 
 
 class _BudgetWatch(ca.Callback):
-    """Stops IPOPT once the budget is spent. Its inputs are empty, so no iterate is copied."""
+    """This callback stops IPOPT once the budget is spent. Its inputs are empty, so no iterate is copied."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -13,7 +13,10 @@ from pp_opfbounds.problem.rows import Linear, Sums
 TOLERANCE = 1e-6
 """The largest violation of a solution, per unit or in radians."""
 _OTHERS_TOLERANCE = 1e-4
-"""Relative to the largest output. The test of MATPOWER and runopp, 5e-6, is relative to their largest slack as well."""
+"""Results of MATPOWER or runopp may be violated by this share of the largest output.
+
+Their own test, of 5e-6, is relative too, and to their largest slack as well.
+"""
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,10 @@ class Solution:
 
 
 def checked(case: Case, point: Point) -> Solution | None:
-    """Reference buses are first put exactly on their angles, as they are in every result that the user gets.
+    """Return the point as a solution, or None if it misses an equation or a limit by more than the tolerance.
 
-    Across a strong branch, the least turn of one of them would carry power that is not there.
+    Reference buses are first put exactly on their angles, as they are in every result that the user gets. Across a
+    strong branch, the least turn of one of them would carry power that is not there.
     """
     fixed = case.buses.fixed_angle
     point = replace(point, va=np.where(np.abs(point.va - fixed) <= TOLERANCE, fixed, point.va))
@@ -65,7 +69,7 @@ def linear_values(case: Case, point: Point, linear: Linear) -> Floats:
 
 
 def max_violation(case: Case, point: Point) -> float:
-    """The largest violation of any equation or limit; infinite if that is not a number."""
+    """Return the largest violation of any equation or limit, or infinity if that is not a number."""
     if not all(np.isfinite(values).all() for values in (point.vm, point.va, point.output, point.scalars)):
         return math.inf
     buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
@@ -89,19 +93,19 @@ def max_violation(case: Case, point: Point) -> float:
 
 
 def branch_flows(case: Case, point: Point) -> tuple[Complexes, Complexes]:
-    """The complex power that enters each branch at its from end, and at its to end."""
+    """Return the complex power that enters each branch at its from end, and at its to end."""
     voltage = _voltage(point)
     i_from, i_to = _currents(case, voltage)
     return voltage[case.branches.from_bus] * i_from.conj(), voltage[case.branches.to_bus] * i_to.conj()
 
 
 def limited_flows(case: Case, point: Point) -> Floats:
-    """What each branch's rating limits: the flow at its busier end."""
+    """Return what each branch's rating limits: the flow at its busier end."""
     return flows_at_ends(case, point).max(axis=0)
 
 
 def flows_at_ends(case: Case, point: Point) -> Floats:
-    """Shape (2, branches): the current or the apparent power, whichever the ratings limit."""
+    """Return the current or the apparent power, whichever the ratings limit, in shape (2, branches)."""
     return np.abs(_currents(case, _voltage(point)) if case.flow_limit == "current" else branch_flows(case, point))
 
 

@@ -11,6 +11,8 @@ from pp_opfbounds.runtime.budget import Budget
 
 
 class CyipoptEngine(Engine):
+    """This engine calls the system's IPOPT, while CasADi still evaluates the functions."""
+
     @staticmethod
     def load() -> None:
         try:
@@ -74,7 +76,7 @@ class _Callbacks:
 
 
 def _evaluate(function: ca.Function, output: int, *arguments: Floats) -> Floats:
-    """The nonzeros of one output. An ordinary call spends longer converting arrays than computing."""
+    """Return the nonzeros of one output. An ordinary call spends longer converting arrays than computing."""
     buffer, run = function.buffer()
     result = np.empty(function.nnz_out(output))
     for position, argument in enumerate(arguments):

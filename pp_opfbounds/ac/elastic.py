@@ -19,45 +19,58 @@ from pp_opfbounds.runtime.budget import Budget
 
 # Slacks are measured in steps: changes of different limits that are about equally drastic.
 _VM_STEP = 0.05
+"""A voltage limit's step, per unit."""
 _ANGLE_STEP = np.radians(10.0)
+"""An angle limit's step."""
 _SQUARED_LOADING_STEP = 3.0
+"""A rating's step doubles it, which raises the squared loading from 1 to 4."""
 _OUTPUT_STEPS = 0.1, 0.5
-"""Of P and of Q, as a share of the output's reach, or of a typical load if that is more."""
+"""The steps of P and of Q are these shares of the output's largest limit, or of a typical load if that is more."""
 _ROW_STEP = 10.0
-"""As a multiple of its limit, or of a typical load. The user's own rows are the first that they would reconsider."""
+"""A row's step is this many times its limit, or a typical load. Users reconsider their own rows first."""
 
 _NO_SLACK = 1e-6
+"""A slack of at most this many steps counts as no change."""
 _SMALL_SLACK = 0.05
+"""This is added to a slack before it is inverted or scaled, so that one near zero gets a finite price and some room."""
 _REWEIGHTINGS = 5
+"""`sparser` solves at most this many times."""
 _ROOM = 0.1
+"""A change may grow by this share, since the least one leaves only a single feasible point."""
 _LIMIT_MARGIN = 0.02
+"""A moved limit lies beyond the solution by this share of its change."""
 _SET_POINT_ROUNDINGS = 3e-2, 3e-3, 3e-4
-"""Room, margin and roundings are shares of a change."""
+"""Moved set points are rounded to the first of these shares of their change that leaves a solution."""
 _SET_POINT_KINDS = LimitKind.VM_MIN, LimitKind.OUTPUT_MIN
+"""A set point's two limits are equal, so the lower ones stand for them."""
 _SHEDDING_PRICE = 1e4
+"""Shedding a typical load costs as much as this many steps, so that it is the last resort."""
 _GROWTH = 2.0
-"""By this factor the other changes may grow, to make one needless."""
+"""The other changes may grow by this factor to make one needless."""
 _PRUNING_SHARE = 0.5
-"""Of the time that is left."""
+"""The search for needless changes gets this share of the time that is left."""
 _BYSTANDER_PRICE = 1e-3
+"""While one change is tried for being needless, at the price 1, the others have this price."""
 
 _BRIEF: Options = WARM | {"max_iter": 100}
+"""IPOPT's options for such a trial, of which there is one for each change."""
 _CENTRE: Options = CAUTIOUS | {"mu_init": 1e-2, "mu_target": 1e-2, "max_iter": 60}
+"""With these options the barrier stays high, so IPOPT ends in the middle of the feasible set."""
 
 
 class Remedy(NamedTuple):
-    """What it takes for the case to have a solution."""
+    """A remedy is what it takes for the case to have a solution."""
 
     changes: list[Change]
-    """The most drastic first. Empty if demand goes unserved, or if the case has a solution as it is."""
+    """The moved limits, the most drastic first. Empty if demand goes unserved, or if the case needs no change."""
     unserved: Complexes
-    """By bus. Zero if changes of limits are enough."""
+    """The demand that each bus gives up. It is zero if changes of limits are enough."""
     cut_short: bool = False
     """Whether the time ran out before each change was tried for being needless."""
 
 
 class Freedom(NamedTuple):
-    """What a remedy may change."""
+    """It marks the limits that a remedy may move."""
 
     adjustable: Mapping[LimitKind, Bools]
     one_way: Bools
@@ -65,7 +78,7 @@ class Freedom(NamedTuple):
 
 
 def find_remedy(case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -> Remedy | None:
-    """Few changes of the adjustable limits, or else the demand to give up. None if neither was found."""
+    """Return few changes of the adjustable limits, or else the demand to give up, or None if neither was found."""
     problem = _ElasticProblem(case, freedom, nlp_solver, budget)
     doubtful = None
     for options in (COLD, CAUTIOUS):
@@ -88,7 +101,7 @@ def find_remedy(case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -
 
 
 def least_excess(case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -> tuple[float, Floats] | None:
-    """The steps by which the adjustable limits must give way in all, at a local minimum, and the voltages there."""
+    """Return by how many steps in all the adjustable limits give way at a local minimum, and the voltages there."""
     problem = _ElasticProblem(case, freedom, nlp_solver, budget)
     found = problem.least_change(COLD, may_shed=False)
     return problem.excess(found.x) if found else None
@@ -102,6 +115,8 @@ class _Slacks(NamedTuple):
 
 
 class _ElasticProblem:
+    """This is IPOPT's model of a case, with a slack on each adjustable limit and on each bus's demand."""
+
     def __init__(self, case: Case, freedom: Freedom, nlp_solver: str, budget: Budget) -> None:
         self._case, self._nlp_solver, self._budget = case, nlp_solver, budget
         self._lifted = lifted(case, *freedom)
@@ -122,6 +137,7 @@ class _ElasticProblem:
         self._engine = choose_engine(nlp_solver)(self._nlp)
 
     def least_change(self, options: Options, may_shed: bool) -> Iterate | None:
+        """Minimise the sum of the slacks, from a flat start."""
         demand = self._case.buses.demand
         self._nlp.variables.upper[self._shed] = may_shed & (demand != 0)
         price = self._price(1.0)
@@ -132,7 +148,7 @@ class _ElasticProblem:
         return self._solve(start, price, options)
 
     def changes(self, found: Iterate) -> list[Change]:
-        """Those of a least change, with some room and round set points."""
+        """Return the changes of limits that these slacks stand for, with some room and with round set points."""
         variables = self._nlp.variables
         ranges = variables.lower.copy(), variables.upper.copy()
         found = self._with_round_set_points(self._centred(found))
@@ -140,12 +156,15 @@ class _ElasticProblem:
         return self._changes_at(found.x)
 
     def is_found_again(self, changes: list[Change]) -> bool:
-        """IPOPT can leap to a far solution, which the user's next run would miss."""
+        """Return whether a flat start solves the changed case.
+
+        IPOPT can leap to a far solution, which the user's next run would miss.
+        """
         case = changed_case(self._case, changes)
         return LocalSolver(case, self._nlp_solver).solve(flat_start(case), self._budget) is not None
 
     def pruned(self, found: Iterate, changes: list[Change]) -> Remedy:
-        """The changes of `found`, or fewer."""
+        """Return the remedy with these changes, or with fewer if some are needless."""
         budget = self._budget.slice(_PRUNING_SHARE * self._budget.remaining)
         least = self._irreducible(found, budget)
         cut_short = budget.spent and len(changes) > 1
@@ -154,7 +173,7 @@ class _ElasticProblem:
         return Remedy(changes, np.zeros_like(self._case.buses.demand), cut_short)
 
     def sparser(self, found: Iterate) -> Iterate:
-        """Reweighted L1 (Candes, Wakin and Boyd 2008): small slacks get dear, and large ones take over."""
+        """Seek fewer changes by reweighted L1 (Candes, Wakin and Boyd 2008), in which small slacks get dear."""
         self._nlp.variables.fix(self._shed, 0.0)
         for _ in range(_REWEIGHTINGS):
             slack = found.x[self._slacks]
@@ -189,7 +208,7 @@ class _ElasticProblem:
         return self._solve(found, self._price(1.0), WARM) or found
 
     def _centred(self, found: Iterate) -> Iterate:
-        """The centre of the room that slightly larger changes open up.
+        """Return the centre of the room that slightly larger changes open up.
 
         The least change leaves a single feasible point, which a rounded set point would miss.
         """
@@ -199,7 +218,7 @@ class _ElasticProblem:
         return self._solve(found, self._price(0.0), _CENTRE) or found
 
     def _with_round_set_points(self, found: Iterate) -> Iterate:
-        """The solution with as few digits in its set points as the other limits allow.
+        """Return the solution with as few digits in its set points as the other limits allow.
 
         Rounding a limit outward is harmless, but rounding a set point moves every voltage and flow.
         """
@@ -223,6 +242,7 @@ class _ElasticProblem:
         return x[self._shed] * self._case.buses.demand
 
     def _changes_at(self, x: Floats) -> list[Change]:
+        """Return a change for each limit that the point exceeds, the most drastic first."""
         point = self._model.point(x)
         ranked = []
         for kind, (positions, variables) in self._slacks_of.items():
@@ -244,7 +264,7 @@ class _ElasticProblem:
         return price
 
     def _solve(self, start: Iterate, price: Floats, options: Options, budget: Budget | None = None) -> Iterate | None:
-        """IPOPT's result, if it is a solution once the limits are lifted and the demand is shed."""
+        """Return IPOPT's result, if it is a solution once the limits are lifted and the demand is shed."""
         budget = budget or self._budget
         last = self._engine.solve(start, price, options, budget)
         if last is None or budget.spent:
@@ -284,7 +304,7 @@ class _ElasticProblem:
         return slacks
 
     def _bounds_to_rows(self, variables: Ints, lower: LimitKind, upper: LimitKind) -> tuple[Ints, Ints]:
-        """Move adjustable bounds to rows, which can take a slack. Returns their positions, and the rows."""
+        """Move adjustable bounds to rows, which can take a slack. Return their positions, and the rows."""
         positions = np.flatnonzero(self._adjustable[lower] | self._adjustable[upper])
         moved, bounds = variables[positions], self._nlp.variables
         rows = self._nlp.rows.add(bounds.lower[moved], bounds.upper[moved])

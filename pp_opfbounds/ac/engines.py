@@ -12,6 +12,7 @@ ENGINES: dict[str, type[Engine]] = {"casadi": CasadiEngine, "cyipopt": CyipoptEn
 
 
 def check_choice(nlp_solver: str) -> None:
+    """Raise if `nlp_solver` is unknown or not installed. This loads no engine."""
     if nlp_solver not in ("auto", *ENGINES):
         raise InputError(f"Unknown nlp_solver {nlp_solver!r}. Choose 'auto', 'casadi' or 'cyipopt'.")
     if nlp_solver == "cyipopt" and not importlib.util.find_spec("cyipopt"):
@@ -19,7 +20,7 @@ def check_choice(nlp_solver: str) -> None:
 
 
 def choose_engine(nlp_solver: str) -> type[Engine]:
-    """One that loads, or an `ImportError`. Later, that failure would look like a net without a solution."""
+    """Return an engine that loads, or raise an `ImportError`. Later, that would look like a net without a solution."""
     check_choice(nlp_solver)
     if nlp_solver == "auto" and importlib.util.find_spec("cyipopt"):
         try:

@@ -14,13 +14,17 @@ from pp_opfbounds.ac.nlp import Nlp, Ranges
 from pp_opfbounds.arrays import Floats
 
 _ROUNDS = 6
+"""The move takes at most this many Newton steps."""
 _RESIDUAL = 1e-8
-"""What the move may leave of an equation: as much as IPOPT may."""
+"""The move may miss an equation by this much, as IPOPT may."""
 _ROW_MARGIN = 1e-10
+"""An inequality is to end this far inside its range, beyond what its rounding needs."""
 _ROUNDING = 1e-15
+"""This share of a value is allowed for its rounding error."""
 _AMPLE_ROOM = 1e-6
+"""A variable this far from its limits moves freely. A nearer one moves less, and one on a limit not at all."""
 _DAMPING = 1e-12
-"""Limits that bind together may repeat each other, as those of parallel lines or of an idle storage do."""
+"""This regularises the step. Limits that bind together may repeat each other, as those of parallel lines do."""
 
 
 def moved_inside(
@@ -47,12 +51,16 @@ def moved_inside(
 
 
 def _inner(ranges: Ranges, margin: Floats) -> tuple[Floats, Floats]:
+    """Return the ranges narrowed by the margin at both ends, at most to their middle."""
     margin = np.minimum(margin, (ranges.upper - ranges.lower) / 2)
     return ranges.lower + margin, ranges.upper - margin
 
 
 def _least_step(jacobian: sp.sparray, miss: Floats) -> Floats:
-    """The augmented system keeps the digits that the normal equations would lose across a strong branch."""
+    """Return the step of least norm for which `jacobian @ step` is `miss`.
+
+    The augmented system keeps the digits that the normal equations would lose across a strong branch.
+    """
     count, size = jacobian.shape
     norms = np.sqrt(jacobian.power(2) @ np.ones(size))
     scales = 1 / np.where(norms > 0, norms, np.inf)

@@ -36,21 +36,23 @@ COLD: Options = {
     # Moving a voltage back inside its limits would upset the balance across a strong branch.
     "honor_original_bounds": "no",
 }
+"""These are the options for a start without multipliers. All other sets build on them."""
 
 CAUTIOUS: Options = COLD | {"mu_strategy": "monotone"}
-"""Slower, but it finds some thin feasible sets that the adaptive barrier misses."""
+"""The monotone barrier is slower, but it finds some thin feasible sets that the adaptive one misses."""
 
 YIELDING: Options = COLD | {"fixed_variable_treatment": "relax_bounds"}
 """Set points get as much room as limits. Some problems with more equations than variables need that."""
 
 DISSECTING: Options = {"mumps_pivot_order": 5}
-"""Nested dissection. It nearly halves the time where storages join many steps, which minimum degree fills in."""
+"""Nested dissection nearly halves the time where storages join many steps, which minimum degree fills in."""
 
 WARM: Options = CAUTIOUS | {"warm_start_init_point": "yes", "mu_init": 1e-4}
+"""These are the options for a start near an optimum, with its multipliers."""
 
 
 class Iterate(NamedTuple):
-    """Multipliers are positive at an upper bound and negative at a lower one."""
+    """An iterate is a point with its multipliers, which are positive at an upper bound and negative at a lower one."""
 
     x: Floats
     variable_multipliers: Floats
@@ -63,7 +65,7 @@ class Iterate(NamedTuple):
 
 
 class Engine(ABC):
-    """IPOPT, set up for one program."""
+    """An engine is IPOPT, set up for one nonlinear program."""
 
     def __init__(self, nlp: Nlp) -> None:
         self._nlp = nlp
@@ -72,10 +74,10 @@ class Engine(ABC):
     @staticmethod
     @abstractmethod
     def load() -> None:
-        """Raises an `ImportError` that says why this IPOPT cannot run here."""
+        """Raise an `ImportError` that says why, if this IPOPT cannot run here."""
 
     def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate | None:
-        """IPOPT's last iterate, whatever its status. None if it could not run."""
+        """Return IPOPT's last iterate, whatever its status, or None if it could not run."""
         if budget.spent or not np.isfinite(start.x).all():
             return None
         try:
@@ -85,7 +87,10 @@ class Engine(ABC):
             return None
 
     def reduced_gradient(self, at: Iterate, price: Floats) -> Floats:
-        """Of the objective and the rows. It replaces the multipliers that older IPOPTs deny fixed variables."""
+        """Return the gradient of the objective plus the rows times their multipliers.
+
+        It replaces the variables' own multipliers, which older IPOPTs do not give for fixed variables.
+        """
         given = at.x, self._nlp.parameters(price)
         gradient, jacobian = self._functions.gradient(*given)[1], self._functions.jacobian(*given)[1]
         return (gradient + (ca.DM(at.row_multipliers).T @ jacobian).T).full().ravel()

@@ -43,10 +43,12 @@ def limits_of(case: Case, kind: LimitKind) -> Floats:
 
 
 def outward(kind: LimitKind) -> float:
+    """Return the direction in which a limit of this kind is eased: -1 for a lower one, and 1 for an upper one."""
     return -1.0 if kind.value.endswith("_min") else 1.0
 
 
 def is_set_point(case: Case, kind: LimitKind) -> Bools:
+    """Return, for each limit of this kind, whether its range is a single value."""
     width = {
         "buses": case.buses.vm_max - case.buses.vm_min,
         "units": case.units.output_max - case.units.output_min,
@@ -57,6 +59,7 @@ def is_set_point(case: Case, kind: LimitKind) -> Bools:
 
 
 def limited_values(case: Case, point: Point, kind: LimitKind) -> Floats:
+    """Return the values at this point of what the limits of this kind apply to."""
     if kind is LimitKind.RATING:
         return limited_flows(case, point)
     if _TABLE[kind] == "rows":
@@ -66,7 +69,7 @@ def limited_values(case: Case, point: Point, kind: LimitKind) -> Floats:
 
 
 def lifted(case: Case, adjustable: Mapping[LimitKind, Bools], one_way: Bools) -> Case:
-    """The case with each adjustable limit as far out as it may go."""
+    """Return the case with each adjustable limit as far out as it may go."""
     lower, upper, keeps_sign = case.units.output_min, case.units.output_max, np.r_[one_way, np.zeros_like(one_way)]
     furthest = {
         LimitKind.OUTPUT_MIN: np.where(keeps_sign & (lower > -NARROW), np.minimum(lower, 0.0), -np.inf),
@@ -83,7 +86,7 @@ def lifted(case: Case, adjustable: Mapping[LimitKind, Bools], one_way: Bools) ->
 
 
 def changed_case(case: Case, changes: list[Change]) -> Case:
-    """A set point takes both of its limits along."""
+    """Return the case after these changes. A set point takes both of its limits along."""
     limits = {kind: limits_of(case, kind).copy() for kind in LimitKind}
     is_pinned = {kind: is_set_point(case, kind) for kind in LimitKind}
     for kind, position, needed, _ in changes:

@@ -13,17 +13,23 @@ from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.runtime.budget import Budget
 
 FAILURE = 10
-"""A solve that fails takes this many times as long."""
+"""A solve that fails counts as the work of this many that succeed."""
 
 _STRAINED_MULTIPLIER = 1e5
-"""A thousand times the steepest cost. Multipliers grow without end where the limits just fail to meet."""
+"""A larger multiplier marks a solution as marginal. This is a thousand times the steepest scaled cost.
+
+Multipliers grow without end where the limits just fail to meet.
+"""
 _HARMLESS_VIOLATION = 2e-8
+"""Moving a solution inside its limits may raise its violation to this, which is twice what IPOPT may leave."""
 _FROM_NEARBY = WARM | {"max_iter": 40}
+"""A start from a similar problem's optimum gives up early, since its caller has other means."""
 _FINE: Options = {"constr_viol_tol": 1e-10, "bound_relax_factor": 1e-12, "max_iter": 200}
+"""`polish` meets the equations and the limits a hundred times more closely than other solves do."""
 
 
 class LocalSolver:
-    """IPOPT on one case. The model is built when first needed, and serves all starts and similar cases.
+    """It runs IPOPT on one case. The model is built when first needed, and serves all starts and similar cases.
 
     Any thread may use a solver, but only one at a time.
     """
@@ -44,7 +50,7 @@ class LocalSolver:
         return choose_engine(self.nlp_solver)(self._model.nlp)
 
     def adopt(self, case: Case) -> bool:
-        """Whether the model could be made that of `case`. If not, the solver is of no use until it adopts another."""
+        """Reuse the model for `case`, and return whether it fits. If not, it is of no use until it adopts another."""
         fits = self._model.adopt(case)
         self._case = case
         return fits
@@ -52,7 +58,7 @@ class LocalSolver:
     def solve(
         self, start: Point, budget: Budget, demand: Complexes | None = None, near: bool = False
     ) -> Solution | None:
-        """A checked solution, or None, which proves nothing.
+        """Return a checked solution, or None, which proves nothing.
 
         `demand` replaces the case's. `near` says that the start is the optimum of a similar problem, and that the
         caller has other means if that does not lead to a solution soon.
@@ -73,16 +79,16 @@ class LocalSolver:
         return solution and self._inside_limits(case, solution)
 
     def simplest(self, solution: Solution, allowance: float, budget: Budget) -> Solution:
-        """Without choices, no solution is simpler than another."""
+        """Return the solution itself, since without choices none is simpler than another."""
         return solution
 
     def polish(self, start: Point, budget: Budget) -> Solution | None:
-        """The solution next to a point that is nearly one, with its equations met as closely as IPOPT can."""
+        """Return the solution next to a point that is nearly one, with its equations met as closely as IPOPT can."""
         first = Iterate.cold(self._model.nlp, self._model.start_at(start))
         return self._first_solution(self._case, [(first, options | _FINE) for options in (WARM, COLD)], budget)
 
     def _inside_limits(self, case: Case, solution: Solution) -> Solution:
-        """The last solution, moved inside the limits where they leave room."""
+        """Return the last solution, moved inside the limits where they leave room."""
         assert self._last is not None
         model = self._model
         moved = checked(case, model.point(moved_inside(model.nlp, self._last.x, model.clearance, self._engine.rows_at)))
@@ -91,6 +97,7 @@ class LocalSolver:
         return replace(moved, is_marginal=solution.is_marginal, prices=solution.prices)
 
     def _first_solution(self, case: Case, attempts: list[tuple[Iterate, Options]], budget: Budget) -> Solution | None:
+        """Try each start with its options, and return the first result that passes the check."""
         model = self._model
         for first, options in attempts:
             last = self._engine.solve(first, model.price, options | DISSECTING if case.scalars else options, budget)

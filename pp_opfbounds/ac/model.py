@@ -24,19 +24,26 @@ CLEARANCE_MW = 1.01e-10
 """A solution keeps this far from an output's limits, since pandapower widens those of its tables by 1e-10."""
 
 _SMALLEST_FLOW_UNIT = 1e-4
+"""A flow is measured in units of its rating, or of this if that is more, so that a tiny rating gives no huge row."""
 _MOST_SEGMENTS = 1000
-"""Of one cost. Far more stall IPOPT where it cannot be stopped. Its solution is priced with all of them."""
+"""IPOPT sees about this many segments of one cost, as far more stall it where it cannot be stopped.
+
+The cost of its solution is worked out from all of them.
+"""
 _STEEPEST_COST = 100.0
+"""The objective is scaled to this largest slope, so that tolerances mean the same in any currency."""
 _TYPICAL_VM_RANGE = 0.05
+"""In estimating a slope, a voltage is taken to be this many per unit from the minimum of its square."""
 _RESCALING = 10.0
 """Costs that have changed by this factor need a model with another scale."""
 _NO_MULTIPLIER = 1e-6
+"""A multiplier of the scaled objective that is no larger than this counts as zero."""
 _STATIONARY = 1e-2
-"""What an unconverged solve may leave of the gradient. Both go with the steepest cost."""
+"""An unconverged solve still has prices if it leaves at most this much of the scaled objective's gradient."""
 
 
 class NetworkModel:
-    """The constraints of a case, without an objective. Its attributes index the program."""
+    """This model has a case's constraints, and no objective. Its attributes index the program."""
 
     def __init__(self, case: Case) -> None:
         self.case = case
@@ -66,7 +73,7 @@ class NetworkModel:
         self.nlp.rows.fix(self.balance, [-demand.real, -demand.imag])
 
     def start_at(self, point: Point) -> Floats:
-        """The variables at this point. An island without a reference is held where the point has it."""
+        """Return the variables at this point. An island without a reference is held where the point has it."""
         fixed_angle = self.case.buses.fixed_angle
         held = np.where(np.isnan(fixed_angle), point.va, fixed_angle)[self._anchors]
         self.nlp.variables.fix(self.va[self._anchors], held)
@@ -120,7 +127,10 @@ class NetworkModel:
         return SumTerms(self.nlp, self.case, np.concatenate([self.output, self.scalars, self.vm]), sums, rows)
 
     def _flow_terms(self, sums: SumTerms, in_objective: bool) -> Terms:
-        """a P + b Q is the active power of a branch whose admittances are a + j b times as large."""
+        """Return the terms for the flows that some sums mention, in the rows or in the objective.
+
+        a P + b Q is the active power of a branch whose admittances are a + j b times as large.
+        """
         rows, ends, weights = (each[(sums.flows[0] == OBJECTIVE) == in_objective] for each in sums.flows)
         variables, admittances = self._ends(np.arange(len(self.case.branches)))
         g, b, g_mutual, b_mutual = admittances[:, ends]
@@ -136,7 +146,7 @@ class NetworkModel:
         return rows
 
     def _ends(self, chosen: Ints) -> tuple[Ints, Floats]:
-        """The variables and constants of `_current` at these branches' from ends, then at their to ends."""
+        """Return the variables and constants of `_current` at these branches' from ends, then at their to ends."""
         branches = self.case.branches
         near = np.concatenate([branches.from_bus[chosen], branches.to_bus[chosen]])
         far = np.concatenate([branches.to_bus[chosen], branches.from_bus[chosen]])
@@ -147,7 +157,7 @@ class NetworkModel:
 
 
 class CostModel(NetworkModel):
-    """The whole case. Its objective is scaled, so that tolerances mean the same in any currency."""
+    """This model has the objective too. That is scaled, so that tolerances mean the same in any currency."""
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
@@ -166,7 +176,7 @@ class CostModel(NetworkModel):
         nlp.add_linear(rows, self._segment_epigraph, 1.0)
         nlp.add_linear(rows, self.output[costs.segment_output], -self._epigraph_scale * costs.segment_slope)
         self._places: Ints = np.arange(len(case.branches))
-        """Of the adopted case's branches among the model's."""
+        """The position of each of the adopted case's branches among the model's."""
         self._spare = 0
         self._spare = len(nlp.variables.add(np.full(max(self._missing_variables, 0), -1.0), 1.0))
         self.price = np.zeros(len(nlp.variables))
@@ -186,6 +196,7 @@ class CostModel(NetworkModel):
 
     @property
     def is_overdetermined(self) -> bool:
+        """Whether the case has more equations than free variables."""
         return self._missing_variables > 1
 
     def adopt(self, case: Case) -> bool:
@@ -208,6 +219,7 @@ class CostModel(NetworkModel):
         return self._missing_variables <= self._spare
 
     def _adopt_branches(self, case: Case) -> bool:
+        """Take over the case's branches, and return whether they fit the rows that the model has."""
         given, rows = case.branches, self.nlp.rows
         places = given.places_among(self.case.branches)
         held = anchors(case.buses.fixed_angle, given.from_bus, given.to_bus)
@@ -232,7 +244,7 @@ class CostModel(NetworkModel):
         return x
 
     def prices(self, at: Iterate, reduced_gradient: Floats) -> Prices | None:
-        """None where the multipliers do not belong to a local optimum."""
+        """Return the multipliers in the case's units, or None if they do not belong to a local optimum."""
         variables, rows, branches = self.nlp.variables, self.nlp.rows, self.case.branches
         room = np.where(reduced_gradient > 0, at.x - variables.lower, variables.upper - at.x)
         if not (at.converged or np.minimum(abs(reduced_gradient), room).max() <= _STATIONARY):
@@ -260,7 +272,7 @@ class CostModel(NetworkModel):
 
     @property
     def _missing_variables(self) -> int:
-        """Spare ones keep the free variables more than the equations, which may well repeat each other.
+        """How many spare variables it takes to outnumber the equations, which may well repeat each other.
 
         With fewer, IPOPT lets the fixed ones move a little, and across a strong branch that is a real flow.
         With just as many, it ignores the cost.
@@ -272,7 +284,7 @@ class CostModel(NetworkModel):
 
 
 def _has_same_parts(case: Case, other: Case) -> bool:
-    """In all that a model fixes when it is built, the branches apart."""
+    """Return whether two cases agree in all that a model fixes when it is built, the branches apart."""
 
     def parts(case: Case) -> list[np.ndarray]:
         costs = case.costs
@@ -288,7 +300,7 @@ def _has_same_parts(case: Case, other: Case) -> bool:
 
 
 def _filled_up(given: Branches, places: Ints, whole: Branches) -> Branches:
-    """The given branches at their places in the whole. The others carry nothing, and limit no angle."""
+    """Return the given branches at their places in the whole. The others carry nothing, and limit no angle."""
     if len(given) == len(whole):
         return given
     idle = dict.fromkeys(("yff", "yft", "ytf", "ytt"), 0j) | {"rating": 1.0, "angle_min": -np.inf, "angle_max": np.inf}
@@ -299,12 +311,15 @@ def _filled_up(given: Branches, places: Ints, whole: Branches) -> Branches:
 
 
 def _where_binding(multiplier: Floats, room: Floats) -> Floats:
-    """A barrier leaves the product of the two near zero, so the smaller one stands for zero."""
+    """Return the multipliers of the limits that bind, and zero for the others.
+
+    A barrier leaves the product of a multiplier and its limit's room near zero, so the smaller one stands for zero.
+    """
     return np.where(abs(multiplier) > np.maximum(room, _NO_MULTIPLIER), multiplier, 0.0)
 
 
 def _steepest_slope(case: Case) -> float:
-    """The largest marginal cost at outputs of a plausible size; 1 if nothing costs anything."""
+    """Return the largest marginal cost at outputs of a plausible size, or 1 if nothing costs anything."""
     units, costs = case.units, case.costs
     reach = np.maximum(abs(units.output_min), abs(units.output_max))
     reach = np.minimum(reach, case.typical_power)
@@ -322,6 +337,7 @@ def typical_slopes(case: Case) -> Floats:
 
 
 def _snapped(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Return the ranges with each narrow one replaced by its middle."""
     narrow = abs(upper - lower) < NARROW
     lower, upper = lower.astype(float), upper.astype(float)
     lower[narrow] = upper[narrow] = (lower[narrow] + upper[narrow]) / 2
@@ -329,7 +345,7 @@ def _snapped(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
 
 
 def _current(voltages: list[ca.SX], admittances: list[ca.SX]) -> list[ca.SX]:
-    """The current into a branch end, in phase with that end's voltage and in quadrature."""
+    """Return the current into a branch end, in phase with that end's voltage and in quadrature."""
     vm, vm_far, va, va_far = voltages
     g, b, g_mutual, b_mutual = admittances
     real, imag = vm_far * ca.cos(va_far - va), vm_far * ca.sin(va_far - va)

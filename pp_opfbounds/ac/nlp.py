@@ -51,6 +51,7 @@ class Ranges:
         return len(self.lower)
 
     def add(self, lower: ArrayLike, upper: ArrayLike) -> Ints:
+        """Append these ranges, and return their positions."""
         lower, upper = np.broadcast_arrays(lower, upper)
         first = len(self)
         self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
@@ -61,13 +62,13 @@ class Ranges:
 
 
 class Functions(NamedTuple):
-    """What IPOPT evaluates, with the signatures that `casadi.nlpsol` expects. See `Nlp.parameters`."""
+    """IPOPT evaluates these functions, which have the signatures that `casadi.nlpsol` expects."""
 
     problem: ca.Function
     gradient: ca.Function
     jacobian: ca.Function
     hessian: ca.Function
-    """The upper triangle of the Lagrangian's."""
+    """The upper triangle of the Hessian of the Lagrangian."""
 
 
 class Nlp:
@@ -91,6 +92,7 @@ class Nlp:
         return self.objective_terms + self.row_terms
 
     def parameters(self, price: Floats) -> Floats:
+        """Return the second argument of the `Functions`: the prices, and then the constants of all terms."""
         return np.concatenate([price, *(terms.constants.ravel("F") for terms in self._terms)])
 
     def compile(self) -> Functions:
@@ -148,6 +150,7 @@ class _Sum:
 
 
 def _add_terms(terms: Terms, x: ca.MX, constants: ca.MX, multipliers: ca.MX, sums: tuple[_Sum, _Sum, _Sum]) -> None:
+    """Add the values of these terms, and their first and second derivatives, to the three sums."""
     (function, variables, _, rows), (value, jacobian, hessian) = terms, sums
     count = variables.shape[1]
     if count == 0:
@@ -168,5 +171,5 @@ def _constant(values: Floats) -> ca.MX:
 
 
 def _pattern(height: int, width: int, rows: Ints, columns: Ints) -> ca.Sparsity:
-    """The entries must be sorted by column, then by row."""
+    """Return the sparsity of these entries, which must be sorted by column and then by row."""
     return ca.Sparsity(height, width, np.searchsorted(columns, np.arange(width + 1)).tolist(), rows.tolist())

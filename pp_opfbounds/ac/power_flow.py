@@ -12,10 +12,11 @@ from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Case, Point
 
 _MOST_ITERATIONS = 20
+"""Newton's method stops after this many steps, settled or not."""
 _SETTLED = 1e-9
-"""The error after a step this small, per unit or in radians, is about its square."""
+"""A step this small, per unit or in radians, is the last, since the error after it is about its square."""
 _LONGEST_STEP = 0.3
-"""An island that has no solution then stays finite, and leaves the others to converge."""
+"""Steps are clipped to this, so that an island without a solution stays finite and lets the others converge."""
 
 
 def power_flow(case: Case, start: Point, is_free: Bools) -> Point:

@@ -10,17 +10,17 @@ from pp_opfbounds.problem.case import Case, LimitKind
 
 @dataclass(frozen=True, eq=False)
 class Prices(FrozenArrays):
-    """Derivatives of the cost, per unit or per radian: the optimiser's multipliers, which nothing has checked.
+    """Prices are derivatives of the cost, per unit or per radian: IPOPT's multipliers, which nothing has checked.
 
     Those of a range are positive where its lower limit binds, negative where its upper one does, and else zero.
     """
 
     demand: Complexes
-    """By bus: that of P is the real part, and that of Q the imaginary."""
+    """The price of each bus's demand: the real part is that of P, and the imaginary part that of Q."""
     vm: Floats
     output: Floats
     rating: Floats
-    """Shape (2, branches): at the from end, and at the to end."""
+    """The price of each rating at its from end and at its to end, in shape (2, branches)."""
     angle: Floats
     row: Floats
     scalar: Floats
@@ -32,6 +32,7 @@ class Prices(FrozenArrays):
         return cls(np.full(len(case.buses), complex(np.nan, np.nan)), *limits)
 
     def of(self, kind: LimitKind) -> Floats:
+        """Return the price of each limit of this kind."""
         if kind is LimitKind.RATING:
             return self.rating.sum(axis=0)
         quantity, side = kind.value.split("_")

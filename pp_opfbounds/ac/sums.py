@@ -9,9 +9,10 @@ from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.rows import Linear, Operand, Sums
 
 OBJECTIVE = -1
-"""In place of a row's number."""
+"""This takes the place of a row's number for a sum that goes into the objective."""
 
 _VM_STEP = 0.1
+"""`largest_rise` moves a voltage by this many per unit."""
 _SQUARE = ElementFunction(lambda x, c: [c[0] * (c[1] * x[0] + c[2]) ** 2], 1, 3)
 
 
@@ -26,13 +27,13 @@ def largest_rise(case: Case, point: Point, step: float) -> float:
 
 
 class SumTerms:
-    """Adds each of some sums to a row of the program, or to its objective.
+    """It adds each of some sums to a row of the program, or to its objective.
 
     Flows are nonlinear in the voltages, so their terms are only listed here, for the model to add.
     """
 
     def __init__(self, nlp: Nlp, case: Case, variables: Ints, sums: Sums, rows: Ints) -> None:
-        """`variables` are those of the outputs, the scalars and the voltage magnitudes."""
+        """Add each sum to its entry of `rows`. `variables` are the outputs, the scalars and the voltage magnitudes."""
         self._nlp, self._case, self._variables = nlp, case, variables
         self._flows: list[tuple[Ints, Ints, Numbers]] = []
         self.priced: list[tuple[Ints, Floats]] = []
@@ -63,7 +64,7 @@ class SumTerms:
 
     @property
     def flows(self) -> tuple[Ints, Ints, Complexes]:
-        """Rows, branch ends, and for each the weight of P plus j times that of Q."""
+        """The terms on flows: their rows, their branch ends, and the weight of P plus j times that of Q."""
         rows, ends, weights = map(np.concatenate, zip(*self._flows, strict=True))
         return rows, ends, weights
 
@@ -74,7 +75,7 @@ class SumTerms:
             x[self._own] = np.where(self._is_square, values, abs(values))
 
     def _add(self, linear: Linear, rows: Ints) -> None:
-        """Add all but the constants."""
+        """Add each entry's terms to its row, and leave out the constants."""
         places, row, is_flow = self._case.places(linear), rows[linear.entry], linear.operand > Operand.VM
         self._add_variables(row[~is_flow], self._variables[places[~is_flow]], linear.weight[~is_flow])
         is_reactive, end = np.divmod(places[is_flow] - len(self._variables), max(2 * len(self._case.branches), 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_opfbounds.ac.check import Solution, cost_of
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.settings import of_setting
+from pp_opfbounds.ac.settings import in_setting, of_setting
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.joint.problem import TIGHT, Exclusive, Joint, JointSolution
@@ -137,8 +137,7 @@ class _Solver:
                 assert flat is not None
                 start = stack.point_of(number, flat)
             elif place is not None:
-                bus = np.unique(place, return_index=True)[1]
-                start = Point(start.vm[bus], start.va[bus], start.output)
+                start = in_setting(start, place)
             points.append(start)
         return stack.joined(points)
 
