@@ -27,13 +27,15 @@ FlowLimit = Literal["current", "apparent"]
 
 @dataclass(frozen=True, eq=False)
 class Buses(FrozenArrays):
+    """These arrays have an entry for each bus."""
+
     vm_min: Floats
-    """At least zero."""
+    """The lower limit on |V|, which is at least zero."""
     vm_max: Floats
-    """Finite."""
+    """The upper limit on |V|, which is finite."""
     demand: Complexes
     shunt: Complexes
-    """Admittance to ground."""
+    """The admittance to ground."""
     fixed_angle: Floats
     """The angle of each reference bus, NaN elsewhere. An island may have none, or several."""
 
@@ -43,7 +45,7 @@ class Buses(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Branches(FrozenArrays):
-    """Two-ports. They may be parallel, non-reciprocal, or start and end at the same bus."""
+    """Branches are two-ports. They may be parallel, non-reciprocal, or start and end at the same bus."""
 
     from_bus: Ints
     to_bus: Ints
@@ -56,7 +58,7 @@ class Branches(FrozenArrays):
     shift: Floats
     rating: Floats
     angle_min: Floats
-    """Limit on the from bus's angle minus the to bus's, the shift included."""
+    """The lower limit on the from bus's angle minus the to bus's, the shift included."""
     angle_max: Floats
 
     def __len__(self) -> int:
@@ -70,6 +72,7 @@ class Branches(FrozenArrays):
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def with_rows(self, places: Ints, rows: "Branches") -> "Branches":
+        """Return the branches with those at these places replaced by `rows`."""
         source = np.arange(len(self))
         source[places] = len(self) + np.arange(len(rows))
         return Branches.concatenate([self, rows])[source]
@@ -92,7 +95,7 @@ class Branches(FrozenArrays):
         return (self.yft != 0) | (self.ytf != 0)
 
     def places_among(self, others: "Branches") -> Ints | None:
-        """If these join the same buses as some of the others, in their order: the positions of those."""
+        """Return where these stand among the others, by their buses and in their order, or None if one is missing."""
         theirs = enumerate(zip(others.from_bus.tolist(), others.to_bus.tolist(), strict=True))
         ours = zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True)
         places = [next((place for place, ends in theirs if ends == wanted), -1) for wanted in ours]
@@ -101,7 +104,7 @@ class Branches(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Units(FrozenArrays):
-    """Everything dispatchable, as injections. An *output* is one P or one Q: all P first, then all Q."""
+    """Units are all that is dispatchable, as injections. An *output* is one P or one Q: all P first, then all Q."""
 
     bus: Ints
     output_min: Floats
@@ -113,7 +116,7 @@ class Units(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Scalars(FrozenArrays):
-    """Variables that belong to no bus, such as a battery's charge. Their limits are finite."""
+    """Scalars are variables that belong to no bus, such as a battery's charge. Their limits are finite."""
 
     scalar_min: Floats = field(default_factory=lambda: np.empty(0))
     scalar_max: Floats = field(default_factory=lambda: np.empty(0))
@@ -133,7 +136,7 @@ class Costs(FrozenArrays):
     segment_intercept: Floats
 
     def piecewise(self, output: Floats) -> Floats:
-        """The largest line of each output that has any, and zero for the others."""
+        """Return the largest line of each output that has any, and zero for the others."""
         highest = np.full(len(output), -np.inf)
         lines = self.segment_slope * output[self.segment_output] + self.segment_intercept
         np.maximum.at(highest, self.segment_output, lines)
@@ -147,7 +150,10 @@ class Costs(FrozenArrays):
         return float(self.per_output(output).sum())
 
     def thinned(self, most: int) -> "Costs":
-        """Nearly the same costs, with about `most` segments of an output that has more: spread by rank and by slope."""
+        """Return nearly the same costs, with about `most` segments of an output that has more.
+
+        The segments that stay are spread evenly by rank, and by slope.
+        """
         kept = np.ones(len(self.segment_output), dtype=bool)
         for output in np.flatnonzero(np.bincount(self.segment_output) > most):
             own = np.flatnonzero(self.segment_output == output)
@@ -161,20 +167,21 @@ class Costs(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Variants(FrozenArrays):
-    """What the options make of branches. Every option of a choice has one variant for each branch of that choice."""
+    """A variant is what an option makes of a branch. Every option has one for each branch of its choice."""
 
     option: Ints
     branch: Ints
     ports: Branches
-    """Between the branch's buses. An open one has no mutual admittance, and neither has an ideal one."""
+    """The two-port between the branch's buses. An open one has no mutual admittance, and neither has an ideal one."""
     vm_min: Floats
     """Shape (variants, 2): with `vm_max`, further limits on the voltages at both ends."""
     vm_max: Floats
     is_ideal: Bools
-    """Closed switches, which make their buses one."""
+    """Whether the variant is a closed switch, which makes its buses one."""
     is_switched: Bools
     """Whether the choice opens and closes the branch, so that it counts for supply and for being radial."""
     joins: Bools
+    """Whether the variant connects its two buses."""
     fed_bus: Ints
     """In a radial setting, the end that is further from the slack; else -1."""
 
@@ -193,17 +200,17 @@ class Variants(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Choices(FrozenArrays):
-    """Lists of options, of which exactly one each is chosen. A *setting* marks the chosen ones.
+    """A choice is a list of options, of which exactly one is chosen. A *setting* marks the chosen ones.
 
     The case's own entry for a decided branch is a *slot*: it carries nothing until a variant fills it.
     """
 
     choice: Ints
-    """Per option, sorted. Within a choice, like options are neighbours."""
+    """The choice of each option, in rising order. Within a choice, like options are neighbours."""
     changes: Floats
-    """How many of the user's cells it changes."""
+    """How many of the user's cells each option changes."""
     position: Floats
-    """Its place among the taps or steps of its choice."""
+    """Each option's place among the taps or steps of its choice."""
     origin: Ints
     """Options that differ only in the direction of feeding share this number."""
     variants: Variants
@@ -217,6 +224,7 @@ class Choices(FrozenArrays):
 
     @property
     def count(self) -> int:
+        """The number of choices, whereas `len` is that of their options."""
         return int(self.choice[-1]) + 1
 
     def sum(self, values: Any) -> Floats:
@@ -231,6 +239,8 @@ class Choices(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """A case is one AC optimal power flow problem, as this module's docstring states it."""
+
     base_mva: float
     buses: Buses
     branches: Branches
@@ -260,13 +270,17 @@ class Case:
 
     @property
     def mentioned_outputs(self) -> Ints:
+        """The outputs that a row or the objective mentions."""
         terms = self.terms
         return self.places(terms)[terms.operand <= Operand.Q]
 
     @property
     def parts(self) -> dict[str, Any]:
-        """The data by which cases are told apart. Saved checkpoints hold hashes of these, so a case has to show
-        only what it uses: rows that join two outputs appear as the four arrays that once stated all rows."""
+        """The data by which cases are told apart.
+
+        Saved checkpoints hold hashes of these, so a case has to show only what it uses: rows that join two outputs
+        appear as the four arrays that once stated all rows.
+        """
         rows = self.rows.as_couplings(len(self.units)) or self.rows
         parts = {"buses": self.buses, "branches": self.branches, "units": self.units, "rows": rows, "costs": self.costs}
         return parts | {name: part for name in ("objective", "choices", "scalars") if (part := getattr(self, name))}
@@ -274,7 +288,7 @@ class Case:
 
 @dataclass(frozen=True, eq=False)
 class Point(FrozenArrays):
-    """Voltages and outputs, feasible or not."""
+    """A point is voltages and outputs, feasible or not."""
 
     vm: Floats
     va: Floats
@@ -282,7 +296,7 @@ class Point(FrozenArrays):
     options: Floats = field(default_factory=lambda: np.empty(0))
     """The share of each option: 1 or 0 in a solution. Empty if the case has no choices, or the point no opinion."""
     scalars: Floats = field(default_factory=lambda: np.empty(0))
-    """Empty if the case has none. A start may leave them out too."""
+    """The values of the case's scalars. A start may leave this empty."""
 
 
 class LimitKind(Enum):

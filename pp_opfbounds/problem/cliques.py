@@ -15,10 +15,13 @@ from pp_opfbounds.ldl.ordering import eliminate
 from pp_opfbounds.problem.cycles import short_cycles
 from pp_opfbounds.problem.network import Network, Pairs
 
+_LEAST_ADMITTANCE = 1e-3
+"""A pair counts as tied at least this strongly, so that one without a branch has a finite impedance."""
+
 
 @dataclass(frozen=True, eq=False)
 class Cliques:
-    """Cliques of one size."""
+    """These are the cliques of one size, with a row of `nodes` for each."""
 
     nodes: Ints
     basis: Complexes
@@ -27,13 +30,13 @@ class Cliques:
 
 @dataclass(frozen=True, eq=False)
 class Cover:
-    """A graph of nodes, each standing for a bus, whose links are the network's pairs and then chords.
+    """A cover is cliques in a graph whose nodes stand for buses, and whose links are the pairs and then chords.
 
     A chord joins the far ends of two earlier links, from which it takes its frame and its limits.
     """
 
     bus: Ints
-    """Of each node. Several nodes share a bus where cycles are to keep their chords to themselves."""
+    """The bus of each node. Several nodes share a bus where cycles are to keep their chords to themselves."""
     tail: Ints
     head: Ints
     link: Ints
@@ -42,9 +45,9 @@ class Cover:
     via: Ints
     """Shape (chords, 2): the links that a chord spans, from its from bus on."""
     via_sign: Ints
-    """-1 where such a link is passed backwards."""
+    """It is -1 where a chord passes such a link backwards, and else 1."""
     depth: Ints
-    """A chord spans only links of lesser depth."""
+    """The depth of each chord. A chord spans only links of lesser depth."""
     cliques: list[Cliques]
     chordal: bool
     """Whether the blocks are as strong as the whole matrix."""
@@ -60,7 +63,7 @@ class Cover:
 
 
 class _Link(NamedTuple):
-    """As seen from one of its ends."""
+    """A pair or a chord, as it is seen from one of its ends."""
 
     number: int
     sign: int
@@ -71,6 +74,8 @@ class _Link(NamedTuple):
 
 
 class CoverBuilder:
+    """It builds a `Cover` from nodes and pairs, and adds the chords that its cliques need."""
+
     def __init__(self, network: Network) -> None:
         self._pairs = network.pairs
         self._bus: list[int] = []
@@ -88,7 +93,9 @@ class CoverBuilder:
         if self._bus[a] != pairs.from_bus[pair]:
             a, b = b, a
         self._connect(
-            a, b, _Link(pair, 1, pairs.tap[pair], pairs.shift[pair], 1 / max(pairs.admittance[pair], 1e-3), 0)
+            a,
+            b,
+            _Link(pair, 1, pairs.tap[pair], pairs.shift[pair], 1 / max(pairs.admittance[pair], _LEAST_ADMITTANCE), 0),
         )
 
     def _connect(self, a: int, b: int, link: _Link) -> None:
@@ -119,7 +126,7 @@ class CoverBuilder:
         self._cliques.append([centre, *around])
 
     def triangulate(self, cycle: Sequence[int]) -> None:
-        """Cut off the corner with the shortest chord, again and again."""
+        """Cover a cycle with triangles, by cutting off the corner with the shortest chord again and again."""
         ring = list(cycle)
         while len(ring) >= 3:
             corners = [(ring[k - 1], ring[k], ring[(k + 1) % len(ring)]) for k in range(len(ring))]
@@ -132,7 +139,7 @@ class CoverBuilder:
         return 0.0 if b in self._links[a] else self._links[middle][a].impedance + self._links[middle][b].impedance
 
     def eliminate(self, largest: float) -> dict[int, set[int]]:
-        """Take out nodes by least fill while their cliques stay within `largest`. Returns the graph that is left."""
+        """Take out nodes by least fill while their cliques stay within `largest`. Return the graph that is left."""
         graph = {node: set(links) for node, links in enumerate(self._links)}
 
         def priority(node: int) -> tuple[float, int]:
@@ -189,6 +196,7 @@ class CoverBuilder:
         )
 
     def _basis(self, clique: Sequence[int]) -> Complexes:
+        """Return a clique's `Cliques.basis`. Its spanning tree comes from Prim's algorithm on the impedances."""
         basis = np.zeros((len(clique), len(clique)), complex)
         basis[0, 0] = 1.0
         nearest = {k: (self._links[clique[0]][clique[k]].impedance, 0) for k in range(1, len(clique))}
@@ -203,7 +211,7 @@ class CoverBuilder:
 
 
 def _maximal(cliques: list[Sequence[int]]) -> list[Sequence[int]]:
-    """Without those inside another, and without single links, which have their second-order cone."""
+    """Return the cliques but those inside another, and single links, which have their second-order cone."""
     kept = []
     containing: dict[int, list[set[int]]] = defaultdict(list)
     for clique in sorted(cliques, key=len, reverse=True):
@@ -216,7 +224,7 @@ def _maximal(cliques: list[Sequence[int]]) -> list[Sequence[int]]:
 
 
 def cycle_cover(network: Network) -> Cover:
-    """Triangles that fill each cycle of a short basis. No two cycles share a node or a chord."""
+    """Return triangles that fill each cycle of a short basis. No two cycles share a node or a chord."""
     builder = CoverBuilder(network)
     for buses, pairs in network.cycles(network.proper):
         nodes = builder.add_nodes(buses)
@@ -227,7 +235,7 @@ def cycle_cover(network: Network) -> Cover:
 
 
 def clique_sizes(network: Network, stars: Ints) -> Ints:
-    """About those of `chordal_cover`, in a hundredth of its time."""
+    """Estimate the sizes of the cliques of `chordal_cover`, in a hundredth of its time."""
     pairs, count = network.pairs[network.proper], network.bus_count
     centre, other = np.append(pairs.from_bus, pairs.to_bus), np.append(pairs.to_bus, pairs.from_bus)
     in_star = np.isin(centre, stars)
@@ -240,7 +248,7 @@ def clique_sizes(network: Network, stars: Ints) -> Ints:
 
 
 def chordal_cover(network: Network, largest: float = math.inf, stars: Sequence[int] = ()) -> Cover:
-    """Cliques of a chordal extension, which state the whole semidefinite constraint.
+    """Return the cliques of a chordal extension, which state the whole semidefinite constraint.
 
     With `largest`, the core of the graph that would need larger cliques is covered by triangles instead.
     Each bus in `stars` shares a clique with all its neighbours.

@@ -98,7 +98,7 @@ class CopyLimits:
     """These limits hold for each copy if its option is chosen, given the limits of the outer network."""
 
     def __init__(self, copies: Copies, outer: Limits, flow: Interval) -> None:
-        """`flow` limits the P into the variants' ends, and then the Q, beyond what `outer` does."""
+        """Derive the limits. `flow` limits the P into the variants' ends, and then the Q, beyond what `outer` does."""
         self.copies, network, end_count = copies, copies.network, len(copies.end)
         self.is_refuted: Bools = np.zeros(len(copies.options), bool)
         """It marks the options that cannot be chosen. Their limits here mean nothing, but are never empty."""
@@ -156,4 +156,5 @@ _NOT_IN_COPIES = (Quantity.OUTPUT, Quantity.DEMAND, Quantity.OPTION)
 
 
 def _proper(angle: Interval) -> Interval:
+    """Return the angles with each empty interval replaced by zero."""
     return Interval.where(angle.empty, Interval.of(0.0), angle)

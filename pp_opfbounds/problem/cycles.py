@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 Cycle: TypeAlias = tuple[list[int], list[int]]
-"""Nodes in order, and the edge that leaves each."""
+"""A cycle is its nodes in order, and the edge that leaves each."""
 Neighbours: TypeAlias = Mapping[int, Mapping[int, int]]
 
 _LONGEST_SEARCH = 12
@@ -12,7 +12,7 @@ _LONGEST_SEARCH = 12
 
 
 def short_cycles(edges: Iterable[tuple[int, int, int]]) -> list[Cycle]:
-    """A cycle basis of the simple graph with these (edge, node, node).
+    """Return a basis of short cycles of the simple graph with these (edge, node, node).
 
     The shortest cycle through each edge is a candidate. Those do not always span the cycle space, so a
     second set that does follows them. Independence is settled over GF(2), with integers as bit sets.
@@ -40,6 +40,7 @@ def short_cycles(edges: Iterable[tuple[int, int, int]]) -> list[Cycle]:
 
 
 def _prune_trees(neighbours: dict[int, dict[int, int]]) -> None:
+    """Remove leaves until none is left, since they lie on no cycle."""
     leaves = [node for node, around in neighbours.items() if len(around) == 1]
     while leaves:
         leaf = leaves.pop()
@@ -50,7 +51,7 @@ def _prune_trees(neighbours: dict[int, dict[int, int]]) -> None:
 
 
 def _closing_cycles(neighbours: Neighbours) -> list[list[int]]:
-    """Grow the graph breadth first. An edge that closes a cycle gives the shortest one so far."""
+    """Return a cycle basis. The graph grows breadth first, and each edge that closes a cycle gives its shortest."""
     grown: dict[int, dict[int, int]] = {}
     cycles = []
     for root in neighbours:
@@ -68,7 +69,7 @@ def _closing_cycles(neighbours: Neighbours) -> list[list[int]]:
 
 
 def _path(neighbours: Neighbours, start: int, goal: int, longest: int) -> list[int]:
-    """A shortest path that avoids the direct edge, searched from both ends; empty if all are too long."""
+    """Return a shortest path that avoids the direct edge, or none if all are too long. It grows from both ends."""
     parents: Sequence[dict[int, int]] = ({start: start}, {goal: goal})
     fronts = [[start], [goal]]
     for _ in range(longest - 1):

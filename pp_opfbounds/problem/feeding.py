@@ -74,8 +74,8 @@ def with_fed_voltages(found: CopyLimits, limits: Limits) -> Limits:
             np.fmax.at(reached, child, np.minimum(before[parent] * gain + rise + _ROUNDING, highest[child]))
         if (reached == before).all():
             break
-    ceiling = Interval.of(np.where(np.isfinite(reached), reached, highest)).sqrt().hi
-    return limits.narrowed(Quantity.VM, np.arange(len(zone)), Interval(np.zeros(len(zone)), ceiling))
+    vm_max = Interval.of(np.where(np.isfinite(reached), reached, highest)).sqrt().hi
+    return limits.narrowed(Quantity.VM, np.arange(len(zone)), Interval(np.zeros(len(zone)), vm_max))
 
 
 def _with_unusual_feed(copies: Copies, limits: Limits) -> np.ndarray:

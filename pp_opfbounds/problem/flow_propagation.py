@@ -15,11 +15,15 @@ from pp_opfbounds.rounding import Interval
 _SETTLED = 0.05
 """A pass that takes less than this share off every range is the last."""
 _MOST_PASSES = 200
+"""Propagation ends after this many passes, settled or not. Each carries the limits one branch further."""
 _MOST_OPTION_PASSES = 4
+"""With choices, narrowing the options and propagating the flows alternate at most this many times."""
+_NEGLIGIBLE = 1e-6
+"""A range that shrinks by less than this share of the total demand counts as settled, however narrow it is."""
 
 
 def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
-    """The case's own limits, completed from its ratings and its balance where it states none."""
+    """Return the case's own limits, completed from its ratings and its balance where it states none."""
     limits = stated_limits(network, demand)
     limits = balance(network, propagate(network, limits, rated=~limits.acute))
     if network.case.choices and not limits.empty:
@@ -33,6 +37,7 @@ def initial_limits(network: Network, demand: Interval | None = None) -> Limits:
 
 
 def propagate_flows(network: Network, limits: Limits) -> Limits:
+    """Carry the limits on flows across branches and through buses until they settle."""
     if network.case.choices is None:
         return _through_branches(network, limits)
     for _ in range(_MOST_OPTION_PASSES):
@@ -57,4 +62,6 @@ def _through_branches(network: Network, limits: Limits) -> Limits:
 
 
 def _is_settled(network: Network, before: Limits, after: Limits) -> bool:
-    return bool((after.flow.width + 1e-6 * network.case.typical_power >= (1 - _SETTLED) * before.flow.width).all())
+    return bool(
+        (after.flow.width + _NEGLIGIBLE * network.case.typical_power >= (1 - _SETTLED) * before.flow.width).all()
+    )

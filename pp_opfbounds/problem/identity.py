@@ -11,19 +11,21 @@ import numpy as np
 from pp_opfbounds.problem.case import Case
 
 _ROUNDING = 1e-8
-"""More than saving and loading a net, or another processor, moves a checksum."""
+"""Checksums this close count as equal. Saving and loading a net, or another processor, moves them by less."""
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class Identity(NamedTuple):
+    """An identity tells whether two sets of arrays are the same: exactly, or but for rounding."""
+
     digest: str
-    """Changes with the last bit of any number."""
+    """A hash that changes with the last bit of any number."""
     checksums: tuple[float, ...]
-    """One for each array. Rounding moves them only slightly."""
+    """A weighted sum of each array, which rounding moves only slightly."""
 
     @classmethod
     def of(cls, *values: Any) -> "Identity":
-        """Of arrays, numbers, words and dataclasses of those, such as a `Case`."""
+        """Return the identity of arrays, numbers, words and dataclasses of those, such as a `Case`."""
         digest, checksums = hashlib.sha256(), []
         for given in arrays_in(*values):
             array = np.array([given.real, given.imag]) if np.iscomplexobj(given) else given.astype(float)
@@ -51,6 +53,9 @@ def arrays_in(*values: Any) -> Iterator[np.ndarray]:
 
 
 def _checksum(values: np.ndarray) -> float:
-    """`arcsinh` keeps a huge number from hiding the others, and the weights tell positions apart."""
+    """Return a weighted sum of the values. Checkpoints hold it, so its numbers must not change.
+
+    `arcsinh` keeps a huge number from hiding the others, and the weights tell positions apart.
+    """
     sizes = np.nan_to_num(np.arcsinh(values), nan=-41.0, posinf=43.0, neginf=-43.0)
     return math.fsum(sizes * (1 + np.arange(len(values)) * _GOLDEN_RATIO % 1))

@@ -9,7 +9,7 @@ from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.rounding import Interval
 
 RIGHT_ANGLE = np.pi / 2
-"""Just below the real number, so that `angle <= RIGHT_ANGLE` is safe."""
+"""This float lies just below the real number, so `angle <= RIGHT_ANGLE` is safe."""
 
 
 class Quantity(Enum):
@@ -29,8 +29,10 @@ class Quantity(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Limits:
+    """Limits are an interval for each quantity of a network. The literature calls them variable bounds."""
+
     vm: Interval
-    """Per bus."""
+    """Per bus: |V|."""
     angle: Interval
     """Per pair (i, j): the angle of V_i minus that of V_j, less the pair's shift.
 
@@ -44,7 +46,7 @@ class Limits:
     """Per pair, with `imag`: the product |V_i| |V_j| exp(j angle)."""
     imag: Interval
     output: Interval
-    """Per output. For any feasible voltages, these hold a cheapest way to dispatch the units."""
+    """Per output. For any feasible voltages, these intervals hold a cheapest way to dispatch the units."""
     flow: Interval
     """P into each branch end, then Q."""
     demand: Interval
@@ -65,14 +67,16 @@ class Limits:
         return Limits(*(self[quantity] & other[quantity] for quantity in Quantity))
 
     def narrowed(self, quantity: Quantity, index: Ints, interval: Interval) -> "Limits":
+        """Return the limits with these entries of a quantity intersected with `interval`."""
         return replace(self, **{quantity.value: self[quantity].narrowed_at(index, interval)})
 
     def emptied(self) -> "Limits":
+        """Return limits that hold no point."""
         return replace(self, vm=Interval(self.vm.hi + 1.0, self.vm.hi))
 
     @property
     def empty(self) -> bool:
-        """Crossed limits prove that there is no point of interest."""
+        """Whether some limits cross, which proves that there is no point of interest."""
         return any(self[quantity].empty.any() for quantity in Quantity)
 
     @property

@@ -61,7 +61,7 @@ class Form(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ends:
-    """The from ends of all branches, then their to ends."""
+    """These arrays have an entry for the from end of each branch, and then one for each to end."""
 
     bus: Ints
     other_bus: Ints
@@ -77,7 +77,7 @@ class Ends:
 
 
 class Network:
-    """Parallel branches share a pair, which takes its direction and frame from the strongest of them.
+    """A network is a case with its bus pairs. Parallel branches share a pair, in the frame of the strongest.
 
     A branch from a bus to itself has the pair (i, i). Two reference buses of one island form a pair without
     a branch, to carry their fixed angle.
@@ -121,10 +121,11 @@ class Network:
         self.backward: Bools = backward[: len(branches)]
         """Branches that run against their pair."""
         self.proper: Bools = ~loop
+        """Pairs of two different buses."""
         self._cycles: dict[bytes, list[Cycle]] = {}
 
     def varied(self, case: Case) -> "Network":
-        """For a case with the same branches and reference buses."""
+        """Return the network of another case that has the same branches and reference buses."""
         network = copy.copy(self)
         network.case, network.ends = case, self.ends
         return network
@@ -222,7 +223,7 @@ class Network:
         return Ends(bus, other_bus, pair, own, other, voltage, current, np.tile(branches.rating, 2))
 
     def cycles(self, chosen: Bools) -> list[Cycle]:
-        """A basis of short cycles, of buses and pairs, among the chosen pairs."""
+        """Return a basis of short cycles, of buses and pairs, among the chosen pairs."""
         key = np.packbits(chosen).tobytes()
         if (cycles := self._cycles.get(key)) is None:
             index = np.flatnonzero(chosen & self.proper)
@@ -233,7 +234,7 @@ class Network:
 
 
 def _tied_references(case: Case) -> tuple[Ints, Ints, Interval]:
-    """Each island's first reference bus with each of its others, and the angle between them."""
+    """Return each island's first reference bus with each of its others, and the angle between them."""
     branches, angle = case.branches, case.buses.fixed_angle
     references = np.flatnonzero(~np.isnan(angle))
     island = islands(len(angle), branches.from_bus, branches.to_bus)[references]

@@ -9,7 +9,9 @@ from pp_opfbounds.problem.propagation import narrow_angle
 from pp_opfbounds.rounding import Ball, Interval
 
 _LEAST_WIDTH = 1e-4
-"""Of a voltage, an angle or a ratio, so that the cone of an idle branch keeps an interior."""
+"""A derived voltage, angle or ratio keeps a range this wide, so that the cone of an idle branch has an interior."""
+_UNCOUPLED = 1e-30
+"""An end with no more mutual admittance than this tells nothing of the other, as the formulas divide by it."""
 
 
 class Ports:
@@ -17,7 +19,7 @@ class Ports:
 
     def __init__(self, network: Network) -> None:
         self._network, ends = network, network.ends
-        self._end: Ints = np.flatnonzero(np.abs(ends.other_admittance) > 1e-30)
+        self._end: Ints = np.flatnonzero(np.abs(ends.other_admittance) > _UNCOUPLED)
         self._other: Ints = (self._end + len(ends) // 2) % max(len(ends), 1)
         self._b = b = Ball(ends.other_admittance[self._end]).reciprocal()
         self._a = a = -b * ends.own_admittance[self._end]
@@ -26,10 +28,12 @@ class Ports:
         self._square = _terms(a, b, a, b)[0]
 
     def _known(self, limits: Limits) -> tuple[Interval, Interval, Interval]:
+        """Return the ranges of |V|^2, P and Q at each coupled end."""
         ends = self._network.ends
         return limits.vm.square()[ends.bus[self._end]], limits.flow[self._end], limits.flow[len(ends) + self._end]
 
     def across(self, limits: Limits) -> Limits:
+        """Narrow the flow and the voltage at each end by those at the other end."""
         ends, (w, p, q) = self._network.ends, self._known(limits)
         known = (w, p, q, ((p.square() + q.square()) / w).nonnegative())
         far_p, far_q, far_w = (
@@ -47,7 +51,10 @@ class Ports:
         return self._end, (Interval.of(1.0) / on_w).hi, (-(p * on_p + q * on_q) / on_w).hi
 
     def with_drops(self, limits: Limits) -> Limits:
-        """At a pair's from bus, `ratio * exp(-j angle)` is `tap * exp(j shift) * (a + b conj(S) / w)`."""
+        """Narrow each pair's angle and ratio by the flows at its from bus.
+
+        There, `ratio * exp(-j angle)` is `tap * exp(j shift) * (a + b conj(S) / w)`.
+        """
         network, ends, (w, p, q) = self._network, self._network.ends, self._known(limits)
         pair, pairs = ends.pair[self._end], network.pairs
         frame = Ball(pairs.shift[pair]).phasor() * pairs.tap[pair]
@@ -60,7 +67,7 @@ class Ports:
 
 
 def _terms(a: Ball, b: Ball, c: Ball, d: Ball) -> list[list[Interval]]:
-    """The real and the imaginary part of (a V + b I) conj(c V + d I), each as factors of |V|^2, P, Q and |I|^2."""
+    """Return the real and the imaginary part of (a V + b I) conj(c V + d I), as factors of |V|^2, P, Q and |I|^2."""
     on_s, on_conjugate = a * d.conj(), b * c.conj()
     factors = (a * c.conj(), on_s + on_conjugate, (on_s - on_conjugate) * 1j, b * d.conj())
     return [[Interval.of(each.real) for each in factors], [Interval.of(each.imag) for each in factors]]

@@ -13,10 +13,12 @@ from pp_opfbounds.rounding import Interval
 
 
 def stated_demand(case: Case) -> Interval:
+    """Return the case's demand as intervals: P at each bus, then Q."""
     return Interval.of(np.concatenate([case.buses.demand.real, case.buses.demand.imag]))
 
 
 def stated_limits(network: Network, demand: Interval | None = None) -> Limits:
+    """Return the limits that the case states, with nothing derived from them."""
     case, pair_count = network.case, len(network.pairs)
     unknown = Interval.unbounded(pair_count)
     return Limits(
@@ -40,7 +42,7 @@ def injection_of(network: Network, limits: Limits) -> Interval:
 
 
 def propagate(network: Network, limits: Limits, rated: Bools | None = None) -> Limits:
-    """Bring the limits on voltages in line with each other, and with the ratings of the `rated` pairs (all)."""
+    """Bring the limits on voltages in line with each other, and with the ratings of the `rated` pairs, or of all."""
     if limits.empty:
         return limits
     pairs = network.pairs
@@ -72,9 +74,10 @@ def _largest_current(network: Network, vm: Interval) -> Floats:
 
 
 def _from_ratings(network: Network, limits: Limits, rated: Bools) -> tuple[Interval, Interval]:
-    """A current `a V_i + b d` within its rating keeps `r = 1 - d / (gain V_i)` in a disc around `1 + a / (b gain)`.
+    """Return the pairs' angles and ratios, narrowed by the ratings.
 
-    That r is `ratio * exp(-j angle)`.
+    A current `a V_i + b d` within its rating keeps `r = 1 - d / (gain V_i)` in a disc around `1 + a / (b gain)`. That r
+    is `ratio * exp(-j angle)`.
     """
     ends, pairs = network.ends, network.pairs
     chosen = np.flatnonzero(np.isfinite(ends.rating) & (rated & network.proper)[ends.pair])
@@ -93,7 +96,7 @@ def _from_ratings(network: Network, limits: Limits, rated: Bools) -> tuple[Inter
 
 
 def drop_squared(pairs: Pairs, vm: Interval, angle: Interval, ratio: Interval) -> Interval:
-    """|d|^2, written so that nothing cancels."""
+    """Return the range of each pair's |d|^2, by a formula in which nothing cancels."""
     near, far = vm[pairs.from_bus], vm[pairs.to_bus] * pairs.tap
     along = (near - far) & (near * (1.0 - ratio))
     return (
@@ -102,7 +105,7 @@ def drop_squared(pairs: Pairs, vm: Interval, angle: Interval, ratio: Interval) -
 
 
 def largest_drop(network: Network, limits: Limits) -> Floats:
-    """The most that |d| can be, given limits and ratings."""
+    """Return the most that each pair's |d| can be, given the limits and the ratings."""
     ends, pairs = network.ends, network.pairs
     idle = limits.vm[pairs.from_bus[ends.pair]] * abs(ends.current.on_voltage)
     by_rating = (idle + _largest_current(network, limits.vm)) / abs(ends.current.on_drop)
@@ -120,6 +123,7 @@ def balance(network: Network, limits: Limits) -> Limits:
 
 
 def with_bounded_flows(network: Network, limits: Limits) -> Limits:
+    """Bound each flow by its rating and its voltages."""
     case, ends = network.case, network.ends
     vm = limits.vm
     current = vm[network.pairs.from_bus[ends.pair]] * abs(ends.current.on_voltage)
@@ -143,7 +147,7 @@ def conserved(network: Network, limits: Limits) -> Limits:
 
 
 def _balance_of(network: Network, buses: Ints) -> Ints:
-    """The equations that the P, and then the Q, at these buses enter."""
+    """Return the equations that the P, and then the Q, at these buses enter."""
     return np.concatenate([buses, buses + network.bus_count])
 
 

@@ -44,7 +44,7 @@ def bend_range(sums: Sums, inner: Interval) -> Interval:
 
 
 def _bend_ranges(case: Case, box: Interval) -> tuple[Interval, Interval]:
-    """The bends of the rows, and their insides."""
+    """Return the ranges of the rows' bends, and those of their insides."""
     sums = case.rows.sums
     inner = range_of(case, sums.inner, box)
     bends = bend_range(sums, inner)
@@ -54,6 +54,7 @@ def _bend_ranges(case: Case, box: Interval) -> tuple[Interval, Interval]:
 
 
 def _narrowed(case: Case, linear: Linear, allowed: Interval, box: Interval) -> Interval:
+    """Return the box with each operand narrowed to what keeps its entry of `linear` within `allowed`."""
     places = case.places(linear)
     rest = (allowed - linear.constant)[linear.entry] - (box[places] * linear.weight).sum_of_others(linear.entry)
     return box.narrowed_at(places, rest / linear.weight)

@@ -13,7 +13,7 @@ from pp_opfbounds.arrays import Bools, Floats, FrozenArrays, Ints, members_of, p
 
 _TERMS = ("entry", "operand", "element", "weight")
 _CANCELLED = 1e-13
-"""Relative. Weights that cancel this far were meant to: a limit on what rounding leaves would pin the operand."""
+"""Weights that cancel to this share of their size were meant to. A limit on what is left would pin the operand."""
 
 
 class Operand(IntEnum):
@@ -114,8 +114,9 @@ class Sums(FrozenArrays):
 
     linear: Linear
     inner: Linear
-    """An entry for each bend."""
+    """The inside of each bend."""
     entry: Ints
+    """The entry that each bend adds to."""
     weight: Floats
     power: Ints
 

@@ -11,7 +11,10 @@ from pp_opfbounds.problem.rows import Linear, Operand
 
 
 def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
-    """Return that case, and where each bus is in it, since closed switches fuse theirs. Branches keep their rows."""
+    """Return the plain case of a setting, and where each bus is in it.
+
+    Closed switches fuse their buses. Branches keep their rows.
+    """
     assert case.choices is not None
     variants, buses = case.choices.variants[setting[case.choices.variants.option]], case.buses
     branches, ends = case.branches.with_rows(variants.branch, variants.ports), variants.ports.ends

@@ -16,10 +16,11 @@ from pp_opfbounds.problem.case import Case, Costs
 from pp_opfbounds.rounding import Interval
 
 _DOUBLINGS = 24
+"""The threshold T doubles at most this many times before the units are refused."""
 
 
 class UnlimitedUnits(InputError):
-    """The cost may have no lower bound."""
+    """These units can trade power without limit, so the cost may have no lower bound."""
 
     def __init__(self, units: list[int]) -> None:
         super().__init__(units)
@@ -27,7 +28,7 @@ class UnlimitedUnits(InputError):
 
 
 def bound_unlimited_outputs(case: Case, output: Interval, injection: Interval) -> Interval:
-    """`injection` bounds the sum of the P at each bus, then that of the Q."""
+    """Return finite ranges for the outputs. `injection` bounds the sum of the P at each bus, then that of the Q."""
     bus = np.concatenate([case.units.bus, case.units.bus + len(case.buses)])
     lo, hi = output.lo.copy(), output.hi.copy()
     for place in np.unique(bus[np.isinf(output.width)]):
@@ -42,7 +43,7 @@ def bound_unlimited_outputs(case: Case, output: Interval, injection: Interval) -
 
 
 def _threshold(case: Case, members: Ints, output: Interval) -> float:
-    """No smaller than any finite limit of the members."""
+    """Return the threshold T for the outputs at one bus, which is no smaller than any of their finite limits."""
     rising, falling = members[np.isinf(output.hi)], members[np.isinf(output.lo)]
     ends = np.abs(np.concatenate([output.lo, output.hi]))
     threshold = max(1.0, ends[np.isfinite(ends)].max(initial=0.0))
@@ -59,7 +60,7 @@ def _threshold(case: Case, members: Ints, output: Interval) -> float:
 
 
 def _least_slope(costs: Costs, output: int, threshold: float, direction: float) -> Fraction | float:
-    """The least cost per step in `direction`, anywhere beyond the threshold. Exact, since ties are the rule."""
+    """Return the least cost per step in `direction` beyond the threshold. It is exact, since ties are the rule."""
     polynomial = [Fraction(c) * int(direction) ** k for k, c in enumerate(costs.polynomial[output])]
     if any(c < 0 for c in polynomial[2:]):
         return -np.inf
