@@ -10,6 +10,7 @@ import pytest
 
 import pp_opfbounds as ob
 from tests.manual import PAGES, ROOT, SAMPLE, is_as_shown, patient_runopp, run_samples
+from tests.relaxations.test_validity import EXACT, SEEDS, violation
 
 
 def text_of(page):
@@ -29,6 +30,13 @@ def test_the_samples_run_and_print_what_is_shown(page):
     text = text_of(page)
     for place, printed in run_samples(text):
         assert is_as_shown(printed, text[place]), printed
+
+
+@pytest.mark.parametrize(("factor", "is_true"), [("", True), (" * 1.001", False)])
+def test_the_sample_cut_is_true_and_its_false_version_is_caught(factor, is_true):
+    code, names = SAMPLE.search(text_of(ROOT / "docs" / "architecture.md"))["code"], {}
+    exec(code.replace(".cos()", f".cos(){factor}"), names)
+    assert all(violation(seed, [names["add_arc"]]) < EXACT for seed in SEEDS[:30]) == is_true
 
 
 def test_each_sample_is_paired_with_its_own_output():
