@@ -27,7 +27,10 @@ _SQUARED_LOADING_STEP = 3.0
 _OUTPUT_STEPS = 0.1, 0.5
 """The steps of P and of Q are these shares of the output's largest limit, or of a typical load if that is more."""
 _ROW_STEP = 10.0
-"""A row's step is this many times its limit, or a typical load. Users reconsider their own rows first."""
+"""A row's step is this many times the larger of its limit and a typical load.
+
+The user's own rows are the first that they would reconsider.
+"""
 
 _NO_SLACK = 1e-6
 """A slack of at most this many steps counts as no change."""

@@ -28,7 +28,7 @@ def as_sum(costs: Costs) -> Sums:
 
 
 def _upper_envelope(slopes: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
-    """The lines that are the largest somewhere, by rising slope."""
+    """Return the lines that are the largest somewhere, by rising slope."""
     kept: list[tuple[float, float]] = []
     for slope, intercept in sorted(zip(slopes.tolist(), intercepts.tolist(), strict=True)):
         while kept and (kept[-1][0] == slope or (kept[1:] and _is_hidden(*kept[-2:], (slope, intercept)))):

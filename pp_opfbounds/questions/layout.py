@@ -17,13 +17,13 @@ The first column is the buses' voltage. A needed voltage is the same, but cannot
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A net's result columns, with enough of its structure to tell it from another net."""
+    """A layout is a net's result columns, with enough of its structure to tell it from another net."""
 
     columns: tuple[tuple[str, str], ...]
     labels: Mapping[str, pd.Index]
-    """By result table."""
+    """The index of each result table."""
     buses: Mapping[str, np.ndarray]
-    """By result table, where its elements are connected."""
+    """For each result table, the buses at which its elements are connected."""
     cost_names: tuple[str, ...]
     is_cost_curved: bool
 
@@ -37,6 +37,7 @@ class Layout:
         return None
 
     def require_same_net(self, other: "Layout") -> None:
+        """Raise an `InputError` if the other layout is that of another net."""
         if part := self.difference(other):
             raise InputError(
                 f"These stand-ins are of another net: the {part} differ. "

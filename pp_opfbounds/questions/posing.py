@@ -19,10 +19,12 @@ NO_INDEX = -1
 
 _ROUNDING = 1e-9
 """A constraint on constants holds if it misses by no more than this: relatively, or in the results' own units."""
+_TYPICAL_VM_RANGE = 0.05
+"""In estimating a slope, a voltage is taken to be this many per unit from the minimum of its square."""
 
 
 class Meanings(Protocol):
-    """What an input's results are, in the operands of its case. The voltage of a bus outside the case is NaN."""
+    """It says what an input's results are, in the operands of its case. The voltage of a bus outside it is NaN."""
 
     def of_column(self, table: str, column: str) -> tuple[pd.Index, Linear]: ...
 
@@ -33,7 +35,7 @@ class RowLabel(NamedTuple):
     """The user's constraint behind a row."""
 
     names: tuple[Name, Name]
-    """Of the row's lower limit, and of its upper one."""
+    """The names of the row's lower limit, and of its upper one."""
     index: int  # type: ignore[assignment]
     scale: float
     """The row is this times the constraint."""
@@ -45,7 +47,7 @@ class Posed:
 
     case: Case
     labels: tuple[RowLabel, ...] = ()
-    """Of the last rows. Those before them belong to the input's elements."""
+    """The constraints behind the last rows. The rows before those belong to the input's elements."""
     notes: tuple[str, ...] = ()
     refusal: str = ""
     """Why the case is not the one that was asked for. Only a question with decisions is posed all the same."""
@@ -55,7 +57,7 @@ class Posed:
         return self.labels[position] if position >= 0 else None
 
     def limited(self, rows: Rows, names: list[tuple[Name, Name]], index: list[int]) -> "Posed":
-        """Return it with further rows, which may be concave above a limit and in any units."""
+        """Return the posed case with further rows, which may be concave above a limit and in any units."""
         sums, lower, upper = rows.sums.merged(), rows.row_min, rows.row_max
         constant = sums.linear.constant
         slack = _ROUNDING * abs(constant)
@@ -72,6 +74,7 @@ class Posed:
 
 
 def pose(question: Question, plain: Posed, meanings: Meanings) -> Posed:
+    """Return the plain case with the question's constraints as rows, and with its objective."""
     translator, posed = _Translator(question, plain.case, meanings), plain
     if constraints := question.constraints:
         names = [(name, name) for name, each in constraints.items() for _ in each.lower]
@@ -93,21 +96,24 @@ def pose(question: Question, plain: Posed, meanings: Meanings) -> Posed:
 
 
 def _whole_numbers(index: pd.Index | None) -> list[int]:
+    """Return a constraint's labels if they are integers, and else its positions."""
     if index is None:
         return [NO_INDEX]
     return index.tolist() if index.dtype.kind in "iu" else list(range(len(index)))
 
 
 class _Translator:
-    """Turns sums of the user's results into sums of the case's operands."""
+    """It turns sums of the user's results into sums of the case's operands."""
 
     def __init__(self, question: Question, case: Case, meanings: Meanings) -> None:
         self._columns = question.layout.columns if question.layout else ()
         self._case, self._meanings = case, meanings
         self.dark_buses: set[int] = set()
+        """The buses without supply whose voltages the question mentions."""
         self.refusal = ""
 
     def rows(self, rows: Rows, titles: list[str]) -> Rows:
+        """Translate constraints. One that mentions only constants that meet it, or a dark bus, loses its limits."""
         sums, of_cost = self._without_cost(rows.sums, titles)
         if of_cost.any():
             sums += self._cost(titles[np.flatnonzero(of_cost)[0]])[np.zeros(len(sums), np.intp)] * of_cost
@@ -126,7 +132,10 @@ class _Translator:
         return Rows(sums, np.where(is_void, -np.inf, rows.row_min), np.where(is_void, np.inf, rows.row_max))
 
     def objective(self, given: Sums) -> tuple[Costs, Sums]:
-        """The outputs' linear terms become their prices, which is all that an unlimited output may have."""
+        """Return the costs and the objective of the case.
+
+        The outputs' linear terms become their prices, which is all that an unlimited output may have.
+        """
         sums, (of_cost,) = self._without_cost(given, ["minimize="])
         if np.isnan(sums.linear.constant).any():
             self._refuse_dark("minimize=")
@@ -142,7 +151,7 @@ class _Translator:
         )
 
     def _without_cost(self, sums: Sums, titles: list[str]) -> tuple[Sums, Floats]:
-        """The sums but for the net's cost, and the factor of that in each. A bend on a dark bus drops out."""
+        """Translate the sums but for the net's cost, and return its factor in each. A bend on a dark bus drops out."""
         linear, inner = sums.linear, sums.inner
         is_cost = linear.operand == COST
         for bend in inner.entry[inner.operand == COST][:1]:
@@ -187,15 +196,15 @@ class _Translator:
 
 
 def _weights(sums: Sums) -> Floats:
-    """The sizes of each sum's terms added up, with every result at 1."""
+    """Return the total size of each sum's terms, with every result at 1."""
     linear, inner = (np.bincount(part.entry, abs(part.weight), len(part)) for part in (sums.linear, sums.inner))
     return (linear + np.bincount(sums.entry, abs(sums.weight) * inner**sums.power, len(sums))).astype(float)
 
 
 def _slopes(sums: Sums, upper: Floats, case: Case) -> Floats:
-    """How steeply each convex sum rises with its most telling operand, near its limit."""
+    """Return how steeply each convex sum rises near its limit, with the operand that moves it most."""
     inner, room = sums.inner, (upper - sums.linear.constant)[sums.entry]
-    usual = np.where(inner.operand == Operand.VM, 0.05, case.typical_power) * abs(inner.weight)
+    usual = np.where(inner.operand == Operand.VM, _TYPICAL_VM_RANGE, case.typical_power) * abs(inner.weight)
     size = np.where(room[inner.entry] > 0, np.sqrt(abs(room) / sums.weight)[inner.entry], usual)
     outer = sums.weight[inner.entry] * np.where(sums.power[inner.entry] == 2, 2 * size, 1.0)
     slopes = np.zeros(len(sums))

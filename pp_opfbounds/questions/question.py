@@ -17,13 +17,13 @@ Name: TypeAlias = str | int
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """What is asked of a net. It is stated in the user's labels, so it holds for every edit of the net too."""
+    """A question is what is asked of a net. It is in the user's labels, so it holds for every edit of the net too."""
 
     objective: Sums | None = None
-    """None for the net's costs."""
+    """What to minimise, or None for the net's costs."""
     constraints: Mapping[Name, Constraint] = field(default_factory=dict)
     layout: Layout | None = None
-    """None if there are no stand-ins."""
+    """The layout of the net that the stand-ins are of, or None if there are none."""
     decisions: Decisions | None = None
 
     @classmethod
@@ -35,6 +35,7 @@ class Question:
         radial: Any = False,
         max_changes: Any = None,
     ) -> "Question":
+        """Check the public functions' arguments of these names, and return their question."""
         constraints = dict(_named(subject_to))
         layouts = [constraint.layout for constraint in constraints.values()]
         objective: Sums | None
@@ -52,7 +53,7 @@ class Question:
 
     @property
     def arguments(self) -> list[str]:
-        """The names of those that make the problem differ from the plain one."""
+        """The names of the arguments that make the problem differ from the plain one."""
         used = {"minimize": self.objective is not None, "subject_to": self.constraints, "decide": self.decisions}
         return [name for name, is_used in used.items() if is_used]
 
@@ -61,6 +62,7 @@ class Question:
         return list(dict.fromkeys(wish.key for wish in self.decisions.wishes)) if self.decisions else []
 
     def refuse_with(self, feature: str) -> None:
+        """Raise an `InputError` unless this is the plain question, which is all that `feature` supports."""
         if self.arguments:
             raise InputError(f"{feature} cannot yet be combined with {self.arguments[0]}=.")
 

@@ -16,7 +16,7 @@ from pp_opfbounds.problem.rows import Linear, Sums
 from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, NEEDED_VOLTAGE, Layout
 
 _LARGEST = 1e30
-"""Products of a few such numbers still fit into a float."""
+"""A larger number is refused, or taken for no limit. Products of a few such numbers still fit into a float."""
 _METHODS = {
     "absolute": ("__abs__",),
     "negative": ("__neg__",),
@@ -30,7 +30,7 @@ _METHODS = {
     "equal": ("__eq__", "__eq__"),
     **dict.fromkeys(("less", "greater", "not_equal"), ("__lt__", "__lt__")),
 }
-"""For NumPy's functions, by the place of the stand-in among their arguments."""
+"""The methods that serve NumPy's functions: with the stand-in as their first argument, and as their second."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -215,7 +215,7 @@ class StandIn:
     __hash__ = None  # type: ignore[assignment]
 
     def _compared(self, other: Any, relation: str) -> Constraint:
-        """The limit is the constant on the right. It may be infinite, where that means no limit."""
+        """Return the constraint. Its limit is the constant on the right, which may be infinite for no limit."""
         text, no_limit = f"{self._text} {relation} {_text_of(other)}", {"<=": np.inf, ">=": -np.inf}.get(relation)
         ours, theirs, index = self._aligned(other, no_limit)
         limit = theirs.linear.constant
@@ -240,14 +240,14 @@ class StandIn:
         return result
 
     def _curvature(self) -> tuple[Bools, Bools]:
-        """Whether each entry has a convex term, and whether it has a concave one."""
+        """Return whether each entry has a convex term, and whether it has a concave one."""
         sums, linear = self._sums, self._sums.linear
         is_curved = (linear.operand == COST) & self._layout.is_cost_curved
         entry, weight = np.r_[sums.entry, linear.entry[is_curved]], np.r_[sums.weight, linear.weight[is_curved]]
         return np.bincount(entry, weight > 0, len(sums)) > 0, np.bincount(entry, weight < 0, len(sums)) > 0
 
     def _aligned(self, other: Any, infinity: float | None = None) -> tuple[Sums, Sums, pd.Index | None]:
-        """Both sides, entry by entry. Where a Series would fill in NaN for a missing label, this refuses."""
+        """Return both sides, entry by entry. Where a Series would fill in NaN for a missing label, this refuses."""
         if isinstance(other, StandIn):
             self._layout.require_same_net(other._layout)
             theirs, their_index = other._sums, other.index
@@ -301,6 +301,7 @@ class _Selector:
 
 
 def as_objective(stand_in: StandIn) -> tuple[Layout, Sums]:
+    """Return the layout and the sum of a stand-in, or raise unless it is one convex value."""
     if stand_in.index is not None and len(stand_in) != 1:
         raise InputError(f"minimize= takes one value, but {stand_in._text} has {len(stand_in)}. Add .sum() to it.")
     if stand_in._curvature()[1].any():
@@ -311,6 +312,7 @@ def as_objective(stand_in: StandIn) -> tuple[Layout, Sums]:
 
 
 def _needing_voltages(linear: Linear) -> Linear:
+    """Return the terms with their voltages marked as needed, so that a bus without supply cannot drop out."""
     return replace(linear, operand=np.where(linear.operand == FIRST_COLUMN, NEEDED_VOLTAGE, linear.operand))
 
 

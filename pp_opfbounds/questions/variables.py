@@ -42,6 +42,7 @@ class Names:
 
 
 def variables_of(layout: Layout) -> Names:
+    """Return a stand-in for each result column of this layout, and for the cost."""
     tables: dict[str, dict[str, StandIn]] = {table: {} for table in layout.labels}
     for operand, (table, column) in enumerate(layout.columns, FIRST_COLUMN):
         labels = layout.labels[table]
