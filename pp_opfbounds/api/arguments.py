@@ -20,6 +20,7 @@ from pp_opfbounds.runtime.workers import available_cores, open_workers
 from pp_opfbounds.search.run import Goal
 
 AUTO_SECONDS = 60.0
+"""The time limit of `auto` where the caller gives none."""
 
 
 def nonnegative(name: str, value: Any) -> float:
@@ -29,6 +30,7 @@ def nonnegative(name: str, value: Any) -> float:
 
 
 def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_solver: str, proof: Any = None) -> Goal:
+    """Check the arguments that say what to prove. IPOPT is loaded now, so that a broken one is named at once."""
     check_choice(nlp_solver)
     if local_solve:
         choose_engine(nlp_solver)
@@ -43,7 +45,7 @@ def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_s
 
 
 def question_of(*arguments: Any, proof: Any = None) -> Question:
-    """The arguments are those of `Question.of`."""
+    """Return `Question.of` these arguments, or raise if a proof is wanted of any but the plain question."""
     question = Question.of(*arguments)
     if proof is not None:
         question.refuse_with("proof=")
@@ -58,7 +60,10 @@ def seconds_of(time_limit: float | None, auto: bool = False) -> float:
 
 @contextmanager
 def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, progress: bool | None) -> Iterator[Context]:
-    """BLAS gets one thread: the blocks are small, and the cores are better spent on whole solves."""
+    """Yield the context of one run, with its workers, its progress bar and its handling of Ctrl-C.
+
+    BLAS gets one thread: the blocks are small, and the cores are better spent on whole solves.
+    """
     solve = choose_solver(solver)
     with (
         open_workers(n_jobs, executor, budget) as workers,  # first, so that a forked worker inherits none of the rest
@@ -71,6 +76,6 @@ def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, prog
 
 @contextmanager
 def pricing(executor: Any) -> Iterator[Pricer]:
-    """Yield what searches many situations. Without the user's executor, it may start processes, which end here."""
+    """Yield a `Pricer`. Without the user's executor it may start processes, which end with this block."""
     with ExitStack() as processes:
         yield Pricer(processes if executor is None else None)

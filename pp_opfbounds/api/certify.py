@@ -105,33 +105,37 @@ def certify(
 
 
 def write_bounds(certificate: Certificate) -> None:
+    """Put the certificate's tables of bounds on the user's net, if there is one."""
     certificate._source.write_tables(Tables(certificate._summary(), certificate.limits.bus, certificate.limits.branch))
 
 
 def certificate_of(
     problem: Source | Decided, ledger: Ledger, goal: Goal, is_loop: bool = False, spare: Budget | None = None
 ) -> Certificate:
-    """Explaining may take further solves, so this belongs inside the run."""
+    """Return the certificate of a finished search. Explaining may take solves, so this belongs inside the run.
+
+    `is_loop` and `spare` are those of `advise`.
+    """
     found = ledger.solution.point if ledger.solution else None
     if isinstance(problem, Decided):
-        given, whole, outcome = problem.given, problem.whole, conclude(problem, ledger, goal.nlp_solver)
+        given, whole, conclusion = problem.given, problem.whole, conclude(problem, ledger, goal.nlp_solver)
     else:
-        given, whole, outcome = problem, problem, Conclusion(problem, no_decisions())
-    source, solution = outcome.source, ledger.solution
+        given, whole, conclusion = problem, problem, Conclusion(problem, no_decisions())
+    source, solution = conclusion.source, ledger.solution
     status = Status.of(ledger.lower_bound, ledger.upper_bound, goal.target_gap_percent, ledger.resolution)
-    advice = advise(source, ledger, goal, status, is_loop, spare) if outcome.has_setting else NO_SETTING
+    advice = advise(source, ledger, goal, status, is_loop, spare) if conclusion.has_setting else NO_SETTING
     hold_for: HoldFor = "optimal" if math.isfinite(ledger.cutoff) else "feasible"
     stored = None if is_loop else judge_stored(given)
     return certificate_from(
         ledger,
         goal,
         source,
-        replace(advice, causes=[*outcome.causes, *advice.causes]),
+        replace(advice, causes=[*conclusion.causes, *advice.causes]),
         solution,
         describe_limits(whole, ledger.network, None if ledger.infeasible else ledger.limits, hold_for, found),
         remarks=[fault_of(stored)] if stored and not stored.feasible and given.claims_solution else [],
         binding=binding_frame(binding_of(source, solution.point, solution.prices) if solution else []),
-        decisions=outcome.decisions,
+        decisions=conclusion.decisions,
         _given=stored,
-        _comparison=outcome.comparison,
+        _comparison=conclusion.comparison,
     )

@@ -20,6 +20,8 @@ _MOST_LOST = 1e-3
 
 @dataclass(frozen=True)
 class CheckedProof(checker.Proved):
+    """This is what `check_proof` returns: the bounds that a file proves. Print it for the same in words."""
+
     options: dict[str, Any] | None = None
     """The arguments with which the net was found to give the file's problem. None if no net was given."""
     changed_options: dict[str, Any] | None = None
@@ -64,6 +66,7 @@ def check_proof(path: str | os.PathLike[str], net: Any = None) -> CheckedProof:
 
 
 def _read_as_in(head: dict[str, Any], net: Any, name: str) -> Source:
+    """Read the net with the options in the proof's head, or raise if that gives another problem."""
     options = head.get("options", {})
     if not isinstance(options, dict) or "net" in options:
         raise InputError(f"{name} is not a valid proof: step 1: its options are malformed.")
@@ -80,6 +83,7 @@ def _read_as_in(head: dict[str, Any], net: Any, name: str) -> Source:
 
 
 def _on_own_numbers(claimed: checker.Proved, path: str | os.PathLike[str], case: Case) -> checker.Proved:
+    """Replay the proof on the net's own numbers, and return the weaker of those bounds and the file's."""
     refusal = f"{os.fspath(path)} is about another problem: step 1: its numbers differ slightly from the net's"
     try:
         own = carried_over(path, case)

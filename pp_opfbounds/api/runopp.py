@@ -30,14 +30,17 @@ from pp_opfbounds.search.run import search
 from pp_opfbounds.situations.steps import Step
 
 _BOUND_SECONDS = 2.0
+"""Without a time limit, a run that has a solution ends at this time, or at twice what the solution took."""
 _DECISION_SECONDS = 10.0
-"""With decisions, the work on the bound is also what finds better settings."""
+"""This takes its place with `decide` or `secure`. With decisions, the work on the bound also finds better settings."""
 _FAILURE_SECONDS = 10.0
+"""A run whose first solve fails ends at this time, which leaves some for other starts and for the explanation."""
 _FAILURE_FACTOR = 5
-"""A first failure leaves time for the other starts, and for the explanation."""
+"""It ends at this many times what that solve took, if that is later."""
 _FIRST_SOLVE_SECONDS = 600.0
+"""This is the time limit until the first solve has ended."""
 _MANY_SCENARIOS = 200
-"""With fewer, a minute is ample for a secure solution, so one that is not found by then is given up."""
+"""With fewer scenarios, a minute is ample for a secure solution, so one that is not found by then is given up."""
 
 
 def runopp(
@@ -216,7 +219,7 @@ def _leave_for_the_bound(whole: Budget, seconds: float) -> None:
 
 
 class _PaceSetter(LocalSolver):
-    """Shortens the whole run once it has seen how long a solve takes."""
+    """This local solver shortens the whole run once it has seen how long a solve takes."""
 
     def __init__(self, case: Case, nlp_solver: str, whole: Budget) -> None:
         super().__init__(case, nlp_solver)

@@ -29,7 +29,7 @@ from pp_opfbounds.studies.uncertainty import LOAD_COLUMNS, checked_fraction, rea
 
 
 def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) -> dict[tuple[str, str], pd.DataFrame]:
-    """`n` scenarios in which each fixed load's P and Q are drawn independently and uniformly within `spread`.
+    """Return `n` scenarios in which each fixed load's P and Q are drawn independently and uniformly within `spread`.
 
     Args:
         net: A pandapower net, a path or a PYPOWER case dict. A MATPOWER case's loads go by bus number.
@@ -52,7 +52,7 @@ def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) ->
 
 
 def single_outages(net: Any, element: str | None = None) -> dict[tuple[str, str], pd.DataFrame]:
-    """A scenario for each branch that is in service, with that one taken out. They are indexed by (element, index).
+    """Return a scenario for each branch in service, with that one taken out. They are indexed by (element, index).
 
     In `certify_scenarios` each outage gets a dispatch of its own. As `secure=`, one dispatch has to survive them all.
 
@@ -156,6 +156,7 @@ def certify_scenarios(
 
 
 def _hull(scenarios: Scenarios) -> Hull | None:
+    """Return the problem that has the points of all variations, or None if the shortcut does not apply."""
     if scenarios.shortcut is None:
         return None
     widest = scenarios.shortcut.hull()
@@ -164,6 +165,7 @@ def _hull(scenarios: Scenarios) -> Hull | None:
 
 
 def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float, security: Security | None) -> Subject:
+    """Return what identifies this study in a checkpoint."""
     options = {
         "relaxation": goal.name,
         "target_gap_percent": min(goal.target_gap_percent, 1e300),

@@ -31,7 +31,7 @@ def tighten(
     progress: bool | None = None,
     **runopp_options: Any,
 ) -> TightenedLimits:
-    """Ranges of voltages and angle differences that hold at every feasible point, whatever it costs.
+    """Prove ranges of voltages and angle differences that hold at every feasible point, whatever it costs.
 
     A pandapower net gets them as `res_bus_bounds`, `res_line_bounds` and so on.
 

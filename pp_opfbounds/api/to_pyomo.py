@@ -23,7 +23,7 @@ def to_pyomo(
     n_jobs: int | None = None,
     **runopp_options: Any,
 ) -> Any:
-    """A relaxation, after its tightening and its cuts, or the exact problem, as a Pyomo `ConcreteModel`.
+    """Return a relaxation, after its tightening and its cuts, or the exact problem, as a Pyomo `ConcreteModel`.
 
     Components go by the net's indices and units, such as `m.vm_squared[7]`, `m.p_mw["gen", 3]` and
     `m.p_from_mw["line", 2]`. The objective is `m.cost`. The net does not change.
@@ -59,7 +59,7 @@ def to_pyomo(
 
 
 def _recipe_of(relaxation: str) -> Recipe | None:
-    """None for the exact problem."""
+    """Return the recipe of a relaxation that can be exported, or None for the exact problem."""
     spelled = str(relaxation).strip().lower()
     if spelled == "ac":
         return None
