@@ -1,1 +1,1 @@
-"""Many load situations on one net."""
+"""Studies: many scenarios of one net, each certified by itself."""

@@ -13,12 +13,13 @@ from pp_opfbounds.rounding import Interval
 from pp_opfbounds.studies.columns import chosen_rows
 
 _ROUNDING = 1e-15
+"""Each term of a bus's demand is allowed this share of the net's total as its rounding error."""
 _OTHER_TERMS = 50
-"""At one bus, beyond its cells: wards, motors, and the steps from MW to per unit."""
+"""A bus is allowed this many terms beyond its cells: for wards, motors, and the steps from MW to per unit."""
 
 
 class Cells:
-    """Some elements' cells of one column, such as ("load", "p_mw")."""
+    """It maps some elements' cells of one column, such as ("load", "p_mw"), to the demands of the case."""
 
     def __init__(self, source: Source, demands: pd.DataFrame, key: Any, index: pd.Index) -> None:
         known = list(dict.fromkeys(demands.index.droplevel("index")))
@@ -56,15 +57,16 @@ class Cells:
 
     @property
     def unread(self) -> pd.Index:
+        """The labels of the cells that the problem does not read."""
         return self.index[self.factor == 0]
 
     def change(self, values: Floats) -> Floats:
-        """What each cell adds to its bus's demand, per unit, when set to `values`."""
+        """Return what each cell adds to its bus's demand, per unit, when it is set to `values`."""
         moved = np.clip(values, self._lowest, self._highest) - np.clip(self.present, self._lowest, self._highest)
         return np.where(self.factor != 0, self.factor * moved, 0.0)
 
     def demand_change(self, lower: Floats, upper: Floats) -> Interval:
-        """For cells anywhere between `lower` and `upper`: P at each bus, then Q."""
+        """Return how far the demands can change, P and then Q, with the cells anywhere between `lower` and `upper`."""
         ends = np.array([self.change(lower), self.change(upper)])
         error = self._error_rate * (self._total + np.nansum(self._weight * np.maximum(abs(lower), abs(upper))))
         return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)

@@ -24,12 +24,13 @@ FORMAT = "pp_opfbounds checkpoint"
 VERSION = 1
 _NUMBERS = ("lower_bound", "upper_bound", "gap_percent", "seconds")
 _SOLVER_OPTIONS = ("solver", "nlp_solver")
-"""pp_opfbounds 0.1 wrote them too, but a row holds whichever solver found it."""
+"""pp_opfbounds 0.1 wrote these options too. They are ignored, since a row holds whichever solver found it."""
 _LONGEST_HEADER = 100_000
+"""A file whose first line has more bytes than this is not taken for a checkpoint."""
 
 
 class Subject(NamedTuple):
-    """What a study's rows are about."""
+    """The subject is what a study's rows are about."""
 
     net: str
     """The hash of the input's cells, which survives saving and loading."""
@@ -45,11 +46,11 @@ class _Contents(NamedTuple):
     problem: Identity | None
     rows: dict[int, Row]
     end: int
-    """Of the last whole line."""
+    """The offset at which the last whole line ends."""
 
 
 class Checkpoint:
-    """The file is changed only once it is known to belong to this study."""
+    """A checkpoint is an open file of finished rows. It is changed only once it is known to belong to this study."""
 
     def __init__(self, path: Path, file: FileIO, subject: Subject, count: int) -> None:
         self._path, self._file, self._subject = path, file, subject
@@ -62,12 +63,12 @@ class Checkpoint:
         self._check(found)
         self.rows, self._end = found.rows, found.end
         self.names_problem = found.problem is not None
-        """Files of pp_opfbounds 0.1 do not: it knew a net only by its cells."""
+        """Whether the file holds the problem's identity. Those of pp_opfbounds 0.1 knew a net only by its cells."""
         if is_new:
             self._append(header)
 
     def save(self, position: int, row: Row) -> None:
-        """The first new row in a file that does not name its problem names it, which spares rewriting the file."""
+        """Append a row. If the file does not name its problem yet, this row does, which spares rewriting the file."""
         fields = {"position": position, **{name: _strict(getattr(row, name)) for name in COLUMNS}}
         if row.outputs is not None:
             fields |= {
@@ -107,6 +108,7 @@ class Checkpoint:
 
 @contextmanager
 def open_checkpoint(path: str | os.PathLike[str], subject: Subject, count: int) -> Iterator[Checkpoint]:
+    """Open or create the checkpoint of a study of `count` scenarios, and lock it against other studies."""
     path, name = Path(path), f"the checkpoint {path}"
     with writing(name):
         file = FileIO(path, "a+")
@@ -121,7 +123,7 @@ def open_checkpoint(path: str | os.PathLike[str], subject: Subject, count: int) 
 
 
 def _is_unfinished_header(start: bytes, header: bytes) -> bool:
-    """Whether the file is empty, or ends within its first line. Then no row can be lost."""
+    """Return whether the file is empty, or ends within its first line. Then no row can be lost."""
     same_in_all_versions = header.partition(b'"options"')[0]
     agrees = start[: len(same_in_all_versions)] == same_in_all_versions[: len(start)]
     return agrees and b"\n" not in start and b'"position"' not in start
@@ -143,13 +145,13 @@ def _read(path: Path, file: FileIO, start: bytes, subject: Subject, count: int) 
             else:
                 rows[fields["position"]] = _row(fields, subject, count)
         except (ValueError, KeyError, TypeError):
-            remedy = "Choose another path." if number == 1 else "Delete that line to go on."
-            raise InputError(f"Line {number} of the checkpoint {path} is damaged. {remedy}") from None
+            advice = "Choose another path." if number == 1 else "Delete that line to go on."
+            raise InputError(f"Line {number} of the checkpoint {path} is damaged. {advice}") from None
     return _Contents(header, problem, rows, end)
 
 
 def _whole_lines(file: FileIO) -> Iterator[bytes]:
-    """Less what is half-written. A year's outputs are too many to hold as text."""
+    """Yield the file's lines, but not a half-written last one. A year's outputs are too many to hold as text."""
     rest = b""
     while block := file.read(1 << 20):
         *lines, rest = (rest + block).split(b"\n")
@@ -183,7 +185,7 @@ def _row(fields: dict[str, Any], subject: Subject, count: int) -> Row:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no infinity and no NaN."""
+    """Return the value as JSON can hold it: an infinity or a NaN becomes text."""
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 

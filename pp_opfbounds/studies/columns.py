@@ -21,21 +21,21 @@ class Column(NamedTuple):
     key: Key
     present: pd.Series
     values: np.ndarray
-    """A row per scenario. Flags stay bytes, since a list of outages has a row and a column per branch."""
+    """The values, with a row per scenario. Flags stay bytes, since outages have a row and a column per branch."""
 
     def changes(self, row: np.ndarray) -> pd.Series:
-        """The cells in which a row differs from the net."""
+        """Return the cells in which a row differs from the net."""
         differs = (row != self.present.to_numpy()) & ~np.isnan(row)
         return pd.Series(row[differs].astype(float), self.present.index[differs])
 
     def furthest(self) -> Floats:
-        """For each cell, an extreme of its values that is not the present one, if there is any."""
+        """Return, for each cell, an extreme of its values that is not the present one, if there is any."""
         lowest, highest = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
         return np.array(np.where(highest != self.present.to_numpy(), highest, lowest), float)
 
 
 def checked_columns(editor: Editor, frames: Any) -> tuple[pd.Index, list[Column]]:
-    """The scenarios' index, and their columns in the order of the keys."""
+    """Return the scenarios' index, and their columns in the order of the keys."""
     if not isinstance(frames, Mapping) or not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
         raise InputError('scenarios must map keys such as ("load", "p_mw") to DataFrames with a row per scenario.')
     # SimBench lists empty frames for the kinds of element that a net lacks.
@@ -63,6 +63,7 @@ def is_key(key: Any) -> bool:
 
 
 def chosen_rows(table: Any, key: Key, index: pd.Index) -> Any:
+    """Return the table's rows with these labels, or raise if one is unknown or repeated."""
     if index.has_duplicates:
         raise InputError(f"{key!r} names {key[0]} {index[index.duplicated()][0]!r} twice.")
     if not (exists := index.isin(table.index)).all():
@@ -87,7 +88,10 @@ def warn_of_unread(adviser: Adviser, key: Key, labels: pd.Index, stacklevel: int
 
 
 def _values(frame: pd.DataFrame, key: Key, present: pd.Series, is_flag: bool) -> np.ndarray:
-    """NaN may only repeat an empty cell. Elsewhere it is a gap in a profile, which must not pass for "no limit"."""
+    """Return a frame's checked values.
+
+    NaN may only repeat an empty cell. Elsewhere it is a gap in a profile, which must not pass for "no limit".
+    """
     if is_flag and (frame.dtypes == np.dtype(bool)).all():
         return frame.to_numpy()
     if key[1] in _NEED_A_NUMBER:

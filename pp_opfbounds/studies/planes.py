@@ -20,16 +20,17 @@ from pp_opfbounds.relaxations.solving import Relaxed
 from pp_opfbounds.rounding import Ball, Interval
 
 _PLANES_KEPT = 200
+"""Only this many of the latest planes are kept, since each variation evaluates them all."""
 
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """The part that narrows a model of the hull to one variation."""
+    """This part narrows a model of the hull to one variation."""
 
     demand: Interval
     output: Interval
     surcharge: Ball
-    """Its linear prices, less those of the hull."""
+    """The variation's linear prices, less those of the hull."""
 
     @cached_property
     def box(self) -> Interval:
@@ -54,8 +55,8 @@ def _least_sum(terms: Interval) -> float:
     return float(terms.sum_by(np.zeros(len(terms), np.intp), 1).lo[0])
 
 
-class _Stack:
-    """By each plane, the objective is at least `height + slope . quantities`."""
+class _PlaneSet:
+    """Each of these planes proves that the objective is at least `height + slope . quantities`."""
 
     def __init__(self) -> None:
         self._planes: deque[tuple[float, Ball]] = deque(maxlen=_PLANES_KEPT)
@@ -67,6 +68,7 @@ class _Stack:
         self._slopes = np.array([slope.mid for _, slope in self._planes])
 
     def bound(self, box: Interval, tilt: Ball) -> float:
+        """Return the bound of the most promising plane over the box, with `tilt` added to its slope."""
         if not self._planes:
             return -math.inf
         slopes = self._slopes + tilt.mid
@@ -76,11 +78,13 @@ class _Stack:
 
 
 class Planes:
+    """It keeps the planes from earlier variations: those under the cost, and those that prove infeasibility."""
+
     def __init__(self) -> None:
-        self._under_cost, self._under_zero = _Stack(), _Stack()
+        self._under_cost, self._under_zero = _PlaneSet(), _PlaneSet()
 
     def add(self, relaxed: Relaxed, given: Given) -> None:
-        """Without the duals of the variation's own rows, the rest prove something for all of the hull."""
+        """Keep the plane of a solve. Without the duals of the variation's own rows, it holds for all of the hull."""
         model, duals = relaxed.model, relaxed.answer.duals.copy()
         duals[model.include(given)] = 0.0
         infeasible, count = relaxed.bound == math.inf, model.column_count
@@ -102,7 +106,7 @@ class Planes:
         (self._under_zero if infeasible else self._under_cost).add(height, dense)
 
     def bound(self, given: Given) -> float:
-        """Infinite if an earlier proof of infeasibility covers this variation too."""
+        """Return a lower bound on a variation's cost. It is infinite if an earlier proof of infeasibility covers it."""
         tilt = Ball(np.zeros(len(given.box)))
         if self._under_zero.bound(given.box, tilt) > 0:
             return math.inf

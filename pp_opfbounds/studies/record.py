@@ -13,14 +13,17 @@ from pp_opfbounds.studies.rows import COLUMNS, Row
 from pp_opfbounds.studies.tasks import FAILED
 
 Run: TypeAlias = Callable[[list[int]], Iterator[tuple[int, Row, bool]]]
-"""Certifies the scenarios at some positions. It tells of each row whether that is the last word."""
+"""A run certifies the scenarios at some positions. It yields each position, its row, and whether that is final."""
 
 _SPOT_CHECKS = 10
+"""This many rows of a checkpoint that does not name its problem are certified again."""
 _AGREEMENT = 1e-5
-"""Relative. Bounds of one problem may cross by a solution's tolerance."""
+"""Two rows agree if their bounds cross by at most this share of the cost, as a solution's tolerance lets them."""
 
 
 class Record:
+    """It collects a study's rows, saves the final ones to its checkpoint, and makes the result table."""
+
     def __init__(self, index: pd.Index, outputs: list[str], checkpoint: Checkpoint | None, budget: Budget) -> None:
         self._index, self._outputs, self._checkpoint, self._budget = index, outputs, checkpoint, budget
         self._rows = dict(checkpoint.rows) if checkpoint else {}
@@ -47,7 +50,10 @@ class Record:
         self._rows = {position: restated(position, row) for position, row in self._rows.items()}
 
     def complete(self, run: Run) -> None:
-        """Only final rows that did not fail are saved, so a resumed study tries the others again."""
+        """Certify the scenarios that lack a row.
+
+        Only final rows that did not fail are saved, so a resumed study tries the others again.
+        """
         waiting = [position for position in range(len(self._index)) if not self._is_whole(self._rows.get(position))]
         for position, row, is_final in run(waiting) if waiting else ():
             self._rows[position] = row
@@ -59,9 +65,11 @@ class Record:
                     self._budget.interrupt()
 
     def _is_whole(self, row: Row | None) -> bool:
+        """Return whether the row exists, and has the outputs that are asked of its solution."""
         return row is not None and not (self._outputs and row.outputs is None and row.upper_bound < np.inf)
 
     def result(self, notes: list[str]) -> pd.DataFrame:
+        """Return the study's table, or raise with it if the checkpoint could not be written."""
         not_reached = Row.failed("the study was interrupted")
         rows = [self._rows.get(position, not_reached) for position in range(len(self._index))]
         frame = pd.DataFrame([row[: len(COLUMNS)] for row in rows], self._index, list(COLUMNS))

@@ -30,6 +30,8 @@ _UNSERVED_WARNING = re.compile(r"^\S+ MW of load is cut off, .*? the cost leaves
 
 
 class Row(NamedTuple):
+    """A row is one scenario's line of the result table."""
+
     status: str
     lower_bound: float
     upper_bound: float
@@ -38,7 +40,7 @@ class Row(NamedTuple):
     reason: str
     unserved_mw: float
     outputs: Floats | None = None
-    """In the order of `Outputs.names`."""
+    """The values of the outputs, in the order of `Outputs.names`."""
 
     @classmethod
     def failed(cls, reason: str, seconds: float = math.nan) -> "Row":
@@ -57,7 +59,7 @@ def output_keys(keys: Any) -> list[Key]:
 
 
 class Outputs:
-    """The columns of each solution that the user asked for."""
+    """These are the columns of each solution's result tables that the user asked for."""
 
     def __init__(self, source: Source, keys: Any) -> None:
         self._keys = output_keys(keys)
@@ -73,12 +75,13 @@ class Outputs:
         self.names = [f"{name}.{column}.{label}" for name, column in self._keys for label in tables[name].index]
 
     def of_variation(self, solution: Solution) -> Floats | None:
-        """None if that takes the whole result tables."""
+        """Return the outputs straight from a variation's solution, or None if they need the whole result tables."""
         prices = solution.prices or Prices.unknown(self._case)
         columns = [read(solution.point, prices) for read in self._readings if read]
         return np.concatenate(columns) if len(columns) == len(self._keys) else None
 
     def of(self, source: Source, solution: Solution) -> Floats:
+        """Return the outputs from the solution's result tables."""
         tables = source.result_tables(solution.point, solution.prices)
         columns = (tables[name][column] for name, column in self._keys)
         return np.concatenate(
@@ -87,6 +90,7 @@ class Outputs:
 
 
 def row_of(scenarios: Scenarios, outputs: Outputs, position: int, outcome: Outcome, nlp_solver: str) -> Row:
+    """Return a scenario's row. With decisions, its solution is first checked on the net with the chosen cells."""
     own, solution = scenarios.take_back(position), outcome.solution
     if outcome.status == FAILED:
         return Row.failed(outcome.reason, outcome.seconds)

@@ -32,12 +32,16 @@ from pp_opfbounds.studies.shortcut import Variation
 from pp_opfbounds.studies.tasks import Hull, Outcome, Scenario, Study
 
 _NOISE_PERCENT = 0.01
+"""A variation's gap counts as usual up to twice that of the last full search, plus this many percent."""
 _PATIENCE = 3
-"""After so many misses in a row, `auto` tries the model that sufficed earlier only now and then."""
+"""After this many misses in a row, `auto` tries the model that sufficed earlier only now and then."""
 _NOW_AND_THEN = 10
+"""It then tries that model on one scenario in this many."""
 
 
 class ScenarioSolver:
+    """It certifies scenarios one by one, and keeps IPOPT's model, the planes and the rung that sufficed."""
+
     def __init__(self, study: Study) -> None:
         self.study = study
         self.needed_more_than_a_model = False
@@ -45,13 +49,14 @@ class ScenarioSolver:
         self._local: LocalSolver | None = None
         self._spare: LocalSolver | None = None
         self._for_the_net = LocalSolver(study.case, study.goal.nlp_solver)
-        """Its model has room for every branch that a scenario may take out."""
+        """This solver's model has room for every branch that a scenario may take out."""
         self._planes, self._misses = Planes(), 0
         self._alarm = ""
         self._stars: Ints | None = None
-        """Of the lowest semidefinite rung on which a case of its own has ended closed."""
+        """The stars of the lowest semidefinite rung that has closed a scenario with a case of its own."""
 
     def certify(self, scenario: Scenario, context: Context) -> Outcome:
+        """Return a scenario's outcome after one round. An error in it becomes the outcome's reason."""
         if isinstance(problem := scenario.problem, str):
             return Outcome.failed(problem, 0.0)
         earlier, is_quick = scenario.earlier, math.isfinite(scenario.quick_seconds)
@@ -109,7 +114,7 @@ class ScenarioSolver:
         context: Context,
         settle: Callable[[Ledger], bool],
     ) -> tuple[Ledger, bool]:
-        """What `settle` makes of a scenario, and whether that is enough."""
+        """Return the ledger that `settle` makes of a scenario, and whether that is enough."""
         ledger = Ledger(network, limits, context, self._local, self.study.goal.target_gap_percent)
         if limits.empty:
             return ledger, False
@@ -123,6 +128,7 @@ class ScenarioSolver:
             return ledger, False
 
     def _search_after(self, first: Ledger, limits: Limits) -> Ledger:
+        """Run the full search, and keep what the first try has shown."""
         network, goal = first.network, self.study.goal
         start = self._start_for(network.case)
         ledger = search(network, limits, goal, first.context, start, self._local, first.solution)
@@ -136,7 +142,7 @@ class ScenarioSolver:
             ledger.prove(stage, bound)
 
     def _drop(self, bound: float) -> None:
-        """Say so in the row, and let no later scenario rest on the duals behind that bound."""
+        """Report a contradicted bound in the row, and let no later scenario rest on the duals behind it."""
         self._planes = Planes()
         self._alarm = (
             f"a lower bound of {bound:.9g} lay above the cost of a checked solution and was dropped; unless this "
@@ -157,7 +163,7 @@ class ScenarioSolver:
         return ledger
 
     def _settle_like_a_neighbour(self, ledger: Ledger) -> bool:
-        """From the last solution, and straight on the rung that earlier scenarios needed, only as far as the target."""
+        """Try to close the gap from the last solution, by one solve on the rung that earlier scenarios needed."""
         network, stars, start = ledger.network, self._stars, self._start_for(ledger.network.case)
         if (
             stars is None
@@ -178,7 +184,7 @@ class ScenarioSolver:
         return ledger.closed
 
     def _may_try_earlier_model(self) -> bool:
-        """It counts as a miss until it has succeeded."""
+        """Return whether the model that sufficed earlier gets a try. That counts as a miss until it has succeeded."""
         self._misses += 1
         return self.study.goal.recipe is not None or self._misses <= _PATIENCE or not self._misses % _NOW_AND_THEN
 
@@ -199,7 +205,7 @@ class ScenarioSolver:
         return ledger
 
     def _settle_within_the_hull(self, ledger: Ledger) -> bool:
-        """By earlier duals, or else by a solve of the hull's model, whose duals later variations can use."""
+        """Try to close the gap by earlier planes, or else by a solve of the hull's model, which adds a plane."""
         study, hull, context, case = self.study, self._hull, ledger.context, ledger.network.case
         if (parts := study.parts) is None:
             return False
@@ -228,7 +234,10 @@ class ScenarioSolver:
 
 
 def _is_all_of(recipe: Recipe | None, parts: tuple[Part, ...]) -> bool:
-    """A search that ended early, say on an infeasible scenario, hands on a model without the semidefinite blocks."""
+    """Return whether these parts are the whole of a named relaxation.
+
+    A search that ended early, say on an infeasible scenario, hands on a model without the semidefinite blocks.
+    """
     if recipe is None or recipe.tightening or recipe.local_bounds or recipe.hulls:
         return False
     return recipe.semidefinite == any(isinstance(part, Semidefinite) for part in parts)
@@ -253,12 +262,13 @@ def _outcome(ledger: Ledger, is_named: bool, is_quick: bool) -> Outcome:
 
 
 _resident = threading.local()
+"""Each worker keeps its `ScenarioSolver` here between batches."""
 
 
 def certify_batch(
     study: Study, scenarios: list[Scenario], seconds: float, budget: Budget
 ) -> tuple[list[tuple[int, Outcome]], list[int]]:
-    """A worker's task. After `seconds` it starts no more scenarios, and hands back their positions.
+    """Certify scenarios on a worker. After `seconds`, start no more, and hand back the positions of the rest.
 
     Its solver, with the AC model and the duals met so far, stays for the study's next batch.
     """

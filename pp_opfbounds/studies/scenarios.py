@@ -24,10 +24,12 @@ from pp_opfbounds.studies.shortcut import Shortcut, Variation
 from pp_opfbounds.studies.tasks import Scenario
 
 _UNIT_TABLES = ("load", "sgen", "gen", "storage", "poly_cost", "gencost")
-"""No edit of these changes what a tap or a step does."""
+"""No edit of these tables changes what a tap or a step does."""
 
 
 class Scenarios:
+    """It holds the user's checked frames, and makes the problem of each scenario on demand."""
+
     def __init__(self, source: Source, frames: Any) -> None:
         self.source = source
         self.index, self._columns = checked_columns(source.editor, frames)
@@ -36,15 +38,16 @@ class Scenarios:
         shortcut = Shortcut(source, self._columns)
         self.shortcut = shortcut if shortcut.applies else None
         self.is_all_supplied = bool(is_supplied(source).all())
-        """Of the net as it is, and so of every variation."""
+        """Whether every bus is supplied in the net as it is, and so in every variation."""
         self._under_way: dict[int, Source | Decided] = {}
         self._freedom: Freedom | None = None
-        """That of any variation."""
+        """What a remedy may change in a variation, which is the same in all of them."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def hand_out(self, position: int) -> Scenario:
+        """Return a scenario as a worker's task. If it had to be read, its source is kept until `take_back`."""
         if variation := self.variation(position):
             self._freedom = self._freedom or freedom_of(self.varied_source(position))
             return Scenario(position, variation, self._freedom)
@@ -66,7 +69,7 @@ class Scenarios:
         return source
 
     def take_back(self, position: int) -> Source | Decided | None:
-        """The source of a scenario that was handed out. None for a variation, or one that was refused."""
+        """Return and forget the source of a scenario that was handed out. A variation or a refused one has none."""
         return self._under_way.pop(position, None)
 
     def source_of(self, position: int) -> Source:
@@ -80,6 +83,7 @@ class Scenarios:
         return decided_of(source, self._like, is_scenario=True)
 
     def varied_source(self, position: int) -> Source:
+        """Return the source of a variation, without converting the net again."""
         variation = self.variation(position)
         assert variation is not None
         return self.source.edited(self.edits(position), variation.of(self.source.case))
@@ -95,7 +99,10 @@ class Scenarios:
         return {column.key: column.changes(column.values[position]) for column in self._columns}
 
     def unread(self) -> dict[Key, pd.Index]:
-        """Cells whose values change nothing. Without the shortcut, only whole columns are found, by trying them."""
+        """Return the cells whose values change nothing.
+
+        Without the shortcut, only whole columns are found, by trial.
+        """
         if self.shortcut:
             return self.shortcut.unread
         idle = (column for column in self._columns if len(self) and self._is_idle(column))
@@ -115,12 +122,13 @@ class Scenarios:
             return False
 
     def identity(self) -> Identity:
-        """With `digest`, that settles each scenario's problem."""
+        """Return the identity of the net's problem, and of how its cells act. With `digest`, it fixes each scenario."""
         return Identity.of(
             self.source.case, *(self.shortcut.effects() if self.shortcut else self.source.editor.inputs())
         )
 
     def digest(self) -> str:
+        """Return a hash of the frames' labels and values. Checkpoints hold it."""
         digest = hashlib.sha256()
         for (element, column), present, values in self._columns:
             digest.update(f"{element},{column},{','.join(map(str, present.index))};".encode())

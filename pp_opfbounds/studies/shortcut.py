@@ -18,15 +18,15 @@ from pp_opfbounds.studies.cells import Cells
 from pp_opfbounds.studies.columns import Column
 
 _LARGEST = 1e8
-"""An adapter may take a larger number for no limit, or refuse it."""
+"""A scenario with a number this large is read in full, since an adapter may take that for no limit, or refuse it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """All in which a scenario's case differs from the study's."""
+    """A variation is all in which a scenario's case differs from the study's."""
 
     demand: Interval
-    """An adapter would add up a bus's loads in another order. This holds its sum too."""
+    """The demands, widened to hold an adapter's own sums, which add up a bus's loads in another order."""
     output: Interval
     price: Floats
 
@@ -42,7 +42,7 @@ class Variation:
 
 
 class _Direct:
-    """The `direct_cells` of one column, with their values."""
+    """These cells of one column each set an output's limit or its price. They come with their values."""
 
     def __init__(self, cells: pd.DataFrame, values: Floats) -> None:
         self.values, self.sign, self.margin = values, cells["sign"].to_numpy(), cells["margin"].to_numpy()
@@ -50,7 +50,7 @@ class _Direct:
         self.sets: Bools = self.outputs != NO_OUTPUT
 
     def write(self, arrays: Floats, ends: Floats, base_mva: float) -> None:
-        """Into the rows of lower limits, upper limits and prices, for cells anywhere between the two `ends`."""
+        """Write into the rows of lower limits, upper limits and prices, for cells anywhere between the two `ends`."""
         low, high = np.sort(ends * self.sign, axis=0)
         new = (low - self.margin) / base_mva, (high + self.margin) / base_mva, low * base_mva
         for array, outputs, sets, values in zip(arrays, self.outputs, self.sets, new, strict=True):
@@ -58,6 +58,8 @@ class _Direct:
 
 
 class Shortcut:
+    """The shortcut makes each scenario's variation straight from its values, if all columns allow that."""
+
     def __init__(self, source: Source, columns: list[Column]) -> None:
         self._case = case = source.case
         self._demand = stated_demand(case)
@@ -69,7 +71,7 @@ class Shortcut:
         self.applies = not source.question.decisions and all(
             self._add(source, demands, editor.direct(column.key), column) for column in columns
         )
-        """If not, nothing else here may be used."""
+        """Whether the shortcut can serve these columns. If not, nothing else here may be used."""
 
         self._varies, self._least_width = np.zeros(self._stated.shape, bool), np.zeros(self._stated.shape[1])
         for direct in self._direct:
@@ -80,6 +82,7 @@ class Shortcut:
         self.applies = self.applies and not (self._has_power_factor(self._stated) or self._trades_without_limit())
 
     def _add(self, source: Source, demands: pd.DataFrame, direct: pd.DataFrame, column: Column) -> bool:
+        """Take in a column, and return whether the shortcut can serve it."""
         key, index = column.key, column.present.index
         if source.question.depends_on(key):
             return False
@@ -97,7 +100,7 @@ class Shortcut:
         return True
 
     def variation(self, position: int) -> Variation | None:
-        """None for a row with values that an adapter treats apart, or refuses."""
+        """Return a scenario's variation, or None if it has values that an adapter treats apart, or refuses."""
         rows = [direct.values[position][direct.sets.any(axis=0)] for direct in self._direct]
         if not all((abs(row) < _LARGEST).all() for row in (*rows, *(each[position] for _, each in self._injections))):
             return None
@@ -110,7 +113,7 @@ class Shortcut:
         return Variation(sum(changes, self._demand), Interval(arrays[0], arrays[1]), arrays[2])
 
     def hull(self) -> Variation:
-        """Holds the demands and the outputs of every variation. Its prices are the net's."""
+        """Return a variation that holds the demands and the outputs of all. Its prices are the net's."""
         arrays = self._stated.copy()
         for direct in self._direct:
             direct.write(arrays, _extremes(direct.values), self._case.base_mva)
@@ -118,20 +121,26 @@ class Shortcut:
         return Variation(sum(changes, self._demand), Interval(arrays[0], arrays[1]), self._stated[2])
 
     def effects(self) -> Iterator[Any]:
-        """All that decides what the scenarios' values do to the case."""
+        """Yield all that decides what the scenarios' values do to the case."""
         for cells, _ in self._injections:
             yield from cells.effect
         for direct in self._direct:
             yield from (direct.sign, direct.margin, direct.outputs)
 
     def _has_power_factor(self, arrays: Floats) -> bool:
-        """MATPOWER and pandapower tie Q to P for a unit that can only consume, in a ratio that its limits give."""
+        """Return whether a unit with varied limits can only consume.
+
+        MATPOWER and pandapower tie the Q of such a unit to its P, in a ratio that its limits give.
+        """
         count = len(self._case.units)
         is_limited_anew = self._varies[:2].reshape(4, count).any(axis=0)
         return bool((is_limited_anew & (arrays[0, :count] < 0) & (arrays[1, :count] == 0)).any())
 
     def _trades_without_limit(self) -> bool:
-        """The boxes of unlimited outputs at one bus rest on the limits and the prices there, so cannot be shared."""
+        """Return whether a varied output's bus has several unlimited ones.
+
+        Their boxes rest on the limits and the prices there, so scenarios cannot share them.
+        """
         case = self._case
         place = np.concatenate([case.units.bus, case.units.bus + len(case.buses)])
         is_unlimited = (np.isinf(self._stated[:2]) & ~self._varies[:2]).any(axis=0)
@@ -139,7 +148,7 @@ class Shortcut:
 
 
 def _extremes(values: Floats) -> Floats:
-    """Of each column, among the values that a variation can have. Zero where there is none."""
+    """Return the least and the most of each column, among the values that a variation can have, or else zero."""
     is_usual = (values > -_LARGEST) & (values < _LARGEST)
     ends = np.array([values.min(0, where=is_usual, initial=np.inf), values.max(0, where=is_usual, initial=-np.inf)])
     return np.where(np.isfinite(ends), ends, 0.0)

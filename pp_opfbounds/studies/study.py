@@ -21,36 +21,43 @@ from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.tasks import FAILED, Outcome, Scenario, Study
 
 _ROUNDS = 3
-"""The quick one, the full one, and one for what a worker took with it in that."""
+"""There is a quick round, a full one, and one for the scenarios that a worker lost in the full one."""
 _QUICK_SECONDS = 1.0
+"""A scenario gets at least this time in the quick round, so that one straggler holds up no other."""
 _QUICK_FACTOR = 4
-"""A quick round is that many usual scenarios long, if that is more."""
+"""It gets this many times the median of the recent scenarios, if that is more."""
 _PILOTS = 2
-"""The first scenario finds the model that is needed, and the second how long one takes with it."""
+"""This many scenarios run here first. One finds the model that is needed, and the next how long one takes with it."""
 _SECONDS_PER_BATCH = 0.5
+"""In the quick round, a worker gets as many scenarios at once as should take this long."""
 _LARGEST_BATCH = 50
+"""It never gets more than this many at once."""
 _SHARE_FOR_TIGHTENING = 0.2
+"""If the first scenario is hard, tightening the hull gets this share of the time that the others would take."""
 _TIGHTENING_FOR_AUTO = "qc-n+lnc+current"
+"""`auto` tightens the hull over this relaxation."""
+_RECENT = 15
+"""The usual time of a scenario is judged from this many of the latest."""
 
 Outcomes = Iterator[tuple[int, Outcome]]
 
 
 def run_study(study: Study, scenarios: Scenarios, waiting: list[int], context: Context, own_workers: bool) -> Outcomes:
-    """Outcomes as they come. One that is not final may be followed by another for the same position.
+    """Yield outcomes as they come. One that is not final may be followed by another for the same position.
 
     With `own_workers`, processes take over from the context's threads if the rest is long.
     """
     if study.goal.recipe is not None:
         study = _tightened(study, context.until(study.seconds))
     with ExitStack() as stack:
-        schedule = _Schedule(study, scenarios, context, stack if own_workers else None)
+        rounds = _Rounds(study, scenarios, context, stack if own_workers else None)
         earlier: dict[int, Outcome | None] = dict.fromkeys(waiting)
         for number in range(_ROUNDS):
             if not earlier or context.budget.spent:
                 return
             context.progress.stage("open scenarios" if number else "scenarios", len(earlier))
             left: dict[int, Outcome | None] = {}
-            for position, outcome in schedule.round(earlier, is_quick=not number):
+            for position, outcome in rounds.round(earlier, is_quick=not number):
                 yield position, outcome
                 context.progress.advance()
                 if not outcome.is_final:
@@ -58,13 +65,15 @@ def run_study(study: Study, scenarios: Scenarios, waiting: list[int], context: C
             earlier = dict(sorted(left.items()))
 
 
-class _Schedule:
+class _Rounds:
+    """It runs a study's rounds: here while that is quicker, and then in batches on the workers."""
+
     def __init__(self, study: Study, scenarios: Scenarios, context: Context, for_processes: ExitStack | None) -> None:
         self._solver, self._scenarios, self._context = ScenarioSolver(study), scenarios, context
         self._for_processes = for_processes
         self._workers = None if for_processes else context.workers
         self._shared: Study | None = None
-        self._recent: deque[float] = deque(maxlen=15)
+        self._recent: deque[float] = deque(maxlen=_RECENT)
         self._earlier: dict[int, Outcome | None] = {}
         self._is_quick = True
 
@@ -118,6 +127,7 @@ class _Schedule:
         return self._workers
 
     def _distribute(self, waiting: deque[int]) -> Outcomes:
+        """Run the waiting scenarios on the workers, and yield their outcomes."""
         workers, budget, running = self._started_workers(), self._context.budget, 0
         self._shared = self._shared or workers.share(self._solver.study)
 
@@ -141,7 +151,7 @@ class _Schedule:
 
 
 def _tightened(study: Study, context: Context) -> Study:
-    """For the whole hull. Empty limits are kept from the models: each scenario finds its own proof."""
+    """Return the study with its hull tightened. Empty limits are dropped, so each scenario finds its own proof."""
     if study.hull is None:
         return study
     (network, limits), recipe = study.hull, study.goal.recipe

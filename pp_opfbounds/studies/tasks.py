@@ -19,16 +19,18 @@ FAILED = "failed"
 
 
 class Outcome(NamedTuple):
+    """An outcome is what a worker returns for one scenario."""
+
     status: str
     lower_bound: float
     solution: Solution | None
     seconds: float
     reason: str
     is_final: bool = True
-    """If not, another round may give more."""
+    """Whether this is the last word. If not, another round may give more."""
     remedy: Remedy | None = None
     alarm: str = ""
-    """Tells of a bound that a solution contradicted."""
+    """Words on a bound that a solution contradicted, if there was one."""
 
     @classmethod
     def failed(cls, reason: str, seconds: float = math.nan, is_final: bool = True) -> "Outcome":
@@ -37,38 +39,40 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """This is one scenario as a worker gets it."""
+
     position: int
     problem: Variation | Case | str
-    """Of the study's hull; or a case of its own; or why the input is refused."""
+    """A variation of the study's hull, or a case of its own, or words on why its input is refused."""
     freedom: Freedom | None = None
-    """None where a change of limits is not the answer."""
+    """What a remedy may change, or None where a change of limits is not the answer."""
     quick_seconds: float = math.inf
-    """Finite if this is only its first round."""
+    """Its time in the quick round. It is infinite if the scenario gets its whole time."""
     earlier: Outcome | None = None
 
 
 class Hull(NamedTuple):
-    """A problem that has the points of every variation."""
+    """The hull is a problem that has the points of every variation."""
 
     network: Network
     limits: Limits
-    """No cost cutoff may have touched them."""
+    """Limits that hold at any cost, so no cutoff may have touched them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What all scenarios share."""
+    """This is what all scenarios of a study share."""
 
     case: Case
-    """The net's own."""
+    """The case of the net as it is."""
     hull: Hull | None
     goal: Goal
     solver: Solver
     seconds: float
-    """For each scenario."""
+    """The time limit of each scenario."""
     start: Point | None
     parts: tuple[Part, ...] | None = None
     """The model that sufficed for an earlier variation."""
     gap_percent: float = 0.0
-    """What the last full search of a variation left."""
+    """The gap that the last full search of a variation left."""
     key: str = field(default_factory=lambda: uuid.uuid4().hex)

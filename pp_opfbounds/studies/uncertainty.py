@@ -23,8 +23,11 @@ LOAD_COLUMNS = (("load", "p_mw"), ("load", "q_mvar"))
 
 
 def uncertain_demand(source: Source, uncertainty: Any, generators_may_stop: bool) -> Interval:
-    """`uncertainty` is a fraction for all loads, or maps (element, column) to a fraction, to (lower, upper)
-    by element index, or to a frame of scenarios whose extremes are taken."""
+    """Return the ranges of the demands, P and then Q.
+
+    `uncertainty` is a fraction for all loads, or maps (element, column) to a fraction, to (lower, upper) by element
+    index, or to a frame of scenarios whose extremes are taken.
+    """
     demands, demand = source.demands(), stated_demand(source.case)
     if not isinstance(uncertainty, Mapping):
         fraction = checked_fraction("load_uncertainty", uncertainty)
@@ -62,7 +65,7 @@ def _as_frame(demands: pd.DataFrame, key: Any, given: Any) -> pd.DataFrame:
 
 
 def read_values(demands: pd.DataFrame, key: Any) -> pd.Series:
-    """The present values of the cells of that column which the problem reads."""
+    """Return the present values of those cells of a column that the problem reads."""
     chosen = demands.index.droplevel("index").isin([key]) & (demands["factor"] != 0)
     return demands.loc[chosen, "value"].droplevel(["element", "column"]).rename_axis(None)
 
@@ -74,9 +77,10 @@ def checked_fraction(name: str, value: Any) -> float:
 
 
 def with_stoppable_units(case: Case) -> Case:
-    """Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow.
+    """Return the case in which each unit may also give nothing.
 
-    So must whatever ties outputs together: a capability curve, or a DC line's constant loss.
+    Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow, and so must
+    whatever ties outputs together: a capability curve, or a DC line's constant loss.
     """
     units, rows = case.units, case.rows
     return replace(
@@ -89,6 +93,7 @@ def with_stoppable_units(case: Case) -> Case:
 
 
 def notes_on_stopping(source: Source) -> list[str]:
+    """Return a note on the gens whose voltage set point stays held when they stop."""
     buses, at = source.case.buses, source.case.units.bus
     holders = np.flatnonzero((buses.vm_max - buses.vm_min < TOLERANCE)[at] & np.isnan(buses.fixed_angle)[at])
     names = [source.name_unit(unit) for unit in holders.tolist() if source.label_unit(unit)[0] == "gen"]
