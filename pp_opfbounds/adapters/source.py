@@ -66,13 +66,13 @@ class Tables:
     summary: dict[str, Any] | None
     """The row of `res_opf_bounds`; None when only limits were computed."""
     bus: pd.DataFrame
-    """Indexed like `Source.bus_rows`."""
+    """The table of the buses, indexed like `Source.bus_rows`."""
     branch: pd.DataFrame
-    """Indexed like `Source.branch_rows`."""
+    """The table of the branches, indexed like `Source.branch_rows`."""
 
 
 class Source(ABC):
-    """A `Case`, with the way back to where it came from. Later edits of the input do not reach the case."""
+    """A source is a `Case` with the way back to its input. Later edits of the input do not reach the case."""
 
     case: Case
     question: Question
@@ -81,13 +81,13 @@ class Source(ABC):
     further_results: Edits = MappingProxyType({})
     """Columns that its result tables get beyond those of the case, such as a storage's charge."""
     problem: str
-    """Whose problem this is, to follow "for": "the problem that runopp solves"."""
+    """Words for the problem that can follow "for", such as "the problem that runopp solves"."""
     notes: list[str]
     """Sentences on what makes the problem differ from what the user probably meant."""
     fingerprint: str
     """A hash of the problem and its options that survives saving and loading the net."""
     stored_point: Point | None
-    """Voltages and outputs that came with the input. Only ever a start for a local solve."""
+    """Voltages and outputs that came with the input. They are only ever a start for a local solve."""
     solver_name: str
     """What a certificate calls the OPF result that the input holds."""
     claims_solution: bool
@@ -97,7 +97,7 @@ class Source(ABC):
     bus_rows: pd.Series
     """The case's row of each of the user's buses, by their index; -1 when not in the problem."""
     branch_rows: pd.Series
-    """Likewise for branches, by (element, index, winding); winding is "" except on a trafo3w."""
+    """The case's row of each of the user's branches, by (element, index, winding). Only a trafo3w has windings."""
 
     def _ask(self, question: Question, plain: Posed) -> None:
         """Make the case and its description those of the question. Each adapter ends its reading with this."""
@@ -118,7 +118,7 @@ class Source(ABC):
         return f"constraint {limit!r}" + ("" if index == NO_INDEX else f" at index {index}"), "limit"
 
     def name_element(self, element: str, index: int) -> str:
-        """What a person calls the `element` and `index` of a suggestion or a table, such as "line 3"."""
+        """Return what a person calls the `element` and `index` of a suggestion or a table, such as "line 3"."""
         return f"{element} {index}"
 
     @property
@@ -182,12 +182,12 @@ class Source(ABC):
         return source
 
     def name_cells_element(self, element: str, label: int) -> str:
-        """Like `name_element`, for the labels by which scenarios and decisions name cells."""
+        """Return what a person calls an element, given the label by which scenarios and decisions name its cells."""
         return self.name_element(element, label)
 
     @abstractmethod
     def edited(self, edits: Edits, case: Case | None = None) -> "Source":
-        """The input with other values in some cells, read alike. The input itself stays as it is.
+        """Return the input with other values in some cells, read alike. The input itself stays as it is.
 
         Whoever has worked out the `case` from `demands` and the editor's `direct` cells spares the reading. That
         source can then name cells and make result tables, but its notes and its fingerprint are still these.
@@ -195,29 +195,29 @@ class Source(ABC):
 
     @abstractmethod
     def name_bus(self, row: int) -> str:
-        """Such as "bus 7", or "the star point of trafo3w 2"."""
+        """Return what a person calls a bus of the case, such as "bus 7" or "the star point of trafo3w 2"."""
 
     @abstractmethod
     def name_unit(self, row: int) -> str:
-        """Such as "sgen 3"."""
+        """Return what a person calls a unit of the case, such as "sgen 3"."""
 
     @abstractmethod
     def label_unit(self, row: int) -> tuple[str, int, str]:
-        """Its (element, index, end); the end is "" except on a DC line, where it is "from" or "to"."""
+        """Return a unit's (element, index, end). The end is "" except on a DC line, where it is "from" or "to"."""
 
     @abstractmethod
     def label_bus(self, row: int) -> tuple[str, int]:
         """Return the (element, index) of a bus, or of the element that it is inside of."""
 
     def adjustable(self, kind: LimitKind) -> Bools:
-        """Which limits of this kind the user can change in their tables or constraints."""
+        """Return which limits of this kind the user can change in their tables or constraints."""
         if kind not in _ROW_KINDS:
             return self._adjustable(kind)
         is_own = np.arange(len(self.case.rows)) >= len(self.case.rows) - len(self._posed.labels)
         return is_own & np.isfinite(limits_of(self.case, kind))
 
     def suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
-        """The edits after which this limit of the case admits the per-unit value `needed`.
+        """Return the edits after which this limit of the case admits the per-unit value `needed`.
 
         Where the user's cell is a set point rather than a limit, it moves to `needed`.
         """
@@ -227,7 +227,7 @@ class Source(ABC):
         return [Suggestion(*cell[:4], needed / cell.scale)] if cell else []
 
     def cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
-        """None for a limit that no single cell sets."""
+        """Return the cell that sets each of these limits, or None for one that no single cell sets."""
         if kind not in _ROW_KINDS:
             return self._cells_behind(kind, positions)
         return [self._constraint_behind(kind, row) for row in positions.tolist()]
@@ -269,11 +269,11 @@ class Source(ABC):
 
     @abstractmethod
     def given_point(self) -> Point:
-        """Return the results that the input holds. Raises `InputError` if one is missing."""
+        """Return the results that the input holds, or raise an `InputError` if one is missing."""
 
     @abstractmethod
     def demands(self) -> pd.DataFrame:
-        """The cells that state fixed injections, indexed by (element, column, index).
+        """Return the cells that state fixed injections, indexed by (element, column, index).
 
         A cell adds `factor * clip(value, lowest, highest)` to the per-unit demand of the case's bus `row`:
         to its imaginary part if `reactive`. Those six are the columns. `factor` is 0 and `row` is -1 for a
@@ -287,13 +287,13 @@ class Source(ABC):
 
     @abstractmethod
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
-        """The standard results, such as `res_bus`, by the user's indices. Nothing is read again or written.
+        """Return the standard results, such as `res_bus`, by the user's indices. Nothing is read again or written.
 
         A MATPOWER case gives its matrices with MATPOWER's column names: buses by number, the rest by row from 1.
         """
 
     def plain_reading(self, key: Key) -> Reading | None:
-        """A quick way to one column of `result_tables`, which holds for every variation of the case too."""
+        """Return a quick way to one column of `result_tables` that serves every variation too, if there is one."""
         return None
 
     @abstractmethod

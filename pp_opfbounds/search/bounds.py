@@ -18,6 +18,8 @@ _STEP_SHARE = 1e-2
 """Slopes of the cost are measured over this share of the total demand."""
 _INSIDE_THE_TARGET = 0.999
 """A search aims at this share of the target gap, so that rounding the bounds outward cannot miss it."""
+_NO_GAP = 1e-100
+"""Bounds closer than this have no gap, even at a cost of zero."""
 
 
 class _Priced(Protocol):
@@ -36,6 +38,8 @@ class Contradiction(RuntimeError):
 
 
 class Stage(NamedTuple):
+    """A stage is one row of a certificate's `history`."""
+
     stage: str
     seconds: float
     lower_bound: float
@@ -44,9 +48,10 @@ class Stage(NamedTuple):
 
 
 def gap_percent(lower: float, upper: float) -> float:
+    """Return how far the bounds are apart, in percent of the upper one, or NaN unless both are finite."""
     if not (math.isfinite(lower) and math.isfinite(upper)):
         return math.nan
-    if upper - lower < 1e-100:
+    if upper - lower < _NO_GAP:
         return 0.0
     return 100 * (upper - lower) / abs(upper) if upper else math.inf
 
@@ -68,7 +73,7 @@ def resolution_at(case: Case, solution: Solution) -> float:
 
 
 class Bounds(ABC, Generic[S]):
-    """Every change leaves the bounds true, so a search can stop at any moment."""
+    """These are both bounds of a search. Every change leaves them true, so the search can stop at any moment."""
 
     def __init__(self, context: Context, target: float) -> None:
         self.context = context
@@ -113,6 +118,7 @@ class Bounds(ABC, Generic[S]):
 
     @property
     def settled(self) -> bool:
+        """Whether the target gap is reached, or it is proved that there is no solution."""
         return self.infeasible or self.is_within(1.0)
 
     @property
@@ -143,6 +149,7 @@ class Bounds(ABC, Generic[S]):
     def _resolution_at(self, solution: S) -> float: ...
 
     def is_contradicted_by(self, bound: float) -> bool:
+        """Return whether a lower bound lies above the solution's cost by more than its tolerance explains."""
         return self.solution is not self._rival and bound > self.upper_bound + self.resolution
 
     def prove(self, stage: str, bound: float) -> None:
@@ -151,6 +158,7 @@ class Bounds(ABC, Generic[S]):
         self._record(stage)
 
     def offer(self, stage: str, solution: S | None) -> None:
+        """Keep a checked solution if it is the cheapest so far."""
         if solution and solution.cost < self.upper_bound:
             self.solution = solution
             self._record(stage)
@@ -172,6 +180,7 @@ class Bounds(ABC, Generic[S]):
             )
 
     def _record(self, stage: str) -> None:
+        """Add a stage to the history, or raise a `Contradiction` if the bounds cross."""
         if self.solution and self.is_contradicted_by(self._bound):
             error = Contradiction(
                 f"The lower bound {self._bound!r} exceeds the cost {self.upper_bound!r} of a checked solution. "

@@ -12,11 +12,13 @@ from pp_opfbounds.relaxations.recipes import Part, Recipe, build
 from pp_opfbounds.relaxations.solving import Relaxed, least_cost
 
 ROUNDS = 5
+"""There are at most this many rounds of cuts."""
 _GROUPS_PER_TASK = 40
+"""One task separates this many independent groups of cones."""
 
 
 def cutting_rounds(relaxed: Relaxed, recipe: Recipe, parts: tuple[Part, ...], context: Context) -> Iterator[Relaxed]:
-    """The relaxation after each round. Its model, which was built from `parts`, gains the cuts."""
+    """Yield the relaxation after each round. Its model, which was built from `parts`, gains the cuts."""
     model = relaxed.model
     # A second model numbers its first variables like the first, so that its cuts apply there.
     lifted, cover = build(model.network, model.limits, parts), cycle_cover(model.network)

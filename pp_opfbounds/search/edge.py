@@ -17,12 +17,13 @@ from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.rounding import Interval
 
 _REACH = 0.1
-"""Per unit: how far each demand may move. A narrow range would leave the solver too little room."""
+"""Each demand may move by this many per unit. A narrow range would leave the solver too little room."""
 _TOLERANCE = 1e-11
+"""The solver's tolerance is far below a solution's, since the distance to be proved is below that too."""
 
 
 def is_just_infeasible(network: Network, demand: Interval, context: Context, journal: Journal | None) -> bool:
-    """Whether it is proved that the cone relaxation can serve only demands at some distance from these.
+    """Return whether it is proved that the cone relaxation can serve only demands at some distance from these.
 
     A solver can measure that distance finely. Asked for a cost this close to the edge, it gives a proof only by luck.
     """

@@ -18,14 +18,21 @@ from pp_opfbounds.tightening.minimal_network import minimal_network
 from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
 
 _MOST_GIGABYTES = 16
+"""A semidefinite model that would need more memory is refused, since running out would end the whole process."""
 _LEAST_SHARE = 0.4
-"""Of a semidefinite solve's expected time. With less it would prove nothing, and its set-up could overrun."""
+"""A semidefinite solve starts only if this share of its expected time is left.
+
+With less it would prove nothing, and its set-up could overrun.
+"""
 _SOLVES_KEPT_BACK = 3
 """Tightening leaves the time of this many solves for the model that it is tightening for."""
 
 
 def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed | None:
-    """Returns the finished model, solved; None if there is no feasible point."""
+    """Run a named relaxation on the ledger.
+
+    Return its finished model, solved, or None if there is no feasible point.
+    """
     context, parts = ledger.context, recipe.parts
     blocks = (_whole_matrix(ledger.network, context.traits),) if recipe.semidefinite else ()
     relaxed = first = ledger.relax("soc" if blocks else "untightened", parts, Relaxed.is_accurate)[0]
@@ -61,6 +68,7 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
 
 
 def tightening_rounds(network: Network, limits: Limits, recipe: Recipe, context: Context) -> Iterator[Limits]:
+    """Yield the limits after each round of the recipe's tightening."""
     if recipe.local_bounds:
         yield (limits := local_bounds(network, limits, context))
     if recipe.tightening and not limits.empty:
@@ -69,9 +77,10 @@ def tightening_rounds(network: Network, limits: Limits, recipe: Recipe, context:
 
 
 def _whole_matrix(network: Network, traits: Traits) -> Semidefinite:
+    """Return the part that states the whole semidefinite constraint, or raise if it would not fit into memory."""
     cover = chordal_cover(network)
     gigabytes = traits.gigabytes(cover.orders)
-    if gigabytes > _MOST_GIGABYTES:  # a solver that runs out of memory takes the whole process with it
+    if gigabytes > _MOST_GIGABYTES:
         raise InputError(
             f"This grid is too meshed for 'sdp': its cliques of up to {cover.largest} buses would need about "
             f"{gigabytes:.0f} GB. Use 'auto' or 'ssdp', which keep to small blocks."

@@ -21,8 +21,10 @@ from pp_opfbounds.search.named import run_named
 
 @dataclass(frozen=True)
 class Goal:
+    """A goal says what a search is to prove, and by which means."""
+
     recipe: Recipe | None
-    """None for `auto`."""
+    """The named relaxation, or None for `auto`."""
     target_gap_percent: float
     local_solve: bool
     nlp_solver: str
@@ -44,8 +46,10 @@ def search(
     local: LocalSolver | None = None,
     known: Solution | None = None,
 ) -> Ledger:
-    """A solution may be up to the tolerance outside the case, and so cost less than a true bound, or exist where
-    the case has none. Then a case wide enough to hold it settles the matter: a contradiction there is a bug.
+    """Search a case within these limits, and return the ledger. `stored` is a start, and `known` a solution.
+
+    A solution may be up to the tolerance outside the case, and so cost less than a true bound, or exist where the case
+    has none. Then a case wide enough to hold it settles the matter: a contradiction there is a bug.
     """
     if goal.local_solve and local is None:
         local = local_solver(network.case, goal.nlp_solver)
@@ -83,7 +87,7 @@ def search(
 
 
 def _note_on_tolerance(ledger: Ledger) -> str:
-    """A second search that was cut short has not shown that the tolerance was to blame."""
+    """Return the note on a second search. One that was cut short has not shown that the tolerance was to blame."""
     tolerance = f"its tolerance of {TOLERANCE:g} per unit"
     if ledger.settled or not (ledger.context.budget.spent or ledger.cut_short):
         return f"The solution needs {tolerance}, so the bounds allow for what it uses of that."
@@ -94,6 +98,7 @@ def _note_on_tolerance(ledger: Ledger) -> str:
 
 
 def _widened(case: Case, by: float) -> Case:
+    """Return the case with its limits moved outward by this much."""
     buses, units, rows, choices = case.buses, case.units, case.rows, case.choices
     if choices:
         own = choices.variants

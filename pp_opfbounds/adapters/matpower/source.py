@@ -44,12 +44,14 @@ _SET_POINTS: dict[str, list[int]] = {
     "gen": [Gen.PG, Gen.QG, Gen.VG],
     "dcline": [DcLine.PF, DcLine.PT, DcLine.QF, DcLine.QT, DcLine.VF, DcLine.VT],
 }
+_ROUNDING = 1e-14
+"""A suggestion goes further by this share, since the way back to per unit rounds and must not land short."""
 
 
 def read_matpower(
     case: str | os.PathLike[str] | Mapping[str, Any], flow_limit: FlowLimit | None = None, question: Question = PLAIN
 ) -> Source:
-    """The AC OPF of a .m or .mat file, or of a PYPOWER case dict."""
+    """Read the AC OPF of a .m or .mat file, or of a PYPOWER case dict."""
     flow_limit = flow_limit or "apparent"
     if isinstance(case, Mapping):
         return MatpowerSource(case, "the case dict", flow_limit, question, is_edited=False)
@@ -62,6 +64,8 @@ def read_matpower(
 
 
 class MatpowerSource(Source):
+    """This is the source of a MATPOWER case. It states the problem that MATPOWER's AC OPF solves."""
+
     solver_name = "Its own result"
 
     def __init__(
@@ -218,8 +222,7 @@ class MatpowerSource(Source):
             table, column, value = data.branch, Branch.RATE_A, needed * data.base_mva
         else:
             table, position, column, value = self._output_cell(position, is_minimum, needed * data.base_mva)
-        # The way back to per unit rounds, and must not land short of what is needed.
-        value += abs(value) * (-1e-14 if "MIN" in column.name else 1e-14)
+        value += abs(value) * (-_ROUNDING if "MIN" in column.name else _ROUNDING)
         row = int(table.rows[position])
         return [Suggestion(table.name, row + 1, column.name, float(table.matrix[row, column]), float(value))]
 
@@ -254,7 +257,7 @@ class MatpowerSource(Source):
         return pd.DataFrame(columns, pd.MultiIndex.from_tuples(keys, names=["element", "column", "index"]))
 
     def write_tables(self, tables: Tables) -> None:
-        """A case has no tables for bounds."""
+        """Do nothing, since a case has no tables for bounds."""
 
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
         return as_frames(solved_fields(self._data, self.case, point, prices))
@@ -303,7 +306,7 @@ class MatpowerSource(Source):
         return "bus", int(self._data.bus.rows[row]) + 1
 
     def _locate_unit(self, row: int) -> tuple[Table, int, str]:
-        """The unit's table, its position there, and which end of a DC line it is, if any."""
+        """Return the unit's table, its position there, and which end of a DC line it is, if any."""
         gen, line = self._data.gen, self._data.dcline
         if row < len(gen):
             return gen, row, ""
@@ -311,7 +314,7 @@ class MatpowerSource(Source):
         return line, position, "to" if is_to_end else "from"
 
     def _output_cell(self, output: int, is_minimum: bool, power: float) -> tuple[Table, int, IntEnum, float]:
-        """The cell that holds an output's limit, and its value if the limit is to be `power`."""
+        """Return the cell that holds an output's limit, and its value if the limit is to be `power`."""
         is_reactive, unit = divmod(output, len(self.case.units))
         table, position, end = self._locate_unit(unit)
         side = "MIN" if is_minimum else "MAX"
@@ -330,6 +333,7 @@ class MatpowerSource(Source):
         return table, position, column, sent if sent >= 0 else received
 
     def _notes_on_model(self) -> list[str]:
+        """Return notes on the rows that are read in a way that the user may not expect."""
         gen, branch = self._data.gen, self._data.branch
         nonconvex = nonconvex_piecewise_outputs(self.case.costs) % max(len(self.case.units), 1)
         two_sided = gen.where(dispatch.is_load(gen) & (dispatch.q_limit_count(gen) == 2))

@@ -44,6 +44,8 @@ _INNER_BUSES = {"trafo3w": "star point", "xward": "inner bus"}
 
 
 class NetSource(Source):
+    """This is the source of a pandapower net. It states the problem that `runopp` solves."""
+
     solver_name = "runopp"
 
     def __init__(
@@ -312,7 +314,7 @@ def _branch_rows(branches: pd.DataFrame) -> pd.Series:
 
 
 def _first_difference(one: Case, other: Case) -> str | None:
-    """The first part in which two cases differ by more than saving and loading a net explains."""
+    """Return the first part in which two cases differ by more than saving and loading a net explains."""
     for name in {**one.parts, **other.parts}:
         for a, b in zip_longest(*(arrays_in(case.parts.get(name, ())) for case in (one, other))):
             if np.shape(a) != np.shape(b) or not np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True):
