@@ -15,14 +15,20 @@ from pp_opfbounds.problem.identity import arrays_in
 from pp_opfbounds.problem.rows import Linear, Operand, Rows
 from pp_opfbounds.rounding import Interval
 
+_LIFTED_VM = 10.0
+"""A lifted voltage limit is at least this many per unit, since a case needs a finite one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Contingency:
-    """Its *base* is the situation whose set points it keeps. Each pair of rows has the base's first, then its own."""
+    """A contingency is a scenario that keeps the set points of another situation, its *base*.
+
+    Each array of what is kept has the base's positions in its first row, and its own in the second.
+    """
 
     base: int
     case: Case
-    """It has no cost."""
+    """Its own case, which has no cost."""
     demand: Interval | None
     is_free: Bools
     """The outputs that a power flow leaves free. The others are kept, or else have a set point of their own."""
@@ -57,7 +63,7 @@ class Contingency:
 
 
 class Joiner:
-    """Adds contingencies to a joint problem. What it has numbered keeps its number."""
+    """It adds contingencies to a joint problem. What it has numbered keeps its number."""
 
     def __init__(self, joint: Joint) -> None:
         self._bare, self._situations, self._rows = joint, list(joint.situations), [joint.rows]
@@ -74,6 +80,7 @@ class Joiner:
         return replace(self._bare, situations=tuple(self._situations), rows=Rows.concatenate(self._rows))
 
     def add(self, contingency: Contingency) -> None:
+        """Add a contingency as a further situation, with the rows that make it keep its base's set points."""
         base, case, meters = self._situations[contingency.base], contingency.case, []
         for ends, own_ends in contingency.slacks.transpose(2, 0, 1):
             meter = _meter(self._bare.situations[contingency.base].case, ends)
@@ -114,7 +121,7 @@ def _with_meter(case: Case, meter: tuple[float, float], ends: Ints) -> Case:
 
 
 class _KeptLimits:
-    """The limits of a contingency on what it keeps, which those of its base apply to as well."""
+    """What a contingency keeps is limited twice: by its own limits, and by those of its base."""
 
     def __init__(self, contingency: Contingency, base: Case, case: Case) -> None:
         self._case, self._base, self._outputs, self._buses = case, base, contingency.outputs, contingency.buses
@@ -134,12 +141,14 @@ class _KeptLimits:
 
     @property
     def narrowed(self) -> Case:
+        """The contingency's case with its base's limits too, for the bounds."""
         return self._with(*(own.narrowed_at(kept, base) for own, kept, base in self._ranges))
 
     @property
     def lifted(self) -> Case:
+        """The contingency's case without the limits that its base's imply, for IPOPT."""
         ranges = []
-        for (own, kept, base), widest in zip(self._ranges, ((-np.inf, np.inf), (0.0, 10.0)), strict=True):
+        for (own, kept, base), widest in zip(self._ranges, ((-np.inf, np.inf), (0.0, _LIFTED_VM)), strict=True):
             lower, upper = own.lo.copy(), own.hi.copy()
             lower[kept[base.lo >= own.lo[kept]]] = widest[0]
             upper[kept[base.hi <= own.hi[kept]]] = np.maximum(widest[1], upper.max(initial=0.0))

@@ -19,7 +19,13 @@ from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.runtime.budget import Budget
 
 _MOST_TURNS = 5
-"""This many times, idle storages get the mode that their prices ask for. Later turns gain little."""
+"""Idle storages get the mode that their prices ask for at most this many times. Later turns gain little."""
+_AS_CHEAP = 1e-6
+"""Modes that cost at most this share more than the relaxed point are taken, and no others are tried."""
+_IDLE = 100 * TIGHT
+"""A storage is idle if neither row of its exclusive pair has more slack than this."""
+_NOISE = 1e-7
+"""A turn of modes that saves no more than this share of the cost is dropped, and is the last."""
 
 Starts = Sequence[Point | None]
 """A point for each of the first situations. The others, and those with None, start flat."""
@@ -43,7 +49,7 @@ def solve_jointly(
     # Wasting energy pays, or costs nothing. The modes next to the relaxed point settle the latter.
     points = points_of(relaxed)
     nearest = solver.in_modes(relaxed.modes, points, relaxed.scalars)
-    if nearest and nearest.cost <= relaxed.cost + 1e-6 * abs(relaxed.cost):
+    if nearest and nearest.cost <= relaxed.cost + _AS_CHEAP * abs(relaxed.cost):
         return nearest
     hull = solver.solve(Rows.concatenate([joint.rows, joint.secants]), points, relaxed.scalars)
     found = [nearest]
@@ -78,7 +84,7 @@ def _setting(case: Case, start: Point | None) -> Bools | None:
 
 
 class _Solver:
-    """IPOPT on the stack of the situations, each with one setting."""
+    """It runs IPOPT on the stack of the situations, each with one setting."""
 
     def __init__(self, joint: Joint, settings: list[Bools], nlp_solver: str, budget: Budget) -> None:
         self._joint, self._settings, self._nlp_solver, self._budget = joint, settings, nlp_solver, budget
@@ -98,9 +104,9 @@ class _Solver:
             if solution is None or solution.row_prices is None:
                 break
             modes = solution.modes
-            turns = (solution.slack.max(axis=0) <= 100 * TIGHT) & (solution.row_prices[rows[modes, pairs]] > 0)
+            turns = (solution.slack.max(axis=0) <= _IDLE) & (solution.row_prices[rows[modes, pairs]] > 0)
             better = self.in_modes(modes ^ turns, points_of(solution), solution.scalars) if turns.any() else None
-            if better is None or better.cost >= solution.cost - 1e-7 * abs(solution.cost):
+            if better is None or better.cost >= solution.cost - _NOISE * abs(solution.cost):
                 break
             solution = better
         return solution

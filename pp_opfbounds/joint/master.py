@@ -23,20 +23,26 @@ from pp_opfbounds.problem.rows import Linear, Rows
 from pp_opfbounds.rounding import Ball, Interval
 
 _TOLERANCE = 1e-9
+"""The solver's tolerance. The bound is verified, so only its quality rests on this."""
 _ONE_ROUNDING = 2.0**-52
+"""A plane's weights are within this share of those that its situation was priced with."""
 _ROWS_PER_TREE = 1e5
 """One search solves programs with this many rows in all, which takes a few seconds."""
 _LEAST_ROWS = 300
-"""What it takes to set up a program, counted in rows."""
+"""Setting up a program takes as long as solving this many rows."""
 
 
 class Plane(NamedTuple):
+    """A plane proves that `cost + slope >= height` at every point of one situation."""
+
     number: int  # of its situation
     slope: Linear
     height: float
 
 
 class Master:
+    """The master collects the planes, and bounds the joint problem by them."""
+
     def __init__(self) -> None:
         self._planes: dict[tuple[Hashable, int], Plane] = {}
 
@@ -79,6 +85,7 @@ class Master:
 
 
 def _trivial_bound(joint: Joint, planes: list[Plane]) -> float | None:
+    """Return the bound if it needs no program: when a situation has no point, or one with a cost has no plane."""
     if joint.box.empty.any():
         return math.inf
     bounded = {plane.number for plane in planes}
@@ -87,6 +94,8 @@ def _trivial_bound(joint: Joint, planes: list[Plane]) -> float | None:
 
 
 class _Program(Builder):
+    """This linear program has the shared quantities and each situation's cost as its variables."""
+
     def __init__(self, joint: Joint, rows: Rows, planes: list[Plane]) -> None:
         super().__init__()
         self._joint, self._limits, box = joint, Interval(rows.row_min, rows.row_max), joint.box
@@ -112,6 +121,7 @@ class _Program(Builder):
         return (terms.sum_by(linear.entry, len(linear)) + linear.constant).merged()
 
     def duals(self, row_prices: Floats) -> Floats:
+        """Return the duals that give the rows these multipliers, and each plane a weight of 1."""
         duals = np.zeros(self.row_count)
         duals[self._planes] = 1.0
         for chosen, rows, sign in self._sides:

@@ -20,9 +20,9 @@ from pp_opfbounds.runtime.workers import SECONDS_WORTH_PROCESSES, Workers, proce
 from pp_opfbounds.search.run import Goal, search
 
 _LEAST_GAP_SHARE = 0.25
-"""What the open situations get of the target gap, or of a gap that no search can close, when nothing is left."""
+"""The open situations get at least this share of the target gap, and of a gap that no search can close."""
 _WIDEST_GAP = 1e3
-"""In target gaps. A situation that has no bound yet counts as this far off."""
+"""A situation counts as at most this many target gaps off, even if it has no bound yet."""
 
 
 class Priced(NamedTuple):
@@ -32,7 +32,7 @@ class Priced(NamedTuple):
     case: Case
     demand: Interval | None
     slope: Linear
-    """It has one entry. Each weight is within one rounding of what was really added."""
+    """The added terms, as one entry. Each weight is within one rounding of what was really added."""
     known: Solution | None
 
 
@@ -47,6 +47,7 @@ class Found(NamedTuple):
 
 
 def priced(number: int, situation: Situation, surcharge: Linear, known: Solution | None) -> Priced:
+    """Return the situation with the surcharge added to its cost, and to that of its known solution."""
     case, is_output = situation.case, surcharge.operand <= Operand.Q
     polynomial, outputs = case.costs.polynomial.copy(), case.places(surcharge)[is_output]
     polynomial[outputs, 1] += surcharge.weight[is_output]
@@ -61,7 +62,7 @@ def priced(number: int, situation: Situation, surcharge: Linear, known: Solution
 
 
 class GapShares:
-    """How much of a gap each priced situation may leave, below the cost of its known solution."""
+    """It says how much of a gap each priced situation may leave, below the cost of its known solution."""
 
     def __init__(self, tasks: Mapping[int, Priced], total: float) -> None:
         self._costs, self._total = {number: task.known.cost for number, task in tasks.items() if task.known}, total
@@ -94,7 +95,7 @@ class GapShares:
 
 
 class Pricer:
-    """Runs the searches. With `processes`, it starts its own there once threads would take too long."""
+    """It searches priced situations. With `processes`, it starts its own there once threads would take too long."""
 
     def __init__(self, processes: ExitStack | None) -> None:
         self._stack = processes

@@ -26,7 +26,7 @@ TIGHT = 1e-8
 _WASTE = 1e-4
 """A pair in which both rows use more than this share of their reach is split. Less is the solver's noise."""
 _SECANT_MARGIN = 1e-6
-"""It covers the rounding of a secant's weights, given that no reach is below this share of its row's terms."""
+"""This covers the rounding of a secant's weights, given that no reach is below this share of its row's terms."""
 _VM_PER_POWER = 0.05
 """A voltage that is this far off weighs as much as a power of the size of all demand."""
 _ROOM = 100.0
@@ -35,7 +35,7 @@ _ROOM = 100.0
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    """One step of a schedule, or one scenario."""
+    """A situation is one step of a schedule, or one contingency."""
 
     case: Case
     demand: Interval | None = None
@@ -82,9 +82,11 @@ class Exclusive(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Joint:
+    """A joint problem is situations, and the linear rows that join them."""
+
     situations: tuple[Situation, ...]
     rows: Rows = field(default_factory=Rows.none)
-    """They are linear, in the scalars and in terms across the situations."""
+    """The joining rows, which are linear in the scalars and in terms across the situations."""
     scalars: Scalars = field(default_factory=Scalars)
     exclusive: Exclusive = field(default_factory=Exclusive)
     scalar_price: Floats | None = None
@@ -102,6 +104,7 @@ class Joint:
         return Linear.of(Operand.SCALAR, priced, self.scalar_price[priced]).sum_by(0 * priced, 1)
 
     def stack(self, cases: list[Case], rows: Rows) -> Stack:
+        """Return the stack of these cases and joining rows, with this problem's scalars and their cost."""
         return Stack(cases, rows, self.scalars, self.objective)
 
     def slack_in(self, stack: Stack, point: Point) -> Floats:
@@ -193,6 +196,7 @@ def _keys(linear: Linear) -> Ints:
 
 
 def _range_of(situation: Situation, terms: Linear) -> Interval:
+    """Return finite ranges of these quantities of a situation, which are empty if it has no point."""
     case, places = situation.case, situation.case.places(terms)
     if (terms.operand <= Operand.VM).all():
         lower, upper = np.r_[case.units.output_min, case.buses.vm_min], np.r_[case.units.output_max, case.buses.vm_max]
@@ -208,7 +212,7 @@ class JointSolution:
 
     joint: Joint
     solutions: list[Solution]
-    """There is one for each situation. Their prices are those of the whole problem."""
+    """The solution of each situation. Their prices are those of the whole problem."""
     scalars: Floats
     cost: float
     violation: float

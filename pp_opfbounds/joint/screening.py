@@ -23,9 +23,9 @@ from pp_opfbounds.joint.stack import Stack
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 
 _BUSES_PER_BATCH = 5000
-"""Small power flows are solved side by side, which spreads the cost of each sparse operation."""
+"""Small power flows are solved side by side up to this size, which spreads the cost of each sparse operation."""
 _FIRST_ADMITTED = 4
-"""A round admits this many for each base, or as many as it has already. So a few rounds reach any number."""
+"""A round admits this many contingencies for each base, or as many as it has, so a few rounds reach any number."""
 _TWINS = 1e-7
 """Violations this close are taken for one, as those of two parallel lines' outages are."""
 _VM_SCALE = 0.1
@@ -33,23 +33,27 @@ _VM_SCALE = 0.1
 
 
 class Violation(NamedTuple):
+    """A violation says how badly a solution fails in one contingency."""
+
     number: int  # of the contingency
     size: float
     limit: tuple[LimitKind, int] | None
-    """The worst one. None where the power flow found no solution."""
+    """The limit that is violated most, or None where the power flow found no solution."""
     start: Point
 
 
 class Screening:
+    """It checks solutions in all contingencies, and admits violated ones to its `joint` problem."""
+
     def __init__(self, bare: Joint, count: int = 0, contingency: Callable[[int], Contingency] | None = None) -> None:
-        """`contingency` makes the one with a number below `count`, when it is first needed."""
+        """Start with none admitted. `contingency` makes the one with a number below `count`, when first needed."""
         self.joint, self._joiner, self._first = bare, Joiner(bare), len(bare.situations)
         self.count, self._contingency = count, cache(contingency or _no_contingency)
         self.admitted: list[int] = []
-        """They follow the bare problem's situations, in this order."""
+        """The contingencies in the model. They follow the bare problem's situations, in this order."""
         self._bare, self._released = bare, set[int]()
         self.waiting: list[int] = []
-        """The last solution violated these too."""
+        """The contingencies that the last solution violated too, but that were not admitted."""
 
     def admit(self, numbers: Iterable[int]) -> None:
         for number in dict.fromkeys(numbers):
@@ -171,6 +175,7 @@ def _no_contingency(number: int) -> Contingency:
 
 
 def _violation(number: int, case: Case, point: Point, start: Point) -> Violation:
+    """Return the worst violation at a power flow's point, scaled so that limits of different kinds compare."""
     if not abs(mismatch(case, point)).max() <= TOLERANCE:
         return Violation(number, math.inf, None, start)
     found = []

@@ -22,19 +22,19 @@ from pp_opfbounds.search.bounds import Bounds, resolution_at
 from pp_opfbounds.search.run import Goal
 
 _ROUND_SHARES = 0.06, 0.3, 0.9
-"""Of the time that is left, for each round. What easy situations leave of the gap then goes to hard ones."""
+"""Each round gets this share of the time that is left. What easy situations leave of the gap goes to hard ones."""
 _LEAST_SECONDS = 1.0
-"""For the search of one situation."""
+"""The search of one situation gets at least this time."""
 _GAP_SHARE = 0.95
-"""Of the target gap, for all situations together. The rest is for the multipliers' errors."""
+"""All situations together may leave this share of the target gap. The rest is for the multipliers' errors."""
 _RELAXATION_SHARE = 0.4
-"""Of the time that is left, for the relaxation of the stacked case."""
+"""The relaxation of the stack gets this share of the time that is left."""
 _NODE_SHARE = 0.3
-"""Of the time that is left, for a search of the stacked case that may have to be split by a mode."""
+"""A search of the stack that may have to be split by a mode gets this share of the time that is left."""
 _FAR_FROM_TARGET = 5.0
 """With contingencies, a first round that leaves this many target gaps is followed by the joint relaxation."""
 _SOLVE_SHARE = 0.7
-"""Of the time that is left, for one local solve. If it fails, the rest has to show why."""
+"""One local solve gets this share of the time that is left. If it fails, the rest has to show why."""
 _ELASTIC_GAP_PERCENT = 80.0
 """Any positive bound on the elastic problem proves infeasibility, so a rough one will do."""
 _MOST_PRICINGS = 30
@@ -46,6 +46,8 @@ _MOST_BUSES_UNSCREENED = 20_000
 
 
 class JointSearch(Bounds[JointSolution]):
+    """It finds a solution of a joint problem, and bounds it: by pricing and the master first, then as a stack."""
+
     def __init__(
         self,
         screening: Screening,
@@ -87,6 +89,7 @@ class JointSearch(Bounds[JointSolution]):
         return sum(resolution_at(situation.case, own) for situation, own in pairs if situation.has_cost)
 
     def run(self, starts: Starts = ()) -> None:
+        """Search until the gap is closed, the time is spent, or nothing is left to try."""
         if not self._goal.local_solve:
             size = len(self.joint.situations[0].case.buses)
             self.screening.admit(range(min(self.screening.count, _MOST_BUSES_UNSCREENED // size)))
@@ -183,6 +186,7 @@ class JointSearch(Bounds[JointSolution]):
         return elastic.solution.modes if elastic.solution and len(elastic.joint.exclusive) else None
 
     def _search_alone(self, goal: Goal, numbers: Sequence[int] | None = None) -> None:
+        """Search these situations, or all, each by itself and without prices."""
         joint = self.joint
         free = joint.surcharges(np.zeros(len(joint.rows)))
         tasks = {
@@ -246,7 +250,7 @@ class JointSearch(Bounds[JointSolution]):
             self._unpriced.pop()
 
     def _price(self, solution: JointSolution, row_prices: Floats) -> Starts:
-        """Return the points that are cheaper at these prices than the solution's own, if there are any."""
+        """Bound the situations at these prices. Return starts at the points that undercut the solution's, if any do."""
         joint, name = solution.joint, object()
         surcharges = joint.surcharges(row_prices)
         tasks = {
@@ -268,6 +272,7 @@ class JointSearch(Bounds[JointSolution]):
         return replace(self._goal, target_gap_percent=0.0, allowance=allowance)
 
     def _relax_stack(self, solution: JointSolution) -> None:
+        """Solve the stack's relaxation once, for a bound, a start and better prices."""
         self._may_relax, seconds = False, _RELAXATION_SHARE * self.context.budget.remaining
         if relaxation := Stacked(solution.joint, self.solution).relaxation(self._goal, self.context.until(seconds)):
             self._take("all situations together", relaxation.bound)
@@ -275,7 +280,10 @@ class JointSearch(Bounds[JointSolution]):
             self._unpriced.appendleft((solution, relaxation.row_prices))
 
     def _search_stack(self) -> bool:
-        """Search all situations as one case, branching on the modes. Return whether that has changed the picture."""
+        """Search the stack, branching on the modes.
+
+        Return whether that gave a better solution or more contingencies.
+        """
         joint, before = self.joint, self.upper_bound - self.resolution
         budget, tickets = self.context.budget, itertools.count()
         nodes, finished = [(self.lower_bound, next(tickets), np.full(len(joint.exclusive), -1))], math.inf

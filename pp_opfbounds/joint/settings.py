@@ -19,14 +19,16 @@ from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import Goal, search
 
 _BARE_SHARE = 0.2
-"""Of the time, for the search without contingencies, whose best setting is the first candidate."""
+"""The search without contingencies gets this share of the time. Its best setting is the first candidate."""
 _SETTING_SHARE = 0.5
-"""Of the time that is left, for the search of one setting."""
+"""The search of one setting gets this share of the time that is left."""
 _STINT = 0.3
-"""The work between two looks at the tree's bound."""
+"""The tree does this much work between two looks at its bound."""
 
 
 class SettingSearch(Bounds[JointSolution]):
+    """It searches the settings of a secure dispatch by branch and bound, with a joint search at each leaf."""
+
     def __init__(self, goal: Goal, context: Context, search_of: Callable[[Bools, Context], JointSearch]) -> None:
         super().__init__(context, goal.target_gap_percent)
         self._goal, self._search_of = goal, search_of
@@ -36,6 +38,7 @@ class SettingSearch(Bounds[JointSolution]):
         """The cost of the best solution that ignored all contingencies."""
         self._bounds: dict[bytes, float] = {}
         self._troublesome: list[int] = []
+        """The contingencies that the best setting needed, which later settings admit from the start."""
 
     def _resolution_at(self, solution: JointSolution) -> float:
         assert self.best is not None
@@ -68,6 +71,7 @@ class SettingSearch(Bounds[JointSolution]):
             self.prove("settings", ledger.lower_bound)
 
     def _bound_of(self, setting: Bools) -> float:
+        """Return the lower bound of one setting with all contingencies, and keep its solution if that is the best."""
         if (key := setting.tobytes()) not in self._bounds:
             own = self._search_of(setting, self.context.until(_SETTING_SHARE * self.context.budget.remaining))
             own.compete_with(self)

@@ -28,7 +28,7 @@ def whose(linear: Linear) -> tuple[Ints, Ints]:
 
 
 class Stack:
-    """Cases without choices or scalars, side by side. Their own rows come first, and then those that join them."""
+    """A stack is cases without choices or scalars, side by side. Their rows come first, then the joining ones."""
 
     def __init__(
         self,
@@ -37,7 +37,7 @@ class Stack:
         scalars: Scalars | None = None,
         objective: Linear | None = None,
     ) -> None:
-        """`rows` and `objective` are in terms across the cases, and in the scalars."""
+        """Build the stack's `case`. `rows` and `objective` are in terms across the cases, and in the scalars."""
         sizes = np.array([[len(each) for each in (c.units, c.buses, c.branches, c.rows)] for c in cases], np.intp)
         self._units, self._buses, self._branches, self._rows = np.vstack([0 * sizes[0], sizes.cumsum(axis=0)]).T
         unit_count = self._units[-1]

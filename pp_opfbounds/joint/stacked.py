@@ -23,13 +23,18 @@ from pp_opfbounds.search.run import Goal, search
 
 
 class Relaxation(NamedTuple):
+    """The stack's relaxation gives a bound, multipliers of the joining rows, and a start for each situation."""
+
     bound: float
     row_prices: Floats
     points: list[Point]
 
 
 class Stacked:
-    """The exclusive pairs without a mode are relaxed to their hull, so its solutions are only starts."""
+    """This is a joint problem's stack, with its network and limits.
+
+    The exclusive pairs without a mode are relaxed to their convex hull, so its solutions are only starts.
+    """
 
     def __init__(self, joint: Joint, solution: JointSolution | None, modes: Ints | None = None) -> None:
         self._joint, rows = joint, joint.rows if modes is None else joint.rows_in(modes)

@@ -23,10 +23,11 @@ from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations.situations import Place, Situations
 
 _MOST_NAMED = 6
+"""A sentence names this many steps, scenarios or limits, and counts the rest."""
 _LEAST_SECONDS = 2.0
-"""The first situation without a solution is explained even if naming them all has used up the time."""
+"""The first situation without a solution gets this time to be explained, even if naming them has used up all."""
 _MOST_EXPLAINED = 25
-"""Of the situations that have no solution by themselves. Each takes several local solves."""
+"""At most this many situations without a solution are explained, since each takes several local solves."""
 
 
 def on_solution(situations: Situations, bounds: Bounds, goal: Goal, first_step: str) -> Advice:
@@ -101,6 +102,7 @@ def _roughly(situations: Situations, search: JointSearch) -> str:
 
 
 def _by_themselves(situations: Situations, hopeless: list[int], search: JointSearch, goal: Goal) -> Advice:
+    """Return the advice on situations that have no solution even without the joining rows."""
     places = [situations.place_of(number) for number in hopeless]
     places = [place for place in places if place.scenario is None] or places  # a scenario inherits its base's trouble
     names = first_few([situations.name(place) for place in places], _MOST_NAMED)

@@ -19,11 +19,11 @@ _POWERS = ("p_mw", "q_mvar", "PG", "QG")
 _ROUNDING = 1e-12
 """A ramp is wider by this share, so that converting it to per unit excludes nothing."""
 _MET_BY_CONSTANTS = 1e-9
-"""In MW. A fixed power may miss its ramp by this much, which is the rounding of a profile."""
+"""A fixed power may miss its ramp by this many MW, which is the rounding of a profile."""
 
 
 class Ramps:
-    """They hold for the results: an element that is out of service has no power, and a fixed one has its profile."""
+    """Ramps are rows on the results: an element out of service has no power, and a fixed one has its profile."""
 
     def __init__(self, net: Source, steps: Sequence[Source], ramps: Any) -> None:
         if not isinstance(ramps := {} if ramps is None else ramps, Mapping):

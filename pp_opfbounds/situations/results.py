@@ -21,7 +21,7 @@ _PLOTTED = "res_ext_grid", "res_gen", "res_sgen", "res_load", "gen"
 
 
 class ScheduleResults(StepResults):
-    """It holds no search, so that a certificate can be kept and pickled."""
+    """It holds a schedule's solution and no search, so that a certificate can be kept and pickled."""
 
     def __init__(
         self,
@@ -42,6 +42,7 @@ class ScheduleResults(StepResults):
         self.notes = self._storages.notes(self.soc_percent) if solution else []
 
     def _values(self, key: Key) -> Floats:
+        """Return a result column with a row for each step."""
         pairs = zip(self._sources, self.solutions, strict=True)
         return np.array(
             [linear_values(source.case, own.point, source.meanings.of_column(*key)[1]) for source, own in pairs]

@@ -41,7 +41,7 @@ _HOW_TO_GET_RESULTS = "`steps` has each step's cost and outputs, and write_solut
 
 
 class Schedule:
-    """It reads and checks all steps as it is made."""
+    """A schedule is a net in each row of its profiles. All steps are read and checked as it is made."""
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Schedule:
         has_charge = POWER in net.layout.columns
         self._outputs = Outputs(net, [key for key in self._keys if not (has_charge and key == CHARGE)])
         self._decided: dict[int, Decided] = {}
-        """By position. A step that takes out all decided elements has nothing to decide."""
+        """The decisions of each step, by its position. One that takes out all decided elements has none."""
         self._steps = [self._read(position) for position in range(len(self.index))]
         self._timeline = self._timeline_of(self._steps)
 
@@ -69,6 +69,7 @@ class Schedule:
         return len(self.index)
 
     def unread(self) -> dict[Key, pd.Index]:
+        """Return the cells of the profiles whose values change nothing."""
         return {key: labels for key, labels in self._profiles.unread().items() if key not in ENERGY_LIMITS}
 
     def _read(self, position: int) -> Step:
@@ -86,6 +87,7 @@ class Schedule:
         return Timeline(self.index, storages, Ramps(self._net, sources, ramps))
 
     def certify(self, security: Security | None, goal: Goal, context: Context, pricer: Pricer) -> Certificate:
+        """Search the schedule, and return its certificate."""
         situations = Situations(self._steps, security, self._timeline)
         search = JointSearch(situations.screening, goal, context, pricer)
         search.run()

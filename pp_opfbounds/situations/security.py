@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.ac.model import NARROW
+from pp_opfbounds.ac.limits import is_set_point
 from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.reading import read_edited
 from pp_opfbounds.adapters.source import Source
@@ -15,7 +15,7 @@ from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.joint.contingencies import Contingency
 from pp_opfbounds.joint.problem import without_cost
-from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.graphs import islands
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Sums
@@ -25,13 +25,15 @@ from pp_opfbounds.studies.scenarios import Scenarios
 
 AFTER_AN_OUTAGE = "max_loading_percent_nminus1"
 _NO_OBJECTIVE = Sums.of(Linear.constants([0.0]))
-"""A scenario has none, so it may cut off a bus whose voltage the objective needs."""
+"""A scenario has no objective, so it may cut off a bus whose voltage the user's objective needs."""
 _CLIPPING_MW = 1e-9
 """A power that is clipped by less is at its limit, but for rounding."""
 _SWITCHING = ("in_service", "closed", "BR_STATUS", "GEN_STATUS")
 
 
 class Security:
+    """It holds the checked scenarios of `secure=`, and makes a contingency of each for any base."""
+
     def __init__(self, net: Source, frames: Any) -> None:
         try:
             self.scenarios = Scenarios(net, frames)
@@ -94,8 +96,10 @@ class Security:
         def is_kept(place: Ints, base_is_fixed: Bools, is_fixed: Bools) -> Bools:
             return ~(np.append(base_is_fixed, True)[place] & is_fixed)
 
-        keeps_output = ~is_free & is_kept(output, _is_fixed(theirs)[0], _is_fixed(ours)[0])
-        keeps_voltage = is_free[count:] & is_kept(bus, _is_fixed(theirs)[1], _is_fixed(ours)[1][ours.units.bus])
+        their_outputs, our_outputs = (is_set_point(case, LimitKind.OUTPUT_MIN) for case in (theirs, ours))
+        their_voltages, our_voltages = (is_set_point(case, LimitKind.VM_MIN) for case in (theirs, ours))
+        keeps_output = ~is_free & is_kept(output, their_outputs, our_outputs)
+        keeps_voltage = is_free[count:] & is_kept(bus, their_voltages, our_voltages[ours.units.bus])
         pairs = _slack_pairs(ours, np.flatnonzero(is_free[:count]))
         needs_set_point = keeps_voltage | keeps_output.reshape(2, -1).any(axis=0) | np.isin(np.arange(count), pairs)
         for row in np.flatnonzero(needs_set_point & (unit < 0)).tolist():
@@ -159,6 +163,7 @@ def _refuse_clipping(base: Source, scenario: Source, edits: Edits) -> None:
 
 
 def _loadings_after_outage(net: Source) -> dict[Key, pd.Series]:
+    """Return the loading limits that replace `max_loading_percent` after an outage, where the net states any."""
     loadings = {}
     for element, _ in net.editor.branch_flags:
         try:
@@ -173,11 +178,6 @@ def _has_slack(source: Source) -> Bools:
     case = source.case
     island = islands(len(case.buses), *case.branches.ends)
     return np.isin(island, island[case.units.bus[source.free_outputs[: len(case.units)]]])[source.bus_rows.to_numpy()]
-
-
-def _is_fixed(case: Case) -> tuple[Bools, Bools]:
-    """Return which outputs, and which voltages, have a set point instead of a range."""
-    return case.units.output_max - case.units.output_min < NARROW, case.buses.vm_max - case.buses.vm_min < NARROW
 
 
 def _slack_pairs(case: Case, slacks: Ints) -> Ints:

@@ -39,7 +39,7 @@ class Place(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """What makes a schedule of steps."""
+    """A timeline is the labels of a schedule's steps, and what joins those steps."""
 
     index: pd.Index
     storages: Storages
@@ -121,6 +121,7 @@ class Situations:
         return labels
 
     def name(self, place: Place) -> str:
+        """Return a situation in words, such as "step 3, scenario line 2"."""
         labels = self.labels(place).items()
         return (
             ", ".join(f"{word} {label_text(label)}" for word, label in labels if label is not None) or "the net itself"
@@ -157,6 +158,7 @@ class Situations:
         return self._located(frame, [place for _, place in found])
 
     def _binding_across(self, solution: JointSolution) -> list[tuple[Binding, Place]]:
+        """Return the limits that bind among the joining rows and the scalars."""
         assert solution.row_prices is not None
         assert solution.scalar_prices is not None
         prices = solution.row_prices
@@ -207,6 +209,7 @@ class Situations:
         return self.conflicts(parts)
 
     def conflicts(self, parts: Sequence[tuple[pd.DataFrame, Place]]) -> pd.DataFrame:
+        """Return the conflicts of several situations as one table, with their steps and scenarios."""
         frames = [frame for frame, _ in parts if len(frame)] or [conflicts_frame([])]
         places = [place for frame, place in parts for _ in range(len(frame))]
         return self._located(pd.concat(frames, ignore_index=True), places)

@@ -10,11 +10,11 @@ from pp_opfbounds.studies.scenarios import Scenarios
 
 
 class Step(NamedTuple):
-    """The net with one row of profiles. A single dispatch has one step, which is the net itself."""
+    """A step is the net with one row of profiles. A single dispatch has one step, which is the net itself."""
 
     source: Source
     edits: Edits
-    """They make this step of the user's net."""
+    """The edits that make this step of the user's net."""
     demand: Interval | None = None
     """If the source's demand is only known to within rounding, this holds it."""
 

@@ -27,13 +27,16 @@ ENERGY_LIMITS = ("storage", "min_e_mwh"), ("storage", "max_e_mwh")
 _ROUNDING = 1e-12
 """Limits on a charge are wider by this share of the capacity, so that converting them to per unit excludes nothing."""
 _NOTICED_PERCENT = 1e-6
-"""A charge that misses a limit by less gets no note."""
+"""A charge that misses a limit by fewer percent gets no note."""
 _LEAST_REACH = 1e-6
-"""As a share of the capacity. It keeps the rounding of a secant within its margin."""
+"""No reach is below this share of the capacity, which keeps the rounding of a secant within its margin."""
 
 
 class Storages:
-    """Arrays have a row per step, and a column per storage that is controllable in some step."""
+    """It states the storages' charges as scalars, and the rows that carry them from step to step.
+
+    Its arrays have a row per step, and a column per storage that is controllable in some step.
+    """
 
     def __init__(
         self, net: Source, steps: Sequence[Source], step_hours: float, efficiency: Any, final_soc_percent: Any
@@ -67,6 +70,7 @@ class Storages:
     def _rows(
         self, power: Linear, full: Floats, highest: Floats, steps: Sequence[Source], powers: list[Linear]
     ) -> tuple[Rows, Exclusive]:
+        """Return the rows for the final charges and for each step's rise, and the exclusive pairs of lossy storages."""
         (step_count, count), own = self._shape, np.arange(len(power))
         start, final = (each[self.is_scheduled] / 100 * full for each in (self.start_percent, self._final_percent))
         earlier = Linear.of(Operand.SCALAR, own - count).keeping(own >= count)
@@ -99,6 +103,7 @@ class Storages:
         return self._shape[0] - 1, Cell("storage", int(self._scheduled[row]), "final_soc_percent", final, scale)
 
     def cell_of_scalar(self, scalar: int, is_upper: bool) -> tuple[int, Cell]:
+        """Return the step of a charge, and the cell that limits it."""
         step, storage = divmod(scalar, self._shape[1])
         value = float((self._most if is_upper else self._least)[step, storage])
         return step, Cell("storage", int(self._scheduled[storage]), ENERGY_LIMITS[is_upper][1], value, self._per_mwh)
