@@ -20,7 +20,7 @@ from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations.security import Security
 from pp_opfbounds.studies.checkpoint import Subject, open_checkpoint
 from pp_opfbounds.studies.columns import warn_of_unread
-from pp_opfbounds.studies.record import Record
+from pp_opfbounds.studies.record import StudyRows
 from pp_opfbounds.studies.rows import Outputs, Row, row_of, with_unserved
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.study import run_study
@@ -136,7 +136,7 @@ def certify_scenarios(
         else open_checkpoint(checkpoint, _subject(given, wanted, goal, seconds, security), len(given)) as saved,
     ):
         study = Study(source.case, hull, goal, context.solver, seconds, source.stored_point)
-        record = Record(given.index, wanted.names, saved, context.budget)
+        rows = StudyRows(given.index, wanted.names, saved, context.budget)
 
         def run(positions: list[int]) -> Iterator[tuple[int, Row, bool]]:
             if security:
@@ -147,12 +147,12 @@ def certify_scenarios(
                 yield position, row_of(given, wanted, position, outcome, nlp_solver), outcome.is_final
 
         if source.fingerprint != source.cell_fingerprint:
-            record.spot_check_old_rows(run)
+            rows.spot_check_old_rows(run)
         # Before 0.3, a saved row left out the load that the net itself cuts off.
         if not (given.is_all_supplied or decide):
-            record.restate(lambda position, row: with_unserved(row, given.source_of(position)))
-        record.complete(run)
-    return record.result([*source.notes, *cut_off, *context.workers.notes])
+            rows.restate(lambda position, row: with_unserved(row, given.source_of(position)))
+        rows.complete(run)
+    return rows.result([*source.notes, *cut_off, *context.workers.notes])
 
 
 def _hull(scenarios: Scenarios) -> Hull | None:

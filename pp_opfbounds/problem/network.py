@@ -49,14 +49,14 @@ class Pairs(FrozenArrays):
         return Pairs(*(array[index] for array in vars(self).values()))
 
 
-class Form(NamedTuple):
-    """The phasor `on_voltage * V_i + on_drop * d` of a pair."""
+class PairPhasor(NamedTuple):
+    """This is the phasor `on_voltage * V_i + on_drop * d` of a pair."""
 
     on_voltage: Ball
     on_drop: Ball
 
-    def times(self, factor: Any) -> "Form":
-        return Form(self.on_voltage * factor, self.on_drop * factor)
+    def times(self, factor: Any) -> "PairPhasor":
+        return PairPhasor(self.on_voltage * factor, self.on_drop * factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +68,8 @@ class Ends:
     pair: Ints
     own_admittance: Complexes
     other_admittance: Complexes
-    voltage: Form
-    current: Form
+    voltage: PairPhasor
+    current: PairPhasor
     rating: Floats
 
     def __len__(self) -> int:
@@ -211,15 +211,15 @@ class Network:
         other_bus = np.concatenate([branches.to_bus, branches.from_bus])
 
         untapped = (Ball(-pairs.shift).phasor() / pairs.tap)[pair]
-        far = Form(untapped, -untapped / pairs.gain[pair])
+        far = PairPhasor(untapped, -untapped / pairs.gain[pair])
 
-        def voltage_at(buses: Ints) -> Form:
+        def voltage_at(buses: Ints) -> PairPhasor:
             near = buses == pairs.from_bus[pair]
-            return Form(Ball.where(near, 1.0, far.on_voltage), Ball.where(near, 0.0, far.on_drop))
+            return PairPhasor(Ball.where(near, 1.0, far.on_voltage), Ball.where(near, 0.0, far.on_drop))
 
         voltage = voltage_at(bus)
         here, there = voltage.times(own), voltage_at(other_bus).times(other)
-        current = Form(here.on_voltage + there.on_voltage, here.on_drop + there.on_drop)
+        current = PairPhasor(here.on_voltage + there.on_voltage, here.on_drop + there.on_drop)
         return Ends(bus, other_bus, pair, own, other, voltage, current, np.tile(branches.rating, 2))
 
     def cycles(self, chosen: Bools) -> list[Cycle]:

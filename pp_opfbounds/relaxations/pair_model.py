@@ -13,7 +13,7 @@ from pp_opfbounds.arrays import Bools, Floats, Ints, Numbers
 from pp_opfbounds.conic.expr import Constraint, Expr, norm_at_most, squares_at_most
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.problem.limits import RIGHT_ANGLE, Limits
-from pp_opfbounds.problem.network import Form, Network
+from pp_opfbounds.problem.network import Network, PairPhasor
 from pp_opfbounds.problem.propagation import largest_drop
 from pp_opfbounds.rounding import Ball, Interval
 
@@ -137,7 +137,7 @@ class PairModel(Builder):
         self.state("wedge_min", pairs.index, pairs.turned(pairs.angle.lo).imag >= 0.0)
         self.state("wedge_max", pairs.index, pairs.turned(pairs.angle.hi).imag <= 0.0)
 
-    def times_conjugate(self, a: Form, b: Form) -> Expr:
+    def times_conjugate(self, a: PairPhasor, b: PairPhasor) -> Expr:
         """Return a conj(b) at each branch end."""
         w, cross, drop_squared = self._terms_at_ends
         return (

@@ -21,7 +21,7 @@ _AGREEMENT = 1e-5
 """Two rows agree if their bounds cross by at most this share of the cost, as a solution's tolerance lets them."""
 
 
-class Record:
+class StudyRows:
     """It collects a study's rows, saves the final ones to its checkpoint, and makes the result table."""
 
     def __init__(self, index: pd.Index, outputs: list[str], checkpoint: Checkpoint | None, budget: Budget) -> None:

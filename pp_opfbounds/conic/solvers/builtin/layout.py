@@ -18,7 +18,7 @@ from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.ldl import Elements, Entries, analyse
 
 
-class Terms(NamedTuple):
+class Pattern(NamedTuple):
     """A sparse matrix, without its numbers."""
 
     row: Ints
@@ -27,14 +27,14 @@ class Terms(NamedTuple):
     """Each term's place among the coefficients."""
     rows: int
 
-    def where(self, chosen: np.ndarray) -> "Terms":
-        return Terms(self.row[chosen], self.column[chosen], self.source[chosen], self.rows)
+    def where(self, chosen: np.ndarray) -> "Pattern":
+        return Pattern(self.row[chosen], self.column[chosen], self.source[chosen], self.rows)
 
-    def by_rows(self) -> "Terms":
+    def by_rows(self) -> "Pattern":
         return self.where(np.argsort(pair_keys(self.row, self.column, self.column.max(initial=0) + 1)))
 
-    def transposed(self, columns: int) -> "Terms":
-        return Terms(self.column, self.row, self.source, columns).by_rows()
+    def transposed(self, columns: int) -> "Pattern":
+        return Pattern(self.column, self.row, self.source, columns).by_rows()
 
     def filled(self, coefficients: Floats) -> Sparse:
         start = np.append(0, np.cumsum(np.bincount(self.row, minlength=self.rows)))
@@ -71,7 +71,7 @@ class Layout:
             position[np.append(equations.row, equations.column)],
             position[np.append(equations.column, equations.row)],
         )
-        self.equations = Terms(*both, np.tile(equations.source, 2), unknowns).by_rows()
+        self.equations = Pattern(*both, np.tile(equations.source, 2), unknowns).by_rows()
         """The symmetric matrix of E and its transpose."""
         self.rows = rows._replace(column=position[rows.column]).by_rows()
         self.transposed = self.rows.transposed(unknowns)
@@ -98,7 +98,7 @@ class Layout:
         return [{kind: blocks(own) for kind, own in share.items()} for share in self._blocks_by_thread]
 
 
-def _with_slacks(form: StandardForm) -> tuple[Terms, Ints, Ints, Ints]:
+def _with_slacks(form: StandardForm) -> tuple[Pattern, Ints, Ints, Ints]:
     """Turn each long inequality into an equation with a slack variable.
 
     Return the terms, each block's kind and size, and the rows that became equations. A linear row is a block by itself.
@@ -109,7 +109,7 @@ def _with_slacks(form: StandardForm) -> tuple[Terms, Ints, Ints, Ints]:
     long_rows = np.flatnonzero((np.repeat(kind, size) == Cone.NONNEGATIVE) & (length > LONGEST_ROW))
     kind[np.searchsorted(np.cumsum(size), long_rows, "right")] = Cone.ZERO
     slacks = np.arange(len(long_rows))
-    terms = Terms(
+    terms = Pattern(
         np.concatenate([np.repeat(np.arange(len(length)), length), long_rows, len(length) + slacks]),
         np.append(matrix.indices, np.tile(matrix.shape[1] + slacks, 2)),
         np.append(np.arange(matrix.nnz), np.repeat([matrix.nnz, matrix.nnz + 1], len(slacks))),
