@@ -38,6 +38,8 @@ _SMALL_SLACK = 0.05
 """This is added to a slack before it is inverted or scaled, so that one near zero gets a finite price and some room."""
 _REWEIGHTINGS = 5
 """`sparser` solves at most this many times."""
+_SETTLED_SHARE, _SETTLED_STEPS = 0.01, 1e-3
+"""It stops sooner once no slack moves by more than this share of itself, plus this many steps."""
 _ROOM = 0.1
 """A change may grow by this share, since the least one leaves only a single feasible point."""
 _LIMIT_MARGIN = 0.02
@@ -184,7 +186,7 @@ class _ElasticProblem:
             if better is None:
                 break
             found = better
-            if np.allclose(found.x[self._slacks], slack, rtol=0.01, atol=1e-3):
+            if np.allclose(found.x[self._slacks], slack, rtol=_SETTLED_SHARE, atol=_SETTLED_STEPS):
                 break
         return found
 

@@ -24,7 +24,10 @@ _ROUNDING = 1e-15
 _AMPLE_ROOM = 1e-6
 """A variable this far from its limits moves freely. A nearer one moves less, and one on a limit not at all."""
 _DAMPING = 1e-12
-"""This regularises the step. Limits that bind together may repeat each other, as those of parallel lines do."""
+"""This regularises the step, since limits that bind together may repeat each other.
+
+Those of parallel lines do, and so do those of an idle storage.
+"""
 
 
 def moved_inside(

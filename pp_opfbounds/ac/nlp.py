@@ -133,7 +133,7 @@ class _Sum:
         self._values: list[ca.MX] = []
 
     def add(self, rows: Ints | int, columns: Ints | int, values: ca.MX) -> None:
-        """The indices are broadcast, and read like the values: first axis fastest."""
+        """Add entries. The indices are broadcast, and read like the values: first axis fastest."""
         self._positions.append(np.ravel(np.asarray(columns) * self._shape[0] + rows, "F"))
         self._values.append(ca.vec(values))
 

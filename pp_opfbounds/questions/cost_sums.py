@@ -38,6 +38,6 @@ def _upper_envelope(slopes: Floats, intercepts: Floats) -> tuple[Floats, Floats]
 
 
 def _is_hidden(*lines: tuple[float, float]) -> bool:
-    """Whether the second of three lines is nowhere above both of the others."""
+    """Return whether the second of three lines is nowhere above both of the others."""
     (m0, b0), (m1, b1), (m2, b2) = lines
     return (b1 - b0) * (m2 - m0) <= (b2 - b0) * (m1 - m0)

@@ -98,7 +98,7 @@ class Question:
         return self.objective is None or COST in self._operands
 
     def depends_on(self, key: tuple[str, str]) -> bool:
-        """Whether an input column can change its terms: by the cost, or by the result of a fixed element."""
+        """Return whether an input column can change its terms: by the cost, or by the result of a fixed element."""
         if "cost" in key[0]:
             return self.objective is not None or COST in self._operands
         known = self.layout.columns if self.layout else ()

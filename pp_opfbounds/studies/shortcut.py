@@ -19,6 +19,8 @@ from pp_opfbounds.studies.columns import Column
 
 _LARGEST = 1e8
 """A scenario with a number this large is read in full, since an adapter may take that for no limit, or refuse it."""
+_JUST_UNDER = 0.999
+"""A range may be this share of its cells' margins, so that rounding does not refuse one whose limits are equal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class Shortcut:
         for direct in self._direct:
             for varies, outputs, sets in zip(self._varies, direct.outputs, direct.sets, strict=True):
                 varies[outputs[sets]] = True
-                self._least_width[outputs[sets]] += 0.999 * direct.margin[sets] / case.base_mva * 2
+                self._least_width[outputs[sets]] += _JUST_UNDER * direct.margin[sets] / case.base_mva * 2
         self._least_width /= np.maximum(self._varies[:2].sum(axis=0), 1)
         self.applies = self.applies and not (self._has_power_factor(self._stated) or self._trades_without_limit())
 
