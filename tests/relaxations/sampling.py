@@ -28,7 +28,13 @@ def around(rng, values, widest):
     return Interval(values - distance(), values + distance())
 
 
-def sample_case(seed, buses=6):
+def stretched(rng, angle):
+    """Return the ranges, each longer by over half a turn at one end, which puts its point far from the middle."""
+    stretch, is_down = rng.uniform(np.pi, 1.5 * np.pi, len(angle)), rng.random(len(angle)) < 0.5
+    return Interval(angle.lo - stretch * is_down, angle.hi + stretch * ~is_down)
+
+
+def sample_case(seed, buses=6, wide_angles=False):
     """Meshed, with taps, 150 degree shifts, parallel, reversed and non-reciprocal branches, and a self-loop."""
     rng = np.random.default_rng(seed)
     ring = np.arange(buses)
@@ -54,6 +60,8 @@ def sample_case(seed, buses=6):
     angle = around(rng, va[from_bus] - va[to_bus], 2.0)
     stated = rng.random(count) < rng.choice([0, 0.5, 1])
     one_sided = rng.random(count) < 0.1
+    if wide_angles:  # ratings would narrow the angles again
+        angle, stated, rating = stretched(rng, angle), np.ones(count, bool), np.full(count, np.inf)
     angle_min, angle_max = (
         np.where(stated & ~one_sided, angle.lo, -np.inf),
         np.where(stated, angle.hi, np.inf),
@@ -127,7 +135,8 @@ def true_quantities(network, point, power):
 
 def sample(seed):
     """A network, limits as tightening might leave them, a point within those, and its quantities."""
-    case, point, power = sample_case(seed)
+    wide_angles = seed % 5 == 4
+    case, point, power = sample_case(seed, wide_angles=wide_angles)
     if seed % 3 == 2:
         point = replace(point, scalars=np.random.default_rng([seed, 3]).normal(size=2))
         case = with_sums(case, point, np.random.default_rng([seed, 2]))
@@ -135,7 +144,7 @@ def sample(seed):
     truth = true_quantities(network, point, power)
     limits = initial_limits(network, around(rng, truth[Quantity.DEMAND], 0.1 * rng.integers(2)))
     for quantity in Quantity:
-        if rng.random() < (0.7 if quantity is Quantity.ANGLE else 0.3):
+        if rng.random() < (0.7 * (not wide_angles) if quantity is Quantity.ANGLE else 0.3):
             limits = replace(limits, **{quantity.value: limits[quantity] & around(rng, truth[quantity], 1.0)})
     return network, balance(network, propagate(network, limits)), point, truth
 

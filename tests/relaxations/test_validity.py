@@ -22,7 +22,7 @@ from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.relaxations.recipes import HULLS, PARTS, build, parse
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import least_cost
-from pp_opfbounds.rounding import Interval
+from pp_opfbounds.rounding import Ball, Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.cutting import cutting_rounds
 from pp_opfbounds.tightening.neighbourhoods import bound_consistency, local_bounds
@@ -148,6 +148,16 @@ def test_a_cut_that_is_slightly_too_strong_is_caught():
         add_lnc(model)
 
     assert any(violation(seed, [add_broken_lnc]) > EXACT for seed in SEEDS)
+
+
+def test_a_cut_for_narrow_angle_ranges_is_caught_often_on_wide_ones():
+    def add_arc(model, pairs):
+        arc = pairs.angle.ball()
+        model.add(pairs.turned(arc.mid).real >= Ball(pairs.vm_from.lo) * pairs.vm_to.lo * Ball(arc.radius).cos())
+
+    caught = [seed for seed in SEEDS if violation(seed, [lambda model: add_arc(model, model.pairs)]) > EXACT]
+    assert len(caught) >= 15
+    assert all(violation(seed, [lambda model: add_arc(model, model.wedged)]) < EXACT for seed in caught)
 
 
 def test_tying_every_cycle_to_zero_turns_is_caught():
