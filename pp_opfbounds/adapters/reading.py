@@ -1,5 +1,6 @@
 """Picks the adapter for whatever the user passed, and refuses what cannot be computed with."""
 
+import importlib
 import os
 import sys
 from collections.abc import Mapping
@@ -68,17 +69,30 @@ def checked_limits(source: Source, network: Network, demand: Interval | None = N
     return limits
 
 
+def import_adapter(given: Any) -> None:
+    """Import now what `read` would import for this input."""
+    if _is_net(given) or _is_net_file(given):
+        importlib.import_module("pp_opfbounds.adapters.pandapower")
+
+
+def _is_net(given: Any) -> bool:
+    # pandapower takes seconds to import, and whoever has a net has imported it already.
+    return "pandapower" in sys.modules and isinstance(given, sys.modules["pandapower"].pandapowerNet)
+
+
+def _is_net_file(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike) and suffix_of(given) in NET_SUFFIXES
+
+
 def _as_net(given: Any) -> Any:
     """Return the pandapower net that was given or named, or None for a MATPOWER case."""
-    # pandapower takes a second to import, and whoever has a net has imported it already.
-    if "pandapower" in sys.modules and isinstance(given, sys.modules["pandapower"].pandapowerNet):
+    if _is_net(given):
         return given
-    is_path = isinstance(given, str | os.PathLike)
-    if is_path and suffix_of(given) in NET_SUFFIXES:
+    if _is_net_file(given):
         from pp_opfbounds.adapters.pandapower import load_net
 
         return load_net(given)
-    if not (is_path or isinstance(given, Mapping)):
+    if not isinstance(given, str | os.PathLike | Mapping):
         raise InputError(
             "Expected a pandapower net, a path (.m, .mat, .json or .xlsx) or a PYPOWER case dict, "
             f"not {type(given).__name__}."

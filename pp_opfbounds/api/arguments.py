@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from pp_opfbounds.ac.engines import check_choice, choose_engine
+from pp_opfbounds.adapters.reading import import_adapter
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
@@ -56,6 +57,12 @@ def seconds_of(time_limit: float | None, auto: bool = False) -> float:
     if time_limit is None:
         return AUTO_SECONDS if auto else math.inf
     return nonnegative("time_limit", time_limit)
+
+
+def budget_for(net: Any, seconds: float = math.inf) -> Budget:
+    """Start the clock of a call on this input. Imports come first, so that a first call has as long as a later one."""
+    import_adapter(net)
+    return Budget(seconds)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import pandas as pd
 from pp_opfbounds.adapters.decided import Decided, decided_of, no_decisions
 from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Source, Tables
-from pp_opfbounds.api.arguments import goal_of, pricing, question_of, running, seconds_of
+from pp_opfbounds.api.arguments import budget_for, goal_of, pricing, question_of, running, seconds_of
 from pp_opfbounds.api.secure import certify_securely, security_of
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.writing import ProofWriter
@@ -81,7 +81,7 @@ def certify(
         InputError: The input cannot be certified. An infeasible net is a result, not an error.
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
-    budget = Budget(seconds_of(time_limit, auto=goal.recipe is None))
+    budget = budget_for(net, seconds_of(time_limit, auto=goal.recipe is None))
     question = question_of(minimize, subject_to, decide, radial, max_changes, proof=proof)
     source = read(net, flow_limit, costs, question, **runopp_options)
     if security := security_of(source, secure, proof):

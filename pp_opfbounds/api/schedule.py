@@ -9,11 +9,10 @@ from typing import Any
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.arguments import goal_of, pricing, question_of, running, seconds_of
+from pp_opfbounds.api.arguments import budget_for, goal_of, pricing, question_of, running, seconds_of
 from pp_opfbounds.api.secure import security_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate
-from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.situations.schedule import Schedule
 from pp_opfbounds.studies.columns import warn_of_unread
 
@@ -82,7 +81,7 @@ def certify_schedule(
     if isinstance(step_hours, bool) or not isinstance(step_hours, numbers.Real) or not 0 < float(step_hours) < math.inf:
         raise InputError(f"step_hours must be a positive number, not {step_hours!r}.")
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
-    seconds, started = seconds_of(time_limit, auto=goal.recipe is None), Budget()
+    seconds, started = seconds_of(time_limit, auto=goal.recipe is None), budget_for(net)
     question = question_of(minimize, subject_to, decide, radial, max_changes)
     source = read(net, flow_limit, costs, question, **runopp_options).detached()
     schedule = Schedule(source, profiles, float(step_hours), efficiency, final_soc_percent, ramps, outputs)

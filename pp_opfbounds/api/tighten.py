@@ -5,12 +5,11 @@ from typing import Any
 
 from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.adapters.source import Tables
-from pp_opfbounds.api.arguments import running, seconds_of
+from pp_opfbounds.api.arguments import budget_for, running, seconds_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Recipe, parse
 from pp_opfbounds.results.limits import TightenedLimits, describe_limits
-from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.named import tightening_rounds
 from pp_opfbounds.studies.uncertainty import notes_on_stopping, uncertain_demand, with_stoppable_units
 from pp_opfbounds.tightening.minimal_network import flow_ranges
@@ -46,7 +45,7 @@ def tighten(
         flows: Whether to add the range of P and Q at the from end of each branch.
         time_limit: Seconds, after which the limits so far are returned. The other arguments are those of `certify`.
     """
-    recipe, budget = _recipe_of(method), Budget(seconds_of(time_limit))
+    recipe, budget = _recipe_of(method), budget_for(net, seconds_of(time_limit))
     source = read(net, flow_limit, **runopp_options)
     demand = None if load_uncertainty is None else uncertain_demand(source, load_uncertainty, generators_may_stop)
     network = Network(with_stoppable_units(source.case) if generators_may_stop else source.case)

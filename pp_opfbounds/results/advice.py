@@ -1,5 +1,6 @@
 """What a finished search means for the user: the causes, in the order in which to look at them, and the next step."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -118,7 +119,11 @@ def _gross_shift(mismatch: Mismatch | None) -> list[str]:
 
 def harder(goal: Goal, ledger: Bounds[Any]) -> str:
     """Return words for the argument that would make the search try harder."""
-    return 'relaxation="auto"' if goal.recipe else f"a time_limit above {max(ledger.context.budget.elapsed, 1):.0f} s"
+    budget = ledger.context.budget
+    if goal.recipe is None:
+        return f"a time_limit above {max(budget.elapsed, 1):.0f} s"
+    lacked_time = (budget.spent or ledger.cut_short) and math.isfinite(budget.seconds) and not budget.interrupted
+    return f"a time_limit above {max(budget.elapsed, budget.seconds, 1):.0f} s" if lacked_time else 'relaxation="auto"'
 
 
 def _easier(source: Source) -> str:
