@@ -26,7 +26,7 @@ def certify_schedule(
     relaxation: str = "auto",
     *,
     step_hours: float = 1.0,
-    efficiency: Any = 1.0,
+    efficiency: Any = None,
     final_soc_percent: Any = None,
     ramps: Mapping[tuple[str, str], Any] | None = None,
     outputs: Iterable[tuple[str, str]] | None = None,
@@ -60,7 +60,7 @@ def certify_schedule(
         profiles: Frames by (table, column), as `certify_scenarios` takes them, with the steps in order of time.
         relaxation: The method for the lower bound. Leave it at "auto", unless you want a published one such as "soc".
         step_hours: The length of a step.
-        efficiency: Of charging, and of discharging: a fraction, or a Series by storage.
+        efficiency: Of charging, and of discharging: a fraction, or a Series by storage. None means 1.
         final_soc_percent: The least charge at the end: a number, or a Series by storage. None means that at the start.
         ramps: The largest change of a power from one step to the next, such as `{("gen", "p_mw"): series}`.
         outputs: Columns of each step's result tables, such as `[("res_storage", "soc_percent")]`.
@@ -70,6 +70,8 @@ def certify_schedule(
 
     Returns:
         A `Certificate`. Its `steps` has each step's `cost` per hour and the outputs, under the profiles' index.
+        `plot_schedule()` draws the powers and charges over time. `write_solution(net, step=)` fills one step's result
+        tables, and `write_setpoints(net, step=)` copies its set points into the net, for `runpp`.
 
     Raises:
         InputError: The input cannot be certified. An infeasible schedule is a result, not an error.

@@ -53,7 +53,7 @@ class Schedule:
         ramps: Any,
         outputs: Any,
     ) -> None:
-        self._net, self._step_hours, self._profiles = net, step_hours, Scenarios(net, profiles)
+        self._net, self._step_hours, self._profiles = net, step_hours, Scenarios(net, profiles, "profiles")
         self._arguments, self.index = (efficiency, final_soc_percent, ramps), self._profiles.index
         if not len(self.index):
             raise InputError("The profiles have no row, so there is no step to schedule.")
@@ -105,6 +105,7 @@ class Schedule:
         edits = [self._decided[k].edits(settings[k]) if k in settings else {} for k in range(len(self))]
         results = ScheduleResults(self._net, self._profiles, situations, solution, edits)
         notes = [*situations.notes, *words.notes, *results.notes, *self._notes_on_supply(situations)]
+        notes += self._timeline.storages.input_notes
         source = copy.copy(security.described(self._net) if security else self._net)
         if self._decided:  # what the net's own setting cuts off is supplied
             source.notes = situations.steps[0].source.notes

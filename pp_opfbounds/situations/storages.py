@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.source import Cell, Source
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.errors import InputError
@@ -19,6 +20,7 @@ from pp_opfbounds.joint.problem import Exclusive
 from pp_opfbounds.joint.stack import across
 from pp_opfbounds.problem.case import Scalars
 from pp_opfbounds.problem.rows import Linear, Operand, Rows
+from pp_opfbounds.studies.columns import what_to_choose
 
 POWER = "res_storage", "p_mw"
 CHARGE = "res_storage", "soc_percent"
@@ -28,6 +30,9 @@ _ROUNDING = 1e-12
 """Limits on a charge are wider by this share of the capacity, so that converting them to per unit excludes nothing."""
 _NOTICED_PERCENT = 1e-6
 """A charge that misses a limit by fewer percent gets no note."""
+_NOTICED_MW = 1e-6
+"""A power limit that is nearer to zero counts as zero in a note."""
+_SELF_DISCHARGE = "self-discharge_percent_per_day"
 _LEAST_REACH = 1e-6
 """No reach is below this share of the capacity, which keeps the rounding of a secant within its margin."""
 
@@ -65,11 +70,41 @@ class Storages:
         self.scalars = Scalars(lower.ravel(), upper.ravel())
         power = Linear.concatenate([across(number, each[self.is_scheduled]) for number, each in enumerate(powers)])
         power = replace(power, weight=power.weight / self._base, constant=power.constant / self._base)
-        self.rows, self.exclusive = self._rows(power, full, np.maximum(upper.max(axis=0), full), steps, powers)
+        ranges = [_range(step, each[self.is_scheduled]) for step, each in zip(steps, powers, strict=False)]
+        range_mw = np.concatenate([np.empty((2, 0)), *ranges], axis=1)
+        self.rows, self.exclusive = self._rows(power, full, np.maximum(upper.max(axis=0), full), range_mw)
 
-    def _rows(
-        self, power: Linear, full: Floats, highest: Floats, steps: Sequence[Source], powers: list[Linear]
-    ) -> tuple[Rows, Exclusive]:
+        is_used = self.is_scheduled | np.any([each.constant != 0 for each in powers], axis=0)
+        self.input_notes = [*self._on_one_way(range_mw), *self._on_unread_losses(net, is_used, efficiency)]
+        """Notes on the storages' cells, which hold with or without a solution."""
+
+    def _on_one_way(self, range_mw: Floats) -> list[str]:
+        """Return notes on the controllable storages that no step lets charge, or discharge."""
+        lowest, highest = range_mw.reshape(2, *self._shape)
+        barred = {
+            "charge, as max_p_mw is not above 0": (highest < _NOTICED_MW).all(axis=0),
+            "discharge, as min_p_mw is not below 0": (lowest > -_NOTICED_MW).all(axis=0),
+        }
+        return [f"{_named(self._scheduled[mask])} can never {way}." for way, mask in barred.items() if mask.any()]
+
+    def _on_unread_losses(self, net: Source, is_used: Bools, efficiency: Any) -> list[str]:
+        """Return one note if SimBench's columns state losses that the schedule leaves out."""
+        stated = _column(net, "efficiency_percent", self.labels)  # SimBench puts a fraction there
+        takes_default = np.isnan(self._by_storage("efficiency", efficiency, np.nan))
+        is_lossy = is_used & takes_default & (stated > 0) & ~np.isin(stated, (1, 100))
+        leaks = is_used & (_column(net, _SELF_DISCHARGE, self.labels) > 0)
+        sentences = []
+        if is_lossy.any():
+            first = stated[is_lossy][0]
+            sentences.append(
+                f"efficiency_percent of {_named(self.labels[is_lossy])} is not read; "
+                f"pass it as a fraction, such as efficiency={first / 100 if first > 1 else first:g}."
+            )
+        if leaks.any():
+            sentences.append(f"The self-discharge of {_named(self.labels[leaks])} is left out.")
+        return [" ".join(sentences)] if sentences else []
+
+    def _rows(self, power: Linear, full: Floats, highest: Floats, range_mw: Floats) -> tuple[Rows, Exclusive]:
         """Return the rows for the final charges and for each step's rise, and the exclusive pairs of lossy storages."""
         (step_count, count), own = self._shape, np.arange(len(power))
         start, final = (each[self.is_scheduled] / 100 * full for each in (self.start_percent, self._final_percent))
@@ -86,8 +121,7 @@ class Storages:
         ]
 
         # The first row has slack while the storage discharges, and the second while it charges.
-        ranges = [_range(step, each[self.is_scheduled]) / self._base for step, each in zip(steps, powers, strict=False)]
-        lowest_power, highest_power = np.concatenate([np.empty((2, 0)), *ranges], axis=1)
+        lowest_power, highest_power = range_mw / self._base
         highest = np.tile(highest, step_count) * (1 + 10 * _ROUNDING)
         discharging = np.minimum(-lowest_power, highest * efficiency) * (1 / efficiency - efficiency)
         charging = np.minimum(highest_power, highest / efficiency) * (1 - efficiency**2)
@@ -122,7 +156,7 @@ class Storages:
         is_short = soc_percent[-1] < self._asked_percent - _NOTICED_PERCENT
         return [
             *(
-                f"storage {label} is not controllable, so nothing limits its charge, which leaves 0 to 100 %."
+                f"storage {label} is not controllable, so nothing limits its charge, which goes outside 0 to 100 %."
                 for label in self.labels[is_outside & ~self.is_scheduled][:1]
             ),
             *(
@@ -142,7 +176,8 @@ class Storages:
         if not (isinstance(given, pd.Series) and given.index.is_unique and pd.api.types.is_numeric_dtype(given)):
             raise InputError(f"{name} must be a number, or a Series of numbers by storage, not {given!r}.")
         for label in given.index[~given.index.isin(self.labels)].tolist():
-            raise InputError(f"{name} names storage {label!r}, which the net does not have.")
+            choice = what_to_choose("storage", self.labels)
+            raise InputError(f"{name} names storage {label!r}, which the net does not have. {choice}")
         values[self.labels.get_indexer(given.index)] = given.to_numpy(float)
         return values
 
@@ -172,6 +207,10 @@ class Storages:
                 f"storage {self._scheduled[k]}: in row {step} of the profiles, min_e_mwh is {self._least[step, k]:g} "
                 f"and max_e_mwh is {self._most[step, k]:g}. They must be finite, in that order, and not negative."
             )
+
+
+def _named(labels: pd.Index) -> str:
+    return f"storage {first_few([*map(str, labels)])}"
 
 
 def _column(source: Source, name: str, labels: pd.Index) -> Floats:

@@ -13,6 +13,7 @@ from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.errors import InputError
 
 _NEED_A_NUMBER = ("p_mw", "q_mvar", "PD", "QD")
+_COST_TABLES = ("poly_cost", "pwl_cost")
 
 
 class Column(NamedTuple):
@@ -34,14 +35,23 @@ class Column(NamedTuple):
         return np.array(np.where(highest != self.present.to_numpy(), highest, lowest), float)
 
 
-def checked_columns(editor: Editor, frames: Any) -> tuple[pd.Index, list[Column]]:
-    """Return the scenarios' index, and their columns in the order of the keys."""
-    if not isinstance(frames, Mapping) or not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
-        raise InputError('scenarios must map keys such as ("load", "p_mw") to DataFrames with a row per scenario.')
+def checked_columns(editor: Editor, frames: Any, argument: str) -> tuple[pd.Index, list[Column]]:
+    """Return the scenarios' index, and their columns in the order of the keys. Errors call the frames `argument`."""
+    if not isinstance(frames, Mapping):
+        raise InputError(
+            f'{argument} must map keys such as ("load", "p_mw") to DataFrames, but is of type {type(frames).__name__}.'
+        )
+    for key, frame in frames.items():
+        if not isinstance(frame, pd.DataFrame):
+            cure = " For one element, use series.to_frame(element_index)." * isinstance(frame, pd.Series)
+            raise InputError(
+                f"{argument}[{key!r}] must be a DataFrame with a column per element, "
+                f"but is of type {type(frame).__name__}.{cure}"
+            )
     # SimBench lists empty frames for the kinds of element that a net lacks.
     frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
     if not frames:
-        raise InputError("The scenarios set no element.")
+        raise InputError(f"The {argument} set no element.")
     first_key, first = next(iter(frames.items()))
     columns: dict[Key, Column] = {}
     for key, frame in frames.items():
@@ -50,8 +60,13 @@ def checked_columns(editor: Editor, frames: Any) -> tuple[pd.Index, list[Column]
         present = chosen_rows(editor.present(key), key, frame.columns)
         if len(frame) != len(first):
             raise InputError(f"{key!r} has {len(frame)} rows, but {first_key!r} has {len(first)}.")
-        if not frame.index.equals(first.index):
-            raise InputError(f"{key!r} and {first_key!r} do not have the same index of scenarios.")
+        if len(frame) and not frame.index.equals(first.index):
+            row = next((k for k in range(len(first)) if not frame.index[[k]].equals(first.index[[k]])), 0)
+            own, other = (each.index[[row]].tolist()[0] for each in (frame, first))
+            raise InputError(
+                f"{key!r} and {first_key!r} do not have the same index: row {row} is {own!r} in the first, "
+                f"and {other!r} in the second. Give them one index, for example with set_axis."
+            )
         if same := columns.get(editor.own_name(key)):
             raise InputError(f"{key!r} and {same.key!r} are the same column. Give one of them.")
         columns[editor.own_name(key)] = Column(key, present, _values(frame, key, present, editor.is_flag(key)))
@@ -67,8 +82,15 @@ def chosen_rows(table: Any, key: Key, index: pd.Index) -> Any:
     if index.has_duplicates:
         raise InputError(f"{key!r} names {key[0]} {index[index.duplicated()][0]!r} twice.")
     if not (exists := index.isin(table.index)).all():
-        raise InputError(f"{key!r} names {key[0]} {index[~exists].tolist()[0]!r}, which the net does not have.")
+        unknown, choice = index[~exists].tolist()[0], what_to_choose(key[0], table.index)
+        raise InputError(f"{key!r} names {key[0]} {unknown!r}, which the net does not have. {choice}")
     return table.loc[index]
+
+
+def what_to_choose(element: str, labels: pd.Index) -> str:
+    """Return the cure for a label that a table lacks."""
+    choice = f"Choose from {element} {first_few([*map(str, labels)], 5)}." if len(labels) else "It has none."
+    return f"{choice} Add a cost with pandapower's create_{element}." if element in _COST_TABLES else choice
 
 
 def finite_values(frame: pd.DataFrame, key: Key) -> Floats:

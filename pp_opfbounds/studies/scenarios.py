@@ -30,9 +30,9 @@ _UNIT_TABLES = ("load", "sgen", "gen", "storage", "poly_cost", "gencost")
 class Scenarios:
     """It holds the user's checked frames, and makes the problem of each scenario on demand."""
 
-    def __init__(self, source: Source, frames: Any) -> None:
+    def __init__(self, source: Source, frames: Any, argument: str = "scenarios") -> None:
         self.source = source
-        self.index, self._columns = checked_columns(source.editor, frames)
+        self.index, self._columns = checked_columns(source.editor, frames, argument)
         decided = decided_of(source)  # a wrong argument is an error, and no reason in every row
         self._like = decided if all(column.key[0] in _UNIT_TABLES for column in self._columns) else None
         shortcut = Shortcut(source, self._columns)

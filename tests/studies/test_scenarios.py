@@ -110,14 +110,18 @@ def test_simbench_profiles_go_in_as_they_are():
 @pytest.mark.parametrize(
     ("scenarios", "message"),
     [
-        ({P: pd.DataFrame({9: [1.0]})}, "load 9, which the net does not have"),
+        ({P: pd.DataFrame({9: [1.0]})}, "load 9, which the net does not have. Choose from load 0"),
         ({P: pd.DataFrame({0: [1.0, np.nan]})}, "nan for load 0 in row 1"),
         ({P: pd.DataFrame({0: ["much"]})}, "not a number"),
         ({P: pd.DataFrame({0: [1.0, 2.0]}), Q: pd.DataFrame({0: [1.0]})}, "has 1 rows, but"),
-        ({P: pd.DataFrame({0: [1.0]}), Q: pd.DataFrame({0: [1.0]}, index=[5])}, "same index"),
+        (
+            {P: pd.DataFrame({0: [1.0]}), Q: pd.DataFrame({0: [1.0]}, index=[5])},
+            "same index: row 0 is 5 in the first, and 0 in",
+        ),
         ({P: pd.DataFrame([[1.0, 2.0]], columns=[0, 0])}, "twice"),
         ({}, "no element"),
-        ([1, 2], "must map"),
+        ([1, 2], "scenarios must map.* of type list"),
+        ({P: pd.Series([1.0])}, r"scenarios\[\('load', 'p_mw'\)\] must be a DataFrame.*to_frame"),
     ],
 )
 def test_bad_scenarios_are_refused_before_any_work(tmp_path, scenarios, message):
