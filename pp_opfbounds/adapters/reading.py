@@ -31,7 +31,10 @@ def read(
 
         source: Source = read_net(loaded, flow_limit, costs, question, **runopp_options)
     elif runopp_options:
-        raise InputError(f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. runopp's are for nets.")
+        raise InputError(
+            f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. "
+            "Those of pandapower's runopp are for nets."
+        )
     else:
         source = read_matpower(net, flow_limit, question)  # a case's costs are read as written either way
     check_magnitudes(source)

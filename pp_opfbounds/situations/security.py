@@ -143,7 +143,8 @@ def refuse_free_slack_gens(source: Source) -> None:
     for row in _slack_pairs(source.case, np.flatnonzero(source.free_outputs[: len(source.case.units)]))[1].tolist():
         if source.label_unit(row)[0] == "gen":
             raise InputError(
-                f"secure=: {source.name_unit(row)} is a slack in an island that has another. runopp leaves its angle "
+                f"secure=: {source.name_unit(row)} is a slack in an island that has another. "
+                "pandapower's runopp leaves its angle "
                 "free and runpp holds it at 0, so no set points give the dispatch. Make it an ext_grid, or no slack."
             )
 
@@ -157,7 +158,8 @@ def _refuse_clipping(base: Source, scenario: Source, edits: Edits) -> None:
     flowing = was.where((before["row"] >= 0) & (before["value"] == after["value"]), after["value"])
     for element, column, label in after.index[(after["row"] >= 0) & (abs(read - flowing) > _CLIPPING_MW)]:
         raise InputError(
-            f"{column} of {element} {label} is {flowing[element, column, label]:g} there, and runopp would make it "
+            f"{column} of {element} {label} is {flowing[element, column, label]:g} there, "
+            "and pandapower's runopp would make it "
             f"{read[element, column, label]:g}, since it clips a fixed sgen to its limits. Widen or remove those."
         )
 

@@ -75,7 +75,9 @@ class NetAdviser(Adviser):
             for element, index, column, _, value in conflicts.itertuples(index=False)
             if (limit := next(self._passed_limits(element, index, column, value), None))
         ]
-        return [f"In the conflicts, {first_few(passed, 2)}. runopp does not enforce that."] if passed else []
+        return (
+            [f"In the conflicts, {first_few(passed, 2)}. pandapower's runopp does not enforce that."] if passed else []
+        )
 
     def _passed_limits(self, element: str, index: int, column: str, value: float) -> Iterator[str]:
         """Yield the limits in the tables that a suggested value lies beyond.

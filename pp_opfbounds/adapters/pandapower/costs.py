@@ -66,7 +66,7 @@ def read_costs(conversion: Conversion, remembered: set[str], as_written: bool) -
     poly, pwl = _CostTable(conversion, "poly_cost"), _CostTable(conversion, "pwl_cost")
     if not len(poly.table) + len(pwl.table):
         takes = " minus controllable demand" if conversion.units["element"].isin(CONSUMERS).any() else ""
-        note = f"The net has no costs, so runopp minimises generation{takes}, in MW. {POINTER}"
+        note = f"The net has no costs, so pandapower's runopp minimises generation{takes}, in MW. {POINTER}"
         return _runopp_costs(conversion, poly, pwl, remembered)[0], [note]
     return _written_costs(conversion, poly, pwl) if as_written else _runopp_costs(conversion, poly, pwl, remembered)
 
@@ -101,7 +101,9 @@ def _runopp_costs(
     renumber = bool((np.r_[poly.found, pwl.found] >= unit_count).any())
     if renumber:
         poly.found, pwl.found = poly.meant, pwl.meant
-        notes.append("runopp fails as a dispatchable element's bus has no branch; here all costs stay in place.")
+        notes.append(
+            "pandapower's runopp fails as a dispatchable element's bus has no branch; here all costs stay in place."
+        )
 
     def costs_of(poly_rows: pd.DataFrame, pwl_rows: pd.DataFrame) -> Costs:
         gencost = internals.gencost(conversion, poly_rows, pwl_rows, renumber=renumber)
@@ -112,13 +114,18 @@ def _runopp_costs(
     if len(pwl_rows) and quadratic.any():
         smooth, piecewise = costs_of(poly_rows, pwl_rows.iloc[:0]), costs_of(poly_rows.iloc[:0], pwl_rows)
         costs = replace(piecewise, polynomial=smooth.polynomial + piecewise.polynomial)
-        sentence = "runopp fails on the quadratic cost of {} beside piecewise costs; here both kinds count."
+        sentence = (
+            "pandapower's runopp fails on the quadratic cost of {} beside piecewise costs; here both kinds count."
+        )
         notes += poly.remark(sentence, quadratic)
     else:
         costs = costs_of(poly_rows, pwl_rows)
 
     if not (poly.counts.any() or pwl.counts.any()):
-        notes.append("No cost belongs to a dispatchable element, on which runopp fails; here every solution costs 0.")
+        notes.append(
+            "No cost belongs to a dispatchable element, on which pandapower's runopp fails; "
+            "here every solution costs 0."
+        )
     for table in (poly, pwl):
         notes += _misplaced_notes(conversion, table, remembered)
     notes += _polynomial_notes(poly, only_slopes=len(pwl_rows) > 0 and not quadratic.any())
@@ -197,13 +204,13 @@ def _misplaced_notes(conversion: Conversion, costs: _CostTable, remembered: set[
     stray = costs.counts & (costs.found != costs.meant)
     for row in np.unique(costs.found[stray]):
         victim = f"{units['element'].iloc[row]} {units['label'].iloc[row]}"
-        sentence = f"runopp applies the cost of {{}} to {victim} instead"
+        sentence = f"pandapower's runopp applies the cost of {{}} to {victim} instead"
         notes += _with_causes(conversion, costs, sentence, stray & (costs.found == row), is_harmful=True)
     if costs.counts.all():
         return notes
-    notes += _with_causes(conversion, costs, "runopp leaves out the cost of {}", ~costs.counts)
+    notes += _with_causes(conversion, costs, "pandapower's runopp leaves out the cost of {}", ~costs.counts)
     sentence = (
-        "After its earlier run on this net object, runopp may apply the cost of {} to another element; "
+        "After its earlier run on this net object, pandapower's runopp may apply the cost of {} to another element; "
         "here it is left out, as on a freshly loaded net."
     )
     return notes + costs.remark(sentence, costs.of(*remembered - set(units["element"])))
@@ -212,7 +219,7 @@ def _misplaced_notes(conversion: Conversion, costs: _CostTable, remembered: set[
 def _polynomial_notes(poly: _CostTable, *, only_slopes: bool) -> list[str]:
     reactive = ("cq1_eur_per_mvar", "cq2_eur_per_mvar2")
     if only_slopes:
-        sentence = "Beside piecewise costs, runopp drops the {terms} terms in the cost of {{}}."
+        sentence = "Beside piecewise costs, pandapower's runopp drops the {terms} terms in the cost of {{}}."
         return _by_terms(poly, sentence, constant=poly.has("cp0_eur", "cq0_eur"), reactive=poly.has(*reactive))
     constant, quadratic = (poly.of(*TAKERS_OF_P) & poly.has(column) for column in ("cp0_eur", "cp2_eur_per_mw2"))
     notes = []
@@ -220,10 +227,10 @@ def _polynomial_notes(poly: _CostTable, *, only_slopes: bool) -> list[str]:
         constant |= poly.of(*CONSUMERS) & poly.has("cq0_eur")
         quadratic |= poly.of(*CONSUMERS) & poly.has("cq2_eur_per_mvar2")
     else:
-        sentence = "runopp drops cq0_eur of {}, as no cost depends on reactive power."
+        sentence = "pandapower's runopp drops cq0_eur of {}, as no cost depends on reactive power."
         notes = poly.remark(sentence + _AVOIDABLE, poly.counts & poly.has("cq0_eur"))
     turns = ", so a convex cost turns concave" if (poly.counts & quadratic).any() else ""
-    sentence = f"runopp negates the {{terms}} terms in the cost of {{{{}}}}{turns}."
+    sentence = f"pandapower's runopp negates the {{terms}} terms in the cost of {{{{}}}}{turns}."
     return notes + _by_terms(poly, sentence, constant=constant, quadratic=quadratic)
 
 
@@ -243,16 +250,20 @@ def _piecewise_notes(pwl: _CostTable, unit_count: int) -> list[str]:
     fails = on_q.sum() == unit_count
     return [
         *pwl.remark(
-            "The piecewise cost of {} is not convex, so runopp uses the largest of its segments' lines.",
+            "The piecewise cost of {} is not convex, so pandapower's runopp uses the largest of its segments' lines.",
             kinked & concave & ~pwl.of(*TAKERS_OF_P),
         ),
         *pwl.remark(
-            "runopp negates the slopes in the piecewise cost of {} without mirroring its breakpoints." + _AVOIDABLE,
+            "pandapower's runopp negates the slopes in the piecewise cost of {} without mirroring its breakpoints."
+            + _AVOIDABLE,
             kinked & pwl.of(*TAKERS_OF_P),
         ),
         *pwl.remark(
-            "runopp applies the piecewise Q cost of {} to the dispatchable element before it." + _AVOIDABLE,
+            "pandapower's runopp applies the piecewise Q cost of {} to the dispatchable element before it."
+            + _AVOIDABLE,
             on_q & (pwl.found > 0) & (not fails),
         ),
-        *pwl.remark("runopp fails when every Q cost is piecewise; here those of {} count as written.", on_q & fails),
+        *pwl.remark(
+            "pandapower's runopp fails when every Q cost is piecewise; here those of {} count as written.", on_q & fails
+        ),
     ]

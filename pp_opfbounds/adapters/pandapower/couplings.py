@@ -63,20 +63,21 @@ def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
 
     whole = (terminals >= 0).all(axis=1)
     findings = {
-        "runopp fails as {} is out of service while another is not; here it is left out.": ~active & active.any(),
-        "runopp fails as an end of {} is not supplied; here it carries no active power.": (
+        "pandapower's runopp fails as {} is out of service while another is not; here it is left out.": ~active
+        & active.any(),
+        "pandapower's runopp fails as an end of {} is not supplied; here it carries no active power.": (
             active & ~whole & runopp_fails
         ),
-        "A terminal is not supplied, so runopp ties the balance of {} to the last dispatchable element.": (
+        "A terminal is not supplied, so pandapower's runopp ties the balance of {} to the last dispatchable element.": (
             (used != terminals).any(axis=1)
         ),
-        "Unlike runpp, runopp applies loss_percent of {} to the power at the to bus, a gain in reverse.": (
+        "Unlike runpp, pandapower's runopp applies loss_percent of {} to the power at the to bus, a gain in reverse.": (
             whole & (gain != 1)
         ),
-        "p_mw of {} is 0, so runopp only lets it carry power from the to bus to the from bus.": (
+        "p_mw of {} is 0, so pandapower's runopp only lets it carry power from the to bus to the from bus.": (
             whole & (numbers(table, "p_mw") == 0) & ~dclines_run_forward(conversion)
         ),
-        f"runopp takes loss_mw of {{}} as per unit, which multiplies it by net.sn_mva = {net.sn_mva:g}.": (
+        f"pandapower's runopp takes loss_mw of {{}} as per unit, which multiplies it by net.sn_mva = {net.sn_mva:g}.": (
             whole & (loss != 0) & (net.sn_mva != 1)
         ),
     }
@@ -97,5 +98,7 @@ def _power_factors(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
         for row, slope, length in zip(rows.tolist(), ratio, scale, strict=True)
     ]
     units = conversion.units.iloc[rows]
-    sentence = "With delta=0, runopp holds {} at a constant power factor, which is 1 unless a Q limit is 0."
+    sentence = (
+        "With delta=0, pandapower's runopp holds {} at a constant power factor, which is 1 unless a Q limit is 0."
+    )
     return equations, remark_mixed(sentence, units["element"], units["label"])

@@ -43,7 +43,8 @@ def dropped_part(conversion: Conversion) -> DroppedPart | None:
     lost = first_few([*plants, *[f"{load_mw:.4g} MW of load"] * bool(len(load))], most=4)
     note = (
         f"No slack reaches {named('bus', buses)}, which {'are' if len(buses) > 1 else 'is'} cut off: "
-        f"{because_of(open_links(net, buses))}. So runopp drops that part of the net{f', with {lost}' * bool(lost)}."
+        f"{because_of(open_links(net, buses))}. "
+        f"So pandapower's runopp drops that part of the net{f', with {lost}' * bool(lost)}."
     )
     return DroppedPart(note, bool(plants))
 

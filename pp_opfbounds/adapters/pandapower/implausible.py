@@ -62,7 +62,8 @@ def _above_ratings(conversion: Conversion, case: Case, point: Point) -> Iterator
         if len(labels := table.index[positions[loading > _OVERLOAD]]):
             runs = "run at up to" if len(labels) > 1 else "runs at"
             yield (
-                f"{named(element, labels)} {runs} {100 * loading.max():.0f} % of sn_mva, which is no limit to runopp. "
+                f"{named(element, labels)} {runs} {100 * loading.max():.0f} % of sn_mva, "
+                "which is no limit to pandapower's runopp. "
                 "Narrow the P and Q limits to fit it."
             )
 
@@ -84,7 +85,7 @@ def _exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Ite
             is_, runs = ("are", verb) if wrong.sum() > 1 else ("is", f"{verb}s")
             yield (
                 f"{named('storage', table.index[positions[wrong]])} {is_} {nearly}{state} by soc_percent, yet {runs} "
-                f"{power[wrong].sum():.3g} MW, as runopp knows no energy limit. Set {column} to 0."
+                f"{power[wrong].sum():.3g} MW, as pandapower's runopp knows no energy limit. Set {column} to 0."
             )
 
 

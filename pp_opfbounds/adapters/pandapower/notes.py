@@ -27,7 +27,7 @@ _IGNORED = ("svc", "ssc", "tcsc", "asymmetric_load", "asymmetric_sgen", *DC_ELEM
 
 
 def ignored_elements(net: pandapowerNet) -> list[str]:
-    sentence = "runopp ignores {}, although in service, and so does this result."
+    sentence = "pandapower's runopp ignores {}, although in service, and so does this result."
     tables = {element: net[element] for element in _IGNORED if len(net.get(element, ()))}
     return [note for name, table in tables.items() for note in remark(sentence, name, table.index[in_service(table)])]
 
@@ -62,13 +62,16 @@ def _topology(conversion: Conversion, case: Case) -> Iterator[str]:
     net = conversion.net
     units, positions = conversion.unit_rows("ext_grid")
     is_free = np.isnan(case.buses.fixed_angle[case.units.bus[units]])
-    sentence = "runopp ignores va_degree of {} and leaves that angle free, as the island has another slack."
+    sentence = (
+        "pandapower's runopp ignores va_degree of {} and leaves that angle free, as the island has another slack."
+    )
     yield from remark(sentence, "ext_grid", net.ext_grid.index[positions[is_free]])
     units, positions = conversion.unit_rows("gen")
     is_slack = flags(net.gen, "slack", default=False)[positions]
     is_free = is_slack & np.isnan(case.buses.fixed_angle[case.units.bus[units]])
     sentence = (
-        "runopp leaves the angle of {} free, as the island has another slack. runpp holds it, so its flows differ."
+        "pandapower's runopp leaves the angle of {} free, as the island has another slack. "
+        "runpp holds it, so its flows differ."
     )
     yield from remark(sentence, "gen", net.gen.index[positions[is_free]])
 
@@ -79,12 +82,12 @@ def _hidden_voltage_limits(conversion: Conversion, case: Case) -> Iterator[str]:
     if len(net.switch):
         ends = open_ends(conversion, case)
         ends = ends[is_limited[ends.index]]
-        sentence = "runopp keeps the voltage at the open switch of {} between 0.9 and 1.1 pu."
+        sentence = "pandapower's runopp keeps the voltage at the open switch of {} between 0.9 and 1.1 pu."
         yield from remark_mixed(sentence, ends["element"], ends["label"])
     stars = conversion.inner_rows["trafo3w"]
-    sentence = "runopp applies the voltage limits of the HV bus to the star point of {} as well."
+    sentence = "pandapower's runopp applies the voltage limits of the HV bus to the star point of {} as well."
     yield from remark(sentence, "trafo3w", net.trafo3w.index[(stars >= 0) & is_limited[stars]])
-    sentence = "runopp ignores vm_pu of {} and lets the inner voltage vary within the limits of its bus."
+    sentence = "pandapower's runopp ignores vm_pu of {} and lets the inner voltage vary within the limits of its bus."
     yield from remark(sentence, "xward", net.xward.index[conversion.inner_rows["xward"] >= 0])
 
 
@@ -95,36 +98,40 @@ def _injections(conversion: Conversion) -> Iterator[str]:
     if len(fixed):
         p, scaling, low, high = (numbers(net.gen, c)[fixed] for c in ("p_mw", "scaling", "min_p_mw", "max_p_mw"))
         for ignored, where in (("scaling", p * scaling != p), ("P limits", (p < low) | (p > high))):
-            sentence = f"runopp fixes {{}} at p_mw, ignoring its {ignored}, as it is not controllable."
+            sentence = f"pandapower's runopp fixes {{}} at p_mw, ignoring its {ignored}, as it is not controllable."
             yield from remark(sentence, "gen", net.gen.index[fixed[where]])
 
     for element in ("gen", "sgen", "load", "storage"):
         _, free = conversion.unit_rows(element)
         scaling = np.nan_to_num(numbers(net[element], "scaling"), nan=1.0)
         scaled = free[(controllable(net[element], element) & (scaling != 1))[free]]
-        sentence = "runopp ignores the scaling of controllable {}; scale its limits, such as max_p_mw, instead."
+        sentence = (
+            "pandapower's runopp ignores the scaling of controllable {}; scale its limits, such as max_p_mw, instead."
+        )
         yield from remark(sentence, element, net[element].index[scaled])
 
     for column in POWER_COLUMNS if len(net.sgen) else ():
         cells = demand_cells(conversion, "sgen", column)
         outside = (cells["value"] < cells["lowest"]) | (cells["value"] > cells["highest"])
-        sentence = f"runopp clips {column} of {{}} to its limits, although it is not controllable."
+        sentence = f"pandapower's runopp clips {column} of {{}} to its limits, although it is not controllable."
         yield from remark(sentence, "sgen", net.sgen.index[outside & (cells["row"] >= 0)])
 
     for element in ("gen", "sgen"):
         _, positions = conversion.unit_rows(element)
         curved = positions[has_capability_curve(net, element)[positions]]
-        sentence = "runopp reads the capability curve of {} only at p_mw, and keeps those Q limits for every P."
+        sentence = (
+            "pandapower's runopp reads the capability curve of {} only at p_mw, and keeps those Q limits for every P."
+        )
         yield from remark(sentence, element, net[element].index[curved])
 
-    sentence = "runopp ignores the voltage dependence of {} and uses constant power."
+    sentence = "pandapower's runopp ignores the voltage dependence of {} and uses constant power."
     yield from remark(sentence, "load", net.load.index[in_service(net.load) & depends_on_voltage(net.load)])
 
 
 def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
     net, branches = conversion.net, conversion.branches
     live = branches[(branches["row"].to_numpy() >= 0) & (branches["element"].to_numpy() == "impedance")]
-    sentence = "runopp takes sn_mva of {} as a limit on its flow."
+    sentence = "pandapower's runopp takes sn_mva of {} as a limit on its flow."
     yield from remark(sentence, "impedance", live["label"][np.isfinite(case.branches.rating[live["row"]])])
 
     for element, sides in (("line", ()), ("trafo", ("hv", "lv")), ("trafo3w", WINDINGS)):
@@ -133,7 +140,7 @@ def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
             continue
         limit = np.where(in_service(table), numbers(table, "max_loading_percent"), np.nan)
         yield from remark(
-            "max_loading_percent of {} is 0, which to runopp means no limit.",
+            "max_loading_percent of {} is 0, which to pandapower's runopp means no limit.",
             element,
             table.index[limit == 0],
         )
@@ -142,7 +149,7 @@ def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
             bus_kv = numbers(net.bus, "vn_kv")[net.bus.index.get_indexer(table[f"{side}_bus"])]
             differs |= ~np.isclose(numbers(table, f"vn_{side}_kv"), bus_kv)
         sentence = (
-            "runopp limits the current of {} by the buses' nominal voltages, not the rated ones, "
+            "pandapower's runopp limits the current of {} by the buses' nominal voltages, not the rated ones, "
             "so loading_percent can pass max_loading_percent or stop short of it."
         )
         yield from remark(sentence, element, table.index[differs & (limit > 0)])
@@ -152,6 +159,6 @@ def _controls_and_options(net: pandapowerNet, case: Case) -> Iterator[str]:
     yield from controller_notes(net)
     yield from ignored_taps(net)
     if net.get("user_pf_options", {}).get("trafo_model") == "pi" and len(net.trafo) + len(net.trafo3w):
-        yield 'runopp ignores the option trafo_model="pi" and uses the T model for every transformer.'
+        yield 'pandapower\'s runopp ignores the option trafo_model="pi" and uses the T model for every transformer.'
     if case.flow_limit == "apparent" and np.isfinite(case.branches.rating).any():
-        yield "The ratings limit apparent power here, whereas runopp by default limits current."
+        yield "The ratings limit apparent power here, whereas pandapower's runopp by default limits current."

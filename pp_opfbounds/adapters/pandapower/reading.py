@@ -52,7 +52,9 @@ def read_net_layout(net: pandapowerNet) -> Layout:
 def _check_options(options: dict[str, Any]) -> None:
     for name, value in options.items():
         if name not in RUNOPP_OPTIONS:
-            raise InputError(f"Unknown option {name}. Those of runopp that apply are {', '.join(RUNOPP_OPTIONS)}.")
+            raise InputError(
+                f"Unknown option {name}. Those of pandapower's runopp that apply are {', '.join(RUNOPP_OPTIONS)}."
+            )
         if name in ("delta", "switch_rx_ratio"):
             if not (isinstance(value, Real) and 0 <= float(value) < float("inf")):
                 raise InputError(f"{name} is {value!r}, but must be a finite number, at least 0.")

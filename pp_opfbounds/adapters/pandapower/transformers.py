@@ -52,7 +52,7 @@ def ignored_taps(net: pandapowerNet) -> Iterator[str]:
             offset = numbers(table, f"{tap}_pos") - np.nan_to_num(numbers(table, f"{tap}_neutral"))
             if (is_moved := in_service(table) & (abs(offset) > 0)).any():
                 for cause, labels in why_ignored(table[is_moved], element, f"{tap}_pos"):
-                    yield from remark(f"runopp ignores {tap}_pos of {{}}, as {cause}.", element, labels)
+                    yield from remark(f"pandapower's runopp ignores {tap}_pos of {{}}, as {cause}.", element, labels)
 
 
 def why_ignored(table: pd.DataFrame, element: str, column: str) -> Iterator[tuple[str, pd.Index]]:

@@ -127,7 +127,7 @@ def mend(net: pandapowerNet) -> list[str]:
         if missing and len(table):
             table[missing] = np.nan
             needing = table.index if element == "dcline" else table.index[controllable(table, element)]
-            sentence = f"runopp fails without {', '.join(missing)} for {{}}; here that means no limit."
+            sentence = f"pandapower's runopp fails without {', '.join(missing)} for {{}}; here that means no limit."
             notes += remark(sentence, element, needing)
     # pandapower multiplies idle elements by zero, which does not remove a NaN.
     for element in (*_LOAD_LIKE, "motor", "shunt", "ward", "xward"):
@@ -135,7 +135,10 @@ def mend(net: pandapowerNet) -> list[str]:
         for column in REQUIRED[element] if len(table) else ():
             if (empty := ~np.isfinite(numbers(table, column))).any():
                 table.loc[empty, column] = 1.0
-                sentence = f"{column} of {{}} is not a number, on which runopp fails; the problem does not need it."
+                sentence = (
+                    f"{column} of {{}} is not a number, on which pandapower's runopp fails; "
+                    "the problem does not need it."
+                )
                 notes += remark(sentence, element, table.index[empty])
     return notes
 

@@ -95,7 +95,7 @@ class VoltageLimits:
                 cause = f"{'the empty ' * bool(np.isnan(self._values[owner]))}{ruler.column} of {ruler.element}"
                 groups.setdefault((cell.element, cell.column, cause), []).append((cell.label, ruler.label))
         overruled = [
-            f"runopp does not enforce {column} of {named(element, (label for label, _ in pairs))}: "
+            f"pandapower's runopp does not enforce {column} of {named(element, (label for label, _ in pairs))}: "
             f"it uses {named(cause, (label for _, label in pairs))} there instead."
             for (element, column, cause), pairs in groups.items()
         ]
@@ -136,9 +136,11 @@ class VoltageLimits:
         if self._conversion.has_voltage_limits:
             self._ext_grid_cells = cells[labels]  # runopp takes the labels for positions.
             return
-        sentence = "runopp fails on {}, whose index is not a position in its table; here its own vm_pu holds."
+        sentence = (
+            "pandapower's runopp fails on {}, whose index is not a position in its table; here its own vm_pu holds."
+        )
         self._failures += remark(sentence, "ext_grid", labels[labels >= len(table)])
-        sentence = "runopp fails on the empty controllable of {}; here that means False."
+        sentence = "pandapower's runopp fails on the empty controllable of {}; here that means False."
         self._failures += remark(sentence, "ext_grid", table.index[table["controllable"].isna()])
 
     def _read_gens(self) -> None:
@@ -172,11 +174,15 @@ class VoltageLimits:
                 picked = narrower[UPPER] if "max_vm_pu" in gen else ~(values[cells[2]] > limits[UPPER])
                 wider = [self._cells[cell].label for cell in cells[LOWER, ~sources]]
                 if sources.sum() not in (1, picked.sum()):
-                    note = remark("runopp fails as min_vm_pu of {} is below its bus's, which holds here.", "gen", wider)
+                    note = remark(
+                        "pandapower's runopp fails as min_vm_pu of {} is below its bus's, which holds here.",
+                        "gen",
+                        wider,
+                    )
                 elif self._conversion.has_voltage_limits and (picked != sources).any():
                     targets = picked
                     note = remark(
-                        "As min_vm_pu of {} is below its bus's, runopp mixes up the gens' lower limits.",
+                        "As min_vm_pu of {} is below its bus's, pandapower's runopp mixes up the gens' lower limits.",
                         "gen",
                         wider,
                     )
