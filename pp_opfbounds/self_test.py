@@ -94,7 +94,7 @@ def _check_bound(solver: str) -> str:
 def _check_builtin() -> str:
     if not importlib.util.find_spec("llvmlite"):
         return "not available without llvmlite"
-    reason = guarded.obstacle(in_lanes=True)
+    reason = guarded.obstacle(in_lanes=True, with_forms=True)
     return f"{_FAILED}: {reason}" if reason else _check_bound("builtin")
 
 

@@ -204,6 +204,8 @@ class Cone(IntEnum):
     """The first row is at least the norm of the others."""
     HERMITIAN = 3
     """n^2 rows form a matrix M, and H is semidefinite, where H[p, q] = M[p, q] + j M[q, p] for p < q."""
+    FORMS = 4
+    """The rows are the values of the program's `Forms`, or a sum of such values. A program has one at most."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from pp_opfbounds.arrays import Bools, Floats, Ints, expand_ranges
 from pp_opfbounds.conic.expr import Cone, Constraint, Expr
+from pp_opfbounds.conic.forms import Forms
 from pp_opfbounds.rounding import Interval
 
 _FIXED_WIDTH = 1e-9
@@ -36,6 +37,10 @@ class Program:
     """Variables whose box a solver has to be told. The verifier uses every box."""
     unit: Floats
     """The size that each variable is likely to have, for the solver's scaling."""
+    forms: Forms | None = None
+    """Those of the cone of that kind, if there is one."""
+    implied: slice = field(default_factory=lambda: slice(0))
+    """Rows that the cone of the forms implies, so that a solver that takes that cone can leave them out."""
     dual_size: float = 1.0
     """The size that the largest dual is likely to have, as `measure_duals` gives it."""
     ample: Callable[[], float] | None = None
@@ -122,6 +127,8 @@ class Builder:
         self._enforced = [np.empty(0, bool)]
         self._units = [np.empty(0)]
         self._constraints: list[Constraint] = []
+        self._forms: Forms | None = None
+        self._implied = slice(0)
         self.declarations: list[Declaration] = []
         self.column_count = 0
         self.row_count = 0
@@ -162,6 +169,13 @@ class Builder:
         self.row_count += len(constraint.rows)
         return slice(self.row_count - len(constraint.rows), self.row_count)
 
+    def add_forms(self, quantities: Expr, forms: Forms, implied: slice) -> slice:
+        """State that these quantities, each with a variable of its own, are the forms. Return the place of the rows."""
+        if self._forms or not np.array_equal(quantities.row, np.arange(len(quantities))):
+            raise ValueError("a program has one cone of forms, with one variable in each row")
+        self._forms, self._implied = forms, implied
+        return self.add(Constraint(Cone.FORMS, quantities, len(quantities)))
+
     def add_within(self, quantity: Expr, interval: Interval) -> list[tuple[Bools, slice, float]]:
         """Hold quantities to the finite ends of their intervals.
 
@@ -190,6 +204,8 @@ class Builder:
             self.box,
             np.concatenate(self._enforced),
             np.concatenate(self._units),
+            self._forms,
+            self._implied,
         )
 
 

@@ -4,6 +4,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+_SHIFTS = 1e-15, 1e-14, 1e-12, 1e-9
+"""The shares by which a diagonal is raised, in one try after another, until the matrix is definite in floating
+point."""
+
+
+def nearly_definite_factor(matrix: sp.csc_array) -> tuple[sp.csc_array | None, float]:
+    """Return the `sparse_factor` of the matrix with its diagonal raised by a tiny share, and that share."""
+    diagonal = np.abs(matrix.diagonal())
+    for shift in _SHIFTS:
+        if (factor := sparse_factor(sp.csc_array(matrix + sp.diags_array(shift * diagonal + 1e-100)))) is not None:
+            break
+    return factor, shift
+
 
 def sparse_factor(matrix: sp.csc_array) -> sp.csc_array | None:
     """Return a sparse L with L L* near the matrix, or None if a pivot is not positive.
@@ -14,11 +27,15 @@ def sparse_factor(matrix: sp.csc_array) -> sp.csc_array | None:
         lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True, "Equil": False})
     except RuntimeError:
         return None
-    pivots, lower = lu.U.diagonal().real, lu.L
-    if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots > 0).all() and np.isfinite(lower.data).all()):
+    pivots = lu.U.diagonal()
+    if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots.real > 0).all()):
         return None
-    values = lower.data * np.repeat(np.sqrt(pivots), np.diff(lower.indptr))
-    factor = sp.csc_array((values, np.argsort(lu.perm_r)[lower.indices], lower.indptr), matrix.shape)
+    # Rounding parts L from U*, by far more than it parts their product from the matrix. In their mean, that cancels.
+    roots = np.sqrt(pivots)
+    lower = sp.csc_array(lu.L @ sp.diags_array(roots / 2) + (sp.diags_array(0.5 / roots) @ lu.U).conj().T)
+    if not np.isfinite(lower.data).all():
+        return None
+    factor = sp.csc_array((lower.data, np.argsort(lu.perm_r)[lower.indices], lower.indptr), matrix.shape)
     factor.sort_indices()
     return factor
 

@@ -104,6 +104,8 @@ def into_dual_cone(program: Program, duals: Floats) -> Floats:
             _lift_heads(y, rows)
         elif cone is Cone.HERMITIAN:
             y[rows] = _packed(_semidefinite(dual_matrices(y[rows])))
+        elif cone is Cone.FORMS:
+            y[rows[0]] = program.forms.never_negative(y[rows[0]]) if program.forms else 0.0
     return y
 
 

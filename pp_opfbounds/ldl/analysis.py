@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.arrays import Bools, Floats, Ints, pair_keys
+from pp_opfbounds.arrays import Bools, Floats, Ints, expand_ranges, pair_keys
 from pp_opfbounds.jit import Record, kernel
 from pp_opfbounds.ldl.ordering import eliminate
 from pp_opfbounds.ldl.tree import Tree, grow_tree
@@ -115,12 +115,23 @@ class Analysis:
         return len(self.shares) - 1
 
 
-def analyse(elements: Elements, entries: Entries, negative: Bools, threads: int = 1) -> Analysis:
-    """Order the unknowns and lay out the fronts. `negative` marks the unknowns whose pivots are negative."""
-    count, old_count = len(negative), len(elements.start) - 1
+def analyse(
+    elements: Elements, entries: Entries, negative: Bools, threads: int = 1, widths: Ints | None = None
+) -> Analysis:
+    """Order the unknowns and lay out the fronts. `negative` marks the unknowns whose pivots are negative.
+
+    With `widths`, the elements speak of groups of that many unknowns, and there are no single entries.
+    """
+    count, old_count = len(negative if widths is None else widths), len(elements.start) - 1
     # To find the fronts, an entry counts as an element of two.
     start = np.append(elements.start, elements.start[-1] + 2 * np.arange(1, len(entries.row) + 1))
-    tree = grow_tree(eliminate(start, np.append(elements.members, np.column_stack(entries)), count), threads)
+    steps = eliminate(start, np.append(elements.members, np.column_stack(entries)), count, widths)
+    if widths is not None:
+        steps = steps._replace(step_of_unknown=np.repeat(steps.step_of_unknown, widths))
+        own = widths[elements.members]
+        elements = Elements(_starts(own)[elements.start], expand_ranges(_starts(widths)[elements.members], own)[0])
+        count = len(negative)
+    tree = grow_tree(steps, threads)
     pivots, rows, front_count = tree.pivots, tree.pivots + tree.remaining, len(tree.pivots)
     position = np.argsort(np.argsort(2 * tree.front_of_unknown + negative, kind="stable"))
 

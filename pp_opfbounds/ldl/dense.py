@@ -18,7 +18,7 @@ def eliminate_columns(
     """Turn the columns `first:last`, in the rows `top:bottom`, into those of L. Its diagonal is stored inverted.
 
     Rows below the pivots' own can be done apart, afterwards. A pivot that rounding has taken below its `floor` is
-    replaced, which only makes the factor a rougher preconditioner.
+    replaced, which only makes the factor a rougher preconditioner. Afterwards, `floor` holds each pivot's excess.
     """
     if last - first > _LEAF:
         middle = first + (last - first + _LEAF) // (2 * _LEAF) * _LEAF
@@ -35,6 +35,7 @@ def eliminate_columns(
         if top <= j:
             pivot = sign * column[j]
             column[j] = 1 / sqrt(where(pivot > floor[j], pivot, _REPLACED_PIVOT * (floor[j] + abs(pivot))))
+            floor[j] = pivot - floor[j]
         factor = sign * column[j]
         for i in range(max(top, j + 1), bottom):
             column[i] *= factor

@@ -31,7 +31,7 @@ class Factor(Record):
     regularisation: Lanes
     """What is added to each entry of the diagonal."""
     floor: Lanes
-    """The least pivot that is more than rounding."""
+    """The least pivot that is more than rounding. After `factorise`, it is how far each pivot lay above that."""
     largest: int
     columns: Lanes
     """Room for a front's part of a vector, for each thread."""
@@ -54,6 +54,11 @@ class Factor(Record):
             columns=lane_zeros(threads * analysis.largest, lanes),
             spills=lane_zeros(threads * (count - fronts.first_pivot[analysis.shares[-1]]), lanes),
         )
+
+    @property
+    def has_expected_signs(self) -> bool:
+        """Whether the last factorisation had to replace no pivot."""
+        return bool((self.floor > 0).all())
 
     @kernel
     def factorise(self, relative: Real, for_positive: Real, for_negative: Real) -> None:

@@ -29,8 +29,11 @@ class Elimination(NamedTuple):
     """The number of unknowns in each step's new element."""
 
 
-def eliminate(start: Ints, members: Ints, count: int) -> Elimination:
-    """Choose the order in which to eliminate `count` unknowns. Element e links `members[start[e]:start[e + 1]]`."""
+def eliminate(start: Ints, members: Ints, count: int, weight: Ints | None = None) -> Elimination:
+    """Choose the order in which to eliminate `count` unknowns. Element e links `members[start[e]:start[e + 1]]`.
+
+    With a `weight`, each unknown stands for that many.
+    """
     elements, room = len(start) - 1, 2 * len(members) + 8 * count
     degree = np.bincount(members, minlength=count)
     owner = np.repeat(np.arange(elements, dtype=np.intp), np.diff(start))[np.argsort(members, kind="stable")]
@@ -50,7 +53,7 @@ def eliminate(start: Ints, members: Ints, count: int) -> Elimination:
             own_start=np.cumsum(degree) - degree,
             own_end=np.cumsum(degree),
             own=owner.copy(),
-            weight=filled(count, 1),
+            weight=filled(count, 1) if weight is None else weight.astype(np.intp),
             leader=np.arange(count, dtype=np.intp),
             step=filled(count, -1),
             remaining=filled(count),

@@ -12,18 +12,16 @@ import scipy.sparse as sp
 
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.conic.program import Program
-from pp_opfbounds.conic.squares import sparse_factor
+from pp_opfbounds.conic.squares import nearly_definite_factor
 from pp_opfbounds.conic.verify import Verified
 from pp_opfbounds.problem.cliques import Cover
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Pairs
+from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.sdp import Semidefinite, Squares
 from pp_opfbounds.relaxations.solving import Relaxed
 
-_SHIFTS = 1e-15, 1e-14, 1e-12, 1e-9
-"""The shares by which the diagonal is raised, in one try after another, until the matrix is definite in floating
-point."""
 _OF_PAIRS = ("wedge", "plane", "ratio", "real", "imag", "along")
 """How the names of the facts start that a proof file numbers by link."""
 
@@ -70,6 +68,7 @@ class Translator:
     def __init__(self, model: Model, program: Program) -> None:
         self._model, network = model, model.network
         self._blocks = [part for part in model.parts if isinstance(part, Semidefinite)]
+        self._forms = next((model.include(part) for part in model.parts if isinstance(part, LowRank)), None)
         pairs, cross = network.pairs[network.proper], model.cross.real
         self._pair_buses = np.column_stack([pairs.from_bus, pairs.to_bus])
         self._pair_phasors = np.zeros((len(pairs), 2, 2), complex)
@@ -97,12 +96,13 @@ class Translator:
         self._premises = Premises(model.limits, chords, np.where(is_curved, model.output.constant, 0.0), spans)
 
     def hints(self, verified: Verified, weight: float) -> Hints:
-        duals = np.append(verified.duals, verified.reduced_cost)
+        of_rows = self._forms.without_currents(self._model, verified) if self._forms else verified.duals
+        duals = np.append(of_rows, verified.reduced_cost)
         multipliers = {
             name: np.bincount(index, duals[rows] * scales).astype(float)
             for name, (index, rows, scales) in self._sources.items()
         }
-        factor, noise = self._factor(verified.duals)
+        factor, noise = self._factor(of_rows)
         return Hints(self._premises, verified.bound, noise, weight, multipliers, factor)
 
     def _factor(self, duals: Floats) -> tuple[sp.csc_array, float]:
@@ -114,12 +114,12 @@ class Translator:
         rows = np.concatenate([np.repeat(buses, buses.shape[1]) for buses, *_ in groups])
         columns = np.concatenate([np.tile(buses, buses.shape[1]).ravel() for buses, *_ in groups])
         matrix = sp.csc_array((values, (rows, columns)), (count, count))
-        diagonal = matrix.diagonal().real
-        for shift in _SHIFTS:
-            factor = sparse_factor(sp.csc_array(matrix + sp.diags_array(shift * diagonal + 1e-100)))
-            if factor is not None:
-                return factor, 10 * shift * float(diagonal @ model.limits.vm.hi**2)
-        return sp.csc_array((count, count), dtype=complex), math.inf
+        if self._forms:
+            matrix = sp.csc_array(matrix + self._forms.forms.weighted_sum(duals[self._forms.rows]).conj())
+        factor, shift = nearly_definite_factor(matrix)
+        if factor is None:
+            return sp.csc_array((count, count), dtype=complex), math.inf
+        return factor, 10 * shift * float(matrix.diagonal().real @ model.limits.vm.hi**2)
 
 
 def chords_of(cover: Cover, pairs: Pairs) -> Ints:

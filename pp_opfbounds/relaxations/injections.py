@@ -8,12 +8,13 @@ from a true one there.
 import numpy as np
 
 from pp_opfbounds.arrays import Ints, expand_ranges
+from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.relaxations.flows import add_ceiling
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.products import VoltageProducts
-from pp_opfbounds.rounding import Ball
+from pp_opfbounds.rounding import Ball, Interval
 
-_SLACK = 1e-6
+SLACK = 1e-6
 """A ceiling is raised by this. Else, at a bus that injects nothing, it would leave the semidefinite cone no
 interior."""
 
@@ -34,10 +35,14 @@ def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -
     current = products.weighted_sums(
         node[a], node[b], Ball(admittance[a]) * admittance[b].conj(), star[a], len(buses)
     ).real
+    add_ceiling(model, current, *injected_power(model, buses), SLACK, buses)
 
-    injection, box = model.injection[buses], model.box
+
+def injected_power(model: Model, buses: Ints) -> tuple[Expr, tuple[Interval, Interval]]:
+    """Return the power that goes with the current of each of these buses, and the ranges of its P and its Q."""
+    injection, box, ends = model.injection[buses], model.box, model.network.ends
     p, q = injection.real.range(box), injection.imag.range(box)
-    if model.options:  # the current above is that of the other branches, so a slot's flow counts as demand
+    if model.options:  # the current is that of the other branches, so a slot's flow counts as demand
         is_slot, flow = np.tile(model.network.is_slot, 2), model.limits.flow
         at, count = ends.bus[is_slot], model.network.bus_count
         injection = injection - model.flow[is_slot].sum_by(at, count)[buses]
@@ -45,4 +50,4 @@ def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -
             box - flow[first + np.flatnonzero(is_slot)].sum_by(at, count)[buses]
             for box, first in ((p, 0), (q, len(ends)))
         )
-    add_ceiling(model, current, injection, (p, q), _SLACK, buses)
+    return injection, (p, q)

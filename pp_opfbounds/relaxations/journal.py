@@ -47,6 +47,8 @@ class Journal:
     def __init__(self) -> None:
         self.steps: list[Narrowing | float] = []
         """The tightened limits and, as plain numbers, the cost cutoffs, in their order."""
+        self.reported_steps: int | None = None
+        """The reported limits follow from this many steps, or from all. Later ones have a cutoff below the solution."""
         self.best: Relaxed | None = None
         """The solve with the highest finite bound."""
         self.refutation: Relaxed | None = None

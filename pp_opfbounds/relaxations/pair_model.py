@@ -120,9 +120,11 @@ class PairModel(Builder):
         )
         product = (self.w_from - self.cross / gain) / pairs.tap
         is_needed = self.network.proper & ~self.network.is_idle
-        self.add(w_to.equals(self.w[pairs.to_bus]).where(is_needed))
+        ties = self.add(w_to.equals(self.w[pairs.to_bus]).where(is_needed))
         cones = squares_at_most([self.cross.real, self.cross.imag], self.w_from, self.drop_squared)
         self.cone_rows = self.add(cones.where(is_needed))
+        self.pair_rows = slice(ties.start, self.cone_rows.stop)
+        """The rows that hold for any voltages at all."""
         self.pairs = PairTerms(
             np.arange(len(pairs)), self.w_from, w_to, product, vm_from, limits.vm[pairs.to_bus], limits.angle
         )

@@ -28,10 +28,11 @@ from pp_opfbounds.conic.solvers import guarded
 kernel = sys.modules["pp_opfbounds.jit.kernel"]
 texts, compiled = [], kernel._compile
 kernel._compile = lambda *which: texts.append(kernel.translate(*which)) or compiled(*which)
-assert guarded.obstacle(in_lanes=True) is None
+assert guarded.obstacle(in_lanes=True, with_forms=True) is None
 tried = len(texts)
 for relaxation in ("auto", "sdp-n+qc"):
     ob.certify({str(pglib("case5_pjm"))!r}, relaxation, solver="builtin", time_limit=600)
+assert "low-rank sdp" in ob.certify({str(pglib("case500_goc__api"))!r}, time_limit=600).history.stage.tolist()
 print(json.dumps([texts[:tried], texts[tried:]]))
 """
     )

@@ -130,7 +130,7 @@ def test_the_task_read_back_is_our_program(tasks, tmp_path):
 
     matrix, constant, cones = contents(task)
     domains = [DOMAIN.rzero, DOMAIN.rplus, DOMAIN.quadratic_cone, DOMAIN.svec_psd_cone]
-    assert {cone for cone, _ in form.cones} == set(Cone)
+    assert {cone for cone, _ in form.cones} == set(Cone) - {Cone.FORMS}  # which only our own solver takes
     assert [kind for kind, _ in cones] == [domains[cone] for cone, _ in form.cones]
     x = np.random.default_rng(0).uniform(-1, 1, model.column_count)
     theirs, ours = matrix @ x + constant, form.matrix @ x + form.constant

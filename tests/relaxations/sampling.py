@@ -155,6 +155,18 @@ def contains(limits, truth, tolerance=1e-9):
     )
 
 
+def injected_currents(network, v):
+    branches, currents = network.case.branches, network.case.buses.shunt * v
+    np.add.at(currents, branches.from_bus, branches.yff * v[branches.from_bus] + branches.yft * v[branches.to_bus])
+    np.add.at(currents, branches.to_bus, branches.ytf * v[branches.from_bus] + branches.ytt * v[branches.to_bus])
+    return currents
+
+
+def form_values(forms, v):
+    (left, _), (right, _) = forms.matrices
+    return ((left @ v) * (right @ v).conj()).real
+
+
 def lift(model, point, truth, covers=(), factors=()):
     """The value of each variable at the point, by what its name says that it is."""
     network, limits = model.network, model.limits
@@ -203,6 +215,11 @@ def lift(model, point, truth, covers=(), factors=()):
             share = np.minimum(abs(linear_values(case, point, inner)) / box.magnitude, 1 + 1e-9)
             yield from () if not len(inner) else (share[sums.power == 1], share[(sums.power == 2) & ~of_one_voltage])
 
+    def fixed_forms():
+        program = model.program()
+        columns = program.matrix[program.cone[program.cone_of_row] == Cone.FORMS].indices
+        return form_values(program.forms, v)[np.isin(columns, quantity.column)]
+
     costs, shares = network.case.costs, shares_of_reach()
     meanings = {
         "vm_squared": lambda _: point.vm**2,
@@ -226,6 +243,8 @@ def lift(model, point, truth, covers=(), factors=()):
         "sin_corner_weight": lambda pair: corner_weights(pair, "sin"),
         "chord_drop_squared": lambda _: np.abs(drop(next(chords))) ** 2,
         "chord_cross_imag": lambda _: cross(next(chords)).imag,
+        "injected_current_squared": lambda owner: np.abs(injected_currents(network, v)[owner + network.bus_count]) ** 2,
+        "fixed_form": lambda _: fixed_forms(),
         "bilinear": lambda _: np.prod([factor.value(x) for factor in next(factors)], axis=0),
     }
     x, box = np.zeros(model.column_count), model.box
@@ -238,14 +257,19 @@ def lift(model, point, truth, covers=(), factors=()):
     return x
 
 
-def worst_violation(program, x):
-    """Return the worst violation beyond the rows' own errors, relative to the size of their terms."""
+def worst_violation(program, x, v=None):
+    """Return the worst violation beyond the rows' own errors, relative to the size of their terms.
+
+    A program with forms needs their vector `v`.
+    """
     rows = program.matrix @ x + program.constant
     size = abs(program.matrix) @ np.abs(x) + np.abs(program.constant) + 1.0
     worst = 0.0
     for cone, block in program.blocks:
         s = rows[block]
-        if cone is Cone.HERMITIAN:
+        if cone is Cone.FORMS:
+            block, miss = block.T, np.abs(s[0] - form_values(program.forms, v))
+        elif cone is Cone.HERMITIAN:
             square = s.reshape(len(s), *[round(s.shape[1] ** 0.5)] * 2)
             upper = np.triu(square) + 1j * np.triu(square.swapaxes(1, 2), 1)
             miss = -np.linalg.eigvalsh(upper, UPLO="U")[:, 0]

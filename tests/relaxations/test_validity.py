@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from pp_opfbounds.ac.check import cost_of, max_violation
+from pp_opfbounds.conic.forms import Phasors
 from pp_opfbounds.conic.solvers import builtin
 from pp_opfbounds.conic.solvers.clarabel import solve
 from pp_opfbounds.context import Context
@@ -18,6 +19,7 @@ from pp_opfbounds.relaxations.arctan import plane_error
 from pp_opfbounds.relaxations.envelopes import secant
 from pp_opfbounds.relaxations.flows import add_flow_cuts
 from pp_opfbounds.relaxations.lnc import add_lnc, add_product_floor, add_ratio_cuts
+from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.qc import add_qc
 from pp_opfbounds.relaxations.recipes import HULLS, PARTS, build, parse
 from pp_opfbounds.relaxations.sdp import Semidefinite
@@ -77,6 +79,33 @@ def test_semidefinite_blocks_their_stand_ins_and_injection_limits_admit_the_poin
     as_cones = build(network, limits, [block.as_cones(model, rng.normal(size=model.row_count))])
     for each in (model, as_cones):
         assert worst_violation(each.program(), lift(each, point, truth, [block.cover])) < EXACT
+
+
+def low_rank_violation(seed):
+    network, limits, point, truth = sample(seed)
+    model = build(network, limits, [LowRank(np.ones(network.bus_count, complex))])
+    return worst_violation(model.program(), lift(model, point, truth), point.vm * np.exp(1j * point.va))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_forms_and_their_injection_limits_admit_the_point(seed):
+    assert low_rank_violation(seed) < EXACT
+
+
+def test_a_form_that_is_slightly_wrong_is_caught(monkeypatch):
+    picking = Phasors.picking
+    monkeypatch.setattr(Phasors, "picking", lambda at, weight=1.0: picking(at, -1.0001j if weight == -1j else weight))
+    assert all(low_rank_violation(seed) > EXACT for seed in SEEDS[:5])
+
+
+@pytest.mark.parametrize("seed", SEEDS[:40])
+def test_the_low_rank_bound_and_limits_keep_the_point(seed):
+    network, limits, point, truth = sample(seed)
+    parts, cost = (add_lnc, add_flow_cuts, LowRank(point.vm * np.exp(1j * point.va))), cost_of(network.case, point)
+    assert least_cost(build(network, limits, parts), builtin.solve, Budget(), 1e-5).bound <= cost + 1e-7
+    targets = Targets.concatenate(Targets.both_ends(q, np.arange(2)) for q in (Quantity.VM, Quantity.FLOW))
+    sweep = Sweep(parts, targets, np.zeros(len(targets)), 1e-7, cost + 1e-9, derive=True)
+    assert contains(run_sweep(network, limits, sweep, Context(builtin.solve)), truth)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:60])

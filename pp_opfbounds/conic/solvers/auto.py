@@ -27,6 +27,6 @@ def solve(
     orders = np.sqrt(program.cone_size[program.cone == Cone.HERMITIAN])
     seconds, waiting = clarabel.TRAITS.seconds(len(program.constant), orders), iter(objectives)
     first = list(itertools.islice(waiting, LANES if seconds < _WORTH_OURS <= LANES * seconds else 1))
-    if len(first) * seconds >= _WORTH_OURS or tolerance <= CAREFUL:
+    if len(first) * seconds >= _WORTH_OURS or tolerance <= CAREFUL or program.forms:
         return guarded.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
     return clarabel.solve(program, itertools.chain(first, waiting), tolerance, budget)

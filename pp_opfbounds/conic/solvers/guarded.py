@@ -19,7 +19,7 @@ def solve(
 ) -> Iterator[Answer]:
     waiting = iter(objectives)
     first = list(itertools.islice(waiting, WORTH_LANES))
-    reason = obstacle(in_lanes=len(first) == WORTH_LANES)
+    reason = obstacle(in_lanes=len(first) == WORTH_LANES and not program.forms, with_forms=program.forms is not None)
     if reason is None:
         return builtin.solve(program, itertools.chain(first, waiting), tolerance, budget, threads)
     note_fallback(
@@ -30,12 +30,13 @@ def solve(
     return clarabel.solve(program, itertools.chain(first, waiting), tolerance, budget)
 
 
-def obstacle(in_lanes: bool) -> str | None:
+def obstacle(in_lanes: bool, with_forms: bool = False) -> str | None:
     """Return why our solver cannot be used, or None if it has passed its trial.
 
-    The kernels for several lanes take seconds to compile, so they are tried only if `in_lanes`.
+    The kernels for several lanes take seconds to compile, so they are tried only if `in_lanes`. Those of the low-rank
+    method are tried only `with_forms`.
     """
-    for objectives in (1, WORTH_LANES) if in_lanes else (1,):
-        if jit.obstacle() is None:
-            put_on_trial(objectives)
+    for is_wanted, trial in ((True, (1,)), (in_lanes, (WORTH_LANES,)), (with_forms, (1, True))):
+        if is_wanted and jit.obstacle() is None:
+            put_on_trial(*trial)
     return jit.obstacle()

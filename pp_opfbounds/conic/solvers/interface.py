@@ -43,6 +43,8 @@ class Traits:
     """The time for a Hermitian block, as a polynomial in its order: pairs of a factor and a power."""
     bytes_per_entry: float
     """The memory for each entry of a block's Hessian, which has the fourth power of the block's order in entries."""
+    takes_forms: bool = False
+    """Whether it solves programs with `Forms`, by the low-rank method."""
 
     def seconds(self, rows: int, orders: Numbers) -> float:
         """Estimate the time of one solve, with this many rows and Hermitian blocks of these orders."""

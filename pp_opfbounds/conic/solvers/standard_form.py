@@ -39,7 +39,7 @@ class StandardForm:
     def __init__(self, program: Program, native: bool = False) -> None:
         self._unit, self._dual_size = program.unit, program.dual_size
         if native:
-            has_blocks = (program.cone == Cone.HERMITIAN).any()
+            has_blocks = (program.cone >= Cone.HERMITIAN).any()
             self._dual_size = _NATIVE_DUAL if has_blocks else min(program.dual_size, _NATIVE_DUAL)
         scaled = sp.csr_array(program.matrix * program.unit)
         size = abs(scaled) @ np.ones(len(program.box))
@@ -48,7 +48,19 @@ class StandardForm:
 
         self.cones: list[tuple[Cone, int]] = []
         maps = [sp.csr_array((0, len(constant)))]
+        self.form_scale = np.empty(0)
+        """What each of the program's forms is multiplied by. They come last before the boxes, and only if `native`."""
+        is_needed = np.ones(len(constant), bool)
+        is_needed[program.implied] = not native
         for cone, rows in sorted(program.blocks, key=lambda block: block[0]):
+            rows = rows[is_needed[rows[:, 0]]]
+            if not len(rows) or (cone is Cone.FORMS and not native):
+                continue
+            if cone is Cone.FORMS:
+                self.form_scale = 1 / size[rows[0]]
+                self.cones.append((cone, rows.size))
+                maps.append(_selection(rows[0], self.form_scale, len(constant)))
+                continue
             if cone <= Cone.NONNEGATIVE:
                 useful = np.maximum(size, np.abs(constant)) > program.error if cone is Cone.ZERO else ~never_binding
                 rows = rows[useful[rows]]

@@ -1,4 +1,4 @@
-"""A small program with known optima, which our own solver has to solve before a process relies on it."""
+"""Small programs with known optima, which our own solver has to solve before a process relies on it."""
 
 from functools import cache
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_opfbounds import jit
 from pp_opfbounds.conic.expr import Cone, Constraint, Expr, norm_at_most
+from pp_opfbounds.conic.forms import Forms, Phasors
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.conic.solvers import builtin
 from pp_opfbounds.conic.solvers.builtin.settings import WORTH_BLAS
@@ -21,20 +22,33 @@ _TOLERANCE, _ALLOWED_ERROR = 1e-6, 1e-3
 
 
 @cache
-def put_on_trial(objectives: int) -> None:
-    """Solve the program once per process, and make a failure the `jit.obstacle`.
+def put_on_trial(objectives: int, with_forms: bool = False) -> None:
+    """Solve a program once per process, and make a failure the `jit.obstacle`.
 
-    The number of objectives decides whether the kernels for one lane or for several are tried.
+    The number of objectives decides whether the kernels for one lane or for several are tried, and `with_forms` tries
+    those of the low-rank method.
     """
     try:
-        if not (error := _largest_error(objectives)) <= _ALLOWED_ERROR:
+        problem = _with_forms() if with_forms else _with_small_cones()
+        if not (error := _largest_error(*problem, objectives)) <= _ALLOWED_ERROR:
             jit.distrust(f"it missed a known optimum by {error:.2g}")
     except Exception as failure:
         jit.distrust(in_brief(failure))
 
 
-def _largest_error(objectives: int) -> float:
-    """Return by how much the verified bounds miss the optimum of a program in which each kind of cone binds."""
+def _with_forms() -> tuple[Builder, Expr, float]:
+    """Return a program, its cost and its optimum: the least Re(a conj(b)) for |a| = 1 and |b| <= 2."""
+    builder = Builder()
+    x = builder.variable("x", Interval.around_zero(np.full(3, 10.0)))
+    builder.add(x[[0]].equals(1.0))
+    builder.add(x[[1]] <= 4.0)
+    left, right = Phasors.picking(np.array([0, 1, 0])), Phasors.picking(np.array([0, 1, 1]))
+    builder.add_forms(x, Forms(left, right, np.array([1.0, -2.0 + 0.1j])), slice(0))
+    return builder, x[[2]], -2.0
+
+
+def _with_small_cones() -> tuple[Builder, Expr, float]:
+    """Return a program in which each other kind of cone binds, its cost and its optimum."""
     builder = Builder()
     x = builder.variable("x", Interval.around_zero(np.full(4, 10.0)))
     builder.add(x[[0]].equals(3.0))
@@ -44,10 +58,13 @@ def _largest_error(objectives: int) -> float:
     beside = (np.eye(_ORDER, k=1) + np.eye(_ORDER, k=-1)).ravel()
     diagonal = Expr.concatenate([x[[3]]] * _ORDER**2) * np.eye(_ORDER).ravel()
     builder.add(Constraint(Cone.HERMITIAN, diagonal + beside, _ORDER**2))
-    least = 3 + 4 + 5 + 2 * np.sqrt(2) * np.cos(np.pi / (_ORDER + 1))
+    return builder, x.sum(), 3 + 4 + 5 + 2 * np.sqrt(2) * np.cos(np.pi / (_ORDER + 1))
 
+
+def _largest_error(builder: Builder, cost: Expr, least: float, objectives: int) -> float:
+    """Return by how much the verified bounds on some multiples of the cost miss its optimum."""
     program, weights = builder.program(), np.arange(1.0, objectives + 1)
-    wanted = [Objective.of(x.sum() * weight, builder.column_count) for weight in weights]
+    wanted = [Objective.of(cost * weight, builder.column_count) for weight in weights]
     answers = builtin.solve(program, (each.coefficient for each in wanted), _TOLERANCE, Budget())
     bounds = [Verifier(program).prove(each, answer.duals).bound for each, answer in zip(wanted, answers, strict=True)]
     return float(np.abs(bounds / weights - least).max())

@@ -15,6 +15,8 @@ from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.solvers.builtin.judge import REASONS, RUNNING, Judge
 from pp_opfbounds.conic.solvers.builtin.layout import Layout, layout_of
 from pp_opfbounds.conic.solvers.builtin.log import open_log
+from pp_opfbounds.conic.solvers.builtin.low_rank.method import LowRankMethod
+from pp_opfbounds.conic.solvers.builtin.low_rank.settings import FINEST_TOLERANCE
 from pp_opfbounds.conic.solvers.builtin.method import Method
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
 from pp_opfbounds.conic.solvers.builtin.settings import ACCEPTABLE_ERROR, LANES, MOST_ENTRIES_IN_LANES, WORTH_LANES
@@ -23,7 +25,12 @@ from pp_opfbounds.conic.solvers.standard_form import StandardForm
 from pp_opfbounds.runtime.budget import Budget
 
 TRAITS = Traits(
-    LANES, embeds_blocks=False, seconds_per_row=2e-5, seconds_per_block=((6e-7, 4), (1e-10, 6)), bytes_per_entry=25
+    LANES,
+    embeds_blocks=False,
+    seconds_per_row=2e-5,
+    seconds_per_block=((6e-7, 4), (1e-10, 6)),
+    bytes_per_entry=25,
+    takes_forms=True,
 )
 
 
@@ -44,9 +51,15 @@ def solve(
 
     try:
         if drawn and not budget.spent:
-            layout = layout_of(form, threads)
+            layout = layout_of(form, 1 if program.forms else threads)
+            problem = Problem.of(form, layout)
             many = len(drawn) == WORTH_LANES and layout.analysis.memory < MOST_ENTRIES_IN_LANES
-            run = _Run(form, layout, LANES if many else 1, tolerance)
+            method = (
+                LowRankMethod(problem, layout, program.forms, form.form_scale, threads)
+                if program.forms
+                else Method.of(problem, layout, LANES if many else 1)
+            )
+            run = _Run(form, layout, method, max(tolerance, FINEST_TOLERANCE) if program.forms else tolerance)
             for answer in run.answers(all_objectives(), budget, program.ample):
                 answered += 1
                 yield answer
@@ -58,10 +71,10 @@ def solve(
 class _Run:
     """Gives each lane the next objective as soon as it has finished its last."""
 
-    def __init__(self, form: StandardForm, layout: Layout, lanes: int, tolerance: float) -> None:
-        problem = Problem.of(form, layout)
+    def __init__(self, form: StandardForm, layout: Layout, method: Method | LowRankMethod, tolerance: float) -> None:
+        problem, lanes = method.problem, method.lanes
         self._form, self._layout, self._tolerance = form, layout, tolerance
-        self._method, self._judge = Method.of(problem, layout, lanes), Judge.of(problem, lanes)
+        self._method, self._judge = method, Judge.of(problem, lanes)
         self._method.residuals.objective[:] = problem.equation_constant[:, None]
         self._variables = layout.variables[: len(form.box)]
         self._busy, self._number, self._factor = np.zeros(lanes), [0] * lanes, [1.0] * lanes
@@ -80,7 +93,7 @@ class _Run:
             verdict = self._judge.review(method.point, method.residuals, self._tolerance, self._form.cost_unit)
             is_done = verdict != RUNNING
             if ample:
-                is_done |= self._judge.best.bound[0] * self._factor >= ample()
+                is_done |= self._judge.has_done_enough(method.residuals, ample() / np.array(self._factor))
             seconds = [seconds[1], time.monotonic() - started]
             is_late = budget.remaining <= min(seconds)
             if self._log:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.conic.solvers.builtin.point import PrimalDual, Residuals
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
 from pp_opfbounds.conic.solvers.builtin.settings import (
@@ -12,6 +13,7 @@ from pp_opfbounds.conic.solvers.builtin.settings import (
     ERROR_PROGRESS,
     MOST_ITERATIONS,
     NEAR_ERROR,
+    NEGLIGIBLE_GAIN,
     PATIENCE_FAR,
     PATIENCE_NEAR,
 )
@@ -64,6 +66,13 @@ class Judge(Record):
         best.bound[0, lane] = best.marked_bound[0, lane] = -np.inf
         best.error[0, lane] = best.marked_error[0, lane] = np.inf
         best.idle[0, lane], best.iterations[0, lane] = 0, 0
+
+    def has_done_enough(self, residuals: Residuals, ample: Floats) -> Bools:
+        """Return which lanes have reached an ample bound, or could gain only a small share of what they lack of it."""
+        now, bound = residuals.measures, self.best.bound[0]
+        distance, lack = np.maximum(np.abs(now.cost[0] - bound), now.gap[0]), ample - bound
+        is_near = (distance < NEGLIGIBLE_GAIN * lack) & (now.infeasibility[0] < LOOSEST_FEASIBILITY)
+        return np.asarray((lack <= 0) | (is_near & np.isfinite(lack)))
 
     @kernel
     def review(self, point: PrimalDual, residuals: Residuals, tolerance: Real, unit: Real) -> Real:

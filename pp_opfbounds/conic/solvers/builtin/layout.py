@@ -104,7 +104,7 @@ def _with_slacks(form: StandardForm) -> tuple[Pattern, Ints, Ints, Ints]:
     Return the terms, each block's kind and size, and the rows that became equations. A linear row is a block by itself.
     """
     matrix, (kind, dimension) = form.matrix, np.array(form.cones, np.intp).reshape(-1, 2).T
-    count = np.where(kind <= Cone.NONNEGATIVE, dimension, 1)
+    count = np.where((kind <= Cone.NONNEGATIVE) | (kind == Cone.FORMS), dimension, 1)
     kind, size, length = np.repeat(kind, count), np.repeat(dimension // count, count), np.diff(matrix.indptr)
     long_rows = np.flatnonzero((np.repeat(kind, size) == Cone.NONNEGATIVE) & (length > LONGEST_ROW))
     kind[np.searchsorted(np.cumsum(size), long_rows, "right")] = Cone.ZERO

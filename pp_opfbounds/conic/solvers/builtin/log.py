@@ -4,6 +4,7 @@ import itertools
 import logging
 
 from pp_opfbounds.conic.solvers.builtin.judge import Judge
+from pp_opfbounds.conic.solvers.builtin.low_rank.method import LowRankMethod
 from pp_opfbounds.conic.solvers.builtin.method import Method
 from pp_opfbounds.conic.solvers.standard_form import StandardForm
 
@@ -19,7 +20,7 @@ class IterationLog:
     gap and dual residual are in the objective's units, without its constant. The bound is not yet verified.
     """
 
-    def __init__(self, form: StandardForm, method: Method, judge: Judge) -> None:
+    def __init__(self, form: StandardForm, method: Method | LowRankMethod, judge: Judge) -> None:
         self._program, self._method, self._best = next(_PROGRAM_NUMBERS), method, judge.best
         rows, variables = form.matrix.shape
         _LOGGER.debug("program %d: %d variables, %d rows, %d lane(s)", self._program, variables, rows, method.lanes)
@@ -49,6 +50,6 @@ class IterationLog:
         )
 
 
-def open_log(form: StandardForm, method: Method, judge: Judge) -> IterationLog | None:
+def open_log(form: StandardForm, method: Method | LowRankMethod, judge: Judge) -> IterationLog | None:
     """Start the log of one program, or return None if nobody listens."""
     return IterationLog(form, method, judge) if _LOGGER.isEnabledFor(logging.DEBUG) else None

@@ -17,6 +17,8 @@ NEAR_ERROR = 1e-2
 """Below this error a solve is near the optimum."""
 ACCEPTABLE_ERROR = 1e-4
 """A solve that stops short of its tolerance, but within this error, still counts as converged."""
+NEGLIGIBLE_GAIN = 0.005
+"""A solve that is told of an ample bound also stops once it can gain no more than this share of the way there."""
 CLEAR_RAY = 1e-9
 """Duals whose `Measures.ray` exceeds this prove infeasibility. It lies far above what rounding costs the verifier."""
 

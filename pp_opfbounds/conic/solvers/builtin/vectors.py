@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import scipy.sparse as sp
+
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.jit import Lanes, Real, Record, kernel, where
 
@@ -15,6 +17,9 @@ class Sparse(Record):
     row: Ints
     column: Ints
     coefficient: Floats
+
+    def as_array(self, columns: int) -> sp.csr_array:
+        return sp.csr_array((self.coefficient, self.column, self.start), (self.rows, columns))
 
     @kernel
     def multiply(self, x: Lanes, factor: Real, base: Lanes, base_factor: Real, result: Lanes) -> None:

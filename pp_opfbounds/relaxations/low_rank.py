@@ -1,0 +1,89 @@
+"""The semidefinite constraint on the whole of W, with injection limits at all buses, and without any clique."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.arrays import Complexes, Floats
+from pp_opfbounds.conic.expr import Expr
+from pp_opfbounds.conic.forms import Forms, Phasors
+from pp_opfbounds.conic.verify import Verified
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.relaxations.flows import add_ceiling
+from pp_opfbounds.relaxations.injections import SLACK, injected_power
+from pp_opfbounds.relaxations.model import Model
+from pp_opfbounds.relaxations.pair_model import Ceiling
+from pp_opfbounds.rounding import Ball, Interval
+
+_ROOM = 1e-3
+"""The half width of the box of a fixed quantity's copy. It is pinned by an equation, so this only sets its scale."""
+
+
+class FormRows(NamedTuple):
+    """Where a model has its forms, and the injected currents that come last among them."""
+
+    forms: Forms
+    rows: slice
+    current: Expr
+    ceiling: Ceiling
+
+    def without_currents(self, model: Model, verified: Verified) -> Floats:
+        """Return duals that prove about as much, and leave no reduced cost on the injected currents.
+
+        A proof file has no variable for those, and so no box in which to charge it.
+        """
+        duals, left = verified.duals.copy(), verified.reduced_cost[self.current.column] / self.current.coefficient
+        duals[self.rows][len(duals[self.rows]) - len(left) :] += np.maximum(left, 0.0)
+        duals[self.ceiling.rows[0]] += np.maximum(-left, 0.0) / model.limits.vm.lo[self.ceiling.buses] ** 2
+        return duals
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """The part that states the variables of buses and pairs, and each injected current, as forms of the voltages.
+
+    Only our own solver takes that cone. Any other leaves it out, and proves no more than without this part.
+    """
+
+    guess: Complexes
+    """The voltages from which the solver starts."""
+
+    @classmethod
+    def near(cls, point: Point) -> "LowRank":
+        return cls(point.vm * np.exp(1j * point.va))
+
+    def __call__(self, model: Model) -> FormRows:
+        network, ends, count = model.network, model.network.ends, model.network.bus_count
+        proper, buses = np.flatnonzero(network.proper), np.arange(count)
+        pairs, voltages = network.pairs[proper], Phasors.picking(buses)
+        far = Ball(pairs.shift).phasor() * pairs.tap * -pairs.gain
+        drops = Phasors.picking(pairs.from_bus, Ball(pairs.gain)) + Phasors.picking(pairs.to_bus, far)
+
+        lit = np.flatnonzero(model.limits.vm.lo > 0)
+        place = np.full(count, -1)
+        place[lit] = np.arange(len(lit))
+        admittances = np.concatenate([ends.own_admittance, ends.other_admittance, network.case.buses.shunt])
+        terms = Phasors.picking(np.concatenate([ends.bus, ends.other_bus, buses]), Ball(admittances))
+        currents = terms.sum_by(place[np.concatenate([ends.bus, ends.bus, buses])], len(lit))
+        power, (p, q) = injected_power(model, lit)
+        most = ((p.square() + q.square()) / model.limits.vm.square()[lit]).hi + 2 * SLACK
+        current = model.bus_variable("injected_current_squared", Interval(0 * most, most), lit)
+        add_ceiling(model, current, power, (p, q), SLACK, lit)
+
+        quantities = [model.w, model.cross.real[proper], model.cross.imag[proper], model.drop_squared[proper], current]
+        left = [voltages, *(Phasors.picking(pairs.from_bus, turn) for turn in (1.0, -1j)), drops, currents]
+        right = [voltages, drops, drops, drops, currents]
+        forms = Forms(Phasors.concatenate(left), Phasors.concatenate(right), self.guess)
+        rows = model.add_forms(_with_variables(model, Expr.concatenate(quantities)), forms, model.pair_rows)
+        return FormRows(forms, rows, current, model.ceilings[-1])
+
+
+def _with_variables(model: Model, quantities: Expr) -> Expr:
+    """Return the same quantities, with a new variable and an equation for each that its limits have fixed."""
+    fixed = np.setdiff1d(np.arange(len(quantities)), quantities.row)
+    copies = model.variable("fixed_form", quantities[fixed].range(model.box) + Interval.around_zero(_ROOM))
+    model.add(copies.equals(quantities[fixed]))
+    source = np.arange(len(quantities))
+    source[fixed] = len(quantities) + np.arange(len(fixed))
+    return Expr.concatenate([quantities, copies])[source]
