@@ -17,6 +17,7 @@ from pp_opfbounds.runtime.replacing import replacing
 FAILED = "failed"
 COLUMNS = "case", "status", "lower_bound", "upper_bound", "gap_percent", "seconds", "reason", "input_hash"
 _WIDTHS = 10, 14, 14, 11, 8
+"""The widths of the printed columns after the first, each enough for its heading and its numbers."""
 _NO_EFFECT_ON_RESULTS = "progress", "n_jobs"
 
 Row = dict[str, Any]

@@ -59,6 +59,8 @@ _IN_FLAGS = {
 
 
 class Exit(IntEnum):
+    """The command's exit codes."""
+
     CERTIFIED = 0
     FAILED = 1
     REFUSED = 2

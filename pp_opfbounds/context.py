@@ -11,12 +11,14 @@ from pp_opfbounds.runtime.workers import Workers
 
 @dataclass(frozen=True)
 class Context:
+    """A context bundles a run's solver, time budget, workers and progress bar."""
+
     solver: Solver
     budget: Budget = field(default_factory=Budget)
     workers: Workers = field(default_factory=Workers)
     progress: Progress = field(default_factory=Progress)
     cores: int = 1
-    """Those of this machine that the run may use."""
+    """How many of this machine's cores the run may use."""
 
     @property
     def traits(self) -> Traits:
@@ -24,9 +26,9 @@ class Context:
 
     @property
     def lone_solver(self) -> Solver:
-        """For a solve during which the workers are idle."""
+        """The solver for a solve during which the workers are idle."""
         return on_threads(self.solver, self.cores)
 
     def until(self, seconds: float) -> "Context":
-        """The same, for a step that may take no longer than that."""
+        """Return the same context, for a step that may take no longer than that."""
         return replace(self, budget=self.budget.slice(seconds))

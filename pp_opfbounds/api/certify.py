@@ -1,4 +1,4 @@
-"""`certify`."""
+"""The function `certify`, and the certificate that it makes of a search."""
 
 import math
 import os

@@ -39,6 +39,8 @@ def export_relaxation(source: Source, relaxed: Relaxed, name: str) -> Any:
 
 
 class _RelaxationExport(Export):
+    """It writes a solved model as a Pyomo model."""
+
     def __init__(self, source: Source, relaxed: Relaxed, name: str) -> None:
         super().__init__(source, name)
         self._relaxation, self._program = relaxed.model, relaxed.program

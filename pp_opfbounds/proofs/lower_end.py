@@ -48,14 +48,12 @@ class LowerEnd:
         """Raise the bound to the goal if possible, and return the search's last limits, as far as they are proved."""
         for step in self._deriver.bound_unlimited_outputs():
             self._write(step)
-        for entry in journal.steps:
-            if isinstance(entry, Narrowing):
-                self._narrow(entry)
-            elif entry < math.inf:
-                self._take({"rule": "split", "on": "cost", "index": 0, "side": -1, "at": entry}, {"rule": "close"})
+        reported = journal.steps[: journal.reported_steps]
+        self._follow(reported)
         if not limits.empty:
             self._state(limits, {})
             limits = self._deriver.stated(limits, self._network)
+        self._follow(journal.steps[len(reported) :])
         for relaxed in filter(None, (journal.refutation, journal.best)):
             self._raise_floor(hints_for_cost(relaxed), goal)
         if self.bound < _nearly(goal):
@@ -64,6 +62,14 @@ class LowerEnd:
             else:
                 self._write(self._deriver.exhaust())
         return limits
+
+    def _follow(self, steps: list[Narrowing | float]) -> None:
+        """Prove tightened limits, each under the cutoffs before it."""
+        for entry in steps:
+            if isinstance(entry, Narrowing):
+                self._narrow(entry)
+            elif entry < math.inf:
+                self._take({"rule": "split", "on": "cost", "index": 0, "side": -1, "at": entry}, {"rule": "close"})
 
     def _take(self, *steps: Step) -> None:
         for step in steps:

@@ -14,7 +14,9 @@ from pp_opfbounds.results.verdict import fault_of
 from pp_opfbounds.search.bounds import gap_percent
 
 _WIDTH = 100
+"""A report is wrapped at this many characters."""
 _COST_DIGITS = 7
+"""Costs are printed with this many digits, since a solution's tolerance blurs the next."""
 _SMALLEST_PERCENT = 1e-4
 """Below this percentage, a difference of costs is within the tolerance of a solution."""
 _MOST_LINES = 3

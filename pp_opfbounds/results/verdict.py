@@ -14,6 +14,7 @@ from pp_opfbounds.problem.case import LimitKind, Point
 _COLUMNS = {"element": object, "index": np.int64, "limit": object, "value": float, "result": float}
 _BALANCES = {"p_balance_mw": "MW", "q_balance_mvar": "Mvar"}
 _MOST_PRINTED = 5
+"""A printed check shows this many violations. Its table has them all."""
 
 _Violation = tuple[float, tuple[str, int, str | int, float, float]]
 """A violation's size, per unit, and its row of `violations`."""

@@ -62,6 +62,8 @@ class Workers:
 
 
 class _Task(NamedTuple):
+    """A call that has been handed to a worker."""
+
     arguments: Arguments
     place: Place
     is_repeat: bool

@@ -39,13 +39,17 @@ class Ledger(Bounds[Solution]):
         """It is kept only if a proof file is to be written."""
         self.limits = limits
         self.cutoff = math.inf
-        """The limits hold for the points that cost at most this. What they leave out is dearer than the solution."""
+        """The limits hold for the points that cost at most this. After a search, that includes the optimal ones."""
+        self.has_cut_off = False
+        """Whether the search has tightened under a cutoff, even if it has gone back to wider limits since."""
         self.model: tuple[Part, ...] | None = None
         """The parts of the model that was solved last."""
         self.local_solves = 0.0
         """The work of the local solves, as `LocalSolver.solve_count` counts it."""
         self._local = local
         self._edge_examined = False
+        self._set_aside: tuple[Limits, float] | None = None
+        """The last limits that hold for the optimal points, and their cutoff, while those in use hold for fewer."""
         self._dual_size = 1.0
         self._bound = math.inf if limits.empty else -math.inf
 
@@ -71,10 +75,16 @@ class Ledger(Bounds[Solution]):
         ]
         self._record("proof")
 
-    def relax(self, stage: str, parts: tuple[Part, ...], enough: Callable[[Relaxed], bool]) -> list[Relaxed]:
-        """Prove what a model can, within the current limits. Returns the attempts."""
+    def relax(
+        self,
+        stage: str,
+        parts: tuple[Part, ...],
+        enough: Callable[[Relaxed], bool],
+        ample: Callable[[], float] | None = None,
+    ) -> list[Relaxed]:
+        """Prove what a model can within the current limits, and return the attempts."""
         self.context.progress.stage(stage)
-        return self.enter(stage, parts, self.attempts(parts, enough, self.context.budget))
+        return self.enter(stage, parts, self.attempts(parts, enough, self.context.budget, ample))
 
     def attempts(
         self,
@@ -83,7 +93,7 @@ class Ledger(Bounds[Solution]):
         budget: Budget,
         ample: Callable[[], float] | None = None,
     ) -> Iterator[Relaxed]:
-        """They change nothing here, so another thread may make them."""
+        """Yield the solves of a model. They change nothing here, so another thread may make them."""
         solver = self.context.lone_solver
         return attempts(self.network, self.limits, parts, solver, budget, enough, self._dual_size, ample)
 
@@ -97,15 +107,33 @@ class Ledger(Bounds[Solution]):
         self.model, self._dual_size = parts, entered[0].dual_size
         return entered
 
-    def narrow(self, stage: str, limits: Limits, cutoff: float = math.inf) -> None:
-        self.cutoff = min(self.cutoff, cutoff)
+    def cut_off(self, cutoff: float) -> None:
+        """Let the limits leave out the points that cost more, from now on. Below the solution, that needs `widen`."""
+        if cutoff < self.upper_bound and self._set_aside is None:
+            self._set_aside = self.limits, self.cutoff
+            if self.journal:
+                self.journal.reported_steps = len(self.journal.steps)
+        self.cutoff, self.has_cut_off = min(self.cutoff, cutoff), self.has_cut_off or cutoff < math.inf
+        if self.journal:
+            self.journal.add(cutoff)
+
+    def narrow(self, stage: str, limits: Limits) -> None:
         if limits.empty:
             self.prove(stage, math.inf)
         else:
             self.limits = limits
 
+    def widen(self) -> None:
+        """Go back to the last limits that hold for the optimal points."""
+        if self._set_aside:
+            (self.limits, self.cutoff), self._set_aside = self._set_aside, None
+
+    def prove(self, stage: str, bound: float) -> None:
+        """Take a bound on the cost of the points within the limits. Those outside cost at least the cutoff."""
+        super().prove(stage, min(bound, self.cutoff) if self._set_aside else bound)
+
     def solve_from(self, origin: str, start: Point, near: bool = False) -> bool:
-        """Whether that led to a solution, better or not."""
+        """Solve locally from a start, and return whether that led to a solution, better or not."""
         budget = self.context.budget
         if self._local is None or budget.spent or self.infeasible:
             return False
@@ -143,7 +171,7 @@ class Ledger(Bounds[Solution]):
             self.solve_from("relaxation", start_near(relaxed))
 
     def usual_starts(self, relaxed: Relaxed, stored: Point | None) -> list[Callable[[], None]]:
-        """Local solves from the relaxation, from the input's own results, and flat. None runs once all is settled."""
+        """Return local solves from the relaxation, from the input's results, and flat. None runs once it is settled."""
 
         def unless_settled(origin: str, start: Callable[[], Point | None]) -> None:
             if self.seeks_solutions and not self.settled and (point := start()) is not None:

@@ -42,6 +42,8 @@ class Subject(NamedTuple):
 
 
 class _Contents(NamedTuple):
+    """What has been read from a checkpoint file."""
+
     header: dict[str, Any]
     problem: Identity | None
     rows: dict[int, Row]

@@ -10,13 +10,13 @@ from pp_opfbounds.ac.elastic import find_remedy
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.settings import local_solver
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.arrays import Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.cliques import chordal_cover
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.recipes import Part, Recipe
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
@@ -52,8 +52,8 @@ class ScenarioSolver:
         """This solver's model has room for every branch that a scenario may take out."""
         self._planes, self._misses = Planes(), 0
         self._alarm = ""
-        self._stars: Ints | None = None
-        """The stars of the lowest semidefinite rung that has closed a scenario with a case of its own."""
+        self._rung: Semidefinite | LowRank | None = None
+        """The lowest semidefinite rung that has closed a scenario with a case of its own."""
 
     def certify(self, scenario: Scenario, context: Context) -> Outcome:
         """Return a scenario's outcome after one round. An error in it becomes the outcome's reason."""
@@ -158,15 +158,15 @@ class ScenarioSolver:
         ledger = self._search_after(first, limits)
         if self.study.goal.recipe is None and ledger.solution and ledger.closed and ledger.model:
             top = ledger.model[-1]
-            if isinstance(top, Semidefinite) and top.cover.chordal:
-                self._stars = top.stars if self._stars is None else min(self._stars, top.stars, key=len)
+            if isinstance(top, LowRank) or (isinstance(top, Semidefinite) and top.cover.chordal):
+                self._rung = min(self._rung or top, top, key=_star_count)
         return ledger
 
     def _settle_like_a_neighbour(self, ledger: Ledger) -> bool:
         """Try to close the gap from the last solution, by one solve on the rung that earlier scenarios needed."""
-        network, stars, start = ledger.network, self._stars, self._start_for(ledger.network.case)
+        network, rung, start = ledger.network, self._rung, self._start_for(ledger.network.case)
         if (
-            stars is None
+            rung is None
             or start is None
             or network.case.choices
             or ledger.solution
@@ -175,8 +175,12 @@ class ScenarioSolver:
             return False
         ledger.solve_from("a neighbour", start, near=True)
         if not ledger.closed:
-            stars = stars[stars < network.bus_count]
-            parts: tuple[Part, ...] = (*BASE, Semidefinite(chordal_cover(network, stars=stars.tolist()), stars))
+            if isinstance(rung, LowRank):
+                rung = LowRank.near(ledger.solution.point if ledger.solution else start)
+            else:
+                stars = rung.stars[rung.stars < network.bus_count]
+                rung = Semidefinite(chordal_cover(network, stars=stars.tolist()), stars)
+            parts: tuple[Part, ...] = (*BASE, rung)
             solves = ledger.attempts(parts, lambda _: True, ledger.context.budget, lambda: ledger.sufficient_bound)
             ledger.enter("sdp", parts, solves)
         if ledger.closed:
@@ -199,9 +203,7 @@ class ScenarioSolver:
         if ledger.model is not None:
             gap = ledger.gap_percent if ledger.solution else study.gap_percent
             self.study = replace(study, parts=ledger.model, gap_percent=gap)
-        self.needed_more_than_a_model = math.isfinite(ledger.cutoff) or (
-            ledger.solution is not None and not ledger.settled
-        )
+        self.needed_more_than_a_model = ledger.has_cut_off or (ledger.solution is not None and not ledger.settled)
         return ledger
 
     def _settle_within_the_hull(self, ledger: Ledger) -> bool:
@@ -231,6 +233,10 @@ class ScenarioSolver:
         # A gap far above the usual one may mean that the neighbour has led to a poor local optimum.
         is_complete = not ledger.seeks_solutions or ledger.gap_percent <= 2 * study.gap_percent + _NOISE_PERCENT
         return ledger.closed or (is_complete and _is_all_of(study.goal.recipe, parts))
+
+
+def _star_count(rung: Semidefinite | LowRank) -> float:
+    return len(rung.stars) if isinstance(rung, Semidefinite) else math.inf
 
 
 def _is_all_of(recipe: Recipe | None, parts: tuple[Part, ...]) -> bool:

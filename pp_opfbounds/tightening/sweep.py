@@ -48,6 +48,8 @@ class Sweep:
     """Whether ratings may narrow angles that the case already limits. The papers' models do not let them."""
     tolerance: float = 1e-2
     """The solver's tolerance. Rough solves are safe, since they are verified, and take half the time."""
+    lanes: int | None = None
+    """The objectives that are solved in step over this model, if not as many as the solver has lanes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ def run_sweep(
     """
     targets, workers = sweep.targets, context.workers
     seen = np.full(len(targets), np.inf) if readings is None else readings
-    fewest, most = (solves * context.traits.lanes for solves in _BATCH)
+    fewest, most = (solves * (sweep.lanes or context.traits.lanes) for solves in _BATCH)
     shared = workers.share(network), workers.share(sweep)
 
     def batches() -> Iterator[tuple[Any, ...]]:

@@ -3,6 +3,7 @@ import multiprocessing
 import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -10,9 +11,11 @@ import pandapower.networks as pn
 import pytest
 
 import pp_opfbounds as ob
+from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.conic.solvers import auto as engine
+from pp_opfbounds.conic.solvers import guarded
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.auto import narrowing, schedule
+from pp_opfbounds.search.auto import branching, narrowing, schedule, strengthening
 from tests.cases import assert_within_limits, best_cost, matpower_case, pglib
 from tests.pandapower_nets.random_nets import empty_net, meshed_net, net_of_all_elements
 
@@ -73,6 +76,64 @@ def test_branching_alone_proves_the_optimum(monkeypatch, n_jobs):
     certificate = ob.certify(pglib("case3_lmbd__api"), target_gap_percent=0.01, n_jobs=n_jobs, time_limit=600)
     assert_proves_the_best_cost(certificate, "case3_lmbd__api", 0.01)
     assert certificate.history.stage.iloc[-1] == "branching"
+
+
+@pytest.fixture
+def low_rank_at_once(monkeypatch):
+    monkeypatch.setattr(strengthening, "_WORTH_LOW_RANK", np.inf)
+
+
+@pytest.mark.usefixtures("low_rank_at_once")
+@pytest.mark.parametrize("name", ["case3_lmbd__api", "case14_ieee__sad", "case30_as__api", "case118_ieee"])
+def test_the_low_rank_model_closes_gaps_and_its_proof_holds(name, tmp_path):
+    certificate = ob.certify(pglib(name), target_gap_percent=0.01, time_limit=600, proof=tmp_path / "proof.gz")
+    assert "low-rank sdp" in certificate.history.stage.tolist()
+    assert_proves_the_best_cost(certificate, name, 0.01)
+    assert ob.check_proof(tmp_path / "proof.gz").lower_bound >= certificate.lower_bound
+
+
+@pytest.mark.usefixtures("low_rank_at_once")
+def test_blocks_take_over_from_a_low_rank_solve_that_stalls(monkeypatch):
+    monkeypatch.setattr("pp_opfbounds.conic.solvers.builtin.low_rank.settings.MOST_BACKTRACKS", 0)
+    monkeypatch.setattr(guarded, "obstacle", lambda *_, **__: None)
+    certificate = ob.certify(pglib("case30_ieee"), target_gap_percent=0.01, time_limit=600)
+    assert [stage for stage in certificate.history.stage if "sdp" in stage][:2] == ["low-rank sdp", "sdp"]
+    assert_proves_the_best_cost(certificate, "case30_ieee", 0.01)
+
+
+@pytest.mark.parametrize("with_proof", [False, True])
+@pytest.mark.parametrize("name", ["case3_lmbd__api", "case3_lmbd__sad"])
+def test_a_cutoff_below_the_solution_proves_only_itself_and_leaves_the_limits_true(
+    monkeypatch, tmp_path, name, with_proof
+):
+    monkeypatch.setattr(narrowing, "_NEAR_THE_TARGET", np.inf)
+    proof = tmp_path / "proof.gz" if with_proof else None
+    certificate = ob.certify(pglib(name), target_gap_percent=0.01, time_limit=600, proof=proof)
+    assert "tightening" in certificate.history.stage.tolist()
+    assert_proves_the_best_cost(certificate, name, 0.01)
+    assert certificate.gap_percent > 0.0099
+    bus = certificate.limits.bus
+    assert certificate.limits.hold_for == "feasible"
+    assert bus.vm_pu.between(bus.vm_pu_lower - 1e-7, bus.vm_pu_upper + 1e-7).all()
+
+
+def test_a_cutoff_between_a_poor_solution_and_the_optimum_leaves_the_bound_true(monkeypatch):
+    """The only solution on offer is 0.5 % too dear, so the cutoff lies above the optimum, and must not hide it."""
+    monkeypatch.setattr(narrowing, "_NEAR_THE_TARGET", np.inf)
+    solve = LocalSolver.solve
+    monkeypatch.setattr(LocalSolver, "solve", lambda *a: (s := solve(*a)) and replace(s, cost=1.005 * s.cost))
+    stints, take = itertools.count(), narrowing.Tightening.take
+
+    def at_most_five(step, work):
+        take(step, work)
+        if next(stints) == 4:
+            step._bench.budget.shorten(0.0)
+
+    monkeypatch.setattr(narrowing.Tightening, "take", at_most_five)
+    monkeypatch.setattr(branching.Branching, "is_open", False)
+    certificate = ob.certify(pglib("case3_lmbd__api"), time_limit=600)
+    assert certificate.status == "bounded"
+    assert 0.99 * best_cost("case3_lmbd__api") < certificate.lower_bound <= best_cost("case3_lmbd__api")
 
 
 def feeder(length=12):

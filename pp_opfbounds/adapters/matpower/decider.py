@@ -16,6 +16,8 @@ _STATUS = ("branch", "BR_STATUS")
 
 
 class CaseDecider(Decider[Source]):
+    """It knows which cells of a MATPOWER case can be decided."""
+
     roles: ClassVar = {
         _STATUS: Role.SERVICE,
         ("branch", "TAP"): Role.TAP,

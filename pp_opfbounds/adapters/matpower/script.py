@@ -46,6 +46,8 @@ def run_script(text: str) -> Struct:
 
 
 class _Script:
+    """It runs the statements of a case file, and keeps their variables."""
+
     def __init__(self, scanner: Scanner) -> None:
         self._scanner = scanner
         self._variables: Struct = {}

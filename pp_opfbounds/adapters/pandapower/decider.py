@@ -37,6 +37,8 @@ _SWITCHED = {kind: element for element, kind in SWITCH_TYPES.items()}
 
 
 class NetDecider(Decider[Source]):
+    """It knows which cells of a net can be decided."""
+
     roles: ClassVar = {
         ("trafo", "tap_pos"): Role.TAP,
         ("trafo3w", "tap_pos"): Role.TAP,

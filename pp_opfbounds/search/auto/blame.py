@@ -12,21 +12,28 @@ QUANTITIES = (Quantity.FLOW, Quantity.VM, Quantity.OUTPUT, Quantity.ANGLE)
 Shares = dict[Quantity, Floats]
 
 _PRICED = 3.0
-"""What the duals tell, against what looseness does."""
+"""The shares that the duals give count this many times as much as those from looseness."""
+_OF_NONCONVEX_COSTS = 4 * (1 + _PRICED)
+"""What a secant takes off a cost counts this much, which puts it first: one split removes three quarters of it."""
+_LEAST_PRICED = 1e-3
+"""If the duals explain less than this share of the gap, they are taken for noise."""
+_WIDTH_WEIGHT = 0.05
+"""A flow at one end of its range still gets this share of its squared width as room, since a split may move it."""
 
 
 def per_bus(network: Network, per_pair: Floats) -> Floats:
+    """Return the sum, at each bus, of the values of its pairs."""
     ends = np.concatenate([network.pairs.from_bus, network.pairs.to_bus])
     return np.bincount(ends, np.tile(per_pair, 2), network.bus_count).astype(float)
 
 
 def blame(relaxed: Relaxed, goal: float) -> Shares:
-    """A share of the gap up to `goal` for each limit. Of parallel branches one stands for all, at its from end."""
+    """Return each limit's share of the gap up to `goal`. Of parallel branches one stands for all, at its from end."""
     gap = max(min(goal - relaxed.bound, abs(relaxed.bound) + 1.0), 1e-12)
     loose, priced = _by_looseness(relaxed), _by_prices(relaxed)
-    total = sum(each.sum() for each in priced.values()) + 1e-3 * gap
+    total = sum(each.sum() for each in priced.values()) + _LEAST_PRICED * gap
     shares = {quantity: loose[quantity] + _PRICED * priced[quantity] / total for quantity in QUANTITIES}
-    shares[Quantity.OUTPUT] += (1 + _PRICED) * 4 * _underpriced(relaxed) / gap
+    shares[Quantity.OUTPUT] += _OF_NONCONVEX_COSTS * _underpriced(relaxed) / gap
     shares[Quantity.ANGLE] += (1 + _PRICED) * _is_off_its_arc(relaxed)
     return shares
 
@@ -36,18 +43,18 @@ def _nothing(relaxed: Relaxed) -> Shares:
 
 
 def _leaders(network: Network) -> Ints:
-    """For each branch, the first of its pair."""
+    """Return, for each branch, the first branch of its pair."""
     _, first, pair = np.unique(network.pair_of_branch, return_index=True, return_inverse=True)
     return first[pair]
 
 
 def _room(value: Floats, box: Interval) -> Floats:
-    """How far a secant lies above the square."""
+    """Return how far the secant over the box lies above the square, at this value."""
     return np.maximum((value - box.lo) * (box.hi - value), 0.0)
 
 
 def _by_looseness(relaxed: Relaxed) -> Shares:
-    """A pair's invented losses, split among the ranges of P, Q and |V| by how much each leaves of them."""
+    """Split each pair's invented losses among the ranges of P, Q and |V| by how much each leaves of them."""
     model, network, limits, shares = relaxed.model, relaxed.model.network, relaxed.model.limits, _nothing(relaxed)
     branch = np.unique(_leaders(network))
     pair, bus, flow = (
@@ -60,7 +67,7 @@ def _by_looseness(relaxed: Relaxed) -> Shares:
     loose = looseness[pair] + 1e-9 * network.proper[pair]
     places = np.array([branch, len(network.ends) + branch])
     box = limits.flow[places]
-    by_flow = _room(np.array([flow.real, flow.imag]), box) + 0.05 * box.width**2
+    by_flow = _room(np.array([flow.real, flow.imag]), box) + _WIDTH_WEIGHT * box.width**2
     by_voltage = (limits.vm.width[bus] * box.magnitude.max(axis=0)) ** 2 + (limits.vm.lo[bus] == 0) * by_flow.sum(
         axis=0
     )
@@ -75,7 +82,7 @@ def _by_looseness(relaxed: Relaxed) -> Shares:
 
 
 def _by_prices(relaxed: Relaxed) -> Shares:
-    """What the room under each ceiling on a current, or secant of |V|^2, takes off the bound, to first order."""
+    """Return what the room under each ceiling, and each secant of |V|^2, takes off the bound, to first order."""
     model, network, limits, shares = relaxed.model, relaxed.model.network, relaxed.model.limits, _nothing(relaxed)
     x, units = relaxed.answer.x, network.case.units
     duals = np.abs(np.nan_to_num(relaxed.answer.duals, posinf=0.0, neginf=0.0))
@@ -100,7 +107,7 @@ def _by_prices(relaxed: Relaxed) -> Shares:
 
 
 def _underpriced(relaxed: Relaxed) -> Floats:
-    """What each output's cost lacks, where that is not convex."""
+    """Return what the model lacks of each output's cost, where that is not convex."""
     model, x, costs = relaxed.model, relaxed.answer.x, relaxed.model.network.case.costs
     nonconvex = (costs.polynomial[:, 2] < 0) | costs.polynomial[:, 3:].any(axis=1)
     return np.where(
@@ -109,6 +116,6 @@ def _underpriced(relaxed: Relaxed) -> Floats:
 
 
 def _is_off_its_arc(relaxed: Relaxed) -> Bools:
-    """No row holds a pair to angle limits that span more than half a turn."""
+    """Return the pairs whose angle lies outside limits that span more than half a turn. No row holds them there."""
     arc, product = relaxed.model.limits.angle, relaxed.model.pairs.product.value(relaxed.answer.x)
     return np.abs(np.angle(product * np.exp(-1j * arc.mid))) > np.maximum(arc.width, np.pi) / 2 + 1e-6

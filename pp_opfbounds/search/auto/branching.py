@@ -18,6 +18,7 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.option_propagation import with_options
 from pp_opfbounds.relaxations.hints import Hints, hints_for_cost
 from pp_opfbounds.relaxations.journal import End, Node
+from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import TOLERANCE, Relaxed, attempts
 from pp_opfbounds.rounding import Interval
@@ -29,28 +30,33 @@ from pp_opfbounds.search.ledger import start_near
 from pp_opfbounds.tightening.probes import Readings, Targets
 
 _NARROWEST = 1e-6
+"""A range that is narrower than this is not split, since its halves would leave the solver no room."""
 _ROUGH = 1e-6
-"""For the cones alone, which are solved this closely in a quarter fewer iterations."""
+"""The cones alone are solved to this tolerance, which takes a quarter fewer iterations."""
 _INSISTED_STARTS = 20
 """So many relaxed points that have a setting are solved whatever the work, if they stay open."""
 _FEW_CHOICES = 12
-"""With more in question, settling them all would take too long to come before a split of a range."""
+"""With more choices than this in question, a range is split first, since settling them all would take too long."""
 _MOST_LIMITS_STORED = 2e7
-"""Open nodes times their pairs, which bounds the tree's memory near a gigabyte."""
+"""The open nodes times their pairs stay below this, which keeps the tree's memory near a gigabyte."""
+_SHORTFALL_SHARE = 0.2
+"""A node is not solved again if its bound falls short by less than this share of what it lacks to be closed."""
 
 
 @dataclass(frozen=True, eq=False)
 class _SolvedNode:
+    """What a worker has found out about one node."""
+
     ticket: int
     bound: float
     hints: Hints | None = None
     start: Point | None = None
     cut: End | None = None
-    """None if the node need not or cannot be split."""
+    """Where the node is split, or None if it need not or cannot be."""
     children: tuple[Limits, ...] = ()
-    """Below the cut, and above it."""
+    """The limits below the cut, and those above it."""
     limits: Limits | None = None
-    """Of a node that stays open, less the options that would cost too much."""
+    """The limits of a node that stays open, less the options that would cost too much."""
     carried: Floats = field(default_factory=lambda: np.empty(0))
     """The apparent power in each option."""
     dropped: float = math.inf
@@ -58,11 +64,13 @@ class _SolvedNode:
 
 
 class _Node(NamedTuple):
+    """A node that waits to be solved, with the bound of its parent."""
+
     bound: float
     ticket: int
     limits: Limits
     split: OptionSplit | None = None
-    """The one that made it."""
+    """The split of options that made this node, if any."""
 
 
 class Branching:
@@ -125,22 +133,29 @@ class Branching:
                 )
 
         context.progress.stage("branching")
+        is_solved = rung.is_low_rank and bench.relaxed.model.limits is ledger.limits
+        if is_solved and self._open[0].ticket == 0:
+            root = _judged(bench.relaxed, 0, ledger.sufficient_bound, ledger.journal is not None)
+            self._enter(heapq.heappop(self._open), root)  # the workbench has just solved it
         for outcome in context.workers.run(_examine, tasks()):
-            node = self._in_work.pop(outcome.ticket)
-            bound, children = max(outcome.bound, node.bound), self._children(node, outcome)
-            if self._splits and (left := outcome.limits) and (left.option.width == 0).all():
-                bound, children = max(bound, self._bound_of_setting(left.possible)), []
-            tickets = [next(self._tickets) for _ in children]
-            for ticket, (limits, split) in zip(tickets, children, strict=True):
-                heapq.heappush(self._open, _Node(bound, ticket, limits, split))
-            if ledger.journal:
-                ledger.journal.add_node(outcome.ticket, Node(outcome.bound, outcome.hints, outcome.cut, tickets))
-            self._closed = min(self._closed, outcome.dropped if children else min(bound, outcome.dropped))
+            self._enter(self._in_work.pop(outcome.ticket), outcome)
             context.progress.advance()
         ledger.prove("branching", self._bound)
 
+    def _enter(self, node: _Node, outcome: _SolvedNode) -> None:
+        """Close a solved node, or put its children in its place."""
+        bound, children = max(outcome.bound, node.bound), self._children(node, outcome)
+        if self._splits and (left := outcome.limits) and (left.option.width == 0).all():
+            bound, children = max(bound, self._bound_of_setting(left.possible)), []
+        tickets = [next(self._tickets) for _ in children]
+        for ticket, (limits, split) in zip(tickets, children, strict=True):
+            heapq.heappush(self._open, _Node(bound, ticket, limits, split))
+        if journal := self._ledger.journal:
+            journal.add_node(outcome.ticket, Node(outcome.bound, outcome.hints, outcome.cut, tickets))
+        self._closed = min(self._closed, outcome.dropped if children else min(bound, outcome.dropped))
+
     def _children(self, node: _Node, outcome: _SolvedNode) -> list[tuple[Limits, OptionSplit | None]]:
-        """It also looks for a solution near the node's relaxed point."""
+        """Return the children of a solved node, and look for a solution near its relaxed point."""
         splits, start, limits, network = self._splits, outcome.start, outcome.limits, self._ledger.network
         if splits and node.split:
             splits.learn(node.split, min(outcome.bound, self._ledger.upper_bound) - node.bound)
@@ -177,6 +192,7 @@ def _examine(
     budget: Budget,
     wants_hints: bool,
 ) -> _SolvedNode:
+    """Solve one node on a worker."""
     # Only the cuts use the ranges of flows.
     limits = (
         propagate_flows(network, limits) if parts or limits.empty else with_options(network, limits, limits.possible)
@@ -185,12 +201,17 @@ def _examine(
         return _SolvedNode(ticket, math.inf)
 
     def enough(relaxed: Relaxed) -> bool:
-        return relaxed.bound >= sufficient or relaxed.shortfall < 0.2 * (sufficient - relaxed.bound)
+        return relaxed.bound >= sufficient or relaxed.shortfall < _SHORTFALL_SHARE * (sufficient - relaxed.bound)
 
     tolerance = TOLERANCE if parts else _ROUGH
-    relaxed = max(
-        attempts(network, limits, parts, solver, budget, enough, tolerance=tolerance), key=lambda solve: solve.bound
-    )
+    ample = (lambda: sufficient) if parts and isinstance(parts[-1], LowRank) else None
+    solves = attempts(network, limits, parts, solver, budget, enough, ample=ample, tolerance=tolerance)
+    return _judged(max(solves, key=lambda solve: solve.bound), ticket, sufficient, wants_hints)
+
+
+def _judged(relaxed: Relaxed, ticket: int, sufficient: float, wants_hints: bool) -> _SolvedNode:
+    """Return what a node's solve shows, and how to split the node unless that closes it."""
+    network, limits = relaxed.model.network.whole, relaxed.model.limits
     hints = hints_for_cost(relaxed) if wants_hints else None
     if relaxed.bound >= sufficient:
         return _SolvedNode(ticket, relaxed.bound, hints)
@@ -209,7 +230,7 @@ def _examine(
 
 
 def _split(relaxed: Relaxed, goal: float) -> tuple[End | None, tuple[Limits, ...]]:
-    """In the limit that is most to blame, between its middle and the relaxed point."""
+    """Split the limit that is most to blame, halfway between its middle and the relaxed point."""
     limits = relaxed.model.limits
     scores = {}
     for quantity, share in blame(relaxed, goal).items():

@@ -14,13 +14,24 @@ from pp_opfbounds.tightening.probes import Readings, Targets
 from pp_opfbounds.tightening.sweep import Sweep, run_sweep
 
 _LEAST_WIDTH = 1e-5
+"""No limit is made narrower than this, which would only make the models hard to solve."""
 _LEAST_GAIN = 0.03
-"""As a share of a limit's width."""
-_LEAST_SOLVES = 128
-"""In a stint. Limits gain from each other, so fewer would show little."""
+"""A limit is worth a solve if it may move by this share of its width."""
+_LEAST_SOLVES, _LEAST_LOW_RANK_SOLVES = 128, 16
+"""A stint has at least this many solves. Limits gain from each other, so fewer would show little. Low-rank solves have
+no lanes and are dear, so the blame is renewed sooner."""
+_WORTH_A_STINT = 6
+"""With time for fewer solves than this, branching gains more, since it needs no further solve to show its gain."""
+_RECOVERY, _LEAST_PROMISE = 1.5, 0.02
+"""A target's promise recovers by this factor in each stint, from no less than the least."""
+_NEAR_THE_TARGET = 5.0
+"""Within this multiple of the target gap, the cutoff is the bound that would suffice, and not the solution's cost.
+That narrows much more, but its limits are of no use to the user, since they may leave out the optimum."""
 
 
 class Tightening:
+    """This step narrows limits by solves over the top rung, a stint at a time."""
+
     def __init__(self, bench: Workbench) -> None:
         self._bench, self._ledger = bench, bench.ledger
         limits = bench.ledger.limits
@@ -30,20 +41,30 @@ class Tightening:
 
     @property
     def is_open(self) -> bool:
-        return self._bench.can_go_on
+        return self._bench.can_go_on and self._solves_for(0.0) >= _WORTH_A_STINT
+
+    def _solves_for(self, work: float) -> int:
+        """Return the number of solves in a stint. Low-rank ones are held to what fits, since half of one is lost."""
+        bench, wanted = self._bench, int(work / self._work_per_solve)
+        if not bench.top.is_low_rank:
+            return max(wanted, _LEAST_SOLVES)
+        rounds = max(bench.spare_seconds, 0.0) / (bench.pace * self._work_per_solve)
+        return int(min(max(wanted, _LEAST_LOW_RANK_SOLVES), np.floor(rounds) * bench.context.workers.count))
 
     def take(self, work: float) -> None:
+        """Spend about this much work on the most promising limits, and then solve the top rung within them."""
         bench, ledger, targets = self._bench, self._ledger, self._targets
-        cutoff = ledger.upper_bound + ledger.resolution
-        if ledger.journal:  # proof files have no rule for reduced costs
-            ledger.journal.add(cutoff)
+        is_near = ledger.is_within(_NEAR_THE_TARGET) and ledger.target_gap > ledger.resolution
+        cutoff = ledger.sufficient_bound if is_near else ledger.upper_bound + ledger.resolution
+        ledger.cut_off(cutoff)
+        # Proof files have no rule for reduced costs.
         limits = ledger.limits if ledger.journal else self._by_reduced_costs(cutoff)
         if not limits.empty:
             before, seen = targets.intervals(limits), Readings(bench.relaxed.model, targets).at(bench.relaxed.answer.x)
             least_gain, shares = _LEAST_GAIN * before.width, blame(bench.relaxed, ledger.upper_bound)
             movable = (seen - before.lo > least_gain) & (before.width > 1.01 * _LEAST_WIDTH)
             score = movable * self._promise * np.concatenate([np.repeat(shares[q], 2) for q in QUANTITIES]) ** 0.5
-            count = min(max(int(work / self._work_per_solve), _LEAST_SOLVES), int(np.count_nonzero(score)))
+            count = min(self._solves_for(work), int(np.count_nonzero(score)))
             chosen = np.argsort(-score, kind="stable")[:count]
             bench.work += count * self._work_per_solve
 
@@ -55,23 +76,24 @@ class Tightening:
                 cutoff,
                 derive=True,
                 tolerance=_LEAST_GAIN,
+                lanes=bench.top.lanes,
             )
             ledger.context.progress.stage("tightening", len(chosen))
             stint = bench.context.until(bench.spare_seconds)
             limits = run_sweep(ledger.network, limits, sweep, stint, seen[chosen], ledger.journal)
             gain = (targets.intervals(limits).lo[chosen] - before.lo[chosen]) / before.width[chosen]
-            self._promise = np.minimum(1.5 * self._promise, 1.0)
-            self._promise[chosen] = gain.clip(0.02, 1.0)
-        bench.adopt("tightening", propagate_flows(ledger.network, limits), cutoff)
+            self._promise = np.minimum(_RECOVERY * self._promise, 1.0)
+            self._promise[chosen] = gain.clip(_LEAST_PROMISE, 1.0)
+        bench.adopt("tightening", propagate_flows(ledger.network, limits))
 
     @property
     def _work_per_solve(self) -> float:
-        """A rough solve takes half the iterations. Lanes share the index work, which is less of a block's."""
-        rung, lanes = self._bench.top, self._ledger.context.traits.lanes
+        """The work of one solve. A rough one takes half the iterations. Lanes save less on blocks than on rows."""
+        rung, lanes = self._bench.top, self._bench.top.lanes
         return (rung.row_work / lanes + rung.block_work / lanes**0.25) / 2 + 1e-3
 
     def _by_reduced_costs(self, cutoff: float) -> Limits:
-        """A variable that is dear to move off its limit cannot move far within the cutoff."""
+        """Return narrower limits: a variable that is dear to move off its limit cannot move far within the cutoff."""
         relaxed, limits = self._bench.relaxed, self._ledger.limits
         if not math.isfinite(cutoff):
             return limits

@@ -19,30 +19,38 @@ from pp_opfbounds.search.bounds import Contradiction
 from pp_opfbounds.search.ledger import Ledger
 
 _WORTH_A_THREAD = 0.3
-"""The work of the cone relaxation, from which IPOPT takes long enough to have the first rung solved beside it."""
-_STINT = 0.3
-"""As a share of the work so far."""
-_LEAST_STINT = 0.6
+"""If the cone relaxation has this much work, IPOPT takes long enough to have the first rung solved beside it."""
+_STINT, _LEAST_STINT = 0.3, 0.6
+"""A stint of tightening or branching gets this share of the work so far, and at least this much work."""
+_GOOD_STINT = 0.05
+"""On the low-rank model, branching waits while each stint of tightening closes this share of the gap. Few nodes are
+affordable there, and their first gains would hide those of tightening, which add up."""
 _MOST_LOOSE_SETTINGS = 10
+"""After this many nodes that a cheap model leaves open although they have a setting, the ladder takes over."""
 _SETTING_SHARE = 0.5
-"""Of the time that is left, for the search of one setting."""
+"""The search of one setting gets this share of the time that is left."""
 _DOUBT = 0.03
-"""The share of the gap that a step is credited with closing, beyond what it has shown."""
+"""A step is credited with closing this share of the gap, beyond what it has shown, so that it gets another try."""
 
 
 def run_auto(ledger: Ledger, stored: Point | None) -> None:
+    """Go from cheap steps to dear ones until the ledger is closed or the time is up. docs/auto.md has the phases."""
     ledger.narrow("limits", propagate_flows(ledger.network, ledger.limits))
     if ledger.infeasible:
         return
     bench = Workbench(ledger, stored)
     ladder, tree = Strengthening(bench), Branching(bench, partial(_bound_of_setting, bench))
     if ledger.network.case.choices:
+        bench.try_first_start()
         bench.find_first_solution()
         _branch_on_options(bench, tree)
     elif ledger.context.cores > 1 and ledger.seeks_solutions and not bench.done and bench.work > _WORTH_A_THREAD:
-        ladder.take(meanwhile=bench.find_first_solution)
+        ladder.take(meanwhile=bench.try_first_start)
     else:
-        bench.find_first_solution()
+        bench.try_first_start()
+        if ledger.seeks_solutions and ledger.solution is None and ladder.is_open and not bench.done:
+            ladder.take()  # it may prove that there is none, in less time than IPOPT needs to fail again
+    bench.find_first_solution()
     while ladder.is_open and not bench.done:
         before = ledger.lower_bound
         ladder.take()
@@ -50,6 +58,7 @@ def run_auto(ledger: Ledger, stored: Point | None) -> None:
         if _is_negligible(ledger, ledger.lower_bound - before):
             break
     _tighten_and_branch(bench, tree)
+    ledger.widen()
 
 
 def _bound_of_setting(bench: Workbench, setting: Bools) -> float:
@@ -69,7 +78,7 @@ def _bound_of_setting(bench: Workbench, setting: Bools) -> float:
 
 
 def _branch_on_options(bench: Workbench, tree: Branching) -> None:
-    """Where a cheap model is exact for one setting, all of the gap lies in the options. Until that proves wrong."""
+    """Branch over a cheap model while it seems exact for each setting, so that all of the gap lies in the options."""
     rung = None if bench.done else bench.rung_for_options()
     while rung and tree.is_open and not bench.done and tree.loose_settings <= _MOST_LOOSE_SETTINGS:
         before = bench.ledger.lower_bound
@@ -79,9 +88,10 @@ def _branch_on_options(bench: Workbench, tree: Branching) -> None:
 
 
 def _tighten_and_branch(bench: Workbench, tree: Branching) -> None:
-    """Each stint goes to whichever last closed the gap faster. One that has long waited gets the benefit of doubt."""
+    """Give each stint to the step that last closed the gap faster. One that has long waited is given the doubt."""
     ledger, steps = bench.ledger, (Tightening(bench), tree)
     gain, rate, spent = (dict.fromkeys(steps, value) for value in (math.inf, 0.0, 0.0))
+    last_share = 1.0
     while not bench.done:
         available = [step for step in steps if step.is_open]
         if all(_is_negligible(ledger, gain[step]) for step in available):
@@ -89,11 +99,14 @@ def _tighten_and_branch(bench: Workbench, tree: Branching) -> None:
         step = max(available, key=lambda each: rate[each] + _DOUBT / (spent[each] + 1.0))
         if ledger.network.case.choices and tree in available and spent[tree] <= spent[steps[0]]:
             step = tree  # no narrowing of ranges mends a mixture of options
+        if bench.top.is_low_rank and not spent[tree] and steps[0] in available and last_share > _GOOD_STINT:
+            step = steps[0]
         lower, upper, work = ledger.lower_bound, ledger.upper_bound, bench.work
         step.take(max(_STINT * work, _LEAST_STINT, 3 * bench.top.work))
         gain[step], left = ledger.lower_bound - lower, upper - ledger.lower_bound
         spent[step] += max(bench.work - work, _LEAST_STINT)
         rate[step] = math.log1p(gain[step] / left) / max(bench.work - work, 1e-3) if 0 < left < math.inf else 0.0
+        last_share = gain[step] / (upper - lower) if upper < math.inf else 0.0
         bench.look_for_solutions(random_starts=3)
 
 

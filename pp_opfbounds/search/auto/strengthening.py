@@ -1,57 +1,76 @@
-"""The ladder of semidefinite models: first larger cliques, then injection limits at more and more buses."""
+"""The ladder of semidefinite models: larger cliques, more injection limits, and last the whole matrix in low rank."""
 
 import bisect
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from functools import cached_property
 
 import numpy as np
 
 from pp_opfbounds.arrays import Ints
 from pp_opfbounds.problem.cliques import chordal_cover, clique_sizes
+from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed
 from pp_opfbounds.search.auto.blame import per_bus
-from pp_opfbounds.search.auto.workbench import BASE, MOST_GIGABYTES, Workbench
+from pp_opfbounds.search.auto.workbench import BASE, MOST_GIGABYTES, Rung, Workbench
+from pp_opfbounds.search.ledger import start_near
 
 _GROWTH = 3.5
-"""Of the work from one rung to the next, so that all lower rungs together cost less than half of the last."""
+"""The work grows by this factor from rung to rung, so that all lower rungs together cost less than half of the last."""
 _WORTH_A_RUNG = 1.5
-"""The least growth."""
+"""A rung is worth solving if it has at least this multiple of the work of the one before."""
 _WORTH_STOPPING = 0.4
-"""The work from which a solve stops at an ample bound. With less, all its digits come almost free."""
+"""From this much work on, a solve stops at an ample bound. With less, all its digits come almost free."""
 _FEW_NEIGHBOURS = 3
-"""Such stars add next to nothing to the cliques. The first rung has just those, and often suffices."""
+"""Stars of this many neighbours add next to nothing to the cliques. The first rung has just those."""
+_ALL_AT_ONCE = 2.5
+"""If all stars take at most this multiple of that work, as in most distribution grids, the first rung has them all."""
+_WORTH_LOW_RANK = 1.5
+"""The low-rank model takes the place of a rung if it has at most this multiple of its work, since none is stronger."""
+_STALLED = 0.5
+"""If the low-rank solve falls short of its own cost by this share of the gap, the ladder goes on with blocks."""
+_MOST_PROVED_CUBES = 2**24
+"""A proof file takes no factor whose columns' squared lengths add up to more. The cliques' cubes estimate that sum."""
 
 
 class Strengthening:
+    """This step climbs the ladder, one rung at a time."""
+
     def __init__(self, bench: Workbench) -> None:
         self._bench, self._network, self._traits = bench, bench.ledger.network, bench.ledger.context.traits
         self._degree = per_bus(self._network, self._network.proper.astype(float))
         self._looseness = np.zeros(self._network.bus_count)
         self._tried = 0.0
         """The work in the blocks of the last rung."""
+        self._may_try_low_rank = self._traits.takes_forms and not self._network.case.choices
         self.is_open = bool((self._degree > 1).any())
 
     def take(self, meanwhile: Callable[[], None] | None = None) -> None:
-        """With `meanwhile` on this thread, the model is solved on another, and given up once it is not needed."""
+        """Solve the next rung. With `meanwhile` on this thread, that is done on another, and given up if needless."""
         bench, ledger, started = self._bench, self._bench.ledger, self._bench.budget.elapsed
         stars, largest = self._plan()
-        if not self.is_open:
+        low_rank = self._low_rank if self._prefers_low_rank() else None
+        if not (self.is_open or low_rank):
             if meanwhile:
                 meanwhile()
             return
-        budget = bench.budget.slice(math.inf)
-        ample = bench.ample_bound if bench.top.row_work + self._tried > _WORTH_STOPPING else None
+        budget, solution = bench.budget.slice(math.inf), ledger.solution
+        ample = bench.ample_bound if low_rank or bench.top.row_work + self._tried > _WORTH_STOPPING else None
 
-        def solve() -> tuple[Semidefinite, list[Relaxed], float]:
-            block = Semidefinite(chordal_cover(self._network, largest, stars.tolist()), stars)
+        def solve() -> tuple[Semidefinite | LowRank, list[Relaxed], float]:
+            block: Semidefinite | LowRank
+            if low_rank:
+                block = LowRank.near(solution.point if solution else start_near(bench.relaxed))
+            else:
+                block = Semidefinite(chordal_cover(self._network, largest, stars.tolist()), stars)
             attempts = ledger.attempts((*BASE, block), bench.is_enough, budget, ample)
             solves = [] if budget.spent else list(attempts)
             return block, solves, bench.budget.elapsed - started
 
-        ledger.context.progress.stage("sdp")
+        ledger.context.progress.stage("low-rank sdp" if low_rank else "sdp")
         if meanwhile is None:
             block, solves, seconds = solve()
         else:
@@ -64,15 +83,41 @@ class Strengthening:
                     if not is_needed:
                         budget.shorten(0.0)
                 block, solves, seconds = future.result()
-        if solves:
-            bench.climb(block, solves, seconds)
-        self.is_open = len(stars) < self._network.bus_count or not block.cover.chordal
+        if isinstance(block, Semidefinite):
+            self.is_open = len(stars) < self._network.bus_count or not block.cover.chordal
+            rung = bench.rung_of(solves[0], block.cover.orders) if solves else None
+        else:
+            self.is_open = not solves or solves[0].shortfall > _STALLED * (ledger.upper_bound - solves[0].bound)
+            self._may_try_low_rank, rung = False, low_rank
+        if solves and rung:
+            bench.climb(block, rung, solves, seconds)
+
+    @cached_property
+    def _sizes_with_all_stars(self) -> Ints:
+        return clique_sizes(self._network, np.arange(self._network.bus_count))
+
+    @cached_property
+    def _low_rank(self) -> Rung | None:
+        """What the low-rank model would take, or None if a proof file could not hold its factor."""
+        sizes = self._sizes_with_all_stars.astype(float)
+        if self._bench.ledger.journal and np.sum(sizes**3) > _MOST_PROVED_CUBES:
+            return None
+        return Rung.of_low_rank(self._network.bus_count, sizes)
+
+    def _prefers_low_rank(self) -> bool:
+        """Return whether the low-rank model fits, and is a better buy than the rung that was just planned."""
+        bench = self._bench
+        most = _WORTH_LOW_RANK * (self._tried + bench.top.row_work) if self.is_open else math.inf
+        most = min(most, bench.budget.remaining / bench.pace)
+        return self._may_try_low_rank and self._low_rank is not None and self._low_rank.work <= most
 
     def _plan(self) -> tuple[Ints, float]:
-        """The stars and the largest clique of the next rung. If none is worth solving, the ladder ends."""
+        """Return the stars and the largest clique of the next rung. If none is worth solving, the ladder ends."""
         work, stars, largest = self._allowance(), np.flatnonzero(self._degree <= _FEW_NEIGHBOURS), math.inf
         sizes = clique_sizes(self._network, stars)
-        if self._fits(sizes, min(_WORTH_A_RUNG * work, self._affordable)):
+        if self._fits(self._sizes_with_all_stars, min(_ALL_AT_ONCE * self._work_of(sizes), work)):
+            stars, sizes = np.arange(self._network.bus_count), self._sizes_with_all_stars
+        elif self._fits(sizes, min(_WORTH_A_RUNG * work, self._affordable)):
             stars = self._most_stars(work, len(stars)) if self._tried else stars
             sizes = clique_sizes(self._network, stars)
         else:
@@ -86,11 +131,11 @@ class Strengthening:
 
     @property
     def _affordable(self) -> float:
-        """No margin: larger blocks run at a better pace, and a solve's last iterations add little to its bound."""
+        """The work in blocks that still fits. It has no margin: larger blocks run at a better pace."""
         return self._bench.budget.remaining / self._bench.pace - self._bench.top.row_work
 
     def _allowance(self) -> float:
-        """Work for the blocks of the next rung. It gets all the time, if it needs a successor that would not fit."""
+        """Return the work for the next rung's blocks: all that is left, if it needs a successor that would not fit."""
         bench, ledger = self._bench, self._bench.ledger
         work = _GROWTH * (self._tried + bench.top.work - bench.top.block_work) - bench.top.row_work
         left, may_suffice = bench.budget.seconds - bench.work, ledger.is_within(_GROWTH)
@@ -105,7 +150,7 @@ class Strengthening:
         return self._work_of(sizes) <= work and self._traits.gigabytes(sizes) <= MOST_GIGABYTES
 
     def _most_stars(self, work: float, least: int) -> Ints:
-        """Stars are cheap where a bus has few neighbours, and pay where the relaxation is loose, or was."""
+        """Return the stars that fit. They are cheap at buses with few neighbours, and pay where the model was loose."""
         at_bus = per_bus(self._network, self._bench.relaxed.looseness)
         self._looseness = np.maximum(self._looseness, at_bus / (at_bus.max() or 1.0))
         price = (self._degree > _FEW_NEIGHBOURS) * self._degree / (1 + 3 * np.sqrt(self._looseness))

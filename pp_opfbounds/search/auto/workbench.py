@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_opfbounds.arrays import Ints
+from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.flow_propagation import propagate_flows
@@ -17,9 +17,9 @@ from pp_opfbounds.problem.option_propagation import with_options
 from pp_opfbounds.relaxations.current import add_current_limits
 from pp_opfbounds.relaxations.flows import add_flow_cuts
 from pp_opfbounds.relaxations.lnc import add_lnc, add_ratio_cuts
+from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.recipes import Part, build
-from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, least_cost
 from pp_opfbounds.runtime.workers import Workers
 from pp_opfbounds.search.ledger import Ledger, start_near
@@ -35,14 +35,20 @@ def _add_cuts_of_options(model: Model) -> None:
 BASE: tuple[Part, ...] = (*_CUTS, _add_cuts_of_options)
 
 MOST_GIGABYTES = 3.5
-"""In the blocks of all models that are being solved."""
+"""The blocks of all models that are being solved may take this much memory."""
 
 _SET_UP_WORK = 0.03
+"""Building any model, for either kind of solver, takes about this much work."""
 _LOCAL_WORK_PER_BUS = 1e-3
+"""A local solve that succeeds takes about this much work per bus."""
 _LOCAL_SHARE = 0.15
-"""Of the work, for local solves that look for a better solution. Without any solution they get half."""
+"""Local solves that look for a better solution get this share of the work. Without any solution they get half."""
+_LOW_RANK_WORK = 0.08, 1e-3, 6e-8
+"""The work of a low-rank solve: a fixed part, one per bus, and one per cube of a clique's size. Fitted on PGLib."""
+_LOW_RANK_GIGABYTES = 8e-5, 2e-7
+"""Its memory, per bus and per square of a clique's size."""
 _CONES_SHARE = 0.4
-"""Of the rows of the model with all cuts."""
+"""The cones alone have about this share of the rows of the model with all cuts."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,20 @@ class Rung:
     row_work: float
     block_work: float
     gigabytes: float
+    lanes: int
+    """The objectives that are solved in step, at little more than the work of one."""
+
+    @classmethod
+    def of_low_rank(cls, buses: int, cliques: Floats) -> "Rung":
+        """Estimate the low-rank model from the sizes that the cliques would have, with a star at every bus."""
+        fixed, per_bus, per_cube = _LOW_RANK_WORK
+        in_rows, in_factor = _LOW_RANK_GIGABYTES
+        gigabytes = in_rows * buses + in_factor * float(np.sum(cliques**2))
+        return cls(BASE, fixed + per_bus * buses, per_cube * float(np.sum(cliques**3)), gigabytes, 1)
+
+    @property
+    def is_low_rank(self) -> bool:
+        return bool(self.parts) and isinstance(self.parts[-1], LowRank)
 
     @property
     def work(self) -> float:
@@ -60,12 +80,14 @@ class Rung:
 
 
 class Workbench:
+    """The workbench has the strongest model so far, its latest solve, and the count of the work."""
+
     def __init__(self, ledger: Ledger, stored: Point | None) -> None:
-        """Starts by solving the cone relaxation."""
+        """Start by solving the cone relaxation."""
         self.ledger, self.budget = ledger, ledger.context.budget
         self.relaxed = _best_of(ledger.relax("soc", BASE, self.is_enough))
         """The latest solve of `top`."""
-        self.top = self._rung(BASE, self.relaxed, np.empty(0, np.intp))
+        self.top = self.rung_of(self.relaxed, np.empty(0, np.intp))
         self.work, self._local_work = self.top.work, 0.0
         self.pace = 1.0
         """Seconds per unit of work on the last rung. It only tells what still fits into the time limit."""
@@ -83,12 +105,12 @@ class Workbench:
 
     @property
     def can_go_on(self) -> bool:
-        """With tightening or branching."""
+        """Whether there is time, and room in a proof file, for more tightening or branching."""
         return self.spare_seconds > 0 and self.ledger.has_room_to_prove
 
     @property
     def context(self) -> Context:
-        """For many solves of the top rung. They go one by one if each worker cannot have the memory for one."""
+        """The context for many solves of the top rung. They go one by one if the memory does not suffice for more."""
         context = self.ledger.context
         if self.top.gigabytes * min(context.workers.count, context.cores) <= MOST_GIGABYTES:
             return context
@@ -99,22 +121,24 @@ class Workbench:
         return relaxed.bound >= self.ledger.sufficient_bound or relaxed.shortfall <= 0.1 * gap
 
     def ample_bound(self) -> float:
-        """Halfway into the target gap. A large solve spends half its iterations on the digits beyond."""
+        """Return the bound halfway into the target gap. A large solve spends half its iterations on digits beyond."""
         return (self.ledger.sufficient_bound + self.ledger.upper_bound) / 2
 
-    def climb(self, block: Semidefinite, solves: list[Relaxed], seconds: float) -> None:
+    def climb(self, block: Part, rung: Rung, solves: list[Relaxed], seconds: float) -> None:
         """Take over the solves of a new model. It becomes the top rung unless it proves less."""
-        relaxed = _best_of(self.ledger.enter("sdp", (*BASE, block), solves))
-        rung = self._rung((*BASE, block), relaxed, block.cover.orders)
+        rung = replace(rung, parts=(*BASE, block))
+        relaxed = _best_of(self.ledger.enter("low-rank sdp" if rung.is_low_rank else "sdp", rung.parts, solves))
         self.work += rung.work * len(solves)
         self.pace = seconds / (rung.work * len(solves))
         if relaxed.bound + (relaxed.shortfall if relaxed.answer.converged else 0.0) >= self.relaxed.bound:
             self.relaxed, self.top = relaxed, rung
 
-    def adopt(self, stage: str, limits: Limits, cutoff: float) -> None:
-        self.ledger.narrow(stage, limits, cutoff)
+    def adopt(self, stage: str, limits: Limits) -> None:
+        """Take narrower limits, and solve the top rung within them."""
+        self.ledger.narrow(stage, limits)
         if not self.done:
-            solves = self.ledger.relax(stage, self.top.parts, self.is_enough)
+            ample = self.ample_bound if self.top.is_low_rank else None
+            solves = self.ledger.relax(stage, self.top.parts, self.is_enough, ample)
             self.relaxed = _best_of(solves)
             self.work += self.top.work * len(solves)
 
@@ -137,22 +161,23 @@ class Workbench:
                 return rung
         return None
 
-    def _rung(self, parts: tuple[Part, ...], relaxed: Relaxed, orders: Ints) -> Rung:
+    def rung_of(self, relaxed: Relaxed, orders: Ints) -> Rung:
+        """Return the rung of a solved model that has Hermitian blocks of these orders."""
         traits = self.ledger.context.traits
-        return Rung(
-            parts,
-            traits.seconds(relaxed.model.row_count, orders[:0]),
-            traits.seconds(0, orders),
-            traits.gigabytes(orders),
-        )
+        row_work = traits.seconds(relaxed.model.row_count, orders[:0])
+        return Rung(BASE, row_work, traits.seconds(0, orders), traits.gigabytes(orders), traits.lanes)
 
-    def find_first_solution(self) -> None:
-        while self._usual_starts and self.ledger.solution is None:
-            self._usual_starts.pop(0)()
+    def try_first_start(self) -> None:
+        self._usual_starts.pop(0)()
         self._count_local_solves(1)
 
+    def find_first_solution(self) -> None:
+        """Try the usual starts until one leads to a solution. Unlike later ones, they are not held to a share."""
+        while self._usual_starts and self.ledger.solution is None:
+            self._usual_starts.pop(0)()
+
     def look_for_solutions(self, random_starts: int = 0) -> None:
-        """From the relaxed point, from the usual starts that are left, and with outputs drawn from their limits.
+        """Solve from the relaxed point, from the usual starts that are left, and with outputs drawn from their limits.
 
         Where the bound levels off, the relaxed point is a mixture of true ones, and leads to the same one each time.
         """
@@ -183,5 +208,5 @@ class Workbench:
 
 
 def _best_of(solves: list[Relaxed]) -> Relaxed:
-    """Of those of the whole model, with no blocks replaced."""
+    """Return the best of the solves of the whole model, with no blocks replaced."""
     return max((each for each in solves if each.model is solves[0].model), key=lambda each: each.bound)
