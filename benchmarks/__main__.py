@@ -18,16 +18,14 @@ from benchmarks import (
     speed,
     studies,
 )
-from benchmarks.common import ROOT, Selection, warm_up
+from benchmarks.common import ROOT, Selection, read_rows, warm_up
 
 BENCHMARKS = {
     benchmark.__name__.replace("_", "-"): benchmark
     for benchmark in (
-        auto.auto_small,
+        auto.auto_pglib,
         auto.auto_local_optima,
         auto.auto_feeders,
-        auto.auto_medium,
-        auto.auto_large,
         auto.default_call,
         auto.auto_ablation,
         drop_in.drop_in,
@@ -54,6 +52,7 @@ BENCHMARKS = {
         planning.study_week,
         planning.study_year,
         planning.study_outages,
+        planning.study_hosting_map,
         proofs.proof_small,
         proofs.proof_others,
         proofs.proof_depth,
@@ -77,21 +76,25 @@ def main() -> None:
     )
     parser.add_argument("--cases", type=Path, help="the folder of cases that no package ships (see data/README.md)")
     parser.add_argument(
-        "--only", default="", help="a regular expression for the cases; their rows are printed, not stored"
+        "--only", default="", help="a regular expression for the cases; without --resume their rows are not stored"
     )
+    parser.add_argument("--resume", action="store_true", help="keep the stored rows, and run only the other cases")
     arguments = parser.parse_args()
     if unknown := [start for start in arguments.names if not any(name.startswith(start) for name in BENCHMARKS)]:
         parser.error(f"no benchmark is called {unknown[0]}")
 
+    is_stored = arguments.resume or not arguments.only
     warm_up()
     for name in [name for start in arguments.names for name in BENCHMARKS if name.startswith(start)]:
-        rows = []
-        for row in BENCHMARKS[name](Selection(arguments.cases, arguments.only)):
+        path = ROOT / "data" / "measured" / f"{name}.csv"
+        rows = read_rows(path) if arguments.resume and path.exists() else []
+        finished = frozenset(row.get("case", "") for row in rows)
+        for row in BENCHMARKS[name](Selection(arguments.cases, arguments.only, finished)):
             rows.append({key: _text(key, value) for key, value in row.items()})
             print(name, *rows[-1].values(), flush=True)
-            if not arguments.only:
-                _store(ROOT / "data" / "measured" / f"{name}.csv", rows)
-    if not arguments.only:
+            if is_stored:
+                _store(path, rows)
+    if is_stored:
         report.renew()
 
 

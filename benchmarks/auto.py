@@ -14,7 +14,9 @@ import pp_opfbounds as ob
 from benchmarks import feeders
 from benchmarks.common import Row, Selection, certified, gap_to, in_fresh_process, pglib_baseline, reference
 
-GAPS = (1.0, 0.1, 0.01)
+GAPS = (1.0, 0.1)
+PGLIB_SECONDS = {300: 120, 3375: 60, 30000: 120, 78484: 1200}
+"""The time limit for the cases of up to so many buses."""
 INFEASIBLE_NETS = ("case57", "case89pegase", "case145", "case_illinois200", "case300")
 
 
@@ -23,13 +25,18 @@ def _summary(result: Row) -> Row:
     return result | {f"seconds_to_{gap:g}": history.seconds[history.gap_percent <= gap].min() for gap in GAPS}
 
 
-def auto_small(selection: Selection) -> Iterator[Row]:
-    """The 54 PGLib cases up to 300 buses: 120 s each, target 0.01 %."""
-    for row in reference("pglib-small"):
-        if selection.wants(name := row["case"]):
-            result = _summary(certified(selection.path(name), target_gap_percent=0.01, time_limit=120))
-            gap_to(row["ac_cost"], result["lower_bound"], name)
-            yield {"case": name} | result
+def auto_pglib(selection: Selection) -> Iterator[Row]:
+    """All 198 PGLib cases, smallest first, with a time limit by size."""
+    for name, baseline in sorted(pglib_baseline().items(), key=lambda item: item[1]["buses"]):
+        if selection.wants(name):
+            seconds = next(seconds for most, seconds in PGLIB_SECONDS.items() if baseline["buses"] <= most)
+            result = _summary(in_fresh_process(certified, selection.path(name), time_limit=seconds))
+            yield {
+                "case": name,
+                "buses": baseline["buses"],
+                "time_limit": seconds,
+                "gap": _gap(baseline, result, name),
+            } | result
 
 
 def auto_local_optima(selection: Selection) -> Iterator[Row]:
@@ -50,30 +57,10 @@ def auto_feeders(selection: Selection) -> Iterator[Row]:
             yield {"case": name, "time_limit": seconds} | _summary(result)
 
 
-def auto_medium(selection: Selection) -> Iterator[Row]:
-    """The default call on PGLib's typical cases from 500 to 3,375 buses."""
-    for name, baseline in pglib_baseline().items():
-        if "__" not in name and 500 <= baseline["buses"] <= 3375 and selection.wants(name):
-            result = _summary(certified(selection.path(name)))
-            yield {"case": name, "gap": _gap(baseline, result, name)} | result
-
-
 def _gap(baseline: Row, result: Row, name: str) -> float:
-    """To the best known cost. The baseline has five digits, so ours counts unless it is clearly worse."""
+    """Return the gap to the best known cost: ours, unless it is clearly worse than the baseline's five digits."""
     to_baseline = gap_to(baseline["ac_cost"], result["lower_bound"], name)
     return result["gap_percent"] if result["upper_bound"] <= 1.0001 * float(baseline["ac_cost"]) else to_baseline
-
-
-def auto_large(selection: Selection) -> Iterator[Row]:
-    """PGLib's large cases, each until it reaches its own target gap."""
-    targets = {"4917_goc": 0.3, "6468_rte": 0.1, "9241_pegase": 0.8, "10000_goc": 0.59, "13659_pegase": 0.5}
-    for short, target in (targets | {"30000_goc": 1.5}).items():
-        if selection.wants(name := f"pglib_opf_case{short}"):
-            seconds = 300 if short in targets else 600
-            result = in_fresh_process(certified, selection.path(name), target_gap_percent=target, time_limit=seconds)
-            del result["history"]
-            gap = _gap(pglib_baseline()[name], result, name)
-            yield {"case": name, "time_limit": seconds, "target": target, "gap": gap} | result
 
 
 def auto_ablation(selection: Selection) -> Iterator[Row]:

@@ -104,3 +104,25 @@ def study_outages(selection: Selection) -> Iterator[Row]:
             "speedup": loop / seconds,
         }
     )
+
+
+def study_hosting_map(selection: Selection) -> Iterator[Row]:
+    """The largest new plant at each load's bus, in a feeder that is already 0.001 pu above its voltage limit."""
+    net = feeders.hosting(_GRID)
+    net.sgen, net.poly_cost = net.sgen.iloc[:-1], net.poly_cost.iloc[:0]
+    pp.runpp(net, numba=False)
+    voltages = net.res_bus.vm_pu.drop(net.ext_grid.bus)
+    net.bus.loc[net.bus.vn_kv == net.bus.vn_kv[voltages.idxmax()], "max_vm_pu"] = voltages.max() - 1e-3
+    limits = dict.fromkeys(("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"), 0.0)
+    plants = pp.create_sgens(net, net.load.bus.unique(), 0.0, controllable=True, **limits)
+    pp.create_poly_costs(net, plants, "sgen", -1.0)
+    one_each, started = pd.DataFrame(1000 * np.eye(len(plants)), columns=plants), time.perf_counter()
+    rows = ob.certify_scenarios(net, {_AVAILABLE: one_each}, nlp_solver="casadi", progress=False)
+    yield {
+        "case": _GRID,
+        "buses": len(rows),
+        **{status: int((rows.status == status).sum()) for status in ("optimal", "infeasible")},
+        "seconds": time.perf_counter() - started,
+        "median_row_seconds": rows.seconds.median(),
+        "most_row_seconds": rows.seconds.max(),
+    }

@@ -46,7 +46,7 @@ def _proved(name: str, net: Any, **options: Any) -> Row:
 
 
 def proof_small(selection: Selection) -> Iterator[Row]:
-    """auto-small with proofs."""
+    """The 54 PGLib cases up to 300 buses, with proofs: 120 s each, target 0.01 %."""
     for known in reference("pglib-small"):
         if selection.wants(name := known["case"]):
             yield (row := _proved(name, selection.path(name), target_gap_percent=0.01, time_limit=120))

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.auto import GAPS
-from benchmarks.common import ROOT
+from benchmarks.auto import GAPS, PGLIB_SECONDS
+from benchmarks.common import ROOT, pglib_baseline
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 MEASURED = ROOT / "data" / "measured"
-_DERIVED = {"auto-small-open": "auto-small", "proof-counts": "proof-small"}
+_DERIVED = {"auto-pglib-gaps": "auto-pglib", "proof-counts": "proof-small"}
 """The benchmark behind each table that is not named after its own."""
+_PLOTTED_GAPS = 1e-3, 100.0
 _SAME_GAP = 0.02
 """In points of percent. A gap this close to a published one reproduces it."""
 
@@ -29,7 +30,7 @@ def renew() -> None:
         return f"<!-- {name} -->\n{_markdown(table)}\n<!-- end -->"
 
     PAGE.write_text(re.sub(r"<!-- ([\w-]+) -->\n.*?<!-- end -->", filled, PAGE.read_text("utf-8"), flags=re.S), "utf-8")
-    _plot(_small()).savefig(PAGE.with_name("auto-small.png"), dpi=110)
+    _plot(_pglib()).savefig(PAGE.with_name("pglib-gaps.png"), dpi=110)
 
 
 def _measured(name: str) -> pd.DataFrame:
@@ -58,37 +59,46 @@ def _markdown(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def _small() -> pd.DataFrame:
-    return _measured("auto-small").merge(pd.read_csv(ROOT / "data" / "reference" / "pglib-small.csv"), on="case")
-
-
-def _small_summary() -> pd.DataFrame:
-    rows = _small()
-    shared = rows[rows.published_gap.notna()]
-    methods = {
-        f"`auto`, all {len(rows)} cases": (rows.gap_percent, rows.seconds),
-        f"PowerModels.jl's QC, all {len(rows)}": (rows.qc_gap, None),
-        f"`auto`, the {len(shared)} with Oustry's results": (shared.gap_percent, shared.seconds),
-        f"Oustry, those {len(shared)}": (shared.published_gap, shared.published_seconds),
-    }
-    return pd.DataFrame(
-        {"method": name}
-        | {f"within {limit:g} %": int((gaps <= limit).sum()) for limit in GAPS}
-        | {"median_seconds": np.nan if seconds is None else seconds.median()}
-        | {"total_seconds": np.nan if seconds is None else seconds.sum()}
-        for name, (gaps, seconds) in methods.items()
+def _pglib() -> pd.DataFrame:
+    """Return our rows, each with its size and kind, and beside the best published gap and that of PGLib's baseline."""
+    rows, best = _measured("auto-pglib"), pd.read_csv(ROOT / "data" / "reference" / "best-published.csv")
+    baseline = pglib_baseline()
+    names = rows.case.str.removeprefix("pglib_opf_case").str.partition("__")
+    return rows.assign(
+        grid=names[0],
+        kind=names[2].replace("", "typical"),
+        published_gap=rows.case.map(best.set_index("pglib_opf_" + best.case).gap_percent),
+        qc_gap=pd.to_numeric(rows.case.map(lambda name: baseline[name]["qc_gap"]), errors="coerce"),
+        most_buses=np.array([*PGLIB_SECONDS])[np.searchsorted([*PGLIB_SECONDS], rows.buses)],
     )
 
 
-def _beside_the_best(rows: pd.DataFrame) -> pd.DataFrame:
-    best = pd.read_csv(ROOT / "data" / "reference" / "best-published.csv")
-    best = best.assign(case="pglib_opf_" + best.case).rename(columns={"gap_percent": "published_gap"})
-    return rows.merge(best[["case", "published_gap", "source"]], on="case", how="left")
+def _pglib_summary() -> pd.DataFrame:
+    def within(gaps: pd.Series) -> str:
+        return " and ".join(str((gaps <= limit).sum()) for limit in GAPS)
+
+    return pd.DataFrame(
+        {
+            "buses": f"{rows.buses.min():,} to {most:,}" if rows.buses.min() < most else f"{most:,}",
+            "cases": len(rows),
+            "time_limit": f"{PGLIB_SECONDS[most]} s",
+            "ours": within(rows.gap),
+            "best published": within(rows.published_gap),
+            "PowerModels.jl's QC": within(rows.qc_gap),
+            "median_seconds": rows.seconds.median(),
+            "most_peak_mb": rows.peak_mb.max(),
+        }
+        for most, rows in _pglib().groupby("most_buses")
+    )
 
 
-def _small_open() -> pd.DataFrame:
-    rows = _small().query("status != 'optimal'").rename(columns={"gap_percent": "gap"})
-    return _beside_the_best(rows[["case", "gap", "seconds"]])
+def _pglib_gaps() -> pd.DataFrame:
+    rows = _pglib().sort_values("buses", kind="stable")
+    rows["figures"] = [
+        f"**{r.gap:.3f}** in {r.seconds:.{int(r.seconds < 10)}f} s ({r.published_gap:g})" for r in rows.itertuples()
+    ]
+    table = rows.pivot(index="grid", columns="kind", values="figures")
+    return table.reindex(index=rows.grid.unique(), columns=["typical", "api", "sad"]).reset_index()
 
 
 def _by_question(name: str) -> pd.DataFrame:
@@ -161,12 +171,9 @@ def _pglib_soc() -> pd.DataFrame:
 
 
 def _proof_counts() -> pd.DataFrame:
-    def counts(rows: pd.DataFrame) -> dict[str, object]:
-        return {f"within {limit:g} %": int((rows.gap_percent <= limit).sum()) for limit in GAPS}
-
-    proved = _measured("proof-small")
-    both = {"both_ends": str((proved.upper_excess <= 1e-5).sum())}
-    return pd.DataFrame([{"proofs": "without"} | counts(_small()), {"proofs": "with"} | counts(proved) | both])
+    rows = _measured("proof-small")
+    counts = {f"within {limit:g} %": int((rows.gap_percent <= limit).sum()) for limit in (*GAPS, 0.01)}
+    return pd.DataFrame([{"cases": len(rows)} | counts | {"both_ends": int((rows.upper_excess <= 1e-5).sum())}])
 
 
 def _proof_costs(name: str) -> pd.DataFrame:
@@ -182,12 +189,8 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "drop-in": _drop_in,
     "default-call": lambda: _measured("default-call").dropna(subset="conflicts")[["case", "conflicts", "seconds"]],
     "auto-feeders": lambda: _by_question("auto-feeders"),
-    "auto-small": _small_summary,
-    "auto-small-open": _small_open,
-    "auto-medium": lambda: _beside_the_best(_columns("auto-medium", "case", "gap", "seconds")),
-    "auto-large": lambda: _beside_the_best(
-        _columns("auto-large", "case", "target", "gap", "seconds", "peak_mb").rename(columns={"target": "stops_at"})
-    ),
+    "auto-pglib": _pglib_summary,
+    "auto-pglib-gaps": _pglib_gaps,
     "auto-local-optima": lambda: _columns("auto-local-optima", "case", "best_known", "upper_bound", "gap", "seconds"),
     "own-feeders": lambda: _by_question("own-feeders"),
     "own-pglib-losses": lambda: _tally("own-pglib-losses"),
@@ -211,14 +214,18 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
 
 
 def _plot(rows: pd.DataFrame) -> Figure:
-    figure = Figure((7, 3.6), layout="constrained")
+    """Draw each case's gap against the best published one. Gaps below the axes stand on their edge."""
+    figure, (least, most) = Figure((7, 4.6), layout="constrained"), _PLOTTED_GAPS
     ax = figure.subplots()
-    for limit in GAPS:
-        seconds = np.sort(rows[f"seconds_to_{limit:g}"].dropna())
-        counts = np.arange(1, len(seconds) + 1)
-        ax.step([*seconds, 120], [*counts, counts[-1]], where="post", label=f"gap at most {limit:g} %")
-    ax.set(xscale="log", xlabel="seconds", ylabel=f"cases, of {len(rows)}", ylim=(0, len(rows)))
-    ax.set_title("auto on the PGLib cases up to 300 buses")
+    for (buses, group), marker in zip(rows.groupby("most_buses"), "osD^", strict=False):
+        gaps = group[["published_gap", "gap"]].clip(least, most)
+        ax.scatter(
+            gaps.published_gap, gaps.gap, 22, marker=marker, alpha=0.7, clip_on=False, label=f"up to {buses:,} buses"
+        )
+    ax.plot(_PLOTTED_GAPS, _PLOTTED_GAPS, color="grey", linewidth=1, label="the same gap")
+    ax.axhline(GAPS[-1], color="grey", linewidth=1, linestyle=":", label="where our search stops")
+    ax.set(xscale="log", yscale="log", xlim=_PLOTTED_GAPS, ylim=_PLOTTED_GAPS)
+    ax.set(xlabel="smallest published gap, in percent", ylabel="our gap, in percent")
     ax.grid(alpha=0.3)
-    ax.legend(loc="lower right")
+    ax.legend(loc="upper left")
     return figure
