@@ -17,9 +17,10 @@ _LEAST_WIDTH = 1e-5
 """No limit is made narrower than this, which would only make the models hard to solve."""
 _LEAST_GAIN = 0.03
 """A limit is worth a solve if it may move by this share of its width."""
-_LEAST_SOLVES, _LEAST_LOW_RANK_SOLVES = 128, 16
-"""A stint has at least this many solves. Limits gain from each other, so fewer would show little. Low-rank solves have
-no lanes and are dear, so the blame is renewed sooner."""
+_LEAST_SOLVES = 128
+"""A stint has at least this many solves. Limits gain from each other, so fewer would show little."""
+_LOW_RANK_STINT, _LEAST_LOW_RANK_SOLVES = 12.0, 16
+"""Where those would take more than this work on the low-rank model, a stint has fewer, down to this many."""
 _WORTH_A_STINT = 6
 """With time for fewer solves than this, branching gains more, since it needs no further solve to show its gain."""
 _RECOVERY, _LEAST_PROMISE = 1.5, 0.02
@@ -45,11 +46,12 @@ class Tightening:
 
     def _solves_for(self, work: float) -> int:
         """Return the number of solves in a stint. Low-rank ones are held to what fits, since half of one is lost."""
-        bench, wanted = self._bench, int(work / self._work_per_solve)
+        bench, each = self._bench, self._work_per_solve
         if not bench.top.is_low_rank:
-            return max(wanted, _LEAST_SOLVES)
-        rounds = max(bench.spare_seconds, 0.0) / (bench.pace * self._work_per_solve)
-        return int(min(max(wanted, _LEAST_LOW_RANK_SOLVES), np.floor(rounds) * bench.context.workers.count))
+            return max(int(work / each), _LEAST_SOLVES)
+        wanted = max(work / each, min(_LOW_RANK_STINT / each, _LEAST_SOLVES), _LEAST_LOW_RANK_SOLVES)
+        rounds = np.floor(max(bench.spare_seconds, 0.0) / (bench.pace * each))
+        return int(min(wanted, rounds * bench.context.workers.count))
 
     def take(self, work: float) -> None:
         """Spend about this much work on the most promising limits, and then solve the top rung within them."""
