@@ -30,6 +30,8 @@ _ALL_AT_ONCE = 2.5
 """If all stars take at most this multiple of that work, as in most distribution grids, the first rung has them all."""
 _WORTH_LOW_RANK = 1.5
 """The low-rank model takes the place of a rung if it has at most this multiple of its work, since none is stronger."""
+_BESIDE_A_FIRST_RUNG = 0.5
+"""That multiple shrinks to this share for a first rung with whole cliques, which closes most uncongested grids."""
 _STALLED = 0.5
 """If the low-rank solve falls short of its own cost by this share of the gap, the ladder goes on with blocks."""
 _MOST_PROVED_CUBES = 2**24
@@ -51,8 +53,8 @@ class Strengthening:
     def take(self, meanwhile: Callable[[], None] | None = None) -> None:
         """Solve the next rung. With `meanwhile` on this thread, that is done on another, and given up if needless."""
         bench, ledger, started = self._bench, self._bench.ledger, self._bench.budget.elapsed
-        stars, largest = self._plan()
-        low_rank = self._low_rank if self._prefers_low_rank() else None
+        is_first, (stars, largest) = not self._tried, self._plan()
+        low_rank = self._low_rank if self._prefers_low_rank(is_first and largest == math.inf) else None
         if not (self.is_open or low_rank):
             if meanwhile:
                 meanwhile()
@@ -104,10 +106,11 @@ class Strengthening:
             return None
         return Rung.of_low_rank(self._network.bus_count, sizes)
 
-    def _prefers_low_rank(self) -> bool:
+    def _prefers_low_rank(self, may_suffice: bool) -> bool:
         """Return whether the low-rank model fits, and is a better buy than the rung that was just planned."""
         bench = self._bench
-        most = _WORTH_LOW_RANK * (self._tried + bench.top.row_work) if self.is_open else math.inf
+        worth = _WORTH_LOW_RANK * (_BESIDE_A_FIRST_RUNG if may_suffice else 1.0)
+        most = worth * (self._tried + bench.top.row_work) if self.is_open else math.inf
         most = min(most, bench.budget.remaining / bench.pace)
         return self._may_try_low_rank and self._low_rank is not None and self._low_rank.work <= most
 
