@@ -33,7 +33,8 @@ _WORTH_LOW_RANK = 1.5
 _BESIDE_A_FIRST_RUNG = 0.5
 """That multiple shrinks to this share for a first rung with whole cliques, which closes most uncongested grids."""
 _STALLED = 0.5
-"""If the low-rank solve falls short of its own cost by this share of the gap, the ladder goes on with blocks."""
+"""If the low-rank solve falls short of its own cost by this share of the gap, the ladder goes on with blocks. Without a
+solution, it does so unless that solve is accurate."""
 _MOST_PROVED_CUBES = 2**24
 """A proof file takes no factor whose columns' squared lengths add up to more. The cliques' cubes estimate that sum."""
 
@@ -89,7 +90,8 @@ class Strengthening:
             self.is_open = len(stars) < self._network.bus_count or not block.cover.chordal
             rung = bench.rung_of(solves[0], block.cover.orders) if solves else None
         else:
-            self.is_open = not solves or solves[0].shortfall > _STALLED * (ledger.upper_bound - solves[0].bound)
+            gap = ledger.upper_bound - solves[0].bound if solves and ledger.solution else 0.0
+            self.is_open = not (solves and (solves[0].is_accurate() or solves[0].shortfall <= _STALLED * gap))
             self._may_try_low_rank, rung = False, low_rank
         if solves and rung:
             bench.climb(block, rung, solves, seconds)
