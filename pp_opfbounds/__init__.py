@@ -13,7 +13,7 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.results.plots import plot_scenarios
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",
