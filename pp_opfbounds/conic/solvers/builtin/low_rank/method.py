@@ -153,8 +153,11 @@ class LowRankMethod:
             1 / self._cones.inverse_step(now, change[:, None], settings.STEP_FRACTION, side)[0]
             for side, (now, change) in enumerate(((self.point.s, ds), (self.point.z, dz)))
         )
-        reach = settings.LARGEST_MOVE * np.abs(self._guess).max() / np.abs(factor).max()
-        return _Step(du + u, ds, dz, factor, min(primal, reach), dual)
+        return _Step(du + u, ds, dz, factor, min(primal, self._reach(factor)), dual)
+
+    def _reach(self, move: Complexes) -> float:
+        """Return the largest multiple of this move that R may make at once."""
+        return float(settings.LARGEST_MOVE * np.abs(self._guess).max() / np.abs(move).max())
 
     def _take(self, step: _Step, mu: float) -> None:
         """Move along a step, as far as the small cones allow and Z stays definite."""
@@ -190,7 +193,9 @@ class LowRankMethod:
         present = along.conj() @ rows / size
         present -= of_guess * (present @ of_guess.conj()) / (of_guess @ of_guess.conj())
         growth = np.sqrt(settings.LEAST_COMPLEMENTARITY * mu) / np.linalg.norm(present) - 1
-        return factor + vector * present * (growth / size) if growth > 0 else factor
+        move = vector * present / size
+        # A long move breaks rows, which raises mu, and with it the next move.
+        return factor + min(growth, self._reach(move)) * move if growth > 0 else factor
 
     def _move_to(self, factor: Complexes) -> None:
         """Make this the factor R, and renew the residuals."""
