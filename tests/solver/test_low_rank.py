@@ -9,6 +9,7 @@ import pytest
 
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.conic.solvers import builtin, clarabel
+from pp_opfbounds.conic.solvers.builtin.low_rank import settings
 from pp_opfbounds.problem.cliques import chordal_cover
 from pp_opfbounds.problem.flow_propagation import initial_limits, propagate_flows
 from pp_opfbounds.problem.limits import Quantity
@@ -48,6 +49,14 @@ def test_it_proves_what_the_blocks_with_all_injection_limits_prove(name, threads
     bound = solved(network, limits, part, solver=partial(builtin.solve, threads=threads)).bound
     assert bound == pytest.approx(with_blocks(network, limits).bound, rel=1e-4)
     assert solved(network, limits).bound < bound <= best_cost(name)
+
+
+@pytest.mark.parametrize("name", ["case30_as__api", "case118_ieee__api"])
+def test_extending_the_factor_too_eagerly_does_not_run_away(name, monkeypatch):
+    network, limits, part = posed(name)
+    bound = solved(network, limits, part).bound
+    monkeypatch.setattr(settings, "LEAST_COMPLEMENTARITY", 1000 * settings.LEAST_COMPLEMENTARITY)
+    assert solved(network, limits, part).bound == pytest.approx(bound, rel=1e-4)
 
 
 def test_a_fixed_voltage_stays_tied_to_its_form():
