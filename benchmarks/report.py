@@ -73,13 +73,17 @@ def _pglib() -> pd.DataFrame:
     )
 
 
+def _sizes(rows: pd.DataFrame) -> str:
+    return " to ".join(f"{buses:,}" for buses in sorted({rows.buses.min(), rows.buses.max()}))
+
+
 def _pglib_summary() -> pd.DataFrame:
     def within(gaps: pd.Series) -> str:
         return " and ".join(str((gaps <= limit).sum()) for limit in GAPS)
 
     return pd.DataFrame(
         {
-            "buses": f"{rows.buses.min():,} to {most:,}" if rows.buses.min() < most else f"{most:,}",
+            "buses": _sizes(rows),
             "cases": len(rows),
             "time_limit": f"{PGLIB_SECONDS[most]} s",
             "ours": within(rows.gap),
@@ -95,7 +99,8 @@ def _pglib_summary() -> pd.DataFrame:
 def _pglib_gaps() -> pd.DataFrame:
     rows = _pglib().sort_values("buses", kind="stable")
     rows["figures"] = [
-        f"**{r.gap:.3f}** in {r.seconds:.{int(r.seconds < 10)}f} s ({r.published_gap:g})" for r in rows.itertuples()
+        f"**{r.gap:.3f}** in {r.seconds:.{int(r.seconds < 10)}f} s ({round(r.published_gap, 3):g})"
+        for r in rows.itertuples()
     ]
     table = rows.pivot(index="grid", columns="kind", values="figures")
     return table.reindex(index=rows.grid.unique(), columns=["typical", "api", "sad"]).reset_index()
@@ -217,10 +222,10 @@ def _plot(rows: pd.DataFrame) -> Figure:
     """Draw each case's gap against the best published one. Gaps below the axes stand on their edge."""
     figure, (least, most) = Figure((7, 4.6), layout="constrained"), _PLOTTED_GAPS
     ax = figure.subplots()
-    for (buses, group), marker in zip(rows.groupby("most_buses"), "osD^", strict=False):
+    for (_, group), marker in zip(rows.groupby("most_buses"), "osD^", strict=False):
         gaps = group[["published_gap", "gap"]].clip(least, most)
         ax.scatter(
-            gaps.published_gap, gaps.gap, 22, marker=marker, alpha=0.7, clip_on=False, label=f"up to {buses:,} buses"
+            gaps.published_gap, gaps.gap, 22, marker=marker, alpha=0.7, clip_on=False, label=f"{_sizes(group)} buses"
         )
     ax.plot(_PLOTTED_GAPS, _PLOTTED_GAPS, color="grey", linewidth=1, label="the same gap")
     ax.axhline(GAPS[-1], color="grey", linewidth=1, linestyle=":", label="where our search stops")
