@@ -47,7 +47,8 @@ def _markdown(table: pd.DataFrame) -> str:
         if pd.isna(value):
             return ""
         if not isinstance(value, float):
-            return re.sub(r"pglib_opf_|matpower/|nesta_|\.m$", "", str(value))
+            name = re.sub(r"pglib_opf_|matpower/|nesta_|\.m$", "", str(value))
+            return re.sub(r"1-\S+sw\b", r"`\g<0>`", name)  # as text, the "--" of a SimBench code turns into a dash
         if "gap" in column:
             return f"{round(value, 3) + 0.0:.3f}"
         if column.startswith("best") or column.endswith("bound"):
