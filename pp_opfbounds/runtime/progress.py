@@ -20,7 +20,10 @@ class Progress:
             self._bar.n = self._bar.last_print_n = 0
             self._bar.total = steps
             self._bar.set_description_str(name, refresh=False)
+            # Steps are drawn only now and then. A stage is drawn at once, or it could run under the last one's name.
+            interval, self._bar.mininterval = self._bar.mininterval, 0
             self._bar.update(0)
+            self._bar.mininterval = interval
 
     def advance(self, steps: int = 1) -> None:
         if self._bar is not None:

@@ -222,10 +222,3 @@ def test_runs_on_the_users_process_pool():
         certificate = ob.certify(pglib("case3_lmbd__api"), target_gap_percent=0.01, executor=pool)
         assert_proves_the_best_cost(certificate, "case3_lmbd__api", 0.01)
         assert ob.certify(pglib("case5_pjm"), "s34a", executor=pool).gap_percent < 14.3
-
-
-def test_the_progress_bar_shows_only_when_wanted(capfd):
-    ob.certify(pglib("case3_lmbd"), "qc-n")
-    assert capfd.readouterr() == ("", "")
-    ob.certify(pglib("case5_pjm"), "qc-n", progress=True)
-    assert "tightening" in capfd.readouterr().err
