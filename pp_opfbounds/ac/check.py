@@ -81,7 +81,7 @@ def max_violation(case: Case, point: Point) -> float:
             np.abs(excess.real),
             np.abs(excess.imag),
             np.abs(point.va - buses.fixed_angle)[reference],
-            limited_flows(case, point) - branches.rating,
+            (flows_at_ends(case, point) - branches.rating.T).ravel(),
             _outside(point.vm, buses.vm_min, buses.vm_max),
             _outside(angle, branches.angle_min, branches.angle_max),
             _outside(point.output, units.output_min, units.output_max),
@@ -97,11 +97,6 @@ def branch_flows(case: Case, point: Point) -> tuple[Complexes, Complexes]:
     voltage = _voltage(point)
     i_from, i_to = _currents(case, voltage)
     return voltage[case.branches.from_bus] * i_from.conj(), voltage[case.branches.to_bus] * i_to.conj()
-
-
-def limited_flows(case: Case, point: Point) -> Floats:
-    """Return what each branch's rating limits: the flow at its busier end."""
-    return flows_at_ends(case, point).max(axis=0)
 
 
 def flows_at_ends(case: Case, point: Point) -> Floats:

@@ -134,7 +134,7 @@ class _ElasticProblem:
         loads = abs(case.buses.demand[case.buses.demand != 0])
         self._typical_load = loads.mean() if len(loads) else 1.0
         self._slacks_of = self._add_slacks()
-        self._slacks = np.concatenate([slacks.variables for slacks in self._slacks_of.values()])
+        self._slacks = np.unique(np.concatenate([slacks.variables for slacks in self._slacks_of.values()]))
         self._shed = self._nlp.variables.add(np.zeros(len(case.buses)), 0.0)
         """The share of each bus's demand that is given up."""
         demand = case.buses.demand
@@ -172,7 +172,7 @@ class _ElasticProblem:
         """Return the remedy with these changes, or with fewer if some are needless."""
         budget = self._budget.slice(_PRUNING_SHARE * self._budget.remaining)
         least = self._irreducible(found, budget)
-        cut_short = budget.spent and len(changes) > 1
+        cut_short = budget.spent and np.count_nonzero(found.x[self._slacks] > _NO_SLACK) > 1
         if least is not found and self.is_found_again(fewer := self.changes(least)):
             changes = fewer
         return Remedy(changes, np.zeros_like(self._case.buses.demand), cut_short)
@@ -284,7 +284,7 @@ class _ElasticProblem:
         output_step = np.repeat(_OUTPUT_STEPS, len(units)) * np.maximum(reach, self._typical_load)
         vm = self._bounds_to_rows(model.vm, LimitKind.VM_MIN, LimitKind.VM_MAX)
         output = self._bounds_to_rows(model.output, LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
-        angle = model.angle_limited, model.angle
+        angle, ends = (model.angle_limited, model.angle), (2 * model.rated[:, None] + [0, 1]).ravel()
         every = np.arange(len(rows := self._case.rows))
         size = np.nan_to_num(np.abs([rows.row_min, rows.row_max]), posinf=0.0).max(axis=0)
         stated = every, model.rows, _ROW_STEP * np.maximum(size, self._typical_load)
@@ -293,7 +293,7 @@ class _ElasticProblem:
             LimitKind.VM_MAX: (*vm, _VM_STEP),
             LimitKind.OUTPUT_MIN: (*output, output_step[output[0]]),
             LimitKind.OUTPUT_MAX: (*output, output_step[output[0]]),
-            LimitKind.RATING: (model.rated, model.loading, _SQUARED_LOADING_STEP),
+            LimitKind.RATING: (ends, model.loading.T.ravel(), _SQUARED_LOADING_STEP),
             LimitKind.ANGLE_MIN: (*angle, _ANGLE_STEP),
             LimitKind.ANGLE_MAX: (*angle, _ANGLE_STEP),
             LimitKind.ROW_MIN: stated,
@@ -302,9 +302,11 @@ class _ElasticProblem:
         slacks = {}
         for kind, (positions, limited, step) in places.items():
             chosen = self._adjustable[kind][positions]
-            variables = self._nlp.variables.add(np.zeros(chosen.sum()), np.inf)
+            # Both ends of a branch give way together, as one change.
+            owners, owner = np.unique(positions[chosen] // (1 + (kind is LimitKind.RATING)), return_inverse=True)
+            variables = self._nlp.variables.add(np.zeros(len(owners)), np.inf)[owner]
             steps = np.broadcast_to(step, len(positions))[chosen]
-            self._nlp.add_linear(limited[..., chosen], variables, -outward(kind) * steps)
+            self._nlp.add_linear(limited[chosen], variables, -outward(kind) * steps)
             slacks[kind] = _Slacks(positions[chosen], variables)
         return slacks
 

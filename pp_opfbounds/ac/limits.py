@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.ac.check import limited_flows, sum_values
+from pp_opfbounds.ac.check import flows_at_ends, sum_values
 from pp_opfbounds.ac.model import NARROW
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Case, LimitKind, Point
@@ -39,7 +39,7 @@ _TABLE = {
 
 
 def limits_of(case: Case, kind: LimitKind) -> Floats:
-    return getattr(getattr(case, _TABLE[kind]), kind.value)
+    return getattr(getattr(case, _TABLE[kind]), kind.value).ravel()
 
 
 def outward(kind: LimitKind) -> float:
@@ -52,7 +52,7 @@ def is_set_point(case: Case, kind: LimitKind) -> Bools:
     width = {
         "buses": case.buses.vm_max - case.buses.vm_min,
         "units": case.units.output_max - case.units.output_min,
-        "branches": np.full(len(case.branches), np.inf),
+        "branches": np.full(len(limits_of(case, kind)), np.inf),
         "rows": case.rows.row_max - case.rows.row_min,
     }
     return width[_TABLE[kind]] < NARROW
@@ -61,7 +61,7 @@ def is_set_point(case: Case, kind: LimitKind) -> Bools:
 def limited_values(case: Case, point: Point, kind: LimitKind) -> Floats:
     """Return the values at this point of what the limits of this kind apply to."""
     if kind is LimitKind.RATING:
-        return limited_flows(case, point)
+        return flows_at_ends(case, point).T.ravel()
     if _TABLE[kind] == "rows":
         return sum_values(case, point, case.rows.sums)
     angle = point.va[case.branches.from_bus] - point.va[case.branches.to_bus]
@@ -99,5 +99,6 @@ def changed_case(case: Case, changes: list[Change]) -> Case:
 
 
 def _with(case: Case, kind: LimitKind, limits: Floats) -> Case:
-    table = _TABLE[kind]
-    return replace(case, **{table: replace(getattr(case, table), **{kind.value: limits})})
+    table = getattr(case, _TABLE[kind])
+    shaped = limits.reshape(getattr(table, kind.value).shape)
+    return replace(case, **{_TABLE[kind]: replace(table, **{kind.value: shaped})})

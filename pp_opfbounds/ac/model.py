@@ -58,7 +58,7 @@ class NetworkModel:
         self.balance = self._add_balance()
         """Shape (2, buses): the rows of P and of Q, as consumption."""
         self.set_demand(buses.demand)
-        self.rated = np.flatnonzero(np.isfinite(branches.rating))
+        self.rated = np.flatnonzero(np.isfinite(branches.rating).any(axis=1))
         self.loading = nlp.rows.add(-np.inf, (self._ratings / self._flow_units) ** 2).reshape(2, -1)
         """Shape (2, rated): the rows of the squared flow over the squared rating, at both ends."""
         self.angle_limited = np.flatnonzero(np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max))
@@ -103,11 +103,11 @@ class NetworkModel:
 
     @property
     def _ratings(self) -> Floats:
-        return np.tile(self.case.branches.rating[self.rated], 2)
+        return self.case.branches.rating[self.rated].T.ravel()
 
     @property
     def _flow_units(self) -> Floats:
-        return np.maximum(self._ratings, _SMALLEST_FLOW_UNIT)
+        return np.maximum(np.nan_to_num(self._ratings, posinf=1.0), _SMALLEST_FLOW_UNIT)
 
     def _terms(self) -> list[Terms]:
         buses, branches = self.case.buses, self.case.branches
@@ -226,7 +226,7 @@ class CostModel(NetworkModel):
         if places is None or not np.array_equal(held, self._anchors):
             return False
         has_angle_limits = np.isfinite(given.angle_min) | np.isfinite(given.angle_max)
-        if (np.isfinite(given.rating) != np.isin(places, self.rated)).any():
+        if (np.isfinite(given.rating).any(axis=1) != np.isin(places, self.rated)).any():
             return False
         if not np.isin(places[has_angle_limits], self.angle_limited).all():
             return False
@@ -257,8 +257,8 @@ class CostModel(NetworkModel):
         room = np.minimum(difference - rows.lower[self.angle], rows.upper[self.angle] - difference)
         angle[limited] = _where_binding(on_rows[self.angle], room) / self._scale
 
-        rating, limit = np.zeros((2, len(branches))), branches.rating[self.rated]
-        unit = np.maximum(limit, _SMALLEST_FLOW_UNIT)
+        rating, unit = np.zeros((2, len(branches))), self._flow_units.reshape(2, -1)
+        limit = np.minimum(self._ratings.reshape(2, -1), unit)
         room = rows.upper[self.loading] - (flows_at_ends(self.case, point)[:, self.rated] / unit) ** 2
         rating[:, self.rated] = _where_binding(on_rows[self.loading], room) * 2 * limit / unit**2 / self._scale
 
@@ -304,7 +304,7 @@ def _filled_up(given: Branches, places: Ints, whole: Branches) -> Branches:
     if len(given) == len(whole):
         return given
     idle = dict.fromkeys(("yff", "yft", "ytf", "ytt"), 0j) | {"rating": 1.0, "angle_min": -np.inf, "angle_max": np.inf}
-    arrays = {name: np.full(len(whole), idle.get(name, values)) for name, values in vars(whole).items()}
+    arrays = {name: np.full(values.shape, idle.get(name, values)) for name, values in vars(whole).items()}
     for name, values in arrays.items():
         values[places] = getattr(given, name)
     return Branches(**arrays)

@@ -34,6 +34,6 @@ class Prices(FrozenArrays):
     def of(self, kind: LimitKind) -> Floats:
         """Return the price of each limit of this kind."""
         if kind is LimitKind.RATING:
-            return self.rating.sum(axis=0)
+            return self.rating.T.ravel()
         quantity, side = kind.value.split("_")
         return (np.maximum if side == "min" else np.minimum)(getattr(self, quantity), 0.0)

@@ -16,7 +16,7 @@ from pp_opfbounds.adapters.decided_cells import Lever
 from pp_opfbounds.adapters.decider import Decider, Role
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Complexes, Floats
+from pp_opfbounds.arrays import Bools, Complexes
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches, Case, Choices, Variants
 from pp_opfbounds.problem.graphs import islands
@@ -53,6 +53,19 @@ def edits_of(options: Sequence[Option]) -> Edits:
 
 def _grid_of(case: Case) -> str:
     return Identity.of(case.branches, case.buses.shunt).digest
+
+
+def _opened(ports: Branches, is_open: Bools) -> Branches:
+    """Return the branches with these ends open."""
+    own, mutual = np.array([ports.yff, ports.ytt]), np.array([ports.yft, ports.ytf])
+    is_closed, is_fed_alone = ~is_open.any(axis=0), ~is_open & is_open[::-1]
+    with np.errstate(all="ignore"):
+        charging = own - mutual * (mutual[::-1] / own[::-1])
+        charging[abs(charging) <= _ROUNDED_CHARGING * abs(own)] = 0.0
+    own, mutual = np.where(is_closed, own, np.where(is_fed_alone, charging, 0)), np.where(is_closed, mutual, 0)
+    unlimited = np.where(is_closed, 0.0, np.inf)
+    ports = replace(ports, angle_min=ports.angle_min - unlimited, angle_max=ports.angle_max + unlimited)
+    return replace(ports, yff=own[0], ytt=own[1], yft=mutual[0], ytf=mutual[1])
 
 
 class ChoiceBuilder:
@@ -153,7 +166,7 @@ class ChoiceBuilder:
         )
         at, count = self._shunt_buses, len(self._shunt_buses)
         none, zero = np.zeros(count, complex), np.zeros(count)
-        loops = Branches(at, at, none, none, none, none, zero + 1, zero, zero, zero, zero).idle()
+        loops = Branches(at, at, none, none, none, none, zero + 1, zero, np.zeros((count, 2)), zero, zero).idle()
         return Branches.concatenate([branches, replace(loops, yff=shunt[at])])
 
     def _converted(self, options: list[Option]) -> tuple[Branches, Complexes]:
@@ -179,8 +192,8 @@ class ChoiceBuilder:
             step = steps.index(tuple(value for _, value in option.of_role(Role.TAP, Role.SHUNT)))
             variants = self._variants(option, slots, self._grids[step][slots])
             ports = variants.ports
-            numbers = (ports.yff, ports.yft, ports.ytf, ports.ytt, variants.vm_min, variants.vm_max, variants.joins)
-            rating = np.where(ports.yff + ports.ytt != 0, ports.rating, np.inf)
+            numbers = (ports.yff, ports.yft, ports.ytf, ports.ytt, variants.joins)
+            rating = np.where((ports.yff + ports.ytt != 0)[:, None], ports.rating, np.inf)
             effect = b"".join((each + 0.0).tobytes() for each in (*numbers, rating))  # adding zero turns -0.0 into 0.0
             if effect not in distinct or option.changes < distinct[effect][0].changes:
                 distinct[effect] = option, step, variants
@@ -213,28 +226,9 @@ class ChoiceBuilder:
                 lone_link[own[has_outer == 0]] = lone_link[own[has_outer == 1][:1]] = True
                 self._refuse_dark_shunt(option, ports.ends[:, own][~is_outer[:, own]])
         is_ideal &= joins
-        ports, vm_min, vm_max = self._opened(ports, is_open | is_dark | is_ideal)
+        ports = _opened(ports, is_open | is_dark | is_ideal)
         none = np.zeros(count, np.intp)
-        return Variants(none, slots, ports, vm_min, vm_max, is_ideal, is_switched, joins | lone_link, none - 1)
-
-    def _opened(self, ports: Branches, is_open: np.ndarray) -> tuple[Branches, Floats, Floats]:
-        """Return the branches with these ends open, and the limits that an open end's voltage puts on the other end."""
-        own, mutual = np.array([ports.yff, ports.ytt]), np.array([ports.yft, ports.ytf])
-        is_closed, is_fed_alone = ~is_open.any(axis=0), ~is_open & is_open[::-1]
-        with np.errstate(all="ignore"):
-            rise = mutual[::-1] / own[::-1]
-            charging = own - mutual * rise
-            charging[abs(charging) <= _ROUNDED_CHARGING * abs(own)] = 0.0
-            ends = [
-                np.where(is_fed_alone, limit / abs(rise), none)
-                for limit, none in zip(self._decider.open_end_limits, (0.0, np.inf), strict=True)
-            ]
-        own, mutual = np.where(is_closed, own, np.where(is_fed_alone, charging, 0)), np.where(is_closed, mutual, 0)
-        unlimited = np.where(is_closed, 0.0, np.inf)
-        ports = replace(ports, angle_min=ports.angle_min - unlimited, angle_max=ports.angle_max + unlimited)
-        buses = self._case.buses
-        vm_min, vm_max = np.maximum(ends[0], buses.vm_min[ports.ends]), np.minimum(ends[1], buses.vm_max[ports.ends])
-        return replace(ports, yff=own[0], ytt=own[1], yft=mutual[0], ytf=mutual[1]), vm_min.T, vm_max.T
+        return Variants(none, slots, ports, is_ideal, is_switched, joins | lone_link, none - 1)
 
     def _refuse_dark_shunt(self, option: Option, inner_buses: np.ndarray) -> None:
         """Raise if a dark element has a shunt inside, which the case could not switch off with it."""

@@ -43,8 +43,6 @@ class Decider(ABC, Generic[S]):
     """A decider tells which cells of one input can be decided, and what each does to the case."""
 
     roles: ClassVar[Mapping[Key, Role]]
-    open_end_limits: tuple[float, float]
-    """The limits of the voltage, in pu, at the open end of a branch that stays energised."""
 
     def __init__(self, source: S) -> None:
         self.source = source

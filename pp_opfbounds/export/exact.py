@@ -63,7 +63,7 @@ def _add_network(export: Export, vm: list[Any], difference: list[Any], output: l
             quadrature = a.imag * vm[i] + b.imag * real + b.real * imag
             p.append(vm[i] * in_phase)
             q.append(-vm[i] * quadrature)
-            if math.isfinite(rating := float(branches.rating[k])):
+            if math.isfinite(rating := float(branches.rating[k, int(side == "to")])):
                 limited = (in_phase, quadrature) if case.flow_limit == "current" else (p[-1], q[-1])
                 unit = rating or 1.0
                 loading = sum((part / unit) ** 2 for part in limited)

@@ -115,7 +115,7 @@ def _with_meter(case: Case, meter: tuple[float, float], ends: Ints) -> Case:
     """Return the case with two reactances whose flows cancel. Relaxations have no angles, but they have that flow."""
     own, shift, one = np.array([-1j, 1j]) * meter[0], np.full(2, meter[1]), np.ones(2)
     mutual = -own * np.exp(1j * shift), -own * np.exp(-1j * shift)
-    limits = np.inf * one, -np.inf * one, np.inf * one
+    limits = np.full((2, 2), np.inf), -np.inf * one, np.inf * one
     pair = Branches(np.full(2, ends[0]), np.full(2, ends[1]), own, *mutual, own, one, shift, *limits)
     return replace(case, branches=Branches.concatenate([case.branches, pair]))
 

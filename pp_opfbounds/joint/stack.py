@@ -102,6 +102,7 @@ class Stack:
         """Return the case that a limit belongs to, and its position there. A joining row belongs to `len(self)`."""
         quantity = kind.value.split("_")[0]
         starts: Any = {"vm": self._buses, "output": self._units, "row": self._rows}.get(quantity, self._branches)
+        starts = 2 * starts if kind is LimitKind.RATING else starts
         is_reactive, position = divmod(position, starts[-1]) if quantity == "output" else (0, position)
         number = int(np.searchsorted(starts, position, side="right")) - 1
         first_reactive = len(self._outputs[number]) // 2 if is_reactive else 0

@@ -57,6 +57,7 @@ class Branches(FrozenArrays):
     """With `shift`, the V_from / V_to of an idle branch. Both only guide the choice of variables."""
     shift: Floats
     rating: Floats
+    """Shape (branches, 2): the limit at the from end, and that at the to end."""
     angle_min: Floats
     """The lower limit on the from bus's angle minus the to bus's, the shift included."""
     angle_max: Floats
@@ -80,9 +81,13 @@ class Branches(FrozenArrays):
     def idle(self) -> "Branches":
         """Return branches between the same buses that carry nothing and limit nothing."""
         none, unlimited = np.zeros(len(self), complex), np.full(len(self), np.inf)
-        return replace(
-            self, yff=none, yft=none, ytf=none, ytt=none, rating=unlimited, angle_min=-unlimited, angle_max=unlimited
-        )
+        limits = {"rating": np.full((len(self), 2), np.inf), "angle_min": -unlimited, "angle_max": unlimited}
+        return replace(self, yff=none, yft=none, ytf=none, ytt=none, **limits)
+
+    @property
+    def has_one_rating(self) -> Bools:
+        """Whether both ends have the same limit."""
+        return self.rating[:, 0] == self.rating[:, 1]
 
     @property
     def ends(self) -> Ints:
@@ -173,9 +178,6 @@ class Variants(FrozenArrays):
     branch: Ints
     ports: Branches
     """The two-port between the branch's buses. An open one has no mutual admittance, and neither has an ideal one."""
-    vm_min: Floats
-    """Shape (variants, 2): with `vm_max`, further limits on the voltages at both ends."""
-    vm_max: Floats
     is_ideal: Bools
     """Whether the variant is a closed switch, which makes its buses one."""
     is_switched: Bools
@@ -300,7 +302,7 @@ class Point(FrozenArrays):
 
 
 class LimitKind(Enum):
-    """The arrays of a case that hold limits. A limit is a kind and a position in that array."""
+    """The arrays of a case that hold limits. A limit is a kind and a position in that array, once flattened."""
 
     VM_MIN = "vm_min"
     VM_MAX = "vm_max"

@@ -64,12 +64,12 @@ class Copies:
         """Return the copies as a case without units. An open branch's rating limits the voltage that charges it."""
         variants, count, outer = self.variants, int(self.node_copy.max(initial=-1)) + 1, self.outer.case
         with np.errstate(divide="ignore", invalid="ignore"):
-            rated = Interval.of(np.tile(variants.ports.rating, 2)) / Interval.of(abs(self.open_admittance)) * _OUTWARD
-        highest = np.minimum(variants.vm_max.T.ravel(), (rated if outer.flow_limit == "current" else rated.sqrt()).hi)
+            rated = Interval.of(variants.ports.rating.T.ravel()) / Interval.of(abs(self.open_admittance)) * _OUTWARD
+        highest = (rated if outer.flow_limit == "current" else rated.sqrt()).hi
         vm = (
             Interval.unbounded(count)
             .nonnegative()
-            .narrowed_at(self.end_copy, Interval(variants.vm_min.T.ravel(), highest))
+            .narrowed_at(self.end_copy, Interval(np.zeros(len(highest)), highest))
         )
         buses = Buses(vm.lo, vm.hi, np.zeros(count, complex), np.zeros(count, complex), np.full(count, np.nan))
         from_bus, to_bus = self.end_copy.reshape(2, -1)[:, self.coupled]

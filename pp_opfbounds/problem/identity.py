@@ -3,12 +3,12 @@
 import hashlib
 import math
 from collections.abc import Iterator
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.case import Branches, Case
 
 _ROUNDING = 1e-8
 """Checksums this close count as equal. Saving and loading a net, or another processor, moves them by less."""
@@ -45,11 +45,18 @@ def arrays_in(*values: Any) -> Iterator[np.ndarray]:
         if isinstance(value, Case):
             yield from arrays_in(value.base_mva, *value.parts.values(), value.flow_limit)
         elif is_dataclass(value):
-            yield from arrays_in(*(getattr(value, field.name) for field in fields(value)))
+            yield from arrays_in(*_fields_in_use(value))
         elif isinstance(value, tuple):
             yield from arrays_in(*value)
         else:
             yield np.array(list(value.encode())) if isinstance(value, str) else np.atleast_1d(value)
+
+
+def _fields_in_use(value: Any) -> list[Any]:
+    """Return a dataclass's fields in their simplest form. Checkpoints hold hashes of those."""
+    if isinstance(value, Branches) and value.has_one_rating.all():
+        value = replace(value, rating=value.rating[:, 0])
+    return [getattr(value, field.name) for field in fields(value)]
 
 
 def _checksum(values: np.ndarray) -> float:

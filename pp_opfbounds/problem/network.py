@@ -220,7 +220,7 @@ class Network:
         voltage = voltage_at(bus)
         here, there = voltage.times(own), voltage_at(other_bus).times(other)
         current = PairPhasor(here.on_voltage + there.on_voltage, here.on_drop + there.on_drop)
-        return Ends(bus, other_bus, pair, own, other, voltage, current, np.tile(branches.rating, 2))
+        return Ends(bus, other_bus, pair, own, other, voltage, current, branches.rating.T.ravel())
 
     def cycles(self, chosen: Bools) -> list[Cycle]:
         """Return a basis of short cycles, of buses and pairs, among the chosen pairs."""

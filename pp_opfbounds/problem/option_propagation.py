@@ -24,11 +24,10 @@ def with_options(network: Network, limits: Limits, possible: Bools) -> Limits:
     limits = replace(limits, option=Interval(is_settled, possible))
 
     variants = choices.variants[is_settled[choices.variants.option]]
-    vm = Interval(variants.vm_min.T.ravel(), variants.vm_max.T.ravel())
     pair, stated = network.pair_of_branch[variants.branch], Interval(variants.ports.angle_min, variants.ports.angle_max)
     arc = Interval.where(network.backward[variants.branch], -stated, stated) - network.pairs.shift[pair]
     angle = narrow_angle(limits.angle[pair], arc, stated.width < 2 * np.pi)
-    return limits.narrowed(Quantity.VM, variants.ports.ends.ravel(), vm).narrowed(Quantity.ANGLE, pair, angle)
+    return limits.narrowed(Quantity.ANGLE, pair, angle)
 
 
 def copy_limits(network: Network, limits: Limits) -> CopyLimits:

@@ -22,9 +22,8 @@ def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
     count = int(place.max()) + 1
 
     vm_min, vm_max, angle = np.zeros(count), np.full(count, np.inf), np.full(count, np.nan)
-    at = place[np.r_[np.arange(len(buses)), ends.ravel()]]
-    np.maximum.at(vm_min, at, np.r_[buses.vm_min, variants.vm_min.T.ravel()])
-    np.minimum.at(vm_max, at, np.r_[buses.vm_max, variants.vm_max.T.ravel()])
+    np.maximum.at(vm_min, place, buses.vm_min)
+    np.minimum.at(vm_max, place, buses.vm_max)
     np.fmax.at(angle, place, buses.fixed_angle)
     powers = np.zeros((count, 2), complex)
     np.add.at(powers, place, np.column_stack([buses.demand, buses.shunt]))

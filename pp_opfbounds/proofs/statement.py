@@ -27,7 +27,7 @@ def problem_of(case: Case) -> dict[str, Any]:
     couplings = case.rows.as_couplings(len(units))
     if couplings is None or len(case.objective):
         raise InputError("Proof files cannot state constraints of one's own, such as a case's A, l and u.")
-    output, weight, lower, upper = couplings
+    (output, weight, lower, upper), rating = couplings, lines.rating[:, 0]
     admittances = (y.astype(complex) for y in (lines.yff, lines.yft, lines.ytf, lines.ytt))
     coupled = (column[:, k] for k in (0, 1) for column in (output, weight))
     polynomials = (np.trim_zeros(polynomial, "b").tolist() for polynomial in costs.polynomial)
@@ -36,7 +36,7 @@ def problem_of(case: Case) -> dict[str, Any]:
         "base_mva": float(case.base_mva),
         "flow_limit": case.flow_limit,
         "buses": rows(buses.vm_min, buses.vm_max, buses.demand + 0j, buses.shunt + 0j, buses.fixed_angle),
-        "branches": rows(lines.from_bus, lines.to_bus, *admittances, lines.rating, lines.angle_min, lines.angle_max),
+        "branches": rows(lines.from_bus, lines.to_bus, *admittances, rating, lines.angle_min, lines.angle_max),
         "units": units.bus.tolist(),
         "outputs": [[*ends, polynomial] for ends, polynomial in zip(limits, polynomials, strict=True)],
         "segments": rows(costs.segment_output, costs.segment_slope, costs.segment_intercept),

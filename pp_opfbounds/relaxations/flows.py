@@ -49,7 +49,7 @@ def add_flow_cuts(model: PairModel) -> None:
     """Add a ceiling at the from end of each branch whose flow is known better than its rating tells."""
     case, limits, count = model.network.case, model.limits, len(model.network.case.branches)
     vm, p, q = limits.vm[case.branches.from_bus], limits.flow[:count], limits.flow[2 * count : 3 * count]
-    rated = case.branches.rating * (vm.hi if case.flow_limit == "current" else 1.0)
+    rated = case.branches.rating[:, 0] * (vm.hi if case.flow_limit == "current" else 1.0)
     chosen = np.flatnonzero((vm.lo > 0) & (np.minimum(p.width, q.width) < _WIDEST * rated))
     current, power, p, q = model.current_squared[chosen], model.flow[chosen], p[chosen], q[chosen]
     add_ceiling(model, current, power, (p, q), _SLACK * current.spread, case.branches.from_bus[chosen], chosen)

@@ -131,7 +131,7 @@ def _easier(source: Source) -> str:
     case = source.case
     lacking = {
         "voltages": ((case.buses.vm_min == 0) | (case.buses.vm_max >= _UNLIMITED_VM)).any(),
-        "branch loading": (case.branches.rating == float("inf")).any(),
+        "branch loading": (case.branches.rating == math.inf).all(axis=1).any(),
     }
     limits = " and ".join(name for name, lacks in lacking.items() if lacks)
     start = "If a power flow converges, run it first: its result is used as a start."

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.check import linear_values
+from pp_opfbounds.ac.limits import limits_of
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.source import Cell, Source
 from pp_opfbounds.arrays import Floats
@@ -77,4 +78,4 @@ def _steps(case: Case, point: Point, kind: LimitKind) -> Floats:
         values = abs(linear_values(case, point, Linear.of(terms.operand, terms.element)))
         np.maximum.at(sizes, terms.entry, np.where(terms.operand == Operand.VM, _VM_STEP, _SHARE * values))
         return sizes
-    return _SHARE * abs(getattr(case.branches, kind.value))
+    return _SHARE * abs(limits_of(case, kind))

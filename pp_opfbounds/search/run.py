@@ -102,8 +102,7 @@ def _widened(case: Case, by: float) -> Case:
     buses, units, rows, choices = case.buses, case.units, case.rows, case.choices
     if choices:
         own = choices.variants
-        vm = {"vm_min": (own.vm_min - by).clip(0.0), "vm_max": own.vm_max + by}
-        choices = replace(choices, variants=replace(own, ports=_widened_branches(own.ports, by), **vm))
+        choices = replace(choices, variants=replace(own, ports=_widened_branches(own.ports, by)))
     return replace(
         case,
         buses=replace(buses, vm_min=(buses.vm_min - by).clip(0.0), vm_max=buses.vm_max + by),

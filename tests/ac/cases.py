@@ -39,7 +39,7 @@ def build(demand, lines, unit_buses=(0,), prices=(10.0,), y=1 / (0.01 + 0.1j), s
             y,
             ratio,
             shift,
-            unlimited,
+            np.full((count, 2), np.inf),
             -unlimited,
             unlimited,
         ),
@@ -52,6 +52,8 @@ def build(demand, lines, unit_buses=(0,), prices=(10.0,), y=1 / (0.01 + 0.1j), s
 
 def edit(case, table, **arrays):
     arrays = {name: np.array(values) for name, values in arrays.items()}
+    if "rating" in arrays and arrays["rating"].ndim == 1:
+        arrays["rating"] = np.column_stack([arrays["rating"]] * 2)
     return replace(case, **{table: replace(getattr(case, table), **arrays)})
 
 

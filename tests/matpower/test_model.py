@@ -77,7 +77,7 @@ def test_buses_and_units_are_per_unit():
 
 @pytest.mark.parametrize(("rate", "rating"), [(0, INF), (1e10, INF), (INF, INF), (9900, 198)])
 def test_ratings(rate, rating):
-    assert read_matpower(edited("branch", 0, RATE_A=rate)).case.branches.rating[0] == rating
+    assert read_matpower(edited("branch", 0, RATE_A=rate)).case.branches.rating[0].tolist() == [rating, rating]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from pandapower.toolbox import clear_result_tables
 
-from pp_opfbounds.ac.check import limited_flows, max_violation
+from pp_opfbounds.ac.check import flows_at_ends, max_violation
 from pp_opfbounds.adapters.pandapower import read_net
 from pp_opfbounds.adapters.pandapower.internals import silence
 from tests.pandapower_nets.random_nets import meshed_net, net_of_all_elements
@@ -26,7 +26,7 @@ def test_shipped_case_is_runopps_problem_and_needs_no_note(name):
 @pytest.mark.parametrize("seed", range(3))
 def test_meshed_net_has_a_binding_rating_and_no_note(seed):
     source = like_runopp(meshed_net(seed))
-    loading = limited_flows(source.case, solve(source).point) / source.case.branches.rating
+    loading = flows_at_ends(source.case, solve(source).point).T / source.case.branches.rating
     assert loading.max() == pytest.approx(1, abs=1e-5)
     assert source.notes == []
 

@@ -34,8 +34,11 @@ def stretched(rng, angle):
     return Interval(angle.lo - stretch * is_down, angle.hi + stretch * ~is_down)
 
 
-def sample_case(seed, buses=6, wide_angles=False):
-    """Meshed, with taps, 150 degree shifts, parallel, reversed and non-reciprocal branches, and a self-loop."""
+def sample_case(seed, buses=6, wide_angles=False, is_plain=True):
+    """Meshed, with taps, 150 degree shifts, parallel, reversed and non-reciprocal branches, and a self-loop.
+
+    A plain case has only what a proof file can state.
+    """
     rng = np.random.default_rng(seed)
     ring = np.arange(buses)
     from_bus = np.concatenate([ring, rng.integers(buses, size=3), [1, 2]])
@@ -55,13 +58,14 @@ def sample_case(seed, buses=6, wide_angles=False):
     current = np.array([yff * v[from_bus] + yft * v[to_bus], ytf * v[from_bus] + ytt * v[to_bus]])
     power = v[np.array([from_bus, to_bus])] * current.conj()
     flow_limit = rng.choice(["current", "apparent"])
-    loading = np.abs(current if flow_limit == "current" else power).max(axis=0)
-    rating = loading * rng.choice([1 + TOUCHING, 1.01, 2, np.inf], count)
+    loading = np.abs(current if flow_limit == "current" else power).T
+    loading = np.column_stack([loading.max(axis=1)] * 2) if is_plain else loading
+    rating = loading * rng.choice([1 + TOUCHING, 1.01, 2, np.inf], (count, 2 - is_plain))
     angle = around(rng, va[from_bus] - va[to_bus], 2.0)
     stated = rng.random(count) < rng.choice([0, 0.5, 1])
     one_sided = rng.random(count) < 0.1
     if wide_angles:  # ratings would narrow the angles again
-        angle, stated, rating = stretched(rng, angle), np.ones(count, bool), np.full(count, np.inf)
+        angle, stated, rating = stretched(rng, angle), np.ones(count, bool), np.full((count, 2), np.inf)
     angle_min, angle_max = (
         np.where(stated & ~one_sided, angle.lo, -np.inf),
         np.where(stated, angle.hi, np.inf),
@@ -136,7 +140,7 @@ def true_quantities(network, point, power):
 def sample(seed):
     """A network, limits as tightening might leave them, a point within those, and its quantities."""
     wide_angles = seed % 5 == 4
-    case, point, power = sample_case(seed, wide_angles=wide_angles)
+    case, point, power = sample_case(seed, wide_angles=wide_angles, is_plain=seed % 2 == 0)
     if seed % 3 == 2:
         point = replace(point, scalars=np.random.default_rng([seed, 3]).normal(size=2))
         case = with_sums(case, point, np.random.default_rng([seed, 2]))

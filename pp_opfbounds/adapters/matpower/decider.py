@@ -24,7 +24,6 @@ class CaseDecider(Decider[Source]):
         ("branch", "SHIFT"): Role.TAP,
         ("bus", "BS"): Role.SHUNT,
     }
-    open_end_limits = (0.0, np.inf)
 
     def own_values(self, key: Key, label: int) -> str:
         return f"A case states none, so give the values: decide={{{key!r}: {{{label}: [...]}}}}."

@@ -57,7 +57,7 @@ def build_branches(data: CaseData) -> Branches:
         ytt=ytt,
         ratio=ratio,
         shift=shift,
-        rating=np.where((rate == 0) | (rate >= _NO_RATING_MVA), np.inf, rate / data.base_mva),
+        rating=np.column_stack([np.where((rate == 0) | (rate >= _NO_RATING_MVA), np.inf, rate / data.base_mva)] * 2),
         angle_min=angle_min,
         angle_max=angle_max,
     )

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.check import cost_of, max_violation, rough_tolerance
-from pp_opfbounds.ac.limits import outward
+from pp_opfbounds.ac.limits import limits_of, outward
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.editor import Edits
@@ -194,7 +194,7 @@ class MatpowerSource(Source):
         if kind in (LimitKind.VM_MIN, LimitKind.VM_MAX):
             return np.ones(len(self.case.buses), dtype=bool)
         if kind is LimitKind.RATING:
-            return np.isfinite(self.case.branches.rating)
+            return np.isfinite(limits_of(self.case, kind))
         if kind in (LimitKind.ANGLE_MIN, LimitKind.ANGLE_MAX):
             is_open = network.open_angle_sides(self._data.branch)[kind is LimitKind.ANGLE_MAX]
             return np.isfinite(getattr(self.case.branches, kind.value)) & ~is_open
@@ -219,7 +219,7 @@ class MatpowerSource(Source):
                 math.degrees(needed),
             )
         elif kind is LimitKind.RATING:
-            table, column, value = data.branch, Branch.RATE_A, needed * data.base_mva
+            table, position, column, value = data.branch, position // 2, Branch.RATE_A, needed * data.base_mva
         else:
             table, position, column, value = self._output_cell(position, is_minimum, needed * data.base_mva)
         value += abs(value) * (-_ROUNDING if "MIN" in column.name else _ROUNDING)
@@ -236,7 +236,7 @@ class MatpowerSource(Source):
             limits, scale = getattr(case.buses, kind.value), np.ones(len(has_cell))
         else:
             unit = 1 / case.base_mva if kind is LimitKind.RATING else math.radians(1.0)
-            limits, scale = getattr(case.branches, kind.value), np.full(len(has_cell), unit)
+            limits, scale = limits_of(case, kind), np.full(len(has_cell), unit)
         return [
             Cell(*self.suggest(kind, k, limits[k])[0][:4], scale[k]) if has_cell[k] else None
             for k in positions.tolist()

@@ -50,7 +50,7 @@ def read_branches(conversion: Conversion) -> Branches:
         ytt=ytt,
         ratio=np.where(branch[:, TAP] == 0, 1.0, branch[:, TAP]),
         shift=np.radians(branch[:, SHIFT]),
-        rating=np.where(is_limited, abs(rating) / conversion.matrices["baseMVA"], np.inf),
+        rating=np.column_stack([np.where(is_limited, abs(rating) / conversion.matrices["baseMVA"], np.inf)] * 2),
         angle_min=np.full(len(branch), -np.inf),
         angle_max=np.full(len(branch), np.inf),
     )

@@ -132,7 +132,7 @@ def _ratings(conversion: Conversion, case: Case) -> Iterator[str]:
     net, branches = conversion.net, conversion.branches
     live = branches[(branches["row"].to_numpy() >= 0) & (branches["element"].to_numpy() == "impedance")]
     sentence = "pandapower's runopp takes sn_mva of {} as a limit on its flow."
-    yield from remark(sentence, "impedance", live["label"][np.isfinite(case.branches.rating[live["row"]])])
+    yield from remark(sentence, "impedance", live["label"][np.isfinite(case.branches.rating[live["row"], 0])])
 
     for element, sides in (("line", ()), ("trafo", ("hv", "lv")), ("trafo3w", WINDINGS)):
         table = net[element]

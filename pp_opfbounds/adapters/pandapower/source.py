@@ -204,7 +204,7 @@ class NetSource(Source):
         if kind in _OUTPUT_KINDS:
             has_cell = [cell is not None for cell in self._output_cells[kind]]
             return np.isfinite(getattr(self.case.units, kind.value)) & has_cell
-        return np.isfinite(getattr(self.case.branches, kind.value))
+        return np.isfinite(getattr(self.case.branches, kind.value)).ravel()
 
     def _suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
         if not self.adjustable(kind)[position]:
@@ -215,8 +215,8 @@ class NetSource(Source):
             cell = self._output_cells[kind][position]
             assert cell is not None
             return cells.suggest_output(self._conversion, cell, float(needed))
-        element, label, _ = self.branch_rows.index[self.branch_rows.to_numpy() == position][0]
-        factor = needed / self.case.branches.rating[position]
+        element, label, _ = self.branch_rows.index[self.branch_rows.to_numpy() == position // 2][0]
+        factor = needed / self.case.branches.rating.ravel()[position]
         return cells.suggest_rating(self._conversion, element, int(label), factor)
 
     def _cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
@@ -227,8 +227,8 @@ class NetSource(Source):
         if kind in _OUTPUT_KINDS:
             found = (self._output_cells[kind][position] for position in positions)
             return [cells.behind_output(self._conversion, cell) if cell else None for cell in found]
-        branches = self._conversion.branches.set_index("row").loc[positions]
-        ratings = self.case.branches.rating[positions]
+        branches = self._conversion.branches.set_index("row").loc[positions // 2]
+        ratings = self.case.branches.rating.ravel()[positions]
         return [
             cells.behind_rating(self._conversion, *branch)
             for branch in zip(branches["element"], branches["label"], ratings, strict=True)
