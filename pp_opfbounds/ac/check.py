@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.arrays import Complexes, Floats
+from pp_opfbounds.arrays import Complexes, Floats, Ints
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.rows import Linear, Sums
 
@@ -30,6 +30,10 @@ class Solution:
     """Whether the optimiser showed signs that no exact solution lies near."""
     prices: Prices | None = None
     """None if the optimiser stopped short of a local optimum."""
+    is_collapsed: bool = False
+    """Whether a power flow with its set points misses it."""
+    collapsed_cost: float = math.inf
+    """The cost of a collapsed solution that it replaces. No lower bound can exceed that."""
 
 
 def checked(case: Case, point: Point) -> Solution | None:
@@ -87,9 +91,17 @@ def max_violation(case: Case, point: Point) -> float:
             _outside(point.output, units.output_min, units.output_max),
             _outside(point.scalars, case.scalars.scalar_min, case.scalars.scalar_max),
             _outside(sum_values(case, point, rows.sums), rows.row_min, rows.row_max),
+            off_curves(case, point)[1],
         ]
     worst = float(np.concatenate(violations).max(initial=0.0))
     return math.inf if math.isnan(worst) else worst
+
+
+def off_curves(case: Case, point: Point) -> tuple[Ints, Floats]:
+    """Return the output y of each curve, and by how much the point misses the curve's nearest piece."""
+    distances = case.curves.distances(point.output)
+    nearest = case.curves.nearest(distances)
+    return case.curves.y[nearest], distances[nearest]
 
 
 def branch_flows(case: Case, point: Point) -> tuple[Complexes, Complexes]:
@@ -116,9 +128,9 @@ def _currents(case: Case, voltage: Complexes) -> tuple[Complexes, Complexes]:
 
 def mismatch(case: Case, point: Point) -> Complexes:
     """Return the power that each bus gives away beyond what it gets."""
-    p, q = np.split(point.output, 2)
+    buses, (p, q) = case.buses, np.split(point.output, 2)
     s_from, s_to = branch_flows(case, point)
-    excess = (case.buses.demand + case.buses.shunt.conj() * point.vm**2).astype(complex)
+    excess = (buses.demand + buses.current_demand * point.vm + buses.shunt.conj() * point.vm**2).astype(complex)
     np.add.at(excess, case.branches.from_bus, s_from)
     np.add.at(excess, case.branches.to_bus, s_to)
     np.subtract.at(excess, case.units.bus, p + 1j * q)

@@ -271,7 +271,7 @@ class _ElasticProblem:
     def _solve(self, start: Iterate, price: Floats, options: Options, budget: Budget | None = None) -> Iterate | None:
         """Return IPOPT's result, if it is a solution once the limits are lifted and the demand is shed."""
         budget = budget or self._budget
-        last = self._engine.solve(start, price, options, budget)
+        last = self._model.curves.solve(self._engine, start, price, options, budget)
         if last is None or budget.spent:
             return None
         buses = replace(self._lifted.buses, demand=self._case.buses.demand - self.unserved(last.x))
@@ -284,7 +284,7 @@ class _ElasticProblem:
         output_step = np.repeat(_OUTPUT_STEPS, len(units)) * np.maximum(reach, self._typical_load)
         vm = self._bounds_to_rows(model.vm, LimitKind.VM_MIN, LimitKind.VM_MAX)
         output = self._bounds_to_rows(model.output, LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
-        angle, ends = (model.angle_limited, model.angle), (2 * model.rated[:, None] + [0, 1]).ravel()
+        angle, ends = (model.angle_limited, model.angle), np.add.outer(2 * model.rated, np.arange(2)).ravel()
         every = np.arange(len(rows := self._case.rows))
         size = np.nan_to_num(np.abs([rows.row_min, rows.row_max]), posinf=0.0).max(axis=0)
         stated = every, model.rows, _ROW_STEP * np.maximum(size, self._typical_load)

@@ -4,10 +4,12 @@ from dataclasses import replace
 from functools import cached_property
 
 from pp_opfbounds.ac.check import Solution, checked
+from pp_opfbounds.ac.collapse import holds_back, is_collapsed, reached_with, without_collapse
 from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.ac.inside import moved_inside
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, DISSECTING, WARM, YIELDING, Engine, Iterate, Options
 from pp_opfbounds.ac.model import CostModel
+from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Complexes
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.runtime.budget import Budget
@@ -76,7 +78,11 @@ class LocalSolver:
             attempts = [(self._last._replace(x=x), _FROM_NEARBY)]
         solution = self._first_solution(case, attempts, budget)
         self.solve_count += 1 if solution else FAILURE
-        return solution and self._inside_limits(case, solution)
+        if solution is None:
+            return None
+        if case.regulation and is_collapsed(case, solution.point):
+            return self._in_place_of(case, solution, budget)
+        return self._inside_limits(case, solution)
 
     def simplest(self, solution: Solution, allowance: float, budget: Budget) -> Solution:
         """Return the solution itself, since without choices none is simpler than another."""
@@ -86,6 +92,19 @@ class LocalSolver:
         """Return the solution next to a point that is nearly one, with its equations met as closely as IPOPT can."""
         first = Iterate.cold(self._model.nlp, self._model.start_at(start))
         return self._first_solution(self._case, [(first, options | _FINE) for options in (WARM, COLD)], budget)
+
+    def _in_place_of(self, case: Case, collapsed: Solution, budget: Budget) -> Solution:
+        """Return a solution that a power flow reaches, or the collapsed one if none is found."""
+        self._last, found = None, checked(case, reached_with(case, collapsed.point))
+        for narrower in without_collapse(case):
+            solution = LocalSolver(narrower, self.nlp_solver).solve(flat_start(narrower), budget)
+            if solution and not is_collapsed(case, solution.point):
+                is_priced = solution.prices and not holds_back(case, narrower, solution.prices)
+                found = solution if is_priced else replace(solution, prices=None)
+                break
+        if found is None or is_collapsed(case, found.point):
+            return replace(collapsed, is_collapsed=True)
+        return replace(found, collapsed_cost=collapsed.cost)
 
     def _inside_limits(self, case: Case, solution: Solution) -> Solution:
         """Return the last solution, moved inside the limits where they leave room."""
@@ -100,7 +119,8 @@ class LocalSolver:
         """Try each start with its options, and return the first result that passes the check."""
         model = self._model
         for first, options in attempts:
-            last = self._engine.solve(first, model.price, options | DISSECTING if case.scalars else options, budget)
+            options = options | DISSECTING if case.scalars else options
+            last = model.curves.solve(self._engine, first, model.price, options, budget)
             if last and (solution := checked(case, model.point(last.x))):
                 self._last = last
                 is_strained = abs(last.row_multipliers).max() > _STRAINED_MULTIPLIER

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from pp_opfbounds.ac.check import flows_at_ends, sum_values
+from pp_opfbounds.ac.curves import CurveRows
 from pp_opfbounds.ac.ipopt import Iterate
 from pp_opfbounds.ac.nlp import ElementFunction, Nlp, Terms
 from pp_opfbounds.ac.prices import Prices
@@ -67,6 +68,7 @@ class NetworkModel:
         self.rows = nlp.rows.add(*_snapped(case.rows.row_min - constant, case.rows.row_max - constant))
         self._row_terms = self._sum_terms(case.rows.sums, self.rows)
         self._sums = [self._row_terms]
+        self.curves = CurveRows(nlp, case.curves, self.output)
         nlp.row_terms = self._terms()
 
     def set_demand(self, demand: Complexes) -> None:
@@ -110,12 +112,12 @@ class NetworkModel:
         return np.maximum(np.nan_to_num(self._ratings, posinf=1.0), _SMALLEST_FLOW_UNIT)
 
     def _terms(self) -> list[Terms]:
-        buses, branches = self.case.buses, self.case.branches
+        shunt, current, branches = self.case.buses.shunt, self.case.buses.current_demand, self.case.branches
         near = np.concatenate([branches.from_bus, branches.to_bus])
         rated, admittances = self._ends(self.rated)
         return [
             Terms(_POWER, *self._ends(np.arange(len(branches))), self.balance[:, near]),
-            Terms(_SHUNT, self.vm[None], np.array([buses.shunt.real, buses.shunt.imag]), self.balance),
+            Terms(_DRAWN, self.vm[None], np.array([shunt.real, shunt.imag, current.real, current.imag]), self.balance),
             Terms(
                 _SQUARED_FLOW[self.case.flow_limit], rated, admittances / self._flow_units, self.loading.reshape(1, -1)
             ),
@@ -280,7 +282,12 @@ class CostModel(NetworkModel):
         variables, rows = self.nlp.variables, self.nlp.rows
         is_free = variables.lower < variables.upper
         is_free[self.va[self._anchors]] = False
-        return int(np.count_nonzero(rows.lower == rows.upper) + 1 - (np.count_nonzero(is_free) - self._spare))
+        return int(
+            np.count_nonzero(rows.lower == rows.upper)
+            + self.curves.idle_equations
+            + 1
+            - (np.count_nonzero(is_free) - self._spare)
+        )
 
 
 def _has_same_parts(case: Case, other: Case) -> bool:
@@ -289,7 +296,11 @@ def _has_same_parts(case: Case, other: Case) -> bool:
     def parts(case: Case) -> list[np.ndarray]:
         costs = case.costs
         return [
-            *(np.isnan(case.buses.fixed_angle), case.units.bus, *arrays_in(case.rows, case.objective, case.scalars)),
+            *(
+                np.isnan(case.buses.fixed_angle),
+                case.units.bus,
+                *arrays_in(case.rows, case.objective, case.scalars, case.curves),
+            ),
             *(costs.polynomial[:, 2:], costs.segment_output, costs.segment_slope, costs.segment_intercept),
         ]
 
@@ -364,7 +375,7 @@ def _polynomial(coefficients: int) -> ElementFunction:
 
 _POWER = ElementFunction(_power, 4, 4)
 _ACTIVE_POWER = ElementFunction(lambda v, y: _power(v, y)[:1], 4, 4)
-_SHUNT = ElementFunction(lambda vm, y: [y[0] * vm[0] ** 2, -y[1] * vm[0] ** 2], 1, 2)
+_DRAWN = ElementFunction(lambda vm, c: [(c[2] + c[0] * vm[0]) * vm[0], (c[3] - c[1] * vm[0]) * vm[0]], 1, 4)
 _SQUARED_FLOW: dict[FlowLimit, ElementFunction] = {
     "current": ElementFunction(lambda v, y: [sum(part**2 for part in _current(v, y))], 4, 4),
     "apparent": ElementFunction(lambda v, y: [sum(part**2 for part in _power(v, y))], 4, 4),

@@ -22,19 +22,21 @@ _LONGEST_STEP = 0.3
 def power_flow(case: Case, start: Point, is_free: Bools) -> Point:
     """Return the point at which only the free outputs and the voltages differ from the start, and all buses balance.
 
-    A bus with a free P keeps its angle, and one with a free Q its magnitude. The caller has to check the result.
+    A bus with a free P keeps its angle, and one that a free Q regulates keeps its magnitude. The caller
+    has to check the result.
     """
     count, admittance = len(case.buses), admittance_matrix(case)
     equation = np.r_[case.units.bus, case.units.bus + count]
-    unknown = np.delete(np.arange(2 * count), equation[is_free])
+    held = np.r_[case.units.bus, case.regulated_bus + count]
+    balanced, unknown = (np.delete(np.arange(2 * count), each[is_free]) for each in (equation, held))
     polar = np.r_[start.va, start.vm]
     point = replace(start, output=np.where(is_free, 0.0, start.output))
-    for _ in range(_MOST_ITERATIONS if len(unknown) else 0):
+    for _ in range(_MOST_ITERATIONS if len(balanced) == len(unknown) > 0 else 0):
         try:
-            jacobian = splu(_jacobian(admittance, point)[unknown][:, unknown].tocsc())
+            jacobian = splu(_jacobian(case, admittance, point)[balanced][:, unknown].tocsc())
         except RuntimeError:
             break
-        step = np.nan_to_num(jacobian.solve(_excess(case, point)[unknown]))
+        step = np.nan_to_num(jacobian.solve(_excess(case, point)[balanced]))
         polar[unknown] -= step.clip(-_LONGEST_STEP, _LONGEST_STEP)
         point = replace(point, va=polar[:count].copy(), vm=polar[count:].copy())
         if abs(step).max() < _SETTLED:
@@ -49,13 +51,14 @@ def _excess(case: Case, point: Point) -> Floats:
     return np.r_[excess.real, excess.imag]
 
 
-def _jacobian(admittance: sparse.csr_array, point: Point) -> sparse.csr_array:
+def _jacobian(case: Case, admittance: sparse.csr_array, point: Point) -> sparse.csr_array:
     """Return the derivatives of the buses' P and then Q, by their angles and then their magnitudes."""
     turn = np.exp(1j * point.va)
     voltage = point.vm * turn
     current, diagonal = admittance @ voltage, sparse.diags_array
     by_angle = 1j * diagonal(voltage) @ (diagonal(current) - admittance @ diagonal(voltage)).conj()
-    by_magnitude = diagonal(voltage) @ (admittance @ diagonal(turn)).conj() + diagonal(current.conj() * turn)
+    own = current.conj() * turn + case.buses.current_demand
+    by_magnitude = diagonal(voltage) @ (admittance @ diagonal(turn)).conj() + diagonal(own)
     both = sparse.hstack([by_angle, by_magnitude])
     return sparse.csr_array(sparse.vstack([both.real, both.imag]))
 

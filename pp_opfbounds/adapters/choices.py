@@ -211,10 +211,12 @@ class ChoiceBuilder:
             for each in lever.reaches
             if not each.is_idle
         ]
+        rating = ports.rating.copy()
         for reach, value in reaches:
             rows = np.searchsorted(slots, [reach.end[0]] if reach.end else reach.branches)
             is_switched[rows], is_ideal[rows] = True, reach.is_ideal
             is_open[reach.end[1] if reach.end else slice(None), rows] |= not value
+            rating[rows] = np.minimum(rating[rows], reach.rating if value else np.inf)
         joins, is_outer = ~is_open.any(axis=0), ~self._is_inner[ports.ends]
 
         # An element that is closed to none of the user's buses is dark. Its inner buses need no supply then, so
@@ -226,7 +228,7 @@ class ChoiceBuilder:
                 lone_link[own[has_outer == 0]] = lone_link[own[has_outer == 1][:1]] = True
                 self._refuse_dark_shunt(option, ports.ends[:, own][~is_outer[:, own]])
         is_ideal &= joins
-        ports = _opened(ports, is_open | is_dark | is_ideal)
+        ports = _opened(replace(ports, rating=rating), is_open | is_dark | is_ideal)
         none = np.zeros(count, np.intp)
         return Variants(none, slots, ports, is_ideal, is_switched, joins | lone_link, none - 1)
 

@@ -1,5 +1,6 @@
 """What an adapter knows of the cells that can be decided."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from enum import Enum
@@ -33,6 +34,8 @@ class Reach(NamedTuple):
     """The branch that a switch opens, and 0 or 1 for its from or to end."""
     is_ideal: bool = False
     """Whether it is a switch that fuses its buses."""
+    rating: tuple[float, ...] = (math.inf, math.inf)
+    """The limits that a switch puts on both ends of its branch, while it is closed."""
 
     @property
     def is_idle(self) -> bool:
@@ -82,4 +85,4 @@ class Decider(ABC, Generic[S]):
 
     @abstractmethod
     def check_fusing(self, buses: Ints, name: str) -> None:
-        """Raise unless these buses keep all their limits whichever of them are fused."""
+        """Raise if some of these buses cannot be fused."""

@@ -21,10 +21,6 @@ def check_magnitudes(source: Source) -> None:
     case = source.case
     buses, branches, costs = case.buses, case.branches, case.costs
 
-    def name_branch(row: int) -> str:
-        element, index, _ = source.branch_rows.index[source.branch_rows.to_numpy() == row][0]
-        return source.name_element(element, index)
-
     def name_output(output: int) -> str:
         return source.name_unit(output % len(case.units))
 
@@ -33,11 +29,9 @@ def check_magnitudes(source: Source) -> None:
             name = source.name_element(cell.element, cell.index)
             raise InputError(f"{name}: {cell.limit} = {cell.value:g} is too large to compute with. Give a real limit.")
     _refuse(_too_large(buses.vm_max), source.name_bus, "voltage limit")
-    _refuse(_too_large(buses.demand, buses.shunt), source.name_bus, "demand or shunt")
+    _refuse(_too_large(buses.demand, buses.shunt, buses.current_demand), source.name_bus, "demand or shunt")
     rows = _too_large(branches.yff, branches.yft, branches.ytf, branches.ytt, branches.ratio)
-    listed = set(source.branch_rows.tolist()) if rows else set()
-    _refuse([row for row in rows if row in listed], name_branch, "admittance or ratio")
-    _refuse(branches.from_bus[rows].tolist(), source.name_bus, "switch's or xward's admittance")
+    _refuse(rows, source.name_branch, "admittance or ratio")
     segments = _too_large(costs.segment_slope, costs.segment_intercept)
     _refuse([*_too_large(*costs.polynomial.T[:3]), *costs.segment_output[segments].tolist()], name_output, "cost")
     linear = case.rows.sums.linear  # the user's own rows are scaled, so only a DC line's can be large

@@ -10,7 +10,7 @@ from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.magnitudes import check_magnitudes, check_output_ranges
 from pp_opfbounds.adapters.matpower import read_matpower
-from pp_opfbounds.adapters.source import Source, check_reading_options
+from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Limits
@@ -21,22 +21,20 @@ from pp_opfbounds.questions.question import PLAIN, Question
 from pp_opfbounds.rounding import Interval
 
 
-def read(
-    net: Any, flow_limit: Any = None, costs: str = "runopp", question: Question = PLAIN, **runopp_options: Any
-) -> Source:
+def read(net: Any, flow_limit: Any = None, question: Question = PLAIN, **runopp_options: Any) -> Source:
     """Return the source of a net, a file or a case dict, with the question posed on it."""
-    check_reading_options(flow_limit, costs)
+    if flow_limit not in (None, "current", "apparent"):
+        raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
     if (loaded := _as_net(net)) is not None:
         from pp_opfbounds.adapters.pandapower import read_net
 
-        source: Source = read_net(loaded, flow_limit, costs, question, **runopp_options)
+        source: Source = read_net(loaded, flow_limit, question, **runopp_options)
     elif runopp_options:
         raise InputError(
-            f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. "
-            "Those of pandapower's runopp are for nets."
+            f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. Those of pandapower are for nets."
         )
     else:
-        source = read_matpower(net, flow_limit, question)  # a case's costs are read as written either way
+        source = read_matpower(net, flow_limit, question)
     check_magnitudes(source)
     return source
 

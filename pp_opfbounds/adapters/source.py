@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,25 +16,16 @@ from pp_opfbounds.adapters.decider import Decider
 from pp_opfbounds.adapters.editor import Editor, Edits, Key
 from pp_opfbounds.adapters.losses import POINTER, notes_on_losses
 from pp_opfbounds.arrays import Bools, Floats, Ints
-from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Operand
 from pp_opfbounds.questions.layout import Layout
 from pp_opfbounds.questions.posing import NO_INDEX, Meanings, Posed, pose
 from pp_opfbounds.questions.question import Question
 
-COSTS = ("runopp", "as_written")
 CONSTRAINT = "constraint"
 """The `element` of the user's own constraints."""
 _ROW_KINDS = LimitKind.ROW_MIN, LimitKind.ROW_MAX
 Reading: TypeAlias = Callable[[Point, Prices], Floats]
-
-
-def check_reading_options(flow_limit: object, costs: object) -> None:
-    if flow_limit not in (None, "current", "apparent"):
-        raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
-    if not (isinstance(costs, str) and costs in COSTS):
-        raise InputError(f'costs is {costs!r}, but must be "runopp" or "as_written".')
 
 
 class Suggestion(NamedTuple):
@@ -81,7 +72,7 @@ class Source(ABC):
     further_results: Edits = MappingProxyType({})
     """Columns that its result tables get beyond those of the case, such as a storage's charge."""
     problem: str
-    """Words for the problem that can follow "for", such as "the problem that runopp solves"."""
+    """Words for the problem that can follow "for", such as "the net as it is written"."""
     notes: list[str]
     """Sentences on what makes the problem differ from what the user probably meant."""
     fingerprint: str
@@ -93,7 +84,7 @@ class Source(ABC):
     claims_solution: bool
     """Whether the input says that its results are those of an OPF."""
     runopp_cost: float
-    """The cost of the input's own OPF result if that is current and AC, else NaN."""
+    """The cost of the input's own OPF result if that is a solution of this problem, else NaN."""
     bus_rows: pd.Series
     """The case's row of each of the user's buses, by their index; -1 when not in the problem."""
     branch_rows: pd.Series
@@ -158,6 +149,22 @@ class Source(ABC):
         """The outputs that a power flow computes: the P of each slack, and the Q of each unit that holds a voltage."""
 
     @abstractmethod
+    def refuse_in_scenarios(self) -> None:
+        """Raise an `InputError` if some element would not keep its set points in a power flow."""
+
+    @property
+    def case_with_set_powers(self) -> Case:
+        """The case without the losses of its DC lines. In a power flow, each end has its set power whatever happens."""
+        case = self.case
+        rows, terms, curves = case.rows, case.rows.sums.terms, case.curves
+        is_loss = np.bincount(terms.entry, terms.operand != Operand.P, len(rows)) == 0
+        is_loss[len(rows) - len(self._posed.labels) :] = False
+        rows = replace(
+            rows, row_min=np.where(is_loss, -np.inf, rows.row_min), row_max=np.where(is_loss, np.inf, rows.row_max)
+        )
+        return replace(case, rows=rows, curves=curves[curves.y >= len(case.units)])
+
+    @abstractmethod
     def without_buses(self, labels: pd.Index) -> Edits:
         """Return the edits that take these buses out of service."""
 
@@ -196,6 +203,12 @@ class Source(ABC):
     @abstractmethod
     def name_bus(self, row: int) -> str:
         """Return what a person calls a bus of the case, such as "bus 7" or "the star point of trafo3w 2"."""
+
+    def name_branch(self, row: int) -> str:
+        """Return what a person calls a branch of the case, such as "line 3"."""
+        for element, index, _ in self.branch_rows.index[self.branch_rows.to_numpy() == row]:
+            return self.name_element(element, index)
+        return f"a branch at {self.name_bus(int(self.case.branches.from_bus[row]))}"
 
     @abstractmethod
     def name_unit(self, row: int) -> str:
@@ -275,10 +288,10 @@ class Source(ABC):
     def demands(self) -> pd.DataFrame:
         """Return the cells that state fixed injections, indexed by (element, column, index).
 
-        A cell adds `factor * clip(value, lowest, highest)` to the per-unit demand of the case's bus `row`:
-        to its imaginary part if `reactive`. Those six are the columns. `factor` is 0 and `row` is -1 for a
-        cell that the problem does not read, such as that of a controllable or out-of-service element.
-        It is NaN for a cell that would change limits too. A fixed gen's `p_mw` counts as negative demand.
+        A cell adds `factor * value` to the per-unit demand of the case's bus `row`: to its imaginary part if
+        `reactive`. A change of it may do up to the share `spread` more or less than that, as a voltage-dependent
+        load's does. Those five are the columns. `factor` is 0 and `row` is -1 for a cell that the problem does not
+        read, such as that of a controllable element. A fixed gen's `p_mw` counts as negative demand.
         """
 
     @abstractmethod

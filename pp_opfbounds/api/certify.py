@@ -41,7 +41,6 @@ def certify(
     time_limit: float | None = None,
     local_solve: bool = True,
     flow_limit: str | None = None,
-    costs: str = "runopp",
     solver: str = "auto",
     nlp_solver: str = "auto",
     n_jobs: int | None = None,
@@ -68,14 +67,13 @@ def certify(
         time_limit: Seconds. None means 60 for "auto", and no limit for a named relaxation.
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
         flow_limit: "current" or "apparent". None means current for a net and apparent for a MATPOWER case.
-        costs: "as_written" reads a net's costs as pandapower documents them, not as `runopp` alters them.
         solver: "builtin", "clarabel", "mosek", or "auto" for the faster of the first two on each program.
         nlp_solver: "casadi", "cyipopt", or "auto" for cyipopt where it is installed.
         n_jobs: Cores to use. None means all that this process may use.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to run on instead.
         progress: Whether to show a bar. None shows one on long work in a terminal or notebook.
         proof: A file to write a proof to, for `check_proof`. Writing it takes time beyond `time_limit`.
-        **runopp_options: The options of `runopp` that change the problem, such as `calculate_voltage_angles`.
+        **runopp_options: pandapower's options that change the problem, such as `calculate_voltage_angles`.
 
     Raises:
         InputError: The input cannot be certified. An infeasible net is a result, not an error.
@@ -83,7 +81,7 @@ def certify(
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     budget = budget_for(net, seconds_of(time_limit, auto=goal.recipe is None))
     question = question_of(minimize, subject_to, decide, radial, max_changes, proof=proof)
-    source = read(net, flow_limit, costs, question, **runopp_options)
+    source = read(net, flow_limit, question, **runopp_options)
     if security := security_of(source, secure, proof):
         with running(budget, solver, n_jobs, executor, progress) as context, pricing(executor) as pricer:
             certificate = certify_securely(
@@ -94,7 +92,7 @@ def certify(
     whole = decided.whole if (decided := decided_of(source)) else source
     network = Network(whole.case)
     limits = checked_limits(whole, network)
-    writer = None if proof is None else ProofWriter(proof, network, source.options)
+    writer = None if proof is None else ProofWriter(proof, network, source.options, source)
     with running(budget, solver, n_jobs, executor, progress) as context:
         ledger = search(network, limits, goal, context, whole.stored_point)
         if writer:

@@ -11,7 +11,7 @@ from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.proofs.carrying import carried_over
-from pp_opfbounds.proofs.statement import first_difference, problem_of
+from pp_opfbounds.proofs.statement import first_difference, problem_of, why_unstatable
 
 _HEAD_FIELDS = {"format", "version", "options", "problem"}
 _MOST_LOST = 1e-3
@@ -73,10 +73,12 @@ def _read_as_in(head: dict[str, Any], net: Any, name: str) -> Source:
     for field in sorted(head.keys() - _HEAD_FIELDS):
         raise InputError(f"{name} is about another problem: step 1: it states {field!r}, which this problem lacks.")
     try:
-        source = read(net, **options)
+        source = read(net, **{key: value for key, value in options.items() if key != "costs"})  # 0.2 and 0.3 wrote it
     except InputError as error:
         read(net)  # a net that cannot be read at all gets its own error
         raise InputError(f"{name} cannot be about this net: step 1: {error}") from None
+    if part := why_unstatable(source.case, source):
+        raise InputError(f"{name} is about another problem: step 1: it does not state {part}.")
     if difference := first_difference(head["problem"], source.case):
         raise InputError(f"{name} is about another problem: step 1: {difference}.")
     return source

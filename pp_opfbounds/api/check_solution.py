@@ -16,7 +16,6 @@ def check_solution(
     minimize: Any = None,
     subject_to: Any = None,
     flow_limit: str | None = None,
-    costs: str = "runopp",
     **runopp_options: Any,
 ) -> SolutionCheck:
     """Judge the results that a net or case holds: are they feasible, and what do they cost? Nothing changes.
@@ -31,6 +30,6 @@ def check_solution(
         InputError: Also if one of those results is missing.
     """
     tolerance = nonnegative("tolerance", tolerance)
-    source = read(net, flow_limit, costs, Question.of(minimize, subject_to), **runopp_options)
+    source = read(net, flow_limit, Question.of(minimize, subject_to), **runopp_options)
     source = source.with_setting(setting) if (setting := source.stored_setting) else source
     return judge(source, source.given_point(), tolerance)

@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Mapping
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,8 +12,7 @@ from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.settings import local_solver
 from pp_opfbounds.adapters.decided import decided_of
-from pp_opfbounds.adapters.magnitudes import check_magnitudes
-from pp_opfbounds.adapters.reading import checked_limits
+from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.api.arguments import AUTO_SECONDS, goal_of, pricing, question_of, running, seconds_of
 from pp_opfbounds.api.certify import certificate_of, write_bounds
 from pp_opfbounds.api.secure import certify_securely, security_of
@@ -25,7 +23,6 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.writing import ProofWriter
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.runtime.host import hushed
 from pp_opfbounds.search.run import search
 from pp_opfbounds.situations.steps import Step
 
@@ -62,7 +59,6 @@ def runopp(
     radial: bool = False,
     max_changes: int | None = None,
     secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
-    costs: str = "runopp",
     relaxation: str = "auto",
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
@@ -107,8 +103,6 @@ def runopp(
         radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
         max_changes: The most decided cells that may differ from the net's.
         secure: Scenarios, such as `single_outages(net)`, in which the same set points have to meet all limits too.
-        costs: "runopp" reads the costs as pandapower's solver does, which alters some, such as a load's quadratic
-            term. "as_written" reads them as they stand in the tables.
         flow_limit: What a branch's rating limits: "current", which None means too, or "apparent" power.
         target_gap_percent: The gap between the solution's cost and the lower bound, in percent of that cost, at which
             the solution counts as optimal and the work stops.
@@ -124,10 +118,10 @@ def runopp(
         executor: A `concurrent.futures.Executor` or a Dask `Client` to run on instead.
         progress: Whether to show a bar. None shows one on long work in a terminal or notebook.
         calculate_voltage_angles: As in pandapower. So are `check_connectivity`, `switch_rx_ratio`, `delta`, `numba`,
-            `trafo3w_losses` and `consider_line_temperature`.
-        suppress_warnings: False gives a warning for elements that the problem leaves out. The notes always name them.
-        **kwargs: `OPF_FLOW_LIM` may be 0 or 2, as in pandapower. Options that tune pandapower's own solver are
-            accepted and unused, and so are `verbose` and `init`.
+            `trafo3w_losses` and `consider_line_temperature`. The net's `user_pf_options` replace their defaults.
+        **kwargs: The options of `runpp` that change the grid, such as `trafo_model`. `OPF_FLOW_LIM` may be 0 or 2, as
+            in pandapower. Options that tune pandapower's own solver are accepted and unused, and so are `verbose`,
+            `suppress_warnings` and `init`.
 
     Returns:
         A `Certificate`. Its `upper_bound` is the solution's cost, and it is proved that no solution costs less than
@@ -147,7 +141,7 @@ def runopp(
     from pp_opfbounds.adapters.pandapower import (
         NetSource,
         NoSolution,
-        read_net,
+        options_of_runopp,
         read_other_arguments,
         read_solver,
         warn_of_idle_profiles,
@@ -160,21 +154,17 @@ def runopp(
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     default_seconds = _FIRST_SOLVE_SECONDS if local_solve else _BOUND_SECONDS
     budget = Budget(default_seconds if time_limit is None else seconds_of(time_limit))
-    with hushed("pandapower") if suppress_warnings else nullcontext():
-        source = read_net(
-            net,
-            flow_limit,  # type: ignore[arg-type]
-            costs=costs,
-            question=question_of(minimize, subject_to, decide, radial, max_changes, proof=proof),
-            calculate_voltage_angles=calculate_voltage_angles,
-            check_connectivity=check_connectivity,
-            switch_rx_ratio=switch_rx_ratio,
-            delta=delta,
-            numba=numba,
-            trafo3w_losses=trafo3w_losses,
-            consider_line_temperature=consider_line_temperature,
-        )
-    check_magnitudes(source)
+    given = {
+        "calculate_voltage_angles": calculate_voltage_angles,
+        "check_connectivity": check_connectivity,
+        "switch_rx_ratio": switch_rx_ratio,
+        "delta": delta,
+        "numba": numba,
+        "trafo3w_losses": trafo3w_losses,
+        "consider_line_temperature": consider_line_temperature,
+    }
+    question = question_of(minimize, subject_to, decide, radial, max_changes, proof=proof)
+    source = read(net, flow_limit, question, **options_of_runopp(net, given, kwargs))
     warn_of_idle_profiles(net, stacklevel=2)
     security, is_paced = security_of(source, secure, proof), local_solve and time_limit is None
     if security:
@@ -186,7 +176,7 @@ def runopp(
         whole = decided.whole if (decided := decided_of(source)) else source
         network = Network(whole.case)
         limits = checked_limits(whole, network)
-        writer = None if proof is None else ProofWriter(proof, network, source.options)
+        writer = None if proof is None else ProofWriter(proof, network, source.options, source)
         local = _PaceSetter(whole.case, nlp_solver, budget) if is_paced else None
         with running(budget, solver, n_jobs, executor, progress) as context:
             ledger = search(network, limits, goal, context, whole.stored_point, local)

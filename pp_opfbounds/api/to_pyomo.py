@@ -19,7 +19,6 @@ def to_pyomo(
     relaxation: str,
     *,
     flow_limit: str | None = None,
-    costs: str = "runopp",
     n_jobs: int | None = None,
     **runopp_options: Any,
 ) -> Any:
@@ -32,9 +31,8 @@ def to_pyomo(
         net: A pandapower net, a path (.m, .mat or pandapower .json) or a PYPOWER case dict.
         relaxation: "ac" for the exact problem, or the name of a relaxation that is not based on "sdp".
         flow_limit: "current" or "apparent". None means current for a net and apparent for a MATPOWER case.
-        costs: "as_written" reads a net's costs as pandapower documents them, not as `runopp` alters them.
         n_jobs: Cores for tightening and cuts. None means all that this process may use.
-        **runopp_options: The options of `runopp` that change the problem, such as `calculate_voltage_angles`.
+        **runopp_options: pandapower's options that change the problem, such as `calculate_voltage_angles`.
 
     Raises:
         InputError: The input cannot be read, Pyomo cannot state the relaxation, or it has no feasible point.
@@ -44,7 +42,7 @@ def to_pyomo(
     from pp_opfbounds.export.exact import export_exact
     from pp_opfbounds.export.relaxation import export_relaxation
 
-    source = read(net, flow_limit, costs, **runopp_options)
+    source = read(net, flow_limit, **runopp_options)
     if recipe is None:
         return export_exact(source)
     network, budget = Network(source.case), Budget()

@@ -41,6 +41,7 @@ def export_exact(source: Source) -> Any:
     )
     _add_network(export, vm, difference, output)
     _add_rows(export, [*output, *vm])
+    _add_curves(export, output)
     _add_cost(export, output, start.output)
     return export.model
 
@@ -72,17 +73,18 @@ def _add_network(export: Export, vm: list[Any], difference: list[Any], output: l
     export.constraints("rating", ratings)
 
     end_bus, count = np.concatenate([branches.from_bus, branches.to_bus]), len(case.units)
-    for name, flows, outputs, demand, shunt in (
-        ("p_balance", p, output[:count], buses.demand.real, buses.shunt.real),
-        ("q_balance", q, output[count:], buses.demand.imag, -buses.shunt.imag),
+    drawn = np.array([buses.demand, buses.current_demand, buses.shunt.conj()])
+    for name, flows, outputs, (demand, current, shunt) in (
+        ("p_balance", p, output[:count], drawn.real),
+        ("q_balance", q, output[count:], drawn.imag),
     ):
-        injected = [[-admittance * v**2] for admittance, v in zip(shunt.tolist(), vm, strict=True)]
+        injected = [[-a * v - b * v**2] for a, b, v in zip(current.tolist(), shunt.tolist(), vm, strict=True)]
         for bus, flow in zip(end_bus, flows, strict=True):
             injected[bus].append(-flow)
         for bus, power in zip(case.units.bus, outputs, strict=True):
             injected[bus].append(power)
         rows = zip(export.buses, injected, demand.tolist(), strict=True)
-        export.constraints(name, {key: within(drawn, sum(terms), drawn) for key, terms, drawn in rows})
+        export.constraints(name, {key: within(load, sum(terms), load) for key, terms, load in rows})
 
 
 def _add_rows(export: Export, operands: list[Any]) -> None:
@@ -93,6 +95,31 @@ def _add_rows(export: Export, operands: list[Any]) -> None:
         sums[entry] += weight * operands[place]
     limited = enumerate(zip(rows.row_min, sums, rows.row_max, strict=True))
     export.constraints("coupling", {(number,): within(*row) for number, row in limited})
+
+
+def _add_curves(export: Export, output: list[Any]) -> None:
+    """Give each piece of a curve a share. A piece whose share is not zero has to hold, so no variable is an integer."""
+    if not (curves := export.case.curves):
+        return
+    count = len(curves)
+    keys: list[Key] = [(*export.units[y % len(export.units)], piece) for piece, y in enumerate(curves.y.tolist())]
+    shares = export.variables("curve_share", keys, Interval(np.zeros(count), np.ones(count)), np.full(count, 0.5))
+    sums = {(y,): sum(shares[piece] for piece in np.flatnonzero(curves.y == y)) == 1 for y in set(curves.y.tolist())}
+    export.constraints("curve_choice", sums)
+    rows = {}
+    for piece, (key, share) in enumerate(zip(keys, shares, strict=True)):
+        x, y, start, end = output[curves.x[piece]], output[curves.y[piece]], curves.start[piece], curves.end[piece]
+        below, above = (
+            m * x + c for m, c in zip(curves.slope[piece].tolist(), curves.intercept[piece].tolist(), strict=True)
+        )
+        misses = {"below": below - y, "above": y - above}
+        misses |= {
+            name: sign * (float(at) - x)
+            for name, sign, at in (("start", 1, start), ("end", -1, end))
+            if math.isfinite(at)
+        }
+        rows |= {(*key, name): share * miss <= 0 for name, miss in misses.items()}
+    export.constraints("curve_piece", rows)
 
 
 def _add_cost(export: Export, output: list[Any], start: Floats) -> None:

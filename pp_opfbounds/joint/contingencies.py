@@ -45,7 +45,7 @@ class Contingency:
         """Return a point with the set points of the base, and with its voltages elsewhere."""
         buses, units = self.case.buses, self.case.units
         vm, va = completed_voltages(self.case, *(np.append(each, np.nan)[self.base_bus] for each in (base.vm, base.va)))
-        regulated = units.bus[self.is_free[len(units) :]]
+        regulated = self.case.regulated_bus[self.is_free[len(units) :]]
         vm[regulated] = (buses.vm_min + buses.vm_max)[regulated] / 2
         vm[self.buses[1]] = base.vm[self.buses[0]]
         fixed = np.flatnonzero(np.isfinite(buses.fixed_angle))

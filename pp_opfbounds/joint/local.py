@@ -134,6 +134,8 @@ class _Solver:
             slack,
             prices.row[stack.joining_rows][: len(joint.rows)] if prices else None,
             prices.scalar if prices else None,
+            found.is_collapsed,
+            found.collapsed_cost,
         )
 
     def _start(self, stack: Stack, starts: Starts) -> Point:
@@ -150,5 +152,7 @@ class _Solver:
     def _solution_of(self, number: int, stack: Stack, whole: Solution) -> Solution:
         point, place = stack.point_of(number, whole.point), self._places[number]
         prices = whole.prices and stack.prices_of(number, whole.prices)
-        solution = replace(whole, point=point, cost=cost_of(self._cases[number], point), prices=prices)
+        solution = replace(
+            whole, point=point, cost=cost_of(self._cases[number], point), prices=prices, collapsed_cost=np.inf
+        )
         return solution if place is None else of_setting(solution, place, self._settings[number])

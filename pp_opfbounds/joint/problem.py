@@ -220,6 +220,8 @@ class JointSolution:
     """Shape (2, pairs): how far below zero the exclusive rows are."""
     row_prices: Floats | None
     scalar_prices: Floats | None
+    is_collapsed: bool
+    collapsed_cost: float
 
     def is_held_back(self, number: int) -> bool:
         """Return whether a limit binds in this situation. Set points do not count, as nearly all have a price."""

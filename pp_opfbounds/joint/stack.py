@@ -8,7 +8,8 @@ import numpy as np
 
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.arrays import Ints
-from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, LimitKind, Point, Scalars, Units
+from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, LimitKind, Point, Regulation, Scalars, Units
+from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 
 T = TypeVar("T", Buses, Branches)
@@ -68,6 +69,8 @@ class Stack:
             cases[0].flow_limit,
             Sums.concatenate([*objectives, *([Sums.of(self._renumbered(objective))] if objective else [])]),
             scalars=scalars or Scalars(),
+            curves=self._curves([case.curves for case in cases]),
+            regulation=self._regulation([case.regulation for case in cases if case.regulation]),
         )
 
     def __len__(self) -> int:
@@ -117,6 +120,16 @@ class Stack:
         kinds = [linear.operand <= Operand.Q, linear.operand == Operand.SCALAR, linear.operand == Operand.VM]
         first = np.select(kinds, [self._units[number], 0, self._buses[number]], self._branches[number])
         return replace(linear, element=element + first)
+
+    def _curves(self, curves: Sequence[Curves]) -> Curves:
+        pairs = zip(self._outputs, curves, strict=True)
+        return Curves.concatenate([replace(own, x=outputs[own.x], y=outputs[own.y]) for outputs, own in pairs if own])
+
+    def _regulation(self, parts: Sequence[Regulation]) -> Regulation | None:
+        if len(parts) < len(self):
+            return None
+        buses = [part.bus + first for part, first in zip(parts, self._buses, strict=False)]
+        return Regulation(self.outputs_of([part.is_free for part in parts]), np.concatenate(buses))
 
     def _costs(self, costs: Sequence[Costs]) -> Costs:
         polynomial = np.zeros((2 * self._units[-1], max(each.polynomial.shape[1] for each in costs)))

@@ -3,10 +3,11 @@
 Every bound is a statement about a `Case`, its floating-point data read as exact real numbers:
 
     minimise    costs(output) + objective(outputs, scalars, |V|, flows)
-    subject to  sum of the units' P + jQ - demand = conj(shunt) |V|^2 + sum of V conj(I)   at each bus
+    subject to  sum of the units' P + jQ - demand
+                    = current_demand |V| + conj(shunt) |V|^2 + sum of V conj(I)            at each bus
                 I_from = yff V_from + yft V_to,   I_to = ytf V_from + ytt V_to             on each branch
                 |I| or |V conj(I)| <= rating                                               at both ends
-                the limits on |V|, on angle differences, on outputs and on scalars, and the rows
+                the limits on |V|, on angle differences, on outputs and on scalars, the rows and the curves
 
 A missing limit is infinite. Everything in a case is in service.
 """
@@ -20,6 +21,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pp_opfbounds.arrays import Bools, Complexes, Floats, FrozenArrays, Ints
+from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 
 FlowLimit = Literal["current", "apparent"]
@@ -38,6 +40,8 @@ class Buses(FrozenArrays):
     """The admittance to ground."""
     fixed_angle: Floats
     """The angle of each reference bus, NaN elsewhere. An island may have none, or several."""
+    current_demand: Complexes
+    """The power that loads of constant current draw at 1 per unit."""
 
     def __len__(self) -> int:
         return len(self.vm_min)
@@ -117,6 +121,16 @@ class Units(FrozenArrays):
 
     def __len__(self) -> int:
         return len(self.bus)
+
+
+@dataclass(frozen=True, eq=False)
+class Regulation(FrozenArrays):
+    """It says what a power flow keeps of a point, and what it computes."""
+
+    is_free: Bools
+    """The outputs that are computed: the P of each slack, and the Q of each unit that holds a voltage."""
+    bus: Ints
+    """For each unit, the bus whose voltage it holds if its Q is free."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,11 +268,18 @@ class Case:
     """Its entries, if it has any, add to the costs."""
     choices: Choices | None = None
     scalars: Scalars = field(default_factory=Scalars)
+    curves: Curves = field(default_factory=Curves.none)
+    regulation: Regulation | None = None
+    """If it is given, solutions are sought among the points that a power flow reaches. No bound rests on it."""
+
+    @property
+    def regulated_bus(self) -> Ints:
+        return self.regulation.bus if self.regulation else self.units.bus
 
     @cached_property
     def typical_power(self) -> float:
         """The total demand, as a scale for powers that have no limits to give them one."""
-        return float(np.abs(self.buses.demand).sum()) or 1.0
+        return float(np.abs(self.buses.demand + self.buses.current_demand).sum()) or 1.0
 
     def places(self, linear: Linear) -> Ints:
         """Return each term's place among the operands: outputs, scalars, |V|, then P into each branch end, then Q."""
@@ -272,9 +293,9 @@ class Case:
 
     @property
     def mentioned_outputs(self) -> Ints:
-        """The outputs that a row or the objective mentions."""
+        """The outputs that a row, a curve or the objective mentions."""
         terms = self.terms
-        return self.places(terms)[terms.operand <= Operand.Q]
+        return np.r_[self.places(terms)[terms.operand <= Operand.Q], self.curves.x, self.curves.y]
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -285,7 +306,9 @@ class Case:
         """
         rows = self.rows.as_couplings(len(self.units)) or self.rows
         parts = {"buses": self.buses, "branches": self.branches, "units": self.units, "rows": rows, "costs": self.costs}
-        return parts | {name: part for name in ("objective", "choices", "scalars") if (part := getattr(self, name))}
+        return parts | {
+            name: part for name in ("objective", "choices", "scalars", "curves") if (part := getattr(self, name))
+        }
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,12 +66,9 @@ class Copies:
         with np.errstate(divide="ignore", invalid="ignore"):
             rated = Interval.of(variants.ports.rating.T.ravel()) / Interval.of(abs(self.open_admittance)) * _OUTWARD
         highest = (rated if outer.flow_limit == "current" else rated.sqrt()).hi
-        vm = (
-            Interval.unbounded(count)
-            .nonnegative()
-            .narrowed_at(self.end_copy, Interval(np.zeros(len(highest)), highest))
-        )
-        buses = Buses(vm.lo, vm.hi, np.zeros(count, complex), np.zeros(count, complex), np.full(count, np.nan))
+        vm = Interval.unbounded(count).narrowed_at(self.end_copy, Interval(np.zeros(len(highest)), highest))
+        idle = np.zeros(count, complex)
+        buses = Buses(vm.lo, vm.hi, idle, idle, np.full(count, np.nan), idle)
         from_bus, to_bus = self.end_copy.reshape(2, -1)[:, self.coupled]
         branches = replace(variants.ports[self.coupled], from_bus=from_bus, to_bus=to_bus)
         none = np.empty(0)

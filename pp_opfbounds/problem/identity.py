@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.problem.case import Branches, Case
+from pp_opfbounds.problem.case import Branches, Buses, Case
 
 _ROUNDING = 1e-8
 """Checksums this close count as equal. Saving and loading a net, or another processor, moves them by less."""
@@ -56,7 +56,8 @@ def _fields_in_use(value: Any) -> list[Any]:
     """Return a dataclass's fields in their simplest form. Checkpoints hold hashes of those."""
     if isinstance(value, Branches) and value.has_one_rating.all():
         value = replace(value, rating=value.rating[:, 0])
-    return [getattr(value, field.name) for field in fields(value)]
+    unused = "current_demand" if isinstance(value, Buses) and not value.current_demand.any() else ""
+    return [getattr(value, field.name) for field in fields(value) if field.name != unused]
 
 
 def _checksum(values: np.ndarray) -> float:

@@ -152,6 +152,9 @@ def _balance_of(network: Network, buses: Ints) -> Ints:
 
 
 def drawn_power(network: Network, limits: Limits) -> Interval:
-    """Return what the demand and the shunt of each bus take: P, then Q."""
-    w, shunt = limits.vm.square(), network.case.buses.shunt
-    return limits.demand + Interval.concatenate([w * shunt.real, w * -shunt.imag])
+    """Return what the demands and the shunt of each bus take: P, then Q."""
+    w, shunt, current = limits.vm.square(), network.case.buses.shunt, network.case.buses.current_demand
+    drawn = limits.demand + Interval.concatenate([w * shunt.real, w * -shunt.imag])
+    return (
+        drawn + Interval.concatenate([limits.vm * current.real, limits.vm * current.imag]) if current.any() else drawn
+    )

@@ -21,7 +21,12 @@ def range_of(case: Case, linear: Linear, box: Interval) -> Interval:
 
 
 def within_rows(case: Case, limits: Limits) -> Limits:
-    """Bound each operand by what the other terms of its rows leave for it."""
+    """Bound each operand by its curves, and by what the other terms of its rows leave for it."""
+    if len(case.curves):
+        output = case.curves.narrowed(limits.output)
+        if output.empty.any():
+            return limits.emptied()
+        limits = replace(limits, output=output)
     if not len(case.rows):
         return limits
     sums, box = case.rows.sums, operand_box(case, limits)

@@ -25,8 +25,8 @@ def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
     np.maximum.at(vm_min, place, buses.vm_min)
     np.minimum.at(vm_max, place, buses.vm_max)
     np.fmax.at(angle, place, buses.fixed_angle)
-    powers = np.zeros((count, 2), complex)
-    np.add.at(powers, place, np.column_stack([buses.demand, buses.shunt]))
+    powers = np.zeros((count, 3), complex)
+    np.add.at(powers, place, np.column_stack([buses.demand, buses.shunt, buses.current_demand]))
     branches = replace(branches, from_bus=place[branches.from_bus], to_bus=place[branches.to_bus])
 
     # An open branch would hide from the solver that an island has no reference.
@@ -41,11 +41,12 @@ def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
 
     plain = replace(
         case,
-        buses=Buses(vm_min, vm_max, powers[:, 0], powers[:, 1], angle),
+        buses=Buses(vm_min, vm_max, powers[:, 0], powers[:, 1], angle, powers[:, 2]),
         branches=branches,
         units=replace(case.units, bus=place[case.units.bus]),
         rows=replace(case.rows, sums=case.rows.sums.mapped(moved)),
         objective=case.objective.mapped(moved),
         choices=None,
+        regulation=case.regulation and replace(case.regulation, bus=place[case.regulation.bus]),
     )
     return plain, place

@@ -1,17 +1,41 @@
 """The head of a proof file: a case as the problem that the checker trusts."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.network import Network
 
 _RELATIVE, _ABSOLUTE = 1e-11, 1e-14
 """Two problems agree if their numbers do to these tolerances. Saving a net with 15 decimals, or converting it on
 another processor, may change them that much."""
+
+
+class Names(Protocol):
+    """It says what a person calls the parts of a case."""
+
+    def name_bus(self, row: int) -> str: ...
+
+    def name_branch(self, row: int) -> str: ...
+
+    def name_unit(self, row: int) -> str: ...
+
+
+def why_unstatable(case: Case, names: Names) -> str:
+    """Return words for a part of the case that the format cannot state, or nothing if it can state all."""
+    for row in np.flatnonzero(~case.branches.has_one_rating).tolist():
+        return f"the limits of {names.name_branch(row)}, which differ at its ends"
+    for row in np.flatnonzero(case.buses.current_demand).tolist():
+        return f"the load of constant current at {names.name_bus(row)}"
+    for output in case.curves.y.tolist():
+        is_reactive, unit = divmod(output, len(case.units))
+        what = "capability curve that is not convex" if is_reactive else "loss that depends on the direction"
+        return f"a {what}, as that of {names.name_unit(unit)}"
+    if case.rows.as_couplings(len(case.units)) is None or len(case.objective):
+        return "constraints of one's own, such as a case's A, l and u"
+    return ""
 
 
 def rows(*columns: Any) -> list[list[Any]]:
@@ -22,11 +46,10 @@ def rows(*columns: Any) -> list[list[Any]]:
 
 
 def problem_of(case: Case) -> dict[str, Any]:
-    """Return the `problem` of a proof file, or raise an `InputError` if the format cannot state the case."""
+    """Return the `problem` of a proof file. The format must be able to state the case."""
     buses, lines, units, costs = case.buses, case.branches, case.units, case.costs
     couplings = case.rows.as_couplings(len(units))
-    if couplings is None or len(case.objective):
-        raise InputError("Proof files cannot state constraints of one's own, such as a case's A, l and u.")
+    assert couplings is not None
     (output, weight, lower, upper), rating = couplings, lines.rating[:, 0]
     admittances = (y.astype(complex) for y in (lines.yff, lines.yft, lines.ytf, lines.ytt))
     coupled = (column[:, k] for k in (0, 1) for column in (output, weight))

@@ -17,7 +17,7 @@ from pp_opfbounds.checker.replay import FORMAT, VERSION, Replay, Step
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.lower_end import LowerEnd
-from pp_opfbounds.proofs.statement import links_of, problem_of
+from pp_opfbounds.proofs.statement import Names, links_of, problem_of, why_unstatable
 from pp_opfbounds.proofs.units import above
 from pp_opfbounds.proofs.upper_end import prove_solution
 from pp_opfbounds.runtime.replacing import replacing
@@ -38,9 +38,11 @@ _GZIP_LEVEL = 4
 class ProofWriter:
     """Writes one run's proof. It is made before the search, so that a file that cannot be written raises at once."""
 
-    def __init__(self, path: Any, network: Network, options: dict[str, Any]) -> None:
+    def __init__(self, path: Any, network: Network, options: dict[str, Any], names: Names) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"proof must be the path of a file, not {path!r}.")
+        if part := why_unstatable(network.case, names):
+            raise InputError(f"Proof files cannot state {part}. Without proof=, the bounds are verified all the same.")
         self._path, self._case = Path(path), network.case
         self._head: Step = {
             "format": FORMAT,

@@ -1,7 +1,7 @@
 """A question, put into a case as rows and an objective."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,11 @@ _TYPICAL_VM_RANGE = 0.05
 
 
 class Meanings(Protocol):
-    """It says what an input's results are, in the operands of its case. The voltage of a bus outside it is NaN."""
+    """It says what an input's results are, in the operands of its case.
+
+    The voltage of a bus outside it is NaN. A result that is not linear in them, as a load's of constant impedance, is
+    infinite.
+    """
 
     def of_column(self, table: str, column: str) -> tuple[pd.Index, Linear]: ...
 
@@ -93,6 +97,15 @@ def pose(question: Question, plain: Posed, meanings: Meanings) -> Posed:
         note = f"Terms on the voltage of bus {dark[0]}{more} are left out: without supply, a bus has none."
         posed = replace(posed, notes=(*posed.notes, note))
     return posed
+
+
+def refuse_nonlinear(column: tuple[str, str], labels: pd.Index, meaning: Linear, chosen: Any) -> None:
+    """Raise an `InputError` if one of the chosen elements has a result that is not linear in the operands."""
+    for label in labels[np.isinf(meaning.constant) & labels.isin(chosen)][:1]:
+        raise InputError(
+            f"{'.'.join(column)} of {column[0].removeprefix('res_')} {label} varies with the square of its voltage, "
+            "so it cannot enter an objective or a constraint. Leave that element out."
+        )
 
 
 def _whole_numbers(index: pd.Index | None) -> list[int]:
@@ -176,6 +189,7 @@ class _Translator:
                 labels, meaning = self._meanings.of_column(*self._columns[max(operand - FIRST_COLUMN, 0)])
                 place[own] += labels.get_indexer(linear.element[own])
                 parts.append(meaning)
+                refuse_nonlinear(self._columns[max(operand - FIRST_COLUMN, 0)], labels, meaning, linear.element[own])
         meanings = Linear.concatenate(parts)[place]
         self.dark_buses.update(linear.element[np.isnan(meanings.constant)].tolist())
         return linear.substituted(meanings)

@@ -1,6 +1,7 @@
 """The second-order cone relaxation of a case, to which every other part adds rows."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,10 +13,13 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.costs import output_costs
 from pp_opfbounds.relaxations.options import OptionTerms
 from pp_opfbounds.relaxations.pair_model import Fact, PairModel
-from pp_opfbounds.relaxations.sums import Magnitudes, SumWriter
+from pp_opfbounds.relaxations.sums import Magnitudes, SumWriter, add_magnitudes
 from pp_opfbounds.rounding import Interval
 
 T = TypeVar("T")
+
+_LEAST_STRIP = 1e-9
+"""A narrower strip around a curve is an equation, so that the model keeps an interior."""
 
 
 class Model(PairModel):
@@ -28,8 +32,9 @@ class Model(PairModel):
         """The terms of the choices that are still open, or None if there are none."""
         if self.options:
             self.flow = self.flow + self.options.flow
-        self._add_balance()
         self.magnitudes: Magnitudes | None = None
+        self._add_balance()
+        self._add_curves()
         objective = self._add_sums()
         self.output_cost = output_costs(
             self, network.case.costs, self.output, limits.output, network.case.typical_power
@@ -79,6 +84,8 @@ class Model(PairModel):
         demand = self.demand[: network.bus_count] + 1j * self.demand[network.bus_count :]
         self.injection = generation.sum_by(units.bus, network.bus_count) - demand
         """The power that each bus sends into its branches and its shunt."""
+        if case.buses.current_demand.any():
+            self.injection = self.injection - self._vm * case.buses.current_demand
         mismatch = (
             self.injection - self.w * case.buses.shunt.conj() - self.flow.sum_by(network.ends.bus, network.bus_count)
         )
@@ -86,12 +93,28 @@ class Model(PairModel):
         self.state("balance", buses, mismatch.real.equals(0.0))
         self.state("balance", network.bus_count + buses, mismatch.imag.equals(0.0))
 
+    @cached_property
+    def _vm(self) -> Expr:
+        vm, self.magnitudes = add_magnitudes(self, self.network.case, self.limits, self.w)
+        return vm
+
+    def _add_curves(self) -> None:
+        """Hold the outputs of each curve within the strips around what their limits leave of it."""
+        if curves := self.network.case.curves:
+            x, y = (self.output[np.repeat(each, 2)] for each in (curves.x, curves.y))
+            strips = curves.strips(self.limits.output)
+            lines = np.unique(np.c_[np.repeat(curves.y, 2), curves.slope.ravel()], axis=0, return_index=True)[1]
+            lines = lines[~strips.empty[lines]]
+            height, strips = (y - x * curves.slope.ravel())[lines], strips[lines]
+            is_line = strips.width < _LEAST_STRIP
+            self.add(height[is_line].equals(strips[is_line].ball()))
+            self.add_within(height[~is_line], strips[~is_line])
+
     def _add_sums(self) -> Expr:
         """Add the case's rows, and return the entries of its objective."""
         case, rows = self.network.case, self.network.case.rows
         if not len(rows) + len(case.objective):
             return Expr.of(0.0, 0)
-        writer = SumWriter(self, self.network, self.limits, self.output, self.w, self.flow)
-        self.magnitudes = writer.magnitudes
+        writer = SumWriter(self, self.network, self.limits, self.output, self._vm, self.w, self.flow)
         self.state_within("coupling", np.arange(len(rows)), writer.rows(), Interval(rows.row_min, rows.row_max))
         return writer.objective()

@@ -7,6 +7,7 @@ import numpy as np
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.conic.expr import Expr, squares_at_most
 from pp_opfbounds.conic.program import Builder
+from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.row_propagation import inner_ranges, operand_box, range_of
@@ -23,22 +24,28 @@ class Magnitudes(NamedTuple):
     secant_rows: Ints
 
 
+def add_magnitudes(model: Builder, case: Case, limits: Limits, w: Expr) -> tuple[Expr, Magnitudes]:
+    """Declare |V| where a sum mentions it or a load draws a constant current. Return it for all buses, and else 0."""
+    terms = case.terms
+    buses = np.union1d(terms.element[terms.operand == Operand.VM], np.flatnonzero(case.buses.current_demand))
+    vm = model.variable("mentioned_vm", limits.vm[buses], buses)
+    secants, varies = add_square(model, w[buses], vm, limits.vm[buses])
+    return vm.sum_by(buses, len(w)), Magnitudes(buses[varies], vm[varies], np.r_[secants])
+
+
 class SumWriter:
     """Writes sums as expressions of a model.
 
     Each can take its true value at every AC point, and no square or absolute value in it can fall below its own.
     """
 
-    def __init__(self, model: Builder, network: Network, limits: Limits, output: Expr, w: Expr, flow: Expr) -> None:
+    def __init__(
+        self, model: Builder, network: Network, limits: Limits, output: Expr, vm: Expr, w: Expr, flow: Expr
+    ) -> None:
         self._model, self._network, self._limits, self._w = model, network, limits, w
         self._case = case = network.case
-        terms = case.terms
-        buses = np.unique(terms.element[terms.operand == Operand.VM])
-        vm = model.variable("mentioned_vm", limits.vm[buses], buses)
-        secants, varies = add_square(model, w[buses], vm, limits.vm[buses])
-        self.magnitudes = Magnitudes(buses[varies], vm[varies], np.r_[secants])
         scalars = model.variable("scalar", Interval(case.scalars.scalar_min, case.scalars.scalar_max), enforce=True)
-        self._operands = Expr.concatenate([output, scalars, vm.sum_by(buses, len(w)), flow.real, flow.imag])
+        self._operands = Expr.concatenate([output, scalars, vm, flow.real, flow.imag])
 
     def rows(self) -> Expr:
         return self._written("row", self._case.rows.sums, inner_ranges(self._case, self._limits))

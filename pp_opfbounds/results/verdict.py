@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.ac.check import cost_of, mismatch, rough_tolerance
+from pp_opfbounds.ac.check import cost_of, mismatch, off_curves, rough_tolerance
 from pp_opfbounds.ac.limits import limited_values, limits_of, outward
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.case import LimitKind, Point
@@ -98,6 +98,14 @@ def _of_equations(source: Source, point: Point, tolerance: float) -> Iterator[tu
         size = _sizes(abs(miss))
         buses = np.flatnonzero(size > tolerance).tolist()
         yield float(size.max()), [(size[k], (*source.label_bus(k), limit, value[k], result[k])) for k in buses]
+    outputs, size = off_curves(case, point)
+    rows = []
+    for output, miss in zip(outputs.tolist(), size.tolist(), strict=True):
+        if miss > tolerance:
+            is_reactive, unit = divmod(output, len(case.units))
+            limit = "curve_miss_mvar" if is_reactive else "loss_miss_mw"
+            rows.append((miss, (*source.label_unit(unit)[:2], limit, 0.0, miss * case.base_mva)))
+    yield float(size.max(initial=0.0)), rows
 
 
 def _of_limits(source: Source, point: Point, tolerance: float) -> Iterator[tuple[float, list[_Violation]]]:

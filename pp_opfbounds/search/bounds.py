@@ -26,6 +26,12 @@ class _Priced(Protocol):
     @property
     def cost(self) -> float: ...
 
+    @property
+    def is_collapsed(self) -> bool: ...
+
+    @property
+    def collapsed_cost(self) -> float: ...
+
 
 S = TypeVar("S", bound=_Priced)
 
@@ -86,6 +92,8 @@ class Bounds(ABC, Generic[S]):
         self.notes: list[str] = []
         self.cut_short = False
         """Whether a step was given less time than it needed."""
+        self.collapsed_cost = math.inf
+        """The least cost of a collapsed solution that was turned down. The lower bound cannot get past it."""
         self._bound = -math.inf
         self._rival: S | None = None
         """A solution from outside this part of a problem, which its bounds may exceed."""
@@ -127,9 +135,16 @@ class Bounds(ABC, Generic[S]):
         return self.solution is not None and self.upper_bound - self.lower_bound <= self.resolution
 
     @property
+    def is_undercut(self) -> bool:
+        """Whether a collapsed solution is so much cheaper that the target cannot be reached."""
+        return self.solution is not None and self.collapsed_cost < self.upper_bound - max(
+            self.target_gap, self.resolution
+        )
+
+    @property
     def closed(self) -> bool:
         """Whether more work would add nothing."""
-        return self.settled or self.unresolvable
+        return self.settled or self.unresolvable or (self.is_undercut and math.isfinite(self.lower_bound))
 
     @property
     def sufficient_bound(self) -> float:
@@ -158,10 +173,20 @@ class Bounds(ABC, Generic[S]):
         self._record(stage)
 
     def offer(self, stage: str, solution: S | None) -> None:
-        """Keep a checked solution if it is the cheapest so far."""
-        if solution and solution.cost < self.upper_bound:
-            self.solution = solution
+        """Keep a checked solution if it is the cheapest so far. A collapsed one counts only for want of another."""
+        if solution is None:
+            return
+        best, other = solution, self.solution
+        if other and not self._prefers(solution, other):
+            best, other = other, solution
+        turned_down = other.cost if other and other.is_collapsed and not best.is_collapsed else math.inf
+        self.collapsed_cost = min(self.collapsed_cost, solution.collapsed_cost, turned_down)
+        if best is not self.solution:
+            self.solution = best
             self._record(stage)
+
+    def _prefers(self, solution: S, other: S) -> bool:
+        return (solution.is_collapsed, solution.cost) < (other.is_collapsed, other.cost)
 
     def compete_with(self, whole: "Bounds[S]") -> None:
         """Make this the search of a part of that problem, where only points cheaper than its solution matter."""

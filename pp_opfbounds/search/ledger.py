@@ -64,6 +64,10 @@ class Ledger(Bounds[Solution]):
     def _resolution_at(self, solution: Solution) -> float:
         return resolution_at(self.network.case, solution)
 
+    def _prefers(self, solution: Solution, other: Solution) -> bool:
+        # Limits under a cutoff do not hold for a dearer solution.
+        return super()._prefers(solution, other) and (solution.cost < other.cost or not self.has_cut_off)
+
     def keep_to(self, bound: float, limits: Limits) -> None:
         """Claim no more than a proof file does."""
         self._bound, self.limits = min(self._bound, bound), limits

@@ -110,6 +110,7 @@ def _widened(case: Case, by: float) -> Case:
         units=replace(units, output_min=units.output_min - by, output_max=units.output_max + by),
         rows=replace(rows, row_min=rows.row_min - by, row_max=rows.row_max + by),
         choices=choices,
+        curves=case.curves.widened(by),
     )
 
 

@@ -25,16 +25,13 @@ class Cells:
         known = list(dict.fromkeys(demands.index.droplevel("index")))
         if (own := next((each for each in known if source.editor.own_name(each) == key), key)) not in known:
             raise InputError(f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}.")
-        self.element, column = key
+        self.element, _column = key
         table = chosen_rows(demands.xs(own, level=("element", "column")), key, index)
-        if table["factor"].isna().any():
-            raise InputError(
-                f"{self.element} {table['factor'].isna().idxmax()} has a capability curve, so its {column} "
-                "moves its limits too and cannot be varied."
-            )
         self.index, self.present = index, table["value"].to_numpy(float)
         self.factor = table["factor"].to_numpy(float)
-        self._lowest, self._highest = table["lowest"].to_numpy(float), table["highest"].to_numpy(float)
+        self._spread = np.where(self.factor != 0, table["spread"].to_numpy(float), 0.0)
+        self.is_exact = not self._spread.any()
+        """Whether the cells do nothing but add to the demands."""
         read = np.flatnonzero(self.factor)
         buses = len(source.case.buses)
         self._place = (table["row"].to_numpy() + buses * table["reactive"].to_numpy())[read]
@@ -52,7 +49,7 @@ class Cells:
     def effect(self) -> tuple[Any, ...]:
         """All that decides what a value in these cells does to the case."""
         read = self.factor != 0
-        ranges = (np.where(read, values, 0.0) for values in (self.present, self._lowest, self._highest))
+        ranges = (np.where(read, values, 0.0) for values in (self.present, -np.inf, np.inf))  # as checkpoints hold them
         return self._place, self.factor, *ranges
 
     @property
@@ -62,11 +59,11 @@ class Cells:
 
     def change(self, values: Floats) -> Floats:
         """Return what each cell adds to its bus's demand, per unit, when it is set to `values`."""
-        moved = np.clip(values, self._lowest, self._highest) - np.clip(self.present, self._lowest, self._highest)
-        return np.where(self.factor != 0, self.factor * moved, 0.0)
+        return np.where(self.factor != 0, self.factor * (values - self.present), 0.0)
 
     def demand_change(self, lower: Floats, upper: Floats) -> Interval:
         """Return how far the demands can change, P and then Q, with the cells anywhere between `lower` and `upper`."""
         ends = np.array([self.change(lower), self.change(upper)])
+        ends = ends if self.is_exact else np.r_[ends * (1 + self._spread), ends * (1 - self._spread)]
         error = self._error_rate * (self._total + np.nansum(self._weight * np.maximum(abs(lower), abs(upper))))
         return Interval(self._to_demand @ ends.min(axis=0) - error, self._to_demand @ ends.max(axis=0) + error)

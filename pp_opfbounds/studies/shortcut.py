@@ -99,7 +99,7 @@ class Shortcut:
         except InputError:
             return False
         self.unread[key] = injections.unread
-        return True
+        return injections.is_exact
 
     def variation(self, position: int) -> Variation | None:
         """Return a scenario's variation, or None if it has values that an adapter treats apart, or refuses."""
@@ -132,7 +132,7 @@ class Shortcut:
     def _has_power_factor(self, arrays: Floats) -> bool:
         """Return whether a unit with varied limits can only consume.
 
-        MATPOWER and pandapower tie the Q of such a unit to its P, in a ratio that its limits give.
+        MATPOWER ties the Q of such a unit to its P, in a ratio that its limits give.
         """
         count = len(self._case.units)
         is_limited_anew = self._varies[:2].reshape(4, count).any(axis=0)

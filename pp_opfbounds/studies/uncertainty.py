@@ -14,6 +14,7 @@ from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.studies.cells import Cells
@@ -82,13 +83,16 @@ def with_stoppable_units(case: Case) -> Case:
     Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow, and so must
     whatever ties outputs together: a capability curve, or a DC line's constant loss.
     """
-    units, rows = case.units, case.rows
+    units, rows, curves = case.units, case.rows, case.curves
+    zero = np.zeros((len(curves), 2))
+    stopped = Curves(curves.x, curves.y, zero[:, 0], zero[:, 1], zero, zero)
     return replace(
         case,
         units=replace(
             units, output_min=np.minimum(units.output_min, 0.0), output_max=np.maximum(units.output_max, 0.0)
         ),
         rows=replace(rows, row_min=np.minimum(rows.row_min, 0.0), row_max=np.maximum(rows.row_max, 0.0)),
+        curves=Curves.concatenate([curves, stopped]),
     )
 
 

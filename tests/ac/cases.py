@@ -29,6 +29,7 @@ def build(demand, lines, unit_buses=(0,), prices=(10.0,), y=1 / (0.01 + 0.1j), s
             np.array(demand, complex),
             np.zeros(size, complex),
             np.where(np.arange(size) == 0, 0.0, np.nan),
+            np.zeros(size, complex),
         ),
         Branches(
             from_bus,

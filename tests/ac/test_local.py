@@ -156,7 +156,9 @@ def test_one_solver_serves_many_demands_and_outlives_a_hopeless_one(engine):
 
 
 def without_branch(case, row):
-    return edit(case, "branches", **{name: np.delete(values, row) for name, values in vars(case.branches).items()})
+    return edit(
+        case, "branches", **{name: np.delete(values, row, axis=0) for name, values in vars(case.branches).items()}
+    )
 
 
 @each_engine

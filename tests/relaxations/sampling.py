@@ -7,6 +7,7 @@ import numpy as np
 from pp_opfbounds.ac.check import linear_values, sum_values
 from pp_opfbounds.conic.expr import Cone
 from pp_opfbounds.problem.case import Branches, Buses, Case, Costs, Point, Scalars, Units
+from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
@@ -73,7 +74,8 @@ def sample_case(seed, buses=6, wide_angles=False, is_plain=True):
 
     unit_bus, shunt = np.array([0, 0, 3, buses - 1]), rng.normal(size=buses) * (0.01 + 0.1j)
     output = rng.normal(size=8)
-    demand = -shunt.conj() * vm**2
+    current_demand = np.random.default_rng([seed, 4]).normal(size=buses) * (1 + 0.3j) * (ring % 2) * (not is_plain)
+    demand = -shunt.conj() * vm**2 - current_demand * vm
     np.add.at(demand, np.concatenate([from_bus, to_bus]), -power.ravel())
     np.add.at(demand, unit_bus, output[:4] + 1j * output[4:])
     box, vm_box = around(rng, output, 3.0), around(rng, vm, 0.3)
@@ -82,14 +84,27 @@ def sample_case(seed, buses=6, wide_angles=False, is_plain=True):
     fixed_angle = np.where(np.isin(ring, [0, rng.choice([0, 3])]), va, np.nan)
     case = Case(
         100.0,
-        Buses(vm_box.lo * (rng.random(buses) > 0.05), vm_box.hi, demand, shunt, fixed_angle),
+        Buses(vm_box.lo * (rng.random(buses) > 0.05), vm_box.hi, demand, shunt, fixed_angle, current_demand),
         Branches(from_bus, to_bus, yff, yft, ytf, ytt, ratio, shift, rating, angle_min, angle_max),
         Units(unit_bus, box.lo, np.where(np.arange(8) % 4 == 3, np.inf, box.hi)),
         Rows.of_couplings(np.array([[1, 2]]), np.array([[1.0, -0.9]]), coupled - TOUCHING, coupled + 0.1, 4),
         Costs(polynomial * (np.arange(8) % 4 != 3)[:, None], np.array([2, 2, 2]), *rng.normal(size=(2, 3))),
         flow_limit,
+        curves=Curves.none() if is_plain else random_curve(output, np.random.default_rng([seed, 5])),
     )
     return case, Point(vm, va, output), power.ravel()
+
+
+def random_curve(output, rng):
+    """Draw three pieces between the outputs 0 and 5, of which the first holds their values."""
+    x, y = output[[0, 5], None] + rng.normal(size=(2, 3)) * [0, 1, 1]
+    slope = np.repeat(rng.normal(size=(3, 1)) * (rng.random((3, 1)) < 0.8), 2, axis=1)
+    slope[:, 1] += rng.normal(size=3) * (rng.random(3) < 0.5)
+    span, height = around(rng, x, 2.0), around(rng, y, 1.0)
+    intercept = np.c_[height.lo, height.hi] - slope * x[:, None]
+    return Curves(
+        np.full(3, 0), np.full(3, 5), np.where(rng.random(3) < 0.3, -np.inf, span.lo), span.hi, slope, intercept
+    )
 
 
 def random_sums(case, rng, count):

@@ -27,6 +27,7 @@ def build_buses(data: CaseData) -> Buses:
         demand=demand,
         shunt=shunt,
         fixed_angle=np.where(is_reference, np.radians(bus[Bus.VA]), np.nan),
+        current_demand=np.zeros(len(demand), complex),
     )
 
 

@@ -152,6 +152,9 @@ class MatpowerSource(Source):
         slacks = candidates[np.unique(bus[candidates], return_index=True)[1]]
         return np.r_[np.isin(np.arange(len(bus)), slacks), holds_voltage]
 
+    def refuse_in_scenarios(self) -> None:
+        """Refuse nothing, since every element of a case keeps its set points."""
+
     def without_buses(self, labels: pd.Index) -> Edits:
         return {("bus", "BUS_TYPE"): pd.Series(float(BusType.NONE), labels)}
 
@@ -250,8 +253,7 @@ class MatpowerSource(Source):
             "reactive": np.repeat([False, True], len(bus.matrix)),
             "factor": np.where(row >= 0, 1 / self.case.base_mva, 0.0),
             "value": np.r_[bus.matrix[:, Bus.PD], bus.matrix[:, Bus.QD]],
-            "lowest": -np.inf,
-            "highest": np.inf,
+            "spread": 0.0,
         }
         keys = [(*key, number) for key in LOAD_NAMES for number in self.bus_rows.index.tolist()]
         return pd.DataFrame(columns, pd.MultiIndex.from_tuples(keys, names=["element", "column", "index"]))

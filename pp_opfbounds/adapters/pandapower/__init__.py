@@ -1,9 +1,10 @@
-"""pandapower nets, read as the problem that `runopp` solves."""
+"""pandapower nets, read as they are written."""
 
 from pp_opfbounds.adapters.pandapower.arguments import read_other_arguments, read_solver
 from pp_opfbounds.adapters.pandapower.controllers import warn_of_idle_profiles
 from pp_opfbounds.adapters.pandapower.errors import NoSolution
 from pp_opfbounds.adapters.pandapower.files import load_net
+from pp_opfbounds.adapters.pandapower.options import options_of_runopp
 from pp_opfbounds.adapters.pandapower.reading import read_net, read_net_layout
 from pp_opfbounds.adapters.pandapower.source import NetSource
 
@@ -11,6 +12,7 @@ __all__ = [
     "NetSource",
     "NoSolution",
     "load_net",
+    "options_of_runopp",
     "read_net",
     "read_net_layout",
     "read_other_arguments",

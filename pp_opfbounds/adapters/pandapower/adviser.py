@@ -11,11 +11,10 @@ from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.adviser import Adviser, Held, TapChanger, first_few
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower import cut_off, implausible, internals, stored, transformers
-from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS
-from pp_opfbounds.adapters.pandapower.columns import numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower.columns import POWER_COLUMNS, numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.converted import looks_converted, rated_mva
 from pp_opfbounds.adapters.pandapower.held import find_held
-from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case, Point
 
@@ -76,18 +75,18 @@ class NetAdviser(Adviser):
             if (limit := next(self._passed_limits(element, index, column, value), None))
         ]
         return (
-            [f"In the conflicts, {first_few(passed, 2)}. pandapower's runopp does not enforce that."] if passed else []
+            [f"In the conflicts, {first_few(passed, 2)}. That is no limit here, so mind it yourself."] if passed else []
         )
 
     def _passed_limits(self, element: str, index: int, column: str, value: float) -> Iterator[str]:
         """Yield the limits in the tables that a suggested value lies beyond.
 
-        runopp drops the limits of a quantity that it holds at a set point, and never knew sn_mva.
+        A set point wins over its own limits and its bus's, and sn_mva is no limit.
         """
-        net, rows = self._conversion.net, self._conversion.bus_rows
+        net = self._conversion.net
         owners = [(element, index)] if column in ("vm_pu", "p_mw") else []
-        if column == "vm_pu":
-            owners += [("bus", bus) for bus in rows.index[rows == rows[net[element].at[index, "bus"]]]]
+        if column == "vm_pu" and element != "xward":
+            owners.append(("bus", net[element].at[index, "bus"]))
         for table, label in owners:
             for limit, outward in ((f"min_{column}", -1), (f"max_{column}", 1)):
                 bound = numbers(net[table].loc[[label]], limit)[0]
@@ -108,16 +107,16 @@ class NetAdviser(Adviser):
 
     def on_own_solver(self, is_replaced: bool) -> list[str]:
         conversion, branches = self._conversion, self._case.branches
-        converged = stored.runopp_converged(self._net, conversion)
+        converged = stored.runopp_converged(self._net, conversion, self._case)
         shifted = np.flatnonzero(abs(np.angle(np.exp(1j * branches.shift))) > _LARGE_SHIFT)
         if converged or (converged is None and (is_replaced or not len(shifted))):
             return []
         if not len(shifted):
-            other = "pf" if internals.last_init(self._net) == "flat" else "flat"
+            other = "pf" if internals.last_opf_options(self._net).get("init") == "flat" else "flat"
             return [f'pandapower\'s runopp missed this solution from its start point; init="{other}" may help.']
         idle = flat_start(self._case).va
         left_over = np.angle(np.exp(1j * (idle[branches.from_bus] - idle[branches.to_bus] - branches.shift)))
-        if abs(left_over).max() < 1e-6 and conversion.options["calculate_voltage_angles"]:
+        if abs(left_over).max() < 1e-6 and conversion.matrices.has_angles:
             remedy = "calculate_voltage_angles=False helps, and here changes only the angles"
         else:
             remedy = 'running runpp first and passing init="results" can help'

@@ -1,18 +1,17 @@
 """The arguments that reach `runopp`: from its caller, and from pandapower's controller loops."""
 
 import difflib
-import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from pandapower import runpp
 from pandapower.pypower.ppoption import ppoption
 
+from pp_opfbounds.adapters.pandapower.options import OF_RUNPP
 from pp_opfbounds.errors import InputError
 
 _OF_LOOPS = {
     *("run", "recycle", "only_v_results", "continue_on_divergence", "check_each_level"),
-    *("progress_function", "output_writer", "start_step", "stop_step"),
+    *("run_control", "tdpf_delay_s", "progress_function", "output_writer", "start_step", "stop_step"),
 }
 """The arguments of `run_timeseries` and `run_control`, which they hand on to the function that they run."""
 _OF_SOLVERS = {
@@ -20,7 +19,6 @@ _OF_SOLVERS = {
     *("OPF_ALG_POLY", "RETURN_RAW_DER", "use_umfpack", "permc_spec", "lightsim2grid"),
     *("algorithm", "max_iteration", "tolerance_mva", "init_vm_pu", "init_va_degree"),
 }
-_OF_POWER_FLOWS = set(inspect.signature(runpp).parameters) - {"net", "kwargs"} - _OF_SOLVERS
 _FLOW_LIMITS = {0: "apparent", 2: "current"}
 _LIKE_A_SLIP = 0.75
 """How alike two names must be for one to count as a misspelling of the other."""
@@ -30,9 +28,11 @@ def read_other_arguments(
     arguments: Mapping[str, Any], flow_limit: str | None, known: list[str]
 ) -> tuple[str | None, list[str]]:
     """Return what the ratings limit, and notes on arguments that only seem to do something."""
-    unknown = [name for name in arguments if name not in _OF_LOOPS | _OF_SOLVERS | _OF_POWER_FLOWS]
+    unknown = [name for name in arguments if name not in _OF_LOOPS | _OF_SOLVERS | OF_RUNPP.keys()]
     for name in unknown:
-        _refuse_slip(name, name, [*known, "OPF_FLOW_LIM"])
+        _refuse_slip(name, name, [*known, *OF_RUNPP, "OPF_FLOW_LIM"])
+    if "costs" in arguments:
+        raise InputError("There is no argument costs: a net's costs are always read as they are written. Drop it.")
     if arguments.get("PF_DC"):
         raise InputError("PF_DC asks for a DC problem, but only the AC problem is solved. Use pandapower.rundcopp.")
     if (code := arguments.get("OPF_FLOW_LIM")) is not None:
@@ -41,9 +41,7 @@ def read_other_arguments(
         if flow_limit not in (None, _FLOW_LIMITS[code]):
             raise InputError(f"OPF_FLOW_LIM={code} contradicts flow_limit={flow_limit!r}.")
         flow_limit = _FLOW_LIMITS[code]
-    of_power_flows = [name for name in arguments if name in _OF_POWER_FLOWS]
-    ignored = {"options of runpp do not change the OPF": of_power_flows, "unknown arguments do nothing": unknown}
-    return flow_limit, [f"As in pandapower, {what}: {', '.join(names)}." for what, names in ignored.items() if names]
+    return flow_limit, [f"As in pandapower, unknown arguments do nothing: {', '.join(unknown)}."] * bool(unknown)
 
 
 def read_solver(solver: Any, known: Iterable[str]) -> tuple[str, list[str]]:

@@ -1,6 +1,6 @@
 """Reading columns that may be missing, and naming elements in sentences."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,15 @@ import pandas as pd
 
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.errors import InputError
 
+LOAD_LIKE = ("sgen", "load", "storage")
+"""The elements that have their given power, unless they are controllable."""
+CONSUMERS = ("load", "storage")
+TAKERS_OF_P = (*CONSUMERS, "dcline")
+"""The elements whose P counts as taken from the bus. A dcline's is that at its from end."""
+POWER_COLUMNS = ("p_mw", "q_mvar")
+WINDINGS = ("hv", "mv", "lv")
 MOST_NAMED = 5
 """A message names at most this many elements or columns, so that it stays one sentence."""
 
@@ -31,21 +39,39 @@ def in_service(table: pd.DataFrame) -> Bools:
 
 
 def controllable(table: pd.DataFrame, element: str) -> Bools:
-    return flags(table, "controllable", default=element == "gen")
+    return flags(table, "controllable", default=element in ("gen", "svc", "ssc", "tcsc"))
 
 
-def has_capability_curve(net: Any, element: str) -> Bools:
-    """Return which elements follow a capability curve.
+def capability_curve_ids(net: Any, element: str) -> Floats:
+    """Return the id of each element's capability curve, or NaN.
 
-    The flag counts only in a net that has curves: creating an element can turn the others' empty flags into True.
+    The flag alone does not count: creating an element can turn the others' empty flags into True.
     """
-    is_flagged = flags(net[element], "reactive_capability_curve", default=False)
-    return is_flagged & any(name.startswith("q_capability") and name.endswith("characteristic") for name in net)
+    table = net[element]
+    column = next((name for name in table if str(name).startswith("id_q_capability")), "")
+    has_curve = flags(table, "reactive_capability_curve", default=False) & ("q_capability_curve_table" in net)
+    return np.where(has_curve, numbers(table, column), np.nan)
 
 
-def own_gen_count(net: Any) -> int:
-    """Count the user's own gens in a `Conversion.net`, whose last gens are the terminals of its dclines."""
-    return len(net.gen) - 2 * len(net.dcline)
+def load_shares(load: pd.DataFrame, options: Mapping[str, Any]) -> Floats:
+    """Return, in shape (2, 2, loads), the shares of constant current and of constant impedance, in P and in Q."""
+
+    def share(kind: str, power: str) -> Floats:
+        own = f"const_{kind}_{power}_percent"
+        return numbers(load, own if own in load else f"const_{kind}_percent")  # pandapower 3.0 has one for both
+
+    shares = np.nan_to_num([[share(kind, power) for kind in "iz"] for power in "pq"])
+    return shares / 100 * bool(options["voltage_depend_loads"])
+
+
+def with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of characteristics with its ids and steps as columns, whichever way pandapower keeps them."""
+    return table.reset_index() if "id_characteristic" in table.index.names else table
+
+
+def refuse(table: pd.DataFrame, element: str, wrong: Bools, reason: str) -> None:
+    if wrong.any():
+        raise InputError(f"{named(element, table.index[wrong])}: {reason}.")
 
 
 def named(element: str, labels: Iterable[Any]) -> str:

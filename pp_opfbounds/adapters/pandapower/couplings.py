@@ -1,104 +1,88 @@
-"""The linear rows that `runopp` adds outside its matrices: dclines and constant power factors."""
+"""What ties two outputs of a net together: the losses of a dcline, and a capability curve."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
-from pandapower.pypower.idx_gen import PMAX, PMIN, QMAX, QMIN
 
-from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, own_gen_count, remark, remark_mixed
-from pp_opfbounds.adapters.pandapower.internals import Conversion, looked_up_row
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.adapters.pandapower.columns import capability_curve_ids, controllable, numbers
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.rows import Rows
 
-
-class _Equation(NamedTuple):
-    output: tuple[int, int]
-    weight: tuple[float, float]
-    value: float
+_STRAIGHT = 1e-12
+"""Slopes of a capability curve that differ by less than this are equal, but for rounding."""
 
 
-def read_couplings(conversion: Conversion) -> tuple[Rows, list[str]]:
-    """Return the rows of the dclines and the constant power factors, and notes on them."""
-    dclines, dcline_notes = _dclines(conversion)
-    power_factors, power_factor_notes = _power_factors(conversion)
-    notes = dcline_notes + power_factor_notes
-    if not dclines + power_factors:
-        return Rows.none(), notes
-    output, weight, value = (np.array(column) for column in zip(*dclines, *power_factors, strict=True))
-    return Rows.of_couplings(output, weight, value, value, len(conversion.units)), notes
-
-
-def dclines_run_forward(conversion: Conversion) -> Bools:
-    """Return whether each dcline can only carry power towards its to bus, rather than only away from it."""
-    gen, table = conversion.net.gen, conversion.net.dcline
-    to_terminal_max = numbers(gen, "max_p_mw")[own_gen_count(conversion.net) :: 2]
-    return (numbers(table, "p_mw") > 0) | (to_terminal_max != 0)
-
-
-def _dclines(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
-    net, table = conversion.net, conversion.net.dcline
-    if not len(table):
-        return [], []
-    active, unit_count = in_service(table), len(conversion.units)
-    first_gen = own_gen_count(net)
-    rows, positions = conversion.unit_rows("dcline")
-    terminals = np.full((len(table), 2), -1)
-    terminals.flat[positions - first_gen] = rows
-    found = [looked_up_row(conversion, "gen", label) for label in net.gen.index[first_gen:]]
-    usable = [row % unit_count for row in found if row is not None and row < unit_count]
-    runopp_fails = len(usable) < len(found) or not active.all()
-    used = terminals if runopp_fails else np.reshape(usable, (-1, 2))
-
-    equations = []
-    gain = 1 + numbers(table, "loss_percent") / 100
-    loss = numbers(table, "loss_mw")  # runopp does not convert it to per unit.
-    for line in np.flatnonzero(active):
-        to_row, from_row = used[line]
-        if min(to_row, from_row) >= 0:
-            # Where both lookups give one row, pandapower's second coefficient overwrites its first.
-            weight = gain[line] if to_row != from_row else 0.0
-            equations.append(_Equation((to_row, from_row), (weight, 1.0), -loss[line]))
-        elif (live := max(to_row, from_row)) >= 0:
-            equations.append(_Equation((live, live), (1.0, 0.0), 0.0))
-
-    whole = (terminals >= 0).all(axis=1)
-    findings = {
-        "pandapower's runopp fails as {} is out of service while another is not; here it is left out.": ~active
-        & active.any(),
-        "pandapower's runopp fails as an end of {} is not supplied; here it carries no active power.": (
-            active & ~whole & runopp_fails
-        ),
-        "A terminal is not supplied, so pandapower's runopp ties the balance of {} to the last dispatchable element.": (
-            (used != terminals).any(axis=1)
-        ),
-        "Unlike runpp, pandapower's runopp applies loss_percent of {} to the power at the to bus, a gain in reverse.": (
-            whole & (gain != 1)
-        ),
-        "p_mw of {} is 0, so pandapower's runopp only lets it carry power from the to bus to the from bus.": (
-            whole & (numbers(table, "p_mw") == 0) & ~dclines_run_forward(conversion)
-        ),
-        f"pandapower's runopp takes loss_mw of {{}} as per unit, which multiplies it by net.sn_mva = {net.sn_mva:g}.": (
-            whole & (loss != 0) & (net.sn_mva != 1)
-        ),
-    }
-    notes = [note for text, where in findings.items() for note in remark(text, "dcline", table.index[where])]
-    return equations, notes
-
-
-def _power_factors(conversion: Conversion) -> tuple[list[_Equation], list[str]]:
-    """Return the equations of the units that can only consume, which PYPOWER holds at a constant power factor."""
-    p_min, p_max, q_min, q_max = conversion.matrices["gen"][:, [PMIN, PMAX, QMIN, QMAX]].T
-    rows = np.flatnonzero((p_min < 0) & (p_max == 0) & ((q_min != 0) | (q_max != 0)))
-    if not len(rows):
-        return [], []
-    ratio = (np.where(q_min == 0, q_max, 0.0) + np.where(q_max == 0, q_min, 0.0))[rows] / p_min[rows]
-    scale = np.hypot(ratio, 1.0)
-    equations = [
-        _Equation((row, row + len(p_min)), (slope / length, -1 / length), 0.0)
-        for row, slope, length in zip(rows.tolist(), ratio, scale, strict=True)
-    ]
-    units = conversion.units.iloc[rows]
-    sentence = (
-        "With delta=0, pandapower's runopp holds {} at a constant power factor, which is 1 unless a Q limit is 0."
+def read_couplings(conversion: Conversion) -> tuple[Rows, Curves]:
+    """Return the couplings that are convex as rows, and the others as curves."""
+    parts = [*_dclines(conversion), *_capability_curves(conversion)]
+    return (
+        Rows.concatenate([part for part in parts if isinstance(part, Rows)]),
+        Curves.concatenate([part for part in parts if isinstance(part, Curves)]),
     )
-    return equations, remark_mixed(sentence, units["element"], units["label"])
+
+
+def _between(conversion: Conversion, x: int, y: int, slope: Floats, lower: Floats, upper: Floats) -> Rows:
+    """Return the rows `lower <= y - slope x <= upper` on two outputs."""
+    outputs, weights = np.tile([y, x], (len(slope), 1)), np.c_[np.ones(len(slope)), -slope]
+    return Rows.of_couplings(outputs, weights, lower, upper, len(conversion.units))
+
+
+def _dclines(conversion: Conversion) -> Iterator[Rows | Curves]:
+    """Yield runpp's losses: the receiving end gets what the other takes, less loss_percent of that and loss_mw."""
+    table, base = conversion.net.dcline, conversion.net.sn_mva
+    rows, positions = conversion.unit_rows("dcline")
+    for position in np.unique(positions):
+        loss, percent, most = (numbers(table, name)[position] for name in ("loss_mw", "loss_percent", "max_p_mw"))
+        loss, most, kept = loss / base, most / base if most < loss else np.inf, 1 - percent / 100
+        y, *others = rows[positions == position].tolist()
+        if not others:  # its other end has no supply, so it carries nothing
+            yield _between(conversion, y, y, *np.zeros((3, 1)))
+        elif kept == 1 and most == np.inf:
+            yield _between(conversion, others[0], y, *np.array([[-1.0], [-loss], [-loss]]))
+        else:
+            slope, intercept = np.array([[-kept], [-1 / kept]]), np.array([[-loss], [-loss / kept]])
+            span = np.array([[-most, -loss], [0.0, most * kept - loss]])
+            yield Curves(np.full(2, others[0]), np.full(2, y), *span, slope.repeat(2, 1), intercept.repeat(2, 1))
+
+
+def _capability_curves(conversion: Conversion) -> Iterator[Rows | Curves]:
+    net = conversion.net
+    for element in ("gen", "sgen"):
+        (rows, positions), table = conversion.unit_rows(element), net[element]
+        ids = np.where(controllable(table, element), capability_curve_ids(net, element), np.nan)[positions]
+        for unit, position, curve in zip(*(each[~np.isnan(ids)] for each in (rows, positions, ids)), strict=True):
+            p_range = [numbers(table, name)[position] / net.sn_mva for name in ("min_p_mw", "max_p_mw")]
+            yield _capability(
+                conversion, unit, _points(conversion, curve, f"{element} {table.index[position]}"), *p_range
+            )
+
+
+def _points(conversion: Conversion, curve: float, owner: str) -> Floats:
+    """Return the P, the least Q and the most Q of a curve's points, per unit and in the order of P."""
+    table = conversion.net["q_capability_curve_table"]
+    own = table[numbers(table, "id_q_capability_curve") == curve]
+    points = np.array([numbers(own, name) for name in ("p_mw", "q_min_mvar", "q_max_mvar")])
+    if not (len(own) and np.isfinite(points).all() and (points[1] <= points[2]).all()):
+        raise InputError(
+            f"{owner}: net.q_capability_curve_table needs rows for its curve {curve:g}, "
+            "each with p_mw and with a q_min_mvar that is at most its q_max_mvar."
+        )
+    return points[:, np.argsort(points[0], kind="stable")] / conversion.net.sn_mva
+
+
+def _capability(conversion: Conversion, unit: int, points: Floats, lowest: float, highest: float) -> Rows | Curves:
+    """Return the area between straight lines through the points. As in pandapower, they go on level at both ends."""
+    p, q = np.r_[-np.inf, points[0], np.inf], np.pad(points[1:], ((0, 0), (1, 1)), "edge")
+    start, end, slope = p[:-1], p[1:], np.diff(q) / np.diff(p)
+    intercept = q[:, :-1] - slope * np.nan_to_num(start, neginf=0.0)
+    is_piece, output = start < end, unit + len(conversion.units)
+    is_used = is_piece & ~(end <= lowest) & ~(start >= highest)
+    bends_inward = np.diff(slope[:, is_used]) * [[1], [-1]] >= -_STRAIGHT
+    if is_piece.all() and is_used.any() and bends_inward.all():
+        free, (lower, upper) = np.full(is_used.sum(), np.inf), intercept[:, is_used]
+        return _between(conversion, unit, output, slope[:, is_used].ravel(), np.r_[lower, -free], np.r_[free, upper])
+    outputs = np.full((2, is_piece.sum()), [[unit], [output]])
+    return Curves(*outputs, start[is_piece], end[is_piece], slope.T[is_piece], intercept.T[is_piece])

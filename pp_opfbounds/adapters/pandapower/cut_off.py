@@ -1,4 +1,4 @@
-"""What parts some buses of a net from the rest, and the parts that `runopp` drops for it."""
+"""What parts some buses of a net from the rest, and the parts that are left out for it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,8 +8,8 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.adviser import because_of, first_few
-from pp_opfbounds.adapters.pandapower.columns import flags, in_service, named, numbers, own_gen_count
-from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.columns import flags, in_service, named, numbers
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.arrays import Bools
 
 ENDS = {
@@ -22,7 +22,7 @@ SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 class DroppedPart(NamedTuple):
-    """The note on the buses that runopp drops, and whether any plants go with them."""
+    """The note on the buses that are left out, and whether any plants go with them."""
 
     note: str
     has_plants: bool
@@ -35,7 +35,6 @@ def dropped_part(conversion: Conversion) -> DroppedPart | None:
     if not len(buses):
         return None
     tables = {element: net[element] for element in ("load", "gen", "sgen", "storage")}
-    tables["gen"] = net.gen.iloc[: own_gen_count(net)]
     there = {name: table[in_service(table) & np.isin(table["bus"], buses)] for name, table in tables.items()}
     load = there.pop("load")
     plants = [named(element, table.index) for element, table in there.items() if len(table)]
@@ -44,7 +43,7 @@ def dropped_part(conversion: Conversion) -> DroppedPart | None:
     note = (
         f"No slack reaches {named('bus', buses)}, which {'are' if len(buses) > 1 else 'is'} cut off: "
         f"{because_of(open_links(net, buses))}. "
-        f"So pandapower's runopp drops that part of the net{f', with {lost}' * bool(lost)}."
+        f"So that part of the net is left out{f', with {lost}' * bool(lost)}."
     )
     return DroppedPart(note, bool(plants))
 

@@ -10,14 +10,15 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.decider import Decider, Reach, Role
 from pp_opfbounds.adapters.editor import Edits, Key
-from pp_opfbounds.adapters.pandapower import internals, network, transformers
-from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers
+from pp_opfbounds.adapters.pandapower import internals, network, transformers, units
+from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers, with_index_as_columns
+from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.cut_off import ENDS, SWITCH_TYPES
 from pp_opfbounds.adapters.pandapower.editor import with_edits
-from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.ratings import ratings, switch_limits
 from pp_opfbounds.adapters.pandapower.validation import mend
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Complexes, Ints
+from pp_opfbounds.arrays import Complexes, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches
 
@@ -26,7 +27,7 @@ _ANY_OHMS = 1.0
 _MOST_STEPS = 1000
 """No real tap changer or shunt has more steps, so a wider range is a placeholder and counts as none."""
 _ROUNDING = 1e-9
-"""Steps and voltage limits that differ by less than this are the same, as saving a net can move them."""
+"""Steps that differ by less than this are the same, as saving a net can move them."""
 _CHARACTERISTICS = {
     "trafo": ("tap_dependency_table", "trafo_characteristic_table"),
     "trafo3w": ("tap_dependency_table", "trafo_characteristic_table"),
@@ -47,8 +48,6 @@ class NetDecider(Decider[Source]):
         ("line", "in_service"): Role.SERVICE,
         ("trafo", "in_service"): Role.SERVICE,
     }
-    open_end_limits = (0.9, 1.1)
-    """pandapower gives these limits to the bus that it adds at an open switch."""
 
     def __init__(self, source: Source, net: pandapowerNet, conversion: Conversion) -> None:
         super().__init__(source)
@@ -82,7 +81,7 @@ class NetDecider(Decider[Source]):
         flag, name = _CHARACTERISTICS[key[0]]
         if not (flags(row, flag, default=False)[0] and name in self._net):
             return ""
-        table, own = self._net[name], numbers(row, "id_characteristic_table")[0]
+        table, own = with_index_as_columns(self._net[name]), numbers(row, "id_characteristic_table")[0]
         steps = numbers(table, "step")[numbers(table, "id_characteristic") == own]
         if not (missing := np.setdiff1d(values, steps)).size:
             return ""
@@ -99,6 +98,10 @@ class NetDecider(Decider[Source]):
         if ("switch", "closed") in edits:
             switches = self._net.switch.loc[edits["switch", "closed"].index]
             edits["switch", "z_ohm"] = pd.Series(_ANY_OHMS, switches.index[_is_ideal(switches)])
+            if (numbers(switches, "in_ka") > 0).any():  # each holds only while its switch is closed
+                edits["switch", "in_ka"] = pd.Series(np.nan, switches.index)
+            if self._conversion.options["neglect_open_switch_branches"]:
+                raise InputError("decide: switches cannot be decided with the option neglect_open_switch_branches.")
         return self.source.edited(edits) if edits else self.source
 
     def reach(self, key: Key, label: int, given: Source) -> Reach:
@@ -109,20 +112,34 @@ class NetDecider(Decider[Source]):
         if element != "switch":
             return Reach([row for row in self._rows[element, label] if row >= 0])
         kind, bus, other = (net.switch.at[label, column] for column in ("et", "bus", "element"))
+        in_ka = given.editor.present(("switch", "in_ka")).get(label, np.nan)
         if kind == "b":
-            rows, branches = self._rows.get(("switch", label), ()), self.source.case.branches
+            rows, branches = self._rows.get(("switch", label), []), self.source.case.branches
             is_ideal = not given.editor.present(("switch", "z_ohm")).get(label, 0.0) > 0
-            return Reach(
-                [row for row in rows if row >= 0 and branches.from_bus[row] != branches.to_bus[row]], is_ideal=is_ideal
-            )
+            rows = [row for row in rows if row >= 0 and branches.from_bus[row] != branches.to_bus[row]]
+            return Reach(rows, is_ideal=is_ideal, rating=self._rating(label, np.nan if is_ideal else in_ka))
         if (kind, other, bus) in self._open_ends:  # another switch holds this end open
             return Reach()
         element = _SWITCHED[kind]
-        rows = self._rows[element, other]
+        if (rows := self._rows.get((element, other))) is None:
+            raise InputError(f"switch {label}: its element is not in the {element} table.")
         buses = [net[element].at[other, column] for column in ENDS[element]]
         side = 1 if element == "line" and buses[1] == bus else buses.index(bus) if bus in buses else len(buses) - 1
         own = rows[side if element == "trafo3w" else 0]
-        return Reach([row for row in rows if row >= 0], end=(own, min(side, 1))) if own >= 0 else Reach()
+        if own < 0:
+            return Reach()
+        return Reach([row for row in rows if row >= 0], end=(own, min(side, 1)), rating=self._rating(label, in_ka))
+
+    def _rating(self, label: int, in_ka: float) -> tuple[float, ...]:
+        """Return the limits that a closed switch puts on both ends of its branch."""
+        if not in_ka > 0:
+            return np.inf, np.inf
+        mva = self._mva_per_ka[:, self._net.switch.index.get_loc(label)] * in_ka
+        return tuple(np.nan_to_num(mva / self._net.sn_mva, nan=np.inf, posinf=np.inf).tolist())
+
+    @cached_property
+    def _mva_per_ka(self) -> Floats:
+        return switch_limits(self._conversion)[1]
 
     @cached_property
     def _open_ends(self) -> set[tuple[str, int, int]]:
@@ -140,40 +157,27 @@ class NetDecider(Decider[Source]):
         return rows
 
     def slack_buses(self) -> Ints:
-        conversion, (gens, positions) = self._conversion, self._conversion.unit_rows("gen")
-        units = np.r_[
-            conversion.unit_rows("ext_grid")[0], gens[flags(self._net.gen, "slack", default=False)[positions]]
-        ]
-        return np.unique(self.source.case.units.bus[units])
+        return np.unique(self.source.case.units.bus[units.is_slack(self._conversion)])
 
     def grid_with(self, edits: Edits) -> tuple[Branches, Complexes]:
         with internals.silence():
             inputs = internals.copy_inputs(with_edits(self._given_net, edits))
             mend(inputs)
-            conversion = internals.convert(inputs, self._conversion.options)
-            return network.read_branches(conversion), network.read_shunts(conversion.matrices)
+            conversion = convert(inputs, self._conversion.options)
+            limits = ratings(conversion, self.source.case.flow_limit).limits
+            return network.read_branches(conversion, limits), network.read_shunts(conversion)
 
     def check_fusing(self, buses: Ints, name: str) -> None:
-        """pandapower keeps the limits of just one among fused buses, and which one depends on the setting."""
-        case, net, units = self.source.case, self._net, self._conversion.units
+        net, angles = self._net, self.source.case.buses.fixed_angle[buses]
         own = net.bus[np.isin(self._conversion.bus_rows, buses)]
         if own["vn_kv"].nunique() > 1:
             raise InputError(
                 f"decide: {name} would fuse buses whose vn_kv differ, and pandapower then keeps only one of them. "
                 "Make it the same at these buses, or give the switch a z_ohm."
             )
-        stated = np.array([np.nan_to_num(numbers(own, "min_vm_pu")), np.nan_to_num(numbers(own, "max_vm_pu"), nan=2.0)])
-        limits, usual = np.array([case.buses.vm_min, case.buses.vm_max])[:, buses], stated[:, :1]
-        holds_voltage = np.isin(buses, case.units.bus[units["element"].isin(["ext_grid", "gen", "dcline"])])
-        held, angles = limits[:, holds_voltage], case.buses.fixed_angle[buses]
-        is_plain = (
-            (stated == usual).all() and (limits[:, ~holds_voltage] == usual).all() and (held == held[:, :1]).all()
-        )
-        is_within = (held[0] >= usual[0] - _ROUNDING).all() and (held[1] <= usual[1] + _ROUNDING).all()
-        if not (is_plain and is_within and len(np.unique(angles[np.isfinite(angles)])) <= 1):
+        if len(np.unique(angles[np.isfinite(angles)])) > 1:
             raise InputError(
-                f"decide: {name} would fuse buses whose voltage limits or set points differ, and pandapower then keeps "
-                "only some of them. Make them the same at these buses, or give the switch a z_ohm."
+                f"decide: {name} would fuse slacks whose angles differ. Make them the same, or give the switch a z_ohm."
             )
 
 

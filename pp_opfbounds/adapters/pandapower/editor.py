@@ -8,11 +8,18 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, direct_cells
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, TAKERS_OF_P, output_cells
-from pp_opfbounds.adapters.pandapower.columns import controllable, flags, has_capability_curve, in_service, numbers
-from pp_opfbounds.adapters.pandapower.costs import priced_units
+from pp_opfbounds.adapters.pandapower.columns import (
+    CONSUMERS,
+    TAKERS_OF_P,
+    capability_curve_ids,
+    controllable,
+    flags,
+    in_service,
+    numbers,
+)
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.costs import has_terms, priced_units
 from pp_opfbounds.adapters.pandapower.fingerprint import PROBLEM_TABLES, TEXT_COLUMNS
-from pp_opfbounds.adapters.pandapower.internals import Conversion
 from pp_opfbounds.adapters.pandapower.new_nets import bare_net
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS
 from pp_opfbounds.adapters.pandapower.validation import OUTPUT_LIMITS
@@ -23,6 +30,7 @@ _MAY_BE_MISSING = {
     *((element, column) for element in _DISPATCHABLE for column in (*OUTPUT_LIMITS, "controllable")),
     *((element, column) for element in ("bus", "gen") for column in ("min_vm_pu", "max_vm_pu")),
     *((element, "max_loading_percent") for element in ("line", "trafo", "trafo3w")),
+    ("switch", "in_ka"),
     *(("line", column) for column in ("temperature_degree_celsius", "alpha")),
 }
 """The columns that a scenario may set even if the net lacks them."""
@@ -35,8 +43,8 @@ class NetEditor(Editor):
 
     branch_flags = tuple((element, "in_service") for element in BRANCH_ELEMENTS)
 
-    def __init__(self, net: pandapowerNet, conversion: Conversion, as_written: bool, cells_hash: str) -> None:
-        self._net, self._conversion, self._as_written, self._cells_hash = net, conversion, as_written, cells_hash
+    def __init__(self, net: pandapowerNet, conversion: Conversion, cells_hash: str) -> None:
+        self._net, self._conversion, self._cells_hash = net, conversion, cells_hash
 
     def present(self, key: Key) -> pd.Series:
         element, column = key
@@ -64,26 +72,32 @@ class NetEditor(Editor):
         return direct_cells([])
 
     def _limits(self, element: str, column: str) -> pd.DataFrame:
-        table = self._net[element]
-        outputs = np.full((2, len(table)), NO_OUTPUT)
-        for side, upper in enumerate((False, True)):
-            for output, cell in enumerate(output_cells(self._conversion, upper=upper)):
-                if cell and (cell.element, cell.column) == (element, column):
-                    outputs[side, table.index.get_loc(cell.label)] = output
-        sign, margin = -1.0 if element in CONSUMERS else 1.0, float(self._conversion.options["delta"])
-        is_clipped = ~controllable(table, element) & (element == "sgen")
-        has_curve = has_capability_curve(self._net, element) & (not column.endswith("_p_mw"))
-        does_more = in_service(table) & (is_clipped | has_curve)
-        return direct_cells(table.index, sign, margin, lower=outputs[0], upper=outputs[1])[~does_more]
+        conversion, table = self._conversion, self._net[element]
+        outputs, (rows, positions) = np.full(len(table), NO_OUTPUT), conversion.unit_rows(element)
+        outputs[positions] = rows + len(conversion.units) * column.endswith("q_mvar")
+        is_free, margin = controllable(table, element), float(conversion.options["delta"])
+        sign = -1.0 if element in CONSUMERS else 1.0
+        if column == "p_mw":
+            outputs[is_free | flags(table, "slack", default=False)] = NO_OUTPUT
+            sides, sign = {"lower": outputs, "upper": outputs}, np.where(is_free, 1.0, numbers(table, "scaling"))
+        else:
+            outputs[~is_free & (element != "ext_grid")] = NO_OUTPUT
+            sides = {"lower" if column.startswith("min") == (element not in CONSUMERS) else "upper": outputs}
+        # The range of P decides which lines of a capability curve count, and runpp's options read further limits.
+        does_more = ~np.isnan(capability_curve_ids(self._net, element)) & column.endswith("_p_mw")
+        does_more |= ~is_free & bool(conversion.options["enforce_p_lims"] or conversion.options["enforce_q_lims"])
+        return direct_cells(table.index, sign, margin, **sides)[~does_more]
 
     def _prices(self, is_reactive: bool) -> pd.DataFrame:
-        table, units = self._net.poly_cost, priced_units(self._conversion, self._as_written)
-        # runopp drops cq0_eur whenever all other Q costs are zero.
-        if units is None or (is_reactive and numbers(table, "cq0_eur").any()):
-            return direct_cells([])
-        is_taken = table["et"].isin(CONSUMERS if is_reactive else TAKERS_OF_P).to_numpy()
+        table = self._net.poly_cost
+        units, is_taken = (
+            priced_units(self._conversion, table),
+            table["et"].isin(CONSUMERS if is_reactive else TAKERS_OF_P),
+        )
         outputs = np.where(units < 0, NO_OUTPUT, units + is_reactive * len(self._conversion.units))
-        return direct_cells(table.index, np.where(is_taken, -1.0, 1.0), price=outputs)
+        # A further ext_grid's price decides whether its angle is free.
+        does_more = (table["et"] == "ext_grid") & (len(self._net.ext_grid) > 1) & (has_terms(table, "q") | is_reactive)
+        return direct_cells(table.index, np.where(is_taken, -1.0, 1.0), price=outputs)[~does_more]
 
     def bus_loads(self) -> pd.Series:
         net = self._conversion.net
@@ -91,6 +105,8 @@ class NetEditor(Editor):
         powers = {
             "load": numbers(net.load, "p_mw") * numbers(net.load, "scaling"),
             "motor": np.prod(list(motor.values()), axis=0) / numbers(net.motor, "efficiency_percent"),
+            "asymmetric_load": sum(numbers(net.asymmetric_load, f"p_{phase}_mw") for phase in "abc")
+            * numbers(net.asymmetric_load, "scaling"),
             **{name: numbers(net[name], "ps_mw") + numbers(net[name], "pz_mw") for name in ("ward", "xward")},
         }
         total = np.zeros(len(net.bus))
@@ -128,8 +144,8 @@ def _is_flag(table: pd.DataFrame, column: str) -> bool:
 def _edited_column(table: pd.DataFrame, element: str, column: str, values: pd.Series) -> Any:
     """Return a column with new values, of the type that pandapower expects there if the values fit that."""
     if _is_flag(table, column):
-        default = column in ("in_service", "closed") or (element, column) == ("gen", "controllable")
-        cells = flags(table, column, default=default)
+        default = column in ("in_service", "closed")
+        cells = controllable(table, element) if column == "controllable" else flags(table, column, default=default)
         cells[table.index.get_indexer(values.index)] = values.to_numpy() != 0
         return cells
     if column in TEXT_COLUMNS:

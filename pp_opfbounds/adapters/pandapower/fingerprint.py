@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.columns import numbers
+from pp_opfbounds.adapters.pandapower.columns import numbers, with_index_as_columns
 from pp_opfbounds.adapters.pandapower.validation import REQUIRED
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.identity import Identity
@@ -29,7 +29,7 @@ def hash_cells(net: pandapowerNet, options: dict[str, Any]) -> str:
     for name, option in sorted(options.items()):
         digest.update(f"{name}={option if isinstance(option, str) else float(option)}".encode())
     for element in PROBLEM_TABLES:
-        table = net.get(element, ())
+        table = with_index_as_columns(net[element]) if element in net else pd.DataFrame()
         for column in sorted(set(table.columns) - DESCRIPTIONS, key=str) if len(table) else ():
             if column in _WORDS:
                 words = [word if isinstance(word, str) else "" for word in table[column]]

@@ -8,9 +8,8 @@ import pandas as pd
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Held, WhatIf
 from pp_opfbounds.adapters.editor import Key
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
-from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers, own_gen_count
-from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.columns import CONSUMERS, POWER_COLUMNS, controllable, in_service, named, numbers
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Point
 
@@ -24,7 +23,7 @@ def find_held(conversion: Conversion, point: Point | None, prices: Prices | None
     """Yield the held elements of each table, with what the prices promise if there is a solution."""
     net = conversion.net
     for element in ("ext_grid", "gen", "sgen", "storage", "load"):
-        table = net[element].iloc[: own_gen_count(net)] if element == "gen" else net[element]
+        table = net[element]
         if not len(table):
             continue
         buses = net.bus.index.get_indexer(table["bus"])
@@ -71,7 +70,7 @@ def _saving_by_dispatch(conversion: Conversion, element: str, table: pd.DataFram
     if element == "gen":  # It is a unit even while held, so its price includes its own cost, of whatever shape.
         units, positions = conversion.unit_rows("gen")
         price = pd.Series(prices.output[units] / net.sn_mva, net.gen.index[positions]).reindex(table.index)
-        return _saving(price.to_numpy(), numbers(table, "p_mw"), _limits(table, "p_mw"))
+        return _saving(price.to_numpy(), numbers(table, "p_mw") * numbers(table, "scaling"), _limits(table, "p_mw"))
     costs = net.poly_cost[net.poly_cost["et"] == element].set_index("element").reindex(table.index)
     nodal = prices.demand[rows] / net.sn_mva * (1.0 if element in CONSUMERS else -1.0)
     # Shedding a load that has no cost would always save, and mean nothing.

@@ -1,14 +1,24 @@
-"""Notes on a solution that meets all of runopp's limits, but that the real equipment could not follow."""
+"""Notes on a solution that meets all limits, but that the real equipment could not follow."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS
-from pp_opfbounds.adapters.pandapower.columns import flags, named, numbers
+from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.adapters.pandapower.columns import (
+    CONSUMERS,
+    POWER_COLUMNS,
+    controllable,
+    flags,
+    named,
+    numbers,
+    remark,
+)
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.converted import rated_mva
-from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.facts import firing_angles
+from pp_opfbounds.adapters.pandapower.voltage_limits import MISSING_LIMITS
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.problem.case import Case, Point
 
@@ -17,8 +27,6 @@ _NO_POWER = 1e-3
 """A power is negligible below this share of all fixed demand and generation, or of a storage's own limit."""
 _REAL_VM = 0.8, 1.2
 """A voltage outside this range gets a note, if its bus has no limit on that side."""
-_NO_VM_LIMIT = 0.0, 2.0
-"""What pandapower puts in place of missing voltage limits."""
 _OVERLOAD = 1.01
 """A plant gets a note above this multiple of its sn_mva, so that one at its very rating does not."""
 _SHORTEST_STEP_HOURS = 5 / 60
@@ -29,18 +37,15 @@ exceeds the whole net's power."""
 
 
 def notes(conversion: Conversion, case: Case, point: Point) -> list[str]:
-    checks = _unlimited_voltages, _absurd_powers, _above_ratings, _exhausted_storages
+    checks = _unlimited_voltages, _absurd_powers, _above_ratings, _beyond_unread_limits, _exhausted_storages
     return [note for check in checks for note in check(conversion, case, point)]
 
 
 def _unlimited_voltages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
     bus, rows = conversion.net.bus, conversion.bus_rows.to_numpy()
     sides = ("min_vm_pu", -1, case.buses.vm_min), ("max_vm_pu", 1, case.buses.vm_max)
-    for (column, outward, limits), real, none in zip(sides, _REAL_VM, _NO_VM_LIMIT, strict=True):
+    for (column, outward, limits), real, none in zip(sides, _REAL_VM, MISSING_LIMITS, strict=True):
         beyond = outward * (point.vm[rows] - real) * ((rows >= 0) & (limits[rows] == none))
-        if (beyond > 0).any():
-            # A limit that is there but overruled has a note of its own.
-            beyond[outward * (numbers(bus, column) - none) < 0] = 0.0
         if len(labels := bus.index[beyond > 0]):
             vm = point.vm[rows[beyond.argmax()]]
             default = ", which is pandapower's default limit" * bool(abs(vm - none) < 1e-3)
@@ -63,9 +68,29 @@ def _above_ratings(conversion: Conversion, case: Case, point: Point) -> Iterator
             runs = "run at up to" if len(labels) > 1 else "runs at"
             yield (
                 f"{named(element, labels)} {runs} {100 * loading.max():.0f} % of sn_mva, "
-                "which is no limit to pandapower's runopp. "
-                "Narrow the P and Q limits to fit it."
+                "which is no limit. Narrow the P and Q limits to fit it."
             )
+
+
+def _beyond_unread_limits(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
+    net, (p, q) = conversion.net, case.base_mva * point.output.reshape(2, -1)
+    rows, positions = conversion.unit_rows("gen")
+    is_beyond = np.zeros(len(rows), bool)
+    for column, power in zip(POWER_COLUMNS, (p[rows], q[rows]), strict=True):
+        least, most = (numbers(net.gen, f"{side}_{column}")[positions] for side in ("min", "max"))
+        is_beyond |= np.fmax(least - power, power - most) > TOLERANCE * case.base_mva
+    sentence = (
+        "The solution puts {} beyond its P or Q limits, which hold only for a controllable gen. "
+        "Make it controllable, with equal limits on what is to stay fixed."
+    )
+    yield from remark(sentence, "gen", net.gen.index[positions[is_beyond & ~controllable(net.gen, "gen")[positions]]])
+    rows, positions = conversion.unit_rows("svc")
+    if len(svc := net.svc.iloc[positions]):
+        kv = numbers(net.bus.loc[svc["bus"]], "vn_kv") * point.vm[case.units.bus[rows]]
+        angle = firing_angles(svc, -q[rows] / kv**2)
+        is_beyond = (angle < numbers(svc, "min_angle_degree")) | (angle > numbers(svc, "max_angle_degree"))
+        sentence = "As in runpp, {} holds set_vm_pu with a firing angle beyond min_angle_degree or max_angle_degree."
+        yield from remark(sentence, "svc", svc.index[is_beyond])
 
 
 def _exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Iterator[str]:
@@ -85,7 +110,7 @@ def _exhausted_storages(conversion: Conversion, case: Case, point: Point) -> Ite
             is_, runs = ("are", verb) if wrong.sum() > 1 else ("is", f"{verb}s")
             yield (
                 f"{named('storage', table.index[positions[wrong]])} {is_} {nearly}{state} by soc_percent, yet {runs} "
-                f"{power[wrong].sum():.3g} MW, as pandapower's runopp knows no energy limit. Set {column} to 0."
+                f"{power[wrong].sum():.3g} MW, as only a schedule limits its charge. Set {column} to 0."
             )
 
 
@@ -106,6 +131,7 @@ def _absurd_powers(conversion: Conversion, case: Case, point: Point) -> Iterator
         )
         if element != "storage":
             absurd[0] |= own[0] * (1 if element in CONSUMERS else -1) > 0
+        absurd &= controllable(table, element)
         absurd &= unlimited[:, rows] & (abs(own) > _NO_POWER * whole_net) & ~flags(table, "slack", default=False)
         if absurd.any():
             yield _absurd_note(element, table, own, absurd)
@@ -119,13 +145,9 @@ def _absurd_note(element: str, table: pd.DataFrame, power: Floats, absurd: Bools
     culprits = labels[absurd.any(axis=0) & is_unset[is_unset[:, worst]].all(axis=0)]
     missing = "P or Q limits" if is_unset[:, worst].all() else " or ".join(np.array(columns)[is_unset[:, worst]])
     is_one = len(culprits) == 1
-    if element == "gen":  # Its Q is free whether or not it is controllable.
-        subject, ending = "has" if is_one else "have", "."
-    else:
-        subject = "is controllable and has" if is_one else "are controllable and have"
-        ending = ", or controllable=False. pandapower can turn an empty one into True when another element is created."
+    subject = "has" if is_one else "have"
     return (
         f"{named(element, culprits)} {subject} no {missing or 'limit'}; in the solution "
         f"{'it' if is_one else f'{element} {labels[worst]}'} {'gives' if value > 0 else 'takes'} "
-        f"{abs(value):.3g} {'Mvar' if is_reactive else 'MW'}. Set limits{ending}"
+        f"{abs(value):.3g} {'Mvar' if is_reactive else 'MW'}. Set limits."
     )

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.cells import CONSUMERS, POWER_COLUMNS, demand_cells
-from pp_opfbounds.adapters.pandapower.columns import numbers, own_gen_count
-from pp_opfbounds.adapters.pandapower.internals import Conversion
+from pp_opfbounds.adapters.pandapower.columns import CONSUMERS, POWER_COLUMNS, numbers
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.demands import fixed_power, fixed_rows
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Operand
 from pp_opfbounds.questions.layout import Layout
@@ -31,18 +31,14 @@ _COLUMNS = (
 )
 
 
-def layout_of(net: pandapowerNet, gen_count: int | None = None) -> Layout:
-    """Return the result columns that a question can mention, with their elements.
-
-    `gen_count` leaves out the gens that a conversion has added for dclines.
-    """
+def layout_of(net: pandapowerNet) -> Layout:
+    """Return the result columns that a question can mention, with their elements."""
     ends: dict[str, list[str]] = {"bus": []} | {element: ["bus"] for element in _UNITS}
     ends |= {element: [f"{side}_bus" for side in sides] for element, sides in _SIDES.items()}
     for element in ends:
         if len(net[element]) and not (net[element].index.dtype.kind in "iu" and net[element].index.is_unique):
             raise InputError(f"The index of net.{element} must be whole numbers that do not repeat.")
     tables = {element: net[element] for element in ends}
-    tables["gen"] = net.gen.iloc[:gen_count]
     labels = {f"res_{element}": table.index.astype(np.int64) for element, table in tables.items()}
     buses = {
         f"res_{element}": np.nan_to_num([numbers(tables[element], column) for column in columns], nan=-1)
@@ -60,7 +56,7 @@ class NetMeanings:
 
     def of_column(self, table: str, column: str) -> tuple[pd.Index, Linear]:
         element, net = table.removeprefix("res_"), self._conversion.net
-        labels = net[element].index[: own_gen_count(net) if element == "gen" else None]
+        labels = net[element].index
         if element == "bus":
             rows = self._conversion.bus_rows.to_numpy()
             return labels, Linear.of(Operand.VM, rows).keeping(rows >= 0) + Linear.constants(
@@ -92,11 +88,9 @@ class NetMeanings:
     def _of_fixed(self, element: str, count: int, column: str) -> Linear:
         if element in ("gen", "ext_grid"):
             return Linear.constants(np.zeros(count))
-        cells = demand_cells(self._conversion, element, column)
-        power = cells["value"].clip(cells["lowest"], cells["highest"]) * numbers(
-            self._conversion.net[element], "scaling"
-        )
-        return Linear.constants(np.where(cells["row"] >= 0, power, 0.0))
+        constant, current, impedance = fixed_power(self._conversion, element, column)
+        by_voltage = Linear.of(Operand.VM, fixed_rows(self._conversion, element), current).keeping(current != 0)
+        return by_voltage + Linear.constants(np.where(impedance != 0, np.inf, constant))
 
     def _into(self, element: str, labels: pd.Index, side: str, is_reactive: bool) -> Linear:
         """Return the power into one side of each of a table's branches."""

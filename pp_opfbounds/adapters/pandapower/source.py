@@ -10,104 +10,120 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.ac.check import TOLERANCE, cost_of, max_violation
+from pp_opfbounds.ac.check import TOLERANCE, cost_of, max_violation, mismatch
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Edits, Key, merged
-from pp_opfbounds.adapters.pandapower import cells, internals, network, stored
+from pp_opfbounds.adapters.pandapower import internals, network, results, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
-from pp_opfbounds.adapters.pandapower.columns import flags, numbers, own_gen_count
+from pp_opfbounds.adapters.pandapower.columns import numbers
+from pp_opfbounds.adapters.pandapower.conversion import convert
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
-from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
 from pp_opfbounds.adapters.pandapower.decider import NetDecider
+from pp_opfbounds.adapters.pandapower.demands import demands
 from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.meanings import NetMeanings, layout_of
-from pp_opfbounds.adapters.pandapower.notes import ignored_elements, network_notes, open_ends
-from pp_opfbounds.adapters.pandapower.readings import plain_reading
+from pp_opfbounds.adapters.pandapower.notes import network_notes
+from pp_opfbounds.adapters.pandapower.options import (
+    DEFAULTS,
+    OF_RUNOPP,
+    refuse_unmodelled,
+    refuse_unmodelled_in_scenarios,
+)
+from pp_opfbounds.adapters.pandapower.ratings import ratings
 from pp_opfbounds.adapters.pandapower.setpoints import setpoints
+from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
+from pp_opfbounds.adapters.pandapower.units import output_limits, regulation_of
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
-from pp_opfbounds.adapters.pandapower.voltage_limits import LOWER, UPPER, VoltageLimits
+from pp_opfbounds.adapters.pandapower.voltage_limits import voltage_limits, with_inner_limits
 from pp_opfbounds.adapters.source import Cell, Reading, Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
+from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point, Units
 from pp_opfbounds.problem.identity import Identity, arrays_in
 from pp_opfbounds.questions.layout import Layout
 from pp_opfbounds.questions.posing import Posed
 from pp_opfbounds.questions.question import Question
 
-_VOLTAGE_SIDES = {LimitKind.VM_MIN: LOWER, LimitKind.VM_MAX: UPPER}
-_OUTPUT_KINDS = (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
-_INNER_BUSES = {"trafo3w": "star point", "xward": "inner bus"}
+_INNER_BUSES = {"trafo3w": "star point", "xward": "inner bus", "ssc": "inner bus"}
 
 
 class NetSource(Source):
-    """This is the source of a pandapower net. It states the problem that `runopp` solves."""
+    """This is the source of a pandapower net: the grid that `runpp` solves, with the limits and costs of its tables."""
 
     solver_name = "runopp"
+    problem = "the net as it is written"
 
-    def __init__(
-        self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any], as_written: bool, question: Question
-    ) -> None:
-        self.problem = "the problem that runopp solves" + ", but for the costs as written" * as_written
-        self._as_written, self._runopp_options = as_written, options
+    def __init__(self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any], question: Question) -> None:
         self.net = self._target = net
         """The target is the user's own net, which gets the results."""
+        self._flow_limit = flow_limit
         with internals.silence():
             inputs = internals.copy_inputs(net)
             validate(inputs, options)
-            repairs = mend(inputs)
-            self._conversion = conversion = internals.convert(inputs, options)
-            self._voltages = VoltageLimits(conversion)
-            costs, cost_notes = read_costs(conversion, internals.remembered_unit_tables(net), as_written)
-            couplings, coupling_notes = read_couplings(conversion)
-            self.case = Case(
-                base_mva=float(net.sn_mva),
-                buses=network.read_buses(conversion.matrices, self._voltages.limits),
-                branches=network.read_branches(conversion),
-                units=network.read_units(conversion.matrices),
-                rows=couplings,
-                costs=costs,
-                flow_limit=flow_limit,
-            )
-            self.bus_rows = conversion.bus_rows
-            self.branch_rows = _branch_rows(conversion.branches)
+            refuse_unmodelled(inputs, options)
+            mend(inputs)
+            self._conversion = conversion = convert(inputs, options)
+            self.bus_rows, self.branch_rows = conversion.bus_rows, _branch_rows(conversion.branches)
+            self.case, cost_notes = self._read_case()
             self._check_derived_values()
             self.stored_point = stored.stored_point(net, conversion, self.case)
             self.runopp_cost = stored.runopp_cost(net, conversion, self.case, self.stored_point)
-        self.notes = [
-            *ignored_elements(net),
-            *([dropped.note] if (dropped := dropped_part(conversion)) else []),
-            *repairs,
-            *(cost_notes if question.uses_costs else ()),
-            *self._voltages.notes(),
-            *coupling_notes,
-            *network_notes(conversion, self.case),
-        ]
+        self.notes = [*network_notes(conversion, self.case), *(cost_notes if question.uses_costs else ())]
         # What numba decides is hashed in its place, since it also depends on what is installed.
-        kept_buses = str(np.flatnonzero(~conversion.representative).tolist())
-        reading = {"numba": kept_buses, "flow_limit": flow_limit} | ({"costs": "as_written"} if as_written else {})
-        self._cells_hash = hash_cells(inputs, options | reading)
+        reading = {
+            "numba": str(np.flatnonzero(~conversion.matrices.is_representative).tolist()),
+            "flow_limit": flow_limit,
+        }
+        stated = {name: value for name, value in options.items() if name in OF_RUNOPP or value != DEFAULTS[name]}
+        self._cells_hash = hash_cells(inputs, stated | reading)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
         self.claims_solution = bool(net.get("OPF_converged"))
         self._ask(question, Posed(self.case))
         if question.arguments:
             self.fingerprint = Identity.of(self.fingerprint, question.digest).digest[: len(self.fingerprint)]
 
+    def _read_case(self) -> tuple[Case, list[str]]:
+        """Return the case, and notes on its costs."""
+        conversion, limits = self._conversion, {kind: each.limits for kind, each in self._stated.items()}
+        branches = network.read_branches(conversion, limits[LimitKind.RATING])
+        voltages = with_inner_limits(conversion, branches, limits[LimitKind.VM_MIN], limits[LimitKind.VM_MAX])
+        (costs, notes), (rows, curves) = read_costs(conversion), read_couplings(conversion)
+        case = Case(
+            base_mva=float(conversion.net.sn_mva),
+            buses=network.read_buses(conversion, voltages),
+            branches=branches,
+            units=Units(conversion.units["bus"].to_numpy(), limits[LimitKind.OUTPUT_MIN], limits[LimitKind.OUTPUT_MAX]),
+            rows=rows,
+            costs=costs,
+            flow_limit=self._flow_limit,
+            curves=curves,
+            regulation=regulation_of(conversion),
+        )
+        return case, notes
+
+    @cached_property
+    def _stated(self) -> dict[LimitKind, StatedLimits]:
+        """The limits of each kind that a net can state, with their cells."""
+        kinds = LimitKind.VM_MIN, LimitKind.VM_MAX, LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX, LimitKind.RATING
+        conversion = self._conversion
+        with np.errstate(all="ignore"):
+            limits = *voltage_limits(conversion), *output_limits(conversion), ratings(conversion, self._flow_limit)
+        return dict(zip(kinds, limits, strict=True))
+
     @property
     def layout(self) -> Layout:
-        return layout_of(self._conversion.net, own_gen_count(self._conversion.net))
+        return layout_of(self._conversion.net)
 
     @property
     def options(self) -> dict[str, Any]:
-        plain = {name: np.asarray(value).item() for name, value in self._runopp_options.items()}
-        return super().options | {"costs": "as_written" if self._as_written else "runopp"} | plain
+        return super().options | {name: np.asarray(value).item() for name, value in self._conversion.options.items()}
 
     @property
     def default_options(self) -> dict[str, Any]:
-        return {"flow_limit": "current", "costs": "runopp"} | internals.DEFAULT_OPTIONS
+        return {"flow_limit": "current"} | DEFAULTS
 
     @property
     def cell_fingerprint(self) -> str:
@@ -119,7 +135,7 @@ class NetSource(Source):
 
     @property
     def editor(self) -> NetEditor:
-        return NetEditor(self.net, self._conversion, self._as_written, self._cells_hash)
+        return NetEditor(self.net, self._conversion, self._cells_hash)
 
     @property
     def decider(self) -> NetDecider:
@@ -131,10 +147,11 @@ class NetSource(Source):
 
     @property
     def free_outputs(self) -> Bools:
-        element, (gens, positions) = self._conversion.units["element"], self._conversion.unit_rows("gen")
-        is_slack = (element == "ext_grid").to_numpy(copy=True)
-        is_slack[gens] = flags(self._conversion.net.gen, "slack", default=False)[positions]
-        return np.r_[is_slack, ~element.isin(("sgen", *cells.CONSUMERS))]
+        assert self.case.regulation is not None
+        return self.case.regulation.is_free
+
+    def refuse_in_scenarios(self) -> None:
+        refuse_unmodelled_in_scenarios(self._conversion.net, self._conversion.options)
 
     def without_buses(self, labels: pd.Index) -> Edits:
         return {("bus", "in_service"): pd.Series(0.0, labels)}
@@ -147,11 +164,13 @@ class NetSource(Source):
             if column in results and column in table and results.index.equals(table.index):
                 chosen = pd.Series(numbers(results, column), table.index)
                 edits[element, column] = chosen[chosen.notna() & (chosen != numbers(table, column))]
-        return {key: values for key, values in edits.items() if len(values)}
+        edits = {key: values for key, values in edits.items() if len(values)}
+        # With init="results", pandapower keeps those columns beside its own results.
+        return edits if edits and _imbalance(self.edited(edits)) < _imbalance(self) else {}
 
     def detached(self) -> "NetSource":
         source = copy.copy(self)
-        source.net = source._target = internals.copy_inputs(self.net, keeps_memory=True)
+        source.net = source._target = internals.copy_inputs(self.net)
         return source
 
     def with_setting(self, edits: Edits) -> Source:
@@ -165,6 +184,7 @@ class NetSource(Source):
             return self._read_alike(with_edits(self.net, edits))
         source = copy.copy(self)
         source.case, source._conversion = case, replace(self._conversion, net=with_edits(self._conversion.net, edits))
+        vars(source).pop("_stated", None)
         return source
 
     def name_bus(self, row: int) -> str:
@@ -179,11 +199,15 @@ class NetSource(Source):
 
     @cached_property
     def _bus_labels(self) -> dict[int, tuple[str, int]]:
-        conversion, ends = self._conversion, open_ends(self._conversion, self.case)
-        labels = dict(zip(ends.index, zip(ends["element"], ends["label"], strict=True), strict=True))
+        conversion, labels = self._conversion, {}
+        branches = conversion.branches[conversion.branches["row"] >= 0]
+        for buses in conversion.ends[branches["row"]].T:  # this names the open ends
+            labels |= dict(zip(buses.tolist(), zip(branches["element"], branches["label"], strict=True), strict=True))
         for element, rows in conversion.inner_rows.items():
             labels |= {row: (element, label) for row, label in zip(rows, conversion.net[element].index, strict=True)}
-        return labels | {row: ("bus", label) for label, row in self.bus_rows[conversion.representative][::-1].items()}
+        return labels | {
+            row: ("bus", label) for label, row in self.bus_rows[conversion.matrices.is_representative][::-1].items()
+        }
 
     def name_unit(self, row: int) -> str:
         element, label, terminal = self.label_unit(row)
@@ -199,50 +223,22 @@ class NetSource(Source):
         )
 
     def _adjustable(self, kind: LimitKind) -> Bools:
-        if kind in _VOLTAGE_SIDES:
-            return self._voltages.adjustable(_VOLTAGE_SIDES[kind])
-        if kind in _OUTPUT_KINDS:
-            has_cell = [cell is not None for cell in self._output_cells[kind]]
-            return np.isfinite(getattr(self.case.units, kind.value)) & has_cell
-        return np.isfinite(getattr(self.case.branches, kind.value)).ravel()
+        return self._stated[kind].is_adjustable if kind in self._stated else np.zeros(len(self.case.branches), bool)
 
     def _suggest(self, kind: LimitKind, position: int, needed: float) -> list[Suggestion]:
-        if not self.adjustable(kind)[position]:
-            return []
-        if kind in _VOLTAGE_SIDES:
-            return self._voltages.suggest(_VOLTAGE_SIDES[kind], position, float(needed))
-        if kind in _OUTPUT_KINDS:
-            cell = self._output_cells[kind][position]
-            assert cell is not None
-            return cells.suggest_output(self._conversion, cell, float(needed))
-        element, label, _ = self.branch_rows.index[self.branch_rows.to_numpy() == position // 2][0]
-        factor = needed / self.case.branches.rating.ravel()[position]
-        return cells.suggest_rating(self._conversion, element, int(label), factor)
+        return self._stated[kind].suggest(position, float(needed)) if self.adjustable(kind)[position] else []
 
     def _cells_behind(self, kind: LimitKind, positions: Ints) -> list[Cell | None]:
-        if not len(positions):
-            return []
-        if kind in _VOLTAGE_SIDES:
-            return self._voltages.cells_behind(_VOLTAGE_SIDES[kind], positions)
-        if kind in _OUTPUT_KINDS:
-            found = (self._output_cells[kind][position] for position in positions)
-            return [cells.behind_output(self._conversion, cell) if cell else None for cell in found]
-        branches = self._conversion.branches.set_index("row").loc[positions // 2]
-        ratings = self.case.branches.rating.ravel()[positions]
-        return [
-            cells.behind_rating(self._conversion, *branch)
-            for branch in zip(branches["element"], branches["label"], ratings, strict=True)
-        ]
+        return self._stated[kind].cells_behind(positions) if kind in self._stated else [None] * len(positions)
 
     def demands(self) -> pd.DataFrame:
-        return cells.demands(self._conversion)
+        return demands(self._conversion, self.case.buses)
 
     def write_tables(self, tables: Tables) -> None:
         write_tables(self._target, self._conversion.net, tables)
 
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
-        solved = network.solved_matrices(self._conversion.matrices, self.case, point, prices)
-        tables = internals.result_tables(self._conversion, solved)
+        tables = results.result_tables(self._conversion, self.case, point, prices)
         for element, column in self.question.decided_keys:
             tables[f"res_{element}"][column] = self.net[element][column].copy()
         for (table, column), values in self.further_results.items():
@@ -250,7 +246,7 @@ class NetSource(Source):
         return tables
 
     def plain_reading(self, key: Key) -> Reading | None:
-        return plain_reading(self._conversion, key)
+        return results.plain_reading(self._conversion, key)
 
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if not isinstance(target, pandapowerNet):
@@ -282,28 +278,24 @@ class NetSource(Source):
 
     def store_results(self, point: Point | None, prices: Prices | None) -> None:
         """Replace the results of the net, which must be as it was read. Without a point they are emptied."""
-        if point is None:
-            internals.clear_results(self._conversion, self._target)
-        else:
-            cost = cost_of(self.case, point)
-            internals.store_results(self._conversion, self.result_tables(point, prices), cost, self._target)
+        tables = point and self.result_tables(point, prices) | {"res_cost": cost_of(self.case, point)}
+        internals.store_results(self._target, self._conversion.matrices, self._conversion.options, tables)
 
     def _read_alike(self, net: pandapowerNet) -> "NetSource":
-        return NetSource(net, self.case.flow_limit, self._conversion.options, self._as_written, self.question)
-
-    @cached_property
-    def _output_cells(self) -> dict[LimitKind, list[cells.OutputCell | None]]:
-        return {
-            kind: cells.output_cells(self._conversion, upper=kind is LimitKind.OUTPUT_MAX) for kind in _OUTPUT_KINDS
-        }
+        return NetSource(net, self.case.flow_limit, self._conversion.options, self.question)
 
     def _check_derived_values(self) -> None:
         """Catch what is sound cell by cell, but not after pandapower's formulas and characteristics."""
         buses, units = self.case.buses, self.case.units
-        for row in np.flatnonzero(~np.isfinite(buses.demand + buses.shunt)).tolist():
+        for row in np.flatnonzero(~np.isfinite(buses.demand + buses.shunt + buses.current_demand)).tolist():
             raise InputError(f"{self.name_bus(row)}: the elements there give a power that is not a number.")
         for output in np.flatnonzero(units.output_min > units.output_max).tolist():
             raise InputError(f"{self.name_unit(output % len(units))}: a lower power limit is above the upper one.")
+
+
+def _imbalance(source: Source) -> float:
+    """Return by how much the input's own results miss the balance at its buses."""
+    return float(abs(mismatch(source.case, source.stored_point)).max()) if source.stored_point else np.inf
 
 
 def _branch_rows(branches: pd.DataFrame) -> pd.Series:

@@ -1,31 +1,29 @@
-"""The results that came with the net, and whether they are runopp's answer to today's problem."""
+"""The results that came with the net, and whether they solve today's problem."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
-from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.idx_brch import BR_B, BR_R, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pandapower.pypower.idx_bus import BS, PD, VMAX, VMIN
+from pandapower.pypower.idx_gen import PMAX, PMIN, QMAX, QMIN
 
-from pp_opfbounds.ac.check import TOLERANCE, max_violation, rough_tolerance
-from pp_opfbounds.ac.completion import admittance_matrix, completed_voltages
+from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch, rough_tolerance
+from pp_opfbounds.ac.completion import completed_voltages
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.cells import POWER_COLUMNS, TAKERS_OF_P, demand_cells
-from pp_opfbounds.adapters.pandapower.columns import numbers
-from pp_opfbounds.adapters.pandapower.costs import costs_as_solved
-from pp_opfbounds.adapters.pandapower.internals import Conversion
-from pp_opfbounds.adapters.pandapower.notes import depends_on_voltage
+from pp_opfbounds.adapters.pandapower.columns import LOAD_LIKE, POWER_COLUMNS, TAKERS_OF_P, numbers
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.demands import fixed_power, fixed_rows
 from pp_opfbounds.arrays import Complexes, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Point
 
-_RUNOPP_BARRIER_GAP = 1e-2
-"""The share by which runopp's stopping rule lets the variables of piecewise costs lie above those costs."""
-_PROBLEM_COLUMNS = {
-    "bus": [idx_bus.PD, idx_bus.QD, idx_bus.GS, idx_bus.BS, idx_bus.VMIN, idx_bus.VMAX],
-    "gen": [idx_gen.GEN_BUS, idx_gen.PMIN, idx_gen.PMAX, idx_gen.QMIN, idx_gen.QMAX],
-    "branch": [*range(idx_brch.BR_STATUS), idx_brch.BR_G],
-}
+_WORKED_OUT = ("xward", "svc", "ssc")
+"""The powers of these units follow from the voltages."""
+_GRID = [F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT]
+_NO_LIMIT = 1e9
+"""pandapower writes this, in MW or Mvar, for a missing limit."""
 
 
 def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
@@ -45,7 +43,7 @@ def given_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point
     """Return the net's results, which must be complete for every bus and dispatched element."""
     buses, units = conversion.bus_rows[conversion.bus_rows >= 0], conversion.units
     wanted = [("bus", column, buses.index) for column in ("vm_pu", "va_degree")]
-    for (element, terminal), rows in units[units["element"] != "xward"].groupby(["element", "terminal"]):
+    for (element, terminal), rows in units[~units["element"].isin(_WORKED_OUT)].groupby(["element", "terminal"]):
         wanted += [(element, column, pd.Index(rows["label"])) for column in _power_columns(terminal)]
     for element, column, labels in wanted:
         values = _result(net, element, column, labels)
@@ -70,48 +68,52 @@ def _completed_point(net: pandapowerNet, conversion: Conversion, case: Case) -> 
     vm, va = np.full((2, len(case.buses)), np.nan)
     for element, rows, columns in (
         ("bus", conversion.bus_rows.to_numpy(), ("vm_pu", "va_degree")),
-        ("xward", conversion.inner_rows["xward"], ("vm_internal_pu", "va_internal_degree")),
+        *((each, conversion.inner_rows[each], ("vm_internal_pu", "va_internal_degree")) for each in ("xward", "ssc")),
     ):
         labels = conversion.net[element].index[rows >= 0]
         vm[rows[rows >= 0]], va[rows[rows >= 0]] = (_result(net, element, c, labels) for c in columns)
     if not np.isfinite(vm + va).any():
         return None
     vm, va = completed_voltages(case, vm, np.radians(va))
-    voltage, admittance = vm * np.exp(1j * va), admittance_matrix(case)
-    if not np.isfinite(voltage).all():
+    if not np.isfinite(vm + va).all():
         return None
     power = _unit_powers(net, conversion)
-    xwards, _ = conversion.unit_rows("xward")
-    power[xwards] = (voltage * np.conj(admittance @ voltage))[case.units.bus[xwards]]
+    if (is_unknown := conversion.units["element"].isin(_WORKED_OUT).to_numpy()).any():
+        known = np.where(is_unknown, 0.0, np.nan_to_num(power))
+        needed = mismatch(case, Point(vm, va, np.r_[known.real, known.imag])).imag
+        buses = case.units.bus[is_unknown]
+        power[is_unknown] = 1j * needed[buses] / np.bincount(buses)[buses]
     return Point(vm, va, np.r_[power.real, power.imag])
 
 
 def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: Point | None) -> float:
-    """Return `res_cost`, or NaN if something shows that it is not runopp's answer to this case."""
+    """Return what the net's OPF results cost as it is written, or NaN unless they are a solution of this case."""
     if point is None or not net.get("OPF_converged") or net.get("res_cost") is None:
         return np.nan
-    reported, cost = float(net.res_cost), case.costs.total(point.output)
-    size = 1 + abs(case.costs.per_output(point.output)).sum()
-    rounding = 1e-6 * size + 1e-5  # The absolute part is for lines drawn between limits of 1e9.
-    gap = _RUNOPP_BARRIER_GAP * size if len(case.costs.segment_output) else 0.0
-    is_current = (
-        -rounding <= reported - cost <= rounding + gap
-        and max_violation(case, point) <= rough_tolerance(point)
-        and _served_these_demands(net, conversion)
-        and _solved_these_matrices(net, conversion, case, point, rounding)
-    )
-    return reported if is_current else np.nan
+    is_solution = max_violation(case, point) <= rough_tolerance(point) and _served_these_demands(net, conversion)
+    return case.costs.total(point.output) if is_solution else np.nan
 
 
-def runopp_converged(net: pandapowerNet, conversion: Conversion) -> bool | None:
-    """Return whether pandapower's own AC OPF converged on today's network.
+def runopp_converged(net: pandapowerNet, conversion: Conversion, case: Case) -> bool | None:
+    """Return whether pandapower's own AC OPF converged on today's grid and limits.
 
     Return None unless that was the last calculation on this very object.
     """
-    solved = internals.last_opf_matrices(net)
-    if solved is None or not internals.last_runopp_options(net) or not _has_same_network(solved, conversion):
+    solved, base, units = internals.last_opf_matrices(net), case.base_mva, case.units
+    if solved is None or not internals.last_opf_options(net) or len(solved["bus"]) != len(case.buses):
         return None
-    return bool(net.get("OPF_converged"))
+    own, rated = conversion.bus_rows[conversion.bus_rows >= 0], np.isfinite(case.branches.rating).any(axis=1)
+    outputs = (base * np.array([units.output_min, units.output_max])).clip(-_NO_LIMIT, _NO_LIMIT).reshape(4, -1)
+    pairs = (
+        (solved["bus"][:, PD : BS + 1], conversion.matrices.bus[:, PD : BS + 1]),
+        (solved["bus"][own][:, [VMIN, VMAX]].T, np.array([case.buses.vm_min, case.buses.vm_max])[:, own]),
+        (solved["gen"][:, [PMIN, QMIN, PMAX, QMAX]].T, outputs),
+        (solved["branch"][:, _GRID], conversion.matrices.branch[:, _GRID]),
+    )
+    if not all(then.shape == now.shape and np.allclose(then, now) for then, now in pairs):
+        return None
+    is_same = np.allclose(solved["branch"][rated, RATE_A], conversion.matrices.branch[rated, RATE_A])
+    return bool(net.get("OPF_converged")) if is_same else None
 
 
 def _result(net: pandapowerNet, element: str, column: str, labels: pd.Index) -> Floats:
@@ -140,39 +142,12 @@ def _served_these_demands(net: pandapowerNet, conversion: Conversion) -> bool:
 
     This catches edits too small for the balance, such as to a household's load on a base of 100 MVA.
     """
-    for element in ("load", "sgen", "storage"):
-        table = conversion.net[element]
-        for column in POWER_COLUMNS if len(table) else ():
-            cells = demand_cells(conversion, element, column)
-            served = _result(net, element, column, table.index)
-            scaling = numbers(table, "scaling")
-            # The result tables do not always show the clipping or the constant power that was solved.
-            comparable = (cells["row"] >= 0) & ~depends_on_voltage(table)
-            comparable &= (cells["lowest"] <= cells["value"]) & (cells["value"] <= cells["highest"])
-            if not np.allclose(served[comparable], (cells["value"] * scaling)[comparable], 1e-9, 1e-12):
+    for element in LOAD_LIKE:
+        for column in POWER_COLUMNS if len(table := conversion.net[element]) else ():
+            constant, *dependent = fixed_power(conversion, element, column)
+            comparable = (fixed_rows(conversion, element) >= 0) & ~np.any(dependent, axis=0)
+            if not np.allclose(
+                _result(net, element, column, table.index)[comparable], constant[comparable], 1e-9, 1e-12
+            ):
                 return False
-    return True
-
-
-def _solved_these_matrices(
-    net: pandapowerNet, conversion: Conversion, case: Case, point: Point, rounding: float
-) -> bool:
-    """Return whether the last OPF solved today's matrices, as far as the net remembers.
-
-    This catches edits that leave the old result feasible, such as a wider limit.
-    """
-    solved = internals.last_opf_matrices(net)
-    if solved is None:
-        return True
-    if not _has_same_network(solved, conversion):
-        return False
-    costs = costs_as_solved(solved["gencost"], len(case.units), case.base_mva)
-    return abs(costs.total(point.output) - case.costs.total(point.output)) <= rounding
-
-
-def _has_same_network(solved: internals.Matrices, conversion: Conversion) -> bool:
-    for name, columns in _PROBLEM_COLUMNS.items():
-        then, now = solved[name][:, columns], conversion.matrices[name][:, columns]
-        if then.shape != now.shape or not np.allclose(then, now, 1e-9, 1e-12, equal_nan=True):
-            return False
     return True

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.internals import WINDINGS
+from pp_opfbounds.adapters.pandapower.columns import WINDINGS
 from pp_opfbounds.adapters.source import Tables
 
 BRANCH_ELEMENTS = ("line", "trafo", "trafo3w", "impedance")

@@ -7,8 +7,8 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.adviser import TapChanger
-from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers, remark
-from pp_opfbounds.adapters.pandapower.internals import WINDINGS, Conversion
+from pp_opfbounds.adapters.pandapower.columns import WINDINGS, flags, in_service, numbers, remark
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.arrays import Bools
 
 _TAPS = (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap"))
@@ -22,7 +22,7 @@ def windings(conversion: Conversion) -> pd.DataFrame:
     found = branches[branches["element"].isin(["trafo", "trafo3w"]) & (branches["row"] >= 0)]
     found = found.rename(columns={"label": "index"}).assign(column=found["winding"].map(_SHIFT_COLUMNS), degrees=0.0)
     for (element, column), rows in found.groupby(["element", "column"]):
-        if column and conversion.options["calculate_voltage_angles"]:
+        if column and conversion.matrices.has_angles:
             found.loc[rows.index, "degrees"] = numbers(conversion.net[element].loc[rows["index"]], column)
     return found
 
@@ -52,7 +52,7 @@ def ignored_taps(net: pandapowerNet) -> Iterator[str]:
             offset = numbers(table, f"{tap}_pos") - np.nan_to_num(numbers(table, f"{tap}_neutral"))
             if (is_moved := in_service(table) & (abs(offset) > 0)).any():
                 for cause, labels in why_ignored(table[is_moved], element, f"{tap}_pos"):
-                    yield from remark(f"pandapower's runopp ignores {tap}_pos of {{}}, as {cause}.", element, labels)
+                    yield from remark(f"pandapower ignores {tap}_pos of {{}}, as {cause}.", element, labels)
 
 
 def why_ignored(table: pd.DataFrame, element: str, column: str) -> Iterator[tuple[str, pd.Index]]:

@@ -1,4 +1,4 @@
-"""Refusing unsound nets, and mending sound ones on which `runopp` would fail."""
+"""Refusing unsound nets, and mending sound ones on which pandapower would fail."""
 
 from itertools import pairwise
 from numbers import Real
@@ -8,13 +8,22 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.columns import controllable, flags, in_service, named, numbers, remark
-from pp_opfbounds.adapters.pandapower.internals import WINDINGS
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.adapters.pandapower.columns import (
+    LOAD_LIKE,
+    WINDINGS,
+    controllable,
+    flags,
+    in_service,
+    load_shares,
+    named,
+    numbers,
+    refuse,
+)
 from pp_opfbounds.errors import InputError
 
 _POWER = ("p_mw", "q_mvar", "scaling")
 _WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
+_ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
 _TRAFO3W_RATINGS = tuple(
     name.format(winding) for name in ("sn_{}_mva", "vn_{}_kv", "vk_{}_percent") for winding in WINDINGS
 )
@@ -28,7 +37,7 @@ REQUIRED = {
     "motor": ("pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling"),
     "shunt": ("p_mw", "q_mvar", "step"),
     "ward": _WARD,
-    "xward": (*_WARD, "r_ohm", "x_ohm"),
+    "xward": (*_WARD, "r_ohm", "x_ohm", "vm_pu"),
     "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km", "parallel"),
     "trafo": (
         *("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
@@ -40,13 +49,18 @@ REQUIRED = {
         *("pfe_kw", "i0_percent", "shift_mv_degree", "shift_lv_degree"),
     ),
     "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu", "sn_mva"),
-    "dcline": ("p_mw", "loss_percent", "loss_mw"),
+    "dcline": ("loss_percent", "loss_mw"),
     "switch": (),
     "poly_cost": (
         *("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
         *("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
     ),
     "pwl_cost": (),
+    **dict.fromkeys(
+        _ASYMMETRIC, ("scaling", *(name.format(phase) for phase in "abc" for name in ("p_{}_mw", "q_{}_mvar")))
+    ),
+    **dict.fromkeys(("svc", "tcsc"), ("x_l_ohm", "x_cvar_ohm")),
+    "ssc": ("r_ohm", "x_ohm"),
 }
 """The tables that state the problem, and the columns in which an element in service needs a number."""
 
@@ -67,12 +81,20 @@ _IMPEDANCES: dict[str, list[tuple[str, ...]]] = {
     "trafo": [("vk_percent",)],
     "trafo3w": [(column,) for column in _TRAFO3W_RATINGS[6:]],
     "impedance": [("rft_pu", "xft_pu"), ("rtf_pu", "xtf_pu")],
-    "xward": [("r_ohm", "x_ohm")],
+    **{element: [("r_ohm", "x_ohm")] for element in ("xward", "ssc")},
+    **{element: [("x_l_ohm",), ("x_cvar_ohm",)] for element in ("svc", "tcsc")},
 }
+_SET_POINTS = {
+    ("gen", False): ("p_mw", "vm_pu", "scaling"),
+    **dict.fromkeys((("svc", True), ("ssc", True)), ("set_vm_pu",)),
+    **dict.fromkeys((("svc", False), ("tcsc", False)), ("thyristor_firing_angle_degree",)),
+    ("ssc", False): ("vm_internal_pu",),
+}
+"""The further columns that need a number, by element and by whether it is controllable."""
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _LINKS = {
     "bus": (),
-    **dict.fromkeys(("line", "impedance", "dcline"), ("from_bus", "to_bus")),
+    **dict.fromkeys(("line", "impedance", "dcline", "tcsc"), ("from_bus", "to_bus")),
     "trafo": ("hv_bus", "lv_bus"),
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
     "switch": ("bus", "et", "element"),
@@ -82,9 +104,7 @@ _LINKS = {
 """The columns that tie a table to others, unless that is just `bus`."""
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 OUTPUT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-_DCLINE_LIMITS = ("max_p_mw", "min_q_from_mvar", "max_q_from_mvar", "min_q_to_mvar", "max_q_to_mvar")
-_LIMITS = {*OUTPUT_LIMITS, *_DCLINE_LIMITS, "min_vm_pu", "max_vm_pu", "max_loading_percent"}
-_LOAD_LIKE = ("sgen", "load", "storage")
+_PRICED = ("ext_grid", "gen", *LOAD_LIKE, "dcline")
 
 
 def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
@@ -100,52 +120,33 @@ def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
             _check_references(net, element)
             _check_numbers(net[element], element)
             _check_limits(net[element], element)
+    _check_unlimited(net)
+    _check_modelled(net, options)
     _check_switches(net)
     _check_slack(net)
     _check_costs(net)
     if options["consider_line_temperature"]:
         unknown = in_service(net.line) & np.isnan(numbers(net.line, "temperature_degree_celsius"))
-        _refuse(net.line, "line", unknown, "consider_line_temperature needs temperature_degree_celsius")
+        refuse(net.line, "line", unknown, "consider_line_temperature needs temperature_degree_celsius")
 
 
-def mend(net: pandapowerNet) -> list[str]:
-    """Fill those gaps in a valid net whose meaning is evident, and return notes on them."""
-    notes = []
-    # runopp ignores DC grids, yet refuses one without a slack.
-    net.update({name: net[name].iloc[:0] for name in ("bus_dc", *DC_ELEMENTS) if len(net.get(name, ()))})
-    # Limits without a numeric type, as in a SimBench net from JSON, make pandapower fail.
-    for table in (net[element] for element in REQUIRED if len(net[element])):
-        for column in _LIMITS.intersection(table.columns):
+def mend(net: pandapowerNet) -> None:
+    """Fill those gaps in a valid net on which pandapower would fail, and whose meaning is evident."""
+    # Limits without a numeric type come from saving a SimBench net as JSON.
+    for table in (net[element] for element in ("gen", "line", "trafo", "trafo3w") if len(net[element])):
+        for column in table.columns.intersection([*OUTPUT_LIMITS, "max_loading_percent"]):
             if table[column].dtype != float:
                 table[column] = numbers(table, column)
     if "controllable" in net.gen:
         net.gen["controllable"] = controllable(net.gen, "gen")
-    for element in ("gen", *_LOAD_LIKE, "dcline"):
-        table = net[element]
-        limits = _DCLINE_LIMITS if element == "dcline" else OUTPUT_LIMITS
-        missing = [column for column in limits if column not in table]
-        if missing and len(table):
-            table[missing] = np.nan
-            needing = table.index if element == "dcline" else table.index[controllable(table, element)]
-            sentence = f"pandapower's runopp fails without {', '.join(missing)} for {{}}; here that means no limit."
-            notes += remark(sentence, element, needing)
+    if (empty := np.isnan(numbers(net.shunt, "vn_kv"))).any():
+        net.shunt.loc[empty, "vn_kv"] = numbers(net.bus.loc[net.shunt["bus"][empty]], "vn_kv")
     # pandapower multiplies idle elements by zero, which does not remove a NaN.
-    for element in (*_LOAD_LIKE, "motor", "shunt", "ward", "xward"):
+    for element in (*LOAD_LIKE, "motor", "shunt", "ward", "xward", *_ASYMMETRIC):
         table = net[element]
         for column in REQUIRED[element] if len(table) else ():
             if (empty := ~np.isfinite(numbers(table, column))).any():
                 table.loc[empty, column] = 1.0
-                sentence = (
-                    f"{column} of {{}} is not a number, on which pandapower's runopp fails; "
-                    "the problem does not need it."
-                )
-                notes += remark(sentence, element, table.index[empty])
-    return notes
-
-
-def _refuse(table: pd.DataFrame, element: str, wrong: Bools, reason: str) -> None:
-    if wrong.any():
-        raise InputError(f"{named(element, table.index[wrong])}: {reason}.")
 
 
 def _numbers(table: pd.DataFrame, element: str, column: str) -> Any:
@@ -160,50 +161,83 @@ def _check_references(net: pandapowerNet, element: str) -> None:
     table = net[element]
     if not pd.api.types.is_integer_dtype(table.index):
         raise InputError(f"The index of the {element} table must hold integers.")
-    _refuse(table, element, table.index.duplicated(), "the index occurs more than once")
-    _refuse(table, element, table.index < 0, "the index is negative")
+    refuse(table, element, table.index.duplicated(), "the index occurs more than once")
+    refuse(table, element, table.index < 0, "the index is negative")
     for column in _BUS_COLUMNS:
         if column in table:
             unknown = ~np.isin(_numbers(table, element, column), net.bus.index)
-            _refuse(table, element, unknown, f"its {column} is not in the bus table")
+            refuse(table, element, unknown, f"its {column} is not in the bus table")
 
 
 def _check_numbers(table: pd.DataFrame, element: str) -> None:
-    read, required = in_service(table), REQUIRED[element]
-    if element in _LOAD_LIKE:
+    read = in_service(table)
+    if element in LOAD_LIKE:
         read &= ~controllable(table, element)
-    elif element == "gen":
-        read, required = read & ~controllable(table, element), ("p_mw", "vm_pu")
-    for column in required:
-        wrong = read & ~np.isfinite(_numbers(table, element, column))
-        _refuse(table, element, wrong, f"{column} is NaN, infinite or missing")
+    needs = dict.fromkeys(REQUIRED[element], read)
+    for is_free in (False, True):
+        for column in _SET_POINTS.get((element, is_free), ()):
+            needs[column] = read & (controllable(table, element) == is_free)
+    for column, needed in needs.items():
+        wrong = needed & ~np.isfinite(_numbers(table, element, column))
+        refuse(table, element, wrong, f"{column} is NaN, infinite or missing")
     for column in _POSITIVE.get(element, ()):
-        _refuse(table, element, read & (_numbers(table, element, column) <= 0), f"{column} must be positive")
+        refuse(table, element, read & (_numbers(table, element, column) <= 0), f"{column} must be positive")
     for columns in _IMPEDANCES.get(element, ()):
         zero = np.all([numbers(table, column) == 0 for column in columns], axis=0)
-        _refuse(table, element, read & zero, f"the impedance is zero ({' and '.join(columns)})")
+        refuse(table, element, read & zero, f"the impedance is zero ({' and '.join(columns)})")
     if element in ("trafo", "trafo3w"):
         for (total,) in _IMPEDANCES[element]:
             real = total.replace("vk", "vkr")
             wrong = read & (abs(numbers(table, real)) > abs(numbers(table, total)))
-            _refuse(table, element, wrong, f"{real} is above {total}")
+            refuse(table, element, wrong, f"{real} is above {total}")
 
 
 def _check_limits(table: pd.DataFrame, element: str) -> None:
     read = in_service(table)
-    if element in ("load", "storage"):
+    if element in ("gen", *LOAD_LIKE):
         read &= controllable(table, element)
     for quantity in ("vm_pu", "p_mw", "q_mvar", "q_from_mvar", "q_to_mvar"):
         lower, upper = f"min_{quantity}", f"max_{quantity}"
         if lower in table or upper in table:
             low, high = _numbers(table, element, lower), _numbers(table, element, upper)
             crossed = read & ((low > high) | (low == np.inf) | (high == -np.inf))
-            if (element, quantity) == ("gen", "p_mw"):
-                crossed &= controllable(table, element)
-            _refuse(table, element, crossed, f"{lower} is above {upper}")
-    for column in ("max_loading_percent", "max_i_ka", *(["max_p_mw"] if element == "dcline" else [])):
+            refuse(table, element, crossed, f"{lower} is above {upper}")
+    for column in (
+        "max_loading_percent",
+        "max_i_ka",
+        "in_ka",
+        *(["max_p_mw", "loss_percent", "loss_mw"] if element == "dcline" else []),
+    ):
         if column in table:
-            _refuse(table, element, read & (_numbers(table, element, column) < 0), f"{column} is negative")
+            refuse(table, element, read & (_numbers(table, element, column) < 0), f"{column} is negative")
+
+
+def _check_unlimited(net: pandapowerNet) -> None:
+    for element in LOAD_LIKE:
+        table = net[element]
+        is_empty = np.isnan(numbers(table, "min_p_mw")) & np.isnan(numbers(table, "max_p_mw"))
+        if (wrong := is_empty & in_service(table) & controllable(table, element)).any():
+            raise InputError(
+                f"{named(element, table.index[wrong])}: it is controllable, but min_p_mw and max_p_mw are both empty. "
+                "Set them, with inf for no limit, or set controllable=False. Where that column is empty, as on a "
+                f"SimBench net, create_{element}(controllable=True) turns it to True for every other {element} too."
+            )
+
+
+def _check_modelled(net: pandapowerNet, options: dict[str, Any]) -> None:
+    for element in DC_ELEMENTS:
+        if len(table := net.get(element, ())):
+            refuse(table, element, in_service(table), "DC grids and their converters are not modelled. Use a dcline")
+    for element, wrong, reason in (
+        ("tcsc", controllable(net.tcsc, "tcsc"), "a controlled tcsc is not modelled. Set controllable=False"),
+        ("dcline", numbers(net.dcline, "loss_percent") >= 100, "loss_percent must be below 100"),
+        (
+            "load",
+            (load_shares(net.load, options).sum(axis=1) > 1 + 1e-12).any(axis=0),
+            "its shares of constant impedance and constant current add up to more than 100 %",
+        ),
+    ):
+        refuse(net[element], element, wrong & in_service(net[element]), reason)
 
 
 def _check_switches(net: pandapowerNet) -> None:
@@ -212,7 +246,7 @@ def _check_switches(net: pandapowerNet) -> None:
         unknown = (switch["et"].to_numpy() == kind) & ~np.isin(switch["element"], net[element].index)
         if element != "bus":  # pandapower never looks at a closed switch on a branch.
             unknown &= ~flags(switch, "closed", default=True)
-        _refuse(switch, "switch", unknown, f"its element is not in the {element} table")
+        refuse(switch, "switch", unknown, f"its element is not in the {element} table")
 
 
 def _check_slack(net: pandapowerNet) -> None:
@@ -231,6 +265,8 @@ def _check_costs(net: pandapowerNet) -> None:
     ]
     for table, label, element, index, power in rows:
         name = f"{table} {label}"
+        if element not in _PRICED:
+            raise InputError(f"{name}: et is {element!r}, but must be one of {', '.join(_PRICED)}.")
         if power not in ("p", "q"):
             raise InputError(f'{name}: power_type is {power!r}, but must be "p" or "q".')
         if (first := priced.setdefault((element, index, power), name)) != name:

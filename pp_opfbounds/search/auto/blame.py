@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
@@ -34,6 +35,7 @@ def blame(relaxed: Relaxed, goal: float) -> Shares:
     total = sum(each.sum() for each in priced.values()) + _LEAST_PRICED * gap
     shares = {quantity: loose[quantity] + _PRICED * priced[quantity] / total for quantity in QUANTITIES}
     shares[Quantity.OUTPUT] += _OF_NONCONVEX_COSTS * _underpriced(relaxed) / gap
+    shares[Quantity.OUTPUT] += (1 + _PRICED) * _is_off_its_curve(relaxed)
     shares[Quantity.ANGLE] += (1 + _PRICED) * _is_off_its_arc(relaxed)
     return shares
 
@@ -113,6 +115,14 @@ def _underpriced(relaxed: Relaxed) -> Floats:
     return np.where(
         nonconvex, np.maximum(costs.per_output(model.output.value(x)) - model.output_cost.value(x), 0.0), 0.0
     )
+
+
+def _is_off_its_curve(relaxed: Relaxed) -> Bools:
+    """Return the outputs x of the curves on whose pieces the relaxed point does not lie."""
+    curves, output = relaxed.model.network.case.curves, relaxed.model.output.value(relaxed.answer.x)
+    distances = curves.distances(output)
+    nearest = curves.nearest(distances)
+    return np.isin(np.arange(len(output)), curves.x[nearest[distances[nearest] > TOLERANCE]])
 
 
 def _is_off_its_arc(relaxed: Relaxed) -> Bools:

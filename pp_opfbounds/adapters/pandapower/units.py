@@ -1,0 +1,79 @@
+"""The limits of a net's units, and what a power flow does with them."""
+
+import numpy as np
+
+from pp_opfbounds.adapters.pandapower.columns import (
+    CONSUMERS,
+    LOAD_LIKE,
+    POWER_COLUMNS,
+    controllable,
+    flags,
+    numbers,
+    refuse,
+)
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
+from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.problem.case import Regulation
+
+_NO_LIMIT = 1e9
+"""pandapower takes this many MW or Mvar for no limit."""
+
+
+def output_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
+    """Return the lower and the upper limits of the outputs.
+
+    As pandapower documents, a gen that is not controllable has its set points and no limits.
+    """
+    net, units, delta = conversion.net, conversion.units, conversion.options["delta"]
+    count, has_no_p = len(units), units["element"].isin(["xward", "svc", "ssc"]).to_numpy()
+    reach = np.r_[np.where(has_no_p, delta / net.sn_mva, np.inf), np.full(count, np.inf)]
+    sides = {outward: StatedLimits(outward * reach, outward) for outward in (-1, 1)}
+
+    def add(
+        element: str, column: str, outputs: Ints, outward: int, factor: Floats | float, least: Floats | float = -np.inf
+    ) -> None:
+        """Add the cells whose value, times `factor`, limits these outputs' injections."""
+        positions = units["position"].to_numpy()[outputs % count]
+        values = numbers(net[element], column)[positions]
+        mw = factor * np.maximum(values, least) + outward * delta
+        limits = np.where(outward * mw < _NO_LIMIT, mw / net.sn_mva, np.nan)
+        sides[outward].add(element, net[element].index[positions], column, values, outputs, limits, factor / net.sn_mva)
+
+    for element in ("ext_grid", "gen", *LOAD_LIKE):
+        (rows, positions), sign = conversion.unit_rows(element), -1 if element in CONSUMERS else 1
+        if element == "gen" and len(rows):
+            is_free = controllable(net.gen, "gen")[positions]
+            is_fixed = ~is_free & ~flags(net.gen, "slack", default=False)[positions]
+            for outward in sides:
+                add("gen", "p_mw", rows[is_fixed], outward, numbers(net.gen, "scaling")[positions[is_fixed]])
+            rows = rows[is_free]
+        for first, power in zip((0, count), POWER_COLUMNS, strict=True) if len(rows) else ():
+            add(element, f"min_{power}", first + rows, -sign, sign)
+            add(element, f"max_{power}", first + rows, sign, sign)
+    for terminal in ("from", "to") if len(net.dcline) else ():
+        rows = np.flatnonzero(units["terminal"].to_numpy() == terminal)
+        # max_p_mw limits the sending end. The other one takes the constant loss while nothing is sent.
+        add("dcline", "max_p_mw", rows, -1, -1.0, numbers(net.dcline, "loss_mw")[units["position"].to_numpy()[rows]])
+        add("dcline", f"min_q_{terminal}_mvar", count + rows, -1, 1.0)
+        add("dcline", f"max_q_{terminal}_mvar", count + rows, 1, 1.0)
+    return sides[-1], sides[1]
+
+
+def regulation_of(conversion: Conversion) -> Regulation:
+    net, units = conversion.net, conversion.units
+    bus, holds_voltage = units["bus"].to_numpy(copy=True), ~units["element"].isin(LOAD_LIKE).to_numpy()
+    rows, positions = conversion.unit_rows("ssc")
+    if len(rows):
+        is_remote = controllable(net.ssc, "ssc")[positions]
+        bus[rows[is_remote]] = conversion.rows_at(net.ssc)[positions[is_remote]]
+        is_shared = is_remote & (np.bincount(bus[holds_voltage])[bus[rows]] > 1)
+        reason = "another element holds the voltage of its bus too, which leaves their powers undetermined"
+        refuse(net.ssc.iloc[positions], "ssc", is_shared, reason)
+    return Regulation(np.r_[is_slack(conversion), holds_voltage], bus)
+
+
+def is_slack(conversion: Conversion) -> Bools:
+    marks, (gens, positions) = conversion.units["element"].to_numpy() == "ext_grid", conversion.unit_rows("gen")
+    marks[gens] = flags(conversion.net.gen, "slack", default=False)[positions]
+    return marks
