@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from loky import cpu_count
 from threadpoolctl import threadpool_info
 
 from pp_opfbounds import __version__
@@ -17,11 +18,10 @@ from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.runopp import runopp
 from pp_opfbounds.conic.solvers import guarded, mosek
 from pp_opfbounds.errors import InputError, in_brief
-from pp_opfbounds.runtime.workers import available_cores
 
 _PACKAGES = (
     *("pandapower", "pandas", "numpy", "scipy", "numba", "llvmlite", "clarabel", "casadi"),
-    *("cyipopt", "mosek", "loky", "threadpoolctl"),
+    *("cyipopt", "mosek", "loky", "threadpoolctl", "filelock", "charset-normalizer"),
 )
 _LEAST_COST = 1875.0
 """The optimum of `_small_case`. Its lines have no losses, so the marginal costs meet, at 75 and 25 MW."""
@@ -34,7 +34,7 @@ def self_test(say: Callable[[str], None]) -> bool:
     Each line is said at once, so that a crash shows where it came.
     """
     say(f"pp_opfbounds {__version__}, {platform.python_implementation()} {platform.python_version()}")
-    say(f"{platform.platform()}, {platform.machine()}, {available_cores()} cores\n")
+    say(f"{platform.platform()}, {platform.machine()}, {cpu_count()} cores\n")
     for package in _PACKAGES:
         say(f"{package:24}{_version_of(package)}")
     say(f"{'BLAS':24}{_blas()}\n")

@@ -13,7 +13,7 @@ KNOWS = {
     "rounding": [],
     "runtime": [],
     "problem": ["ldl", "rounding"],
-    "jit": [],
+    "jit": ["runtime"],
     "ldl": ["jit", "runtime"],
     "conic": ["jit", "ldl", "rounding", "runtime"],
     "context": ["conic", "runtime"],

@@ -1,21 +1,21 @@
 """Reads files as people save them: gzipped or not, and in any common encoding."""
 
-import codecs
 import gzip
+import math
 import os
+import re
 import zlib
 from io import BytesIO
+
+from charset_normalizer import from_bytes
 
 from pp_opfbounds.errors import InputError
 
 MAX_FILE_BYTES = 250_000_000
 """The limit on a file's size, also unpacked. It is nine times the largest public case, PGLib's 78484_epigrids."""
 
-# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+"""The last takes any bytes. Code pages agree on ASCII, so another one can garble a name or a comment, but no number."""
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -46,29 +46,9 @@ def _unpacked(content: bytes, name: str) -> bytes:
 
 def decoded(content: bytes, name: str) -> str:
     """Return a file's text, whatever its encoding, with plain line feeds."""
-    encoding = _encoding(content)
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{name} is cut short, or is not {encoding} text.") from error
-        # Code pages agree on ASCII, so a wrong guess can garble a name or a comment, but no number.
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    # Tables of numbers look like noise to a test that is made for prose, so no reading is dropped for its looks.
+    text = str(from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best())
     if "\0" in text:
-        raise InputError(f"{name} is not a text file.")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(f"{name} is not a text file, or is cut short.")
     # DOS tools end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _encoding(content: bytes) -> str:
-    for encoding, marks in _MARKS.items():
-        if content.startswith(marks):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero byte that it adds to every ASCII character.
-    start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    return re.sub(r"\r(?:\r?\n)?", "\n", text).lstrip("\ufeff").rstrip("\x1a")

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from loky import cpu_count
+
 from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.adapters.reading import import_adapter
 from pp_opfbounds.conic.solvers import choose_solver
@@ -17,7 +19,7 @@ from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
 from pp_opfbounds.runtime.progress import open_progress
-from pp_opfbounds.runtime.workers import available_cores, open_workers
+from pp_opfbounds.runtime.workers import open_workers
 from pp_opfbounds.search.run import Goal
 
 AUTO_SECONDS = 60.0
@@ -78,7 +80,7 @@ def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, prog
         one_blas_thread(),
         open_progress(progress) as bar,
     ):
-        yield Context(solve, budget, workers, bar, int(min(n_jobs or math.inf, available_cores())))
+        yield Context(solve, budget, workers, bar, int(min(n_jobs or math.inf, cpu_count())))
 
 
 @contextmanager

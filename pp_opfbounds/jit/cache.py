@@ -4,11 +4,11 @@ import contextlib
 import hashlib
 import importlib.util
 import os
-import secrets
 from collections.abc import Callable
 from pathlib import Path
 
 from pp_opfbounds.jit.machine import compiler_version, this_processor
+from pp_opfbounds.runtime.replacing import replacing
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = repr([(str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in sorted(_PACKAGE.rglob("*.py"))])
@@ -32,14 +32,11 @@ def remembered(source: str, name: str, make: Callable[[], bytes]) -> bytes:
         seal, _, code = path.read_bytes().partition(b"\n")
         if seal == _seal(key, code):
             return code
-    code, draft = make(), path.with_name(secrets.token_hex(_NAME_BYTES))
+    code = make()
     with contextlib.suppress(OSError):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
             draft.write_bytes(_seal(key, code) + b"\n" + code)
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
     return code
 
 

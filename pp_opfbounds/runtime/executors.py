@@ -10,6 +10,8 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeAlias
 
+import loky
+
 from pp_opfbounds.runtime.host import ONE_BLAS_THREAD
 
 Arguments: TypeAlias = tuple[Any, ...]
@@ -110,8 +112,6 @@ class Processes(Place):
         return super().submit(function, arguments)
 
     def _start(self) -> Executor:
-        import loky
-
         reader, _ = self._lifeline = multiprocessing.Pipe(duplex=False)
         return loky.ProcessPoolExecutor(self._count, initializer=_serve_parent, initargs=(reader,), env=ONE_BLAS_THREAD)
 

@@ -34,7 +34,7 @@ def _scratch_folder(parent: Path) -> Iterator[Path]:
     `tempfile` does not serve: on Windows it makes a folder's contents private, and retries without end where it may not
     write.
     """
-    folder = parent / f".pp-opfbounds-{secrets.token_hex(4)}"
+    folder = parent / f".{secrets.token_hex(4)}"  # short, since Windows allows a path 260 characters
     folder.mkdir()
     try:
         yield folder

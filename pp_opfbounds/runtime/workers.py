@@ -1,12 +1,13 @@
 """Hands out tasks and collects their results, whatever becomes of the workers."""
 
 import numbers
-import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, wait
 from contextlib import closing, contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar, cast
+
+from loky import cpu_count
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.runtime.budget import Budget
@@ -21,10 +22,6 @@ _GRACE_SECONDS = 1.0
 """How long tasks elsewhere are awaited once the budget is spent. Unlike threads, they cannot hear Ctrl-C."""
 _POLL_SECONDS = 0.1
 """How often the wait for a result looks at the budget."""
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:
@@ -192,8 +189,8 @@ def open_workers(n_jobs: int | None, executor: Any, budget: Budget) -> Iterator[
     """
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs < 1):
         raise InputError(f"n_jobs must be a positive whole number, or None for all cores, not {n_jobs!r}.")
-    count = int(n_jobs or available_cores())
-    spare = own_places(min(count, available_cores()))
+    count = int(n_jobs or cpu_count())
+    spare = own_places(min(count, cpu_count()))
     workers: Workers
     if isinstance(executor, Executor):
         workers = _PooledWorkers(Place(executor), spare, count, budget)

@@ -7,7 +7,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
@@ -17,7 +17,6 @@ import numpy as np
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.results.certificate import Status
-from pp_opfbounds.runtime.locking import locked
 from pp_opfbounds.studies.rows import COLUMNS, Row
 
 FORMAT = "pp_opfbounds checkpoint"
@@ -111,17 +110,24 @@ class Checkpoint:
 @contextmanager
 def open_checkpoint(path: str | os.PathLike[str], subject: Subject, count: int) -> Iterator[Checkpoint]:
     """Open or create the checkpoint of a study of `count` scenarios, and lock it against other studies."""
+    from filelock import FileLock, Timeout  # it is slow to import, and few runs need it
+
     path, name = Path(path), f"the checkpoint {path}"
     with writing(name):
         file = FileIO(path, "a+")
+    lock = FileLock(f"{os.path.realpath(path)}.lock", timeout=0)
     try:
-        with locked(file) as is_free:
-            if not is_free:
-                raise InputError(f"Another study is using {name}. Let that one end, or choose another path.")
-            yield Checkpoint(path, file, subject, count)
+        with writing(lock.lock_file), suppress(Timeout):
+            lock.acquire()
+        if not lock.is_locked:
+            raise InputError(f"Another study is using {name}. Let that one end, or choose another path.")
+        yield Checkpoint(path, file, subject, count)
     finally:
-        with writing(name):  # a network drive may report a full disk only now
-            file.close()
+        try:
+            with writing(name):  # a network drive may report a full disk only now
+                file.close()
+        finally:
+            lock.release()
 
 
 def _is_unfinished_header(start: bytes, header: bytes) -> bool:

@@ -182,11 +182,12 @@ def test_mkl_is_limited_in_every_thread_and_left_as_it_was(monkeypatch):
 def test_machine_code_has_no_longer_path_than_byte_code(monkeypatch, tmp_path):
     """Windows allows 260 characters, and the Microsoft Store's Python takes most of them."""
     pytest.importorskip("llvmlite")
-    renamed = mock.Mock(wraps=os.replace)
+    renamed = mock.create_autospec(Path.replace, side_effect=Path.replace)
     monkeypatch.setattr(sys, "pycache_prefix", str(tmp_path))
-    monkeypatch.setattr(os, "replace", renamed)
+    monkeypatch.setattr(Path, "replace", renamed)
     cache.remembered(cache.__file__, "Hermitian-a_kernel_with_a_long_name-8", lambda: b"code")
-    assert max(len(Path(path).name) for path in renamed.call_args.args) <= len("a.cpython-311.pyc")
+    draft, cached = renamed.call_args.args
+    assert max(len(str(draft)), len(str(cached))) <= len(str(cached.with_name("a.cpython-311.pyc")))
 
 
 def test_nets_are_made_without_what_pandapower_deprecates(monkeypatch):

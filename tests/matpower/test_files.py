@@ -126,3 +126,11 @@ def test_bad_mat_files_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 50_000)
     with pytest.raises(InputError, match="unpacks to more than the limit"):
         read_matpower(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["Süd", "é", "“Château” \u2013 20 °C, 5 €", "±±±§§"])
+@pytest.mark.parametrize("rows", [0, 50_000])
+def test_a_name_among_many_numbers_keeps_its_letters(encoding, name, rows):
+    written = "1 2.5 -3e4;\n" * rows + f"% {name}\n" + TEXT
+    assert text.decoded(written.replace("\n", "\r\n").encode(encoding), "case.m") == written
