@@ -18,10 +18,9 @@ from typing import Any
 from pp_opfbounds import __version__
 from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.matpower.files import read_fields
-from pp_opfbounds.adapters.source import COSTS
 from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.check_proof import check_proof
-from pp_opfbounds.case_table import FAILED, CaseTable, cases_in
+from pp_opfbounds.case_table import FAILED, CaseTable, cases_in, is_net
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.questions.decisions import parse_decide
@@ -163,6 +162,8 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
                 "tables for bounds. Use --json to keep its result."
             )
         certificate = certify(net, **options)
+        if output is not None:
+            _store_results(certificate)
     try:
         with _writing_to_stdout():
             _show(certificate, as_json)
@@ -172,15 +173,23 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
     return _exit_code(certificate._summary(), options.get("local_solve", True))
 
 
+def _store_results(certificate: Certificate) -> None:
+    """Put the solution into the certified net's result tables, or empty them if there is none."""
+    from pp_opfbounds.adapters.pandapower import NetSource
+
+    assert isinstance(certificate._source, NetSource)
+    certificate._source.store_results(certificate._point, certificate._prices)
+
+
 def _load(case: str) -> Any:
     """A pandapower net, or the path of a MATPOWER case."""
     path = Path(case)
+    if not is_net(case):
+        return path
     if suffix_of(path) in NET_SUFFIXES:
         from pp_opfbounds.adapters.pandapower import load_net
 
         return load_net(path)
-    if os.path.isfile(case) or not case.isidentifier():
-        return path
     networks = _named_networks()
     if case not in networks:
         similar = difflib.get_close_matches(case, networks)
@@ -310,13 +319,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--radial", action="store_true", help="allow no loop through a decided switch or branch")
     add("--max-changes", type=int, metavar="N", help="the most decided cells that may change")
 
-    add = parser.add_argument_group("problem", "All but the first two are runopp's, for pandapower nets.").add_argument
+    add = parser.add_argument_group("problem", "All but the first are runopp's, for pandapower nets.").add_argument
     add(
         "--flow-limit",
         choices=("current", "apparent"),
         help="what a branch's rating limits (default: current for a net, apparent power for MATPOWER)",
     )
-    add("--costs", choices=COSTS, help="a net's costs as runopp alters them (default), or as written")
     add("--calculate-voltage-angles", action=switch, help="include phase shifts (default: yes)")
     add("--check-connectivity", action=switch, help="leave out unsupplied buses (default: yes)")
     add("--consider-line-temperature", action=switch, help="correct line resistances (default: no)")
@@ -326,7 +334,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("output").add_argument
     add("--json", dest="as_json", action="store_true", help="print one JSON object instead of text")
-    add("--output", type=Path, metavar="FILE", help="save the net with its tables, as .json, .xlsx or .p")
+    add("--output", type=Path, metavar="FILE", help="save the net with its solution and bounds, as .json, .xlsx or .p")
     add("--table", type=Path, metavar="FILE", help="write a row per case to a .csv file, and resume from it")
     add("--proof", type=Path, metavar="FILE", help=f"write a proof, for {_PROGRAM}-check")
     add("--overwrite", action="store_true", help="let --output replace a file, even CASE, or --table start afresh")

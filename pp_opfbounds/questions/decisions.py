@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pp_opfbounds.errors import InputError
 
@@ -74,7 +75,9 @@ def _wishes(decide: Any) -> Iterator[Wish]:
             yield Wish(key, None, None)
             continue
         if not _is_collection(cells):
-            raise InputError(f"decide[{key!r}] must be a list of indices, or a dict from indices to values.")
+            raise InputError(f"decide[{key!r}] must be a list of indices, a mask, or a dict from indices to values.")
+        if isinstance(cells, pd.Series) and _is_mask(cells):
+            cells = cells.index[cells.astype("boolean")]
         for labels in cells:
             group = tuple(labels) if _is_collection(labels) else (labels,)
             if not (group and all(map(_is_whole, group))):
@@ -98,6 +101,10 @@ def _is_key(value: Any) -> bool:
 
 def _is_collection(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes) and np.ndim(getattr(value, "T", [0])) > 0
+
+
+def _is_mask(value: Any) -> bool:
+    return pd.api.types.infer_dtype(value) == "boolean"
 
 
 def _is_whole(value: Any) -> bool:

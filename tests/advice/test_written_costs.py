@@ -1,12 +1,9 @@
-import json
-
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.cli import main
 from tests.advice.examples import certify, note_with, without_costs
 from tests.matpower.cases import triangle
 from tests.pandapower_nets.small_nets import add_dcline, add_unit, feeder, solve
@@ -80,15 +77,12 @@ def test_the_two_readings_are_two_problems():
     assert written.lower_bound == pytest.approx(135)
 
 
-def test_the_option_reaches_studies_and_the_command_line(tmp_path, capsys):
+def test_the_option_reaches_studies(tmp_path):
     net, loads = priced_load(), {("load", "p_mw"): pd.DataFrame({0: [1.0]})}
     options = {"checkpoint": tmp_path / "study.jsonl", "n_jobs": 1}
     assert ob.certify_scenarios(net, loads, costs="as_written", **options).upper_bound[0] == pytest.approx(135)
     with pytest.raises(ob.InputError):
         ob.certify_scenarios(net, loads, **options)
-    pp.to_json(net, path := str(tmp_path / "net.json"))
-    assert main([path, "--costs", "as_written", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["upper_bound"] == pytest.approx(135)
 
 
 def test_a_matpower_case_has_one_reading():

@@ -38,6 +38,15 @@ def ring():
     return net
 
 
+@pytest.mark.parametrize("dtype", [bool, object, "boolean"])
+def test_a_mask_names_cells_by_its_labels(dtype):
+    net = ring()
+    net.switch.index = [7, 1, 0, 5]
+    mask = (net.switch.element >= 2).astype(dtype).sort_index()
+    decisions = ob.certify(net, "soc", decide={SWITCHES: mask}, n_jobs=1).decisions
+    assert sorted(decisions["index"]) == [0, 5]
+
+
 def test_runopp_fills_the_tables_of_the_best_setting_and_leaves_the_input():
     net, before = ring(), ring()
     certificate = ob.runopp(net, time_limit=600, **ALL)

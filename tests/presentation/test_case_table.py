@@ -1,5 +1,6 @@
 """Several cases on the command line."""
 
+import hashlib
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds import cli
+from pp_opfbounds.case_table import COLUMNS, cases_in
 from tests.presentation.examples import MATPOWER_FILE, NET_FILE
 from tests.presentation.test_cli import run, strict_json  # noqa: F401
 
@@ -92,3 +94,42 @@ def test_what_cannot_be_done_is_refused_before_any_solving(command, monkeypatch,
     code, _, err = command(*arguments)
     assert (code, seen) == (2, [])
     assert message in err
+
+
+def test_what_other_programs_leave_in_a_folder_is_no_case(command):
+    Path("cases/.ipynb_checkpoints").mkdir()
+    for name in ("~$a.xlsx", "more/._a.m", ".~lock.a.xlsx#", ".#a.m", ".ipynb_checkpoints/a-checkpoint.m"):
+        Path("cases", name).write_text("no case")
+    Path("cases").rename(".cases")
+    assert cases_in([".cases"]) == [".cases/case9.m", ".cases/case10.m", ".cases/more/ring.json"]
+    assert cases_in([".cases/~$a.xlsx"]) == [".cases/~$a.xlsx"]
+
+
+@pytest.mark.parametrize("name", ["=1+1.m", "+A1.m", "-2+3.m", "@SUM(1).m", " =1.m"])
+def test_a_name_is_no_formula_in_the_table(run, monkeypatch, name):  # noqa: F811
+    Path(name).write_text("nonsense")
+    run(".", "--table", "gaps.csv")
+    row = pd.read_csv("gaps.csv").iloc[0]
+    assert row.case == f"./{name}"
+    assert row.reason.startswith(f"'{name}")
+    shutil.copy(MATPOWER_FILE, name)
+    seen = certified_cases(monkeypatch)
+    for _ in range(2):
+        assert strict_json(run(".", "--table", "gaps.csv", "--json")[1])["case"] == name
+    assert (len(seen), pd.read_csv("gaps.csv").case.tolist()) == (1, [f"./{name}"])
+
+
+@pytest.mark.parametrize("costs", ["", "('costs', 'runopp'), ", "('costs', 'as_written'), "])
+def test_a_table_of_version_0_3_keeps_its_rows_until_those_of_nets_are_renewed(command, monkeypatch, costs):
+    shutil.copy(MATPOWER_FILE, "=1.m")
+    cases, lines = ["=1.m", "cases/more/ring.json", "case9"], [",".join(COLUMNS)]
+    for case in cases:
+        content = hashlib.sha256(Path(case).read_bytes()).digest() if "." in case else case.encode()
+        digest = hashlib.sha256(content + f"[{costs}('relaxation', 'soc')]".encode()).hexdigest()
+        lines.append(f"{case},optimal,1.0,1.0,0.0,0.1,,{digest[:16]}")
+    Path("gaps.csv").write_text("\n".join(lines))
+    seen = certified_cases(monkeypatch)
+    for given, is_old in ((cases[:2], [True, False, True]), *[(cases, [True, False, False])] * 2):
+        assert command(*given, "--table", "gaps.csv")[0] == 0
+        assert pd.read_csv("gaps.csv").upper_bound.eq(1).tolist() == is_old
+    assert len(seen) == 2

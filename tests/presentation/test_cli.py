@@ -8,7 +8,9 @@ from pathlib import Path
 import pandapower as pp
 import pytest
 
+import pp_opfbounds as ob
 from pp_opfbounds import cli
+from tests.decisions.test_interface import ring as switched_ring
 from tests.pandapower_nets.small_nets import since
 from tests.presentation.examples import MATPOWER_FILE, NET_FILE, overloaded_ring, quickly, ring
 
@@ -83,6 +85,43 @@ def test_output_holds_the_tables(run, name, load):
     assert net.res_opf_bounds["lower_bound"][0] == pytest.approx(row["lower_bound"], rel=1e-12)
     assert len(net.res_bus_bounds) == len(net.bus)
     assert list(Path().iterdir()) == [Path(name)]
+
+
+@pytest.mark.parametrize(
+    ("name", "load"),
+    [("a.json", pp.from_json), pytest.param("a.xlsx", pp.from_excel, marks=since("3.2")), ("a.p", pp.from_pickle)],
+)
+@pytest.mark.parametrize("decide", [[], ["--decide", "switch.closed", "--decide", "trafo.tap_pos", "--radial"]])
+def test_output_holds_the_solution(run, name, load, decide):
+    net = switched_ring()
+    pp.create_sgen(net, 3, 0.1, controllable=True, min_p_mw=0, max_p_mw=2, min_q_mvar=0, max_q_mvar=0)
+    pp.runpp(net, numba=False)
+    pp.to_json(net, "net.json")
+    row = strict_json(run("net.json", "--json", "--output", name, *decide)[1])
+    saved = load(name)
+    assert saved.res_sgen.p_mw[0] == pytest.approx(2, abs=1e-4)
+    assert saved.res_cost == pytest.approx(row["upper_bound"])
+    assert saved.switch.closed.tolist() == net.switch.closed.tolist()
+    if decide:
+        assert saved.res_switch.closed.tolist() != net.switch.closed.tolist()
+        net.switch["closed"], net.trafo["tap_pos"] = saved.res_switch.closed, saved.res_trafo.tap_pos
+    net.sgen["p_mw"] = saved.res_sgen.p_mw
+    pp.runpp(net, numba=False)
+    assert saved.res_bus.vm_pu.tolist() == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-6)
+
+
+@pytest.mark.parametrize("more", [[], ["--no-local-solve"], ["--decide", "trafo.tap_pos"]])
+def test_output_without_a_solution_holds_no_old_results(run, more):
+    net = switched_ring()
+    ob.runopp(net, relaxation="soc", n_jobs=1)
+    net.line["max_loading_percent"] = 1.0
+    pp.to_json(net, "net.json")
+    assert run("net.json", "--output", "a.json", *more)[0] == 3
+    saved = pp.from_json("a.json")
+    assert saved.res_opf_bounds.status[0] == "infeasible"
+    assert saved.res_bus.vm_pu.count() == saved.res_ext_grid.p_mw.count() == 0
+    assert not saved.OPF_converged
+    assert "res_cost" not in saved
 
 
 def test_the_input_is_replaced_only_on_request(run):
