@@ -110,24 +110,36 @@ class Checkpoint:
 @contextmanager
 def open_checkpoint(path: str | os.PathLike[str], subject: Subject, count: int) -> Iterator[Checkpoint]:
     """Open or create the checkpoint of a study of `count` scenarios, and lock it against other studies."""
-    from filelock import FileLock, Timeout  # it is slow to import, and few runs need it
-
     path, name = Path(path), f"the checkpoint {path}"
     with writing(name):
         file = FileIO(path, "a+")
-    lock = FileLock(f"{os.path.realpath(path)}.lock", timeout=0)
     try:
-        with writing(lock.lock_file), suppress(Timeout):
-            lock.acquire()
-        if not lock.is_locked:
-            raise InputError(f"Another study is using {name}. Let that one end, or choose another path.")
-        yield Checkpoint(path, file, subject, count)
+        with _locking(path):
+            yield Checkpoint(path, file, subject, count)
     finally:
+        with writing(name):  # a network drive may report a full disk only now
+            file.close()
+
+
+@contextmanager
+def _locking(path: Path) -> Iterator[None]:
+    from filelock import FileLock, Timeout  # it is slow to import, and few runs need it
+
+    lock = FileLock(f"{os.path.realpath(path)}.lock", timeout=0)
+    with writing(lock.lock_file):
         try:
-            with writing(name):  # a network drive may report a full disk only now
-                file.close()
-        finally:
-            lock.release()
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"Another study is using the checkpoint {path}, by {lock.lock_file}. "
+                "Let that one end, or choose another path."
+            ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # while it is held, so that it cannot be the next study's
+            os.remove(lock.lock_file)
+        lock.release()
 
 
 def _is_unfinished_header(start: bytes, header: bytes) -> bool:

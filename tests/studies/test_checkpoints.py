@@ -239,6 +239,7 @@ ob.certify_scenarios(case, ob.sample_loads(case, 0.05, 2), checkpoint={str(path)
     monkeypatch.setattr(Checkpoint, "save", start_others)
     result = ob.certify_scenarios(make(), scenarios, checkpoint=path, n_jobs=1)
     assert ob.certify_scenarios(make(), scenarios, checkpoint=path).equals(result)
+    assert list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
