@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandapower.networks as pn
 import scipy.linalg
+from loky import cpu_count
 from threadpoolctl import threadpool_limits
 
 from benchmarks import feeders
@@ -32,9 +33,8 @@ from pp_opfbounds.relaxations.recipes import build, parse
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, least_cost
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.runtime.workers import available_cores
 
-_OURS = partial(builtin.solve, threads=available_cores())
+_OURS = partial(builtin.solve, threads=cpu_count())
 
 
 def _semidefinite(path: Path, neighbours: float = 0) -> tuple[Model, float]:

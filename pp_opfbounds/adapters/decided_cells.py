@@ -81,7 +81,7 @@ def _levers(decider: Decider[Source], wish: Wish) -> Iterator[Lever]:
         raise InputError(f"decide: {key!r} cannot be decided. These can: {', '.join(map(repr, decider.roles))}.")
     role = decider.roles[key]
     present = source.editor.present(key).to_dict()
-    groups = [wish.labels] if wish.labels else [(label,) for label in present]
+    groups = wish.groups(list(present))
     faults = []
     for labels in groups:
         for label in labels:

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,29 @@ import pandas as pd
 from pp_opfbounds.errors import InputError
 
 
+@dataclass(frozen=True)
+class Mask:
+    """A mask without labels, which has a flag for each row of a table."""
+
+    flags: tuple[bool, ...]
+
+
 class Wish(NamedTuple):
     """A wish is one entry of `decide`: the cells of one column that move together, and their values."""
 
     key: tuple[str, str]
-    labels: tuple[int, ...] | None
+    labels: tuple[int, ...] | Mask | None
     """None stands for every element that has a range, each of which moves by itself."""
     values: tuple[float, ...] | None
     """None stands for the elements' own range."""
+
+    def groups(self, index: list[int]) -> list[tuple[int, ...]]:
+        """Return the labels of each group of cells that move together, in a table with this index."""
+        if not isinstance(self.labels, Mask):
+            return [self.labels] if self.labels else [(label,) for label in index]
+        if len(flags := self.labels.flags) != len(index):
+            raise InputError(f"decide[{self.key!r}]: the mask has {len(flags)} entries, for {len(index)} rows.")
+        return [(label,) for label in compress(index, flags)]
 
 
 @dataclass(frozen=True)
@@ -78,6 +94,10 @@ def _wishes(decide: Any) -> Iterator[Wish]:
             raise InputError(f"decide[{key!r}] must be a list of indices, a mask, or a dict from indices to values.")
         if isinstance(cells, pd.Series) and _is_mask(cells):
             cells = cells.index[cells.astype("boolean")]
+        elif _is_mask(cells):
+            if any(flags := tuple(pd.array(cells, "boolean").fillna(False).tolist())):
+                yield Wish(key, Mask(flags), None)
+            continue
         for labels in cells:
             group = tuple(labels) if _is_collection(labels) else (labels,)
             if not (group and all(map(_is_whole, group))):
@@ -104,7 +124,8 @@ def _is_collection(value: Any) -> bool:
 
 
 def _is_mask(value: Any) -> bool:
-    return pd.api.types.infer_dtype(value) == "boolean"
+    is_flat = isinstance(value, list) or getattr(value, "ndim", 0) == 1
+    return is_flat and pd.api.types.infer_dtype(value) == "boolean"
 
 
 def _is_whole(value: Any) -> bool:

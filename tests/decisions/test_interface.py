@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
@@ -45,6 +46,16 @@ def test_a_mask_names_cells_by_its_labels(dtype):
     mask = (net.switch.element >= 2).astype(dtype).sort_index()
     decisions = ob.certify(net, "soc", decide={SWITCHES: mask}, n_jobs=1).decisions
     assert sorted(decisions["index"]) == [0, 5]
+
+
+@pytest.mark.parametrize("form", [np.array, list, pd.array])
+def test_a_mask_without_labels_goes_by_the_rows(form):
+    net = ring()
+    net.switch.index = [7, 1, 0, 5]
+    decisions = ob.certify(net, "soc", decide={SWITCHES: form([True, False, False, True])}, n_jobs=1).decisions
+    assert decisions["index"].tolist() == [7, 5]
+    with pytest.raises(ob.InputError, match="the mask has 2 entries, for 4 rows"):
+        ob.certify(net, decide={SWITCHES: form([True, False])})
 
 
 def test_runopp_fills_the_tables_of_the_best_setting_and_leaves_the_input():

@@ -12,8 +12,8 @@ import pytest
 from pandapower.toolbox import nets_equal
 from scipy.spatial.distance import pdist
 
-from pp_opfbounds import InputError
-from pp_opfbounds.results.plots import layout, plot_history, plot_scenarios
+from pp_opfbounds import InputError, variables
+from pp_opfbounds.results.plots import layout, plot_history, plot_scenarios, plot_schedule
 from pp_opfbounds.results.plots.layout import complete_places
 from tests.presentation.examples import MATPOWER_FILE, overloaded_ring, quickly, ring
 
@@ -180,3 +180,18 @@ def test_matplotlib_is_an_extra(tightened, monkeypatch):
         tightened.plot()
     script = "import sys, pp_opfbounds; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_dollar_signs_in_the_users_words_are_no_mathematics():
+    words, net = r"$\nosuchsymbol$", ring()
+    powers = pd.DataFrame({"gen 0": [1.0, 2.0]}, pd.Index([words, "b"], name=words))
+    (schedule,) = plot_schedule(powers, powers[[]], None)
+    limit = {words: variables(net).res_bus.vm_pu[1] >= 1.5}
+    grid = quickly(net, subject_to=limit).plot_grid(net)
+    reason = f"proved to have no solution: limit of constraint '{words}' would have to be 1"
+    row = {"status": "infeasible", "lower_bound": np.inf, "upper_bound": np.inf, "reason": reason}
+    for ax in (schedule, grid, plot_scenarios(pd.DataFrame([row]))):
+        ax.figure.draw_without_rendering()
+        texts = [text.get_text() for text in ax.figure.findobj(mpl.text.Text) if "nosuchsymbol" in text.get_text()]
+        assert texts
+        assert not any(map(mpl.cbook.is_math_text, texts))

@@ -28,3 +28,8 @@ def label_costs(ax: "Axes") -> None:
     ax.set_ylabel("cost")
     ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
     ax.grid(axis="y", alpha=0.3)
+
+
+def plain(label: object) -> str:
+    """Return a label as plain text. Matplotlib would read what is between dollar signs as mathematics."""
+    return (", ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")

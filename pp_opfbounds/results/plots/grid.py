@@ -188,7 +188,7 @@ def _draw_marks(
             x, y = sketch.places.loc[index if element == "bus" else net[element].at[index, "bus"]]
         named = number <= _MOST_MARKS_NAMED
         text = (
-            f"{number}. {label}"
+            f"{number}. {canvas.plain(label)}"
             if named
             else f"and {len(cells) - _MOST_MARKS_NAMED} more" * (number == _MOST_MARKS_NAMED + 1)
         )

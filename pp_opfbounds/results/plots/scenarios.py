@@ -82,7 +82,9 @@ def _draw_blame(ax: "Axes", blamed: Counter[str]) -> None:
     from matplotlib.ticker import MaxNLocator
 
     limits, counts = zip(*blamed.most_common(_MOST_BLAMED), strict=True)
-    bars = ax.barh(range(len(limits)), counts, tick_label=limits, color=_UNSOLVED["infeasible"], alpha=0.6)
+    bars = ax.barh(
+        range(len(limits)), counts, tick_label=[*map(canvas.plain, limits)], color=_UNSOLVED["infeasible"], alpha=0.6
+    )
     ax.bar_label(bars, padding=3, size="small")
     ax.set_ylim(max(len(limits), 4) - 0.5, -0.5)
     ax.tick_params(axis="y", labelsize="small")
@@ -97,7 +99,7 @@ def _place(ax: "Axes", index: pd.Index) -> Any:
     from matplotlib.ticker import MaxNLocator
 
     is_time = isinstance(index, pd.DatetimeIndex)
-    ax.set_xlabel(_plain(index.name or ("time" if is_time else "scenario")))
+    ax.set_xlabel(canvas.plain(index.name or ("time" if is_time else "scenario")))
     if is_time:
         locator = AutoDateLocator(index.tz)
         ax.xaxis.set_major_locator(locator)
@@ -108,10 +110,5 @@ def _place(ax: "Axes", index: pd.Index) -> Any:
         return index.to_numpy(float)
     position = np.arange(len(index))
     named = position[:: len(index) // _MOST_NAMED + 1]
-    ax.set_xticks(named, [_plain(label) for label in index[named]], rotation=45, ha="right", size="small")
+    ax.set_xticks(named, [canvas.plain(label) for label in index[named]], rotation=45, ha="right", size="small")
     return position
-
-
-def _plain(label: object) -> str:
-    """Return a label as plain text. Matplotlib would read what is between dollar signs as mathematics."""
-    return (", ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")

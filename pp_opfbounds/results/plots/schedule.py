@@ -6,7 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.results.plots.canvas import BLUE, GREEN, GREY, ORANGE, PALE, PURPLE, RED, SKY, legend_beside, new_axes
+from pp_opfbounds.results.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE,
+    PURPLE,
+    RED,
+    SKY,
+    legend_beside,
+    new_axes,
+    plain,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,11 +47,11 @@ def plot_schedule(powers: pd.DataFrame, charges: pd.DataFrame, axes: "Sequence[A
         ax.set(ylabel=unit, xlim=(0, len(powers)))
         ax.grid(alpha=0.3)
         legend_beside(ax)
-    axes[-1].set_xlabel(str(powers.index.name or "step"))
+    axes[-1].set_xlabel(plain(powers.index.name or "step"))
     return tuple(axes)
 
 
 def _tick_labels(index: pd.Index) -> list[str]:
     if not isinstance(index, pd.DatetimeIndex):
-        return [str(label) for label in index]
+        return [plain(label) for label in index]
     return index.strftime("%H:%M" if index.normalize().nunique() == 1 else "%d %b\n%H:%M").tolist()
