@@ -172,7 +172,7 @@ class _ElasticProblem:
         """Return the remedy with these changes, or with fewer if some are needless."""
         budget = self._budget.slice(_PRUNING_SHARE * self._budget.remaining)
         least = self._irreducible(found, budget)
-        cut_short = budget.spent and np.count_nonzero(found.x[self._slacks] > _NO_SLACK) > 1
+        cut_short = budget.spent and int(np.count_nonzero(found.x[self._slacks] > _NO_SLACK)) > 1
         if least is not found and self.is_found_again(fewer := self.changes(least)):
             changes = fewer
         return Remedy(changes, np.zeros_like(self._case.buses.demand), cut_short)

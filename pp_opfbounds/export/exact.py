@@ -104,9 +104,9 @@ def _add_curves(export: Export, output: list[Any]) -> None:
     count = len(curves)
     keys: list[Key] = [(*export.units[y % len(export.units)], piece) for piece, y in enumerate(curves.y.tolist())]
     shares = export.variables("curve_share", keys, Interval(np.zeros(count), np.ones(count)), np.full(count, 0.5))
-    sums = {(y,): sum(shares[piece] for piece in np.flatnonzero(curves.y == y)) == 1 for y in set(curves.y.tolist())}
-    export.constraints("curve_choice", sums)
-    rows = {}
+    pieces = {y: np.flatnonzero(curves.y == y) for y in curves.y.tolist()}
+    export.constraints("curve_choice", {(y,): sum(shares[k] for k in own) == 1 for y, own in pieces.items()})
+    rows: dict[Key, Any] = {}
     for piece, (key, share) in enumerate(zip(keys, shares, strict=True)):
         x, y, start, end = output[curves.x[piece]], output[curves.y[piece]], curves.start[piece], curves.end[piece]
         below, above = (

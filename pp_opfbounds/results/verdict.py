@@ -99,7 +99,7 @@ def _of_equations(source: Source, point: Point, tolerance: float) -> Iterator[tu
         buses = np.flatnonzero(size > tolerance).tolist()
         yield float(size.max()), [(size[k], (*source.label_bus(k), limit, value[k], result[k])) for k in buses]
     outputs, size = off_curves(case, point)
-    rows = []
+    rows: list[_Violation] = []
     for output, miss in zip(outputs.tolist(), size.tolist(), strict=True):
         if miss > tolerance:
             is_reactive, unit = divmod(output, len(case.units))

@@ -44,8 +44,8 @@ def _dclines(conversion: Conversion) -> Iterator[Rows | Curves]:
             yield _between(conversion, others[0], y, *np.array([[-1.0], [-loss], [-loss]]))
         else:
             slope, intercept = np.array([[-kept], [-1 / kept]]), np.array([[-loss], [-loss / kept]])
-            span = np.array([[-most, -loss], [0.0, most * kept - loss]])
-            yield Curves(np.full(2, others[0]), np.full(2, y), *span, slope.repeat(2, 1), intercept.repeat(2, 1))
+            start, end = np.array([[-most, -loss], [0.0, most * kept - loss]])
+            yield Curves(np.full(2, others[0]), np.full(2, y), start, end, slope.repeat(2, 1), intercept.repeat(2, 1))
 
 
 def _capability_curves(conversion: Conversion) -> Iterator[Rows | Curves]:
@@ -84,5 +84,5 @@ def _capability(conversion: Conversion, unit: int, points: Floats, lowest: float
     if is_piece.all() and is_used.any() and bends_inward.all():
         free, (lower, upper) = np.full(is_used.sum(), np.inf), intercept[:, is_used]
         return _between(conversion, unit, output, slope[:, is_used].ravel(), np.r_[lower, -free], np.r_[free, upper])
-    outputs = np.full((2, is_piece.sum()), [[unit], [output]])
-    return Curves(*outputs, start[is_piece], end[is_piece], slope.T[is_piece], intercept.T[is_piece])
+    x, y = np.full((2, is_piece.sum()), [[unit], [output]])
+    return Curves(x, y, start[is_piece], end[is_piece], slope.T[is_piece], intercept.T[is_piece])

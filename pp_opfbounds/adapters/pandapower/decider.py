@@ -121,7 +121,7 @@ class NetDecider(Decider[Source]):
         if (kind, other, bus) in self._open_ends:  # another switch holds this end open
             return Reach()
         element = _SWITCHED[kind]
-        if (rows := self._rows.get((element, other))) is None:
+        if not (rows := self._rows.get((element, other), [])):
             raise InputError(f"switch {label}: its element is not in the {element} table.")
         buses = [net[element].at[other, column] for column in ENDS[element]]
         side = 1 if element == "line" and buses[1] == bus else buses.index(bus) if bus in buses else len(buses) - 1

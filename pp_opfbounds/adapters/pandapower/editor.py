@@ -23,6 +23,7 @@ from pp_opfbounds.adapters.pandapower.fingerprint import PROBLEM_TABLES, TEXT_CO
 from pp_opfbounds.adapters.pandapower.new_nets import bare_net
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS
 from pp_opfbounds.adapters.pandapower.validation import OUTPUT_LIMITS
+from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 
 _DISPATCHABLE = ("ext_grid", "gen", "sgen", "load", "storage")
@@ -76,7 +77,7 @@ class NetEditor(Editor):
         outputs, (rows, positions) = np.full(len(table), NO_OUTPUT), conversion.unit_rows(element)
         outputs[positions] = rows + len(conversion.units) * column.endswith("q_mvar")
         is_free, margin = controllable(table, element), float(conversion.options["delta"])
-        sign = -1.0 if element in CONSUMERS else 1.0
+        sign: Floats | float = -1.0 if element in CONSUMERS else 1.0
         if column == "p_mw":
             outputs[is_free | flags(table, "slack", default=False)] = NO_OUTPUT
             sides, sign = {"lower": outputs, "upper": outputs}, np.where(is_free, 1.0, numbers(table, "scaling"))

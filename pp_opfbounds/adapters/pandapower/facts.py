@@ -18,7 +18,7 @@ _ANGLE = "thyristor_firing_angle_degree"
 
 def equivalents(net: pandapowerNet) -> dict[str, pd.DataFrame]:
     """Return the tables in which the devices have become ordinary elements."""
-    tables = {}
+    tables: dict[str, pd.DataFrame] = {}
     for device, element in _EQUIVALENTS.items():
         if len(own := net[device]):
             first = net[element].index.to_numpy().max(initial=-1) + 1

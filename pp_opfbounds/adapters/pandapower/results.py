@@ -75,7 +75,9 @@ def _with_own_digits(table: pd.DataFrame, element: str, column: str, positions: 
 
 
 def _dclines(conversion: Conversion, case: Case, point: Point) -> pd.DataFrame:
-    table, units, powers, voltages = conversion.net.dcline, conversion.units, {}, {}
+    table, units = conversion.net.dcline, conversion.units
+    powers: dict[str, Floats] = {}
+    voltages: dict[str, Floats] = {}
     for end in ("from", "to"):
         rows = np.flatnonzero(units["terminal"] == end)
         results, bus = np.zeros((4, len(table))), case.units.bus[rows]

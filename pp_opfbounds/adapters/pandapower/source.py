@@ -199,7 +199,7 @@ class NetSource(Source):
 
     @cached_property
     def _bus_labels(self) -> dict[int, tuple[str, int]]:
-        conversion, labels = self._conversion, {}
+        conversion, labels = self._conversion, dict[int, tuple[str, int]]()
         branches = conversion.branches[conversion.branches["row"] >= 0]
         for buses in conversion.ends[branches["row"]].T:  # this names the open ends
             labels |= dict(zip(buses.tolist(), zip(branches["element"], branches["label"], strict=True), strict=True))
@@ -278,7 +278,7 @@ class NetSource(Source):
 
     def store_results(self, point: Point | None, prices: Prices | None) -> None:
         """Replace the results of the net, which must be as it was read. Without a point they are emptied."""
-        tables = point and self.result_tables(point, prices) | {"res_cost": cost_of(self.case, point)}
+        tables = None if point is None else self.result_tables(point, prices) | {"res_cost": cost_of(self.case, point)}
         internals.store_results(self._target, self._conversion.matrices, self._conversion.options, tables)
 
     def _read_alike(self, net: pandapowerNet) -> "NetSource":

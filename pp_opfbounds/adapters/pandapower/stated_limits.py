@@ -69,7 +69,11 @@ class StatedLimits:
         """Return the edits after which the limit admits this value: of its own cell, and of any other in the way."""
         cells = self._cells[self._cells["at"] == position]
         is_in_the_way = (self._outward * (needed - cells["limit"]) > 0) | (np.arange(len(cells)) == 0)
-        return [Suggestion(*cell[:4], needed / cell[4]) for cell in cells[is_in_the_way].tolist() if cell[4]]
+        return [
+            Suggestion(element, label, column, value, needed / scale)
+            for element, label, column, value, scale, *_ in cells[is_in_the_way].tolist()
+            if scale
+        ]
 
     def describe(self, position: int) -> str:
         """Return words for a limit, such as "max_vm_pu of bus 3 (1.1)"."""

@@ -59,10 +59,9 @@ def with_inner_limits(conversion: Conversion, branches: Branches, lower: Floats,
     zero, at which a short circuit would balance its power too.
     """
     is_open, has_none = conversion.is_open_end, conversion.is_open_end
-    is_floating = {"trafo3w": slice(None), "ssc": controllable(conversion.net.ssc, "ssc")}
-    for element, chosen in is_floating.items():
-        rows = conversion.inner_rows[element][chosen]
-        has_none[rows[rows >= 0]] = True
+    inner = conversion.inner_rows
+    rows = np.r_[inner["trafo3w"], inner["ssc"][controllable(conversion.net.ssc, "ssc")]]
+    has_none[rows[rows >= 0]] = True
     limits = np.array([np.maximum(lower, 0.0), np.where(has_none, _AMPLE * upper[~has_none].max(initial=1.0), upper)])
     for end, other, own, mutual in (
         (branches.from_bus, branches.to_bus, branches.yff, branches.yft),
