@@ -205,16 +205,34 @@ def test_costs_of_every_shape():
     assert_allclose(costs.per_output(np.array([0.2, 2, 0.5, 1])), [26, 60, 35, 8])
 
 
-def test_a_concave_piecewise_cost_is_the_largest_of_its_lines():
-    source = read_matpower(triangle(gencost=[[2] + [0] * 9, [1, 0, 0, 3, 0, 0, 10, 50, 30, 70]]))
-    assert source.case.costs.total(np.array([0, 20, 0, 0]) / 50) == pytest.approx(100)
-    assert source.notes[0].endswith("largest of its lines: gen row 2 (at bus 30).")
+@pytest.mark.parametrize("points", [[0, 0, 10, 50, 30, 70], [30, 70, 10, 50, 0, 0], [0, 0, 20, 100, 10, 20]])
+def test_a_piecewise_cost_that_its_lines_would_miss_is_refused(points):
+    with pytest.raises(InputError, match=r"gencost row 2 for gen row 2 \(at bus 30\) has .* not convex"):
+        read_matpower(triangle(gencost=[[2] + [0] * 9, [1, 0, 0, 3, *points]]))
 
 
-@pytest.mark.parametrize("field", ["reserves", "if", "softlims", "storage"])
-def test_a_field_that_matpower_ignores_gets_a_note(field):
-    (note,) = read_matpower(triangle(**{field: {"x": 1}})).notes
-    assert field in note
+def test_points_that_were_rounded_off_one_line_are_convex():
+    points = [0, 0, 13.33333, 100, 26.66667, 200, 40, 300]
+    source = read_matpower(triangle(gencost=[[2] + [0] * 11, [1, 0, 0, 4, *points]]))
+    assert source.case.costs.total(np.array([0, 20, 0, 0]) / 50) == pytest.approx(150)
+
+
+def test_an_unknown_field_gets_a_note():
+    (note,) = read_matpower(triangle(storage={"x": 1})).notes
+    assert "storage" in note
+
+
+@pytest.mark.parametrize("field", ["reserves", "if", "softlims"])
+def test_limits_that_are_not_modelled_are_refused(field):
+    with pytest.raises(InputError, match=rf"\({field}\), which cannot be certified"):
+        read_matpower(triangle(**{field: {"x": 1}}))
+
+
+def test_angle_limits_hold_in_a_case_without_a_version():
+    case = {name: value for name, value in triangle().items() if name != "version"}
+    case["gen"], case["branch"] = np.array(case["gen"])[:, :10], np.array(case["branch"], float)
+    case["branch"][:, 11:13] = -5, 7
+    assert_allclose(read_matpower(case).case.branches.angle_max, np.radians(7))
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,12 @@ from pp_opfbounds.adapters.matrices import (
     costs_from_gencost,
     repeated_points,
 )
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs, Units
+
+_ROUNDING = 1e-6
+"""Points on one line miss it by up to this share of their largest cost, since a file holds few digits."""
 
 
 def build_costs(data: CaseData, units: Units) -> tuple[Costs, list[str]]:
@@ -55,7 +58,25 @@ def build_costs(data: CaseData, units: Units) -> tuple[Costs, list[str]]:
         if units.output_min[output] == units.output_max[output] == power / data.base_mva:
             gencost[output, [MODEL, NCOST, COST]] = POLYNOMIAL, 1, cost
     notes = [f"A cost point that repeats the one before it is dropped: {first_few(names, 5)}."] if names else []
-    return costs_from_gencost(gencost, len(units), data.base_mva, name_row), notes
+    costs = costs_from_gencost(gencost, len(units), data.base_mva, name_row)
+    for output in np.flatnonzero(_is_not_convex(gencost)).tolist():
+        raise InputError(
+            f"{name_row(output)} has a piecewise linear cost that is not convex, which cannot be certified. "
+            "Its points must be in order of power, and its slopes must not fall."
+        )
+    return costs, notes
+
+
+def _is_not_convex(gencost: Floats) -> Bools:
+    """Return which rows have points that the largest of their lines, which is what the OPF minimises, would miss."""
+    x, y = gencost[:, COST:-1:2], gencost[:, COST + 1 :: 2]
+    is_point = (gencost[:, [MODEL]] != POLYNOMIAL) & (np.arange(x.shape[1]) < gencost[:, [NCOST]])
+    run, rise = (np.where(is_point[:, 1:], np.diff(each), 0.0) for each in (x, y))
+    # From right to left, the slopes of a convex cost fall. Either way, rise over |run| must not.
+    slope = rise / np.where(run == 0, np.nan, abs(run))
+    fall = np.fmax.reduce(np.fmax.accumulate(slope, axis=1) - slope, axis=1, initial=0.0)
+    turns_back = (run > 0).any(axis=1) & (run < 0).any(axis=1)
+    return turns_back | (fall * abs(run).sum(axis=1) > _ROUNDING * abs(y).max(axis=1, where=is_point, initial=0.0))
 
 
 def _mirrored(cost: Floats) -> Floats:

@@ -23,12 +23,14 @@ _REFUSED = {
     "user constraints": ("user_constraints",),
     "user costs": ("N", "Cw", "H", "fparm"),
     "user variables": ("z0", "zl", "zu"),
+    "reserve requirements": ("reserves",),
+    "interface flow limits": ("if",),
+    "soft limits": ("softlims",),
     "callbacks": ("userfcn",),
     "a DC grid": ("dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc", "bus_dc", "branch_dc"),
 }
 _COST_OF_A_MEGAWATT = (2.0, 0.0, 0.0, 2.0, 1.0, 0.0)
 """The row of gencost that every generator gets in a case without costs."""
-_TOGGLES = {"reserves": "toggle_reserves", "if": "toggle_iflims", "softlims": "toggle_softlims"}
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class CaseData:
         self.is_solved = has_result_columns or "success" in fields or "f" in fields
         """Whether the case says that its voltages and outputs are results, and not just a start."""
         gen_matrix, branch_matrix = gen.matrix, branch.matrix
-        if _is_version_1(fields, gen_matrix):
+        if _is_version_1(fields, gen_matrix, branch_matrix):
             gen_matrix, branch_matrix = gen_matrix[:, : Gen.PC1], branch_matrix[:, : Branch.ANGMIN]
             if branch.matrix.shape[1] > Branch.ANGMIN or gen.matrix.shape[1] > Gen.PC1:
                 self.notes.append(
@@ -173,15 +175,12 @@ def _notes_on_unread(fields: Mapping[str, Any]) -> list[str]:
     unread = [name for name, value in fields.items() if name not in known and not is_empty(value)]
     for meaning, names in _REFUSED.items():
         if found := [name for name in names if name in unread]:
-            raise InputError(f"The case has {meaning} ({', '.join(found)}), which cannot be certified.")
-    notes = [
-        f"The field {name} is left out, as it is in MATPOWER until {toggle} switches it on."
-        for name, toggle in _TOGGLES.items()
-        if name in unread
-    ]
-    if others := [str(name) for name in unread if name not in _TOGGLES]:
-        notes.append(f"These fields are no part of MATPOWER's AC OPF and are left out: {first_few(others, 5)}.")
-    return notes
+            raise InputError(
+                f"The case has {meaning} ({', '.join(found)}), which cannot be certified. "
+                "Remove that from the case to solve the rest."
+            )
+    others = first_few([*map(str, unread)], 5)
+    return [f"These fields are no part of MATPOWER's AC OPF and are left out: {others}."] if unread else []
 
 
 def is_empty(value: Any) -> bool:
@@ -221,9 +220,12 @@ def _base_mva(fields: Mapping[str, Any]) -> float:
     return float(base.item())
 
 
-def _is_version_1(fields: Mapping[str, Any], gen: Floats) -> bool:
+def _is_version_1(fields: Mapping[str, Any], gen: Floats, branch: Floats) -> bool:
     if "version" not in fields:
-        return gen.shape[1] <= Gen.APF  # The guess of MATPOWER's loadcase.
+        # loadcase goes by gen alone, and so drops the angle limits of a branch matrix that only version 2 can have.
+        has_angle_limits = branch.shape[1] in (Branch.ANGMAX + 1, Branch.MU_ANGMAX + 1)
+        has_angle_limits |= branch.shape[1] == Branch.QT + 1 and gen.shape[1] == Gen.PC1
+        return gen.shape[1] <= Gen.APF and not has_angle_limits
     version = fields["version"]
     if isinstance(version, np.ndarray) and version.size == 1:
         version = version.item()
