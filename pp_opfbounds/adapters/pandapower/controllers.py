@@ -5,16 +5,15 @@ from collections.abc import Iterator
 from weakref import WeakValueDictionary
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.control import ConstControl
 
-from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, remark
+from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.idle_profiles import idle_profiles
+from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark
+from pp_opfbounds.errors import InputError
 
-_SET_POINTS = {
-    **dict.fromkeys(("sgen", "load", "storage"), ("p_mw", "q_mvar", "scaling")),
-    "gen": ("p_mw", "vm_pu", "scaling"),
-    "ext_grid": ("vm_pu",),
-}
 _warned: WeakValueDictionary[tuple[int, str], pandapowerNet] = WeakValueDictionary()
 
 
@@ -22,9 +21,14 @@ def controller_notes(net: pandapowerNet) -> Iterator[str]:
     if len(net.controller):
         table = net.controller[in_service(net.controller)]
         has_run = np.array([isinstance(each, ConstControl) and each.applied for each in table["object"]], bool)
-        yield from _idle_profiles(net)
         sentence = "runopp does not run {} itself; run_control and run_timeseries do."
         yield from remark(sentence, "controller", table.index[~has_run])
+
+
+def refuse_idle_profiles(net: pandapowerNet) -> None:
+    """Raise an `InputError` if a ConstControl feeds a profile into a set point that the OPF chooses."""
+    for sentence in _idle_profiles(net):
+        raise InputError(sentence)
 
 
 def warn_of_idle_profiles(net: pandapowerNet, stacklevel: int) -> None:
@@ -39,23 +43,9 @@ def warn_of_idle_profiles(net: pandapowerNet, stacklevel: int) -> None:
 
 
 def _idle_profiles(net: pandapowerNet) -> Iterator[str]:
-    """Yield notes on profiles for set points that the OPF chooses itself, unless the limits have profiles too."""
-    driven: dict[tuple[str, str], list[int]] = {}
+    driven: dict[Key, list[int]] = {}
     for each in net.controller["object"][in_service(net.controller)] if len(net.controller) else ():
         if isinstance(each, ConstControl) and each.data_source is not None:
             driven.setdefault((each.element, each.variable), []).extend(np.ravel(each.element_index).tolist())
-    for (element, column), labels in driven.items():
-        if column in _SET_POINTS.get(element, ()):
-            table, quantity = net[element], "p_mw" if column == "scaling" else column
-            limited = [label for side in ("min", "max") for label in driven.get((element, f"{side}_{quantity}"), [])]
-            is_idle = in_service(table) & controllable(table, element) & table.index.isin(set(labels) - set(limited))
-            is_availability = quantity == "p_mw" and element in ("gen", "sgen")
-            instead = "max_p_mw" if is_availability else f"min_{quantity} and max_{quantity}"
-            if column == "vm_pu":
-                instead = f"the bus's {instead}"
-                is_idle &= ~table["bus"].isin(driven.get(("bus", "max_vm_pu"), [])).to_numpy()
-            sentence = (
-                f"runopp does not follow the {column} profile of controllable {{}}. "
-                f"Put the profile on {instead}, or set controllable=False."
-            )
-            yield from remark(sentence, element, table.index[is_idle])
+    unknown = {key: pd.DataFrame(np.nan, [0], net[key[0]].index.intersection(labels)) for key, labels in driven.items()}
+    return idle_profiles(lambda key: pd.Series(numbers(net[key[0]], key[1]), net[key[0]].index), unknown)
