@@ -1,7 +1,5 @@
 """`certify_schedule`."""
 
-import math
-import numbers
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,6 +12,7 @@ from pp_opfbounds.api.secure import security_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.situations.schedule import Schedule
+from pp_opfbounds.situations.step_length import in_order_of_time
 from pp_opfbounds.studies.columns import warn_of_unread
 
 _STEPS_IN_A_DAY = 96
@@ -25,7 +24,7 @@ def certify_schedule(
     profiles: Mapping[tuple[str, str], pd.DataFrame],
     relaxation: str = "auto",
     *,
-    step_hours: float = 1.0,
+    step_hours: float | None = None,
     efficiency: Any = None,
     final_soc_percent: Any = None,
     ramps: Mapping[tuple[str, str], Any] | None = None,
@@ -40,7 +39,6 @@ def certify_schedule(
     time_limit: float | None = None,
     local_solve: bool = True,
     flow_limit: str | None = None,
-    costs: str = "runopp",
     solver: str = "auto",
     nlp_solver: str = "auto",
     n_jobs: int | None = None,
@@ -57,19 +55,21 @@ def certify_schedule(
 
     Args:
         net: A pandapower net, a path or a PYPOWER case dict.
-        profiles: Frames by (table, column), as `certify_scenarios` takes them, with the steps in order of time.
+        profiles: Frames by (table, column), as `certify_scenarios` takes them. Timestamps put the rows in order.
         relaxation: The method for the lower bound. Leave it at "auto", unless you want a published one such as "soc".
-        step_hours: The length of a step.
-        efficiency: Of charging, and of discharging: a fraction, or a Series by storage. None means 1.
+        step_hours: The length of a step. None means that of the timestamps, or else an hour.
+        efficiency: Of charging, and of discharging: a fraction, or a Series by storage. It replaces the storages'
+            `efficiency_percent`. Without either, it is 1.
         final_soc_percent: The least charge at the end: a number, or a Series by storage. None means that at the start.
         ramps: The largest change of a power from one step to the next, such as `{("gen", "p_mw"): series}`.
+            It replaces a MATPOWER case's `RAMP_30` and `RAMP_10`.
         outputs: Columns of each step's result tables, such as `[("res_storage", "soc_percent")]`.
         time_limit: Seconds for the whole schedule. None means 60 for every 96 steps, and at least 60.
         secure: Scenarios that each step's set points have to survive. It cannot be combined with `decide`.
         **runopp_options: These and the other arguments are those of `certify`, and hold in each step. Not so `proof`.
 
     Returns:
-        A `Certificate`. Its `steps` has each step's `cost` per hour and the outputs, under the profiles' index.
+        A `Certificate`. Its `steps` has each step's `cost` per hour, `unserved_mw` and the outputs, by label.
         `plot_schedule()` draws the powers and charges over time. `write_solution(net, step=)` fills one step's result
         tables, and `write_setpoints(net, step=)` copies its set points into the net, for `runpp`.
 
@@ -80,13 +80,13 @@ def certify_schedule(
         raise InputError("proof= cannot yet be combined with a schedule.")
     if secure is not None and decide is not None:
         raise InputError("In a schedule, secure= cannot yet be combined with decide=.")
-    if isinstance(step_hours, bool) or not isinstance(step_hours, numbers.Real) or not 0 < float(step_hours) < math.inf:
-        raise InputError(f"step_hours must be a positive number, not {step_hours!r}.")
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds, started = seconds_of(time_limit, auto=goal.recipe is None), budget_for(net)
     question = question_of(minimize, subject_to, decide, radial, max_changes)
-    source = read(net, flow_limit, costs, question, **runopp_options).detached()
-    schedule = Schedule(source, profiles, float(step_hours), efficiency, final_soc_percent, ramps, outputs)
+    source = read(net, flow_limit, question=question, **runopp_options)
+    profiles, hours = in_order_of_time(profiles, step_hours, getattr(source, "net", {}).get("profiles"))
+    source = source.detached()
+    schedule = Schedule(source, profiles, hours, efficiency, final_soc_percent, ramps, outputs)
     for key, labels in schedule.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)
     security = security_of(source, secure)

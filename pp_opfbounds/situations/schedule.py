@@ -12,8 +12,9 @@ import pandas as pd
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.decided import Decided, no_decisions
 from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.idle_profiles import SET_POINTS
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.joint.local import solve_jointly
@@ -28,12 +29,12 @@ from pp_opfbounds.results.labels import label_text
 from pp_opfbounds.results.limits import no_limits
 from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations import advice
-from pp_opfbounds.situations.ramps import Ramps
+from pp_opfbounds.situations.ramps import RAMP_COLUMNS, Ramps
 from pp_opfbounds.situations.results import ScheduleResults
 from pp_opfbounds.situations.security import Security
 from pp_opfbounds.situations.situations import Situations, Timeline
 from pp_opfbounds.situations.steps import Step
-from pp_opfbounds.situations.storages import CHARGE, ENERGY_LIMITS, POWER, Storages
+from pp_opfbounds.situations.storages import CHARGE, POWER, STORAGE_COLUMNS, Storages
 from pp_opfbounds.studies.rows import Outputs, output_keys
 from pp_opfbounds.studies.scenarios import Scenarios
 
@@ -70,7 +71,12 @@ class Schedule:
 
     def unread(self) -> dict[Key, pd.Index]:
         """Return the cells of the profiles whose values change nothing."""
-        return {key: labels for key, labels in self._profiles.unread().items() if key not in ENERGY_LIMITS}
+        storages = self._timeline.storages
+        return {
+            key: labels.difference(storages.scheduled) if key in SET_POINTS and key[0] == "storage" else labels
+            for key, labels in self._profiles.unread().items()
+            if key not in (*STORAGE_COLUMNS, *RAMP_COLUMNS)
+        }
 
     def _read(self, position: int) -> Step:
         try:
@@ -84,7 +90,7 @@ class Schedule:
     def _timeline_of(self, steps: Sequence[Step]) -> Timeline:
         sources, (efficiency, final, ramps) = [step.source for step in steps], self._arguments
         storages = Storages(self._net, sources, self._step_hours, efficiency, final)
-        return Timeline(self.index, storages, Ramps(self._net, sources, ramps))
+        return Timeline(self.index, storages, Ramps(self._net, sources, self._step_hours, ramps))
 
     def certify(self, security: Security | None, goal: Goal, context: Context, pricer: Pricer) -> Certificate:
         """Search the schedule, and return its certificate."""
@@ -104,7 +110,8 @@ class Schedule:
             words = advice.without_solution(situations, search, goal)
         edits = [self._decided[k].edits(settings[k]) if k in settings else {} for k in range(len(self))]
         results = ScheduleResults(self._net, self._profiles, situations, solution, edits)
-        notes = [*situations.notes, *words.notes, *results.notes, *self._notes_on_supply(situations)]
+        unserved = self._unserved_mw(situations)
+        notes = [*situations.notes, *words.notes, *results.notes, *self._notes_on_supply(unserved)]
         notes += self._timeline.storages.input_notes
         source = copy.copy(security.described(self._net) if security else self._net)
         if self._decided:  # what the net's own setting cuts off is supplied
@@ -121,7 +128,7 @@ class Schedule:
             scale=self._step_hours,
             binding=situations.binding(solution, self._step_hours),
             decisions=self._decisions(settings if solution else {}),
-            steps=self._table(situations, results),
+            steps=self._table(situations, results, unserved),
             security_cost=cost,
             _security=advice.on_security(situations, search, cost),
             _steps=results,
@@ -167,24 +174,29 @@ class Schedule:
         table = pd.concat(tables, ignore_index=True) if tables else no_decisions()
         return table.assign(step=self.index.to_flat_index()[list(self._decided)].repeat([len(each) for each in tables]))
 
-    def _notes_on_supply(self, situations: Situations) -> list[str]:
-        """Return a note on the steps that cut off load, which their cost leaves out."""
-        was_supplied, names = is_supplied(self._net), []
-        for label, step in zip(self.index, situations.steps, strict=True):
-            lost = was_supplied & ~is_supplied(step.source) if step.demand is None else None
-            if lost is not None and (load := step.source.editor.bus_loads()[lost].sum()) > 0:
-                names.append(f"{label_text(label)} ({load:.4g} MW)")
+    def _unserved_mw(self, situations: Situations) -> Floats:
+        """Return the load that each step does not supply, whatever has cut it off."""
+        unserved = np.zeros(len(self))
+        for position, (source, _, demand) in enumerate(situations.steps):
+            is_like_the_net = demand is not None and not self._decided
+            if not (is_like_the_net and self._profiles.is_all_supplied) and (is_dark := ~is_supplied(source)).any():
+                unserved[position] = source.editor.bus_loads()[is_dark].sum()
+        return unserved
+
+    def _notes_on_supply(self, unserved: Floats) -> list[str]:
+        names = [f"{label_text(label)} ({mw:.4g} MW)" for label, mw in zip(self.index, unserved, strict=True) if mw > 0]
         return [f"Load is cut off in step {first_few(names)}, and the cost leaves it out."] * bool(names)
 
-    def _table(self, situations: Situations, results: ScheduleResults) -> pd.DataFrame:
+    def _table(self, situations: Situations, results: ScheduleResults, unserved: Floats) -> pd.DataFrame:
         charges = [f"{'.'.join(CHARGE)}.{label}" for label in self._timeline.storages.labels] * (CHARGE in self._keys)
-        names = ["cost", *self._outputs.names, *charges]
+        names = ["cost", "unserved_mw", *self._outputs.names, *charges]
         values = np.full((len(self), len(names)), np.nan)
         for row, (step, own) in enumerate(zip(situations.steps, results.solutions, strict=False)):
             outputs = self._outputs.of_variation(own) if step.demand and self._outputs.names else None
             if outputs is None and self._outputs.names:
                 outputs = self._outputs.of(step.source, own)
-            values[row] = np.r_[own.cost, () if outputs is None else outputs, results.soc_percent[row, : len(charges)]]
+            soc_percent = results.soc_percent[row, : len(charges)]
+            values[row] = np.r_[own.cost, unserved[row], () if outputs is None else outputs, soc_percent]
         order = {".".join(key): place for place, key in enumerate(self._keys)}
         frame = pd.DataFrame(values, self.index, names)
         return frame[sorted(names, key=lambda name: order.get(name.rpartition(".")[0], -1))]

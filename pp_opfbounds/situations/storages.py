@@ -1,7 +1,8 @@
 """The charge of a net's storages from step to step.
 
-With the charging power s, the charge rises by `efficiency * s` if s is positive, and else by `s / efficiency`. That is
-the lesser of the two, so the rise is at most both, and equal to one of them.
+A step keeps a share of the charge, and loses the rest by self-discharge. With the charging power s, what is kept
+rises by `efficiency * s` if s is positive, and else by `s / efficiency`. That is the lesser of the two, so the rise is
+at most both, and equal to one of them.
 """
 
 import numbers
@@ -24,7 +25,11 @@ from pp_opfbounds.studies.columns import what_to_choose
 
 POWER = "res_storage", "p_mw"
 CHARGE = "res_storage", "soc_percent"
-ENERGY_LIMITS = ("storage", "min_e_mwh"), ("storage", "max_e_mwh")
+_ENERGY_LIMITS = "min_e_mwh", "max_e_mwh"
+_EFFICIENCY, _SELF_DISCHARGE = "efficiency_percent", "self-discharge_percent_per_day"
+"""These are SimBench's columns."""
+STORAGE_COLUMNS = [("storage", name) for name in (*_ENERGY_LIMITS, _EFFICIENCY, _SELF_DISCHARGE)]
+"""A schedule reads these in each step, though the step's own OPF does not."""
 
 _ROUNDING = 1e-12
 """Limits on a charge are wider by this share of the capacity, so that converting them to per unit excludes nothing."""
@@ -32,7 +37,6 @@ _NOTICED_PERCENT = 1e-6
 """A charge that misses a limit by fewer percent gets no note."""
 _NOTICED_MW = 1e-6
 """A power limit that is nearer to zero counts as zero in a note."""
-_SELF_DISCHARGE = "self-discharge_percent_per_day"
 _LEAST_REACH = 1e-6
 """No reach is below this share of the capacity, which keeps the rounding of a secant within its margin."""
 
@@ -51,14 +55,13 @@ class Storages:
         self.labels = net.layout.labels[POWER[0]] if has_table else pd.Index([], dtype=np.int64)
         powers = [step.meanings.of_column(*POWER)[1] for step in steps] if len(self.labels) else []
         self.is_scheduled: Bools = sum((power.term_counts for power in powers), np.zeros(len(self.labels))) > 0
-        self._scheduled, self._shape = self.labels[self.is_scheduled], (len(steps), int(self.is_scheduled.sum()))
-        self._efficiency = self._by_storage("efficiency", efficiency, 1.0)
+        self.scheduled, self._shape = self.labels[self.is_scheduled], (len(steps), int(self.is_scheduled.sum()))
+        self._efficiency, self._kept = self._losses(steps, efficiency)
         self._capacity, self.start_percent = (_column(net, name, self.labels) for name in ("max_e_mwh", "soc_percent"))
         self._final_percent = self._by_storage("final_soc_percent", final_soc_percent, self.start_percent)
         self._asked_percent = self._by_storage("final_soc_percent", final_soc_percent, np.nan)
         self._least, self._most = (
-            np.reshape([_column(step, name, self._scheduled) for step in steps], self._shape)
-            for _, name in ENERGY_LIMITS
+            np.reshape([_column(step, name, self.scheduled) for step in steps], self._shape) for name in _ENERGY_LIMITS
         )
         self._least = np.nan_to_num(self._least)
         self._check(np.nan_to_num(_column(net, "min_e_mwh", self.labels)))
@@ -73,9 +76,7 @@ class Storages:
         ranges = [_range(step, each[self.is_scheduled]) for step, each in zip(steps, powers, strict=False)]
         range_mw = np.concatenate([np.empty((2, 0)), *ranges], axis=1)
         self.rows, self.exclusive = self._rows(power, full, np.maximum(upper.max(axis=0), full), range_mw)
-
-        is_used = self.is_scheduled | np.any([each.constant != 0 for each in powers], axis=0)
-        self.input_notes = [*self._on_one_way(range_mw), *self._on_unread_losses(net, is_used, efficiency)]
+        self.input_notes = self._on_one_way(range_mw)
         """Notes on the storages' cells, which hold with or without a solution."""
 
     def _on_one_way(self, range_mw: Floats) -> list[str]:
@@ -85,34 +86,39 @@ class Storages:
             "charge, as max_p_mw is not above 0": (highest < _NOTICED_MW).all(axis=0),
             "discharge, as min_p_mw is not below 0": (lowest > -_NOTICED_MW).all(axis=0),
         }
-        return [f"{_named(self._scheduled[mask])} can never {way}." for way, mask in barred.items() if mask.any()]
+        return [f"{_named(self.scheduled[mask])} can never {way}." for way, mask in barred.items() if mask.any()]
 
-    def _on_unread_losses(self, net: Source, is_used: Bools, efficiency: Any) -> list[str]:
-        """Return one note if SimBench's columns state losses that the schedule leaves out."""
-        stated = _column(net, "efficiency_percent", self.labels)  # SimBench puts a fraction there
-        takes_default = np.isnan(self._by_storage("efficiency", efficiency, np.nan))
-        is_lossy = is_used & takes_default & (stated > 0) & ~np.isin(stated, (1, 100))
-        leaks = is_used & (_column(net, _SELF_DISCHARGE, self.labels) > 0)
-        sentences = []
-        if is_lossy.any():
-            first = stated[is_lossy][0]
-            sentences.append(
-                f"efficiency_percent of {_named(self.labels[is_lossy])} is not read; "
-                f"pass it as a fraction, such as efficiency={first / 100 if first > 1 else first:g}."
+    def _losses(self, steps: Sequence[Source], given: Any) -> tuple[Floats, Floats]:
+        """Return the efficiency of all storages in each step, and the share of their charge that the step keeps."""
+        stated, daily = (
+            np.array([_column(step, name, self.labels) for step in steps]) for name in (_EFFICIENCY, _SELF_DISCHARGE)
+        )
+        # Despite the column's name, SimBench's grids have a fraction there.
+        own = np.where(np.isnan(stated), 1.0, np.where(stated > 1, stated / 100, stated))
+        efficiency = self._by_storage("efficiency", given, own)
+        is_sound, daily = (efficiency > 0) & (efficiency <= 1), np.where(np.isnan(daily), 0.0, daily)
+        for step, k in np.argwhere(~is_sound & self.is_scheduled).tolist():
+            name, value = f"storage {self.labels[k]}", efficiency[step, k]
+            if value == own[step, k]:
+                raise InputError(f"{name}: {_EFFICIENCY} is {stated[step, k]:g}, but must be above 0 and at most 100.")
+            hint = f" For {value:g} %, pass {value / 100:g}." if 1 < value <= 100 else ""
+            raise InputError(f"{name}: efficiency is {value:g}, but must be above 0 and at most 1.{hint}")
+        is_share = (daily >= 0) & (daily <= 100)
+        for step, k in np.argwhere(~is_share & self.is_scheduled).tolist():
+            raise InputError(
+                f"storage {self.labels[k]}: {_SELF_DISCHARGE} is {daily[step, k]:g}, but must be from 0 to 100."
             )
-        if leaks.any():
-            sentences.append(f"The self-discharge of {_named(self.labels[leaks])} is left out.")
-        return [" ".join(sentences)] if sentences else []
+        kept = np.where(is_share, 1 - daily / 100, np.nan) ** (self._step_hours / 24)
+        return np.where(is_sound, efficiency, np.nan), kept
 
     def _rows(self, power: Linear, full: Floats, highest: Floats, range_mw: Floats) -> tuple[Rows, Exclusive]:
         """Return the rows for the final charges and for each step's rise, and the exclusive pairs of lossy storages."""
         (step_count, count), own = self._shape, np.arange(len(power))
         start, final = (each[self.is_scheduled] / 100 * full for each in (self.start_percent, self._final_percent))
+        efficiency, kept = (each[:, self.is_scheduled].ravel() for each in (self._efficiency, self._kept))
         earlier = Linear.of(Operand.SCALAR, own - count).keeping(own >= count)
-        rise = (
-            Linear.of(Operand.SCALAR, own) + (earlier + Linear.constants(np.pad(start, (0, len(own) - count)))) * -1.0
-        )
-        efficiency = np.tile(self._efficiency[self.is_scheduled], step_count)
+        earlier += Linear.constants(np.pad(start, (0, len(own) - count)))
+        rise = Linear.of(Operand.SCALAR, own) + earlier * -kept
         lossy = np.flatnonzero(efficiency < 1)
         rows = [
             Rows.within(Linear.of(Operand.SCALAR, own[len(own) - count :]), final - _ROUNDING * full, np.inf),
@@ -120,7 +126,8 @@ class Storages:
             Rows.within((rise * efficiency + power * -1.0)[lossy], -np.inf, 0.0),
         ]
 
-        # The first row has slack while the storage discharges, and the second while it charges.
+        # The first row has slack while the storage discharges, and the second while it charges. What is kept lies
+        # between zero and the highest charge, so no rise goes beyond that either way.
         lowest_power, highest_power = range_mw / self._base
         highest = np.tile(highest, step_count) * (1 + 10 * _ROUNDING)
         discharging = np.minimum(-lowest_power, highest * efficiency) * (1 / efficiency - efficiency)
@@ -134,18 +141,20 @@ class Storages:
             return None
         final, capacity = (float(each[self.is_scheduled][row]) for each in (self._final_percent, self._capacity))
         scale = capacity / 100 * self._per_mwh
-        return self._shape[0] - 1, Cell("storage", int(self._scheduled[row]), "final_soc_percent", final, scale)
+        return self._shape[0] - 1, Cell("storage", int(self.scheduled[row]), "final_soc_percent", final, scale)
 
     def cell_of_scalar(self, scalar: int, is_upper: bool) -> tuple[int, Cell]:
         """Return the step of a charge, and the cell that limits it."""
         step, storage = divmod(scalar, self._shape[1])
         value = float((self._most if is_upper else self._least)[step, storage])
-        return step, Cell("storage", int(self._scheduled[storage]), ENERGY_LIMITS[is_upper][1], value, self._per_mwh)
+        return step, Cell("storage", int(self.scheduled[storage]), _ENERGY_LIMITS[is_upper], value, self._per_mwh)
 
     def soc_percent(self, scalars: Floats, power_mw: Floats) -> Floats:
         """Return the charge of all storages at the end of each step. A fixed one just follows its power."""
         rise = np.minimum(power_mw * self._efficiency, power_mw / self._efficiency) * self._step_hours
-        energy = self.start_percent / 100 * self._capacity + rise.cumsum(axis=0)
+        energy, charge = np.empty_like(rise), self.start_percent / 100 * self._capacity
+        for step, kept in enumerate(self._kept):
+            energy[step] = charge = kept * charge + rise[step]
         energy[:, self.is_scheduled] = (scalars.reshape(self._shape) / self._per_mwh).clip(self._least, self._most)
         with np.errstate(divide="ignore", invalid="ignore"):
             return energy / self._capacity * 100
@@ -167,24 +176,24 @@ class Storages:
 
     def _by_storage(self, name: str, given: Any, default: Any) -> Floats:
         """Return an argument's value for each storage. A Series may leave out those that take the default."""
-        values = np.full(len(self.labels), default, float)
+        values = np.zeros(len(self.labels)) + default
         if given is None:
             return values
         if isinstance(given, numbers.Real) and not isinstance(given, bool):
-            return np.full(len(self.labels), given, float)
+            return np.full_like(values, given)
         given = pd.Series(given) if isinstance(given, dict) else given
         if not (isinstance(given, pd.Series) and given.index.is_unique and pd.api.types.is_numeric_dtype(given)):
             raise InputError(f"{name} must be a number, or a Series of numbers by storage, not {given!r}.")
         for label in given.index[~given.index.isin(self.labels)].tolist():
             choice = what_to_choose("storage", self.labels)
             raise InputError(f"{name} names storage {label!r}, which the net does not have. {choice}")
-        values[self.labels.get_indexer(given.index)] = given.to_numpy(float)
+        values[..., self.labels.get_indexer(given.index)] = given.to_numpy(float)
         return values
 
     def _check(self, least: Floats) -> None:
         for k in np.flatnonzero(self.is_scheduled).tolist():
             name, capacity, start = f"storage {self.labels[k]}", self._capacity[k], self.start_percent[k]
-            efficiency, final = self._efficiency[k], self._final_percent[k]
+            final = self._final_percent[k]
             if not 0 < capacity < np.inf:
                 raise InputError(f"{name} is controllable, so it needs a positive max_e_mwh, not {capacity}.")
             if np.isnan(start):
@@ -196,15 +205,12 @@ class Storages:
                     f"{name}: soc_percent is {start:g}, but min_e_mwh and max_e_mwh allow only "
                     f"{100 * least[k] / capacity:g} to 100."
                 )
-            if not 0 < efficiency <= 1:
-                hint = f" For {efficiency:g} %, pass {efficiency / 100:g}." if 1 < efficiency <= 100 else ""
-                raise InputError(f"{name}: efficiency is {efficiency:g}, but must be above 0 and at most 1.{hint}")
             if not 0 <= final <= 100:
                 raise InputError(f"{name}: final_soc_percent is {final:g}, but must be from 0 to 100.")
         is_sound = (self._least >= 0) & (self._least <= self._most) & np.isfinite(self._most)
         for step, k in np.argwhere(~is_sound).tolist():
             raise InputError(
-                f"storage {self._scheduled[k]}: in row {step} of the profiles, min_e_mwh is {self._least[step, k]:g} "
+                f"storage {self.scheduled[k]}: in row {step} of the profiles, min_e_mwh is {self._least[step, k]:g} "
                 f"and max_e_mwh is {self._most[step, k]:g}. They must be finite, in that order, and not negative."
             )
 
