@@ -60,7 +60,7 @@ def idle_profiles(present: Callable[[Key], pd.Series], profiles: Mapping[Key, pd
         (element, column), labels, (limits, status, bus) = key, frame.columns, SET_POINTS[key]
         is_on, is_idle = flags((element, status), labels, True), np.ones(len(labels), bool)
         if key in _NET_SET_POINTS:  # an element that is fixed in some rows needs its profile for those
-            is_idle = ~(is_on & ~flags((element, "controllable"), labels, element == "gen")).any(axis=0)
+            is_idle &= ~(is_on & ~flags((element, "controllable"), labels, element == "gen")).any(axis=0)
         for limit in limits:
             is_idle &= ~labels.isin(profiles.get((element, limit), ()))
             if bus:

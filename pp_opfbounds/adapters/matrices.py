@@ -80,13 +80,6 @@ def repeated_points(gencost: Floats) -> Ints:
     return (_segments(gencost) & _repeats(gencost)).sum(axis=1)
 
 
-def nonconvex_piecewise_outputs(costs: Costs) -> Ints:
-    """Return the outputs whose slopes fall from left to right, so that their lines leave the given points."""
-    output, slope = costs.segment_output, costs.segment_slope
-    falls = np.diff(slope) < -1e-9 * np.abs(slope[1:])  # Points on one line differ by rounding.
-    return np.unique(output[1:][falls & (np.diff(output) == 0)])
-
-
 def _check(gencost: Floats, unit_count: int, name_row: Callable[[int], str]) -> None:
     if gencost.ndim != 2 or gencost.shape[1] < COST:
         raise InputError(f"gencost must be a matrix of at least {COST} columns.")

@@ -36,6 +36,8 @@ def in_order_of_time(profiles: Any, step_hours: Any, own_profiles: Any) -> tuple
                 if (times := times_of(frame.index)) is not None:
                     seconds, step = _evenly_spaced(frame.index, times, step_hours)
                     ordered[key], hours = frame.iloc[np.argsort(seconds)], hours or step / _HOUR
+                elif step_hours is None and frame.index.dtype.kind == "f" and (frame.index % 1 != 0).any():
+                    raise InputError("the rows' labels are not whole numbers, so they may be times. Pass step_hours.")
             except InputError as error:
                 raise InputError(f"profiles[{key!r}]: {error}") from None
     return ordered, float(hours or _hours_without_timestamps(own_profiles))
@@ -43,8 +45,6 @@ def in_order_of_time(profiles: Any, step_hours: Any, own_profiles: Any) -> tuple
 
 def _evenly_spaced(index: pd.Index, times: pd.Index, step_hours: float | None) -> tuple[Floats, float]:
     """Return each row's time and the length of a step, in seconds, or raise if the rows do not follow each other."""
-    if times.hasnans:
-        raise InputError(f"row {times.isna().argmax()} has no timestamp.")
     seconds = _seconds(times)
     lengths = np.diff(np.sort(seconds))
     stated = _stated_length(index)
@@ -116,7 +116,7 @@ def _hours_without_timestamps(own_profiles: Any) -> float:
     for frame in own_profiles.values() if isinstance(own_profiles, Mapping) else ():
         if isinstance(frame, pd.DataFrame) and "time" in frame and len(frame) > 1:
             first, second = pd.to_datetime(frame["time"].iloc[:2], format="mixed", dayfirst=True, errors="coerce")
-            if (hours := (second - first).total_seconds() / _HOUR) != 1:
+            if (hours := (second - first).total_seconds() / _HOUR) > 0 and hours != 1:
                 raise InputError(
                     f"The profiles have no timestamps, and the steps of the net's own profiles last {hours:g} h. "
                     f"Pass step_hours={hours:g} if yours do too, or else their length."

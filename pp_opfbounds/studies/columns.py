@@ -59,6 +59,8 @@ def checked_columns(editor: Editor, frames: Any, argument: str) -> tuple[pd.Inde
                 f"{argument}[{key!r}] must be a DataFrame with a column per element, "
                 f"but is of type {type(frame).__name__}.{cure}"
             )
+        if not frame.shape[1] and (separator := re.search(r"[;\t]", str(frame.index.name))):
+            raise InputError(f"{argument}[{key!r}] has no columns. Read its file with sep={separator[0]!r}.")
     # SimBench lists empty frames for the kinds of element that a net lacks.
     frames = {key: frame for key, frame in frames.items() if frame.shape[1]}
     if not frames:
@@ -83,7 +85,7 @@ def checked_columns(editor: Editor, frames: Any, argument: str) -> tuple[pd.Inde
         columns[editor.own_name(key)] = Column(key, present, _values(frame, key, present, editor.is_flag(key)))
     profiles = {
         key: pd.DataFrame(values, columns=present.index)
-        for key, present, values in columns.values()
+        for key, (_, present, values) in columns.items()
         if not (argument == "profiles" and key[0] == "storage")
     }
     for sentence in idle_profiles(editor.present, profiles):

@@ -18,6 +18,8 @@ def times_of(index: pd.Index) -> pd.DatetimeIndex | pd.TimedeltaIndex | None:
     if isinstance(index, pd.MultiIndex):
         levels = (index.get_level_values(level) for level in range(index.nlevels))
         return next((times for level in levels if level.is_unique and (times := times_of(level)) is not None), None)
+    if index.hasnans and times_of(index.dropna()) is not None:
+        raise InputError(f"row {index.isna().argmax()} has no timestamp. Drop empty rows.")
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
@@ -51,7 +53,7 @@ def _parsed(text: pd.Index) -> pd.DatetimeIndex | pd.TimedeltaIndex | None:
     if len(timelike := text[text.str.contains(_ANY_TIME) | text.str.fullmatch(_DATE)]):
         odd = text[~text.str.fullmatch(_DATE)].append(timelike)[0]
         raise InputError(
-            f"The rows' labels are text, such as {odd!r}, and not all of them are timestamps of one ISO form, such as "
+            f"the rows' labels are text, such as {odd!r}, and not all of them are timestamps of one ISO form, such as "
             "'2024-06-30 14:15'. Convert the index with pd.to_datetime(index, format=...)."
         )
     return None

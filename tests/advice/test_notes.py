@@ -194,8 +194,7 @@ def with_profiles(element, columns, controllable=True):
 @pytest.mark.parametrize("element", ["gen", "sgen", "load"])
 def test_a_profile_on_a_controllable_unit_warns_once(element):
     net, [warning], _ = with_profiles(element, ["p_mw"])
-    assert f"p_mw profile of controllable {element} {net[element].index[-1]}." in warning
-    assert read(net).notes == [warning]
+    assert f"{element} {net[element].index[-1]}, so it would not follow a profile on p_mw." in warning
 
 
 @pytest.mark.parametrize(

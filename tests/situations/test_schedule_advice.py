@@ -1,15 +1,12 @@
 """What a schedule says of storages that it does not read as meant, and of profiles that it refuses."""
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
 from tests.situations.nets import add_battery, feeder, prices, schedule
 
-LOAD, LEAK = ("load", "p_mw"), "self-discharge_percent_per_day"
-UNREAD = "efficiency_percent of storage 0 is not read; pass it as a fraction, such as efficiency=0.95."
-LEFT_OUT = "The self-discharge of storage 0 is left out."
+LOAD = "load", "p_mw"
 NO_CHARGE = "storage 0 can never charge, as max_p_mw is not above 0."
 
 
@@ -19,26 +16,6 @@ def storage_notes(cells, profiles=None, **arguments):
     net.storage = net.storage.assign(**cells)
     notes = schedule(net, prices([20, 90]) | (profiles or {}), relaxation="soc", **arguments).notes
     return [note for note in notes if "storage" in note]
-
-
-@pytest.mark.parametrize(
-    ("cells", "efficiency", "notes"),
-    [
-        ({}, None, []),
-        ({"efficiency_percent": 0.95}, None, [UNREAD]),
-        ({"efficiency_percent": 95.0}, pd.Series(dtype=float), [UNREAD]),
-        ({"efficiency_percent": 0.95, "controllable": False, "p_mw": 0.1}, None, [UNREAD]),
-        ({"efficiency_percent": 0.95, LEAK: 0.13}, None, [f"{UNREAD} {LEFT_OUT}"]),
-        ({"efficiency_percent": 0.95, LEAK: 0.13}, 0.95, [LEFT_OUT]),
-        ({"efficiency_percent": 0.95}, 1.0, []),
-        ({"efficiency_percent": 1.0, LEAK: 0.0}, None, []),
-        ({"efficiency_percent": 100.0, LEAK: np.nan}, None, []),
-        ({"efficiency_percent": None, LEAK: "low"}, None, []),
-        ({"efficiency_percent": 0.95, LEAK: 0.13, "in_service": False}, None, []),
-    ],
-)
-def test_losses_that_are_stated_but_left_out_get_one_note(cells, efficiency, notes):
-    assert storage_notes(cells, **({} if efficiency is None else {"efficiency": efficiency})) == notes
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,8 @@ def test_timestamps_give_the_order_and_the_length(index, hours, rows):
         (QUARTERS, 1, "step_hours is 1, but by the timestamps a step lasts 0.25 h"),
         (QUARTERS.to_period("15min"), 1, "step_hours is 1"),
         (QUARTERS.insert(1, pd.NaT), None, "row 1 has no timestamp"),
+        (pd.Index([45444.0, 45444.25]), None, "not whole numbers.*Pass step_hours"),
+        (pd.Index(["2024-06-01", np.nan]), None, "row 1 has no timestamp"),
         (pd.DatetimeIndex(["2024-06-01"]), None, "Pass step_hours"),
         (pd.date_range("2024-06-02", periods=6, freq="h").delete(2), None, "gap of 2 h"),
         (local("2024-10-27", freq="h").delete(3), None, "gap of 2 h"),

@@ -60,7 +60,7 @@ def structural_scenarios(net, rng, rows):
         ("bus", "max_vm_pu"): scaled(net.bus.max_vm_pu, rng, rows, 0.01),
         ("line", "max_loading_percent"): scaled(net.line.max_loading_percent, rng, rows),
         ("poly_cost", "cp2_eur_per_mw2"): scaled(net.poly_cost.cp2_eur_per_mw2, rng, rows),
-        P: scaled(net.load.p_mw, rng, rows, 0.1),
+        P: scaled(net.load.p_mw[~net.load.controllable.astype(bool)], rng, rows, 0.1),
     }
 
 
@@ -197,7 +197,7 @@ def clipped_sgen():
 
 def curve():
     net = with_curve()
-    return net, {("gen", "p_mw"): pd.DataFrame({0: [0.5, 1.5]}), ("gen", "max_q_mvar"): pd.DataFrame({0: [0.1, 0.2]})}
+    return net, {("gen", "max_q_mvar"): pd.DataFrame({0: [0.1, 0.2]})}
 
 
 def unlimited_pair():

@@ -64,6 +64,7 @@ def test_another_spelling_gives_the_same_scenarios(net, spelled, key):
         (csv("time,MW\n,0\n0,1.5"), "load 'MW'.*one header row"),
         (csv("time,0\n2024-06-01,1.5", index_col=None), "load 'time'.*index_col=0"),
         (csv("time;0\n0;1,5", sep=";"), 'decimal=","'),
+        (csv("time;0\n0;1.5"), "sep=';'"),
         (pd.DataFrame({0: TIMES}), "a date or a time"),
         (pd.DataFrame({0: TIMES - TIMES[0]}), "a date or a time"),
         (pd.DataFrame({0: [1.0, pd.NA]}), "is nan for load 0 in row 1"),

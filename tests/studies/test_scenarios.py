@@ -131,8 +131,8 @@ def test_bad_scenarios_are_refused_before_any_work(tmp_path, scenarios, message)
 
 
 def test_a_cell_that_the_opf_does_not_read_gets_a_warning():
-    with pytest.warns(UserWarning, match="p_mw of gen 0 has no effect"):
-        ob.certify_scenarios(triangle(), {("gen", "p_mw"): pd.DataFrame({0: [1.0]})})
+    with pytest.warns(UserWarning, match="sn_mva of gen 0 has no effect"):
+        ob.certify_scenarios(triangle(), {("gen", "sn_mva"): pd.DataFrame({0: [1.0]})})
 
 
 def test_ctrl_c_returns_the_rows_so_far(monkeypatch):

@@ -59,9 +59,9 @@ def build_costs(data: CaseData, units: Units) -> tuple[Costs, list[str]]:
             gencost[output, [MODEL, NCOST, COST]] = POLYNOMIAL, 1, cost
     notes = [f"A cost point that repeats the one before it is dropped: {first_few(names, 5)}."] if names else []
     costs = costs_from_gencost(gencost, len(units), data.base_mva, name_row)
-    for output in np.flatnonzero(_is_not_convex(gencost)).tolist():
+    for row in np.flatnonzero(_is_not_convex(gencost)).tolist():
         raise InputError(
-            f"{name_row(output)} has a piecewise linear cost that is not convex, which cannot be certified. "
+            f"{name_row(row)} has a piecewise linear cost that is not convex, which cannot be certified. "
             "Its points must be in order of power, and its slopes must not fall."
         )
     return costs, notes

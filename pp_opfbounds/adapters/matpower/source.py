@@ -30,7 +30,6 @@ from pp_opfbounds.adapters.matpower.editor import LOAD_NAMES, CaseEditor
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matpower.meanings import CaseMeanings, layout_of
 from pp_opfbounds.adapters.matpower.solution import as_frames, solved_fields, stored_point
-from pp_opfbounds.adapters.matrices import nonconvex_piecewise_outputs
 from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.errors import InputError
@@ -337,14 +336,10 @@ class MatpowerSource(Source):
     def _notes_on_model(self) -> list[str]:
         """Return notes on the rows that are read in a way that the user may not expect."""
         gen, branch = self._data.gen, self._data.branch
-        nonconvex = nonconvex_piecewise_outputs(self.case.costs) % max(len(self.case.units), 1)
         two_sided = gen.where(dispatch.is_load(gen) & (dispatch.q_limit_count(gen) == 2))
         lone_zero = branch.where((branch[Branch.ANGMIN] == 0) != (branch[Branch.ANGMAX] == 0))
         one_sided = branch.where(np.logical_or(*network.open_angle_sides(branch)))
         named = {
-            "As in MATPOWER, a piecewise linear cost that is not convex is the largest of its lines": [
-                self.name_unit(unit) for unit in np.unique(nonconvex).tolist()
-            ],
             "MATPOWER refuses a dispatchable load (PMIN < 0 = PMAX) with two Q limits other than 0; "
             "as in PGLib, it is taken for a plain generator": two_sided.names(),
             "As in MATPOWER, an angle limit of 0 is a real limit unless the other is 0 too": lone_zero.names(),
