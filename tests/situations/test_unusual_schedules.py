@@ -95,7 +95,7 @@ def test_a_label_that_names_several_steps_is_refused():
 
 def test_the_base_power_changes_nothing_and_a_certificate_survives_pickling():
     net, costs = feeder(), []
-    add_battery(net, power=np.nan, scaling=0.5)
+    add_battery(net, power=np.inf, scaling=0.5)
     for net.sn_mva in (1.0, 100.0):
         certificate = schedule(net, prices([20, 90]), efficiency=0.9, step_hours=0.5, outputs=SOC)
         costs.append(certificate.upper_bound)
