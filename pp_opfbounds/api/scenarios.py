@@ -5,23 +5,26 @@ import numbers
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.adapters.decided import decided_of
 from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.api.arguments import goal_of, pricing, question_of, running, seconds_of
-from pp_opfbounds.api.secure import secure_rows, security_of
+from pp_opfbounds.api.secure import secure_rows, security_of, with_all_unserved
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations.security import Security
+from pp_opfbounds.situations.supply import can_lose_supply
 from pp_opfbounds.studies.checkpoint import Subject, open_checkpoint
 from pp_opfbounds.studies.columns import warn_of_unread
 from pp_opfbounds.studies.record import StudyRows
-from pp_opfbounds.studies.rows import Outputs, Row, row_of, with_unserved
+from pp_opfbounds.studies.rows import Outputs, Row, row_of
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.study import run_study
 from pp_opfbounds.studies.tasks import Hull, Study
@@ -93,7 +96,6 @@ def certify_scenarios(
     time_limit: float | None = None,
     local_solve: bool = True,
     flow_limit: str | None = None,
-    costs: str = "runopp",
     solver: str = "auto",
     nlp_solver: str = "auto",
     n_jobs: int | None = None,
@@ -121,10 +123,9 @@ def certify_scenarios(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, auto=goal.recipe is None)
-    source = read(
-        net, flow_limit, costs, question_of(minimize, subject_to, decide, radial, max_changes), **runopp_options
-    )
-    given, wanted = Scenarios(source, scenarios), Outputs(source, () if outputs is None else outputs)
+    question = question_of(minimize, subject_to, decide, radial, max_changes)
+    source = read(net, flow_limit, question=question, **runopp_options)
+    given, wanted = Scenarios(source, scenarios, has_outages=True), Outputs(source, () if outputs is None else outputs)
     for key, labels in given.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)
     security = security_of(source, secure)
@@ -148,9 +149,9 @@ def certify_scenarios(
 
         if source.fingerprint != source.cell_fingerprint:
             rows.spot_check_old_rows(run)
-        # Before 0.3, a saved row left out the load that the net itself cuts off.
-        if not (given.is_all_supplied or decide):
-            rows.restate(lambda position, row: with_unserved(row, given.source_of(position)))
+        # Earlier releases' rows leave out the load that the net itself, or a scenario of secure=, cuts off.
+        if (security or not given.is_all_supplied) and not decide:
+            rows.restate(partial(with_all_unserved, given, security))
         rows.complete(run)
     return rows.result([*source.notes, *cut_off, *context.workers.notes])
 
@@ -176,4 +177,14 @@ def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float,
         options[" and ".join(question.arguments)] = question.digest
     if security:
         options["secure"] = security.scenarios.digest()[:16]
-    return Subject(scenarios.source.cell_fingerprint, scenarios.digest(), options, scenarios.identity(), outputs.names)
+    identity = scenarios.identity(*_further_rules(scenarios, security))
+    return Subject(scenarios.source.cell_fingerprint, scenarios.digest(), options, identity, outputs.names)
+
+
+def _further_rules(scenarios: Scenarios, security: Security | None) -> Iterator[Any]:
+    """Yield what makes the study another problem than pp_opfbounds 0.3 solved. If nothing does, its rows hold."""
+    if scenarios.has_other_limits() or (security and security.has_other_limits(scenarios)):
+        yield "limits after an outage"
+        yield from (cells.reset_index().to_numpy(float) for cells in scenarios.limits_after({}).stated.values())
+    if security and (decided := decided_of(scenarios.source)) and can_lose_supply(decided.whole, security):
+        yield "settings keep the supply"

@@ -19,12 +19,14 @@ from pp_opfbounds.joint.settings import SettingSearch
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.results.certificate import Certificate, Status, certificate_from
 from pp_opfbounds.results.limits import describe_limits
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.progress import Progress
 from pp_opfbounds.search.run import Goal
 from pp_opfbounds.situations import advice
 from pp_opfbounds.situations.security import Security
 from pp_opfbounds.situations.situations import CUT_OFF, Situations
 from pp_opfbounds.situations.steps import Step
+from pp_opfbounds.situations.supply import SupplyRule
 from pp_opfbounds.studies.columns import warn_of_unread
 from pp_opfbounds.studies.rows import Outputs, Row, with_unserved
 from pp_opfbounds.studies.scenarios import Scenarios
@@ -61,32 +63,41 @@ def certify_securely(
     network = Network(whole.case)
     limits = checked_limits(whole, network, step.demand)
 
-    def search_of(setting: Bools | None, context: Context) -> JointSearch:
+    def step_with(setting: Bools | None) -> Step:
         edits = decided.edits(setting) if decided and setting is not None else {}
-        own = Step(given.with_setting(edits), merged(step.edits, edits)) if edits else step._replace(source=given)
-        situations = Situations([own], security)
+        if not edits:
+            return step._replace(source=given)
+        return step._replace(source=given.with_setting(edits), edits=merged(step.edits, edits), demand=None)
+
+    def search_of(setting: Bools | None, context: Context) -> JointSearch:
+        situations = Situations([step_with(setting)], security)
         search = JointSearch(situations.screening, goal, context, pricer, on_solution)
         searched.update({search: situations})
         return search
 
     bounds: JointSearch | SettingSearch
     if decided:
-        bounds = SettingSearch(goal, context, search_of)
+        rule = SupplyRule(whole, security, step_with, context.budget)
+        bounds = settings = SettingSearch(goal, context, search_of, rule)
         bounds.run(network, limits)
         setting, search = bounds.best or (None, search_of(None, context))
     else:
         setting, bounds = None, (search := search_of(None, context))
         bounds.run([given.stored_point] if given.claims_solution else [])
     situations, solution = searched[search], bounds.solution
-    own, cost = solution.solutions[0] if solution else None, math.nan
+    own, cost = (solution.solutions[0], advice.security_cost(bounds)) if solution else (None, math.nan)
+    on_security = advice.on_security(situations, bounds, cost)  # before the advice uses up the time
     if solution:
-        words, cost = advice.on_solution(situations, bounds, goal, first_step), advice.security_cost(bounds)
-    elif decided and setting is None:
+        words = advice.on_solution(situations, bounds, goal, first_step)
+    elif decided and settings.is_all_barred:
+        words = advice.on_all_barred(situations, rule.example)
+    elif decided and setting is None and network.topology.nearest_to_own() is None:
         words = advice.on_no_setting(situations, decided)
     else:
         search.context = context
         words = advice.without_solution(situations, search, goal)
-        words = advice.of_one_setting(words, bounds, "the first that was tried") if decided else words
+        if decided and setting is not None:
+            words = advice.of_one_setting(words, bounds, "the first that was tried", rule.has_barred)
     point = own.point if own else None
     return certificate_from(
         bounds,
@@ -97,7 +108,7 @@ def certify_securely(
         describe_limits(whole, network, None if bounds.infeasible else limits, "feasible", None if decided else point),
         binding=situations.binding(solution),
         security_cost=cost,
-        _security=advice.on_security(situations, bounds, cost),
+        _security=on_security,
         **({"decisions": decided.table(setting if solution else None)} if decided else {}),
     )
 
@@ -123,7 +134,7 @@ def secure_rows(
         try:
             step = Step.of(scenarios, position)
             certificate = certify_securely(step, security, goal, own, pricer, is_scenario=True)
-            row = with_unserved(_row(certificate, outputs), certificate._source)
+            row = with_unserved(_row(certificate, outputs), certificate._source, certificate._unserved)
             notes[:] = notes or [note for note in certificate.notes if note.startswith(CUT_OFF)]
         except Exception as error:  # one scenario must not end a study of thousands
             row = Row.failed(f"{type(error).__name__}: {error}", own.budget.elapsed)
@@ -131,6 +142,12 @@ def secure_rows(
             return
         yield position, row, True
         context.progress.advance()
+
+
+def with_all_unserved(scenarios: Scenarios, security: Security | None, position: int, row: Row) -> Row:
+    """Return a saved row with the load that its net, or any scenario of `secure=`, leaves without supply."""
+    step = Step.of(scenarios, position)
+    return with_unserved(row, step.source, Situations([step], security).unserved(Budget()) if security else None)
 
 
 def _row(certificate: Certificate, outputs: Outputs) -> Row:

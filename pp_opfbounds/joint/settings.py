@@ -5,6 +5,8 @@ The case without them bounds each branch of the tree, and a setting that this le
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
 
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.context import Context
@@ -12,6 +14,7 @@ from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.joint.search import JointSearch
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.option_propagation import with_options
 from pp_opfbounds.search.auto.branching import Branching
 from pp_opfbounds.search.auto.workbench import Workbench
 from pp_opfbounds.search.bounds import Bounds
@@ -26,12 +29,28 @@ _STINT = 0.3
 """The tree does this much work between two looks at its bound."""
 
 
+class Rule(Protocol):
+    """A rule says which settings count, beyond what the case's choices say. It may raise a `TimeoutError`."""
+
+    def counts(self, setting: Bools) -> bool: ...
+
+    def mended(self, setting: Bools) -> Bools | None:
+        """Return a setting that counts, if possible near this one, or None if none counts."""
+
+    def possible(self) -> Bools:
+        """Return a mask that has every option of every setting that counts."""
+
+
 class SettingSearch(Bounds[JointSolution]):
     """It searches the settings of a secure dispatch by branch and bound, with a joint search at each leaf."""
 
-    def __init__(self, goal: Goal, context: Context, search_of: Callable[[Bools, Context], JointSearch]) -> None:
+    def __init__(
+        self, goal: Goal, context: Context, search_of: Callable[[Bools, Context], JointSearch], rule: Rule
+    ) -> None:
         super().__init__(context, goal.target_gap_percent)
-        self._goal, self._search_of = goal, search_of
+        self._goal, self._search_of, self._rule = goal, search_of, rule
+        self.is_all_barred = False
+        """Whether it is proved that the rule lets no setting count."""
         self.best: tuple[Bools, JointSearch] | None = None
         """The setting of the solution or, without one, the first that was tried."""
         self.bare_cost = math.inf
@@ -50,16 +69,23 @@ class SettingSearch(Bounds[JointSolution]):
         )
         self.bare_cost = bare.upper_bound
         self.prove("without scenarios", bare.lower_bound)
-        for setting in (bare.solution.point.options > 0 if bare.solution else None, network.topology.nearest_to_own()):
-            if setting is not None and not (self.closed and self.best):
-                self._bound_of(setting)
-        if self.closed or self.context.budget.spent or self._goal.recipe:
-            return
+        found = bare.solution.point.options > 0 if bare.solution else None
+        with suppress(TimeoutError):
+            for setting in (found, network.topology.nearest_to_own()):
+                if setting is not None and not (self.closed and self.best):
+                    if (counting := self._rule.mended(setting)) is None:
+                        self.is_all_barred = True
+                        self.prove("no setting counts", math.inf)
+                        return
+                    self._bound_of(counting)
+            if not (self.closed or self.context.budget.spent or self._goal.recipe):
+                self._branch(network, with_options(network, limits, self._rule.possible()))
 
+    def _branch(self, network: Network, limits: Limits) -> None:
         ledger = Ledger(network, limits, self.context, None, self.target)
 
         def bound_of(setting: Bools) -> float:
-            bound = self._bound_of(setting)
+            bound = self._bound_of(setting) if self._rule.counts(setting) else math.inf
             ledger.compete_with(self)  # type: ignore[arg-type]
             return bound
 

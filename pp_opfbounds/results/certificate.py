@@ -15,7 +15,9 @@ from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results import outward, plots
 from pp_opfbounds.results.advice import Advice
 from pp_opfbounds.results.changes import changed
-from pp_opfbounds.results.findings import Findings, Status
+from pp_opfbounds.results.findings import Findings, SecurityFindings, Status, Unserved
+from pp_opfbounds.results.islands import unserved_loads
+from pp_opfbounds.results.labels import label_text
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.rounding import Interval
@@ -96,6 +98,7 @@ class Certificate(Findings):
             "limits_hold_for": self.limits.hold_for,
             "seconds": self.seconds,
             "fingerprint": self._source.fingerprint,
+            "unserved_mw": self.unserved_mw,
         }
 
     def __repr__(self) -> str:
@@ -141,6 +144,7 @@ def certificate_from(
         }
 
     history = [stage._replace(**scaled(stage.lower_bound, stage.upper_bound)) for stage in bounds.history]
+    unserved = _most_unserved(source, findings.get("steps"), findings.get("_security"))
     return Certificate(
         status=Status.of(bounds.lower_bound, bounds.upper_bound, goal.target_gap_percent, bounds.resolution),
         gap_percent=bounds.gap_percent,
@@ -152,6 +156,8 @@ def certificate_from(
         notes=list(dict.fromkeys(notes)),
         relaxation=goal.name,
         seconds=budget.elapsed,
+        unserved_mw=unserved.mw,
+        _unserved=unserved,
         _advice=advice.next_step,
         _causes=advice.causes,
         _is_interrupted=budget.interrupted,
@@ -161,3 +167,15 @@ def certificate_from(
         _resolution=bounds.resolution * scale,
         **scaled(bounds.lower_bound, bounds.upper_bound) | findings,
     )
+
+
+def _most_unserved(source: Source, steps: pd.DataFrame | None, security: SecurityFindings | None) -> Unserved:
+    """Return the most load without supply. A schedule's steps take the place of the net's own loads."""
+    if steps is not None and "unserved_mw" in steps:
+        worst = int(steps["unserved_mw"].argmax())
+        own = Unserved(float(steps["unserved_mw"].iloc[worst]), f"step {label_text(steps.index[worst])}")
+    else:
+        own = Unserved(float(unserved_loads(source).sum()))
+    if security is None:
+        return own
+    return max(own, security.unserved, key=lambda each: each.mw)._replace(is_partial=security.unserved.is_partial)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -61,6 +61,23 @@ class StepResults(ABC):
         """Return the main active powers, by step, and the storages' charges at the start and after each step."""
 
 
+class Unserved(NamedTuple):
+    """The most load that is without supply, and where that is."""
+
+    mw: float = 0.0
+    where: str = ""
+    """Words such as "step 3, scenario line 2", or none for the net itself."""
+    is_partial: bool = False
+    """Whether the time ran out before all scenarios were examined."""
+
+
+class SecurityFindings(NamedTuple):
+    """What is known of the scenarios of `secure=`."""
+
+    lines: list[str]
+    unserved: Unserved
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     """These are the fields of a certificate. Costs are in the objective's units."""
@@ -100,7 +117,10 @@ class Findings:
     """For a schedule, each step's `cost` per hour and its outputs, under the profiles' index."""
     security_cost: float = math.nan
     """With `secure=`, how much more the solution costs than the best one found without the scenarios."""
-    _security: list[str] = field(default_factory=list, repr=False)
+    unserved_mw: float = 0.0
+    """The most load that is without supply, in the net or in any step or scenario."""
+    _unserved: Unserved = field(default=Unserved(), repr=False)
+    _security: SecurityFindings | None = field(default=None, repr=False)
     _steps: StepResults | None = field(default=None, repr=False)
     _comparison: str = field(default="", repr=False)
     """Words that compare the chosen setting with the net's own."""

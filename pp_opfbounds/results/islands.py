@@ -16,6 +16,7 @@ _MOST_NOTES = 10
 """This many islands get a note each, and the rest are counted."""
 _MOST_NAMED = 3
 """A note names this many of its island's buses."""
+_NO_ROWS = np.empty(0, np.intp)
 
 
 class Island(NamedTuple):
@@ -57,8 +58,44 @@ def cut_off_islands(source: Source) -> list[Island]:
 
 def is_supplied(source: Source) -> pd.Series:
     """Return, for each of the user's buses, whether it is in the problem and some unit is connected to it."""
-    island, rows = _islands(source)[1], source.bus_rows
-    return (rows >= 0) & np.isin(island, island[source.case.units.bus])[rows.to_numpy()]
+    return pd.Series(connected_to(source, source.case.units.bus), source.bus_rows.index)
+
+
+def connected_to(source: Source, buses: Ints, without: Ints = _NO_ROWS) -> Bools:
+    """Return which of the user's buses are connected to one of these of the case, `without` some of its branches."""
+    island, rows = zones_between(source.case, without), source.bus_rows.to_numpy()
+    return (rows >= 0) & np.isin(island, island[buses])[rows]
+
+
+def slack_buses(source: Source) -> Ints:
+    units = source.case.units
+    return units.bus[source.free_outputs[: len(units)]]
+
+
+def unserved_loads(source: Source, supplied: Bools | None = None) -> pd.Series:
+    """Return the MW of load at each of the user's buses that has some, and is not among those `supplied`."""
+    supplied = is_supplied(source).to_numpy() if supplied is None else supplied
+    if supplied.all():
+        return pd.Series(dtype=float)
+    loads = source.editor.bus_loads()
+    return loads[~supplied & (loads > 0)]
+
+
+def stranded_slack(before: Source, after: Source) -> str | None:
+    """Return words on a slack that an outage has parted from most of its load, so that it cannot meet its limits."""
+    case, island = after.case, _islands(after)[1]
+    was = {before.label_unit(row): bus for row, bus in enumerate(before.case.units.bus.tolist())}
+    for unit in np.flatnonzero(after.free_outputs[: len(case.units)]).tolist():
+        if (bus := was.get(after.label_unit(unit))) is None:
+            continue
+        inside, own = island == island[case.units.bus[unit]], case.units.bus[[unit]]
+        had = before.editor.bus_loads()[connected_to(before, np.array([bus]))]
+        has = after.editor.bus_loads()[connected_to(after, own)]
+        least = case.units.output_min[np.flatnonzero(inside[case.units.bus])].sum()
+        cannot_run = least > case.buses.demand.real[inside].sum()
+        if cannot_run and (parted := had.drop(has.index, errors="ignore").sum()) > had.sum() / 2:
+            return f"cuts the slack, {after.name_unit(unit)}, off from {parted:.4g} MW of load"
+    return None
 
 
 def zones_between(case: Case, rows: Ints) -> Ints:

@@ -8,7 +8,7 @@ from html import escape
 
 from pp_opfbounds.results.changes import describe_changes
 from pp_opfbounds.results.conflicts import MOST_LISTED
-from pp_opfbounds.results.findings import Findings, is_near_zero
+from pp_opfbounds.results.findings import Findings, Unserved, is_near_zero
 from pp_opfbounds.results.labels import situation_of
 from pp_opfbounds.results.verdict import fault_of
 from pp_opfbounds.search.bounds import gap_percent
@@ -76,7 +76,7 @@ def report_of(certificate: Findings, in_full: bool = False) -> Report:
         "Best solution": _solution(certificate),
         "Lower bound": _lower_bound(certificate.lower_bound),
         source.solver_name if math.isfinite(certificate.runopp_cost) else "Input": given,
-        "Security": certificate._security,
+        "Security": certificate._security.lines if certificate._security else [],
         "Changes": _changes(certificate, in_full),
         "Cause": _first(certificate._causes, "notes", in_full),
         "Conflicts": _conflicts(certificate, in_full),
@@ -88,7 +88,15 @@ def report_of(certificate: Findings, in_full: bool = False) -> Report:
     rows = [
         ("" if position else label, text) for label, texts in sections.items() for position, text in enumerate(texts)
     ]
-    return Report(f"{certificate.status.capitalize()}: {_verdict(certificate)}.", rows)
+    status = certificate.status.capitalize() + _lost_load(certificate._unserved)
+    return Report(f"{status}: {_verdict(certificate)}.", rows)
+
+
+def _lost_load(unserved: Unserved) -> str:
+    if not unserved.mw:
+        return ""
+    where = f" in {unserved.where}" * bool(unserved.where)
+    return f", with {'at least ' * unserved.is_partial}{unserved.mw:.4g} MW of load cut off{where}"
 
 
 def describe_conflict(name: str, limit: str, value: float, suggested: float) -> str:

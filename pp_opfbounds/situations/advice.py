@@ -15,7 +15,8 @@ from pp_opfbounds.joint.settings import SettingSearch
 from pp_opfbounds.results.advice import NO_PRICES, NO_SETTING, Advice, harder
 from pp_opfbounds.results.changes import without_setting
 from pp_opfbounds.results.conflicts import explain
-from pp_opfbounds.results.islands import cut_off_islands
+from pp_opfbounds.results.findings import SecurityFindings
+from pp_opfbounds.results.islands import cut_off_islands, stranded_slack
 from pp_opfbounds.results.labels import label_text
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.bounds import Bounds
@@ -45,10 +46,14 @@ def security_cost(search: JointSearch | SettingSearch) -> float:
     return max(search.upper_bound - search.bare_cost, 0.0) if math.isfinite(search.bare_cost) else math.nan
 
 
-def on_security(situations: Situations, bounds: Bounds, cost: float) -> list[str]:
-    """Return sentences on which scenarios bind, and on the `cost` of security."""
-    if situations.security is None or bounds.solution is None:
-        return []
+def on_security(situations: Situations, bounds: Bounds, cost: float) -> SecurityFindings | None:
+    """Return the load that the scenarios cut off, and sentences on which bind and on the `cost` of security."""
+    if situations.security is None:
+        return None
+    unserved = situations.unserved(bounds.context.budget)
+    if bounds.solution is None:
+        partly = "the time ran out before all scenarios were examined, so they may cut off more load than `unserved_mw`"
+        return SecurityFindings([partly] * unserved.is_partial, unserved)
     places = situations.held_back(bounds.solution)
     binding = dict.fromkeys(place.scenario for place in places if place.scenario is not None)
     names = [label_text(situations.security.index[position]) for position in binding]
@@ -58,7 +63,7 @@ def on_security(situations: Situations, bounds: Bounds, cost: float) -> list[str
     ]
     if names and cost > 0:
         lines.append(f"security costs {cost:.6g}, against the best solution found without the scenarios")
-    return lines
+    return SecurityFindings(lines, unserved)
 
 
 def on_no_setting(situations: Situations, decided: Decided) -> Advice:
@@ -66,10 +71,20 @@ def on_no_setting(situations: Situations, decided: Decided) -> Advice:
     return replace(NO_SETTING, causes=[*without_setting(decided)], conflicts=situations.conflicts([]))
 
 
-def of_one_setting(words: Advice, bounds: Bounds[Any], which: str) -> Advice:
+def on_all_barred(situations: Situations, loss: str) -> Advice:
+    """Return the advice if every setting loses a bus that another keeps. `loss` is an example."""
+    cause = (
+        "Within max_changes, every setting lets some scenario cut off a bus that another setting keeps supplied. "
+        f"With the first that was tried, {loss}."
+    )
+    return Advice("Allow more changes, or leave such scenarios out.", [], [cause], situations.conflicts([]))
+
+
+def of_one_setting(words: Advice, bounds: Bounds[Any], which: str, has_barred: bool = False) -> Advice:
     """Return the advice on one setting as that on a problem with decisions that has no solution."""
     verdict = "has a solution" if bounds.infeasible else "was found to have a solution"
-    cause = f"No setting of the decided cells {verdict}. What follows is about {which}."
+    barred = " Those do not count with which a scenario cuts off a bus that another keeps supplied." * has_barred
+    cause = f"No setting of the decided cells {verdict}.{barred} What follows is about {which}."
     return replace(words, causes=[cause, *words.causes])
 
 
@@ -80,7 +95,17 @@ def without_solution(situations: Situations, search: JointSearch, goal: Goal) ->
         wanted = "what is in conflict" if search.infeasible else "a solution and its gap"
         return Advice(f"Run again with local_solve=True to get {wanted}.", [], conflicts=none)
     search.context.progress.stage("causes")
-    if hopeless := [number for number in search.hopeless if not situations.is_narrowed(number)]:
+    stranding = _stranding(situations, search)
+    hopeless = [number for number in search.hopeless if not (number in stranding or situations.is_narrowed(number))]
+    if stranding:
+        rest = (
+            _by_themselves(situations, hopeless, search, goal) if hopeless else Advice("Then run again.", [], [], none)
+        )
+        labels = (situations.labels(situations.place_of(number))["scenario"] for number in stranding)
+        names = first_few([*dict.fromkeys(map(label_text, labels))], _MOST_NAMED)
+        step = f"Leave scenario {names} out of `secure`, since no dispatch can make up for the slack. {rest.next_step}"
+        return replace(rest, next_step=step, causes=[*stranding.values(), *rest.causes])
+    if hopeless:
         return _by_themselves(situations, hopeless, search, goal)
     causes = _together(situations, search)
     if not search.infeasible:
@@ -92,6 +117,17 @@ def without_solution(situations: Situations, search: JointSearch, goal: Goal) ->
     notes = ["The conflicts are those of the scenarios that were examined. Others may need more."] * is_partial
     causes = causes or [f"The limits cannot all be met in {_names(situations, conflicts)}."]
     return Advice("Change the limits in `conflicts` together. Then run again.", notes, causes, conflicts)
+
+
+def _stranding(situations: Situations, search: JointSearch) -> dict[int, str]:
+    """Return a sentence for each hopeless scenario that cuts a slack off, by its number. No limit is to blame there."""
+    found = {}
+    for number in search.hopeless:
+        place = situations.place_of(number)
+        base = situations.steps[place.step].source
+        if place.step not in search.hopeless and (words := stranded_slack(base, situations.source_of(place))):
+            found[number] = f"There is no solution in {situations.name(place)}, which {words}."
+    return found
 
 
 def _roughly(situations: Situations, search: JointSearch) -> str:

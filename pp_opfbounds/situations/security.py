@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pp_opfbounds.ac.limits import is_set_point
-from pp_opfbounds.adapters.editor import Edits, Key, merged
+from pp_opfbounds.adapters.editor import Edits, merged
+from pp_opfbounds.adapters.outages import LIMIT_COLUMNS, OutageLimits, is_outage, switched_off
 from pp_opfbounds.adapters.reading import read_edited
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools, Ints
@@ -19,16 +19,19 @@ from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.graphs import islands
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.results.islands import connected_to, slack_buses, unserved_loads
 from pp_opfbounds.results.labels import label_text
 from pp_opfbounds.situations.steps import Step
 from pp_opfbounds.studies.scenarios import Scenarios
 
-AFTER_AN_OUTAGE = "max_loading_percent_nminus1"
 _NO_OBJECTIVE = Sums.of(Linear.constants([0.0]))
 """A scenario has no objective, so it may cut off a bus whose voltage the user's objective needs."""
 _CLIPPING_MW = 1e-9
 """A power that is clipped by less is at its limit, but for rounding."""
-_SWITCHING = ("in_service", "closed", "BR_STATUS", "GEN_STATUS")
+_INJECTIONS = ("load", "sgen", "storage", "motor", "poly_cost", "gencost")
+"""No edit of these tables changes which buses a slack reaches."""
+_READ_SINCE_0_3 = "max_loading_percent_nminus1"
+"""Checkpoints of pp_opfbounds 0.3 already hold rows for the net's own values in this column."""
 
 
 class Security:
@@ -37,11 +40,12 @@ class Security:
     def __init__(self, net: Source, frames: Any) -> None:
         try:
             self.scenarios = Scenarios(net, frames)
+            # Limits that contradict each other are an error before any work.
+            next(filter(None, (self._limits(Step(net, {}), k) for k in range(len(self.scenarios)))), None)
         except InputError as error:
             raise InputError(f"secure=: {error}") from None
         self.index, self._net = self.scenarios.index, copy.copy(net)
         self._net.question = replace(net.question, objective=_NO_OBJECTIVE) if net.question.objective else net.question
-        self._loadings_after_outage = _loadings_after_outage(net)
         if not net.free_outputs[: len(net.case.units)].any():
             raise InputError("secure= needs a slack, which takes up what a scenario changes.")
 
@@ -60,27 +64,67 @@ class Security:
         source.runopp_cost = np.nan
         return source
 
-    def column_of(self, base: Step, position: int, element: str, label: int, column: Any) -> Any:
-        """Return the user's column behind a cell of a scenario's net, which after an outage may be another."""
-        loadings = self._loadings_after_outage.get((element, column))
-        is_replaced = loadings is not None and label in loadings.index and self._has_outage(base, position)
-        return AFTER_AN_OUTAGE if is_replaced else column
-
     def step_of(self, base: Step, position: int) -> Step:
         """Return the net in a scenario of that step, less the buses that no slack reaches."""
-        edits, demand = merged(base.edits, self._edits(base, position)), None
         try:
+            limits, demand = self._limits(base, position), None
+            edits = merged(merged(base.edits, self._edits(position)), limits.edits if limits else {})
             if not base.edits and self.scenarios.variation(position):
-                source, _, demand = Step.of(self.scenarios, position)
+                source, _, demand, _ = Step.of(self.scenarios, position)
             else:
                 source = read_edited(self._net, edits)
-            if len(dark := source.bus_rows.index[~_has_slack(source) & (source.bus_rows >= 0)]):
+            if len(dark := source.bus_rows.index[~connected_to(source, slack_buses(source)) & (source.bus_rows >= 0)]):
                 edits = merged(edits, source.without_buses(dark))
                 source, demand = read_edited(self._net, edits), None
             _refuse_clipping(base.source, source, self.scenarios.edits(position))
         except InputError as error:
             raise InputError(f"secure=: scenario {label_text(self.index[position])}: {error}") from None
-        return Step(source, edits, demand)
+        return Step(source, edits, demand, limits)
+
+    def branches_out(self, position: int) -> list[tuple[str, int]] | None:
+        """Return the branches that a scenario takes out, or None if it may change the topology in another way."""
+        branches = []
+        for key, values in self._edits(position).items():
+            if key in self._net.editor.branch_flags and not values.any():
+                branches += [(key[0], label) for label in values.index.tolist()]
+            elif len(values) and not (self.scenarios.shortcut or key[0] in _INJECTIONS or key in LIMIT_COLUMNS):
+                return None
+        return branches
+
+    def supplied(self, base: Step, position: int) -> Bools:
+        """Return, for each of the user's buses, whether a slack reaches it in a scenario of that step."""
+        if (branches := self.branches_out(position)) is None:
+            return self.step_of(base, position).source.bus_rows.to_numpy() >= 0
+        return connected_to(base.source, slack_buses(base.source), rows_of(base.source, branches))
+
+    def unserved_mw(self, base: Step, position: int) -> float:
+        """Return the load without supply in a scenario of that step. An outage of branches needs no reading."""
+        if self.branches_out(position) is not None:
+            supplied, flags = self.supplied(base, position), self._net.editor.branch_flags
+            if supplied.all() or all(key in flags or values.empty for key, values in self._edits(position).items()):
+                return float(unserved_loads(base.source, supplied).sum())
+        return float(unserved_loads(self.step_of(base, position).source).sum())
+
+    def has_other_limits(self, rows: Scenarios) -> bool:
+        """Return whether the limits after an outage make a row of a study another problem than pp_opfbounds 0.3 did."""
+        outages = [k for k in range(len(self)) if switched_off(self.scenarios.values(k))]
+        if not outages:
+            return False
+        known = {
+            key: cells[_READ_SINCE_0_3].dropna()
+            for key, cells in rows.limits_after({}).stated.items()
+            if _READ_SINCE_0_3 in cells
+        }
+
+        def differ(edits: Edits) -> bool:
+            if not (limits := rows.limits_after(edits)).edits and not known:
+                return False
+            now, then = merged(edits, limits.edits), merged(edits, known)
+            return not _are_same(rows.source, now, then) and rows.differ(now, then)
+
+        changes = (rows.changes(k) for k in range(len(rows)) if not rows.shortcut)
+        with_limits = (each for each in changes if any(len(each[key]) for key in LIMIT_COLUMNS.intersection(each)))
+        return any(differ(self._edits(k)) for k in outages) or any(map(differ, with_limits))
 
     def contingency(self, number: int, base: Step, position: int, step: Step) -> Contingency:
         """Return a scenario of the base with this number. `step` is what `step_of` makes of it.
@@ -122,20 +166,32 @@ class Security:
             np.arange(len(base_bus)) if step.demand else base_bus,
         )
 
-    def _edits(self, base: Step, position: int) -> Edits:
+    def _edits(self, position: int) -> Edits:
         """Return the cells in which a scenario differs from the net. What it switches off stays off in any setting."""
-        edits = dict(self.scenarios.edits(position))
-        for key, values in self.scenarios.values(position).items():
-            if key[1] in _SWITCHING:
-                edits[key] = edits[key].combine_first(values[values == 0])
-        return merged(edits, self._loadings_after_outage) if self._has_outage(base, position) else edits
+        return merged(self.scenarios.changes(position), switched_off(self.scenarios.values(position)))
 
-    def _has_outage(self, base: Step, position: int) -> bool:
-        """Return whether the scenario switches off what is on in its base, be it by a profile or by a decision."""
-        return any(
-            key[1] in _SWITCHING and (base.source.editor.present(key)[values.index[values == 0]] != 0).any()
-            for key, values in self.scenarios.values(position).items()
-        )
+    def _limits(self, base: Step, position: int) -> OutageLimits | None:
+        """Return the limits after an outage if the base is one, or if the scenario switches off what is on there."""
+        if base.outage_limits or is_outage(base.source.editor, self.scenarios.values(position)):
+            return self.scenarios.limits_after(merged(base.edits, self.scenarios.changes(position)))
+        return None
+
+
+def rows_of(source: Source, branches: list[tuple[str, int]]) -> Ints:
+    """Return the case's rows of those of these branches that it has."""
+    rows, labels = source.branch_rows.to_numpy(), source.branch_rows.index
+    is_named = np.zeros(len(rows), bool)
+    for element in {element for element, _ in branches}:
+        own = [label for each, label in branches if each == element]
+        is_named |= (labels.get_level_values(0) == element) & labels.get_level_values(1).isin(own)
+    return rows[is_named & (rows >= 0)]
+
+
+def _are_same(net: Source, edits: Edits, others: Edits) -> bool:
+    """Return whether two sets of edits give the net the same limits."""
+    present = {key: net.editor.present(key) for key in LIMIT_COLUMNS.intersection([*edits, *others])}
+    ours, theirs = merged(present, edits), merged(present, others)
+    return all(ours[key].sort_index().equals(theirs[key].sort_index()) for key in present)
 
 
 def refuse_free_slack_gens(source: Source) -> None:
@@ -162,24 +218,6 @@ def _refuse_clipping(base: Source, scenario: Source, edits: Edits) -> None:
             "and pandapower's runopp would make it "
             f"{read[element, column, label]:g}, since it clips a fixed sgen to its limits. Widen or remove those."
         )
-
-
-def _loadings_after_outage(net: Source) -> dict[Key, pd.Series]:
-    """Return the loading limits that replace `max_loading_percent` after an outage, where the net states any."""
-    loadings = {}
-    for element, _ in net.editor.branch_flags:
-        try:
-            loadings[element, "max_loading_percent"] = net.editor.present((element, AFTER_AN_OUTAGE)).dropna()
-        except InputError:  # few nets have that column
-            continue
-    return loadings
-
-
-def _has_slack(source: Source) -> Bools:
-    """Return, for each of the user's buses, whether a slack is connected to it."""
-    case = source.case
-    island = islands(len(case.buses), *case.branches.ends)
-    return np.isin(island, island[case.units.bus[source.free_outputs[: len(case.units)]]])[source.bus_rows.to_numpy()]
 
 
 def _slack_pairs(case: Case, slacks: Ints) -> Ints:

@@ -22,7 +22,10 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.rows import Linear, Rows
 from pp_opfbounds.results.binding import Binding, binding_frame, binding_of, worth_of
 from pp_opfbounds.results.conflicts import conflicts_frame, conflicts_of, freedom_of, rounded
+from pp_opfbounds.results.findings import Unserved
+from pp_opfbounds.results.islands import unserved_loads
 from pp_opfbounds.results.labels import label_at, label_text
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.situations.ramps import Ramps
 from pp_opfbounds.situations.security import Security, refuse_free_slack_gens
 from pp_opfbounds.situations.steps import JoiningRows, Step
@@ -63,8 +66,10 @@ class Situations:
                 self._refuse_endless_trade(bare, number)
         self._cut_off: dict[int, tuple[int, float]] = {}
         """By scenario, the number of buses that it cuts off, and their load."""
+        self._unserved: dict[int, float] = {}
+        """By the number of a contingency, all load that it leaves without supply."""
         self.screening = Screening(bare, len(steps) * len(security or ()), self._contingency)
-        self.source_of = cache(self._source_of)
+        self._step_of = cache(self._read)
 
     def _contingency(self, number: int) -> Contingency:
         assert self.security is not None
@@ -73,7 +78,21 @@ class Situations:
         own = self.security.step_of(base, scenario)
         if (lost := (base.source.bus_rows >= 0) & (own.source.bus_rows < 0)).any():
             self._cut_off[scenario] = int(lost.sum()), float(own.source.editor.bus_loads()[lost].sum())
+        self._unserved[number] = float(unserved_loads(own.source, own.source.bus_rows.to_numpy() >= 0).sum())
         return self.security.contingency(step, base, scenario, own)
+
+    def unserved(self, budget: Budget) -> Unserved:
+        """Return the most load without supply in any scenario, also in those that the search has not examined."""
+        assert self.security is not None
+        for number in range(self.screening.count):
+            if number not in self._unserved and not budget.spent:
+                step, scenario = divmod(number, len(self.security))
+                self._unserved[number] = self.security.unserved_mw(self.steps[step], scenario)
+        is_partial = len(self._unserved) < self.screening.count
+        if not self._unserved:
+            return Unserved(is_partial=is_partial)
+        worst = max(sorted(self._unserved), key=self._unserved.__getitem__)
+        return Unserved(self._unserved[worst], self.name(Place(*divmod(worst, len(self.security)))), is_partial)
 
     @property
     def notes(self) -> list[str]:
@@ -88,7 +107,7 @@ class Situations:
 
     def _refuse_endless_trade(self, bare: Joint, number: int) -> None:
         """Raise, with the units' names, if a step's outputs have no limits and none can be derived for them."""
-        shared, (source, _, demand) = bare.shared, self.steps[number]
+        shared, (source, _, demand, _) = bare.shared, self.steps[number]
         owner, element = whose(shared)
         terms = [Linear.of(shared.operand[owner == number], element[owner == number])]
         if self.security:
@@ -107,11 +126,16 @@ class Situations:
         kinds = LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX, LimitKind.VM_MIN, LimitKind.VM_MAX
         return not all(np.array_equal(limits_of(ours, kind), limits_of(own, kind)) for kind in kinds)
 
-    def _source_of(self, place: Place) -> Source:
+    def source_of(self, place: Place) -> Source:
+        return self._step_of(place).source
+
+    def _read(self, place: Place) -> Step:
         step = self.steps[place.step]
-        if self.security is None or place.scenario is None:
-            return step.source
-        return self.security.step_of(step, place.scenario).source
+        return step if self.security is None or place.scenario is None else self.security.step_of(step, place.scenario)
+
+    def _named(self, table: pd.DataFrame, place: Place) -> pd.DataFrame:
+        """Return rows of `conflicts` or `binding` with the names that their cells have in this situation."""
+        return limits.named(table) if (limits := self._step_of(place).outage_limits) else table
 
     def labels(self, place: Place) -> dict[str, Any]:
         """Return the further columns of `binding` and `conflicts` for a row in this situation."""
@@ -128,12 +152,7 @@ class Situations:
         )
 
     def _located(self, frame: pd.DataFrame, places: Sequence[Place]) -> pd.DataFrame:
-        """Return the rows with their steps and scenarios, and with the names that their cells have there."""
-        for row, place in enumerate(places):
-            if self.security is not None and place.scenario is not None:
-                frame.iloc[row, 2] = self.security.column_of(
-                    self.steps[place.step], place.scenario, *frame.iloc[row, :3]
-                )
+        """Return the rows with their steps and scenarios."""
         if self.timeline:
             frame["step"] = self.timeline.index.to_flat_index()[[place.step for place in places]]
         if self.security is not None:
@@ -155,7 +174,11 @@ class Situations:
             found += self._binding_across(solution)
         found.sort(key=lambda entry: entry[0].rank)
         frame = binding_frame([each._replace(price=each.price * scale) for each, _ in found])
-        return self._located(frame, [place for _, place in found])
+        places = [place for _, place in found]
+        for row, place in enumerate(places):
+            if self._step_of(place).outage_limits:
+                frame.iloc[row, 2] = self._named(frame.iloc[[row]], place).iloc[0, 2]
+        return self._located(frame, places)
 
     def _binding_across(self, solution: JointSolution) -> list[tuple[Binding, Place]]:
         """Return the limits that bind among the joining rows and the scalars."""
@@ -210,6 +233,7 @@ class Situations:
 
     def conflicts(self, parts: Sequence[tuple[pd.DataFrame, Place]]) -> pd.DataFrame:
         """Return the conflicts of several situations as one table, with their steps and scenarios."""
+        parts = [(self._named(frame, place), place) for frame, place in parts]
         frames = [frame for frame, _ in parts if len(frame)] or [conflicts_frame([])]
         places = [place for frame, place in parts for _ in range(len(frame))]
         return self._located(pd.concat(frames, ignore_index=True), places)

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from pp_opfbounds.adapters.editor import Edits
+from pp_opfbounds.adapters.outages import OutageLimits
 from pp_opfbounds.adapters.source import Cell, Source
 from pp_opfbounds.problem.rows import Rows
 from pp_opfbounds.rounding import Interval
@@ -17,11 +18,14 @@ class Step(NamedTuple):
     """The edits that make this step of the user's net."""
     demand: Interval | None = None
     """If the source's demand is only known to within rounding, this holds it."""
+    outage_limits: OutageLimits | None = None
+    """If it is the state after an outage, the limits that its edits have put in force."""
 
     @classmethod
     def of(cls, scenarios: Scenarios, position: int) -> "Step":
         variation = scenarios.variation(position)
-        return cls(scenarios.source_of(position), scenarios.edits(position), variation.demand if variation else None)
+        demand, limits = variation.demand if variation else None, scenarios.outage_limits(position)
+        return cls(scenarios.source_of(position), scenarios.edits(position), demand, limits)
 
 
 class JoiningRows(Protocol):

@@ -18,7 +18,8 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results import outward
 from pp_opfbounds.results.certificate import Status
-from pp_opfbounds.results.islands import is_supplied
+from pp_opfbounds.results.findings import Unserved
+from pp_opfbounds.results.islands import unserved_loads
 from pp_opfbounds.results.reasons import why_infeasible
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.bounds import gap_percent
@@ -26,7 +27,7 @@ from pp_opfbounds.studies.columns import is_key
 from pp_opfbounds.studies.scenarios import Scenarios
 from pp_opfbounds.studies.tasks import FAILED, Outcome
 
-_UNSERVED_WARNING = re.compile(r"^\S+ MW of load is cut off, .*? the cost leaves it out(; )?")
+_UNSERVED_WARNING = re.compile(r"\S+ MW of load is cut off(, .*? the cost leaves it out| in scenario [^;]*)(; )?")
 
 
 class Row(NamedTuple):
@@ -101,7 +102,8 @@ def row_of(scenarios: Scenarios, outputs: Outputs, position: int, outcome: Outco
             return Row.failed("its best setting failed the check on the edited net", outcome.seconds)
         outcome = outcome._replace(lower_bound=min(outcome.lower_bound, solution.cost if solution else math.inf))
     if outcome.status == Status.INFEASIBLE:
-        reason = why_infeasible(own or scenarios.varied_source(position), outcome.remedy)
+        source, limits = own or scenarios.varied_source(position), scenarios.outage_limits(position)
+        reason = why_infeasible(scenarios.source, source, outcome.remedy, limits)
     if solution and outputs.names:
         values = None if own else outputs.of_variation(solution)
         if values is None:
@@ -117,15 +119,18 @@ def row_of(scenarios: Scenarios, outputs: Outputs, position: int, outcome: Outco
     return with_unserved(row, own or scenarios.varied_source(position))
 
 
-def with_unserved(row: Row, source: Source) -> Row:
-    """Return the row with all load that the scenario's net does not supply, whatever has cut it off."""
-    reason, supplied = _UNSERVED_WARNING.sub("", row.reason), is_supplied(source)
-    if supplied.all():
-        return row._replace(reason=reason, unserved_mw=0.0)
-    loads = source.editor.bus_loads()
-    lost = loads[~supplied & (loads > 0)]
-    if len(lost) and row.status != Status.INFEASIBLE:
+def with_unserved(row: Row, source: Source, secured: Unserved | None = None) -> Row:
+    """Return the row with all load that the scenario's net does not supply, whatever has cut it off.
+
+    `secured` is the most that any scenario of `secure=` leaves without supply in that net.
+    """
+    lost, warnings = unserved_loads(source), []
+    most = float(lost.sum())
+    if len(lost):
         buses = first_few([str(label) for label in lost.index])
-        warning = f"{lost.sum():.4g} MW of load is cut off, at bus {buses}, and the cost leaves it out"
-        reason = "; ".join(filter(None, [warning, reason]))
-    return row._replace(reason=reason, unserved_mw=float(lost.sum()))
+        warnings.append(f"{most:.4g} MW of load is cut off, at bus {buses}, and the cost leaves it out")
+    if secured and secured.mw > most:
+        most = secured.mw
+        warnings.append(f"{most:.4g} MW of load is cut off in {secured.where}")
+    reasons = [*warnings * (row.status != Status.INFEASIBLE), _UNSERVED_WARNING.sub("", row.reason)]
+    return row._replace(reason="; ".join(filter(None, reasons)), unserved_mw=most)
