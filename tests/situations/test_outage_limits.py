@@ -107,9 +107,10 @@ def test_a_scenario_may_set_the_limit_after_its_outage_which_wins_over_the_norma
     net = with_cells(twins(), "line", max_loading_nminus1_percent=[130.0, 130.0])
     for column, limit in (("max_loading_nminus1_percent", 80.0), ("max_loading_percent", 130.0)):
         frames = FIRST_OUT | {("line", column): pd.DataFrame({1: [80.0]})}
-        expected = pytest.approx(alone(twins(), "line", max_loading_percent=limit), rel=1e-3)
+        stated = with_cells(net, "line", max_loading_nminus1_percent=limit)
         with warnings.catch_warnings(action="error", category=UserWarning):
-            assert [study(net, frames).upper_bound[0], secure(net, frames).upper_bound] == [expected] * 2
+            assert study(net, frames).upper_bound[0] == pytest.approx(alone(twins(), "line", max_loading_percent=limit))
+            assert secure(net, frames).upper_bound == pytest.approx(secure(stated, FIRST_OUT).upper_bound)
 
 
 def test_what_a_profile_takes_out_is_planned_and_what_a_secure_row_takes_out_is_not():
