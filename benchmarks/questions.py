@@ -10,8 +10,8 @@ from benchmarks import feeders
 from benchmarks.common import Row, Selection, certified, reference
 from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.diagnosis.verdict import judge
 from pp_opfbounds.questions.question import Question
-from pp_opfbounds.results.verdict import judge
 
 
 def least_losses(code: str) -> tuple[Any, Row]:

@@ -1,11 +1,11 @@
 """Proved bounds for AC optimal power flow."""
 
 from pp_opfbounds.api.certify import certify
+from pp_opfbounds.api.certify_schedule import certify_schedule
 from pp_opfbounds.api.check_proof import check_proof
 from pp_opfbounds.api.check_solution import check_solution
 from pp_opfbounds.api.runopp import runopp
 from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads, single_outages
-from pp_opfbounds.api.schedule import certify_schedule
 from pp_opfbounds.api.tighten import tighten
 from pp_opfbounds.api.to_pyomo import to_pyomo
 from pp_opfbounds.api.variables import variables

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pp_opfbounds.adapters.formats import CASE_SUFFIXES, NET_SUFFIXES, suffix_of
+from pp_opfbounds.earlier_releases import COST_READINGS
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.results.report import cost_above, cost_below, percent_above
 from pp_opfbounds.runtime.replacing import replacing
@@ -73,8 +74,7 @@ class _Hashes(NamedTuple):
             stated = sorted(item for item in {**options, **more}.items() if item[0] not in _NO_EFFECT_ON_RESULTS)
             return hashlib.sha256(content + repr(stated).encode()).hexdigest()[:16]
 
-        # Version 0.3 had --costs, which meant nothing to a MATPOWER case.
-        known = {hashed(), hashed(costs="runopp"), hashed(costs="as_written")}
+        known = {hashed(), *(hashed(costs=each) for each in COST_READINGS)}
         if not is_net(case):
             return cls(hashed(), known, known)
         current = hashed(reading=_NET_READING)

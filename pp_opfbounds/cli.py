@@ -10,7 +10,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
-from dataclasses import replace
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -22,10 +21,10 @@ from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.check_proof import check_proof
 from pp_opfbounds.case_table import FAILED, CaseTable, cases_in, is_net
 from pp_opfbounds.conic.solvers import SOLVERS
+from pp_opfbounds.diagnosis.changes import describe_changes
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.questions.decisions import parse_decide
 from pp_opfbounds.results.certificate import Certificate, Status
-from pp_opfbounds.results.changes import describe_changes
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.results.saving import check_destination, save_net
 from pp_opfbounds.self_test import self_test
@@ -45,16 +44,6 @@ exit codes:
   3    proved infeasible
   4    undecided: neither solved nor proved infeasible
   130  aborted by a second Ctrl-C (the first returns the best result so far)"""
-_IN_FLAGS = {
-    "with local_solve=True": "without --no-local-solve",
-    'relaxation="auto"': "--relaxation auto",
-    "time_limit": "--time-limit",
-    "in `conflicts`": "above",
-    "pass decide=": "use --decide, or in Python decide=",
-    "To get its results,": "To get its results in Python,",
-    "this certificate": "what certify returns",
-}
-"""Advice is written for Python."""
 
 
 class Exit(IntEnum):
@@ -132,7 +121,7 @@ def _run_several(
                 print(f"{_PROGRAM}: error: {case}: {error}", file=sys.stderr)
                 row = rows.add(case, {"status": FAILED, "reason": str(error)})
             else:
-                if certificate._is_interrupted:
+                if certificate._outcome.result.is_interrupted:
                     raise KeyboardInterrupt
                 row = rows.add(case, certificate._summary())
         with _writing_to_stdout():
@@ -163,7 +152,7 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
             )
         certificate = certify(net, **options)
         if output is not None:
-            _store_results(certificate)
+            certificate._store_results()
     try:
         with _writing_to_stdout():
             _show(certificate, as_json)
@@ -171,14 +160,6 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
         if output is not None:
             save_net(net, output, overwrite)
     return _exit_code(certificate._summary(), options.get("local_solve", True))
-
-
-def _store_results(certificate: Certificate) -> None:
-    """Put the solution into the certified net's result tables, or empty them if there is none."""
-    from pp_opfbounds.adapters.pandapower import NetSource
-
-    assert isinstance(certificate._source, NetSource)
-    certificate._source.store_results(certificate._point, certificate._prices)
 
 
 def _load(case: str) -> Any:
@@ -237,10 +218,7 @@ def _show(certificate: Certificate, as_json: bool) -> None:
         for note in certificate.notes:
             print(f"{_PROGRAM}: note: {note}", file=sys.stderr)
         return
-    advice = certificate._advice
-    for python, flag in _IN_FLAGS.items():
-        advice = advice.replace(python, flag)
-    _say(report_of(replace(certificate, _advice=advice), in_full=True).text())
+    _say(report_of(certificate, for_command=True).text())
 
 
 def _as_json(row: Mapping[str, Any]) -> str:

@@ -11,12 +11,12 @@ from typing import Any
 class InputError(ValueError):
     """Input that cannot be certified. The message names the element, or the line of the file."""
 
+    result: Any = None
+    """If a study's checkpoint is at fault, this is a table of the rows that had finished."""
+
 
 class WriteError(OSError, InputError):
     """A file cannot be written, as on a full disk."""
-
-    result: Any = None
-    """If a study's checkpoint failed, this is the study's table, with every row that had finished."""
 
 
 @contextmanager

@@ -26,8 +26,56 @@ KNOWS = {
     "checker": [],
     "proofs": ["checker", "search", "relaxations", "ac", "problem", "conic", "rounding", "runtime"],
     "joint": ["search", "ac", "problem", "conic", "context", "rounding", "runtime"],
-    "results": ["search", "adapters", "questions", "ac", "problem", "context", "rounding", "runtime"],
+    "export": ["adapters", "relaxations", "problem", "conic", "ac", "rounding"],
+    "diagnosis": ["search", "adapters", "questions", "ac", "problem", "context", "runtime"],
+    "scenarios": ["diagnosis", "adapters", "ac", "problem", "rounding"],
+    "pipeline": [
+        *("scenarios", "diagnosis", "joint", "proofs", "search", "adapters", "questions"),
+        *("ac", "problem", "context", "runtime"),
+    ],
+    "results": ["pipeline", "diagnosis", "search", "adapters", "ac", "problem", "rounding", "runtime"],
+    "earlier_releases": ["pipeline", "scenarios", "adapters", "problem"],
+    "studies": [
+        *("earlier_releases", "results", "pipeline", "scenarios", "diagnosis", "search", "adapters"),
+        *("relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"),
+    ],
+    "api": [
+        *(
+            "studies",
+            "earlier_releases",
+            "results",
+            "pipeline",
+            "scenarios",
+            "diagnosis",
+            "export",
+            "proofs",
+            "checker",
+        ),
+        *(
+            "search",
+            "tightening",
+            "adapters",
+            "questions",
+            "relaxations",
+            "ac",
+            "problem",
+            "conic",
+            "context",
+            "runtime",
+        ),
+    ],
+    "case_table": ["earlier_releases", "results", "adapters", "runtime"],
+    "self_test": ["api", "ac", "conic", "jit"],
+    "cli": ["self_test", "case_table", "api", "results", "diagnosis", "adapters", "questions", "conic"],
+    "arrays": [],
+    "errors": [],
 }
+
+
+def test_every_package_has_a_layer_and_knows_none_that_knows_it():
+    package = ROOT / "pp_opfbounds"
+    names = {path.stem for path in package.glob("[!_]*.py")} | {path.parent.name for path in package.glob("*/*.py")}
+    assert names == set(TopologicalSorter(KNOWS).static_order())
 
 
 @pytest.mark.parametrize("layer", KNOWS)

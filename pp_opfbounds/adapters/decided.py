@@ -1,14 +1,11 @@
 """A source whose question leaves cells to be chosen, and the way back from a setting to the user's tables."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.completion import at_reference_angles, completed_voltages
-from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.adapters.choices import ChoiceBuilder, edits_of
 from pp_opfbounds.adapters.decided_cells import Lever, find_levers
 from pp_opfbounds.adapters.editor import Edits
@@ -17,26 +14,22 @@ from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Point
-from pp_opfbounds.problem.topology import Topology
-from pp_opfbounds.runtime.budget import Budget
 
 _COLUMNS = {"element": object, "index": np.int64, "column": object, "value": object, "chosen": object}
-_SAME_COST = 1e-7, 1e-12
-"""Two solves whose costs differ by less than this relative and this absolute part ended at the same optimum."""
 
 
 def no_decisions() -> pd.DataFrame:
     return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
-def decided_of(source: Source, like: "Decided | None" = None, is_scenario: bool = False) -> "Decided | None":
+def decided_of(source: Source, like: "Decided | None" = None, allows_idle: bool = False) -> "Decided | None":
     """Return the source with its choices, or None if its question decides nothing.
 
-    A scenario may take out the elements that `decide` names. That is no error there, and their cells stay as they are.
+    With `allows_idle`, it is no error if an element that `decide` names is out of service. Its cells stay as they are.
     """
     if not (decisions := source.question.decisions):
         return None
-    closed, levers = find_levers(source, decisions, allows_idle=is_scenario)
+    closed, levers = find_levers(source, decisions, allows_idle)
     if closed.refusal:
         raise InputError(closed.refusal)
     return Decided(source, closed, levers, like) if levers else None
@@ -93,41 +86,17 @@ class Decided:
             return "is not radial, or does not connect every bus to a slack"
         return "does not connect every bus to a slack"
 
-    def nearest(self) -> Source:
-        """Return the input with the setting that is nearest to its own among those that count."""
-        setting = Topology(self.whole.case).nearest_to_own()
-        return self.given if setting is None else self.given.with_setting(self.edits(setting))
+    def has_changes(self, setting: Bools | None) -> bool:
+        assert self.whole.case.choices is not None
+        return setting is not None and bool(self.whole.case.choices.changes[setting].any())
 
-    def realised(self, solution: Solution, nlp_solver: str, budget: Budget) -> tuple[Source, Solution | None]:
-        """Return the input as it is read with the solution's setting, and the solution with its prices on that."""
-        source, point = self._carried_over(solution)
-        if point is None:
-            return source, None
-        # Only a solve on that very case gives its prices. It may end elsewhere, and is then of no use if dearer.
-        moved = checked(source.case, point)
-        again = LocalSolver(source.case, nlp_solver).solve(point, budget)
-        relative, absolute = _SAME_COST
-        if again and (moved is None or again.cost <= moved.cost + relative * abs(moved.cost) + absolute):
-            return source, again
-        return source, moved and replace(moved, is_marginal=solution.is_marginal)
-
-    def moved(self, solution: Solution) -> tuple[Source, Solution | None]:
-        """Return the input as it is read with the solution's setting, and that very dispatch as checked on it."""
-        source, point = self._carried_over(solution)
-        return source, checked(source.case, point) if point else None
-
-    def _carried_over(self, solution: Solution) -> tuple[Source, Point | None]:
-        source = self.given.with_setting(self.edits(solution.point.options > 0))
-        if len(solution.point.output) != 2 * len(source.case.units):
-            return source, None
+    def carried_over(self, point: Point, source: Source) -> Point | None:
+        """Return a point of the whole case as one of `source`, which is the input with that point's setting."""
+        if len(point.output) != 2 * len(source.case.units):
+            return None
         rows, ours = source.bus_rows.to_numpy(), self.whole.bus_rows.to_numpy()
-        vm, va = np.full((2, len(source.case.buses)), np.nan)
-        vm[rows[rows >= 0]], va[rows[rows >= 0]] = (
-            solution.point.vm[ours[rows >= 0]],
-            solution.point.va[ours[rows >= 0]],
-        )
-        vm[source.case.units.bus], va[source.case.units.bus] = (
-            each[self.whole.case.units.bus] for each in (solution.point.vm, solution.point.va)
-        )
-        voltages = completed_voltages(source.case, vm, at_reference_angles(source.case, va))
-        return source, Point(*voltages, solution.point.output)
+        known, voltages = np.array([point.vm, point.va]), np.full((2, len(source.case.buses)), np.nan)
+        voltages[:, rows[rows >= 0]] = known[:, ours[rows >= 0]]
+        voltages[:, source.case.units.bus] = known[:, self.whole.case.units.bus]
+        vm, va = completed_voltages(source.case, voltages[0], at_reference_angles(source.case, voltages[1]))
+        return Point(vm, va, point.output)

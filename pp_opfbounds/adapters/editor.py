@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.errors import InputError
 
 Key: TypeAlias = tuple[str, str]
 """A table and one of its columns."""
@@ -15,6 +16,10 @@ Edits: TypeAlias = Mapping[Key, pd.Series]
 
 NO_OUTPUT = -1
 """The number that a cell has in place of an output's, if it sets none."""
+
+
+class NoSuchColumn(InputError):
+    """The input lacks a column that was asked for."""
 
 
 def merged(earlier: Edits, later: Edits) -> Edits:

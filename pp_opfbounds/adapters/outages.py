@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.editor import Editor, Edits, Key
+from pp_opfbounds.adapters.editor import Editor, Edits, Key, NoSuchColumn
 from pp_opfbounds.errors import InputError
 
 _LOADINGS = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")
@@ -62,11 +62,11 @@ class OutageLimits:
 
         A limit that is stated in both spellings gets a row for each, under one label, since both have to change.
         """
-        names = [self._columns_of(*cell) for cell in table[["element", "index", "limit"]].itertuples(index=False)]
+        names = [self.columns_of(*cell) for cell in table[["element", "index", "limit"]].itertuples(index=False)]
         rows = table.iloc[np.repeat(np.arange(len(table)), [len(each) for each in names])]
         return rows.assign(limit=[name for each in names for name in each]) if names else table
 
-    def _columns_of(self, element: str, label: int, column: str) -> list[str]:
+    def columns_of(self, element: str, label: int, column: str) -> list[str]:
         cells = self.stated.get((element, column))
         return [column] if cells is None or label not in cells.index else cells.loc[label].dropna().index.tolist()
 
@@ -74,7 +74,7 @@ class OutageLimits:
 def _column(editor: Editor, key: Key, edits: Mapping[Key, pd.Series]) -> pd.Series | None:
     try:
         present = editor.present(key)
-    except InputError:  # few inputs have these columns
+    except NoSuchColumn:  # few inputs have these columns
         return None
     return edits[key].reindex(present.index).fillna(present) if key in edits else present
 

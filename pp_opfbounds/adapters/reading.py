@@ -61,10 +61,13 @@ def checked_limits(source: Source, network: Network, demand: Interval | None = N
         limits = initial_limits(network, demand)
     except UnlimitedUnits as error:
         names = " and ".join(dict.fromkeys(source.name_unit(unit) for unit in error.units))
-        raise InputError(
-            f"The cost may fall without end, because {names} can trade power with each other without any limit. "
-            "Give them limits on P and Q."
-        ) from None
+        trade = f"{names} can trade power with each other without any limit"
+        cause = (
+            f"A power that the objective, a constraint, a scenario or a ramp mentions needs a finite range, but {trade}"
+            if error.is_coupled
+            else f"The cost may fall without end, because {trade}"
+        )
+        raise InputError(f"{cause}. Give them limits on P and Q.") from None
     if not limits.empty:
         check_output_ranges(source, limits.output.magnitude)
     return limits

@@ -14,7 +14,7 @@ from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Adviser
 from pp_opfbounds.adapters.decider import Decider
 from pp_opfbounds.adapters.editor import Editor, Edits, Key
-from pp_opfbounds.adapters.losses import POINTER, notes_on_losses
+from pp_opfbounds.adapters.losses import notes_on_losses
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Operand
@@ -71,6 +71,11 @@ class Source(ABC):
     """The decided cells that it was read with."""
     further_results: Edits = MappingProxyType({})
     """Columns that its result tables get beyond those of the case, such as a storage's charge."""
+    has_costs: bool
+    has_functions = False
+    """Whether it has characteristics, which no hash of its cells knows."""
+    own_profiles: Any = None
+    """The profiles that came with the input, as with a SimBench net."""
     problem: str
     """Words for the problem that can follow "for", such as "the net as it is written"."""
     notes: list[str]
@@ -95,7 +100,7 @@ class Source(ABC):
         self.question, self._posed = question, pose(question, plain, self.meanings)
         self.case, self.problem = self._posed.case, self.problem + question.description
         self.notes += self._posed.notes
-        if question.objective is None and not any(POINTER in note for note in self.notes):
+        if question.objective is None and self.has_costs:
             self.notes += notes_on_losses(self.case)
         if question.arguments:
             self.runopp_cost = np.nan
@@ -122,9 +127,8 @@ class Source(ABC):
         """The values that `options` has where the caller gives none."""
         return {"flow_limit": "apparent"}
 
-    @property
-    def cell_fingerprint(self) -> str:
-        """`fingerprint` as pp_opfbounds 0.1 gave it, and its checkpoints hold it: blind to a net's characteristics."""
+    def hash_of_cells(self, **further_options: str) -> str:
+        """Return the part of `fingerprint` that checkpoints hold, which is blind to characteristics."""
         return self.fingerprint
 
     @property
@@ -185,7 +189,7 @@ class Source(ABC):
     def with_setting(self, edits: Edits) -> "Source":
         """Return the input read with these decided cells. Its results carry them, and go to the input as it is."""
         source = self.edited(edits)
-        source.setting, source.problem, source.fingerprint = edits, self.problem, self.fingerprint
+        source.setting = edits
         return source
 
     def name_cells_element(self, element: str, label: int) -> str:

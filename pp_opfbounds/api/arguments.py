@@ -3,27 +3,25 @@
 import math
 import numbers
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 from loky import cpu_count
 
 from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.adapters.reading import import_adapter
+from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.joint.pricing import Pricer
-from pp_opfbounds.questions.question import Question
+from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
 from pp_opfbounds.runtime.progress import open_progress
 from pp_opfbounds.runtime.workers import open_workers
+from pp_opfbounds.scenarios.columns import warn_of_unread
 from pp_opfbounds.search.run import Goal
-
-AUTO_SECONDS = 60.0
-"""The time limit of `auto` where the caller gives none."""
 
 
 def nonnegative(name: str, value: Any) -> float:
@@ -44,21 +42,23 @@ def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_s
             "tighter, or 'soc' or 'sdp' with any of +lnc and +current."
         )
     target = nonnegative("target_gap_percent", target_gap_percent)
-    return Goal(recipe, target, local_solve, nlp_solver, wants_proof=proof is not None)
+    return Goal(recipe, target, local_solve, nlp_solver, proof)
 
 
-def question_of(*arguments: Any, proof: Any = None) -> Question:
-    """Return `Question.of` these arguments, or raise if a proof is wanted of any but the plain question."""
-    question = Question.of(*arguments)
-    if proof is not None:
-        question.refuse_with("proof=")
-    return question
+def problem_of(source: Source, secure: Any, goal: Goal) -> Problem:
+    """Return the problem of a single dispatch, and warn of cells in `secure` that have no effect."""
+    if goal.proof is not None:
+        source.question.refuse_with("proof=")
+        if secure is not None:
+            raise InputError("proof= cannot yet be combined with secure=.")
+    problem = Problem.of(source, secure)
+    for key, labels in problem.security.scenarios.unread().items() if problem.security else ():
+        warn_of_unread(source.adviser, key, labels, stacklevel=3)
+    return problem
 
 
-def seconds_of(time_limit: float | None, auto: bool = False) -> float:
-    if time_limit is None:
-        return AUTO_SECONDS if auto else math.inf
-    return nonnegative("time_limit", time_limit)
+def seconds_of(time_limit: float | None, default: float = math.inf) -> float:
+    return default if time_limit is None else nonnegative("time_limit", time_limit)
 
 
 def budget_for(net: Any, seconds: float = math.inf) -> Budget:
@@ -81,10 +81,3 @@ def running(budget: Budget, solver: str, n_jobs: int | None, executor: Any, prog
         open_progress(progress) as bar,
     ):
         yield Context(solve, budget, workers, bar, int(min(n_jobs or math.inf, cpu_count())))
-
-
-@contextmanager
-def pricing(executor: Any) -> Iterator[Pricer]:
-    """Yield a `Pricer`. Without the user's executor it may start processes, which end with this block."""
-    with ExitStack() as processes:
-        yield Pricer(processes if executor is None else None)

@@ -8,6 +8,7 @@ from typing import Any
 from pp_opfbounds import checker
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.earlier_releases import UNREAD_OPTIONS
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.proofs.carrying import carried_over
@@ -73,7 +74,7 @@ def _read_as_in(head: dict[str, Any], net: Any, name: str) -> Source:
     for field in sorted(head.keys() - _HEAD_FIELDS):
         raise InputError(f"{name} is about another problem: step 1: it states {field!r}, which this problem lacks.")
     try:
-        source = read(net, **{key: value for key, value in options.items() if key != "costs"})  # 0.2 and 0.3 wrote it
+        source = read(net, **{key: value for key, value in options.items() if key not in UNREAD_OPTIONS})
     except InputError as error:
         read(net)  # a net that cannot be read at all gets its own error
         raise InputError(f"{name} cannot be about this net: step 1: {error}") from None

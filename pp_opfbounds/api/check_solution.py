@@ -5,8 +5,8 @@ from typing import Any
 from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.api.arguments import nonnegative
+from pp_opfbounds.diagnosis.verdict import SolutionCheck, judge
 from pp_opfbounds.questions.question import Question
-from pp_opfbounds.results.verdict import SolutionCheck, judge
 
 
 def check_solution(

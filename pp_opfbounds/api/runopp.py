@@ -3,41 +3,18 @@
 import inspect
 import os
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from pp_opfbounds.ac.check import Solution
-from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.settings import local_solver
-from pp_opfbounds.adapters.decided import decided_of
-from pp_opfbounds.adapters.reading import checked_limits, read
-from pp_opfbounds.api.arguments import AUTO_SECONDS, goal_of, pricing, question_of, running, seconds_of
-from pp_opfbounds.api.certify import certificate_of, write_bounds
-from pp_opfbounds.api.secure import certify_securely, security_of
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.api.arguments import budget_for, goal_of, problem_of, running, seconds_of
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.case import Case
-from pp_opfbounds.problem.network import Network
-from pp_opfbounds.proofs.writing import ProofWriter
-from pp_opfbounds.results.certificate import Certificate
-from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.run import search
-from pp_opfbounds.situations.steps import Step
-
-_BOUND_SECONDS = 2.0
-"""Without a time limit, a run that has a solution ends at this time, or at twice what the solution took."""
-_DECISION_SECONDS = 10.0
-"""This takes its place with `decide` or `secure`. With decisions, the work on the bound also finds better settings."""
-_FAILURE_SECONDS = 10.0
-"""A run whose first solve fails ends at this time, which leaves some for other starts and for the explanation."""
-_FAILURE_FACTOR = 5
-"""It ends at this many times what that solve took, if that is later."""
-_FIRST_SOLVE_SECONDS = 600.0
-"""This is the time limit until the first solve has ended."""
-_MANY_SCENARIOS = 200
-"""With fewer scenarios, a minute is ample for a secure solution, so one that is not found by then is given up."""
+from pp_opfbounds.pipeline.solve import solve
+from pp_opfbounds.pipeline.time_limits import Pace
+from pp_opfbounds.questions.question import Question
+from pp_opfbounds.results.certificate import Certificate, certificate_of
 
 
 def runopp(
@@ -106,9 +83,8 @@ def runopp(
         flow_limit: What a branch's rating limits: "current", which None means too, or "apparent" power.
         target_gap_percent: The gap between the solution's cost and the lower bound, in percent of that cost, at which
             the solution counts as optimal and the work stops.
-        time_limit: Seconds, after which you get the best result so far. With None, work on the bound ends after 2 s
-            (10 s with `decide` or `secure`), or after as long again as the solution took. If the first search for
-            a solution fails, the call ends after 10 s, or five times that search; with `secure`, after a minute.
+        time_limit: Seconds, after which you get the best result so far. With None, work on the bound ends a few
+            seconds after the solution is found.
         proof: A file to write a proof to, for `check_proof`. Writing it takes time beyond `time_limit`.
         relaxation: The method for the lower bound. Leave it at "auto", unless you want a published one such as "soc".
         local_solve: False skips the search for a solution, so the call raises. For a bound alone, use `certify`.
@@ -139,12 +115,11 @@ def runopp(
     from pandapower import pandapowerNet
 
     from pp_opfbounds.adapters.pandapower import (
-        NetSource,
         NoSolution,
         options_of_runopp,
         read_other_arguments,
         read_solver,
-        warn_of_idle_profiles,
+        refuse_idle_profiles,
     )
 
     if not isinstance(net, pandapowerNet):
@@ -152,8 +127,7 @@ def runopp(
     flow_limit, notes = read_other_arguments(kwargs, flow_limit, _ARGUMENTS)
     solver, solver_notes = read_solver(solver, SOLVERS)
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
-    default_seconds = _FIRST_SOLVE_SECONDS if local_solve else _BOUND_SECONDS
-    budget = Budget(default_seconds if time_limit is None else seconds_of(time_limit))
+    budget = budget_for(net, seconds_of(time_limit))
     given = {
         "calculate_voltage_angles": calculate_voltage_angles,
         "check_connectivity": check_connectivity,
@@ -163,37 +137,19 @@ def runopp(
         "trafo3w_losses": trafo3w_losses,
         "consider_line_temperature": consider_line_temperature,
     }
-    question = question_of(minimize, subject_to, decide, radial, max_changes, proof=proof)
+    question = Question.of(minimize, subject_to, decide, radial, max_changes)
     source = read(net, flow_limit, question, **options_of_runopp(net, given, kwargs))
-    warn_of_idle_profiles(net, stacklevel=2)
-    security, is_paced = security_of(source, secure, proof), local_solve and time_limit is None
-    if security:
-        budget.shorten(AUTO_SECONDS if is_paced and len(security) < _MANY_SCENARIOS else budget.seconds)
-        on_solution = partial(_leave_for_the_bound, budget, _DECISION_SECONDS) if is_paced else None
-        with running(budget, solver, n_jobs, executor, progress) as context, pricing(executor) as pricer:
-            certificate = certify_securely(Step(source, {}), security, goal, context, pricer, on_solution=on_solution)
-    else:
-        whole = decided.whole if (decided := decided_of(source)) else source
-        network = Network(whole.case)
-        limits = checked_limits(whole, network)
-        writer = None if proof is None else ProofWriter(proof, network, source.options, source)
-        local = _PaceSetter(whole.case, nlp_solver, budget) if is_paced else None
-        with running(budget, solver, n_jobs, executor, progress) as context:
-            ledger = search(network, limits, goal, context, whole.stored_point, local)
-            if local is not None and ledger.solution is None:
-                local.allow_for_failure()
-            if writer and not budget.interrupted:
-                writer.write(ledger, nlp_solver)
-            # The default time is for the bound, which may have used it up.
-            spare = Budget(budget.seconds) if local and not budget.interrupted else None
-            certificate = certificate_of(decided or source, ledger, goal, is_loop=True, spare=spare)
+    refuse_idle_profiles(net)
+    problem = problem_of(source, secure, goal)
+    with running(budget, solver, n_jobs, executor, progress) as context:
+        outcome = solve(problem, goal, context, Pace(problem, goal, budget) if time_limit is None else None)
     if budget.interrupted:
         raise KeyboardInterrupt  # or the caller's loop would go on to its next step
+    certificate = certificate_of(outcome.advised(notes=[] if problem.is_joint else source.adviser.on_own_solver(True)))
     certificate.notes.extend(notes + solver_notes)
-    assert isinstance(certificate._source, NetSource)
-    certificate._source.store_results(certificate._point, certificate._prices)
-    write_bounds(certificate)
-    if certificate._point is None:
+    certificate._store_results()
+    certificate._write_bounds()
+    if not outcome.solutions:
         error = NoSolution(str(certificate))
         error.certificate = certificate
         raise error
@@ -201,32 +157,3 @@ def runopp(
 
 
 _ARGUMENTS = list(inspect.signature(runopp).parameters)
-
-
-def _leave_for_the_bound(whole: Budget, seconds: float) -> None:
-    """End the run after these seconds, or after as long again as the solution has taken."""
-    whole.shorten(max(seconds, 2 * whole.elapsed))
-
-
-class _PaceSetter(LocalSolver):
-    """This local solver shortens the whole run once it has seen how long a solve takes."""
-
-    def __init__(self, case: Case, nlp_solver: str, whole: Budget) -> None:
-        super().__init__(case, nlp_solver)
-        self._whole, self._solver = whole, local_solver(case, nlp_solver)
-        self._bound_seconds = _DECISION_SECONDS if case.choices else _BOUND_SECONDS
-
-    def solve(self, *arguments: Any, **options: Any) -> Solution | None:
-        solution = self._solver.solve(*arguments, **options)
-        self.solve_count = self._solver.solve_count
-        if solution:
-            _leave_for_the_bound(self._whole, self._bound_seconds)
-        else:
-            self.allow_for_failure()
-        return solution
-
-    def simplest(self, solution: Solution, allowance: float, budget: Budget) -> Solution:
-        return self._solver.simplest(solution, allowance, budget)
-
-    def allow_for_failure(self) -> None:
-        self._whole.shorten(max(_FAILURE_SECONDS, _FAILURE_FACTOR * self._whole.elapsed))

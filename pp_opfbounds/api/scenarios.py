@@ -1,34 +1,27 @@
 """`sample_loads`, `single_outages` and `certify_scenarios`."""
 
-import math
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.decided import decided_of
-from pp_opfbounds.adapters.reading import checked_limits, read
-from pp_opfbounds.api.arguments import goal_of, pricing, question_of, running, seconds_of
-from pp_opfbounds.api.secure import secure_rows, security_of, with_all_unserved
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.api.arguments import goal_of, problem_of, running, seconds_of
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.network import Network
+from pp_opfbounds.pipeline.outputs import Outputs, output_keys
+from pp_opfbounds.pipeline.time_limits import default_seconds
+from pp_opfbounds.questions.question import Question
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.run import Goal
-from pp_opfbounds.situations.security import Security
-from pp_opfbounds.situations.supply import can_lose_supply
-from pp_opfbounds.studies.checkpoint import Subject, open_checkpoint
-from pp_opfbounds.studies.columns import warn_of_unread
+from pp_opfbounds.scenarios.columns import warn_of_unread
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.uncertainty import LOAD_COLUMNS, checked_fraction, read_values
+from pp_opfbounds.studies.checkpoint import open_checkpoint
 from pp_opfbounds.studies.record import StudyRows
-from pp_opfbounds.studies.rows import Outputs, Row, row_of
-from pp_opfbounds.studies.scenarios import Scenarios
-from pp_opfbounds.studies.study import run_study
-from pp_opfbounds.studies.tasks import Hull, Study
-from pp_opfbounds.studies.uncertainty import LOAD_COLUMNS, checked_fraction, read_values
+from pp_opfbounds.studies.study import Study
 
 
 def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) -> dict[tuple[str, str], pd.DataFrame]:
@@ -114,77 +107,24 @@ def certify_scenarios(
 
     Returns:
         A row per scenario, under the frames' index: `status`, `lower_bound`, `upper_bound`, `gap_percent`,
-        `seconds`, `reason`, `unserved_mw`, and the outputs, named like `res_sgen.p_mw.3`. The status is "failed" for
-        a scenario that raised or was not reached before Ctrl-C. `attrs["notes"]` has the notes on the net.
+        `seconds`, `reason`, `unserved_mw`, `limit`, and the outputs, named like `res_sgen.p_mw.3`. The status is
+        "failed" for a scenario that raised or was not reached before Ctrl-C. `attrs["notes"]` has the net's notes.
 
     Raises:
-        InputError: Also for a checkpoint that belongs to another study, is in use or cannot be written. If the
-            disk fills up midway, the error's `result` is the frame so far.
+        InputError: Also for a checkpoint that belongs to another study, is in use or cannot be written. The
+            error's `result` has the rows of that other study, or those so far if the disk fills up midway.
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
-    seconds = seconds_of(time_limit, auto=goal.recipe is None)
-    question = question_of(minimize, subject_to, decide, radial, max_changes)
-    source = read(net, flow_limit, question=question, **runopp_options)
-    given, wanted = Scenarios(source, scenarios, has_outages=True), Outputs(source, () if outputs is None else outputs)
+    seconds = seconds_of(time_limit, default_seconds(goal))
+    source = read(net, flow_limit, Question.of(minimize, subject_to, decide, radial, max_changes), **runopp_options)
+    problem = problem_of(source, secure, goal)
+    given = Scenarios(problem.net, scenarios, has_outages=True)
+    study = Study(problem, given, Outputs(source, output_keys(outputs)), goal, seconds)
     for key, labels in given.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)
-    security = security_of(source, secure)
-    hull, cut_off = None if security else _hull(given), list[str]()
     with (
         running(Budget(), solver, n_jobs, executor, progress) as context,
-        nullcontext()
-        if checkpoint is None
-        else open_checkpoint(checkpoint, _subject(given, wanted, goal, seconds, security), len(given)) as saved,
+        nullcontext() if checkpoint is None else open_checkpoint(checkpoint, study) as saved,
     ):
-        study = Study(source.case, hull, goal, context.solver, seconds, source.stored_point)
-        rows = StudyRows(given.index, wanted.names, saved, context.budget)
-
-        def run(positions: list[int]) -> Iterator[tuple[int, Row, bool]]:
-            if security:
-                with pricing(executor) as pricer:
-                    yield from secure_rows(given, wanted, positions, security, goal, seconds, context, pricer, cut_off)
-                return
-            for position, outcome in run_study(study, given, positions, context, own_workers=executor is None):
-                yield position, row_of(given, wanted, position, outcome, nlp_solver), outcome.is_final
-
-        if source.fingerprint != source.cell_fingerprint:
-            rows.spot_check_old_rows(run)
-        # Earlier releases' rows leave out the load that the net itself, or a scenario of secure=, cuts off.
-        if (security or not given.is_all_supplied) and not decide:
-            rows.restate(partial(with_all_unserved, given, security))
-        rows.complete(run)
-    return rows.result([*source.notes, *cut_off, *context.workers.notes])
-
-
-def _hull(scenarios: Scenarios) -> Hull | None:
-    """Return the problem that has the points of all variations, or None if the shortcut does not apply."""
-    if scenarios.shortcut is None:
-        return None
-    widest = scenarios.shortcut.hull()
-    network = Network(widest.of(scenarios.source.case))
-    return Hull(network, checked_limits(scenarios.source, network, widest.demand))
-
-
-def _subject(scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float, security: Security | None) -> Subject:
-    """Return what identifies this study in a checkpoint."""
-    options = {
-        "relaxation": goal.name,
-        "target_gap_percent": min(goal.target_gap_percent, 1e300),
-        "time_limit": seconds if math.isfinite(seconds) else None,
-        "local_solve": bool(goal.local_solve),
-    }
-    if (question := scenarios.source.question).arguments:
-        options[" and ".join(question.arguments)] = question.digest
-    if security:
-        options["secure"] = security.scenarios.digest()[:16]
-    identity = scenarios.identity(*_further_rules(scenarios, security))
-    return Subject(scenarios.source.cell_fingerprint, scenarios.digest(), options, identity, outputs.names)
-
-
-def _further_rules(scenarios: Scenarios, security: Security | None) -> Iterator[Any]:
-    """Yield what makes the study another problem than pp_opfbounds 0.3 solved. If nothing does, its rows hold."""
-    if scenarios.has_other_limits() or (security and security.has_other_limits(scenarios)):
-        yield "limits after an outage"
-        yield from (cells.reset_index().to_numpy(float) for cells in scenarios.limits_after({}).stated.values())
-    if security and (decided := decided_of(scenarios.source)) and can_lose_supply(decided.whole, security):
-        yield "settings keep the supply"
+        (rows := StudyRows(study, saved, context)).complete()
+    return rows.result()

@@ -10,8 +10,8 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Recipe, parse
 from pp_opfbounds.results.limits import TightenedLimits, describe_limits
+from pp_opfbounds.scenarios.uncertainty import notes_on_stopping, uncertain_demand, with_stoppable_units
 from pp_opfbounds.search.named import tightening_rounds
-from pp_opfbounds.studies.uncertainty import notes_on_stopping, uncertain_demand, with_stoppable_units
 from pp_opfbounds.tightening.minimal_network import flow_ranges
 
 

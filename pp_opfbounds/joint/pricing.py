@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 from pp_opfbounds.ac.check import Solution, cost_of
@@ -16,7 +16,7 @@ from pp_opfbounds.problem.rows import Linear, Operand, Sums
 from pp_opfbounds.problem.unlimited import UnlimitedUnits
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.progress import Progress
-from pp_opfbounds.runtime.workers import SECONDS_WORTH_PROCESSES, Workers, process_workers
+from pp_opfbounds.search.bounds import Dropped
 from pp_opfbounds.search.run import Goal, search
 
 _LEAST_GAP_SHARE = 0.25
@@ -44,6 +44,7 @@ class Found(NamedTuple):
     solution: Solution | None
     is_closed: bool
     seconds: float
+    dropped: Sequence[Dropped] = ()
 
 
 def priced(number: int, situation: Situation, surcharge: Linear, known: Solution | None) -> Priced:
@@ -94,37 +95,26 @@ class GapShares:
         return sum(self._costs[number] - each.solution.cost for number, each in found.items() if each.solution)
 
 
-class Pricer:
-    """It searches priced situations. With `processes`, it starts its own there once threads would take too long."""
-
-    def __init__(self, processes: ExitStack | None) -> None:
-        self._stack = processes
-        self._processes: Workers | None = None
-
-    def search(self, tasks: Sequence[tuple[Priced, Goal]], seconds: float, context: Context) -> Iterator[Found]:
-        """Yield results as they come. Each search may take `seconds`, and none starts after the budget is spent."""
-        context.progress.stage("bounds", len(tasks))
-        if len(tasks) == 1:
-            yield _search(*tasks[0], seconds, replace(context, progress=Progress()))
-            return
-        workers, first = self._processes or context.workers, 0
-        if self._stack and not self._processes and workers.count > 1:
-            first = min(2 * workers.count, len(tasks))
-            pilots = list(self._run(workers, tasks[:first], seconds, context))
-            yield from pilots
-            usual = min((each.seconds for each in pilots), default=0.0)
-            if usual * (len(tasks) - first) > SECONDS_WORTH_PROCESSES:
-                workers = self._processes = self._stack.enter_context(process_workers(workers, context.budget))
-        yield from self._run(workers, tasks[first:], seconds, context)
-
-    @staticmethod
-    def _run(
-        workers: Workers, tasks: Sequence[tuple[Priced, Goal]], seconds: float, context: Context
-    ) -> Iterator[Found]:
-        alone = Context(context.solver, context.budget)
-        for found in workers.run(_search, ((*task, seconds, alone) for task in tasks if not context.budget.spent)):
+def search_priced(tasks: Sequence[tuple[Priced, Goal]], seconds: float, context: Context) -> Iterator[Found]:
+    """Yield results as they come. Each search may take `seconds`, and none starts after the budget is spent."""
+    context.progress.stage("bounds", len(tasks))
+    if len(tasks) == 1:
+        yield _search(*tasks[0], seconds, replace(context, progress=Progress()))
+        return
+    alone, budget = Context(context.solver, context.budget), context.budget
+    calls = ((*task, seconds, alone) for task in tasks if not budget.spent)
+    workers, usual = context.workers.elsewhere_for(0.0), math.inf
+    if workers is None:  # the first few tell whether the rest are worth starting processes
+        for found in context.workers.run(_search, islice(calls, pilots := 2 * context.workers.count)):
+            usual = min(usual, found.seconds)
             context.progress.advance()
             yield found
+        workers = (
+            context.workers.elsewhere_for(0.0 if budget.spent else usual * (len(tasks) - pilots)) or context.workers
+        )
+    for found in workers.run(_search, calls):
+        context.progress.advance()
+        yield found
 
 
 def _search(task: Priced, goal: Goal, seconds: float, context: Context) -> Found:
@@ -135,4 +125,4 @@ def _search(task: Priced, goal: Goal, seconds: float, context: Context) -> Found
         return Found(task.number, -math.inf, task.known, True, context.budget.elapsed)
     ledger = search(network, limits, goal, context, task.known.point if task.known else None, known=task.known)
     is_closed = ledger.closed or not (context.budget.spent or ledger.cut_short or goal.recipe is None)
-    return Found(task.number, ledger.lower_bound, ledger.solution, is_closed, context.budget.elapsed)
+    return Found(task.number, ledger.lower_bound, ledger.solution, is_closed, context.budget.elapsed, ledger.dropped)

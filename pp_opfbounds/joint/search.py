@@ -14,7 +14,7 @@ from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.local import Starts, points_of, solve_jointly
 from pp_opfbounds.joint.master import Master, Plane
-from pp_opfbounds.joint.pricing import Found, GapShares, Priced, Pricer, priced
+from pp_opfbounds.joint.pricing import Found, GapShares, Priced, priced, search_priced
 from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.joint.screening import Screening
 from pp_opfbounds.joint.stacked import Stacked
@@ -53,12 +53,10 @@ class JointSearch(Bounds[JointSolution]):
         screening: Screening,
         goal: Goal,
         context: Context,
-        pricer: Pricer,
-        on_solution: Callable[[], None] | None = None,
+        after_solve: Callable[[bool], None] | None = None,
     ) -> None:
         super().__init__(context, goal.target_gap_percent)
-        self.screening, self._goal, self._pricer = screening, goal, pricer
-        self._on_solution = on_solution or (lambda: None)
+        self.screening, self._goal, self._after_solve = screening, goal, after_solve or (lambda _: None)
         self.alone: dict[int, Found] = {}
         """The searches of situations without the rows, which are made when the joint solve fails."""
         self.nearest: JointSolution | None = None
@@ -68,6 +66,7 @@ class JointSearch(Bounds[JointSolution]):
         self._master, self._unpriced = Master(), deque[tuple[JointSolution, Floats]]()
         self._may_relax = not screening.joint.has_choices
         self._tried_modes: set[bytes] = set()
+        self._edge_examined = False
 
     @property
     def joint(self) -> Joint:
@@ -88,8 +87,8 @@ class JointSearch(Bounds[JointSolution]):
         pairs = zip(solution.joint.situations, solution.solutions, strict=True)
         return sum(resolution_at(situation.case, own) for situation, own in pairs if situation.has_cost)
 
-    def run(self, starts: Starts = ()) -> None:
-        """Search until the gap is closed, the time is spent, or nothing is left to try."""
+    def find_solution(self, starts: Starts = ()) -> None:
+        """Look for a first solution, or for a proof that there is none."""
         if not self._goal.local_solve:
             size = len(self.joint.situations[0].case.buses)
             self.screening.admit(range(min(self.screening.count, _MOST_BUSES_UNSCREENED // size)))
@@ -97,6 +96,10 @@ class JointSearch(Bounds[JointSolution]):
             self._solve_from("the situations apart", starts)
         elif self._has_hopeless_extreme() or not self._solve_from("flat start", starts):
             self._look_for_feasibility()
+
+    def run(self, starts: Starts = ()) -> None:
+        """Search until the gap is closed, the time is spent, or nothing is left to try."""
+        self.find_solution(starts)
         if self.joint.has_choices and not self._unpriced and not self._done:
             self._search_alone(self._goal)
         while True:
@@ -104,16 +107,6 @@ class JointSearch(Bounds[JointSolution]):
                 self._price_solutions()
             if self._done or self.joint.has_choices or not self._search_stack():
                 return
-
-    def _take(self, stage: str, bound: float) -> None:
-        """Take a bound, unless a solution has used its tolerance to get below it."""
-        if not self.is_contradicted_by(bound):
-            self.prove(stage, bound)
-        elif not self.notes:
-            self.notes.append(
-                f"A lower bound of {bound:.9g} lay above the cost of a checked solution and was dropped. Unless the "
-                "problem is at the very edge of feasibility, this is a bug in pp_opfbounds; please report it."
-            )
 
     def _solve_from(self, origin: str, starts: Starts, modes: Ints | None = None) -> bool:
         """Solve and admit violated contingencies by turns. Return whether that led to prices for a bound."""
@@ -134,15 +127,25 @@ class JointSearch(Bounds[JointSolution]):
                     continue
                 if violation > TOLERANCE:
                     return False
-                if self._bound > solution.cost + self._resolution_at(solution):
-                    bound, self._bound, self.solution = self._bound, -math.inf, solution
-                    self._take("", bound)
+                if self.solution is None and solution.solutions[0].is_marginal and self._is_just_infeasible():
+                    return False
                 self.offer(f"AC from {origin}", replace(solution, violation=violation))
-                self._on_solution()
+                self._after_solve(True)
             self._tried_modes.add(solution.modes.tobytes())
             self._unpriced.append((solution, self.screening.spread_prices(solution)))
             return True
         return False
+
+    def _is_just_infeasible(self) -> bool:
+        """Look closely for a proof that there is no solution, which is to win over one that needs its tolerance."""
+        joint = self.joint
+        if joint.scalar_price is None and not self._edge_examined:
+            self._edge_examined = True
+            self._search_alone(replace(self._goal, allowance=math.inf))
+            context = self.context.until(_RELAXATION_SHARE * self.context.budget.remaining)
+            if not (self.infeasible or joint.has_choices) and Stacked(joint, None).is_just_infeasible(context):
+                self.prove("edge of feasibility", math.inf)
+        return self.infeasible
 
     def _has_hopeless_extreme(self) -> bool:
         """Search the situations with the least and the most demand by themselves, if the joint solve would be long.
@@ -171,13 +174,14 @@ class JointSearch(Bounds[JointSolution]):
                 return
             goal = replace(self._goal, target_gap_percent=_ELASTIC_GAP_PERCENT)
             context = self.context.until(_SOLVE_SHARE * self.context.budget.remaining)
-            elastic = JointSearch(Screening(self.joint.elastic()), goal, context, self._pricer)
+            elastic = JointSearch(Screening(self.joint.elastic()), goal, context)
             elastic.prove("no distance is negative", 0.0)
             found = (self.alone.get(number) for number in range(examined))
             elastic.run([each.solution.point if each and each.solution else None for each in found])
             self.nearest = elastic.solution
+            self.dropped += elastic.dropped
             if elastic.lower_bound > 0:
-                self._take("distance to a solution", math.inf)
+                self.prove("distance to a solution", math.inf)
             elif self.nearest and self._solve_from("the nearest point", points_of(self.nearest), self._modes(elastic)):
                 return
 
@@ -197,10 +201,10 @@ class JointSearch(Bounds[JointSolution]):
         for found in self._rounds("alone", tasks, lambda *_: goal):
             self.alone |= found
             if self.hopeless:
-                self._take("a situation by itself", math.inf)
+                self.prove("a situation by itself", math.inf)
                 return
         if numbers is None:
-            self._take("the situations apart", self._master.search(joint, math.inf, self.context)[0])
+            self.prove("the situations apart", self._master.search(joint, math.inf, self.context)[0])
 
     def _rounds(
         self, prices: object, tasks: dict[int, Priced], goal_of: Callable[[int, dict[int, Found]], Goal]
@@ -216,9 +220,8 @@ class JointSearch(Bounds[JointSolution]):
             known = (
                 task._replace(known=found[task.number].solution) if task.number in found else task for task in waiting
             )
-            for each in self._pricer.search(
-                [(task, goal_of(task.number, found)) for task in known], seconds, self.context
-            ):
+            for each in search_priced([(task, goal_of(task.number, found)) for task in known], seconds, self.context):
+                self.dropped += each.dropped
                 earlier = found.get(each.number, each).lower_bound
                 found[each.number] = each._replace(lower_bound=max(each.lower_bound, earlier))
                 self._master.add(prices, Plane(each.number, tasks[each.number].slope, each.lower_bound))
@@ -234,7 +237,7 @@ class JointSearch(Bounds[JointSolution]):
             if self._done:
                 return
             bound, modes = self._master.search(self.joint, self.sufficient_bound, self.context)
-            self._take("planes", bound)
+            self.prove("planes", bound)
             if self._may_relax and not self._done:
                 self._relax_stack(solution)
             if modes is not None and modes.tobytes() not in self._tried_modes and not self._done:
@@ -261,7 +264,7 @@ class JointSearch(Bounds[JointSolution]):
         upper = solution.cost if self.solution is self._rival else self.upper_bound
         shares, cheaper = GapShares(tasks, _GAP_SHARE * (upper - self.sufficient_bound)), {}
         for found in self._rounds(name, tasks, lambda *progress: self._goal_within(shares.allowance(*progress))):
-            self._take("prices", self._master.bound_at(self.joint, name, row_prices))
+            self.prove("prices", self._master.bound_at(self.joint, name, row_prices))
             cheaper = shares.cheaper(found)
             is_far = bool(self.screening.admitted) and not self.is_within(_FAR_FROM_TARGET)
             if self.closed or (self._may_relax and (is_far or shares.is_out_of_reach(found))):
@@ -274,8 +277,9 @@ class JointSearch(Bounds[JointSolution]):
     def _relax_stack(self, solution: JointSolution) -> None:
         """Solve the stack's relaxation once, for a bound, a start and better prices."""
         self._may_relax, seconds = False, _RELAXATION_SHARE * self.context.budget.remaining
-        if relaxation := Stacked(solution.joint, self.solution).relaxation(self._goal, self.context.until(seconds)):
-            self._take("all situations together", relaxation.bound)
+        stacked = Stacked(solution.joint, self.solution)
+        if relaxation := stacked.relaxation(self._goal, self.context.until(seconds), self.dropped):
+            self.prove("all situations together", relaxation.bound)
             self._improve_from("relaxation", relaxation.points)
             self._unpriced.appendleft((solution, relaxation.row_prices))
 
@@ -293,12 +297,13 @@ class JointSearch(Bounds[JointSolution]):
             goal = replace(self._goal, allowance=self.resolution)
             ledger = stacked.search(goal, self.context.until(share * budget.remaining))
             self.cut_short |= ledger.cut_short
+            self.dropped += ledger.dropped
             bound, found = max(ledger.lower_bound, least), ledger.solution
             children = joint.exclusive.split(modes, stacked.slack_at(found.point)) if found else []
             for child in children if goal.recipe is None else ():
                 heapq.heappush(nodes, (bound, next(tickets), child))
             finished = finished if children and goal.recipe is None else min(finished, bound)
-            self._take("all situations together", min(finished, nodes[0][0] if nodes else math.inf))
+            self.prove("all situations together", min(finished, nodes[0][0] if nodes else math.inf))
             if found and found.cost < self.upper_bound - self.resolution and not (self._done or children):
                 tight = stacked.slack_at(found.point).argmin(axis=0) if len(modes) else None
                 self._solve_from("all situations together", stacked.split(found.point), tight)

@@ -17,8 +17,9 @@ from pp_opfbounds.problem.rows import Rows
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.auto.strengthening import Strengthening
 from pp_opfbounds.search.auto.workbench import Workbench
-from pp_opfbounds.search.bounds import Contradiction
-from pp_opfbounds.search.ledger import Ledger, start_near
+from pp_opfbounds.search.bounds import Dropped
+from pp_opfbounds.search.edge import is_just_infeasible
+from pp_opfbounds.search.ledger import Contradiction, Ledger, start_near
 from pp_opfbounds.search.run import Goal, search
 
 
@@ -56,7 +57,10 @@ class Stacked:
     def search(self, goal: Goal, context: Context) -> Ledger:
         return search(self._network, self._limits, goal, context, None, known=self._known)
 
-    def relaxation(self, goal: Goal, context: Context) -> Relaxation | None:
+    def is_just_infeasible(self, context: Context) -> bool:
+        return self._limits.empty or is_just_infeasible(self._network, self._limits.demand, context, None)
+
+    def relaxation(self, goal: Goal, context: Context, dropped: list[Dropped]) -> Relaxation | None:
         """Return the first semidefinite rung. Where the situations are not convex, its duals are the better prices."""
         if (limits := propagate_flows(self._network, self._limits)).empty:
             return None
@@ -67,6 +71,7 @@ class Stacked:
             if (ladder := Strengthening(bench)).is_open and not bench.done:
                 ladder.take()
         except Contradiction:  # only the whole search can allow for a solution's tolerance
+            dropped += ledger.dropped
             return None
         if not (math.isfinite(bench.relaxed.bound) and bench.relaxed.answer.x.any()):
             return None

@@ -20,11 +20,12 @@ _DOUBLINGS = 24
 
 
 class UnlimitedUnits(InputError):
-    """These units can trade power without limit, so the cost may have no lower bound."""
+    """These units can trade power without limit, and no finite ranges are known to hold the optimum."""
 
-    def __init__(self, units: list[int]) -> None:
-        super().__init__(units)
-        self.units = units
+    def __init__(self, units: list[int], is_coupled: bool) -> None:
+        super().__init__(units, is_coupled)
+        self.units, self.is_coupled = units, is_coupled
+        """Whether a row or the objective mentions one of them. If not, the cost may fall without end."""
 
 
 def bound_unlimited_outputs(case: Case, output: Interval, injection: Interval) -> Interval:
@@ -56,7 +57,7 @@ def _threshold(case: Case, members: Ints, output: Interval) -> float:
         if all(rise >= -fall for rise, a in rises[:2] for fall, b in falls[:2] if a != b):
             return float(threshold)
         threshold *= 2
-    raise UnlimitedUnits((unlimited % len(case.units)).tolist())
+    raise UnlimitedUnits((unlimited % len(case.units)).tolist(), bool(coupled))
 
 
 def _least_slope(costs: Costs, output: int, threshold: float, direction: float) -> Fraction | float:

@@ -54,21 +54,21 @@ class ProofWriter:
         with self._draft(), _stating():
             self._replay = Replay(Problem(self._head["problem"]), self._links)
 
-    def write(self, ledger: Ledger, nlp_solver: str) -> None:
-        """Write the file, after which the ledger claims no more than it proves. This takes none of the run's time.
+    def write(self, ledger: Ledger, nlp_solver: str) -> list[str]:
+        """Write the file, and return notes on it. The ledger then claims no more than the file proves.
 
-        Ctrl-C leaves the old file, and marks the run as interrupted.
+        This takes none of the run's time. Ctrl-C leaves the old file, and marks the run as interrupted.
         """
         budget = ledger.context.budget
         ledger.context.progress.stage("proof")
         try:
             with budget.paused(), budget.raising_interrupts():
-                self._write(ledger, nlp_solver)
+                return list(self._write(ledger, nlp_solver))
         except KeyboardInterrupt:
             budget.interrupt()
-            ledger.notes.append(f"No proof was written: {self._path} is as it was before.")
+            return [f"No proof was written: {self._path} is as it was before."]
 
-    def _write(self, ledger: Ledger, nlp_solver: str) -> None:
+    def _write(self, ledger: Ledger, nlp_solver: str) -> Iterator[str]:
         assert ledger.journal is not None
         replay, searched, was_closed = self._replay, ledger.lower_bound, ledger.closed
         packed = io.BytesIO()  # so that a process that is killed leaves no draft behind
@@ -88,11 +88,11 @@ class ProofWriter:
         ledger.keep_to(ends["lower"], limits)
         if (was_closed and not ledger.closed) or not math.isclose(ledger.lower_bound, searched, rel_tol=_NOTICEABLE):
             found = "that there is no solution" if searched == math.inf else f"a lower bound of {searched:.7g}"
-            ledger.notes.append(f"The search found {found}, but the checker confirmed less. This is what it confirmed.")
+            yield f"The search found {found}, but the checker confirmed less. This is what it confirmed."
         if ledger.journal.is_full and not was_closed:
-            ledger.notes.append("The search ended because the proof file had become as large as it may be.")
+            yield "The search ended because the proof file had become as large as it may be."
         if ledger.solution and ends["upper"] == math.inf:
-            ledger.notes.append(_ONLY_THE_LOWER_END)
+            yield _ONLY_THE_LOWER_END
 
     @contextmanager
     def _draft(self) -> Iterator[Path]:

@@ -104,7 +104,7 @@ def refuse_nonlinear(column: tuple[str, str], labels: pd.Index, meaning: Linear,
     for label in labels[np.isinf(meaning.constant) & labels.isin(chosen)][:1]:
         raise InputError(
             f"{'.'.join(column)} of {column[0].removeprefix('res_')} {label} varies with the square of its voltage, "
-            "so it cannot enter an objective or a constraint. Leave that element out."
+            "so it cannot enter an objective, a constraint or a ramp. Leave that element out."
         )
 
 

@@ -2,32 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.adapters.labels import label_text
+from pp_opfbounds.adapters.source import Source, Tables
+from pp_opfbounds.diagnosis.changes import changed
+from pp_opfbounds.diagnosis.verdict import SolutionCheck, fault_of
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.pipeline.decisions import decisions_table
+from pp_opfbounds.pipeline.outcome import Outcome, Unserved
 from pp_opfbounds.problem.case import Point
-from pp_opfbounds.results import outward, plots
-from pp_opfbounds.results.advice import Advice
-from pp_opfbounds.results.changes import changed
-from pp_opfbounds.results.findings import Findings, SecurityFindings, Status, Unserved
-from pp_opfbounds.results.islands import unserved_loads
-from pp_opfbounds.results.labels import label_text
-from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.results import outward, plots, sentences
+from pp_opfbounds.results.findings import Findings
+from pp_opfbounds.results.limits import HoldFor, describe_limits, no_limits
 from pp_opfbounds.results.report import report_of
+from pp_opfbounds.results.steps import ScheduleResults, StepOutputs
 from pp_opfbounds.rounding import Interval
-from pp_opfbounds.search.bounds import Bounds, Stage, gap_percent
-from pp_opfbounds.search.run import Goal
+from pp_opfbounds.search.bounds import Stage, gap_percent
+from pp_opfbounds.search.result import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Certificate", "Status", "certificate_from"]
+__all__ = ["Certificate", "Status", "certificate_of"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,8 +58,8 @@ class Certificate(Findings):
             return source, solution.point, solution.prices
         if step is not None:
             raise InputError("step= is for the certificate of a schedule, and this one has no steps.")
-        assert self._point is not None
-        return self._source, self._point, self._prices
+        (solution,) = self._outcome.solutions
+        return self._source, solution.point, solution.prices
 
     def _require_solution(self, verb: str) -> None:
         if self.upper_bound == math.inf:
@@ -97,9 +98,18 @@ class Certificate(Findings):
             "flow_limit": self._source.case.flow_limit,
             "limits_hold_for": self.limits.hold_for,
             "seconds": self.seconds,
-            "fingerprint": self._source.fingerprint,
+            "fingerprint": self._outcome.problem.fingerprint,
             "unserved_mw": self.unserved_mw,
         }
+
+    def _write_bounds(self) -> None:
+        """Put the tables of bounds on the user's net, if there is one."""
+        self._source.write_tables(Tables(self._summary(), self.limits.bus, self.limits.branch))
+
+    def _store_results(self) -> None:
+        """Put the solution into the certified net's result tables, or empty them if there is none."""
+        point, prices = next(((each.point, each.prices) for each in self._outcome.solutions), (None, None))
+        self._source.store_results(point, prices)  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
         return report_of(self).text()
@@ -108,74 +118,66 @@ class Certificate(Findings):
         return report_of(self).html()
 
 
-def certificate_from(
-    bounds: Bounds[Any],
-    goal: Goal,
-    source: Source,
-    advice: Advice,
-    solution: Solution | None,
-    limits: TightenedLimits,
-    *,
-    scale: float = 1.0,
-    remarks: Sequence[str] = (),
-    **findings: Any,
+def certificate_of(
+    outcome: Outcome, given: SolutionCheck | None = None, outputs: StepOutputs | None = None
 ) -> Certificate:
-    """Return the certificate of a finished search. `scale` multiplies its costs, and `remarks` are early notes."""
-    budget, stops = bounds.context.budget, []
-    if budget.interrupted:
-        stops.append("The run was interrupted; this is the best result until then.")
-    elif (budget.spent or bounds.cut_short) and goal.recipe is not None:
-        stops.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.recipe.name}.")
-    notes = [
-        *advice.causes,
-        *bounds.notes,
-        *stops,
-        *remarks,
-        *advice.notes,
-        *source.notes,
-        *bounds.context.workers.notes,
-    ]
+    """Return an outcome as a certificate. `given` is the check of the results that the input held."""
+    problem, result, advice = outcome.problem, outcome.result, outcome.advice
+    first, goal, unserved = problem.steps[0], result.goal, _most_unserved(outcome)
+    steps = ScheduleResults(outcome) if problem.schedule else None
+    source = problem.source if steps or first.is_open else first.source
+    notes = [*advice.causes, *sentences.on_dropped(result)]
+    if result.is_interrupted:
+        notes.append("The run was interrupted; this is the best result until then.")
+    elif result.is_cut_short and goal.recipe is not None:
+        notes.append(f"The time limit ended the run, so the bound may be weaker than that of {goal.name}.")
+    if given and not given.feasible and problem.source.claims_solution:
+        notes.append(fault_of(given))
+    notes += [*sentences.on_cut_off(outcome), *advice.notes, *(steps.notes if steps else ())]
+    notes += first.source.notes if first.decided else problem.source.notes
 
     def scaled(lower: float, upper: float) -> dict[str, Any]:
-        is_exact = scale == 1 or not math.isfinite(lower)
+        is_exact = problem.hours == 1 or not math.isfinite(lower)
         return {
-            "lower_bound": lower if is_exact else float((Interval.of(lower) * scale).lo),
-            "upper_bound": upper * scale,
+            "lower_bound": lower if is_exact else float((Interval.of(lower) * problem.hours).lo),
+            "upper_bound": upper * problem.hours,
         }
 
-    history = [stage._replace(**scaled(stage.lower_bound, stage.upper_bound)) for stage in bounds.history]
-    unserved = _most_unserved(source, findings.get("steps"), findings.get("_security"))
+    history = [stage._replace(**scaled(stage.lower_bound, stage.upper_bound)) for stage in result.history]
+    if proved := outcome.limits:
+        hold_for: HoldFor = "optimal" if proved.has_cutoff else "feasible"
+        limits = describe_limits(proved.source, proved.network, proved.limits, hold_for, proved.point)
+    else:
+        limits = no_limits(source, "A schedule has no table of limits, since each step has its own.")
     return Certificate(
-        status=Status.of(bounds.lower_bound, bounds.upper_bound, goal.target_gap_percent, bounds.resolution),
-        gap_percent=bounds.gap_percent,
-        max_violation=bounds.solution.violation if bounds.solution else math.nan,
-        runopp_cost=source.runopp_cost,
+        status=result.status,
+        gap_percent=gap_percent(result.lower_bound, result.upper_bound),
+        max_violation=result.solution.violation if result.solution else math.nan,
+        runopp_cost=math.nan if problem.is_joint else problem.source.runopp_cost,
         limits=limits,
         conflicts=advice.conflicts,
         history=pd.DataFrame(history, columns=list(Stage._fields)),
         notes=list(dict.fromkeys(notes)),
         relaxation=goal.name,
-        seconds=budget.elapsed,
+        seconds=result.seconds,
+        binding=outcome.binding,
+        decisions=decisions_table(problem, is_solved=result.solution is not None),
+        steps=steps.table(outputs) if steps and outputs else pd.DataFrame(),
+        security_cost=outcome.security.cost if outcome.security else math.nan,
         unserved_mw=unserved.mw,
+        _outcome=replace(outcome, limits=None),
         _unserved=unserved,
-        _advice=advice.next_step,
-        _causes=advice.causes,
-        _is_interrupted=budget.interrupted,
         _source=source,
-        _point=solution.point if solution else None,
-        _prices=solution.prices if solution else None,
-        _resolution=bounds.resolution * scale,
-        **scaled(bounds.lower_bound, bounds.upper_bound) | findings,
+        _steps=steps,
+        _given=given,
+        **scaled(result.lower_bound, result.upper_bound),
     )
 
 
-def _most_unserved(source: Source, steps: pd.DataFrame | None, security: SecurityFindings | None) -> Unserved:
+def _most_unserved(outcome: Outcome) -> Unserved:
     """Return the most load without supply. A schedule's steps take the place of the net's own loads."""
-    if steps is not None and "unserved_mw" in steps:
-        worst = int(steps["unserved_mw"].argmax())
-        own = Unserved(float(steps["unserved_mw"].iloc[worst]), f"step {label_text(steps.index[worst])}")
-    else:
-        own = Unserved(float(unserved_loads(source).sum()))
-    if security is None:
-        return own
-    return max(own, security.unserved, key=lambda each: each.mw)._replace(is_partial=security.unserved.is_partial)
+    schedule, lost = outcome.problem.schedule, [float(step.unserved.sum()) for step in outcome.problem.steps]
+    worst = lost.index(max(lost))
+    own = Unserved(lost[worst], f"step {label_text(schedule.profiles.index[worst])}" if schedule else "")
+    secured = outcome.security.unserved if outcome.security else own
+    return max(own, secured, key=lambda each: each.mw)._replace(is_partial=secured.is_partial)

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
 
-from pp_opfbounds.results.changes import describe_changes
-from pp_opfbounds.results.conflicts import MOST_LISTED
-from pp_opfbounds.results.findings import Findings, Unserved, is_near_zero
-from pp_opfbounds.results.labels import situation_of
-from pp_opfbounds.results.verdict import fault_of
+from pp_opfbounds.adapters.labels import situation_of
+from pp_opfbounds.diagnosis.changes import describe_changes
+from pp_opfbounds.diagnosis.conflicts import MOST_LISTED
+from pp_opfbounds.diagnosis.verdict import fault_of
+from pp_opfbounds.pipeline.outcome import Unserved
+from pp_opfbounds.results import sentences
+from pp_opfbounds.results.findings import Findings
 from pp_opfbounds.search.bounds import gap_percent
+from pp_opfbounds.search.result import is_near_zero
 
 _WIDTH = 100
 """A report is wrapped at this many characters."""
@@ -63,33 +66,35 @@ class Report:
         )
 
 
-def report_of(certificate: Findings, in_full: bool = False) -> Report:
-    """Put a certificate into words. `in_full` lists all conflicts and notes, for a reader who cannot ask for them."""
-    source, case = certificate._source, certificate._source.case
+def report_of(certificate: Findings, for_command: bool = False) -> Report:
+    """Put a certificate into words. The command's reader cannot ask for more, so gets all conflicts and notes."""
+    outcome, source, case, in_full = certificate._outcome, certificate._source, certificate._source.case, for_command
+    advice, solution = outcome.advice, outcome.result.solution
     ratings = (
         f", with branch limits on {_FLOW_LIMITS[case.flow_limit]}" if (case.branches.rating < math.inf).any() else ""
     )
     given = _given(certificate)
-    notes = [note for note in certificate.notes if note not in (*certificate._causes, *given)]
+    notes = [note for note in certificate.notes if note not in (*advice.causes, *given)]
     sections = {
-        "For": [source.problem + ratings],
+        "For": [outcome.problem.description + ratings],
         "Best solution": _solution(certificate),
         "Lower bound": _lower_bound(certificate.lower_bound),
         source.solver_name if math.isfinite(certificate.runopp_cost) else "Input": given,
-        "Security": certificate._security.lines if certificate._security else [],
+        "Security": [*sentences.on_security(outcome)],
         "Changes": _changes(certificate, in_full),
-        "Cause": _first(certificate._causes, "notes", in_full),
+        "Cause": _first(advice.causes, "notes", in_full),
         "Conflicts": _conflicts(certificate, in_full),
         "Binding": _binding(certificate),
         "Notes": _first(notes, "notes", in_full),
         "Method": [f"{certificate.relaxation}, in {certificate.seconds:.1f} s"],
-        "Next": [certificate._advice] if certificate._advice else [],
+        "Next": [sentences.spelled(advice.next_step, for_command)] if advice.next_step else [],
     }
     rows = [
         ("" if position else label, text) for label, texts in sections.items() for position, text in enumerate(texts)
     ]
     status = certificate.status.capitalize() + _lost_load(certificate._unserved)
-    return Report(f"{status}: {_verdict(certificate)}.", rows)
+    collapse = f"; {sentences.COLLAPSED}" if solution and solution.is_collapsed else ""
+    return Report(f"{status}: {_verdict(certificate)}{collapse}.", rows)
 
 
 def _lost_load(unserved: Unserved) -> str:
@@ -184,7 +189,9 @@ def _given(certificate: Findings) -> list[str]:
 
 def _changes(certificate: Findings, in_full: bool) -> list[str]:
     lines = _first(describe_changes(certificate._source, certificate.decisions), "decisions", in_full, _MOST_CHANGES)
-    return [*lines, certificate._comparison] if certificate._comparison else []
+    if not lines and len(certificate.decisions) and math.isfinite(certificate.upper_bound):
+        return ["none: the net's own setting is kept"]
+    return [*lines, *filter(None, [sentences.on_own_setting(certificate._outcome)])]
 
 
 def _conflicts(certificate: Findings, in_full: bool) -> list[str]:

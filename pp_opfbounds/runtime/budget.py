@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_GRACE_SECONDS, _GRACE_SHARE = 1.5, 0.08
+"""Work without which a result is of no use may outlast the limit by this time, or by this share if that is more."""
+
 
 class Budget:
     """A time limit, counted from its creation. Long work checks it between iterations."""
@@ -56,6 +59,19 @@ class Budget:
         """Return a budget for one step, which ends no later than this one."""
         return Budget(min(seconds, self.remaining), self)
 
+    def twin(self) -> "Budget":
+        """Return a budget on the same clock, which can be shortened without this one."""
+        twin = Budget(self._seconds, self)
+        twin._start, twin._handler = self._start, self._handler
+        return twin
+
+    def with_grace(self) -> "Budget":
+        """Return the budget with a later end. That is the same for all callers, so their overruns do not add up."""
+        later = self.twin()
+        later._seconds += max(_GRACE_SECONDS, _GRACE_SHARE * self._seconds)
+        later._whole = self._whole and self._whole.with_grace()
+        return later
+
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Do not count the time that is spent inside the block."""
@@ -63,7 +79,9 @@ class Budget:
         try:
             yield
         finally:
-            self._seconds += self.elapsed - started
+            budget: Budget | None = self
+            while budget:
+                budget._seconds, budget = budget._seconds + self.elapsed - started, budget._whole
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

@@ -16,7 +16,7 @@ from pp_opfbounds.runtime.fallbacks import Notes, WithFallbackNotes, noting_fall
 
 T = TypeVar("T")
 
-SECONDS_WORTH_PROCESSES = 3.0
+_SECONDS_WORTH_PROCESSES = 3.0
 """Less work than this stays on threads, since starting processes takes about a second."""
 _GRACE_SECONDS = 1.0
 """How long tasks elsewhere are awaited once the budget is spent. Unlike threads, they cannot hear Ctrl-C."""
@@ -35,6 +35,13 @@ class Workers:
     def notes(self) -> list[str]:
         """Sentences on what went wrong with the workers, or with the solvers that they and the caller used."""
         return list(self._notes.values())
+
+    def elsewhere_for(self, seconds: float) -> "Workers | None":
+        """Return the workers for whole cases that would take this long here, or None if they are best done here.
+
+        Such work is mostly Python and IPOPT, so threads gain little on it.
+        """
+        return None
 
     def share(self, value: T) -> T:
         """Return what to pass for `value` among a task's arguments, so that a cluster sends it to each worker once."""
@@ -73,6 +80,13 @@ class _PooledWorkers(Workers):
         super().__init__(count)
         self._users, self._own, self._budget = users, own, budget
         self._closed_to_tasks: set[Place] = set()
+        self._processes: Workers | None = None
+
+    def elsewhere_for(self, seconds: float) -> Workers | None:
+        if self._users is None and self._processes is None and seconds > _SECONDS_WORTH_PROCESSES:
+            self._processes = _PooledWorkers(None, own_places(self.count), self.count, self._budget)
+            self._processes._notes = self._notes
+        return self if self._users else self._processes
 
     def share(self, value: T) -> T:
         return cast(T, Shared(value))
@@ -118,6 +132,8 @@ class _PooledWorkers(Workers):
     def close(self) -> None:
         for place in self._own:
             place.close()
+        if self._processes:
+            self._processes.close()
 
     def _submit(self, function: Callable[..., Any], arguments: Arguments, is_repeat: bool) -> tuple[Any, Place]:
         places = self._own if is_repeat or self._users is None else [self._users, *self._own]
@@ -171,14 +187,6 @@ def _result_or_error(future: Any) -> tuple[Any, BaseException | None]:
         return (future.result(), None) if error is None else (None, error)
     except Exception as lost:  # a cluster can lose a result before it is fetched
         return None, lost
-
-
-@contextmanager
-def process_workers(threads: Workers, budget: Budget) -> Iterator[Workers]:
-    """Yield as many worker processes as there are `threads`. Their notes are added to those of `threads`."""
-    with closing(_PooledWorkers(None, own_places(threads.count), threads.count, budget)) as workers:
-        workers._notes = threads._notes
-        yield workers
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -36,11 +36,12 @@ class _Priced(Protocol):
 S = TypeVar("S", bound=_Priced)
 
 
-class Contradiction(RuntimeError):
-    """A lower bound lies above the cost of a checked solution."""
+class Dropped(NamedTuple):
+    """A lower bound that lay above the cost of a checked solution. It is never kept, and always reported."""
 
-    solution: Any
     bound: float
+    was_tolerance: bool | None = False
+    """Whether a second search showed that the solution's tolerance is the cause. None if the time ran out first."""
 
 
 class Stage(NamedTuple):
@@ -89,7 +90,7 @@ class Bounds(ABC, Generic[S]):
         """A gap, in the cost's unit, at which it ends too."""
         self.solution: S | None = None
         self.history: list[Stage] = []
-        self.notes: list[str] = []
+        self.dropped: list[Dropped] = []
         self.cut_short = False
         """Whether a step was given less time than it needed."""
         self.collapsed_cost = math.inf
@@ -169,8 +170,11 @@ class Bounds(ABC, Generic[S]):
 
     def prove(self, stage: str, bound: float) -> None:
         """Take a bound on the cost of all points that are not dearer than the solution."""
-        self._bound = max(self._bound, bound)
-        self._record(stage)
+        if self.is_contradicted_by(bound):
+            self._drop(bound)
+        else:
+            self._bound = max(self._bound, bound)
+            self._record(stage)
 
     def offer(self, stage: str, solution: S | None) -> None:
         """Keep a checked solution if it is the cheapest so far. A collapsed one counts only for want of another."""
@@ -183,6 +187,9 @@ class Bounds(ABC, Generic[S]):
         self.collapsed_cost = min(self.collapsed_cost, solution.collapsed_cost, turned_down)
         if best is not self.solution:
             self.solution = best
+            if self.is_contradicted_by(bound := self._bound):
+                self._bound, self.history = -math.inf, []
+                self._drop(bound)
             self._record(stage)
 
     def _prefers(self, solution: S, other: S) -> bool:
@@ -193,26 +200,10 @@ class Bounds(ABC, Generic[S]):
         self.solution = self._rival = whole.solution
         self.allowance, self._resolution = whole.allowance, (whole.solution, whole.resolution)
 
-    def restate(self, solution: S | None) -> None:
-        """Replace the solution by the same one on the user's edited net, or by None if it failed the check there."""
-        self._bound, self._resolution, self.solution = self.lower_bound, (solution, self.resolution), solution
-        if solution is None or self.is_contradicted_by(self._bound):
-            self._bound = self._bound if solution is None else -math.inf
-            self.notes.append(
-                "The best setting did not bear out on the net as it is converted with those cells, so its "
-                f"{'bound' if solution else 'solution'} was dropped. Unless that net is at the very edge of "
-                "feasibility, this is a bug in pp_opfbounds; please report it."
-            )
+    def _drop(self, bound: float) -> None:
+        self.dropped.append(Dropped(bound))
 
     def _record(self, stage: str) -> None:
-        """Add a stage to the history, or raise a `Contradiction` if the bounds cross."""
-        if self.solution and self.is_contradicted_by(self._bound):
-            error = Contradiction(
-                f"The lower bound {self._bound!r} exceeds the cost {self.upper_bound!r} of a checked solution. "
-                "This is a bug in pp_opfbounds; please report it with the net."
-            )
-            error.solution, error.bound = self.solution, self._bound
-            raise error
         self.history.append(
             Stage(stage, self.context.budget.elapsed, self.lower_bound, self.upper_bound, self.gap_percent)
         )

@@ -21,6 +21,10 @@ from pp_opfbounds.search.bounds import Bounds, gap_percent, resolution_at
 from pp_opfbounds.search.edge import is_just_infeasible
 
 
+class Contradiction(RuntimeError):
+    """A ledger has dropped a bound. Its limits may have lost the solution too, so its search cannot go on."""
+
+
 class Ledger(Bounds[Solution]):
     """The bounds of one case, with the limits that have been proved for it."""
 
@@ -46,6 +50,8 @@ class Ledger(Bounds[Solution]):
         """The parts of the model that was solved last."""
         self.local_solves = 0.0
         """The work of the local solves, as `LocalSolver.solve_count` counts it."""
+        self.after_solve: Callable[[bool], None] = lambda _: None
+        """It hears whether a local solve has found a solution."""
         self._local = local
         self._edge_examined = False
         self._set_aside: tuple[Limits, float] | None = None
@@ -63,6 +69,11 @@ class Ledger(Bounds[Solution]):
 
     def _resolution_at(self, solution: Solution) -> float:
         return resolution_at(self.network.case, solution)
+
+    def _drop(self, bound: float) -> None:
+        super()._drop(bound)
+        self._bound, self.history = -math.inf, []
+        raise Contradiction
 
     def _prefers(self, solution: Solution, other: Solution) -> bool:
         # Limits under a cutoff do not hold for a dearer solution.
@@ -145,6 +156,7 @@ class Ledger(Bounds[Solution]):
         p, q = np.split(self.limits.demand.mid, 2)
         before, solution = self._local.solve_count, self._local.solve(start, budget, p + 1j * q, near)
         self.local_solves += self._local.solve_count - before
+        self.after_solve(solution is not None)
         # A start from a neighbour comes before any relaxation, which will explain most of its failures.
         if solution.is_marginal if solution else not near:
             self._examine_edge()
@@ -165,9 +177,7 @@ class Ledger(Bounds[Solution]):
             slack = self.target_gap - (self.upper_bound - self.lower_bound)
             allowance = min(self.resolution, max(0.5 * slack, 0.0)) if self.settled else self.resolution
             lower = self.lower_bound
-            self.solution = self._local.simplest(
-                self.solution, allowance, Budget(max(self.context.budget.remaining, 1.0))
-            )
+            self.solution = self._local.simplest(self.solution, allowance, self.context.budget.with_grace())
             self._bound = min(self._bound, lower)
 
     def solve_from_relaxation(self, relaxed: Relaxed) -> None:

@@ -1,6 +1,9 @@
 """One search on one case, from its limits to a closed ledger."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from pp_opfbounds.ac.check import TOLERANCE, Solution
 from pp_opfbounds.ac.local import LocalSolver
@@ -14,8 +17,7 @@ from pp_opfbounds.relaxations.journal import Journal
 from pp_opfbounds.relaxations.recipes import Recipe
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.auto import run_auto
-from pp_opfbounds.search.bounds import Contradiction
-from pp_opfbounds.search.ledger import Ledger
+from pp_opfbounds.search.ledger import Contradiction, Ledger
 from pp_opfbounds.search.named import run_named
 
 
@@ -28,7 +30,8 @@ class Goal:
     target_gap_percent: float
     local_solve: bool
     nlp_solver: str
-    wants_proof: bool = False
+    proof: Any = None
+    """The file to write a proof to."""
     allowance: float = 0.0
     """A gap, in the cost's unit, that is small enough whatever its percentage."""
 
@@ -45,56 +48,57 @@ def search(
     stored: Point | None,
     local: LocalSolver | None = None,
     known: Solution | None = None,
+    after_solve: Callable[[bool], None] | None = None,
 ) -> Ledger:
     """Search a case within these limits, and return the ledger. `stored` is a start, and `known` a solution.
 
     A solution may be up to the tolerance outside the case, and so cost less than a true bound, or exist where the case
-    has none. Then a case wide enough to hold it settles the matter: a contradiction there is a bug.
+    has none. That bound is dropped, and a case wide enough to hold the solution gives another.
     """
     if goal.local_solve and local is None:
         local = local_solver(network.case, goal.nlp_solver)
 
-    def attempt(network: Network, limits: Limits, solution: Solution | None) -> Ledger:
-        journal = Journal() if goal.wants_proof else None
+    def opened(network: Network, limits: Limits) -> Ledger:
+        journal = None if goal.proof is None else Journal()
         ledger = Ledger(network, limits, context, local, goal.target_gap_percent, journal)
-        ledger.allowance = goal.allowance
-        if solution is not None:
-            ledger.offer("earlier solution", solution)
-        if limits.empty:
-            ledger.prove("limits", ledger.lower_bound)
+        ledger.allowance, ledger.after_solve = goal.allowance, after_solve or ledger.after_solve
+        return ledger
+
+    ledger = opened(network, limits)
+    if _completes(ledger, goal, stored, None if limits.empty else known):
+        return ledger
+    assert ledger.solution is not None
+    # Across a strong branch the whole tolerance is a large flow, which would ruin the bound.
+    for violation in (ledger.solution.violation, TOLERANCE):
+        lenient, (dropped, *_), solution = (
+            Network(_widened(network.case, 2 * violation)),
+            ledger.dropped,
+            ledger.solution,
+        )
+        ledger = opened(lenient, initial_limits(lenient, limits.demand + Interval.around_zero(2 * violation)))
+        if _completes(ledger, goal, stored, solution):
+            is_confirmed = ledger.settled or not (context.budget.spent or ledger.cut_short)
+            ledger.dropped.append(dropped._replace(was_tolerance=is_confirmed or None))
+            return ledger
+    last, ledger = ledger, opened(network, limits)
+    ledger.solution, ledger.dropped = last.solution, last.dropped
+    return ledger
+
+
+def _completes(ledger: Ledger, goal: Goal, stored: Point | None, known: Solution | None) -> bool:
+    """Run the search on a new ledger, and return False if a contradiction ends it."""
+    try:
+        ledger.offer("earlier solution", known)
+        if ledger.limits.empty:
+            ledger.prove("limits", math.inf)
         elif goal.recipe is None:
             run_auto(ledger, stored)
         else:
             run_named(ledger, goal.recipe, stored)
-        ledger.simplify()
-        return ledger
-
-    def attempt_allowing(violation: float, solution: Solution) -> Ledger:
-        lenient = Network(_widened(network.case, 2 * violation))
-        demand = limits.demand + Interval.around_zero(2 * violation)
-        ledger = attempt(lenient, initial_limits(lenient, demand), solution)
-        ledger.notes.append(_note_on_tolerance(ledger))
-        return ledger
-
-    try:
-        return attempt(network, limits, None if limits.empty else known)
-    except Contradiction as alarm:
-        solution = alarm.solution
-    try:  # across a strong branch the whole tolerance is a large flow, which would ruin the bound
-        return attempt_allowing(solution.violation, solution)
-    except Contradiction as alarm:
-        return attempt_allowing(TOLERANCE, alarm.solution)
-
-
-def _note_on_tolerance(ledger: Ledger) -> str:
-    """Return the note on a second search. One that was cut short has not shown that the tolerance was to blame."""
-    tolerance = f"its tolerance of {TOLERANCE:g} per unit"
-    if ledger.settled or not (ledger.context.budget.spent or ledger.cut_short):
-        return f"The solution needs {tolerance}, so the bounds allow for what it uses of that."
-    return (
-        f"A bound came out above the solution's cost, and the time ran out before {tolerance} was confirmed as the "
-        "cause. That bound was dropped, so the gap may be much smaller than shown; allow more time with time_limit."
-    )
+    except Contradiction:
+        return False
+    ledger.simplify()
+    return True
 
 
 def _widened(case: Case, by: float) -> Case:

@@ -20,16 +20,16 @@ from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.recipes import Part, Recipe
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed, attempts
-from pp_opfbounds.results.certificate import Status
 from pp_opfbounds.rounding import Ball
 from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.scenarios.shortcut import Variation
 from pp_opfbounds.search.auto.workbench import BASE
-from pp_opfbounds.search.bounds import Contradiction
-from pp_opfbounds.search.ledger import Ledger
+from pp_opfbounds.search.bounds import Dropped
+from pp_opfbounds.search.ledger import Contradiction, Ledger
+from pp_opfbounds.search.result import Result, Status, Stop
 from pp_opfbounds.search.run import search
 from pp_opfbounds.studies.planes import Given, Planes
-from pp_opfbounds.studies.shortcut import Variation
-from pp_opfbounds.studies.tasks import Hull, Outcome, Scenario, Study
+from pp_opfbounds.studies.tasks import Common, Hull, Reply, Scenario
 
 _NOISE_PERCENT = 0.01
 """A variation's gap counts as usual up to twice that of the last full search, plus this many percent."""
@@ -42,7 +42,7 @@ _NOW_AND_THEN = 10
 class ScenarioSolver:
     """It certifies scenarios one by one, and keeps IPOPT's model, the planes and the rung that sufficed."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Common) -> None:
         self.study = study
         self.needed_more_than_a_model = False
         """Whether the last variation took tightening or branching, or stayed open."""
@@ -51,36 +51,40 @@ class ScenarioSolver:
         self._for_the_net = LocalSolver(study.case, study.goal.nlp_solver)
         """This solver's model has room for every branch that a scenario may take out."""
         self._planes, self._misses = Planes(), 0
-        self._alarm = ""
+        self._dropped: list[Dropped] = []
         self._rung: Semidefinite | LowRank | None = None
         """The lowest semidefinite rung that has closed a scenario with a case of its own."""
 
-    def certify(self, scenario: Scenario, context: Context) -> Outcome:
-        """Return a scenario's outcome after one round. An error in it becomes the outcome's reason."""
+    def certify(self, scenario: Scenario, context: Context) -> Reply:
+        """Return the reply on a scenario after one round. An error in it becomes the reply's setback."""
         if isinstance(problem := scenario.problem, str):
-            return Outcome.failed(problem, 0.0)
+            return Reply(None, 0.0, setback=problem)
         earlier, is_quick = scenario.earlier, math.isfinite(scenario.quick_seconds)
-        spent = earlier.seconds if earlier else 0.0
+        spent, result = (earlier.seconds, earlier.result) if earlier else (0.0, None)
         context = context.until(scenario.quick_seconds if is_quick else self.study.seconds - spent)
-        budget, goal, self._alarm = context.budget, self.study.goal, ""
+        budget, goal, remedy = context.budget, self.study.goal, earlier.remedy if earlier else None
+        self._dropped = [*result.dropped] if result else []
         try:
             case = problem if isinstance(problem, Case) else problem.of(self._hull.network.case)
-            if earlier and earlier.status == Status.INFEASIBLE:
-                outcome = earlier
-            else:
-                outcome = _outcome(self._search(case, problem, earlier, context), goal.recipe is not None, is_quick)
-            if outcome.status == Status.INFEASIBLE and goal.local_solve and scenario.freedom:
-                remedy = find_remedy(case, scenario.freedom, goal.nlp_solver, budget)
-                outcome = outcome._replace(remedy=remedy or outcome.remedy, is_final=not (is_quick and budget.spent))
+            if not (result and result.status is Status.INFEASIBLE):
+                result = Result.of(self._search(case, problem, result, context), goal)
+                result = replace(result, dropped=[*self._dropped, *result.dropped], history=())
+            wants_time = result.stop is Stop.TIME
+            if result.status is Status.INFEASIBLE and goal.local_solve and scenario.freedom:
+                remedy, wants_time = (
+                    find_remedy(case, scenario.freedom, goal.nlp_solver, budget) or remedy,
+                    budget.spent,
+                )
         except Exception as error:  # one scenario must not end a study of thousands
-            reason, seconds = f"{type(error).__name__}: {error}", spent + budget.elapsed
+            setback, seconds = f"{type(error).__name__}: {error}", spent + budget.elapsed
             if earlier:
-                return earlier._replace(seconds=seconds, reason=f"its second round failed ({reason})", is_final=False)
-            return Outcome.failed(reason, seconds)
-        if outcome.solution:
-            self.study = replace(self.study, start=outcome.solution.point)
-        alarm = self._alarm or (earlier.alarm if earlier else "")
-        return outcome._replace(seconds=spent + budget.elapsed, alarm=alarm)
+                return earlier._replace(seconds=seconds, setback=f"its second round failed ({setback})", is_final=False)
+            return Reply(None, seconds, setback=setback)
+        if result.solution:
+            self.study = replace(self.study, start=result.solution.point)
+        is_final, seconds = not (is_quick and wants_time), spent + budget.elapsed
+        setback = "" if is_final else "it has had only a quick round"
+        return Reply(replace(result, seconds=seconds), seconds, is_final, remedy, setback)
 
     @property
     def _hull(self) -> Hull:
@@ -91,7 +95,7 @@ class ScenarioSolver:
         start = self.study.start
         return start if start and (len(start.vm), len(start.output)) == (len(case.buses), 2 * len(case.units)) else None
 
-    def _search(self, case: Case, problem: Variation | Case, earlier: Outcome | None, context: Context) -> Ledger:
+    def _search(self, case: Case, problem: Variation | Case, earlier: Result | None, context: Context) -> Ledger:
         goal, known = self.study.goal, earlier.solution if earlier else None
         if goal.local_solve:
             earlier_solvers = () if case.choices else (self._for_the_net, self._spare)
@@ -121,10 +125,8 @@ class ScenarioSolver:
         try:
             ledger.offer("first round", known)
             return ledger, settle(ledger)
-        except Contradiction as alarm:  # the full search can allow for a solution's tolerance
-            self._drop(alarm.bound)
-            ledger = Ledger(network, limits, context, None, 0.0)
-            ledger.solution = alarm.solution
+        except Contradiction:  # the full search can allow for a solution's tolerance
+            self._drop(ledger.dropped)
             return ledger, False
 
     def _search_after(self, first: Ledger, limits: Limits) -> Ledger:
@@ -137,17 +139,14 @@ class ScenarioSolver:
 
     def _carry_over(self, ledger: Ledger, stage: str, bound: float) -> None:
         if ledger.is_contradicted_by(bound):
-            self._drop(bound)
+            self._drop([Dropped(bound)])
         else:
             ledger.prove(stage, bound)
 
-    def _drop(self, bound: float) -> None:
-        """Report a contradicted bound in the row, and let no later scenario rest on the duals behind it."""
+    def _drop(self, bounds: list[Dropped]) -> None:
+        """Report contradicted bounds in the row, and let no later scenario rest on the duals behind them."""
         self._planes = Planes()
-        self._alarm = (
-            f"a lower bound of {bound:.9g} lay above the cost of a checked solution and was dropped; unless this "
-            "scenario is at the very edge of feasibility, that is a bug in pp_opfbounds: please report it"
-        )
+        self._dropped += bounds
 
     def _search_case(self, case: Case, known: Solution | None, context: Context) -> Ledger:
         network = Network(case)
@@ -249,43 +248,25 @@ def _is_all_of(recipe: Recipe | None, parts: tuple[Part, ...]) -> bool:
     return recipe.semidefinite == any(isinstance(part, Semidefinite) for part in parts)
 
 
-def _outcome(ledger: Ledger, is_named: bool, is_quick: bool) -> Outcome:
-    budget = ledger.context.budget
-    status = Status.of(ledger.lower_bound, ledger.upper_bound, ledger.target, ledger.resolution)
-    wants_time = not is_named or budget.spent or ledger.cut_short
-    is_final = not (is_quick and wants_time) or ledger.closed
-    if status in (Status.OPTIMAL, Status.INFEASIBLE):
-        reason = ""
-    elif not is_final:
-        reason = "it has had only a quick round"
-    elif status is Status.UNDECIDED:
-        reason = "no solution was found" if ledger.seeks_solutions else "no solution was sought"
-    elif ledger.unresolvable:
-        reason = "the bounds agree as closely as a solution's tolerance allows"
-    else:
-        reason = "the time ran out" if wants_time else "this relaxation proves no more"
-    return Outcome(status.value, ledger.lower_bound, ledger.solution, budget.elapsed, reason, is_final)
-
-
 _resident = threading.local()
 """Each worker keeps its `ScenarioSolver` here between batches."""
 
 
 def certify_batch(
-    study: Study, scenarios: list[Scenario], seconds: float, budget: Budget
-) -> tuple[list[tuple[int, Outcome]], list[int]]:
+    study: Common, scenarios: list[Scenario], seconds: float, budget: Budget
+) -> tuple[list[tuple[int, Reply]], list[int]]:
     """Certify scenarios on a worker. After `seconds`, start no more, and hand back the positions of the rest.
 
     Its solver, with the AC model and the duals met so far, stays for the study's next batch.
     """
     if getattr(_resident, "key", None) != study.key:
         _resident.key, _resident.solver = study.key, ScenarioSolver(study)
-    outcomes, clock = [], Budget(seconds)
+    replies, clock = [], Budget(seconds)
     for scenario in scenarios:
-        outcome = _resident.solver.certify(scenario, Context(study.solver, budget))
+        reply = _resident.solver.certify(scenario, Context(study.solver, budget))
         if budget.interrupted:
             break
-        outcomes.append((scenario.position, outcome))
+        replies.append((scenario.position, reply))
         if clock.spent:
             break
-    return outcomes, [scenario.position for scenario in scenarios[len(outcomes) :]]
+    return replies, [scenario.position for scenario in scenarios[len(replies) :]]

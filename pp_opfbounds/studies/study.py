@@ -1,163 +1,102 @@
-"""Who certifies which scenario, and for how long.
-
-Every scenario has a quick round before any has its whole time. The first ones run here, to learn what they need.
-"""
+"""One problem in many scenarios: from each scenario to its row."""
 
 import math
-import statistics
-from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
+from pp_opfbounds.ac.elastic import Freedom
+from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.context import Context
-from pp_opfbounds.problem.propagation import propagate
-from pp_opfbounds.relaxations.recipes import parse
-from pp_opfbounds.runtime.workers import SECONDS_WORTH_PROCESSES, Workers, process_workers
-from pp_opfbounds.search.named import tightening_rounds
-from pp_opfbounds.studies.scenario_solver import ScenarioSolver, certify_batch
-from pp_opfbounds.studies.scenarios import Scenarios
-from pp_opfbounds.studies.tasks import FAILED, Outcome, Scenario, Study
-
-_ROUNDS = 3
-"""There is a quick round, a full one, and one for the scenarios that a worker lost in the full one."""
-_QUICK_SECONDS = 1.0
-"""A scenario gets at least this time in the quick round, so that one straggler holds up no other."""
-_QUICK_FACTOR = 4
-"""It gets this many times the median of the recent scenarios, if that is more."""
-_PILOTS = 2
-"""This many scenarios run here first. One finds the model that is needed, and the next how long one takes with it."""
-_SECONDS_PER_BATCH = 0.5
-"""In the quick round, a worker gets as many scenarios at once as should take this long."""
-_LARGEST_BATCH = 50
-"""It never gets more than this many at once."""
-_SHARE_FOR_TIGHTENING = 0.2
-"""If the first scenario is hard, tightening the hull gets this share of the time that the others would take."""
-_TIGHTENING_FOR_AUTO = "qc-n+lnc+current"
-"""`auto` tightens the hull over this relaxation."""
-_RECENT = 15
-"""The usual time of a scenario is judged from this many of the latest."""
-
-Outcomes = Iterator[tuple[int, Outcome]]
+from pp_opfbounds.diagnosis.conflicts import freedom_of
+from pp_opfbounds.diagnosis.islands import cut_off_islands
+from pp_opfbounds.pipeline.outputs import Outputs
+from pp_opfbounds.pipeline.problem import Problem
+from pp_opfbounds.pipeline.solve import concluded, solve
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.results.sentences import on_cut_off
+from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.runtime.progress import Progress
+from pp_opfbounds.scenarios.scenarios import Scenarios, VariedStep
+from pp_opfbounds.scenarios.steps import Step
+from pp_opfbounds.search.run import Goal
+from pp_opfbounds.studies.rounds import run_rounds
+from pp_opfbounds.studies.rows import Row, row_of
+from pp_opfbounds.studies.tasks import Common, Hull, Scenario
 
 
-def run_study(study: Study, scenarios: Scenarios, waiting: list[int], context: Context, own_workers: bool) -> Outcomes:
-    """Yield outcomes as they come. One that is not final may be followed by another for the same position.
+class Study:
+    """A study solves a problem with the net in each of the scenarios. Each gets `seconds`."""
 
-    With `own_workers`, processes take over from the context's threads if the rest is long.
-    """
-    if study.goal.recipe is not None:
-        study = _tightened(study, context.until(study.seconds))
-    with ExitStack() as stack:
-        rounds = _Rounds(study, scenarios, context, stack if own_workers else None)
-        earlier: dict[int, Outcome | None] = dict.fromkeys(waiting)
-        for number in range(_ROUNDS):
-            if not earlier or context.budget.spent:
-                return
-            context.progress.stage("open scenarios" if number else "scenarios", len(earlier))
-            left: dict[int, Outcome | None] = {}
-            for position, outcome in rounds.round(earlier, is_quick=not number):
-                yield position, outcome
-                context.progress.advance()
-                if not outcome.is_final:
-                    left[position] = None if outcome.status == FAILED else outcome
-            earlier = dict(sorted(left.items()))
+    def __init__(self, problem: Problem, scenarios: Scenarios, outputs: Outputs, goal: Goal, seconds: float) -> None:
+        self.problem, self.scenarios, self.outputs, self.goal, self.seconds = problem, scenarios, outputs, goal, seconds
+        self.notes: list[str] = []
+        self._hull = None if problem.is_joint else _hull(scenarios)
+        self._under_way: dict[int, Step] = {}
+        self._freedom: Freedom | None = None
+        """What a remedy may change in a variation, which is the same in all of them."""
 
+    def run(self, positions: list[int], context: Context) -> Iterator[tuple[int, Row, bool]]:
+        """Yield each position as its row comes, and whether that is final. If not, another may follow."""
+        if self.problem.is_joint:  # each has many cases itself, which keep the workers busy
+            yield from self._one_by_one(positions, context)
+            return
+        net = self.problem.source
+        common = Common(net.case, self._hull, self.goal, context.solver, self.seconds, net.stored_point)
+        for position, reply in run_rounds(common, self._hand_out, positions, context):
+            step = self._under_way.pop(position, None)
+            if step is None or reply.result is None:
+                yield position, Row.failed(reply.setback, reply.seconds), reply.is_final
+                continue
+            budget = Budget(max(self.seconds - reply.seconds, 0.0))
+            outcome = concluded(self.problem.in_step(step), reply.result, reply.remedy, budget)
+            yield position, row_of(outcome, self.outputs, reply.setback), reply.is_final
 
-class _Rounds:
-    """It runs a study's rounds: here while that is quicker, and then in batches on the workers."""
-
-    def __init__(self, study: Study, scenarios: Scenarios, context: Context, for_processes: ExitStack | None) -> None:
-        self._solver, self._scenarios, self._context = ScenarioSolver(study), scenarios, context
-        self._for_processes = for_processes
-        self._workers = None if for_processes else context.workers
-        self._shared: Study | None = None
-        self._recent: deque[float] = deque(maxlen=_RECENT)
-        self._earlier: dict[int, Outcome | None] = {}
-        self._is_quick = True
-
-    def round(self, earlier: dict[int, Outcome | None], is_quick: bool) -> Outcomes:
-        self._earlier, self._is_quick = earlier, is_quick
-        waiting, context = deque(earlier), self._context
-        quiet = Context(context.solver, context.budget, context.workers)
-        while waiting and self._is_best_done_here(len(waiting)):
-            scenario = self._scenario(waiting.popleft())
-            outcome = self._solver.certify(scenario, quiet)
+    def _one_by_one(self, positions: list[int], context: Context) -> Iterator[tuple[int, Row, bool]]:
+        context.progress.stage("scenarios", len(positions))
+        for position in positions:
+            own = replace(context.until(self.seconds), progress=Progress())
+            try:
+                outcome = solve(self.problem.in_step(self.scenarios.step(position)), self.goal, own)
+                row, self.notes = row_of(outcome, self.outputs), self.notes or [*on_cut_off(outcome)]
+            except Exception as error:  # one scenario must not end a study of thousands
+                row = Row.failed(f"{type(error).__name__}: {error}", own.budget.elapsed)
             if context.budget.interrupted:
                 return
-            yield scenario.position, self._noted(outcome)
-            study = self._solver.study
-            if len(self._recent) == 1 and study.goal.recipe is None and self._solver.needed_more_than_a_model:
-                seconds = min(_SHARE_FOR_TIGHTENING * outcome.seconds * len(waiting), study.seconds)
-                self._solver.study = _tightened(study, quiet.until(seconds))
-        if waiting:
-            yield from self._distribute(waiting)
+            yield position, row, True
+            context.progress.advance()
 
-    def _is_best_done_here(self, count: int) -> bool:
-        if self._is_quick and len(self._recent) < _PILOTS:
-            return True
-        if not self._for_processes:
-            return False
-        is_short = self._mean_seconds * count < SECONDS_WORTH_PROCESSES if self._is_quick else count == 1
-        return is_short or self._context.workers.count == 1
+    def _hand_out(self, position: int) -> Scenario:
+        """Return a scenario as a worker's task, and keep its step until the reply comes."""
+        try:
+            step = self._under_way[position] = self._under_way.get(position) or self.scenarios.step(position)
+        except Exception as error:  # one scenario must not end a study of thousands
+            return Scenario(position, f"{type(error).__name__}: {error}")
+        if isinstance(step, VariedStep):
+            self._freedom = self._freedom or freedom_of(step.source)
+            return Scenario(position, step.variation, self._freedom)
+        has_remedy = not (step.is_open or any(island.is_dead for island in cut_off_islands(step.source)))
+        return Scenario(position, step.case, freedom_of(step.source) if has_remedy else None)
 
     @property
-    def _mean_seconds(self) -> float:
-        return max(statistics.fmean(self._recent or [0.0]), 1e-3)
-
-    def _noted(self, outcome: Outcome) -> Outcome:
-        if outcome.seconds > 0:
-            self._recent.append(outcome.seconds)
-        return outcome
-
-    def _scenario(self, position: int) -> Scenario:
-        study = self._solver.study
-        seconds = max(_QUICK_SECONDS, _QUICK_FACTOR * statistics.median_low(self._recent or [0.0]))
-        never_settles = study.goal.recipe is None and not study.goal.local_solve
-        if never_settles or not self._is_quick or 2 * seconds > study.seconds:
-            seconds = math.inf
-        return replace(self._scenarios.hand_out(position), quick_seconds=seconds, earlier=self._earlier[position])
-
-    def _started_workers(self) -> Workers:
-        if self._workers is None:
-            assert self._for_processes is not None
-            context = self._context
-            self._workers = self._for_processes.enter_context(process_workers(context.workers, context.budget))
-        return self._workers
-
-    def _distribute(self, waiting: deque[int]) -> Outcomes:
-        """Run the waiting scenarios on the workers, and yield their outcomes."""
-        workers, budget, running = self._started_workers(), self._context.budget, 0
-        self._shared = self._shared or workers.share(self._solver.study)
-
-        def batches() -> Iterator[tuple[Any, ...] | None]:
-            nonlocal running
-            while (waiting or running) and not budget.spent:
-                size = min(_SECONDS_PER_BATCH / self._mean_seconds, _LARGEST_BATCH, len(waiting) / workers.count)
-                count = min(max(int(size), 1) if self._is_quick else 1, len(waiting))
-                batch = [self._scenario(waiting.popleft()) for _ in range(count)]
-                running += bool(batch)
-                yield (self._shared, batch, 2 * _SECONDS_PER_BATCH, budget) if batch else None
-
-        def lost(arguments: tuple[Any, ...], error: BaseException) -> tuple[list[tuple[int, Outcome]], list[int]]:
-            failure = Outcome.failed(f"its worker was lost ({type(error).__name__})", is_final=False)
-            return [(scenario.position, scenario.earlier or failure) for scenario in arguments[1]], []
-
-        for outcomes, not_started in workers.run(certify_batch, batches(), on_loss=lost):
-            running -= 1
-            waiting.extendleft(reversed(not_started))
-            yield from ((position, self._noted(outcome)) for position, outcome in outcomes)
+    def options(self) -> dict[str, object]:
+        """The arguments on which the rows depend, as a checkpoint holds them."""
+        options: dict[str, object] = {
+            "relaxation": self.goal.name,
+            "target_gap_percent": min(self.goal.target_gap_percent, 1e300),
+            "time_limit": self.seconds if math.isfinite(self.seconds) else None,
+            "local_solve": bool(self.goal.local_solve),
+        }
+        if (question := self.problem.source.question).arguments:
+            options[" and ".join(question.arguments)] = question.digest
+        if security := self.problem.security:
+            options["secure"] = security.scenarios.digest()[:16]
+        return options
 
 
-def _tightened(study: Study, context: Context) -> Study:
-    """Return the study with its hull tightened. Empty limits are dropped, so each scenario finds its own proof."""
-    if study.hull is None:
-        return study
-    (network, limits), recipe = study.hull, study.goal.recipe
-    limits = limits if recipe else propagate(network, limits)
-    if limits.empty:
-        return study
-    for tighter in tightening_rounds(network, limits, recipe or parse(_TIGHTENING_FOR_AUTO), context):
-        limits = limits if tighter.empty else tighter
-    return replace(study, hull=study.hull._replace(limits=limits))
+def _hull(scenarios: Scenarios) -> Hull | None:
+    """Return the problem that has the points of all variations, or None if the shortcut does not apply."""
+    if scenarios.shortcut is None:
+        return None
+    widest = scenarios.shortcut.hull()
+    network = Network(widest.of(scenarios.source.case))
+    return Hull(network, checked_limits(scenarios.source, network, widest.demand))

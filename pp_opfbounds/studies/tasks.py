@@ -5,36 +5,27 @@ import uuid
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.elastic import Freedom, Remedy
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.recipes import Part
+from pp_opfbounds.scenarios.shortcut import Variation
+from pp_opfbounds.search.result import Result
 from pp_opfbounds.search.run import Goal
-from pp_opfbounds.studies.shortcut import Variation
-
-FAILED = "failed"
 
 
-class Outcome(NamedTuple):
-    """An outcome is what a worker returns for one scenario."""
+class Reply(NamedTuple):
+    """A reply is what a worker returns for one scenario."""
 
-    status: str
-    lower_bound: float
-    solution: Solution | None
+    result: Result | None
     seconds: float
-    reason: str
     is_final: bool = True
     """Whether this is the last word. If not, another round may give more."""
     remedy: Remedy | None = None
-    alarm: str = ""
-    """Words on a bound that a solution contradicted, if there was one."""
-
-    @classmethod
-    def failed(cls, reason: str, seconds: float = math.nan, is_final: bool = True) -> "Outcome":
-        return cls(FAILED, math.nan, None, seconds, reason, is_final)
+    setback: str = ""
+    """Why there is no result, or why it is not final."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +39,7 @@ class Scenario:
     """What a remedy may change, or None where a change of limits is not the answer."""
     quick_seconds: float = math.inf
     """Its time in the quick round. It is infinite if the scenario gets its whole time."""
-    earlier: Outcome | None = None
+    earlier: Reply | None = None
 
 
 class Hull(NamedTuple):
@@ -60,7 +51,7 @@ class Hull(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Common:
     """This is what all scenarios of a study share."""
 
     case: Case

@@ -8,7 +8,7 @@ from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.matpower import read_matpower
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, Gen
 from pp_opfbounds.adapters.pandapower import read_net
-from pp_opfbounds.results.conflicts import explain
+from pp_opfbounds.diagnosis.conflicts import explain
 from pp_opfbounds.runtime.budget import Budget
 from tests.ac.cases import each_engine
 

@@ -12,8 +12,8 @@ from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.matpower.columns import Bus, Gen
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.results import conflicts
-from pp_opfbounds.results.trials import Trials
+from pp_opfbounds.diagnosis import conflicts
+from pp_opfbounds.diagnosis.trials import Trials
 from pp_opfbounds.runtime.budget import Budget
 from tests.advice.examples import certify, congested, cut_off_bus, note_with, without_costs, words
 from tests.pandapower_nets.small_nets import add_bus, add_line, add_trafo, add_unit, feeder, runopp, solve

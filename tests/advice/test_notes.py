@@ -13,8 +13,8 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.matpower.columns import Bus, Gen
 from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.diagnosis.trials import Trials
 from pp_opfbounds.problem.case import LimitKind
-from pp_opfbounds.results.trials import Trials
 from tests.advice.examples import certify, cut_off_bus, note_with, promised_cost, without_costs
 from tests.pandapower_nets.small_nets import add_unit, feeder, solve
 

@@ -11,7 +11,7 @@ import pytest
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.matpower.columns import Branch
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.results.shifts import shift_mismatch
+from pp_opfbounds.diagnosis.shifts import shift_mismatch
 from tests.advice.examples import certify, cut_off_bus, note_with, promised_cost, words
 from tests.pandapower_nets.small_nets import (
     add_bus,

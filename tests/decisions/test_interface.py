@@ -156,11 +156,11 @@ def test_advice_points_to_the_decisions_that_cure_a_net():
     net = ring()
     net.line.loc[0, "max_loading_percent"] = 50.0
     certificate = ob.certify(net, time_limit=600)
-    assert "decide=[('switch', 'closed')], radial=True" in certificate._advice
+    assert "decide=[('switch', 'closed')], radial=True" in certificate._outcome.advice.next_step
     assert any(note.startswith("Switching helps") for note in certificate.notes)
     net = ring()
     net.bus.loc[1, "min_vm_pu"] = 1.005
-    assert "decide=[('trafo', 'tap_pos')]" in ob.certify(net, time_limit=600)._advice
+    assert "decide=[('trafo', 'tap_pos')]" in ob.certify(net, time_limit=600)._outcome.advice.next_step
 
 
 def changed(table, **cells):
@@ -171,7 +171,7 @@ def changed(table, **cells):
 
 def with_coupler(**limits):
     net = ring()
-    pp.create_switch(net, 4, pp.create_bus(net, 20.0, **{"min_vm_pu": 0.9, "max_vm_pu": 1.05} | limits), "b")
+    pp.create_switch(net, 4, pp.create_bus(net, **{"vn_kv": 20.0, "min_vm_pu": 0.9, "max_vm_pu": 1.05} | limits), "b")
     return net
 
 
@@ -186,7 +186,7 @@ def with_coupler(**limits):
         (lambda: changed("trafo", tap_min=None), {"decide": [TAP]}, "tap_pos of trafo 0 has no range. Set tap_min"),
         (lambda: changed("shunt", q_mvar=0.0), {"decide": {("shunt", "step"): [0]}}, "step of shunt 0 has no effect"),
         (lambda: changed("line", in_service=[True, False] * 2), {"decide": {SWITCHES: [1]}}, "switch 1 has no effect"),
-        (lambda: with_coupler(max_vm_pu=1.02), {"decide": [SWITCHES]}, "switch 4 would fuse buses"),
+        (lambda: with_coupler(vn_kv=21.0), {"decide": [SWITCHES]}, "switch 4 would fuse buses"),
         (ring, {"decide": [("trafo3w", "tap_pos")]}, "no trafo3w that is in service"),
         (ring, {"decide": [("line", "length_km")]}, "cannot be decided"),
         (ring, {"decide": "taps"}, "list or a dict"),

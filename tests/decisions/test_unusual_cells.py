@@ -51,8 +51,9 @@ def test_a_coupler_moves_together_with_a_line_switch():
     meshed = with_coupler()
     meshed.switch.closed = True
     assert certificate.upper_bound == pytest.approx(least_losses(meshed).upper_bound)
-    with pytest.raises(ob.InputError, match="switch 4 would fuse"):
-        least_losses(with_coupler(max_vm_pu=1.02), decide={SWITCHES: [(3, 4)]})
+    meshed.bus.loc[meshed.switch.element[4], "max_vm_pu"] = 0.9
+    assert least_losses(meshed).status == "infeasible"
+    assert least_losses(meshed, decide={SWITCHES: [(3, 4)]}).status == "infeasible"
 
 
 def test_a_coupler_between_rated_voltages_is_refused():
@@ -91,7 +92,7 @@ def test_a_scenario_may_take_out_what_is_named():
     def after_fault(groups):
         net = ring()
         net.line.loc[1, "in_service"] = False
-        return decided_of(read(net, question=Question.of(decide={SWITCHES: groups})), is_scenario=True)
+        return decided_of(read(net, question=Question.of(decide={SWITCHES: groups})), allows_idle=True)
 
     assert after_fault([0, 1, 3]).table(None)["index"].tolist() == [0, 3]
     assert after_fault([(1, 3)]).nearest().net.switch.closed.all()

@@ -188,8 +188,12 @@ def test_dollar_signs_in_the_users_words_are_no_mathematics():
     (schedule,) = plot_schedule(powers, powers[[]], None)
     limit = {words: variables(net).res_bus.vm_pu[1] >= 1.5}
     grid = quickly(net, subject_to=limit).plot_grid(net)
-    reason = f"proved to have no solution: limit of constraint '{words}' would have to be 1"
-    row = {"status": "infeasible", "lower_bound": np.inf, "upper_bound": np.inf, "reason": reason}
+    row = {
+        "status": "infeasible",
+        "lower_bound": np.inf,
+        "upper_bound": np.inf,
+        "limit": f"limit of {words}",
+    }
     for ax in (schedule, grid, plot_scenarios(pd.DataFrame([row]))):
         ax.figure.draw_without_rendering()
         texts = [text.get_text() for text in ax.figure.findobj(mpl.text.Text) if "nosuchsymbol" in text.get_text()]

@@ -44,9 +44,9 @@ def test_the_text_rounds_outward(bounded):
 def test_it_names_the_problem_and_the_next_step(bounded):
     text = words(bounded)
     assert text.startswith("Bounded:")
-    assert "the problem that runopp solves, with branch limits on current" in text
-    assert bounded._advice
-    assert bounded._advice in text
+    assert "the net as it is written, with branch limits on current" in text
+    assert "Next To get its results, call write_solution(net) on this certificate" in text
+    assert "To narrow the gap, try " in text
 
 
 @pytest.mark.parametrize(

@@ -310,3 +310,10 @@ def test_a_note_points_to_the_losses_where_the_costs_stand_for_them():
     assert (points(net), points(net, minimize="losses")) == (1, 0)
     assert points(triangle(gencost=None)) == points(triangle(gencost=[[2, 0, 0, 2, 1, 0]] * 2)) == 1
     assert ob.certify(triangle(gencost=None), minimize="losses").notes == []
+
+
+def test_unlimited_neighbours_in_a_constraint_are_refused_for_the_true_reason():
+    net = triangle()
+    pp.create_sgens(net, [1, 1], 0, controllable=True, min_p_mw=0, max_p_mw=0, min_q_mvar=-1e9, max_q_mvar=1e9)
+    with pytest.raises(ob.InputError, match="mentions needs a finite range, but sgen 0 and sgen 1 can trade"):
+        ob.certify(net, minimize="losses", subject_to=[ob.variables(net).res_sgen.q_mvar[0] >= 500])

@@ -4,13 +4,13 @@ import os
 from unittest import mock
 
 import pp_opfbounds as ob
-from pp_opfbounds.studies import study
+from pp_opfbounds.runtime import workers
 from tests.matpower.cases import triangle
 
 
 def long_study():
     """The statuses and notes of a study that counts as long enough for processes."""
-    with mock.patch.object(study, "SECONDS_WORTH_PROCESSES", 0):
+    with mock.patch.object(workers, "_SECONDS_WORTH_PROCESSES", 0):
         result = ob.certify_scenarios(triangle(), ob.sample_loads(triangle(), 0.05, 8, seed=0), n_jobs=2)
     return result.status.tolist(), result.attrs["notes"]
 

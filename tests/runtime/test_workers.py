@@ -11,7 +11,7 @@ import pytest
 import pp_opfbounds as ob
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.workers import open_workers
-from pp_opfbounds.studies import study
+from pp_opfbounds.studies import rounds
 from tests.cases import best_cost, pglib
 from tests.runtime.tasks import die, interrupt, long_study, root
 
@@ -31,7 +31,7 @@ class DoomedPool(ProcessPoolExecutor):
 
 
 def test_a_study_keeps_its_rows_and_goes_on_when_the_users_pool_breaks(monkeypatch, tmp_path):
-    monkeypatch.setattr(study, "_LARGEST_BATCH", 1)
+    monkeypatch.setattr(rounds, "_LARGEST_BATCH", 1)
     case, options = pglib("case14_ieee"), {"checkpoint": tmp_path / "study.jsonl", "n_jobs": 1}
     scenarios = ob.sample_loads(case, 0.05, 8, seed=0)
     with DoomedPool() as pool:

@@ -15,7 +15,7 @@ from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.conic.solvers import auto as engine
 from pp_opfbounds.conic.solvers import guarded
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.auto import branching, narrowing, schedule, strengthening
+from pp_opfbounds.search.auto import branching, narrowing, rounds, strengthening
 from tests.cases import assert_within_limits, best_cost, matpower_case, pglib
 from tests.pandapower_nets.random_nets import empty_net, meshed_net, net_of_all_elements
 
@@ -181,7 +181,7 @@ def test_on_one_core_the_bounds_do_not_depend_on_the_speed_of_the_clock(monkeypa
 
 @pytest.mark.parametrize(("name", "target"), [("case30_ieee", 0.01), ("case14_ieee", 1.0)])
 def test_the_first_rung_may_be_solved_beside_ipopt(monkeypatch, name, target):
-    monkeypatch.setattr(schedule, "_WORTH_A_THREAD", 0.0)
+    monkeypatch.setattr(rounds, "_WORTH_A_THREAD", 0.0)
     monkeypatch.setattr("pp_opfbounds.api.arguments.cpu_count", lambda: 2)
     threads = threading.active_count()
     assert_proves_the_best_cost(ob.certify(pglib(name), target_gap_percent=target, time_limit=600), name, target)

@@ -8,7 +8,6 @@ import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds.relaxations import recipes
-from pp_opfbounds.search.bounds import Contradiction
 from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.studies.planes import Planes
 from tests.cases import best_cost, pglib
@@ -44,16 +43,13 @@ def test_two_references_carry_nothing_and_the_written_solution_is_the_checked_on
 
 
 def end_the_time_at_the_alarm(monkeypatch):
-    record = Ledger._record
+    drop = Ledger._drop
 
-    def record_or_stop(self, stage):
-        try:
-            record(self, stage)
-        except Contradiction:
-            self.context.budget._seconds = 0.0
-            raise
+    def stop_and_drop(self, bound):
+        self.context.budget._seconds = 0.0
+        drop(self, bound)
 
-    monkeypatch.setattr(Ledger, "_record", record_or_stop)
+    monkeypatch.setattr(Ledger, "_drop", stop_and_drop)
 
 
 def test_an_alarm_with_no_time_left_drops_the_bound_and_does_not_blame_the_tolerance(monkeypatch):

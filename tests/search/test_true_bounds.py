@@ -11,7 +11,6 @@ import pytest
 import pp_opfbounds as ob
 from pp_opfbounds.conic.solvers import clarabel as engine
 from pp_opfbounds.relaxations import recipes
-from pp_opfbounds.search.bounds import Contradiction
 from pp_opfbounds.tightening.sweep import Sweep
 from tests.cases import assert_within_limits, best_cost, pglib, triangle
 from tests.pandapower_nets.random_nets import empty_net
@@ -76,10 +75,20 @@ def test_a_panic_of_the_solver_costs_one_step(monkeypatch):
     assert len(calls) > 5
 
 
-def test_a_broken_cut_raises_rather_than_certifies(monkeypatch):
+def assert_dropped_aloud(certificate):
+    assert (certificate.status, certificate.lower_bound, certificate.limits.hold_for) == (
+        "bounded",
+        -math.inf,
+        "feasible",
+    )
+    assert certificate.limits.vm_shrinkage_percent == pytest.approx(0, abs=1e-6)
+    assert "was dropped" in certificate.notes[0]
+    assert "bug" in str(certificate)
+
+
+def test_a_broken_cut_is_reported_and_certifies_nothing(monkeypatch):
     monkeypatch.setitem(recipes.PARTS, "lnc", lambda model: model.add(model.cost >= 5900.0))
-    with pytest.raises(Contradiction, match="bug"):
-        ob.certify(pglib("case3_lmbd"), "soc+lnc")
+    assert_dropped_aloud(ob.certify(pglib("case3_lmbd"), "soc+lnc"))
 
 
 def test_a_net_that_is_infeasible_by_less_than_the_tolerance_does_not_raise():
@@ -158,13 +167,12 @@ def test_no_time_at_all_still_gives_a_true_bound():
         assert "Try" in str(certificate)
 
 
-def test_a_broken_cut_that_empties_the_region_under_the_cutoff_raises_too(monkeypatch):
+def test_a_broken_cut_that_empties_the_region_under_the_cutoff_is_reported_too(monkeypatch):
     def with_a_false_row(parts, *arguments, **options):
         return Sweep((*parts, lambda model: model.add(model.w >= 1.3)), *arguments, **options)
 
     monkeypatch.setattr("pp_opfbounds.search.auto.narrowing.Sweep", with_a_false_row)
-    with pytest.raises(Contradiction):
-        ob.certify(pglib("case3_lmbd__api"))
+    assert_dropped_aloud(ob.certify(pglib("case3_lmbd__api")))
 
 
 def test_an_unlimited_unit_beside_a_very_short_unrated_line():

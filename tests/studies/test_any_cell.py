@@ -1,6 +1,7 @@
 """Scenarios of limits, prices, taps and flags."""
 
 import copy
+import re
 
 import numpy as np
 import pandapower as pp
@@ -13,8 +14,8 @@ from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.conic.solvers import clarabel
 from pp_opfbounds.problem.identity import arrays_in
-from pp_opfbounds.studies.scenarios import Scenarios
-from pp_opfbounds.studies.shortcut import Variation
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.steps import Step
 from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net, net_of_all_elements
 from tests.pandapower_nets.small_nets import BOX, assert_unchanged, feeder, since
@@ -34,7 +35,9 @@ def scaled(values, rng, rows, spread=0.3):
 def direct_scenarios(net, rng, rows):
     scenarios = {key: scaled(net[key[0]][key[1]], rng, rows, 0.1) for key in (P, ("sgen", "q_mvar"), ("gen", "p_mw"))}
     scenarios[PRICE] = scaled(net.poly_cost.cp1_eur_per_mw, rng, rows, 0.8)
-    scenarios["poly_cost", "cq1_eur_per_mvar"] = scaled(net.poly_cost.cq1_eur_per_mvar + 1, rng, rows)
+    scenarios["poly_cost", "cq1_eur_per_mvar"] = scaled(
+        net.poly_cost.query("et != 'ext_grid'").cq1_eur_per_mvar + 1, rng, rows
+    )
     for element in ("ext_grid", "gen", "sgen", "load", "storage"):
         table = net[element][net[element].controllable.astype(bool)] if element == "sgen" else net[element]
         scenarios |= {
@@ -72,24 +75,25 @@ def assert_same_case(ours, theirs):
 def assert_states_the_edited_problems(net, frames, **options):
     """Returns for each row whether it took the shortcut."""
     source = read(net, **options)
-    scenarios, took = Scenarios(source, frames), []
+    scenarios, took = Scenarios(Step(source), frames), []
     for position, label in enumerate(scenarios.index):
-        problem, expected = scenarios.hand_out(position).problem, read(edited(net, frames, label), **options).case
-        took.append(isinstance(problem, Variation))
-        if isinstance(problem, str):
-            with pytest.raises(ob.InputError) as refusal:
+        took.append(scenarios.variation(position) is not None)
+        try:
+            step = scenarios.step(position)
+        except ob.InputError as error:
+            with pytest.raises(ob.InputError, match=re.escape(str(error))):
                 ob.certify(edited(net, frames, label), **options)
-            assert problem == f"InputError: {refusal.value}"
             continue
-        assert_same_case(problem.of(source.case) if took[-1] else problem, expected)
+        assert_same_case(step.case, expected := read(edited(net, frames, label), **options).case)
         if took[-1]:
+            problem = step.variation
             demand, hull = np.r_[expected.buses.demand.real, expected.buses.demand.imag], scenarios.shortcut.hull()
             assert ((problem.demand.lo <= demand) & (demand <= problem.demand.hi)).all()
             assert ((hull.output.lo <= problem.output.lo) & (problem.output.hi <= hull.output.hi)).all()
     return took
 
 
-@pytest.mark.parametrize("options", [{}, {"costs": "as_written"}, {"delta": 1e-3}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"delta": 1e-3}], ids=str)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_shortcut_states_the_problem_of_the_edited_net(seed, options):
     net = net_of_all_elements(seed)
@@ -175,7 +179,6 @@ def test_a_row_that_certify_refuses_fails_with_its_message_and_the_rest_go_on():
 
 
 def stray_cost():
-    """runopp gives the cost of the fixed sgen to the other."""
     net = feeder()
     pp.create_sgen(net, 1, 0.5, controllable=False)
     pp.create_sgen(net, 2, 0.5, controllable=True, **BOX)
@@ -189,7 +192,7 @@ def constant_q_cost():
     return net, {("poly_cost", "cq1_eur_per_mvar"): pd.DataFrame({0: [0.0, 1.0]})}
 
 
-def clipped_sgen():
+def limited_sgen():
     net = feeder()
     pp.create_sgen(net, 1, 1.5, controllable=False, **BOX)
     return net, {("sgen", "max_p_mw"): pd.DataFrame({0: [1.0, 2.0]})}
@@ -212,19 +215,18 @@ def missing_column():
 
 
 @pytest.mark.parametrize(
-    "make",
+    ("make", "is_direct"),
     [
-        stray_cost,
-        constant_q_cost,
-        clipped_sgen,
-        pytest.param(curve, marks=since("3.4")),
-        unlimited_pair,
-        missing_column,
+        (stray_cost, True),
+        (constant_q_cost, True),
+        (limited_sgen, True),
+        pytest.param(curve, True, marks=since("3.4")),
+        (unlimited_pair, False),
+        (missing_column, False),
     ],
 )
-def test_quirks_take_the_general_path(make):
-    net, scenarios = make()
-    assert not any(assert_states_the_edited_problems(net, scenarios))
+def test_unusual_cells_state_the_problem_of_the_edited_net(make, is_direct):
+    assert assert_states_the_edited_problems(*make()) == [is_direct] * 2
 
 
 def test_a_price_at_which_the_cost_falls_without_end_fails_its_row():

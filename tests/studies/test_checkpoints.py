@@ -118,7 +118,7 @@ def test_a_checkpoint_of_the_release_resumes_whole(tmp_path, certified, name, ro
     before = path.read_bytes()
     result = ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
     for saved in map(json.loads, before.splitlines()[1:]):
-        row = result.loc[saved.pop("position")]
+        row = result.loc[saved.pop("position")].drop("limit")
         assert row.map(str).to_dict() == {name: str(value) for name, value in saved.items()} | {"unserved_mw": "0.0"}
     assert result.status.tolist() == ["optimal", "optimal", "infeasible", "optimal"]
     assert sorted(certified) == list(range(0 if name == "curve" else rows, 4))
@@ -162,26 +162,19 @@ def test_what_only_a_scenario_brings_into_the_problem_counts(tmp_path):
 
 
 @since("3.5")
-@pytest.mark.parametrize("written_by", ["the release", "both", "this version"])
-def test_a_rebuilt_capability_curve_makes_another_net(tmp_path, certified, written_by):
-    net, scenarios, path = from_release(
-        "curve", tmp_path, {"the release": 4, "both": 2, "this version": -1}[written_by]
-    )
-    ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
-    pp.control.create_q_capability_characteristics_object(net)
-    before, certified[:] = path.read_bytes(), []
-    with pytest.raises(ob.InputError, match="another net"):
+def test_rows_without_an_identity_are_refused_unless_they_are_confirmed(tmp_path):
+    net, scenarios, path = from_release("curve", tmp_path)
+    path.write_text(path.read_text().replace("57.605190665", "57.7").replace("57.6051927287", "57.7"))
+    before = path.read_bytes()
+    with pytest.raises(ob.InputError, match="another net, for all that scenario 1 shows") as refusal:
         ob.certify_scenarios(net, scenarios, checkpoint=path, n_jobs=1)
-    assert path.read_bytes() == before
-    assert bool(certified) == (written_by == "the release")
+    assert (path.read_bytes(), len(refusal.value.result)) == (before, 4)
 
 
 def test_an_input_that_no_hash_of_cells_knows_makes_another_net(finished, monkeypatch):
     net, scenarios, path, _ = finished
-    read_units = network.read_units
-    monkeypatch.setattr(
-        network, "read_units", lambda matrices: read_units({**matrices, "baseMVA": 1.000001 * matrices["baseMVA"]})
-    )
+    read_buses = network.read_buses
+    monkeypatch.setattr(network, "read_buses", lambda conversion, limits: read_buses(conversion, 1.000001 * limits))
     with pytest.raises(ob.InputError, match="another net"):
         ob.certify_scenarios(net, scenarios, checkpoint=path)
 

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 import pp_opfbounds as ob
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.workers import open_workers
-from pp_opfbounds.studies import study
+from pp_opfbounds.studies import rounds
 from pp_opfbounds.studies.checkpoint import Checkpoint
 from tests.cases import pglib
 from tests.runtime.tasks import long_study
@@ -113,7 +113,7 @@ def test_no_row_is_lost_when_the_client_is_closed(client, monkeypatch, tmp_path)
         save(self, position, row)
 
     monkeypatch.setattr(Checkpoint, "save", close_midway)
-    monkeypatch.setattr(study, "_LARGEST_BATCH", 1)
+    monkeypatch.setattr(rounds, "_LARGEST_BATCH", 1)
     scenarios = ob.sample_loads(CASE, 0.05, 8, seed=1)
     result = ob.certify_scenarios(CASE, scenarios, executor=doomed, n_jobs=1, checkpoint=tmp_path / "study.jsonl")
     assert (result.status == "optimal").all()

@@ -11,9 +11,10 @@ from pandapower.timeseries import DFData
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.pandapower.controllers import refuse_idle_profiles
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.studies.scenarios import Scenarios
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.steps import Step
 from tests.matpower.cases import triangle
-from tests.situations.nets import add_battery, add_plant, feeder, prices, schedule, secure, violation
+from tests.pipeline.nets import add_battery, add_plant, feeder, prices, schedule, secure, violation
 
 LOAD, LINE = ("load", "p_mw"), ("line", "in_service")
 TIMES = pd.date_range("2024-06-01", periods=2, freq="h", tz="UTC")
@@ -53,7 +54,7 @@ def net():
 def test_another_spelling_gives_the_same_scenarios(net, spelled, key):
     source, first = read(net), {("load", "q_mvar"): CLEAN[LOAD]}
     given = first | CLEAN | {key: spelled(CLEAN[key])}
-    assert Scenarios(source, given).digest() == Scenarios(source, first | CLEAN).digest()
+    assert Scenarios(Step(source), given).digest() == Scenarios(Step(source), first | CLEAN).digest()
 
 
 @pytest.mark.parametrize(
@@ -110,7 +111,7 @@ def test_so_is_one_on_the_start_values_of_a_case(column, place):
     ],
 )
 def test_a_profile_that_loses_nothing_is_taken(net, given):
-    assert list(Scenarios(read(net), given).values(0)) == sorted(given)
+    assert list(Scenarios(Step(read(net)), given).values(0)) == sorted(given)
 
 
 def test_only_a_schedule_ignores_a_storages_profile():

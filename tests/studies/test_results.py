@@ -14,9 +14,10 @@ import pp_opfbounds as ob
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.problem.propagation import stated_demand
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.steps import Step
 from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.studies.planes import Planes
-from pp_opfbounds.studies.scenarios import Scenarios
 from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import net_of_all_elements
 from tests.pandapower_nets.small_nets import add_bus, add_line, feeder
@@ -76,7 +77,7 @@ def test_load_that_the_net_itself_cuts_off_counts_also_in_older_checkpoints(scen
     pd.testing.assert_frame_equal(ob.certify_scenarios(dark_feeder(), scenarios, checkpoint=path), result)
     header, *rows = path.read_text().splitlines()
     older = [json.dumps(json.loads(row) | {"unserved_mw": 0.0, "reason": ""}) for row in rows]
-    path.write_text("\n".join([header, *older, ""]))
+    path.write_text("\n".join([header.replace(', "as_written": true', ""), *older, ""]))
     pd.testing.assert_frame_equal(ob.certify_scenarios(dark_feeder(), scenarios, checkpoint=path), result)
 
 
@@ -98,7 +99,7 @@ def test_a_shared_bound_above_a_solution_shows_and_is_dropped(monkeypatch, finds
 def test_the_shortcut_holds_the_demands_of_the_edited_net_at_every_bus(p_mw):
     net = pn.case9()
     net.load["p_mw"] = [90.1, 0.1, 0.3]
-    ours = Scenarios(read(net), {P: pd.DataFrame({0: [p_mw]})}).shortcut.variation(0).demand
+    ours = Scenarios(Step(read(net)), {P: pd.DataFrame({0: [p_mw]})}).shortcut.variation(0).demand
     net.load.loc[0, "p_mw"] = p_mw
     theirs = stated_demand(read(net).case)
     assert (ours.lo <= theirs.lo).all()
@@ -126,7 +127,7 @@ def test_outputs_are_the_result_tables_of_each_edited_net(more):
     ]
     result = ob.certify_scenarios(net, scenarios, outputs=outputs, n_jobs=1)
     names = [f"{table}.{column}.{index}" for table, column in outputs for index in net[table[4:]].index]
-    assert result.columns.tolist()[7:] == names
+    assert result.columns.tolist()[8:] == names
     for label in (0, 1):
         ob.runopp(single := edited(net, scenarios, label))
         expected = np.concatenate([single[table][column] for table, column in outputs])
@@ -140,7 +141,7 @@ def test_plain_readings_are_those_of_the_result_tables():
     net.storage.loc[0, "in_service"] = False
     for each, expected in ((net, {"res_sgen", "res_storage"}), (triangle(), {"res_bus", "res_sgen", "res_storage"})):
         certificate = ob.certify(each)
-        source, solution = certificate._source, (certificate._point, certificate._prices)
+        source, *solution = certificate._solution(None)
         tables = source.result_tables(*solution)
         readings = {(name, column): source.plain_reading((name, column)) for name in tables for column in tables[name]}
         assert {name for (name, _), read in readings.items() if read} == expected

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
-from pp_opfbounds.studies import study
+from pp_opfbounds.studies import rounds
 from pp_opfbounds.studies.scenario_solver import ScenarioSolver
 from tests.cases import triangle
 from tests.studies.examples import P
@@ -32,7 +32,7 @@ def turns(monkeypatch):
             ledger.context.budget.shorten(0.0)
         return ledger
 
-    monkeypatch.setattr(study, "_QUICK_SECONDS", 1e6)
+    monkeypatch.setattr(rounds, "_QUICK_SECONDS", 1e6)
     monkeypatch.setattr(ScenarioSolver, "certify", slow_certify)
     monkeypatch.setattr(ScenarioSolver, "_search", slow_search)
     return seen
@@ -66,14 +66,14 @@ def test_an_interrupted_study_has_what_the_quick_rounds_gave_and_resumes(turns, 
 
 
 def test_a_slow_batch_hands_back_the_scenarios_that_it_has_not_started(monkeypatch):
-    batches, certify_batch = [], study.certify_batch
+    batches, certify_batch = [], rounds.certify_batch
 
     def out_of_time(shared, scenarios, seconds, budget):
         batches.append([scenario.position for scenario in scenarios])
         return certify_batch(shared, scenarios, 0.0, budget)
 
-    monkeypatch.setattr(study, "_SECONDS_PER_BATCH", 1e6)
-    monkeypatch.setattr(study, "certify_batch", out_of_time)
+    monkeypatch.setattr(rounds, "_SECONDS_PER_BATCH", 1e6)
+    monkeypatch.setattr(rounds, "certify_batch", out_of_time)
     with ThreadPoolExecutor(1) as pool:
         result = ob.certify_scenarios(triangle(), LOADS, executor=pool, n_jobs=1)
     assert batches == [[2, 3, 4], [3, 4], [4]]
@@ -82,7 +82,7 @@ def test_a_slow_batch_hands_back_the_scenarios_that_it_has_not_started(monkeypat
 
 @pytest.mark.parametrize(("deaths", "status"), [(2, "optimal"), (3, "failed")])
 def test_a_lost_scenario_is_tried_again_and_takes_no_other_with_it(monkeypatch, deaths, status):
-    left, certify_batch = [deaths], study.certify_batch
+    left, certify_batch = [deaths], rounds.certify_batch
 
     def dying(shared, scenarios, *rest):
         if left[0] and 3 in [scenario.position for scenario in scenarios]:
@@ -90,7 +90,7 @@ def test_a_lost_scenario_is_tried_again_and_takes_no_other_with_it(monkeypatch, 
             raise BrokenExecutor
         return certify_batch(shared, scenarios, *rest)
 
-    monkeypatch.setattr(study, "certify_batch", dying)
+    monkeypatch.setattr(rounds, "certify_batch", dying)
     with ThreadPoolExecutor(1) as pool:
         result = ob.certify_scenarios(triangle(), LOADS, executor=pool, n_jobs=1)
     assert result.status.tolist() == ["optimal", "optimal", "infeasible", status, "optimal"]

@@ -13,7 +13,7 @@ import simbench
 import pp_opfbounds as ob
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.conic.solvers import clarabel as engine
-from pp_opfbounds.studies import scenario_solver, study
+from pp_opfbounds.studies import scenario_solver
 from tests.cases import pglib, triangle
 from tests.pandapower_nets.random_nets import meshed_net
 from tests.pandapower_nets.small_nets import assert_unchanged, feeder
@@ -136,16 +136,16 @@ def test_a_cell_that_the_opf_does_not_read_gets_a_warning():
 
 
 def test_ctrl_c_returns_the_rows_so_far(monkeypatch):
-    outcome = scenario_solver._outcome
+    search = scenario_solver.ScenarioSolver._search
     made = []
 
     def interrupted(*arguments, **options):
         made.append(1)
         if len(made) == 4:
             signal.raise_signal(signal.SIGINT)
-        return outcome(*arguments, **options)
+        return search(*arguments, **options)
 
-    monkeypatch.setattr(scenario_solver, "_outcome", interrupted)
+    monkeypatch.setattr(scenario_solver.ScenarioSolver, "_search", interrupted)
     result = ob.certify_scenarios(triangle(), ob.sample_loads(triangle(), 0.05, 6, seed=0), n_jobs=1)
     assert result.status.tolist() == ["optimal"] * 3 + ["failed"] * 3
     assert "interrupted" in result.reason[5]
@@ -155,8 +155,8 @@ def test_worker_processes_need_no_main_guard(tmp_path):
     script = tmp_path / "study.py"
     script.write_text(
         "import pp_opfbounds as ob\n"
-        f"import {study.__name__} as study\n"
-        "study.SECONDS_WORTH_PROCESSES = 0\n"
+        "from pp_opfbounds.runtime import workers\n"
+        "workers._SECONDS_WORTH_PROCESSES = 0\n"
         "print('started')\n"
         f"case = {str(pglib('case14_ieee'))!r}\n"
         "result = ob.certify_scenarios(case, ob.sample_loads(case, 0.05, 12, seed=0), n_jobs=2)\n"

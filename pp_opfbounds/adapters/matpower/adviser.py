@@ -18,7 +18,7 @@ class CaseAdviser(Adviser):
     """The `Adviser` of a MATPOWER case."""
 
     how_to_get_results = (
-        "To get its results, call write_solution(case) on this certificate, with case = {} or the case's own dict."
+        "To get $its_results, call write_solution(case) on $certificate, with case = {} or the case's own dict."
     )
 
     def __init__(self, data: CaseData) -> None:

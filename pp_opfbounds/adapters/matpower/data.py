@@ -101,7 +101,8 @@ class CaseData:
         branch = _table(fields, "branch", Branch.BR_STATUS + 1)
         dcline = _table({"dcline": [], **fields}, "dcline", DcLine.LOSS1 + 1)
         self.dclinecost = None if is_empty(fields.get("dclinecost")) else as_matrix(fields, "dclinecost")
-        if is_empty(fields.get("gencost")):
+        self.has_costs = not is_empty(fields.get("gencost"))
+        if not self.has_costs:
             self.gencost, self.dclinecost = np.tile(_COST_OF_A_MEGAWATT, (len(gen), 1)), None
             loads = " minus dispatchable load" if (gen[Gen.PMIN] < 0).any() else ""
             self.cost_notes.append(

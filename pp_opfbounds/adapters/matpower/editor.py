@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, direct_cells
+from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, NoSuchColumn, direct_cells
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, DcLine, Gen
 from pp_opfbounds.adapters.matpower.data import CaseData, labels_of
 from pp_opfbounds.adapters.matpower.dispatch import has_curve, unit_count
 from pp_opfbounds.adapters.matrices import COST, MODEL, NCOST, POLYNOMIAL
 from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.errors import InputError
 
 LOAD_NAMES = {("load", "p_mw"): ("bus", "PD"), ("load", "q_mvar"): ("bus", "QD")}
 _COLUMNS = {"bus": Bus, "gen": Gen, "branch": Branch, "dcline": DcLine}
@@ -84,7 +83,7 @@ class CaseEditor(Editor):
     def _places(self, key: Key) -> _Places:
         name, column = self.own_name(key)
         if name not in self._matrices:
-            raise InputError(f"{key!r} cannot be varied: this case has the matrices {', '.join(self._matrices)}.")
+            raise NoSuchColumn(f"{key!r} cannot be varied: this case has the matrices {', '.join(self._matrices)}.")
         matrix = self._matrices[name]
         rows, index = np.arange(len(matrix)), labels_of(name, matrix)
         if name in _COLUMNS:
@@ -97,5 +96,5 @@ class CaseEditor(Editor):
             known = {f"COST+{k}" if k else "COST": COST + k for k in range(matrix.shape[1] - COST)}
         if column not in known:
             names = ", ".join(known) if name in _COLUMNS else "C0, C1, C2, ..., or by place COST, COST+1, ..."
-            raise InputError(f"{key!r} cannot be varied: the columns of {name} are {names}.")
+            raise NoSuchColumn(f"{key!r} cannot be varied: the columns of {name} are {names}.")
         return _Places(name, index, rows, np.full(len(rows), known[column]))

@@ -86,6 +86,7 @@ class MatpowerSource(Source):
         self.runopp_cost = cost_of(plain.case, point) if point and is_solved else math.nan
         if question.layout and not is_edited:
             question.layout.require_same_net(self.layout)
+        self.has_costs = data.has_costs
         self._ask(question, plain)
 
     @property

@@ -1,7 +1,7 @@
 """pandapower nets, read as they are written."""
 
 from pp_opfbounds.adapters.pandapower.arguments import read_other_arguments, read_solver
-from pp_opfbounds.adapters.pandapower.controllers import warn_of_idle_profiles
+from pp_opfbounds.adapters.pandapower.controllers import refuse_idle_profiles
 from pp_opfbounds.adapters.pandapower.errors import NoSolution
 from pp_opfbounds.adapters.pandapower.files import load_net
 from pp_opfbounds.adapters.pandapower.options import options_of_runopp
@@ -17,5 +17,5 @@ __all__ = [
     "read_net_layout",
     "read_other_arguments",
     "read_solver",
-    "warn_of_idle_profiles",
+    "refuse_idle_profiles",
 ]

@@ -26,7 +26,7 @@ class NetAdviser(Adviser):
     """The `Adviser` of a pandapower net."""
 
     how_to_get_results = (
-        "To get its results, call write_solution(net) on this certificate, or use pp_opfbounds.runopp(net)."
+        "To get $its_results, call write_solution(net) on $certificate, or use pp_opfbounds.runopp(net)."
     )
 
     def __init__(self, net: pandapowerNet, conversion: Conversion, case: Case) -> None:

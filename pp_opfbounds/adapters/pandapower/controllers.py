@@ -1,8 +1,6 @@
 """Notes on a net's controllers, of which the OPF sees only what they have written into the tables."""
 
-import warnings
 from collections.abc import Iterator
-from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -13,8 +11,6 @@ from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.idle_profiles import idle_profiles
 from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark
 from pp_opfbounds.errors import InputError
-
-_warned: WeakValueDictionary[tuple[int, str], pandapowerNet] = WeakValueDictionary()
 
 
 def controller_notes(net: pandapowerNet) -> Iterator[str]:
@@ -29,17 +25,6 @@ def refuse_idle_profiles(net: pandapowerNet) -> None:
     """Raise an `InputError` if a ConstControl feeds a profile into a set point that the OPF chooses."""
     for sentence in _idle_profiles(net):
         raise InputError(sentence)
-
-
-def warn_of_idle_profiles(net: pandapowerNet, stacklevel: int) -> None:
-    """Warn, once for each net, of profiles that the OPF does not follow.
-
-    run_timeseries shows nobody the notes, and Python's own filter would repeat the warning at every step.
-    """
-    for sentence in _idle_profiles(net):
-        if (id(net), sentence) not in _warned:
-            warnings.warn(sentence, stacklevel=stacklevel + 1)
-            _warned[id(net), sentence] = net
 
 
 def _idle_profiles(net: pandapowerNet) -> Iterator[str]:

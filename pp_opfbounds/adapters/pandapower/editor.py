@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, direct_cells
+from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, NoSuchColumn, direct_cells
 from pp_opfbounds.adapters.pandapower.columns import (
     CONSUMERS,
     TAKERS_OF_P,
@@ -50,16 +50,16 @@ class NetEditor(Editor):
     def present(self, key: Key) -> pd.Series:
         element, column = key
         if element not in PROBLEM_TABLES or element not in self._net:
-            raise InputError(f"{key!r} cannot be varied: the OPF of this net reads no table {element!r}.")
+            raise NoSuchColumn(f"{key!r} cannot be varied: the OPF of this net reads no table {element!r}.")
         table = self._net[element]
         if column not in table and key not in _MAY_BE_MISSING:
-            raise InputError(f"{key!r} cannot be varied: the {element} table has no column {column!r}.")
+            raise NoSuchColumn(f"{key!r} cannot be varied: the {element} table has no column {column!r}.")
         try:
             if column not in (*TEXT_COLUMNS, "points"):
                 return pd.Series(numbers(table, column), table.index)
         except (TypeError, ValueError):
             pass
-        raise InputError(f"{key!r} cannot be varied: it holds neither numbers nor flags.")
+        raise InputError(f"{key!r} cannot be read or varied: it holds neither numbers nor flags.")
 
     def is_flag(self, key: Key) -> bool:
         return _is_flag(self._net[key[0]], key[1])

@@ -30,7 +30,8 @@ def result_tables(conversion: Conversion, case: Case, point: Point, prices: Pric
     branch[:, [PF, QF, PT, QT]] = np.column_stack([s_from.real, s_from.imag, s_to.real, s_to.imag])
     with internals.silence():
         tables = internals.result_tables(
-            matrices._replace(bus=bus, branch=branch), grid_tables(net, conversion.options)
+            matrices._replace(bus=bus, branch=branch),
+            {element: net[element] for element in LOAD_LIKE} | grid_tables(net, conversion.options),
         )
         facts.split_results(net, tables)
         _add_powers(conversion, case, point, tables)

@@ -16,7 +16,7 @@ from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.pandapower import internals, network, results, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
 from pp_opfbounds.adapters.pandapower.columns import numbers
-from pp_opfbounds.adapters.pandapower.conversion import convert
+from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.decider import NetDecider
@@ -59,7 +59,7 @@ class NetSource(Source):
     def __init__(self, net: pandapowerNet, flow_limit: FlowLimit, options: dict[str, Any], question: Question) -> None:
         self.net = self._target = net
         """The target is the user's own net, which gets the results."""
-        self._flow_limit = flow_limit
+        self._flow_limit, self.own_profiles = flow_limit, net.get("profiles")
         with internals.silence():
             inputs = internals.copy_inputs(net)
             validate(inputs, options)
@@ -78,8 +78,13 @@ class NetSource(Source):
             "flow_limit": flow_limit,
         }
         stated = {name: value for name, value in options.items() if name in OF_RUNOPP or value != DEFAULTS[name]}
-        self._cells_hash = hash_cells(inputs, stated | reading)
+        self._hashed_options = stated | reading
+        self._cells_hash = hash_cells(inputs, self._hashed_options)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
+        self.has_functions, self.has_costs = (
+            self.fingerprint != self._cells_hash,
+            len(net.poly_cost) + len(net.pwl_cost) > 0,
+        )
         self.claims_solution = bool(net.get("OPF_converged"))
         self._ask(question, Posed(self.case))
         if question.arguments:
@@ -125,9 +130,12 @@ class NetSource(Source):
     def default_options(self) -> dict[str, Any]:
         return {"flow_limit": "current"} | DEFAULTS
 
+    def hash_of_cells(self, **further_options: str) -> str:
+        return hash_cells(self._conversion.net, self._hashed_options | further_options)
+
     @property
-    def cell_fingerprint(self) -> str:
-        return self._cells_hash
+    def conversion(self) -> Conversion:
+        return self._conversion
 
     @property
     def adviser(self) -> NetAdviser:

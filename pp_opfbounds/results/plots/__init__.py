@@ -2,8 +2,8 @@
 
 from pp_opfbounds.results.plots.grid import plot_grid
 from pp_opfbounds.results.plots.history import plot_history
+from pp_opfbounds.results.plots.over_time import plot_schedule
 from pp_opfbounds.results.plots.ranges import plot_limits
 from pp_opfbounds.results.plots.scenarios import plot_scenarios
-from pp_opfbounds.results.plots.schedule import plot_schedule
 
 __all__ = ["plot_grid", "plot_history", "plot_limits", "plot_scenarios", "plot_schedule"]

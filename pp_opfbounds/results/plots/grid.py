@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.adapters.labels import situation_of
 from pp_opfbounds.adapters.source import CONSTRAINT
+from pp_opfbounds.diagnosis.changes import describe_change
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.results.changes import describe_change
-from pp_opfbounds.results.labels import situation_of
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.plots import canvas
 from pp_opfbounds.results.plots.layout import complete_places

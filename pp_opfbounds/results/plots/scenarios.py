@@ -8,7 +8,6 @@ import pandas as pd
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.plots import canvas
-from pp_opfbounds.results.reasons import limits_blamed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +31,7 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """
     if not (isinstance(study, pd.DataFrame) and {"status", "lower_bound", "upper_bound"} <= {*study.columns}):
         raise InputError("plot_scenarios needs the status, lower_bound and upper_bound columns of certify_scenarios.")
-    blamed = Counter(limit for reason in study.get("reason", ()) for limit in limits_blamed(reason))
+    blamed = Counter(filter(None, study["limit"][study["status"] == "infeasible"].dropna()) if "limit" in study else ())
     ax = ax or canvas.new_axes(height=6.0 if blamed else 4.5)
     if blamed:
         _draw_blame(_axes_below(ax), blamed)

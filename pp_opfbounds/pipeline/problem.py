@@ -1,0 +1,76 @@
+"""The problem that the user asked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from pp_opfbounds.adapters.decided import decided_of
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Bools
+from pp_opfbounds.pipeline.schedule import Schedule, Timeline
+from pp_opfbounds.pipeline.security import Security
+from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.scenarios.steps import Step
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A problem is a net with its question, in one step or many, and the scenarios that each step has to survive."""
+
+    net: Step
+    """The input as it is."""
+    steps: Sequence[Step]
+    security: Security | None = None
+    schedule: Schedule | None = None
+
+    @classmethod
+    def of(cls, source: Source, secure: Any = None) -> "Problem":
+        """Return the problem of a single dispatch."""
+        net = Step(source, decided=decided_of(source))
+        return cls(net, [net], None if secure is None else Security(source, secure))
+
+    def over(self, schedule: Schedule) -> "Problem":
+        return replace(self, steps=schedule.steps(), schedule=schedule)
+
+    def in_step(self, step: Step) -> "Problem":
+        """Return the problem of a single dispatch in that state of the net."""
+        return Problem(self.net, [step], self.security)
+
+    def with_settings(self, settings: Sequence[Bools | None]) -> "Problem":
+        return replace(self, steps=[step.with_setting(each) for step, each in zip(self.steps, settings, strict=True)])
+
+    @property
+    def source(self) -> Source:
+        return self.net.given
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it has cells that are still to be chosen."""
+        return any(step.is_open for step in self.steps)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it takes more than one case to state."""
+        return self.security is not None or self.schedule is not None
+
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        return self.schedule.timeline(self.steps) if self.schedule else None
+
+    @property
+    def hours(self) -> float:
+        """The factor between the cost that is searched, which is per hour, and the one that is reported."""
+        return self.schedule.step_hours if self.schedule else 1.0
+
+    @property
+    def description(self) -> str:
+        """Words for the problem that can follow "for"."""
+        features = (each.description for each in (self.security, self.schedule) if each is not None)
+        return ", ".join([self.source.problem, *features])
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of a single dispatch's problem, which survives saving and loading the net."""
+        own = self.source.fingerprint
+        return Identity.of(own, self.security.scenarios.digest()).digest[: len(own)] if self.security else own

@@ -1,0 +1,183 @@
+"""The scenarios of `secure=`, as contingencies."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pp_opfbounds.ac.limits import is_set_point
+from pp_opfbounds.adapters.editor import Edits, merged
+from pp_opfbounds.adapters.labels import label_text
+from pp_opfbounds.adapters.outages import LIMIT_COLUMNS, OutageLimits, is_outage, switched_off
+from pp_opfbounds.adapters.reading import read_edited
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.diagnosis.islands import connected_to, slack_buses, unserved_loads
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.joint.contingencies import Contingency
+from pp_opfbounds.joint.problem import without_cost
+from pp_opfbounds.problem.case import Case, LimitKind
+from pp_opfbounds.problem.graphs import islands
+from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.steps import Step
+
+_NO_OBJECTIVE = Sums.of(Linear.constants([0.0]))
+"""A scenario has no objective, so it may cut off a bus whose voltage the user's objective needs."""
+_INJECTIONS = ("load", "sgen", "storage", "motor", "poly_cost", "gencost")
+"""No edit of these tables changes which buses a slack reaches."""
+_LOSSES = ("loss_percent", "loss_mw", "LOSS0", "LOSS1")
+
+
+class Security:
+    """It holds the checked scenarios of `secure=`, and makes a contingency of each for any base."""
+
+    def __init__(self, net: Source, frames: Any) -> None:
+        try:
+            net.refuse_in_scenarios()
+            self.scenarios = Scenarios(Step(net), frames)
+            for table, column in self.scenarios.keys:
+                if table == "dcline" and column in _LOSSES:
+                    raise InputError(f"a scenario cannot change {column} of a dcline, whose ends keep their powers.")
+            # Limits that contradict each other are an error before any work.
+            next(filter(None, (self._limits(Step(net), k) for k in range(len(self.scenarios)))), None)
+        except InputError as error:
+            raise InputError(f"secure=: {error}") from None
+        self.index, self._net = self.scenarios.index, copy.copy(net)
+        self._net.question = replace(net.question, objective=_NO_OBJECTIVE) if net.question.objective else net.question
+        if not net.free_outputs[: len(net.case.units)].any():
+            raise InputError("secure= needs a slack, which takes up what a scenario changes.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __bool__(self) -> bool:
+        """An empty list of scenarios still gives the results their column `scenario`."""
+        return True
+
+    @property
+    def description(self) -> str:
+        return f"with set points that also hold in {len(self)} scenario{'s' * (len(self) != 1)}"
+
+    def step_of(self, base: Step, position: int) -> Step:
+        """Return the net in a scenario of that step, less the buses that no slack reaches."""
+        try:
+            limits = self._limits(base, position)
+            edits = merged(merged(base.edits, self._edits(position)), limits.edits if limits else {})
+            if not base.edits and self.scenarios.variation(position):
+                step = self.scenarios.step(position)
+            else:
+                step = Step(read_edited(self._net, edits), edits, limits)
+            source = step.source
+            if len(dark := source.bus_rows.index[~connected_to(source, slack_buses(source)) & (source.bus_rows >= 0)]):
+                edits = merged(edits, source.without_buses(dark))
+                step = Step(read_edited(self._net, edits), edits, limits)
+        except InputError as error:
+            raise InputError(f"secure=: scenario {label_text(self.index[position])}: {error}") from None
+        return step
+
+    def branches_out(self, position: int) -> list[tuple[str, int]] | None:
+        """Return the branches that a scenario takes out, or None if it may change the topology in another way."""
+        branches = []
+        for key, values in self._edits(position).items():
+            if key in self._net.editor.branch_flags and not values.any():
+                branches += [(key[0], label) for label in values.index.tolist()]
+            elif len(values) and not (self.scenarios.shortcut or key[0] in _INJECTIONS or key in LIMIT_COLUMNS):
+                return None
+        return branches
+
+    def supplied(self, base: Step, position: int) -> Bools:
+        """Return, for each of the user's buses, whether a slack reaches it in a scenario of that step."""
+        if (branches := self.branches_out(position)) is None:
+            return self.step_of(base, position).source.bus_rows.to_numpy() >= 0
+        return connected_to(base.source, slack_buses(base.source), rows_of(base.source, branches))
+
+    def unserved_mw(self, base: Step, position: int) -> float:
+        """Return the load without supply in a scenario of that step. An outage of branches needs no reading."""
+        if self.branches_out(position) is not None:
+            supplied, flags = self.supplied(base, position), self._net.editor.branch_flags
+            if supplied.all() or all(key in flags or values.empty for key, values in self._edits(position).items()):
+                return float(unserved_loads(base.source, supplied).sum())
+        return float(unserved_loads(self.step_of(base, position).source).sum())
+
+    def contingency(self, number: int, base: Step, position: int, step: Step) -> Contingency:
+        """Return a scenario of the base with this number. `step` is what `step_of` makes of it.
+
+        What is a set point both in the net and in the scenario is not kept, so a scenario can move a fixed gen.
+        """
+        ours, theirs, is_free = step.source.case_with_set_powers, base.case, step.source.free_outputs
+        count, places = len(ours.units), {base.source.label_unit(row): row for row in range(len(theirs.units))}
+        unit = np.array([places.get(step.source.label_unit(row), -1) for row in range(count)], np.intp)
+        output = np.where(np.tile(unit, 2) < 0, -1, np.r_[unit, unit + len(theirs.units)])
+        bus, regulated = (np.append(each, -1)[unit] for each in (theirs.units.bus, theirs.regulated_bus))
+        slacks = np.flatnonzero(is_free[:count])
+        if len(slacks) > 1:
+            ours = _with_moved_angles(ours, slacks, np.isnan(theirs.buses.fixed_angle[bus[slacks]]))
+
+        def is_kept(place: Ints, base_is_fixed: Bools, is_fixed: Bools) -> Bools:
+            return ~(np.append(base_is_fixed, True)[place] & is_fixed)
+
+        their_outputs, our_outputs = (is_set_point(case, LimitKind.OUTPUT_MIN) for case in (theirs, ours))
+        their_voltages, our_voltages = (is_set_point(case, LimitKind.VM_MIN) for case in (theirs, ours))
+        keeps_output = ~is_free & is_kept(output, their_outputs, our_outputs)
+        keeps_voltage = is_free[count:] & is_kept(regulated, their_voltages, our_voltages[ours.regulated_bus])
+        pairs = _slack_pairs(ours, slacks)
+        needs_set_point = keeps_voltage | keeps_output.reshape(2, -1).any(axis=0) | np.isin(np.arange(count), pairs)
+        for row in np.flatnonzero(needs_set_point & (unit < 0)).tolist():
+            raise InputError(
+                f"secure=: scenario {label_text(self.index[position])} connects {step.source.name_unit(row)}, which "
+                "gets no set point in the net itself. Put it in service there, or give it fixed values."
+            )
+
+        base_bus, rows = np.full(len(ours.buses), -1), step.source.bus_rows.to_numpy()
+        base_bus[rows[rows >= 0]] = base.source.bus_rows.to_numpy()[rows >= 0]
+        base_bus[ours.units.bus[unit >= 0]] = bus[unit >= 0]
+        return Contingency(
+            number,
+            without_cost(ours),
+            step.demand,
+            is_free,
+            np.array([output, np.arange(2 * count)])[:, keeps_output],
+            np.unique(np.array([regulated, ours.regulated_bus])[:, keeps_voltage], axis=1),
+            np.array([bus[pairs], ours.units.bus[pairs]]),
+            np.arange(len(base_bus)) if step.demand else base_bus,
+        )
+
+    def _edits(self, position: int) -> Edits:
+        """Return the cells in which a scenario differs from the net. What it switches off stays off in any setting."""
+        return merged(self.scenarios.changes(position), switched_off(self.scenarios.values(position)))
+
+    def _limits(self, base: Step, position: int) -> OutageLimits | None:
+        """Return the limits after an outage if the base is one, or if the scenario switches off what is on there."""
+        if base.outage_limits or is_outage(base.source.editor, self.scenarios.values(position)):
+            return self.scenarios.limits_after(merged(base.edits, self.scenarios.changes(position)))
+        return None
+
+
+def rows_of(source: Source, branches: list[tuple[str, int]]) -> Ints:
+    """Return the case's rows of those of these branches that it has."""
+    rows, labels = source.branch_rows.to_numpy(), source.branch_rows.index
+    is_named = np.zeros(len(rows), bool)
+    for element in {element for element, _ in branches}:
+        own = [label for each, label in branches if each == element]
+        is_named |= (labels.get_level_values(0) == element) & labels.get_level_values(1).isin(own)
+    return rows[is_named & (rows >= 0)]
+
+
+def _with_moved_angles(case: Case, slacks: Ints, is_moved: Bools) -> Case:
+    """Return the case with the angles free that the dispatch has moved, in islands where another slack holds one."""
+    island, bus, angle = islands(len(case.buses), *case.branches.ends), case.units.bus[slacks], case.buses.fixed_angle
+    held = island[bus[~is_moved & np.isfinite(angle[bus])]]
+    is_free = np.isin(np.arange(len(angle)), bus[is_moved & np.isin(island[bus], held)])
+    return replace(case, buses=replace(case.buses, fixed_angle=np.where(is_free, np.nan, angle)))
+
+
+def _slack_pairs(case: Case, slacks: Ints) -> Ints:
+    """Return, for each slack whose angle is free, the leading slack of its island and itself. The shape is (2, n)."""
+    slacks = slacks[np.unique(case.units.bus[slacks], return_index=True)[1]]
+    slacks = slacks[np.argsort(np.isnan(case.buses.fixed_angle[case.units.bus[slacks]]), kind="stable")]
+    island = islands(len(case.buses), *case.branches.ends)[case.units.bus[slacks]]
+    _, first, which = np.unique(island, return_index=True, return_inverse=True)
+    pairs = np.array([slacks[first][which], slacks])
+    return pairs[:, (pairs[0] != pairs[1]) & np.isnan(case.buses.fixed_angle[case.units.bus[slacks]])]

@@ -1,0 +1,241 @@
+"""Steps and their scenarios as one joint problem, with the way back from its limits to the user's cells."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pp_opfbounds.ac.elastic import Freedom
+from pp_opfbounds.ac.limits import Change, limits_of
+from pp_opfbounds.adapters.labels import label_at, label_text
+from pp_opfbounds.adapters.reading import checked_limits
+from pp_opfbounds.adapters.source import Cell, Suggestion
+from pp_opfbounds.diagnosis.binding import Binding, binding_frame, binding_of, worth_of
+from pp_opfbounds.diagnosis.conflicts import conflicts_frame, conflicts_of, freedom_of, rounded
+from pp_opfbounds.diagnosis.islands import unserved_loads
+from pp_opfbounds.joint.contingencies import Contingency
+from pp_opfbounds.joint.pricing import priced
+from pp_opfbounds.joint.problem import Joint, JointSolution, Situation, mentioning
+from pp_opfbounds.joint.screening import Screening
+from pp_opfbounds.joint.stack import Stack, whose
+from pp_opfbounds.pipeline.outcome import SecurityFindings, Unserved
+from pp_opfbounds.pipeline.problem import Problem
+from pp_opfbounds.problem.case import Case, LimitKind
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.rows import Linear, Rows
+from pp_opfbounds.runtime.budget import Budget
+from pp_opfbounds.scenarios.steps import Step
+
+
+class Place(NamedTuple):
+    """A situation, by its positions among the user's steps and scenarios."""
+
+    step: int
+    scenario: int | None = None
+
+
+class JoiningRows(Protocol):
+    """Rows across the steps, with the user's values behind them."""
+
+    rows: Rows
+
+    def cell_of(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
+        """Return the step of a row's limit and what sets it, or None if it is physics."""
+
+
+def situation_of(step: Step, surcharge: Linear | None = None) -> Situation:
+    """Return the step as a situation, with a surcharge on its cost."""
+    plain = Situation(step.case, step.demand)
+    return plain if surcharge is None else Situation(priced(0, plain, surcharge, None).case, step.demand)
+
+
+def bare_joint(problem: Problem, surcharge: Linear | None = None) -> Joint:
+    """Return the joint problem of the steps, without their scenarios."""
+    situations = tuple(situation_of(step, surcharge) for step in problem.steps)
+    if problem.timeline is None:
+        return Joint(situations)
+    _, storages, ramps = problem.timeline
+    return Joint(situations, Rows.concatenate([storages.rows, ramps.rows]), storages.scalars, storages.exclusive)
+
+
+class Situations:
+    """It holds the joint problem of the steps, which their scenarios join as they are violated."""
+
+    def __init__(self, problem: Problem, surcharge: Linear | None = None) -> None:
+        self.problem, bare = problem, bare_joint(problem, surcharge)
+        self.steps, self.security, self.timeline = problem.steps, problem.security, problem.timeline
+        self._joining: Sequence[JoiningRows] = self.timeline[1:] if self.timeline else []
+        for number, step in enumerate(self.steps):
+            if number == 0 or _has_unlimited_neighbours(step.case):
+                self._refuse_endless_trade(bare, number)
+        self._cut_off: dict[int, tuple[int, float]] = {}
+        self._unserved: dict[int, float] = {}
+        """By the number of a contingency, all load that it leaves without supply."""
+        self.screening = Screening(bare, len(self.steps) * len(self.security or ()), self._contingency)
+        self.step_at = cache(self._read)
+
+    def _contingency(self, number: int) -> Contingency:
+        assert self.security is not None
+        step, scenario = divmod(number, len(self.security))
+        base = self.steps[step]
+        own = self.security.step_of(base, scenario)
+        if (lost := (base.source.bus_rows >= 0) & (own.source.bus_rows < 0)).any():
+            self._cut_off[scenario] = int(lost.sum()), float(own.source.editor.bus_loads()[lost].sum())
+        self._unserved[number] = float(unserved_loads(own.source, own.source.bus_rows.to_numpy() >= 0).sum())
+        return self.security.contingency(step, base, scenario, own)
+
+    def on_security(self, solution: JointSolution | None, cost: float, budget: Budget) -> SecurityFindings:
+        places = self.held_back(solution) if solution else []
+        binding = dict.fromkeys(place.scenario for place in places if place.scenario is not None)
+        return SecurityFindings(self.most_unserved(budget), self._cut_off, list(binding), cost)
+
+    def most_unserved(self, budget: Budget) -> Unserved:
+        """Return the most load without supply in any scenario, also in those that the search has not examined."""
+        assert self.security is not None
+        for number in range(self.screening.count):
+            if number not in self._unserved and not budget.spent:
+                step, scenario = divmod(number, len(self.security))
+                self._unserved[number] = self.security.unserved_mw(self.steps[step], scenario)
+        is_partial = len(self._unserved) < self.screening.count
+        if not self._unserved:
+            return Unserved(is_partial=is_partial)
+        worst = max(sorted(self._unserved), key=self._unserved.__getitem__)
+        return Unserved(self._unserved[worst], self.name(Place(*divmod(worst, len(self.security)))), is_partial)
+
+    def _refuse_endless_trade(self, bare: Joint, number: int) -> None:
+        """Raise, with the units' names, if a step's outputs have no limits and none can be derived for them."""
+        shared, source, demand = bare.shared, self.steps[number].source, self.steps[number].demand
+        owner, element = whose(shared)
+        terms = [Linear.of(shared.operand[owner == number], element[owner == number])]
+        if self.security:
+            terms.append(Linear.of(*np.divmod(np.flatnonzero(~source.free_outputs), len(source.case.units))))
+        checked_limits(source, Network(mentioning(source.case, Linear.concatenate(terms))), demand)
+
+    def place_of(self, number: int) -> Place:
+        """Return which situation of the joint problem has this number."""
+        if number < len(self.steps):
+            return Place(number)
+        return Place(*divmod(self.screening.admitted[number - len(self.steps)], len(self.security or ())))
+
+    def is_narrowed(self, number: int) -> bool:
+        """Return whether a scenario allows set points that its base does not, so that it is not taken by itself."""
+        ours, own = self.screening.joint.situations[number].case, self.step_at(self.place_of(number)).source.case
+        kinds = LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX, LimitKind.VM_MIN, LimitKind.VM_MAX
+        return not all(np.array_equal(limits_of(ours, kind), limits_of(own, kind)) for kind in kinds)
+
+    def _read(self, place: Place) -> Step:
+        step = self.steps[place.step]
+        return step if self.security is None or place.scenario is None else self.security.step_of(step, place.scenario)
+
+    def _named(self, table: pd.DataFrame, place: Place) -> pd.DataFrame:
+        """Return rows of `conflicts` or `binding` with the names that their cells have in this situation."""
+        return limits.named(table) if (limits := self.step_at(place).outage_limits) else table
+
+    def labels(self, place: Place) -> dict[str, Any]:
+        """Return the further columns of `binding` and `conflicts` for a row in this situation."""
+        labels = {"step": label_at(self.timeline.index, place.step)} if self.timeline else {}
+        if self.security is not None:
+            labels["scenario"] = None if place.scenario is None else label_at(self.security.index, place.scenario)
+        return labels
+
+    def name(self, place: Place) -> str:
+        """Return a situation in words, such as "step 3, scenario line 2"."""
+        labels = self.labels(place).items()
+        return (
+            ", ".join(f"{word} {label_text(label)}" for word, label in labels if label is not None) or "the net itself"
+        )
+
+    def _located(self, frame: pd.DataFrame, places: Sequence[Place]) -> pd.DataFrame:
+        """Return the rows with their steps and scenarios."""
+        if self.timeline:
+            frame["step"] = self.timeline.index.to_flat_index()[[place.step for place in places]]
+        if self.security is not None:
+            frame["scenario"] = pd.Series([self.labels(place)["scenario"] for place in places], frame.index, object)
+        return frame
+
+    def held_back(self, solution: JointSolution) -> list[Place]:
+        """Return the situations in which a limit binds."""
+        return [self.place_of(number) for number in range(len(solution.solutions)) if solution.is_held_back(number)]
+
+    def binding(self, solution: JointSolution | None, scale: float = 1.0) -> pd.DataFrame:
+        """Return the limits that bind in any situation, the most valuable first. `scale` multiplies their prices."""
+        found: list[tuple[Binding, Place]] = []
+        if solution and solution.row_prices is not None:
+            held_back = set(self.held_back(solution))
+            for number, own in enumerate(solution.solutions):
+                if (place := self.place_of(number)).scenario is None or place in held_back:
+                    found += ((each, place) for each in binding_of(self.step_at(place).source, own.point, own.prices))
+            found += self._binding_across(solution)
+        found.sort(key=lambda entry: entry[0].rank)
+        frame = binding_frame([each._replace(price=each.price * scale) for each, _ in found])
+        places = [place for _, place in found]
+        for row, place in enumerate(places):
+            if self.step_at(place).outage_limits:
+                frame.iloc[row, 2] = self._named(frame.iloc[[row]], place).iloc[0, 2]
+        return self._located(frame, places)
+
+    def _binding_across(self, solution: JointSolution) -> list[tuple[Binding, Place]]:
+        """Return the limits that bind among the joining rows and the scalars."""
+        assert solution.row_prices is not None
+        assert solution.scalar_prices is not None
+        prices = solution.row_prices
+        cells = [(self._cell_of_row(row, prices[row] < 0), prices[row]) for row in np.flatnonzero(prices).tolist()]
+        if self.timeline:
+            storages = self.timeline.storages
+            prices = solution.scalar_prices[: len(storages.scalars)]
+            cells += [
+                (storages.cell_of_scalar(k, bool(prices[k] < 0)), prices[k]) for k in np.flatnonzero(prices).tolist()
+            ]
+        return [(worth_of(located[1], price), Place(located[0])) for located, price in cells if located]
+
+    def _cell_of_row(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
+        for joining in self._joining:
+            if row < len(joining.rows):
+                return joining.cell_of(row, is_upper)
+            row -= len(joining.rows)
+        return None
+
+    def freedom(self, joint: Joint, stack: Stack) -> Freedom:
+        """Return what a remedy may change in the stack of all situations."""
+        own = [freedom_of(self.step_at(self.place_of(number)).source) for number in range(len(stack))]
+        adjustable = {}
+        for kind in LimitKind:
+            sizes = (len(limits_of(situation.case, kind)) for situation in joint.situations)
+            masks = [
+                np.pad(each.adjustable[kind], (0, size - len(each.adjustable[kind])))
+                for each, size in zip(own, sizes, strict=True)
+            ]
+            if kind in (LimitKind.ROW_MIN, LimitKind.ROW_MAX):
+                masks.append(np.array([bool(self._cell_of_row(row, True)) for row in range(len(joint.rows))], bool))
+            is_output = kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
+            mask = stack.outputs_of(masks) if is_output else np.concatenate(masks)
+            adjustable[kind] = mask & np.isfinite(limits_of(stack.case, kind))
+        return Freedom(adjustable, np.concatenate([each.one_way for each in own]))
+
+    def conflicts_in(self, stack: Stack, changes: list[Change]) -> pd.DataFrame:
+        """Return the cells behind changes to the limits of the stack."""
+        parts = []
+        for change in changes:
+            number, position = stack.locate(change.kind, change.position)
+            if number < len(stack):
+                place = self.place_of(number)
+                parts.append((conflicts_of(self.step_at(place).source, [change._replace(position=position)]), place))
+            elif located := self._cell_of_row(position, change.kind is LimitKind.ROW_MAX):
+                edit = Suggestion(*located[1][:4], change.needed / located[1].scale)
+                parts.append((conflicts_frame([rounded(edit, change.exact)]), Place(located[0])))
+        return self.conflicts(parts)
+
+    def conflicts(self, parts: Sequence[tuple[pd.DataFrame, Place]]) -> pd.DataFrame:
+        """Return the conflicts of several situations as one table, with their steps and scenarios."""
+        parts = [(self._named(frame, place), place) for frame, place in parts]
+        frames = [frame for frame, _ in parts if len(frame)] or [conflicts_frame([])]
+        places = [place for frame, place in parts for _ in range(len(frame))]
+        return self._located(pd.concat(frames, ignore_index=True), places)
+
+
+def _has_unlimited_neighbours(case: Case) -> bool:
+    """Return whether two units at one bus both lack a limit on P, or both on Q."""
+    is_unlimited = np.isinf(case.units.output_max - case.units.output_min).reshape(2, -1)
+    return any(np.bincount(case.units.bus[each]).max(initial=0) > 1 for each in is_unlimited)

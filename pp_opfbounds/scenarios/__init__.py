@@ -1,0 +1,1 @@
+"""Rows of edits to a net: the input that studies, schedules and `secure=` share."""
