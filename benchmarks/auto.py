@@ -69,11 +69,11 @@ def auto_ablation(selection: Selection) -> Iterator[Row]:
     left_out = {
         "nothing": nullcontext,
         "propagation": lambda: mock.patch("pp_opfbounds.problem.flow_propagation._MOST_PASSES", 0),
-        "ladder": lambda: mock.patch(f"{steps}.strengthening.Strengthening._affordable", 0.0),
+        "strengthening": lambda: mock.patch(f"{steps}.strengthening.Strengthening._affordable", 0.0),
         "tightening": lambda: mock.patch(f"{steps}.narrowing.Tightening.is_open", False),
         "branching": lambda: mock.patch(f"{steps}.branching.Branching.is_open", False),
         "prices": lambda: mock.patch(f"{steps}.blame._PRICED", 0.0),
-        "new starts": lambda: mock.patch(f"{steps}.workbench._LOCAL_SHARE", 0.0),
+        "new starts": lambda: mock.patch(f"{steps}.state._LOCAL_SHARE", 0.0),
     }
     for code, question in (
         ("1-LV-rural3--2-sw", feeders.curtailment),

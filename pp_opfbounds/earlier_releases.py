@@ -80,7 +80,7 @@ def _states(problem: Problem, scenarios: Scenarios) -> Iterator[Source]:
 
 def _has_other_rules(problem: Problem, scenarios: Scenarios, has_same_cells: bool) -> bool:
     """Return whether the limits after an outage, or the rules on decisions, make a scenario another problem."""
-    decided, security = problem.net.decided, problem.security
+    space, security = problem.net.space, problem.security
     pairs: list[tuple[Edits, Edits]] = []
     if not scenarios.shortcut:
         pairs += [(scenarios.changes(k), scenarios.edits(k)) for k in range(len(scenarios))]
@@ -91,10 +91,10 @@ def _has_other_rules(problem: Problem, scenarios: Scenarios, has_same_cells: boo
         }
         outages = filter(None, (switched_off(security.scenarios.values(k)) for k in range(len(security))))
         pairs += [(merged(off, read), merged(off, limits.edits)) for off in outages if read or limits.edits]
-        if (read and not has_same_cells) or (decided and can_lose_supply(decided.whole, security)):
+        if (read and not has_same_cells) or (space and can_lose_supply(space.whole, security)):
             return True
-    if decided and ("switch", "closed") in problem.source.question.decided_keys:
-        cells, net = decided.table(None), problem.source.conversion.net  # type: ignore[attr-defined]
+    if space and ("switch", "closed") in problem.source.question.decided_keys:
+        cells, net = space.table(None), problem.source.conversion.net  # type: ignore[attr-defined]
         if (net.switch["et"][cells["index"][cells["element"] == "switch"]] != "b").any():  # it makes an open end
             return True
     return any(scenarios.differ(*pair) for pair in pairs if not _are_equal(*pair))

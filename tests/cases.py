@@ -33,7 +33,7 @@ def best_cost(name):
 
 
 def triangle(limited=True):
-    """Three 110 kV buses, with a dear ext_grid and a cheap gen."""
+    """Three 110 kV buses, with a expensive ext_grid and a cheap gen."""
     net = empty_net(100.0)
     pp.create_buses(net, 3, 110.0, **({"min_vm_pu": 0.95, "max_vm_pu": 1.05} if limited else {}))
     for bus in range(3):

@@ -178,7 +178,7 @@ class _ElasticProblem:
         return Remedy(changes, np.zeros_like(self._case.buses.demand), cut_short)
 
     def sparser(self, found: Iterate) -> Iterate:
-        """Seek fewer changes by reweighted L1 (Candes, Wakin and Boyd 2008), in which small slacks get dear."""
+        """Seek fewer changes by reweighted L1 (Candes, Wakin and Boyd 2008), in which small slacks get expensive."""
         self._nlp.variables.fix(self._shed, 0.0)
         for _ in range(_REWEIGHTINGS):
             slack = found.x[self._slacks]
@@ -193,7 +193,7 @@ class _ElasticProblem:
     def _irreducible(self, found: Iterate, budget: Budget) -> Iterate:
         """Drop each change, the smallest first, that the others can make up for.
 
-        A change is made dear rather than forbidden, since IPOPT is slow to find that a problem has no solution.
+        A change is made expensive rather than forbidden, since IPOPT is slow to find that a problem has no solution.
         """
         upper, first = self._nlp.variables.upper, found
         for variable in self._slacks[np.argsort(found.x[self._slacks])]:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.decided_cells import Lever
-from pp_opfbounds.adapters.decider import Decider, Role
+from pp_opfbounds.adapters.control_reader import ControlReader, Role
+from pp_opfbounds.adapters.controls import Control
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools, Complexes
@@ -31,23 +31,23 @@ _ROUNDED_CHARGING = 1e-14
 
 
 class Option(NamedTuple):
-    """An option gives one value to each lever of a choice."""
+    """An option gives one value to each control of a choice."""
 
-    levers: Sequence[Lever]
+    controls: Sequence[Control]
     values: tuple[float, ...]
 
     @property
     def changes(self) -> int:
-        return sum(value != present for lever, value in zip(*self, strict=True) for present in lever.present)
+        return sum(value != present for control, value in zip(*self, strict=True) for present in control.present)
 
-    def of_role(self, *roles: Role) -> list[tuple[Lever, float]]:
-        return [(lever, value) for lever, value in zip(*self, strict=True) if lever.role in roles]
+    def of_role(self, *roles: Role) -> list[tuple[Control, float]]:
+        return [(control, value) for control, value in zip(*self, strict=True) if control.role in roles]
 
 
 def edits_of(options: Sequence[Option]) -> Edits:
     cells: dict[Key, dict[int, float]] = {}
-    for lever, value in (each for option in options for each in zip(*option, strict=True)):
-        cells.setdefault(lever.key, {}).update(dict.fromkeys(lever.labels, value))
+    for control, value in (each for option in options for each in zip(*option, strict=True)):
+        cells.setdefault(control.key, {}).update(dict.fromkeys(control.labels, value))
     return {key: pd.Series(values) for key, values in cells.items()}
 
 
@@ -69,17 +69,23 @@ def _opened(ports: Branches, is_open: Bools) -> Branches:
 
 
 class ChoiceBuilder:
-    """It turns levers into the choices of a case, and remembers which cells each option sets."""
+    """It turns controls into the choices of a case, and remembers which cells each option sets."""
 
     def __init__(
-        self, decider: Decider[Source], levers: list[Lever], decisions: Decisions, like: "ChoiceBuilder | None"
+        self,
+        control_reader: ControlReader[Source],
+        controls: list[Control],
+        decisions: Decisions,
+        like: "ChoiceBuilder | None",
     ) -> None:
-        """`decider` is that of the input with all decided cells closed. Equal steps are taken from `like`."""
-        self._decider, self._decisions, self._case = decider, decisions, decider.source.case
+        """`control reader` is that of the input with all decided cells closed. Equal steps are taken from `like`."""
+        self._control_reader, self._decisions, self._case = control_reader, decisions, control_reader.source.case
         case = self._case
-        self._shunt_buses = np.array(sorted({each.bus for lever in levers for each in lever.reaches} - {-1}), np.intp)
-        self._is_inner = ~np.isin(np.arange(len(case.buses)), decider.source.bus_rows.to_numpy())
-        self._groups = self._grouped(levers)
+        self._shunt_buses = np.array(
+            sorted({each.bus for control in controls for each in control.footprints} - {-1}), np.intp
+        )
+        self._is_inner = ~np.isin(np.arange(len(case.buses)), control_reader.source.bus_rows.to_numpy())
+        self._groups = self._grouped(controls)
         steps = [list(itertools.product(*(each.values for each in group if each.is_stepped))) for group in self._groups]
         is_known = like and like._steps == steps and _grid_of(like._case) == _grid_of(case)
         self._grids: list[Branches] = (
@@ -108,7 +114,7 @@ class ChoiceBuilder:
             position=np.array(position),
             origin=np.arange(len(choice), dtype=np.intp),
             variants=joined,
-            slack_buses=self._decider.slack_buses(),
+            slack_buses=self._control_reader.slack_buses(),
             is_radial=self._decisions.is_radial,
             max_changes=self._decisions.max_changes,
         )
@@ -124,29 +130,29 @@ class ChoiceBuilder:
         self._check_supply(case)
         return with_directions(case) if choices.is_radial else case
 
-    def _slots(self, lever: Lever) -> list[int]:
-        """Return the branches that a lever acts on. A shunt is a branch from its bus to itself, after all others."""
-        shunts = np.searchsorted(self._shunt_buses, [each.bus for each in lever.reaches if each.bus >= 0])
+    def _slots(self, control: Control) -> list[int]:
+        """Return the branches that a control acts on. A shunt is a branch from its bus to itself, after all others."""
+        shunts = np.searchsorted(self._shunt_buses, [each.bus for each in control.footprints if each.bus >= 0])
         return [
-            *(row for each in lever.reaches for row in each.branches),
+            *(row for each in control.footprints for row in each.branches),
             *(len(self._case.branches) + shunts).tolist(),
         ]
 
-    def _grouped(self, levers: list[Lever]) -> list[list[Lever]]:
-        """Return the levers of each choice: those on one branch and, in a radial setting, on parallel branches."""
+    def _grouped(self, controls: list[Control]) -> list[list[Control]]:
+        """Return the controls of each choice: those on one branch and, in a radial setting, on parallel branches."""
         shared, ends = [], np.sort(self._case.branches.ends, axis=0)
         first_at: dict[object, int] = {}
-        for number, lever in enumerate(levers):
-            slots = self._slots(lever)
+        for number, control in enumerate(controls):
+            slots = self._slots(control)
             pairs = [
-                tuple(ends[:, row].tolist()) for row in slots if self._decisions.is_radial and not lever.is_stepped
+                tuple(ends[:, row].tolist()) for row in slots if self._decisions.is_radial and not control.is_stepped
             ]
             for place in (*slots, *pairs):
                 shared.append((number, first_at.setdefault(place, number)))
-        choice = islands(len(levers), *np.array(shared, np.intp).reshape(-1, 2).T)
-        groups = [[levers[number] for number in np.flatnonzero(choice == each)] for each in np.unique(choice)]
+        choice = islands(len(controls), *np.array(shared, np.intp).reshape(-1, 2).T)
+        groups = [[controls[number] for number in np.flatnonzero(choice == each)] for each in np.unique(choice)]
         for group in groups:
-            if (count := math.prod(len(lever.values) for lever in group)) > _MOST_OPTIONS:
+            if (count := math.prod(len(control.values) for control in group)) > _MOST_OPTIONS:
                 raise InputError(
                     f"decide: {group[0].names[0]} and the cells that act on the same branches have {count} settings "
                     f"together, but at most {_MOST_OPTIONS} are supported. Give fewer values, or move cells together."
@@ -161,7 +167,7 @@ class ChoiceBuilder:
         ]
         branches, shunt = (
             self._converted(options)
-            if any(option.levers for option in options)
+            if any(option.controls for option in options)
             else (self._case.branches, self._case.buses.shunt)
         )
         at, count = self._shunt_buses, len(self._shunt_buses)
@@ -172,22 +178,22 @@ class ChoiceBuilder:
     def _converted(self, options: list[Option]) -> tuple[Branches, Complexes]:
         """Return the branches and the buses' shunts with these options. An error names the value that causes it."""
         try:
-            return self._decider.grid_with(edits_of(options))
+            return self._control_reader.grid_with(edits_of(options))
         except InputError:
-            for lever, value in (each for option in options for each in zip(*option, strict=True)):
+            for control, value in (each for option in options for each in zip(*option, strict=True)):
                 try:
-                    self._decider.grid_with(edits_of([Option([lever], (value,))]))
+                    self._control_reader.grid_with(edits_of([Option([control], (value,))]))
                 except InputError as error:
-                    raise InputError(f"decide: {lever.names[0]} cannot be {value:g}. With that, {error}") from None
+                    raise InputError(f"decide: {control.names[0]} cannot be {value:g}. With that, {error}") from None
             raise
 
     def _distinct_options(
-        self, group: list[Lever], steps: list[tuple[float, ...]]
+        self, group: list[Control], steps: list[tuple[float, ...]]
     ) -> Iterator[tuple[Option, int, Variants]]:
         """Yield each option with its step and variants. Among equal ones, the fewest changes win."""
-        slots = np.array(sorted({slot for lever in group for slot in self._slots(lever)}), np.intp)
+        slots = np.array(sorted({slot for control in group for slot in self._slots(control)}), np.intp)
         distinct: dict[bytes, tuple[Option, int, Variants]] = {}
-        for values in itertools.product(*(lever.values for lever in group)):
+        for values in itertools.product(*(control.values for control in group)):
             option = Option(group, values)
             step = steps.index(tuple(value for _, value in option.of_role(Role.TAP, Role.SHUNT)))
             variants = self._variants(option, slots, self._grids[step][slots])
@@ -205,23 +211,23 @@ class ChoiceBuilder:
         """Return what an option makes of its choice's slots, whose closed branches at its step are `ports`."""
         is_open, count = np.zeros((2, len(slots)), bool), len(slots)
         is_switched, is_ideal, is_dark, lone_link = np.zeros((4, count), bool)
-        reaches = [
+        footprints = [
             (each, value)
-            for lever, value in option.of_role(Role.SERVICE, Role.SWITCH)
-            for each in lever.reaches
+            for control, value in option.of_role(Role.SERVICE, Role.SWITCH)
+            for each in control.footprints
             if not each.is_idle
         ]
         rating = ports.rating.copy()
-        for reach, value in reaches:
-            rows = np.searchsorted(slots, [reach.end[0]] if reach.end else reach.branches)
-            is_switched[rows], is_ideal[rows] = True, reach.is_ideal
-            is_open[reach.end[1] if reach.end else slice(None), rows] |= not value
-            rating[rows] = np.minimum(rating[rows], reach.rating if value else np.inf)
+        for footprint, value in footprints:
+            rows = np.searchsorted(slots, [footprint.end[0]] if footprint.end else footprint.branches)
+            is_switched[rows], is_ideal[rows] = True, footprint.is_ideal
+            is_open[footprint.end[1] if footprint.end else slice(None), rows] |= not value
+            rating[rows] = np.minimum(rating[rows], footprint.rating if value else np.inf)
         joins, is_outer = ~is_open.any(axis=0), ~self._is_inner[ports.ends]
 
         # An element that is closed to none of the user's buses is dark. Its inner buses need no supply then, so
         # they count as joined, through just one of its ends.
-        for element in {tuple(np.searchsorted(slots, reach.branches).tolist()) for reach, _ in reaches}:
+        for element in {tuple(np.searchsorted(slots, footprint.branches).tolist()) for footprint, _ in footprints}:
             own = np.array(element)
             if not (is_outer & ~is_open)[:, own].any():
                 is_dark[own], has_outer = True, is_outer[:, own].sum(axis=0)
@@ -245,9 +251,9 @@ class ChoiceBuilder:
         """Return the name of a cell with which this option switches this branch."""
         return next(
             name
-            for lever, _ in self.options[option].of_role(Role.SERVICE, Role.SWITCH)
-            for name, reach in zip(lever.names, lever.reaches, strict=False)
-            if branch in reach.branches
+            for control, _ in self.options[option].of_role(Role.SERVICE, Role.SWITCH)
+            for name, footprint in zip(control.names, control.footprints, strict=False)
+            if branch in footprint.branches
         )
 
     def _check_supply(self, case: Case) -> None:
@@ -264,4 +270,4 @@ class ChoiceBuilder:
         group = islands(len(case.buses), *ideal.ports.ends)
         for first in np.unique(group[ideal.ports.from_bus], return_index=True)[1].tolist():
             name = self._name_of_cell(ideal.option[first], ideal.branch[first])
-            self._decider.check_fusing(np.flatnonzero(group == group[ideal.ports.from_bus[first]]), name)
+            self._control_reader.check_fusing(np.flatnonzero(group == group[ideal.ports.from_bus[first]]), name)

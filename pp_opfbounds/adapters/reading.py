@@ -63,7 +63,7 @@ def checked_limits(source: Source, network: Network, demand: Interval | None = N
         names = " and ".join(dict.fromkeys(source.name_unit(unit) for unit in error.units))
         trade = f"{names} can trade power with each other without any limit"
         cause = (
-            f"A power that the objective, a constraint, a scenario or a ramp mentions needs a finite range, but {trade}"
+            f"A power in an objective, a constraint, a decision, a scenario or a ramp needs a finite range, but {trade}"
             if error.is_coupled
             else f"The cost may fall without end, because {trade}"
         )

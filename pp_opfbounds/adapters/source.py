@@ -12,14 +12,14 @@ import pandas as pd
 from pp_opfbounds.ac.limits import limits_of
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Adviser
-from pp_opfbounds.adapters.decider import Decider
+from pp_opfbounds.adapters.control_reader import ControlReader
 from pp_opfbounds.adapters.editor import Editor, Edits, Key
 from pp_opfbounds.adapters.losses import notes_on_losses
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Operand
 from pp_opfbounds.questions.layout import Layout
-from pp_opfbounds.questions.posing import NO_INDEX, Meanings, Posed, pose
+from pp_opfbounds.questions.posing import NO_INDEX, Posed, ResultTerms, pose
 from pp_opfbounds.questions.question import Question
 
 CONSTRAINT = "constraint"
@@ -97,7 +97,7 @@ class Source(ABC):
 
     def _ask(self, question: Question, plain: Posed) -> None:
         """Make the case and its description those of the question. Each adapter ends its reading with this."""
-        self.question, self._posed = question, pose(question, plain, self.meanings)
+        self.question, self._posed = question, pose(question, plain, self.result_terms)
         self.case, self.problem = self._posed.case, self.problem + question.description
         self.notes += self._posed.notes
         if question.objective is None and self.has_costs:
@@ -141,11 +141,11 @@ class Source(ABC):
 
     @property
     @abstractmethod
-    def decider(self) -> Decider["Source"]: ...
+    def control_reader(self) -> ControlReader["Source"]: ...
 
     @property
     @abstractmethod
-    def meanings(self) -> Meanings: ...
+    def result_terms(self) -> ResultTerms: ...
 
     @property
     @abstractmethod

@@ -104,12 +104,12 @@ class Facts:
         """Return the form A and the range of cos delta, for a link that lies in a wedge."""
         middle = (self._angle[k].lo + self._angle[k].hi) // 2
         phi = Range(middle, middle)
-        return self.links[k].turned(phi - RIGHT_ANGLE), (self._angle[k].ends()[1] - phi).cos()
+        return self.links[k].rotated(phi - RIGHT_ANGLE), (self._angle[k].ends()[1] - phi).cos()
 
     def wedge(self, k: int, side: int) -> Fact:
         if not self._is_wedge(k):
             return _NOTHING
-        form = self.links[k].turned(self._angle[k].ends()[side])
+        form = self.links[k].rotated(self._angle[k].ends()[side])
         return Form() - form if side else form, NOT_NEGATIVE
 
     def plane(self, k: int, side: int) -> Fact:

@@ -29,7 +29,7 @@ class Link(NamedTuple):
         frame, voltages = Complex.at(-shift), ([(i, Complex(ONE))], [(j, Complex(ONE))])
         return Link(i, j, tap, shift, *(problem.product(*voltages, f) for f in (frame, Complex(frame.im, -frame.re))))
 
-    def turned(self, angle: Range) -> Form:
+    def rotated(self, angle: Range) -> Form:
         """Return the form Im(X exp(-j angle))."""
         return self.imag * angle.cos() - self.real * angle.sin()
 

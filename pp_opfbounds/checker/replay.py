@@ -112,7 +112,7 @@ class Replay:
             form, value = self.problem.w(k), value.square()
         elif kind == "angle":
             link, pivot = self.grid.links[k], number(step["pivot"])
-            form, value = link.turned(pivot), vm[link.i] * vm[link.j] * (value - pivot).sin()
+            form, value = link.rotated(pivot), vm[link.i] * vm[link.j] * (value - pivot).sin()
         else:
             form = self.problem.flow(k) if kind == "flow" else self.problem.x(k)
         return (form, value) if step["side"] == 1 else (Form() - form, -value)

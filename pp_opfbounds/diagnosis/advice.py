@@ -76,7 +76,7 @@ def without_solution(source: Source, is_infeasible: bool, nlp_solver: str, conte
     }
     edits = ", or ".join(way for way, applies in ways.items() if applies)
     steps = [f"{edits[0].upper()}{edits[1:]}. Then run again."] if edits else []
-    if taps and positions and (keys := [key for key in positions.edits if key in source.decider.roles]):
+    if taps and positions and (keys := [key for key in positions.edits if key in source.control_reader.roles]):
         steps.append(f"To find the best taps, $pass decide={keys!r}.")
     if switches and switching:
         steps.append(f"To find the best switching, $pass {switching[1]}.")

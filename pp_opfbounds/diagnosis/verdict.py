@@ -92,11 +92,11 @@ def _of_equations(source: Source, point: Point, tolerance: float) -> Iterator[tu
     """Yield, for each kind of equation, the largest violation and all that exceed the tolerance."""
     case = source.case
     surplus, fixed = -mismatch(case, point), case.buses.fixed_angle
-    turned = np.where(np.isnan(fixed), 0.0, np.angle(np.exp(1j * (point.va - fixed))))
+    rotation = np.where(np.isnan(fixed), 0.0, np.angle(np.exp(1j * (point.va - fixed))))
     for limit, miss, value, result in (
-        ("p_balance_mw", surplus.real, 0 * turned, surplus.real * case.base_mva),
-        ("q_balance_mvar", surplus.imag, 0 * turned, surplus.imag * case.base_mva),
-        ("va_degree", turned, np.degrees(fixed), np.degrees(point.va)),
+        ("p_balance_mw", surplus.real, 0 * rotation, surplus.real * case.base_mva),
+        ("q_balance_mvar", surplus.imag, 0 * rotation, surplus.imag * case.base_mva),
+        ("va_degree", rotation, np.degrees(fixed), np.degrees(point.va)),
     ):
         size = _sizes(abs(miss))
         buses = np.flatnonzero(size > tolerance).tolist()

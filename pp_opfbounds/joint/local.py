@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_opfbounds.ac.check import Solution, cost_of
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.settings import in_setting, of_setting
+from pp_opfbounds.ac.setting_solver import in_setting, of_setting
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.joint.problem import TIGHT, Exclusive, Joint, JointSolution
@@ -41,7 +41,7 @@ def solve_jointly(
         return None
     solver = _Solver(joint, settings, nlp_solver, budget)  # type: ignore[arg-type]
     if modes is not None:
-        return solver.turned(solver.in_modes(modes, starts))
+        return solver.with_modes_flipped(solver.in_modes(modes, starts))
     relaxed = solver.solve(joint.rows, starts)
     if relaxed is None or (relaxed.slack.min(axis=0) <= TIGHT).all():
         return relaxed
@@ -55,7 +55,7 @@ def solve_jointly(
     found = [nearest]
     for each in (hull.modes, alternating_modes(joint.exclusive, hull.slack)) if hull else ():
         found.append(solver.in_modes(each, points_of(hull), hull.scalars))  # type: ignore[arg-type, union-attr]
-    return solver.turned(min(filter(None, found), key=lambda each: each.cost, default=None))
+    return solver.with_modes_flipped(min(filter(None, found), key=lambda each: each.cost, default=None))
 
 
 def points_of(solution: JointSolution) -> list[Point]:
@@ -97,7 +97,7 @@ class _Solver:
     def in_modes(self, modes: Ints, starts: Starts, scalars: Floats | None = None) -> JointSolution | None:
         return self.solve(self._joint.rows_in(modes), starts, scalars, modes)
 
-    def turned(self, solution: JointSolution | None) -> JointSolution | None:
+    def with_modes_flipped(self, solution: JointSolution | None) -> JointSolution | None:
         """Return the solution after changing the mode of each idle storage whose mode holds it back."""
         rows, pairs = self._joint.exclusive.rows, np.arange(len(self._joint.exclusive))
         for _ in range(_MOST_TURNS):

@@ -123,7 +123,7 @@ class Screening:
         row_prices, prices = solution.row_prices.copy(), [each.prices for each in solution.solutions if each.prices]
         contingencies = [self._contingency(number) for number in self.admitted[: len(prices) - self._first]]
 
-        def minding(number: int) -> Floats:
+        def sensitivity(number: int) -> Floats:
             nodal = abs(prices[number].demand)
             return np.r_[np.tile(nodal[solution.joint.situations[number].case.units.bus], 2), nodal]
 
@@ -131,8 +131,8 @@ class Screening:
             case = solution.joint.situations[contingency.base].case if side == 0 else contingency.case
             return np.r_[contingency.outputs[side], 2 * len(case.units) + contingency.buses[side]]
 
-        totals = {each.base: minding(each.base) + 1e-300 for each in contingencies}
-        weights = [minding(number)[places(each, 1)] for number, each in enumerate(contingencies, self._first)]
+        totals = {each.base: sensitivity(each.base) + 1e-300 for each in contingencies}
+        weights = [sensitivity(number)[places(each, 1)] for number, each in enumerate(contingencies, self._first)]
         for each, weight in zip(contingencies, weights, strict=True):
             np.add.at(totals[each.base], places(each, 0), weight)
         for each, weight, first in zip(contingencies, weights, self._joiner.first_rows, strict=False):

@@ -17,7 +17,7 @@ from pp_opfbounds.joint.master import Master, Plane
 from pp_opfbounds.joint.pricing import Found, GapShares, Priced, priced, search_priced
 from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.joint.screening import Screening
-from pp_opfbounds.joint.stacked import Stacked
+from pp_opfbounds.joint.stack_search import StackSearch
 from pp_opfbounds.search.bounds import Bounds, resolution_at
 from pp_opfbounds.search.run import Goal
 
@@ -143,7 +143,7 @@ class JointSearch(Bounds[JointSolution]):
             self._edge_examined = True
             self._search_alone(replace(self._goal, allowance=math.inf))
             context = self.context.until(_RELAXATION_SHARE * self.context.budget.remaining)
-            if not (self.infeasible or joint.has_choices) and Stacked(joint, None).is_just_infeasible(context):
+            if not (self.infeasible or joint.has_choices) and StackSearch(joint, None).is_just_infeasible(context):
                 self.prove("edge of feasibility", math.inf)
         return self.infeasible
 
@@ -277,7 +277,7 @@ class JointSearch(Bounds[JointSolution]):
     def _relax_stack(self, solution: JointSolution) -> None:
         """Solve the stack's relaxation once, for a bound, a start and better prices."""
         self._may_relax, seconds = False, _RELAXATION_SHARE * self.context.budget.remaining
-        stacked = Stacked(solution.joint, self.solution)
+        stacked = StackSearch(solution.joint, self.solution)
         if relaxation := stacked.relaxation(self._goal, self.context.until(seconds), self.dropped):
             self.prove("all situations together", relaxation.bound)
             self._improve_from("relaxation", relaxation.points)
@@ -293,7 +293,7 @@ class JointSearch(Bounds[JointSolution]):
         nodes, finished = [(self.lower_bound, next(tickets), np.full(len(joint.exclusive), -1))], math.inf
         while nodes and nodes[0][0] < self.sufficient_bound and not self._done and self.joint is joint:
             least, _, modes = heapq.heappop(nodes)
-            stacked, share = Stacked(joint, self.solution, modes), _NODE_SHARE if (modes < 0).any() else 1.0
+            stacked, share = StackSearch(joint, self.solution, modes), _NODE_SHARE if (modes < 0).any() else 1.0
             goal = replace(self._goal, allowance=self.resolution)
             ledger = stacked.search(goal, self.context.until(share * budget.remaining))
             self.cut_short |= ledger.cut_short

@@ -16,7 +16,7 @@ from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.option_propagation import with_options
 from pp_opfbounds.search.auto.branching import Branching
-from pp_opfbounds.search.auto.workbench import Workbench
+from pp_opfbounds.search.auto.state import SearchState
 from pp_opfbounds.search.bounds import Bounds
 from pp_opfbounds.search.ledger import Ledger
 from pp_opfbounds.search.run import Goal, search
@@ -25,7 +25,7 @@ BARE_SHARE = 0.2
 """The search without contingencies gets this share of the time. Its best setting is the first candidate."""
 _SETTING_SHARE = 0.5
 """The search of one setting gets this share of the time that is left."""
-_STINT = 0.3
+_ROUND = 0.3
 """The tree does this much work between two looks at its bound."""
 
 
@@ -85,11 +85,11 @@ class SettingSearch(Bounds[JointSolution]):
             ledger.compete_with(self)  # type: ignore[arg-type]
             return bound
 
-        bench = Workbench(ledger, None)
-        tree = Branching(bench, bound_of, splits_ranges=False)
+        state = SearchState(ledger, None)
+        tree = Branching(state, bound_of, splits_ranges=False)
         ledger.compete_with(self)  # type: ignore[arg-type]
         while tree.is_open and not (self.closed or self.context.budget.spent):
-            tree.take(_STINT)
+            tree.take(_ROUND)
             self.prove("settings", ledger.lower_bound)
 
     def _bound_of(self, setting: Bools) -> float:

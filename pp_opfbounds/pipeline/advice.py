@@ -119,7 +119,7 @@ def _counting_setting(problem: Problem, context: Context) -> Problem | Advice:
 def _on_all_settings(nearest: Problem) -> str:
     step, security = nearest.steps[0], nearest.security
     changes = describe_changes(nearest.source, decisions_table(nearest, is_solved=True))
-    has_rule = security is not None and step.decided is not None and can_lose_supply(step.decided.whole, security)
+    has_rule = security is not None and step.space is not None and can_lose_supply(step.space.whole, security)
     barred = " Those do not count with which a scenario cuts off a bus that another keeps supplied." * has_rule
     which = f"this one: {first_few(changes, 5)}" if changes else "the net's own"
     return f"No setting of the decided cells has a solution.{barred} What follows is about {which}."

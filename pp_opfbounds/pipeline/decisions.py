@@ -9,7 +9,7 @@ import pandas as pd
 from pp_opfbounds.ac.check import checked
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.decided import no_decisions
+from pp_opfbounds.adapters.setting_space import no_decisions
 from pp_opfbounds.joint.local import solve_jointly
 from pp_opfbounds.pipeline.outcome import OwnSetting, step_solutions
 from pp_opfbounds.pipeline.problem import Problem
@@ -28,14 +28,14 @@ def on_the_net(problem: Problem, result: Result, budget: Budget) -> tuple[Proble
         return problem, result
     chosen = problem.with_settings([each.point.options > 0 for each in found])
     starts = [
-        step.decided.carried_over(each.point, step.source) if step.decided else each.point
+        step.space.carried_over(each.point, step.source) if step.space else each.point
         for step, each in zip(chosen.steps, found, strict=True)
     ]
     moved = [checked(step.case, start) if start else None for step, start in zip(chosen.steps, starts, strict=True)]
     solutions = [replace(each, is_collapsed=own.is_collapsed) for each, own in zip(moved, found, strict=True) if each]
     cost = sum(each.cost for each in solutions) if all(moved) else math.inf
 
-    # Only a solve on those very cases gives their prices. It may end elsewhere, and is then of no use if dearer.
+    # Only a solve on those very cases gives their prices. It may end elsewhere, and then counts only if no worse.
     joint = bare_joint(chosen)
     modes = result.solution.modes if len(joint.exclusive) else None
     again = solve_jointly(joint, starts, result.goal.nlp_solver, budget.with_grace(), modes) if all(starts) else None
@@ -59,12 +59,12 @@ def nearest_to_own(problem: Problem) -> Problem | None:
 
 def own_setting(problem: Problem, result: Result, budget: Budget) -> OwnSetting | None:
     """Return what the net's own setting would cost, if a single case's solution has another."""
-    (step, *_), decided = problem.steps, problem.steps[0].decided
-    if problem.is_joint or not (decided and result.solution) or not decided.has_changes(step.setting):
+    (step, *_), space = problem.steps, problem.steps[0].space
+    if problem.is_joint or not (space and result.solution) or not space.has_changes(step.setting):
         return None
-    nearest = Topology(decided.whole.case).nearest_to_own()
-    if nearest is None or decided.has_changes(nearest):
-        return OwnSetting(why_barred=decided.why_own_is_barred())
+    nearest = Topology(space.whole.case).nearest_to_own()
+    if nearest is None or space.has_changes(nearest):
+        return OwnSetting(why_barred=space.why_own_is_barred())
     case = step.given.case
     own = LocalSolver(case, result.goal.nlp_solver).solve(
         step.given.stored_point or flat_start(case), budget.with_grace()
@@ -75,9 +75,9 @@ def own_setting(problem: Problem, result: Result, budget: Budget) -> OwnSetting 
 def decisions_table(problem: Problem, is_solved: bool) -> pd.DataFrame:
     """Return every decided cell with its value in the net and, if there is a solution, the chosen one."""
     tables = {
-        position: step.decided.table(step.setting if is_solved else None)
+        position: step.space.table(step.setting if is_solved else None)
         for position, step in enumerate(problem.steps)
-        if step.decided
+        if step.space
     }
     table = pd.concat(tables, ignore_index=True) if tables else no_decisions()
     if problem.schedule is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from pp_opfbounds.adapters.decided import decided_of
+from pp_opfbounds.adapters.setting_space import setting_space_of
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.pipeline.schedule import Schedule, Timeline
@@ -27,7 +27,7 @@ class Problem:
     @classmethod
     def of(cls, source: Source, secure: Any = None) -> "Problem":
         """Return the problem of a single dispatch."""
-        net = Step(source, decided=decided_of(source))
+        net = Step(source, space=setting_space_of(source))
         return cls(net, [net], None if secure is None else Security(source, secure))
 
     def over(self, schedule: Schedule) -> "Problem":

@@ -63,10 +63,10 @@ class Ramps:
                 _fill_from_case(cells, steps, step_hours, ~labels.isin(given.index))
             if not len(chosen := np.flatnonzero(np.isfinite(cells.value).any(axis=0))):
                 continue
-            meanings = [step.meanings.of_column(*results[key])[1] for step in steps]
-            for meaning in meanings:
+            result_terms = [step.result_terms.of_column(*results[key])[1] for step in steps]
+            for meaning in result_terms:
                 refuse_nonlinear(results[key], labels, meaning, labels[chosen])
-            powers = [across(number, meaning[chosen]) for number, meaning in enumerate(meanings)]
+            powers = [across(number, meaning[chosen]) for number, meaning in enumerate(result_terms)]
             change = Linear.concatenate(powers[1:]) + Linear.concatenate(powers[:-1]) * -1.0
             name, value, scale = (each[:, chosen].ravel() for each in cells)
             limit = value * scale

@@ -54,7 +54,7 @@ class Storages:
         self._step_hours, self._base = step_hours, net.case.base_mva
         has_table = POWER in net.layout.columns
         self.labels = net.layout.labels[POWER[0]] if has_table else pd.Index([], dtype=np.int64)
-        powers = [step.meanings.of_column(*POWER)[1] for step in steps] if len(self.labels) else []
+        powers = [step.result_terms.of_column(*POWER)[1] for step in steps] if len(self.labels) else []
         self.is_scheduled: Bools = sum((power.term_counts for power in powers), np.zeros(len(self.labels))) > 0
         self.scheduled, self._shape = self.labels[self.is_scheduled], (len(steps), int(self.is_scheduled.sum()))
         self._efficiency, self._kept = self._losses(steps, efficiency)

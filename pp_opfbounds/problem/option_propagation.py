@@ -88,6 +88,6 @@ def with_bounded_switch_flows(network: Network, limits: Limits) -> Limits:
     is_ambiguous = (np.bincount(group, is_unlimited, 2 * count) > 1)[group] & is_unlimited
     if is_ambiguous.any():
         outputs = np.flatnonzero(is_ambiguous[at_unit] & np.isinf(limits.output.width))
-        raise UnlimitedUnits((outputs % len(case.units)).tolist())
+        raise UnlimitedUnits((outputs % len(case.units)).tolist(), is_coupled=True)
     most = Interval.of(np.where(is_unlimited, 0.0, size)).sum_by(group, 2 * count).hi[group[at_end[ideal]]]
     return limits.narrowed(Quantity.FLOW, np.flatnonzero(ideal), Interval.around_zero(most))

@@ -91,9 +91,9 @@ class Linear(FrozenArrays):
         merged = Linear(self.entry[first], self.operand[first], self.element[first], weight, self.constant)
         return merged.keeping(abs(weight) > _CANCELLED * np.bincount(like, abs(self.weight), len(first)))
 
-    def substituted(self, meanings: Linear) -> Linear:
-        """Return the vector with the operand of each term replaced by that term's entry of `meanings`."""
-        return (meanings * self.weight).sum_by(self.entry, len(self)) + Linear.constants(self.constant)
+    def substituted(self, values: Linear) -> Linear:
+        """Return the vector with the operand of each term replaced by that term's entry of `values`."""
+        return (values * self.weight).sum_by(self.entry, len(self)) + Linear.constants(self.constant)
 
     @property
     def term_counts(self) -> Ints:

@@ -20,8 +20,8 @@ class Mask:
     flags: tuple[bool, ...]
 
 
-class Wish(NamedTuple):
-    """A wish is one entry of `decide`: the cells of one column that move together, and their values."""
+class DecideEntry(NamedTuple):
+    """It is one entry of `decide`: the cells of one column that move together, and their values."""
 
     key: tuple[str, str]
     labels: tuple[int, ...] | Mask | None
@@ -42,9 +42,16 @@ class Wish(NamedTuple):
 class Decisions:
     """It holds the three arguments. `max_changes` is infinite where there is no limit."""
 
-    wishes: tuple[Wish, ...]
+    entries: tuple[DecideEntry, ...]
     is_radial: bool
     max_changes: float
+
+    @property
+    def text(self) -> str:
+        """The arguments as one word. Checkpoints hold its hash, so it must stay as it is."""
+        entries = ", ".join("Wish(key={!r}, labels={!r}, values={!r})".format(*each) for each in self.entries)
+        listed = f"({entries}{',' * (len(self.entries) == 1)})"
+        return f"Decisions(wishes={listed}, is_radial={self.is_radial}, max_changes={self.max_changes})"
 
     @classmethod
     def of(cls, decide: Any, radial: Any, max_changes: Any) -> "Decisions | None":
@@ -53,8 +60,8 @@ class Decisions:
             raise InputError(f"radial must be True or False, not {radial!r}.")
         if max_changes is not None and not (_is_whole(max_changes) and max_changes >= 0):
             raise InputError(f"max_changes must be a whole number that is not negative, not {max_changes!r}.")
-        if wishes := () if decide is None else tuple(_wishes(decide)):
-            return cls(wishes, bool(radial), math.inf if max_changes is None else float(max_changes))
+        if entries := () if decide is None else tuple(_entries(decide)):
+            return cls(entries, bool(radial), math.inf if max_changes is None else float(max_changes))
         if radial or max_changes is not None:
             raise InputError(f"{'radial' if radial else 'max_changes'}= needs decide=, to say which cells may change.")
         return None
@@ -79,7 +86,7 @@ def parse_decide(texts: list[str]) -> dict[tuple[str, str], Any]:
     return decide
 
 
-def _wishes(decide: Any) -> Iterator[Wish]:
+def _entries(decide: Any) -> Iterator[DecideEntry]:
     keys = [decide] if _is_key(decide) else decide
     if not _is_collection(keys):
         raise InputError(f'decide must be a list or a dict of keys such as ("trafo", "tap_pos"), not {decide!r}.')
@@ -88,7 +95,7 @@ def _wishes(decide: Any) -> Iterator[Wish]:
             raise InputError(f'decide: {given!r} is no (table, column), such as ("trafo", "tap_pos").')
         key, cells = (given[0], given[1]), decide[given] if isinstance(decide, Mapping) else None
         if cells is None:
-            yield Wish(key, None, None)
+            yield DecideEntry(key, None, None)
             continue
         if not _is_collection(cells):
             raise InputError(f"decide[{key!r}] must be a list of indices, a mask, or a dict from indices to values.")
@@ -96,14 +103,14 @@ def _wishes(decide: Any) -> Iterator[Wish]:
             cells = cells.index[cells.astype("boolean")]
         elif _is_mask(cells):
             if any(flags := tuple(pd.array(cells, "boolean").fillna(False).tolist())):
-                yield Wish(key, Mask(flags), None)
+                yield DecideEntry(key, Mask(flags), None)
             continue
         for labels in cells:
             group = tuple(labels) if _is_collection(labels) else (labels,)
             if not (group and all(map(_is_whole, group))):
                 raise InputError(f"decide[{key!r}]: {labels!r} is no index, and no tuple of indices.")
             values = _values(key, labels, cells[labels]) if isinstance(cells, Mapping) else None
-            yield Wish(key, tuple(map(int, group)), values)
+            yield DecideEntry(key, tuple(map(int, group)), values)
 
 
 def _values(key: tuple[str, str], labels: Any, given: Any) -> tuple[float, ...] | None:

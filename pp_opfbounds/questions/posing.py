@@ -23,7 +23,7 @@ _TYPICAL_VM_RANGE = 0.05
 """In estimating a slope, a voltage is taken to be this many per unit from the minimum of its square."""
 
 
-class Meanings(Protocol):
+class ResultTerms(Protocol):
     """It says what an input's results are, in the operands of its case.
 
     The voltage of a bus outside it is NaN. A result that is not linear in them, as a load's of constant impedance, is
@@ -77,9 +77,9 @@ class Posed:
         return Posed(case, (*self.labels, *labels), self.notes)
 
 
-def pose(question: Question, plain: Posed, meanings: Meanings) -> Posed:
+def pose(question: Question, plain: Posed, result_terms: ResultTerms) -> Posed:
     """Return the plain case with the question's constraints as rows, and with its objective."""
-    translator, posed = _Translator(question, plain.case, meanings), plain
+    translator, posed = _Translator(question, plain.case, result_terms), plain
     if constraints := question.constraints:
         names = [(name, name) for name, each in constraints.items() for _ in each.lower]
         index = [label for each in constraints.values() for label in _whole_numbers(each.index)]
@@ -118,9 +118,9 @@ def _whole_numbers(index: pd.Index | None) -> list[int]:
 class _Translator:
     """It turns sums of the user's results into sums of the case's operands."""
 
-    def __init__(self, question: Question, case: Case, meanings: Meanings) -> None:
+    def __init__(self, question: Question, case: Case, result_terms: ResultTerms) -> None:
         self._columns = question.layout.columns if question.layout else ()
-        self._case, self._meanings = case, meanings
+        self._case, self._meanings = case, result_terms
         self.dark_buses: set[int] = set()
         """The buses without supply whose voltages the question mentions."""
         self.refusal = ""
@@ -190,9 +190,9 @@ class _Translator:
                 place[own] += labels.get_indexer(linear.element[own])
                 parts.append(meaning)
                 refuse_nonlinear(self._columns[max(operand - FIRST_COLUMN, 0)], labels, meaning, linear.element[own])
-        meanings = Linear.concatenate(parts)[place]
-        self.dark_buses.update(linear.element[np.isnan(meanings.constant)].tolist())
-        return linear.substituted(meanings)
+        result_terms = Linear.concatenate(parts)[place]
+        self.dark_buses.update(linear.element[np.isnan(result_terms.constant)].tolist())
+        return linear.substituted(result_terms)
 
     def _cost(self, title: str) -> Sums:
         polynomial = self._case.costs.polynomial

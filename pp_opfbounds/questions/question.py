@@ -59,7 +59,7 @@ class Question:
 
     @property
     def decided_keys(self) -> list[tuple[str, str]]:
-        return list(dict.fromkeys(wish.key for wish in self.decisions.wishes)) if self.decisions else []
+        return list(dict.fromkeys(entry.key for entry in self.decisions.entries)) if self.decisions else []
 
     def refuse_with(self, feature: str) -> None:
         """Raise an `InputError` unless this is the plain question, which is all that `feature` supports."""
@@ -71,7 +71,7 @@ class Question:
         return Identity.of(
             "costs" if self.objective is None else self.objective,
             self.rows,
-            *[repr(self.decisions)] * bool(self.decisions),
+            *([self.decisions.text] if self.decisions else []),
         ).digest[:16]
 
     @cached_property

@@ -17,7 +17,7 @@ def add_lnc(model: PairModel) -> None:
     pairs = model.wedged
     arc, i, j = pairs.angle.ball(), pairs.vm_from, pairs.vm_to
     sum_i, sum_j, cosine = Ball(i.lo) + i.hi, Ball(j.lo) + j.hi, Ball(arc.radius).cos()
-    ahead = pairs.turned(arc.mid).real * (sum_i * sum_j)
+    ahead = pairs.rotated(arc.mid).real * (sum_i * sum_j)
     spread = Ball(i.hi) * j.hi - Ball(i.lo) * j.lo
     for name, v_i, v_j, sign in (("plane_max", i.hi, j.hi, -1.0), ("plane_min", i.lo, j.lo, 1.0)):
         chord = pairs.w_from * (sum_j * v_j) + pairs.w_to * (sum_i * v_i) + spread * v_i * v_j * sign
@@ -43,7 +43,7 @@ def add_ratio_cuts(model: PairModel) -> None:
     ratio, arc = model.limits.ratio[pairs.index], pairs.angle.ball()
     lo, hi, tap = Ball(ratio.lo), Ball(ratio.hi), Ball(model.network.pairs.tap[pairs.index])
     tapped = pairs.w_to * (tap * tap)
-    ahead = pairs.turned(arc.mid).real * ((lo + hi) * tap)
+    ahead = pairs.rotated(arc.mid).real * ((lo + hi) * tap)
     model.state("ratio_plane", pairs.index, (tapped + pairs.w_from * (lo * hi)) * Ball(arc.radius).cos() <= ahead)
 
     by_voltages = pairs.vm_to * tap / pairs.vm_from

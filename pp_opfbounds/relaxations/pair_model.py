@@ -33,7 +33,7 @@ class PairTerms:
     def __getitem__(self, chosen: Any) -> "PairTerms":
         return self if chosen.all() else PairTerms(*(field[chosen] for field in vars(self).values()))
 
-    def turned(self, angle: Any) -> Expr:
+    def rotated(self, angle: Any) -> Expr:
         """Return the product with its angle measured from `angle`."""
         return self.product * Ball(-angle).phasor()
 
@@ -136,8 +136,8 @@ class PairModel(Builder):
 
     def _add_angle_limits(self) -> None:
         pairs = self.wedged
-        self.state("wedge_min", pairs.index, pairs.turned(pairs.angle.lo).imag >= 0.0)
-        self.state("wedge_max", pairs.index, pairs.turned(pairs.angle.hi).imag <= 0.0)
+        self.state("wedge_min", pairs.index, pairs.rotated(pairs.angle.lo).imag >= 0.0)
+        self.state("wedge_max", pairs.index, pairs.rotated(pairs.angle.hi).imag <= 0.0)
 
     def times_conjugate(self, a: PairPhasor, b: PairPhasor) -> Expr:
         """Return a conj(b) at each branch end."""

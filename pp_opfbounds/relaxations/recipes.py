@@ -66,7 +66,7 @@ class Recipe:
 
     @property
     def tightening_parts(self) -> tuple[Part, ...]:
-        """The parts to tighten over. A semidefinite model is too dear for that, so plain QC serves, as in its paper."""
+        """The parts to tighten over. A semidefinite model is too slow for that, so plain QC serves, as in its paper."""
         return (add_qc,) if self.semidefinite else self.parts
 
 

@@ -134,7 +134,7 @@ def certificate_of(
     if given and not given.feasible and problem.source.claims_solution:
         notes.append(fault_of(given))
     notes += [*sentences.on_cut_off(outcome), *advice.notes, *(steps.notes if steps else ())]
-    notes += first.source.notes if first.decided else problem.source.notes
+    notes += first.source.notes if first.space else problem.source.notes
 
     def scaled(lower: float, upper: float) -> dict[str, Any]:
         is_exact = problem.hours == 1 or not math.isfinite(lower)

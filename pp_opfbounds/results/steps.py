@@ -65,7 +65,7 @@ class ScheduleResults:
         """Return a result column with a row for each step."""
         rows = []
         for step, own in zip(self._steps, self.solutions, strict=True):
-            labels, terms = step.source.meanings.of_column(*key)
+            labels, terms = step.source.result_terms.of_column(*key)
             values = linear_values(step.case, own.point, terms)
             if np.isinf(values).any():  # a load that varies with the square of its voltage
                 values = step.source.result_tables(own.point)[key[0]][key[1]][labels].to_numpy()

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.decided import Decided, decided_of
 from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.magnitudes import LARGEST
 from pp_opfbounds.adapters.outages import LIMIT_COLUMNS, OUTAGE_COLUMNS, OutageLimits, is_outage
 from pp_opfbounds.adapters.reading import checked_limits, read_edited
+from pp_opfbounds.adapters.setting_space import SettingSpace, setting_space_of
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.diagnosis.islands import is_supplied, unserved_loads
 from pp_opfbounds.problem.case import Case
@@ -36,8 +36,8 @@ class Scenarios:
         """With `has_outages`, a row that switches something off is an outage. Without, that is planned."""
         self.source, self._has_outages = (source := net.given), has_outages
         self.index, self._columns = checked_columns(source.editor, frames, argument)
-        self._decides = net.decided is not None
-        self._like = net.decided if all(column.key[0] in _UNIT_TABLES for column in self._columns) else None
+        self._decides = net.space is not None
+        self._like = net.space if all(column.key[0] in _UNIT_TABLES for column in self._columns) else None
         shortcut = Shortcut(source, self._columns)
         self.shortcut = shortcut if shortcut.applies else None
         self.is_all_supplied = bool(is_supplied(source).all())
@@ -60,14 +60,14 @@ class Scenarios:
         units = source.case.units
         if (np.abs([units.output_min, units.output_max]) > LARGEST).any():  # a worker could not name the units
             checked_limits(source, Network(source.case))
-        return Step(source, edits, self.outage_limits(position), self._decided(source))
+        return Step(source, edits, self.outage_limits(position), self._space(source))
 
     def variation(self, position: int) -> Variation | None:
         """Return what the shortcut makes of a scenario, or None if that has to be read."""
         return self.shortcut.variation(position) if self.shortcut else None
 
-    def _decided(self, source: Source) -> Decided | None:
-        return decided_of(source, self._like, allows_idle=True) if self._decides else None
+    def _space(self, source: Source) -> SettingSpace | None:
+        return setting_space_of(source, self._like, allows_idle=True) if self._decides else None
 
     def values(self, position: int) -> dict[Key, pd.Series]:
         """Return all cells of a scenario, also those that it leaves as they are."""
@@ -109,9 +109,7 @@ class Scenarios:
 
         def digest(edits: Edits) -> str:
             source = read_edited(self.source, edits) if edits else self.source
-            return Identity.of(
-                source.case, *([decided.whole.case] if (decided := self._decided(source)) else [])
-            ).digest
+            return Identity.of(source.case, *([space.whole.case] if (space := self._space(source)) else [])).digest
 
         try:
             return digest(edits) != digest(others)

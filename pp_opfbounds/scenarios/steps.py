@@ -5,9 +5,9 @@ from types import MappingProxyType
 
 import pandas as pd
 
-from pp_opfbounds.adapters.decided import Decided
 from pp_opfbounds.adapters.editor import Edits, merged
 from pp_opfbounds.adapters.outages import OutageLimits
+from pp_opfbounds.adapters.setting_space import SettingSpace
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.diagnosis.islands import unserved_loads
@@ -22,7 +22,7 @@ class Step:
     """If the case's demand is only known to within rounding, this holds it."""
     outage_limits: OutageLimits | None = None
     """If it is the state after an outage, the limits that its cells have put in force."""
-    decided: Decided | None = None
+    space: SettingSpace | None = None
     setting: Bools | None = None
     """The options that have been chosen among those of `decided`."""
 
@@ -31,27 +31,27 @@ class Step:
         given: Source,
         cells: Edits = MappingProxyType({}),
         outage_limits: OutageLimits | None = None,
-        decided: Decided | None = None,
+        space: SettingSpace | None = None,
     ) -> None:
         """`given` is the user's net with these `cells` edited."""
-        self.given, self.cells, self.outage_limits, self.decided = given, dict(cells), outage_limits, decided
+        self.given, self.cells, self.outage_limits, self.space = given, dict(cells), outage_limits, space
 
     def with_setting(self, setting: Bools | None) -> "Step":
         """Return the step as it is converted with the chosen cells. This is the one way from a setting to the net."""
-        if self.decided is None:
+        if self.space is None:
             return self
-        step = Step(self.given, self.cells, self.outage_limits, self.decided)
+        step = Step(self.given, self.cells, self.outage_limits, self.space)
         step.setting = setting
         return step
 
     @property
     def is_open(self) -> bool:
         """Whether it has cells that are still to be chosen."""
-        return self.decided is not None and self.setting is None
+        return self.space is not None and self.setting is None
 
     @cached_property
     def chosen(self) -> Edits:
-        return self.decided.edits(self.setting) if self.decided and self.setting is not None else {}
+        return self.space.edits(self.setting) if self.space and self.setting is not None else {}
 
     @property
     def edits(self) -> Edits:
@@ -61,9 +61,9 @@ class Step:
     @cached_property
     def source(self) -> Source:
         """The source to search. While the step is open, its case has the choices."""
-        if self.decided is None:
+        if self.space is None:
             return self.given
-        return self.decided.whole if self.is_open else self.given.with_setting(self.chosen)
+        return self.space.whole if self.is_open else self.given.with_setting(self.chosen)
 
     @property
     def case(self) -> Case:

@@ -169,7 +169,7 @@ class Bounds(ABC, Generic[S]):
         return self.solution is not self._rival and bound > self.upper_bound + self.resolution
 
     def prove(self, stage: str, bound: float) -> None:
-        """Take a bound on the cost of all points that are not dearer than the solution."""
+        """Take a bound on the cost of all points that are not more expensive than the solution."""
         if self.is_contradicted_by(bound):
             self._drop(bound)
         else:

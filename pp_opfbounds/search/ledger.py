@@ -76,7 +76,7 @@ class Ledger(Bounds[Solution]):
         raise Contradiction
 
     def _prefers(self, solution: Solution, other: Solution) -> bool:
-        # Limits under a cutoff do not hold for a dearer solution.
+        # Limits under a cutoff do not hold for a more expensive solution.
         return super()._prefers(solution, other) and (solution.cost < other.cost or not self.has_cut_off)
 
     def keep_to(self, bound: float, limits: Limits) -> None:

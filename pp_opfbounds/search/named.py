@@ -48,10 +48,10 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
         seconds = context.budget.elapsed - started
 
     if (recipe.tightening or recipe.local_bounds) and not ledger.infeasible:
-        stint = context.until(context.budget.remaining - _SOLVES_KEPT_BACK * seconds)
-        for limits in tightening_rounds(ledger.network, ledger.limits, recipe, stint):
+        round_work = context.until(context.budget.remaining - _SOLVES_KEPT_BACK * seconds)
+        for limits in tightening_rounds(ledger.network, ledger.limits, recipe, round_work):
             ledger.narrow("tightening", limits)
-        ledger.cut_short |= stint.budget.spent
+        ledger.cut_short |= round_work.budget.spent
         # Within narrow limits, the model without its blocks can verify to more than the one with them.
         if not ledger.infeasible:
             relaxed = ledger.relax("tightened", parts, Relaxed.is_accurate)[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 from pp_opfbounds.ac.check import TOLERANCE, Solution
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.settings import local_solver
+from pp_opfbounds.ac.setting_solver import local_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Branches, Case, Point
 from pp_opfbounds.problem.flow_propagation import initial_limits

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.elastic import find_remedy
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.settings import local_solver
+from pp_opfbounds.ac.setting_solver import local_solver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.context import Context
 from pp_opfbounds.problem.case import Case, Point
@@ -23,7 +23,7 @@ from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.rounding import Ball
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.scenarios.shortcut import Variation
-from pp_opfbounds.search.auto.workbench import BASE
+from pp_opfbounds.search.auto.state import BASE
 from pp_opfbounds.search.bounds import Dropped
 from pp_opfbounds.search.ledger import Contradiction, Ledger
 from pp_opfbounds.search.result import Result, Status, Stop
@@ -40,7 +40,7 @@ _NOW_AND_THEN = 10
 
 
 class ScenarioSolver:
-    """It certifies scenarios one by one, and keeps IPOPT's model, the planes and the rung that sufficed."""
+    """It certifies scenarios one by one, and keeps IPOPT's model, the planes and the level that sufficed."""
 
     def __init__(self, study: Common) -> None:
         self.study = study
@@ -52,8 +52,8 @@ class ScenarioSolver:
         """This solver's model has room for every branch that a scenario may take out."""
         self._planes, self._misses = Planes(), 0
         self._dropped: list[Dropped] = []
-        self._rung: Semidefinite | LowRank | None = None
-        """The lowest semidefinite rung that has closed a scenario with a case of its own."""
+        self._level: Semidefinite | LowRank | None = None
+        """The lowest semidefinite level that has closed a scenario with a case of its own."""
 
     def certify(self, scenario: Scenario, context: Context) -> Reply:
         """Return the reply on a scenario after one round. An error in it becomes the reply's setback."""
@@ -158,14 +158,14 @@ class ScenarioSolver:
         if self.study.goal.recipe is None and ledger.solution and ledger.closed and ledger.model:
             top = ledger.model[-1]
             if isinstance(top, LowRank) or (isinstance(top, Semidefinite) and top.cover.chordal):
-                self._rung = min(self._rung or top, top, key=_star_count)
+                self._level = min(self._level or top, top, key=_star_count)
         return ledger
 
     def _settle_like_a_neighbour(self, ledger: Ledger) -> bool:
-        """Try to close the gap from the last solution, by one solve on the rung that earlier scenarios needed."""
-        network, rung, start = ledger.network, self._rung, self._start_for(ledger.network.case)
+        """Try to close the gap from the last solution, by one solve on the level that earlier scenarios needed."""
+        network, level, start = ledger.network, self._level, self._start_for(ledger.network.case)
         if (
-            rung is None
+            level is None
             or start is None
             or network.case.choices
             or ledger.solution
@@ -174,12 +174,12 @@ class ScenarioSolver:
             return False
         ledger.solve_from("a neighbour", start, near=True)
         if not ledger.closed:
-            if isinstance(rung, LowRank):
-                rung = LowRank.near(ledger.solution.point if ledger.solution else start)
+            if isinstance(level, LowRank):
+                level = LowRank.near(ledger.solution.point if ledger.solution else start)
             else:
-                stars = rung.stars[rung.stars < network.bus_count]
-                rung = Semidefinite(chordal_cover(network, stars=stars.tolist()), stars)
-            parts: tuple[Part, ...] = (*BASE, rung)
+                stars = level.stars[level.stars < network.bus_count]
+                level = Semidefinite(chordal_cover(network, stars=stars.tolist()), stars)
+            parts: tuple[Part, ...] = (*BASE, level)
             solves = ledger.attempts(parts, lambda _: True, ledger.context.budget, lambda: ledger.sufficient_bound)
             ledger.enter("sdp", parts, solves)
         if ledger.closed:
@@ -234,8 +234,8 @@ class ScenarioSolver:
         return ledger.closed or (is_complete and _is_all_of(study.goal.recipe, parts))
 
 
-def _star_count(rung: Semidefinite | LowRank) -> float:
-    return len(rung.stars) if isinstance(rung, Semidefinite) else math.inf
+def _star_count(level: Semidefinite | LowRank) -> float:
+    return len(level.stars) if isinstance(level, Semidefinite) else math.inf
 
 
 def _is_all_of(recipe: Recipe | None, parts: tuple[Part, ...]) -> bool:

@@ -27,7 +27,7 @@ def promised_cost(note):
 
 
 def congested():
-    """Line 1 is full, so that the dear sgen 0 behind it has to run."""
+    """Line 1 is full, so that the expensive sgen 0 behind it has to run."""
     net = feeder()
     net.line["max_loading_percent"] = [100.0, 15.0]
     add_unit(net, "sgen", 30.0, min_q_mvar=-0.1, max_q_mvar=0.1)

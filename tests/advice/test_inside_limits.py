@@ -8,7 +8,7 @@ import pp_opfbounds as ob
 
 
 def two_feeders(sn_mva):
-    """A voltage stops the far unit, two parallel lines the near one, and its own limit the dear one."""
+    """A voltage stops the far unit, two parallel lines the near one, and its own limit the expensive one."""
     net = pp.create_empty_network(sn_mva=sn_mva)
     pp.create_buses(net, 3, 20.0, min_vm_pu=0.96, max_vm_pu=1.03)
     pp.create_ext_grid(net, 0)

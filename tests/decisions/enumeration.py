@@ -98,11 +98,11 @@ def random_question(seed, most_settings=24):
     for table, column in (("switch", "closed"), ("line", "in_service"), ("trafo", "in_service")):
         pool += [((table, column), (label,), (False, True)) for label in net[table].index if _acts(net, table, label)]
     is_rare = [key[0] != "line" and (key[0] != "switch" or net.switch.et[labels[0]] != "l") for key, labels, _ in pool]
-    weights, levers = np.where(is_rare, 2.0, 1.0), []
+    weights, controls = np.where(is_rare, 2.0, 1.0), []
     for number in rng.choice(len(pool), 8, replace=False, p=weights / weights.sum()):
-        if np.prod([len(lever[2]) for lever in (*levers, pool[number])]) <= most_settings:
-            levers.append(pool[number])
-    decide = {key: [labels for own, labels, _ in levers if own == key] for key, _, _ in levers}
+        if np.prod([len(control[2]) for control in (*controls, pool[number])]) <= most_settings:
+            controls.append(pool[number])
+    decide = {key: [labels for own, labels, _ in controls if own == key] for key, _, _ in controls}
     v = ob.variables(net)
     objectives = [None, "losses", ((v.res_bus.vm_pu - 1) ** 2).sum(), -v.res_bus.vm_pu[1], -v.res_sgen.p_mw.sum()]
     objectives.append(
@@ -112,7 +112,7 @@ def random_question(seed, most_settings=24):
     return (
         net,
         {"minimize": objectives[rng.integers(6)], "decide": decide, "radial": radial, "max_changes": most},
-        levers,
+        controls,
     )
 
 
@@ -124,16 +124,16 @@ def _acts(net, table, label):
     return net.switch.closed[[2 * line, 2 * line + 1]].any() if table == "line" else net.line.in_service[line]
 
 
-def edited(net, levers, values):
+def edited(net, controls, values):
     net = copy.deepcopy(net)
-    for ((table, column), labels, _), value in zip(levers, values, strict=True):
+    for ((table, column), labels, _), value in zip(controls, values, strict=True):
         net[table].loc[list(labels), column] = value
     return net
 
 
-def links(net, levers):
+def links(net, controls):
     """Each closed connection, and whether a decided cell can open it. A star point is a bus of its own."""
-    decided = {(key, label) for key, labels, _ in levers for label in labels}
+    decided = {(key, label) for key, labels, _ in controls for label in labels}
     switches = net.switch.assign(is_decided=[(("switch", "closed"), label) in decided for label in net.switch.index])
     for table, kind, ends in (("line", "l", ["from_bus", "to_bus"]), ("trafo", "t", ["hv_bus", "lv_bus"])):
         for label, row in net[table][net[table].in_service].iterrows():
@@ -144,17 +144,17 @@ def links(net, levers):
         yield switch.bus, switch.element if switch.et == "b" else -1, switch.is_decided
 
 
-def supplied(net, levers):
-    graph = nx.Graph([*(link[:2] for link in links(net, levers)), *(("grid", bus) for bus in net.ext_grid.bus)])
+def supplied(net, controls):
+    graph = nx.Graph([*(link[:2] for link in links(net, controls)), *(("grid", bus) for bus in net.ext_grid.bus)])
     return nx.node_connected_component(graph, "grid") - {-1}
 
 
-def is_radial(net, levers):
+def is_radial(net, controls):
     """Buses that a fixed switch fuses are one, and so are elements between the same two buses."""
-    decided = {label for key, labels, _ in levers for label in labels if key[0] == "switch"}
+    decided = {label for key, labels, _ in controls for label in labels if key[0] == "switch"}
     is_fused = net.switch.closed[14] and net.switch.z_ohm[14] == 0 and 14 not in decided
     graph = nx.Graph([("grid", bus, {"decided": False}) for bus in net.ext_grid.bus])
-    for *ends, is_decided in links(net, levers):
+    for *ends, is_decided in links(net, controls):
         a, b = (1 if is_fused and bus == 2 else bus for bus in ends)
         if a != b:
             graph.add_edge(a, b, decided=is_decided and graph.get_edge_data(a, b, {"decided": True})["decided"])
@@ -162,17 +162,19 @@ def is_radial(net, levers):
     return all(frozenset((a, b)) in bridges for a, b, is_decided in graph.edges(data="decided") if is_decided)
 
 
-def costs_of_settings(net, arguments, levers):
+def costs_of_settings(net, arguments, controls):
     """The cost of a solution of each setting that counts; infinite where none was found."""
-    nets = {values: edited(net, levers, values) for values in itertools.product(*(lever[2] for lever in levers))}
-    reach = {values: supplied(each, levers) for values, each in nets.items()}
+    nets = {
+        values: edited(net, controls, values) for values in itertools.product(*(control[2] for control in controls))
+    }
+    reach = {values: supplied(each, controls) for values, each in nets.items()}
     costs, wanted = {}, set().union(*reach.values())
     for values, each in nets.items():
         changes = sum((each[table][column] != net[table][column]).sum() for table, column in {*arguments["decide"]})
         if (
             reach[values] == wanted
             and changes <= (arguments["max_changes"] or 99)
-            and (not arguments["radial"] or is_radial(each, levers))
+            and (not arguments["radial"] or is_radial(each, controls))
         ):
             case = read(each, question=Question.of(arguments["minimize"])).case
             solution = LocalSolver(case).solve(flat_start(case), Budget())

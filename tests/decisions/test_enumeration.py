@@ -9,10 +9,10 @@ import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.settings import of_setting
+from pp_opfbounds.ac.setting_solver import of_setting
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.decided import decided_of
 from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.adapters.setting_space import setting_space_of
 from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.problem.flow_propagation import initial_limits, propagate_flows
 from pp_opfbounds.problem.network import Network
@@ -22,7 +22,7 @@ from pp_opfbounds.questions.question import Question
 from pp_opfbounds.relaxations.recipes import build
 from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.auto.workbench import BASE
+from pp_opfbounds.search.auto.state import BASE
 from tests.decisions.enumeration import TAPS, costs_of_settings, random_question
 from tests.matpower.cases import triangle
 from tests.questions.examples import solar_feeder
@@ -30,10 +30,10 @@ from tests.questions.examples import solar_feeder
 
 @pytest.mark.parametrize("seed", [1, 3, 10, 13, 22, 28, 33, 36, 49, 57, 114, 124, 188, 256, 293])
 def test_the_bounds_enclose_the_best_of_all_settings(seed):
-    net, arguments, levers = random_question(seed, most_settings=16 if seed < 100 else 24)
+    net, arguments, controls = random_question(seed, most_settings=16 if seed < 100 else 24)
     certificate, costs = (
         ob.certify(net, n_jobs=1, time_limit=600, **arguments),
-        costs_of_settings(net, arguments, levers),
+        costs_of_settings(net, arguments, controls),
     )
     best = min(costs.values(), default=np.inf)
     if best == np.inf:
@@ -44,7 +44,7 @@ def test_the_bounds_enclose_the_best_of_all_settings(seed):
     assert certificate.status == "optimal"
     assert certificate.lower_bound <= best + 1e-7 * abs(best)
     assert certificate.upper_bound == pytest.approx(
-        costs[tuple(chosen[(*key, labels[0])] for key, labels, _ in levers)], 1e-5
+        costs[tuple(chosen[(*key, labels[0])] for key, labels, _ in controls)], 1e-5
     )
 
 
@@ -53,7 +53,7 @@ def test_every_settings_solution_survives_in_any_node_that_has_it(seed):
     """That tries the limits and the rows of options which are not the best, and would not show in a bound."""
     net, arguments, _ = random_question(seed, most_settings=16)
     question = Question.of(arguments["minimize"], None, arguments["decide"], arguments["radial"])
-    network, rng = Network(decided_of(read(net, question=question)).whole.case), np.random.default_rng(seed)
+    network, rng = Network(setting_space_of(read(net, question=question)).whole.case), np.random.default_rng(seed)
     choices, root, tried = network.case.choices, initial_limits(network), 0
     for options in itertools.product(*(np.flatnonzero(choices.choice == each) for each in range(choices.count))):
         if tried == 5 or not network.topology.counts(setting := np.isin(np.arange(len(choices)), options)):

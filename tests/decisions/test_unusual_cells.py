@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
-from pp_opfbounds.adapters.decided import decided_of
 from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.adapters.setting_space import setting_space_of
 from pp_opfbounds.questions.question import Question
 from tests.decisions.test_interface import SWITCHES, TAP, ring, with_coupler
 from tests.matpower.cases import triangle
@@ -92,10 +92,10 @@ def test_a_scenario_may_take_out_what_is_named():
     def after_fault(groups):
         net = ring()
         net.line.loc[1, "in_service"] = False
-        return decided_of(read(net, question=Question.of(decide={SWITCHES: groups})), allows_idle=True)
+        return setting_space_of(read(net, question=Question.of(decide={SWITCHES: groups})), allows_idle=True)
 
     assert after_fault([0, 1, 3]).table(None)["index"].tolist() == [0, 3]
-    assert after_fault([(1, 3)]).nearest().net.switch.closed.all()
+    assert after_fault([(1, 3)]).table(None)["value"].all()
     assert after_fault([1]) is None
 
 

@@ -20,7 +20,7 @@ COLUMNS = {"bus": Bus, "gen": Gen, "branch": Branch, "dcline": DcLine}
 def limits(source, kind):
     case = source.case
     part = next(part for part in (case.buses, case.units, case.branches) if hasattr(part, kind.value))
-    return getattr(part, kind.value)
+    return getattr(part, kind.value).ravel()
 
 
 def applied(case, suggestions):
@@ -85,7 +85,7 @@ def test_limits_that_would_set_a_power_factor_are_not_adjustable(cells, p_is_fre
 def test_demands_add_up_to_the_cases():
     source = read_matpower(edited("bus", 1, BUS_TYPE=4))
     cells = source.demands()
-    assert cells.loc["load", "q_mvar", 20].tolist() == [1, True, 0.02, 25, -np.inf, np.inf]
+    assert cells.loc["load", "q_mvar", 20].tolist() == [1, True, 0.02, 25, 0.0]
     assert cells.loc["load", "p_mw", 30][["row", "factor"]].tolist() == [-1, 0]
     demand = np.zeros(2, dtype=complex)
     np.add.at(demand, cells["row"], cells["factor"] * cells["value"] * np.where(cells["reactive"], 1j, 1))

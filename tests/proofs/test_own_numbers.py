@@ -43,7 +43,7 @@ def test_limits_that_cross_by_a_rounding_error_prove_nothing(lower, path):
     net.gen.loc[0, "controllable"] = False
     ob.certify(net, "soc", proof=path)
     head, links, *_ = load(path)
-    row = min(head["problem"]["outputs"], key=lambda row: row[1] - row[0])
+    row = min((row for row in head["problem"]["outputs"] if None not in row[:2]), key=lambda row: row[1] - row[0])
     row[:2] = (row[0] + row[1]) / 2 + 1e-15, (row[0] + row[1]) / 2 - 1e-15
     store(path, [head, links, NO_SOLUTION | {"lower": lower}])
     assert ob.check_proof(path).lower_bound >= 1e9

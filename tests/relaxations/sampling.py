@@ -240,7 +240,7 @@ def lift(model, point, truth, covers=(), factors=()):
         return form_values(program.forms, v)[np.isin(columns, quantity.column)]
 
     costs, shares = network.case.costs, shares_of_reach()
-    meanings = {
+    result_terms = {
         "vm_squared": lambda _: point.vm**2,
         "scalar": lambda _: point.scalars,
         "vm": lambda _: point.vm,
@@ -270,7 +270,7 @@ def lift(model, point, truth, covers=(), factors=()):
     for declared in model.declarations:
         quantity = declared.quantity
         reach = quantity.range(box)
-        value = meanings[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
+        value = result_terms[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
         assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), f"{declared.name} leaves its box"
         x[quantity.column] = (value - quantity.constant)[quantity.row] / quantity.coefficient
     return x

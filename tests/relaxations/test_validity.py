@@ -182,7 +182,7 @@ def test_a_cut_that_is_slightly_too_strong_is_caught():
 def test_a_cut_for_narrow_angle_ranges_is_caught_often_on_wide_ones():
     def add_arc(model, pairs):
         arc = pairs.angle.ball()
-        model.add(pairs.turned(arc.mid).real >= Ball(pairs.vm_from.lo) * pairs.vm_to.lo * Ball(arc.radius).cos())
+        model.add(pairs.rotated(arc.mid).real >= Ball(pairs.vm_from.lo) * pairs.vm_to.lo * Ball(arc.radius).cos())
 
     caught = [seed for seed in SEEDS if violation(seed, [lambda model: add_arc(model, model.pairs)]) > EXACT]
     assert len(caught) >= 15

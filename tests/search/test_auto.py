@@ -118,16 +118,16 @@ def test_a_cutoff_below_the_solution_proves_only_itself_and_leaves_the_limits_tr
 
 
 def test_a_cutoff_between_a_poor_solution_and_the_optimum_leaves_the_bound_true(monkeypatch):
-    """The only solution on offer is 0.5 % too dear, so the cutoff lies above the optimum, and must not hide it."""
+    """The only solution on offer is 0.5 % too expensive, so the cutoff lies above the optimum, and must not hide it."""
     monkeypatch.setattr(narrowing, "_NEAR_THE_TARGET", np.inf)
     solve = LocalSolver.solve
     monkeypatch.setattr(LocalSolver, "solve", lambda *a: (s := solve(*a)) and replace(s, cost=1.005 * s.cost))
-    stints, take = itertools.count(), narrowing.Tightening.take
+    round_work, take = itertools.count(), narrowing.Tightening.take
 
     def at_most_five(step, work):
         take(step, work)
-        if next(stints) == 4:
-            step._bench.budget.shorten(0.0)
+        if next(round_work) == 4:
+            step._state.budget.shorten(0.0)
 
     monkeypatch.setattr(narrowing.Tightening, "take", at_most_five)
     monkeypatch.setattr(branching.Branching, "is_open", False)
@@ -180,7 +180,7 @@ def test_on_one_core_the_bounds_do_not_depend_on_the_speed_of_the_clock(monkeypa
 
 
 @pytest.mark.parametrize(("name", "target"), [("case30_ieee", 0.01), ("case14_ieee", 1.0)])
-def test_the_first_rung_may_be_solved_beside_ipopt(monkeypatch, name, target):
+def test_the_first_level_may_be_solved_beside_ipopt(monkeypatch, name, target):
     monkeypatch.setattr(rounds, "_WORTH_A_THREAD", 0.0)
     monkeypatch.setattr("pp_opfbounds.api.arguments.cpu_count", lambda: 2)
     threads = threading.active_count()

@@ -16,7 +16,7 @@ from tests.studies.examples import P, two_buses
 
 
 def two_references(x, angle, spur):
-    """Both voltages are fixed and equal, so nothing flows, and the dear generator serves the load for 2,500."""
+    """Both voltages are fixed and equal, so nothing flows, and the expensive generator serves the load for 2,500."""
     buses = [[1, 3, 0], [2, 3, 50], [3, 1, 0]][: 2 + spur]
     branches = [[1, 2, 0, x], [2, 3, 0, 0.1]][: 1 + spur]
     return {

@@ -20,7 +20,7 @@ from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import least_cost
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
-from pp_opfbounds.search.auto.workbench import BASE
+from pp_opfbounds.search.auto.state import BASE
 from pp_opfbounds.search.ledger import start_near
 from tests.cases import best_cost, pglib
 
@@ -31,7 +31,7 @@ def solved(network, limits, *parts, solver=builtin.solve):
 
 def posed(name):
     """Return a case's network and limits, and the low-rank part that starts from the cones' point."""
-    network = Network(read(pglib(name), None, "runopp").case)
+    network = Network(read(pglib(name)).case)
     limits = propagate_flows(network, initial_limits(network))
     start = start_near(solved(network, limits))
     return network, limits, LowRank(start.vm * np.exp(1j * start.va))

@@ -24,7 +24,7 @@ def two_buses(load=40.0):
 
 
 def with_curve():
-    """Q from the grid is dear, so the cost depends on how much the gen's curve lets it give."""
+    """Q from the grid is expensive, so the cost depends on how much the gen's curve lets it give."""
     net = feeder()
     net.load["q_mvar"], net.poly_cost["cq2_eur_per_mvar2"] = 3.0, 10.0
     curve = {"id_q_capability_characteristic": 0, "reactive_capability_curve": True}

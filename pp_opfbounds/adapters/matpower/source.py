@@ -23,12 +23,12 @@ from pp_opfbounds.adapters.matpower import dispatch, network
 from pp_opfbounds.adapters.matpower.adviser import CaseAdviser
 from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine, Gen
 from pp_opfbounds.adapters.matpower.constraints import with_own_constraints
+from pp_opfbounds.adapters.matpower.control_reader import CaseControlReader
 from pp_opfbounds.adapters.matpower.costs import build_costs
 from pp_opfbounds.adapters.matpower.data import CaseData, Table
-from pp_opfbounds.adapters.matpower.decider import CaseDecider
 from pp_opfbounds.adapters.matpower.editor import LOAD_NAMES, CaseEditor
 from pp_opfbounds.adapters.matpower.files import read_fields
-from pp_opfbounds.adapters.matpower.meanings import CaseMeanings, layout_of
+from pp_opfbounds.adapters.matpower.result_terms import CaseResultTerms, layout_of
 from pp_opfbounds.adapters.matpower.solution import as_frames, solved_fields, stored_point
 from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
 from pp_opfbounds.arrays import Bools, Ints
@@ -131,12 +131,12 @@ class MatpowerSource(Source):
         return CaseEditor(self._data)
 
     @property
-    def decider(self) -> CaseDecider:
-        return CaseDecider(self)
+    def control_reader(self) -> CaseControlReader:
+        return CaseControlReader(self)
 
     @property
-    def meanings(self) -> CaseMeanings:
-        return CaseMeanings(self._data)
+    def result_terms(self) -> CaseResultTerms:
+        return CaseResultTerms(self._data)
 
     @property
     def free_outputs(self) -> Bools:
@@ -287,8 +287,8 @@ class MatpowerSource(Source):
         data = CaseData(target)
         if part := self.layout.difference(layout_of(data, self._costs)):
             raise InputError(f"This is another case than the one solved: the {part} differ.")
-        decided = CaseEditor(data).fields_with(self.setting)
-        target.update({name: decided[name] for name, _ in map(self.editor.own_name, self.setting)})
+        space = CaseEditor(data).fields_with(self.setting)
+        target.update({name: space[name] for name, _ in map(self.editor.own_name, self.setting)})
         solved = solved_fields(self._data, self.case, point, None)
         for name, columns in _SET_POINTS.items():
             if len(rows := getattr(self._data, name).rows):

@@ -4,9 +4,9 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.meanings import layout_of
 from pp_opfbounds.adapters.pandapower.missing import naming_what_is_missing
 from pp_opfbounds.adapters.pandapower.options import options_for
+from pp_opfbounds.adapters.pandapower.result_terms import layout_of
 from pp_opfbounds.adapters.pandapower.source import NetSource
 from pp_opfbounds.problem.case import FlowLimit
 from pp_opfbounds.questions.layout import Layout

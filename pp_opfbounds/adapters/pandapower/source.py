@@ -16,14 +16,13 @@ from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.pandapower import internals, network, results, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
 from pp_opfbounds.adapters.pandapower.columns import numbers
+from pp_opfbounds.adapters.pandapower.control_reader import NetControlReader
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
-from pp_opfbounds.adapters.pandapower.decider import NetDecider
 from pp_opfbounds.adapters.pandapower.demands import demands
 from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
-from pp_opfbounds.adapters.pandapower.meanings import NetMeanings, layout_of
 from pp_opfbounds.adapters.pandapower.notes import network_notes
 from pp_opfbounds.adapters.pandapower.options import (
     DEFAULTS,
@@ -32,6 +31,7 @@ from pp_opfbounds.adapters.pandapower.options import (
     refuse_unmodelled_in_scenarios,
 )
 from pp_opfbounds.adapters.pandapower.ratings import ratings
+from pp_opfbounds.adapters.pandapower.result_terms import NetResultTerms, layout_of
 from pp_opfbounds.adapters.pandapower.setpoints import setpoints
 from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
 from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
@@ -146,12 +146,12 @@ class NetSource(Source):
         return NetEditor(self.net, self._conversion, self._cells_hash)
 
     @property
-    def decider(self) -> NetDecider:
-        return NetDecider(self, self.net, self._conversion)
+    def control_reader(self) -> NetControlReader:
+        return NetControlReader(self, self.net, self._conversion)
 
     @property
-    def meanings(self) -> NetMeanings:
-        return NetMeanings(self._conversion)
+    def result_terms(self) -> NetResultTerms:
+        return NetResultTerms(self._conversion)
 
     @property
     def free_outputs(self) -> Bools:
@@ -167,7 +167,7 @@ class NetSource(Source):
     @property
     def stored_setting(self) -> Edits:
         edits = {}
-        for element, column in NetDecider.roles if self.claims_solution else ():
+        for element, column in NetControlReader.roles if self.claims_solution else ():
             table, results = self.net[element], self.net.get(f"res_{element}", ())
             if column in results and column in table and results.index.equals(table.index):
                 chosen = pd.Series(numbers(results, column), table.index)

@@ -25,7 +25,7 @@ from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.auto.blame import blame
 from pp_opfbounds.search.auto.option_splits import FRACTIONAL, OptionSplit, OptionSplits, dear_options
-from pp_opfbounds.search.auto.workbench import Rung, Workbench
+from pp_opfbounds.search.auto.state import Level, SearchState
 from pp_opfbounds.search.ledger import start_near
 from pp_opfbounds.tightening.probes import Readings, Targets
 
@@ -77,17 +77,17 @@ class Branching:
     """The tree's leaves cover the ledger's limits, so the least of their bounds holds for those."""
 
     def __init__(
-        self, bench: Workbench, bound_of_setting: Callable[[Bools], float], splits_ranges: bool = True
+        self, state: SearchState, bound_of_setting: Callable[[Bools], float], splits_ranges: bool = True
     ) -> None:
         """A node that has just one setting left gets a search of its own, through `bound_of_setting`.
 
         Without `splits_ranges` all options are settled first, as that search proves more than the case can.
         """
         self._splits_ranges = splits_ranges
-        self._bench, self._ledger, self._bound_of_setting = bench, bench.ledger, bound_of_setting
-        network = bench.ledger.network
+        self._state, self._ledger, self._bound_of_setting = state, state.ledger, bound_of_setting
+        network = state.ledger.network
         self._tickets = itertools.count()
-        self._open = [_Node(-math.inf, next(self._tickets), bench.ledger.limits)]
+        self._open = [_Node(-math.inf, next(self._tickets), state.ledger.limits)]
         self._in_work: dict[int, _Node] = {}
         self._closed = math.inf
         self._splits = OptionSplits(network.topology) if network.case.choices else None
@@ -105,22 +105,22 @@ class Branching:
 
     @property
     def is_open(self) -> bool:
-        return self._unfinished and self._bench.can_go_on
+        return self._unfinished and self._state.can_go_on
 
-    def take(self, work: float, rung: Rung | None = None) -> None:
-        """Spend this much work on the nodes with the weakest bounds, on that rung or else on the top one."""
-        bench, ledger, context = self._bench, self._ledger, self._bench.context
-        until, rung = bench.work + work, rung or bench.top
-        network, shared_parts = context.workers.share(ledger.network), context.workers.share(rung.parts)
+    def take(self, work: float, level: Level | None = None) -> None:
+        """Spend this much work on the nodes with the weakest bounds, on that level or else on the top one."""
+        state, ledger, context = self._state, self._ledger, self._state.context
+        until, level = state.work + work, level or state.top
+        network, shared_parts = context.workers.share(ledger.network), context.workers.share(level.parts)
 
         def tasks() -> Iterator[tuple[Any, ...] | None]:
-            while bench.work < until and not bench.budget.spent and (self._in_work or self._unfinished):
+            while state.work < until and not state.budget.spent and (self._in_work or self._unfinished):
                 if not self._unfinished:
                     yield None
                     continue
                 node = heapq.heappop(self._open)
                 self._in_work[node.ticket] = node
-                bench.work += rung.work
+                state.work += level.work
                 yield (
                     network,
                     shared_parts,
@@ -133,10 +133,10 @@ class Branching:
                 )
 
         context.progress.stage("branching")
-        is_solved = rung.is_low_rank and bench.relaxed.model.limits is ledger.limits
+        is_solved = level.is_low_rank and state.relaxed.model.limits is ledger.limits
         if is_solved and self._open[0].ticket == 0:
-            root = _judged(bench.relaxed, 0, ledger.sufficient_bound, ledger.journal is not None)
-            self._enter(heapq.heappop(self._open), root)  # the workbench has just solved it
+            root = _judged(state.relaxed, 0, ledger.sufficient_bound, ledger.journal is not None)
+            self._enter(heapq.heappop(self._open), root)  # the search has just solved it
         for outcome in context.workers.run(_examine, tasks()):
             self._enter(self._in_work.pop(outcome.ticket), outcome)
             context.progress.advance()
@@ -164,7 +164,7 @@ class Branching:
         sides = splits.of_fractional(start.options, limits.possible, outcome.carried) if splits else []
         if splits and not sides:
             counts = network.topology.counts(start.options > 0.5)
-            self._bench.try_start("branching", start, insist=counts and self.loose_settings < _INSISTED_STARTS)
+            self._state.try_start("branching", start, insist=counts and self.loose_settings < _INSISTED_STARTS)
             if outcome.bound >= self._ledger.sufficient_bound:
                 return []
             self.loose_settings += counts
@@ -172,7 +172,7 @@ class Branching:
             is_range_next = counts and has_many and outcome.children and self._splits_ranges
             sides = [] if is_range_next else splits.of_any(start.options, limits.possible)
         else:
-            self._bench.try_start("branching", start)
+            self._state.try_start("branching", start)
         if sides:
             return [(with_options(network, limits, side.possible), side) for side in sides]
         return [(child, None) for child in outcome.children]

@@ -11,7 +11,7 @@ from pp_opfbounds.arrays import Complexes, Ints
 from pp_opfbounds.problem.case import Branches
 
 S = TypeVar("S")
-"""The kind of source that a decider belongs to. Sources know their deciders, so this module cannot name it."""
+"""The kind of source that a control reader belongs to. Sources know their readers, so this module cannot name it."""
 
 
 class Role(Enum):
@@ -23,8 +23,8 @@ class Role(Enum):
     SWITCH = "opens one end of a branch, where it is 0"
 
 
-class Reach(NamedTuple):
-    """A reach is what one cell acts on. It refers to the case of the input with all its decided cells closed."""
+class Footprint(NamedTuple):
+    """A footprint is what one cell acts on. It refers to the case of the input with all its decided cells closed."""
 
     branches: Sequence[int] = ()
     """All rows of its element. A shunt has none, and neither has an element that is outside the problem."""
@@ -42,8 +42,8 @@ class Reach(NamedTuple):
         return not self.branches and self.bus < 0
 
 
-class Decider(ABC, Generic[S]):
-    """A decider tells which cells of one input can be decided, and what each does to the case."""
+class ControlReader(ABC, Generic[S]):
+    """A control reader tells which cells of one input can be decided, and what each does to the case."""
 
     roles: ClassVar[Mapping[Key, Role]]
 
@@ -69,10 +69,10 @@ class Decider(ABC, Generic[S]):
         Each closed switch among them that lies between buses has a branch of its own.
         """
 
-    # The methods below are called on the decider of the source that `closed` returns.
+    # The methods below are called on the control reader of the source that `closed` returns.
 
     @abstractmethod
-    def reach(self, key: Key, label: int, given: S) -> Reach:
+    def footprint(self, key: Key, label: int, given: S) -> Footprint:
         """Return what a cell acts on. `given` is the user's own input, which tells whether a switch is ideal."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.decider import Decider, Reach, Role
+from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.pandapower import internals, network, transformers, units
 from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers, with_index_as_columns
@@ -37,7 +37,7 @@ _CHARACTERISTICS = {
 _SWITCHED = {kind: element for element, kind in SWITCH_TYPES.items()}
 
 
-class NetDecider(Decider[Source]):
+class NetControlReader(ControlReader[Source]):
     """It knows which cells of a net can be decided."""
 
     roles: ClassVar = {
@@ -104,22 +104,22 @@ class NetDecider(Decider[Source]):
                 raise InputError("decide: switches cannot be decided with the option neglect_open_switch_branches.")
         return self.source.edited(edits) if edits else self.source
 
-    def reach(self, key: Key, label: int, given: Source) -> Reach:
+    def footprint(self, key: Key, label: int, given: Source) -> Footprint:
         element, net = key[0], self._net
         if element == "shunt":
             row = int(self._conversion.bus_rows[net.shunt.at[label, "bus"]])
-            return Reach(bus=row if in_service(net.shunt.loc[[label]])[0] else -1)
+            return Footprint(bus=row if in_service(net.shunt.loc[[label]])[0] else -1)
         if element != "switch":
-            return Reach([row for row in self._rows[element, label] if row >= 0])
+            return Footprint([row for row in self._rows[element, label] if row >= 0])
         kind, bus, other = (net.switch.at[label, column] for column in ("et", "bus", "element"))
         in_ka = given.editor.present(("switch", "in_ka")).get(label, np.nan)
         if kind == "b":
             rows, branches = self._rows.get(("switch", label), []), self.source.case.branches
             is_ideal = not given.editor.present(("switch", "z_ohm")).get(label, 0.0) > 0
             rows = [row for row in rows if row >= 0 and branches.from_bus[row] != branches.to_bus[row]]
-            return Reach(rows, is_ideal=is_ideal, rating=self._rating(label, np.nan if is_ideal else in_ka))
+            return Footprint(rows, is_ideal=is_ideal, rating=self._rating(label, np.nan if is_ideal else in_ka))
         if (kind, other, bus) in self._open_ends:  # another switch holds this end open
-            return Reach()
+            return Footprint()
         element = _SWITCHED[kind]
         if not (rows := self._rows.get((element, other), [])):
             raise InputError(f"switch {label}: its element is not in the {element} table.")
@@ -127,8 +127,8 @@ class NetDecider(Decider[Source]):
         side = 1 if element == "line" and buses[1] == bus else buses.index(bus) if bus in buses else len(buses) - 1
         own = rows[side if element == "trafo3w" else 0]
         if own < 0:
-            return Reach()
-        return Reach([row for row in rows if row >= 0], end=(own, min(side, 1)), rating=self._rating(label, in_ka))
+            return Footprint()
+        return Footprint([row for row in rows if row >= 0], end=(own, min(side, 1)), rating=self._rating(label, in_ka))
 
     def _rating(self, label: int, in_ka: float) -> tuple[float, ...]:
         """Return the limits that a closed switch puts on both ends of its branch."""

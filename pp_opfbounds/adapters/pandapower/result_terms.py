@@ -48,7 +48,7 @@ def layout_of(net: pandapowerNet) -> Layout:
     return Layout(_COLUMNS, labels, buses, ("res_cost",), bool(squares.any() or len(net.pwl_cost)))
 
 
-class NetMeanings:
+class NetResultTerms:
     """Writes a net's result columns, and its losses, as linear sums of operands."""
 
     def __init__(self, conversion: Conversion) -> None:

@@ -52,8 +52,8 @@ _CONES_SHARE = 0.4
 
 
 @dataclass(frozen=True)
-class Rung:
-    """A model on the ladder from the cone relaxation upward, with the work of one solve."""
+class Level:
+    """A model on strengthening from the cone relaxation upward, with the work of one solve."""
 
     parts: tuple[Part, ...]
     row_work: float
@@ -63,7 +63,7 @@ class Rung:
     """The objectives that are solved in step, at little more than the work of one."""
 
     @classmethod
-    def of_low_rank(cls, buses: int, cliques: Floats) -> "Rung":
+    def of_low_rank(cls, buses: int, cliques: Floats) -> "Level":
         """Estimate the low-rank model from the sizes that the cliques would have, with a star at every bus."""
         fixed, per_bus, per_cube = _LOW_RANK_WORK
         in_rows, in_factor = _LOW_RANK_GIGABYTES
@@ -79,18 +79,18 @@ class Rung:
         return _SET_UP_WORK + self.row_work + self.block_work
 
 
-class Workbench:
-    """The workbench has the strongest model so far, its latest solve, and the count of the work."""
+class SearchState:
+    """It has the strongest model so far, its latest solve, and the count of the work."""
 
     def __init__(self, ledger: Ledger, stored: Point | None) -> None:
         """Start by solving the cone relaxation."""
         self.ledger, self.budget = ledger, ledger.context.budget
         self.relaxed = _best_of(ledger.relax("soc", BASE, self.is_enough))
         """The latest solve of `top`."""
-        self.top = self.rung_of(self.relaxed, np.empty(0, np.intp))
+        self.top = self.level_of(self.relaxed, np.empty(0, np.intp))
         self.work, self._local_work = self.top.work, 0.0
         self.pace = 1.0
-        """Seconds per unit of work on the last rung. It only tells what still fits into the time limit."""
+        """Seconds per unit of work on the last level. It only tells what still fits into the time limit."""
         self._usual_starts = ledger.usual_starts(self.relaxed, stored)
         self._random = np.random.default_rng(0)
 
@@ -100,7 +100,7 @@ class Workbench:
 
     @property
     def spare_seconds(self) -> float:
-        """What a step may use and still have the top rung solved after it."""
+        """What a step may use and still have the top level solved after it."""
         return self.budget.remaining - 1.3 * self.pace * self.top.work
 
     @property
@@ -110,7 +110,7 @@ class Workbench:
 
     @property
     def context(self) -> Context:
-        """The context for many solves of the top rung. They go one by one if the memory does not suffice for more."""
+        """The context for many solves of the top level. They go one by one if the memory does not suffice for more."""
         context = self.ledger.context
         if self.top.gigabytes * min(context.workers.count, context.cores) <= MOST_GIGABYTES:
             return context
@@ -124,17 +124,17 @@ class Workbench:
         """Return the bound halfway into the target gap. A large solve spends half its iterations on digits beyond."""
         return (self.ledger.sufficient_bound + self.ledger.upper_bound) / 2
 
-    def climb(self, block: Part, rung: Rung, solves: list[Relaxed], seconds: float) -> None:
-        """Take over the solves of a new model. It becomes the top rung unless it proves less."""
-        rung = replace(rung, parts=(*BASE, block))
-        relaxed = _best_of(self.ledger.enter("low-rank sdp" if rung.is_low_rank else "sdp", rung.parts, solves))
-        self.work += rung.work * len(solves)
-        self.pace = seconds / (rung.work * len(solves))
+    def climb(self, block: Part, level: Level, solves: list[Relaxed], seconds: float) -> None:
+        """Take over the solves of a new model. It becomes the top level unless it proves less."""
+        level = replace(level, parts=(*BASE, block))
+        relaxed = _best_of(self.ledger.enter("low-rank sdp" if level.is_low_rank else "sdp", level.parts, solves))
+        self.work += level.work * len(solves)
+        self.pace = seconds / (level.work * len(solves))
         if relaxed.bound + (relaxed.shortfall if relaxed.answer.converged else 0.0) >= self.relaxed.bound:
-            self.relaxed, self.top = relaxed, rung
+            self.relaxed, self.top = relaxed, level
 
     def adopt(self, stage: str, limits: Limits) -> None:
-        """Take narrower limits, and solve the top rung within them."""
+        """Take narrower limits, and solve the top level within them."""
         self.ledger.narrow(stage, limits)
         if not self.done:
             ample = self.ample_bound if self.top.is_low_rank else None
@@ -142,7 +142,7 @@ class Workbench:
             self.relaxed = _best_of(solves)
             self.work += self.top.work * len(solves)
 
-    def rung_for_options(self) -> Rung | None:
+    def level_for_options(self) -> Level | None:
         """Return the cheapest model that would close the gap if the best setting so far were the only one.
 
         None if that takes semidefinite blocks. Without a solution, the cones have the benefit of the doubt.
@@ -154,18 +154,18 @@ class Workbench:
         limits = propagate_flows(
             ledger.network, with_options(ledger.network, ledger.limits, solution.point.options > 0)
         )
-        for rung in () if limits.empty else (cones, self.top):
-            self.work += rung.work
-            model = build(ledger.network, limits, rung.parts)
+        for level in () if limits.empty else (cones, self.top):
+            self.work += level.work
+            model = build(ledger.network, limits, level.parts)
             if least_cost(model, ledger.context.lone_solver, self.budget).bound >= self.ample_bound():
-                return rung
+                return level
         return None
 
-    def rung_of(self, relaxed: Relaxed, orders: Ints) -> Rung:
-        """Return the rung of a solved model that has Hermitian blocks of these orders."""
+    def level_of(self, relaxed: Relaxed, orders: Ints) -> Level:
+        """Return the level of a solved model that has Hermitian blocks of these orders."""
         traits = self.ledger.context.traits
         row_work = traits.seconds(relaxed.model.row_count, orders[:0])
-        return Rung(BASE, row_work, traits.seconds(0, orders), traits.gigabytes(orders), traits.lanes)
+        return Level(BASE, row_work, traits.seconds(0, orders), traits.gigabytes(orders), traits.lanes)
 
     def try_first_start(self) -> None:
         self._usual_starts.pop(0)()

@@ -15,8 +15,8 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.problem.rows import Rows
 from pp_opfbounds.rounding import Interval
+from pp_opfbounds.search.auto.state import SearchState
 from pp_opfbounds.search.auto.strengthening import Strengthening
-from pp_opfbounds.search.auto.workbench import Workbench
 from pp_opfbounds.search.bounds import Dropped
 from pp_opfbounds.search.edge import is_just_infeasible
 from pp_opfbounds.search.ledger import Contradiction, Ledger, start_near
@@ -31,7 +31,7 @@ class Relaxation(NamedTuple):
     points: list[Point]
 
 
-class Stacked:
+class StackSearch:
     """This is a joint problem's stack, with its network and limits.
 
     The exclusive pairs without a mode are relaxed to their convex hull, so its solutions are only starts.
@@ -61,19 +61,19 @@ class Stacked:
         return self._limits.empty or is_just_infeasible(self._network, self._limits.demand, context, None)
 
     def relaxation(self, goal: Goal, context: Context, dropped: list[Dropped]) -> Relaxation | None:
-        """Return the first semidefinite rung. Where the situations are not convex, its duals are the better prices."""
+        """Return the first semidefinite level. Where the situations are not convex, its duals are the better prices."""
         if (limits := propagate_flows(self._network, self._limits)).empty:
             return None
         ledger = Ledger(self._network, limits, context, None, goal.target_gap_percent)
         try:
             ledger.offer("earlier solution", self._known)
-            bench = Workbench(ledger, None)
-            if (ladder := Strengthening(bench)).is_open and not bench.done:
-                ladder.take()
+            state = SearchState(ledger, None)
+            if (strengthening := Strengthening(state)).is_open and not state.done:
+                strengthening.take()
         except Contradiction:  # only the whole search can allow for a solution's tolerance
             dropped += ledger.dropped
             return None
-        if not (math.isfinite(bench.relaxed.bound) and bench.relaxed.answer.x.any()):
+        if not (math.isfinite(state.relaxed.bound) and state.relaxed.answer.x.any()):
             return None
-        prices = bench.relaxed.model.row_prices(bench.relaxed.verified.duals)[self._stack.joining_rows]
-        return Relaxation(ledger.lower_bound, prices[: len(self._joint.rows)], self.split(start_near(bench.relaxed)))
+        prices = state.relaxed.model.row_prices(state.relaxed.verified.duals)[self._stack.joining_rows]
+        return Relaxation(ledger.lower_bound, prices[: len(self._joint.rows)], self.split(start_near(state.relaxed)))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_opfbounds.ac.completion import at_reference_angles, completed_voltages
 from pp_opfbounds.adapters.choices import ChoiceBuilder, edits_of
-from pp_opfbounds.adapters.decided_cells import Lever, find_levers
+from pp_opfbounds.adapters.controls import Control, find_controls
 from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.source import Source
@@ -22,29 +22,31 @@ def no_decisions() -> pd.DataFrame:
     return pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
-def decided_of(source: Source, like: "Decided | None" = None, allows_idle: bool = False) -> "Decided | None":
+def setting_space_of(
+    source: Source, like: "SettingSpace | None" = None, allows_idle: bool = False
+) -> "SettingSpace | None":
     """Return the source with its choices, or None if its question decides nothing.
 
     With `allows_idle`, it is no error if an element that `decide` names is out of service. Its cells stay as they are.
     """
     if not (decisions := source.question.decisions):
         return None
-    closed, levers = find_levers(source, decisions, allows_idle)
+    closed, controls = find_controls(source, decisions, allows_idle)
     if closed.refusal:
         raise InputError(closed.refusal)
-    return Decided(source, closed, levers, like) if levers else None
+    return SettingSpace(source, closed, controls, like) if controls else None
 
 
-class Decided:
+class SettingSpace:
     """It holds the input as it was given, and the one case whose choices cover all settings of the decided cells."""
 
-    def __init__(self, given: Source, closed: Source, levers: list[Lever], like: "Decided | None") -> None:
+    def __init__(self, given: Source, closed: Source, controls: list[Control], like: "SettingSpace | None") -> None:
         """`like` belongs to an input that differs only in its units and costs. Its converted steps are used again."""
         assert given.question.decisions is not None
-        self.given, self._levers = given, levers
+        self.given, self._controls = given, controls
         check_magnitudes(closed)
         self._builder: ChoiceBuilder = ChoiceBuilder(
-            closed.decider, self._levers, given.question.decisions, like._builder if like else None
+            closed.control_reader, self._controls, given.question.decisions, like._builder if like else None
         )
         self.whole = copy.copy(closed)
         """It has every branch that some setting has, and its case has the choices."""
@@ -60,16 +62,16 @@ class Decided:
     def table(self, setting: Bools | None) -> pd.DataFrame:
         """Return every decided cell, with its value in the net and the chosen one."""
         edits, rows = None if setting is None else self.edits(setting), []
-        for lever in self._levers:
-            kind = bool if self.given.editor.is_flag(lever.key) and lever.key[0] != "branch" else float
-            for label, present in zip(lever.labels, lever.present, strict=True):
+        for control in self._controls:
+            kind = bool if self.given.editor.is_flag(control.key) and control.key[0] != "branch" else float
+            for label, present in zip(control.labels, control.present, strict=True):
                 rows.append(
                     (
-                        lever.key[0],
+                        control.key[0],
                         label,
-                        lever.key[1],
+                        control.key[1],
                         kind(present),
-                        kind(edits[lever.key][label]) if edits else np.nan,
+                        kind(edits[control.key][label]) if edits else np.nan,
                     )
                 )
         table = pd.DataFrame(rows, columns=list(_COLUMNS)).infer_objects()
@@ -77,7 +79,7 @@ class Decided:
 
     def why_own_is_barred(self) -> str:
         """Return why the input's own setting does not count, provided that it does not."""
-        if any(len({*lever.present}) > 1 or lever.present[0] not in lever.values for lever in self._levers):
+        if any(len({*control.present}) > 1 or control.present[0] not in control.values for control in self._controls):
             return "is not among those allowed"
         if (self.given.bus_rows >= 0).sum() < (self.whole.bus_rows >= 0).sum():
             return "leaves buses without supply"

@@ -4,18 +4,18 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from pp_opfbounds.adapters.decider import Decider, Reach, Role
+from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.questions.decisions import Decisions, Wish
+from pp_opfbounds.questions.decisions import DecideEntry, Decisions
 
 _STATES = (0.0, 1.0)
 
 
 @dataclass(frozen=True)
-class Lever:
-    """A lever is one or more cells of a column that always take the same value."""
+class Control:
+    """A control is one or more cells of a column that always take the same value."""
 
     key: Key
     role: Role
@@ -27,8 +27,8 @@ class Lever:
     names: tuple[str, ...]
     is_named: bool
     """Whether the user gave its indices. If not, it is left out where it has no effect, and no error is raised."""
-    reaches: tuple[Reach, ...] = ()
-    """What each cell acts on. A lever that stays open has none, since the closed input has it open already."""
+    footprints: tuple[Footprint, ...] = ()
+    """What each cell acts on. A control that stays open has none, since the closed input has it open already."""
 
     @property
     def is_stepped(self) -> bool:
@@ -39,49 +39,51 @@ class Lever:
         return not self.is_stepped and not any(self.values)
 
 
-def find_levers(source: Source, decisions: Decisions, allows_idle: bool) -> tuple[Source, list[Lever]]:
-    """Return the input with all decided cells closed that may close, and the levers on its case.
+def find_controls(source: Source, decisions: Decisions, allows_idle: bool) -> tuple[Source, list[Control]]:
+    """Return the input with all decided cells closed that may close, and the controls on its case.
 
-    With `allows_idle`, a lever without effect is left out even if the user named it, and there may be none left.
+    With `allows_idle`, a control without effect is left out even if the user named it, and there may be none left.
     """
-    decider = source.decider
-    levers = [lever for wish in decisions.wishes for lever in _levers(decider, wish)]
-    cells = Counter((lever.key, label) for lever in levers for label in lever.labels)
+    control_reader = source.control_reader
+    controls = [control for entry in decisions.entries for control in _controls(control_reader, entry)]
+    cells = Counter((control.key, label) for control in controls for label in control.labels)
     for (key, label), count in cells.items():
         if count > 1:
             raise InputError(f"decide names {_name(source, key, label)} twice.")
     # What is closed here has to be supplied in every setting, so nothing may be closed that no setting closes.
-    switched = [lever for lever in levers if not lever.is_stepped]
-    closed = decider.closed({(each.key, label): not each.stays_open for each in switched for label in each.labels})
+    switched = [control for control in controls if not control.is_stepped]
+    closed = control_reader.closed(
+        {(each.key, label): not each.stays_open for each in switched for label in each.labels}
+    )
 
-    reaching, decider = [], closed.decider
-    for lever in levers:
-        if lever.stays_open:
-            reaching.append(lever)
+    reaching, control_reader = [], closed.control_reader
+    for control in controls:
+        if control.stays_open:
+            reaching.append(control)
             continue
-        reaches = tuple(decider.reach(lever.key, label, source) for label in lever.labels)
-        idle = [name for name, reach in zip(lever.names, reaches, strict=True) if reach.is_idle]
-        if idle and lever.is_named and not allows_idle:
+        footprints = tuple(control_reader.footprint(control.key, label, source) for label in control.labels)
+        idle = [name for name, footprint in zip(control.names, footprints, strict=True) if footprint.is_idle]
+        if idle and control.is_named and not allows_idle:
             raise InputError(
                 f"decide: {idle[0]} has no effect, as its element is out of service, bypassed, held open "
                 "or not supplied in any setting. Leave it out, or put that in service."
             )
-        if len(idle) < len(reaches):
-            reaching.append(replace(lever, reaches=reaches))
-    for element, column in (wish.key for wish in decisions.wishes):
-        if not (allows_idle or any(lever.key == (element, column) for lever in reaching)):
+        if len(idle) < len(footprints):
+            reaching.append(replace(control, footprints=footprints))
+    for element, column in (entry.key for entry in decisions.entries):
+        if not (allows_idle or any(control.key == (element, column) for control in reaching)):
             raise InputError(f"decide: there is no {element} that is in service and supplied, to choose its {column}.")
     return closed, reaching
 
 
-def _levers(decider: Decider[Source], wish: Wish) -> Iterator[Lever]:
-    """Yield the levers that a wish asks for. Elements without a range are skipped, unless the wish names them."""
-    source, key = decider.source, wish.key
-    if key not in decider.roles:
-        raise InputError(f"decide: {key!r} cannot be decided. These can: {', '.join(map(repr, decider.roles))}.")
-    role = decider.roles[key]
+def _controls(control_reader: ControlReader[Source], entry: DecideEntry) -> Iterator[Control]:
+    """Yield the controls that an entry asks for. Elements without a range are skipped, unless the entry names them."""
+    source, key = control_reader.source, entry.key
+    if key not in control_reader.roles:
+        raise InputError(f"decide: {key!r} cannot be decided. These can: {', '.join(map(repr, control_reader.roles))}.")
+    role = control_reader.roles[key]
     present = source.editor.present(key).to_dict()
-    groups = wish.groups(list(present))
+    groups = entry.groups(list(present))
     faults = []
     for labels in groups:
         for label in labels:
@@ -89,27 +91,27 @@ def _levers(decider: Decider[Source], wish: Wish) -> Iterator[Lever]:
                 raise InputError(f"decide[{key!r}]: there is no {key[0]} {label}.")
         names = tuple(_name(source, key, label) for label in labels)
         if role in (Role.SERVICE, Role.SWITCH):
-            values = wish.values or _STATES
+            values = entry.values or _STATES
             if not {*values} <= {*_STATES}:
                 raise InputError(f"decide: {names[0]} can only be True or False.")
             now = tuple(float(present[label] != 0) for label in labels)
-            yield Lever(key, role, labels, now, values, names, wish.labels is not None)
+            yield Control(key, role, labels, now, values, names, entry.labels is not None)
             continue
         ranges = []
         for label in labels:
-            if isinstance(own := wish.values or decider.own_values(key, label), str):
+            if isinstance(own := entry.values or control_reader.own_values(key, label), str):
                 faults.append(f"decide: {_name(source, key, label)} has no range. {own}")
-            elif cause := decider.why_idle(key, label):
+            elif cause := control_reader.why_idle(key, label):
                 raise InputError(f"decide: {_name(source, key, label)} has no effect, as {cause}")
-            elif cause := decider.why_undefined(key, label, own):
+            elif cause := control_reader.why_undefined(key, label, own):
                 raise InputError(f"decide: {_name(source, key, label)} cannot take all its values, as {cause}")
             else:
                 ranges.append(set(own))
         if len(ranges) == len(labels):
             if not (values := tuple(sorted(set.intersection(*ranges)))):
                 raise InputError(f"decide: {names[0]} moves together with cells whose ranges have no value in common.")
-            yield Lever(key, role, labels, tuple(map(present.__getitem__, labels)), values, names, bool(wish.labels))
-    if faults and (wish.labels or len(faults) == len(groups)):
+            yield Control(key, role, labels, tuple(map(present.__getitem__, labels)), values, names, bool(entry.labels))
+    if faults and (entry.labels or len(faults) == len(groups)):
         raise InputError(faults[0])
 
 

@@ -33,7 +33,7 @@ def layout_of(data: CaseData, costs: Costs) -> Layout:
     return Layout(tuple(_OPERANDS), labels, buses, ("f", "res_cost"), is_curved)
 
 
-class CaseMeanings:
+class CaseResultTerms:
     """Writes a case's result columns, and its losses, as linear sums of operands."""
 
     def __init__(self, data: CaseData) -> None:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.decider import Decider, Reach, Role
+from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Complexes, Ints
@@ -15,7 +15,7 @@ from pp_opfbounds.problem.case import Branches
 _STATUS = ("branch", "BR_STATUS")
 
 
-class CaseDecider(Decider[Source]):
+class CaseControlReader(ControlReader[Source]):
     """It knows which cells of a MATPOWER case can be decided."""
 
     roles: ClassVar = {
@@ -32,11 +32,11 @@ class CaseDecider(Decider[Source]):
         status = pd.Series({label: float(state) for (_, label), state in states.items()})
         return self.source.edited({_STATUS: status}) if states else self.source
 
-    def reach(self, key: Key, label: int, given: Source) -> Reach:
+    def footprint(self, key: Key, label: int, given: Source) -> Footprint:
         if key[0] == "bus":
-            return Reach(bus=int(self.source.bus_rows[label]))
+            return Footprint(bus=int(self.source.bus_rows[label]))
         row = int(self.source.branch_rows.iloc[label - 1])
-        return Reach([row] if row >= 0 else [])
+        return Footprint([row] if row >= 0 else [])
 
     def slack_buses(self) -> Ints:
         return np.flatnonzero(np.isfinite(self.source.case.buses.fixed_angle))
