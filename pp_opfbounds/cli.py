@@ -279,7 +279,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="GAP",
         help="the gap that counts as optimal (default: 0.1)",
     )
-    add("--time-limit", type=float, metavar="SECONDS", help="default: 60 for auto, else no limit")
+    add("--time-limit", type=float, metavar="SECONDS", help="then the best result so far is printed")
     add("--no-local-solve", dest="local_solve", action="store_false", help="prove a lower bound only")
     add("--solver", choices=list(SOLVERS), help="for the bounds (default: auto)")
     add("--nlp-solver", choices=("auto", "casadi", "cyipopt"), help="for the AC solution (default: auto)")
@@ -297,7 +297,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--radial", action="store_true", help="allow no loop through a decided switch or branch")
     add("--max-changes", type=int, metavar="N", help="the most decided cells that may change")
 
-    add = parser.add_argument_group("problem", "All but the first are runopp's, for pandapower nets.").add_argument
+    add = parser.add_argument_group("problem", "All but the first are pandapower's options, for pandapower nets.").add_argument
     add(
         "--flow-limit",
         choices=("current", "apparent"),

@@ -1,4 +1,4 @@
-"""Runs every tutorial from top to bottom. With --store, the new outputs replace the old."""
+"""Runs the tutorials whose numbers are given, or all, from top to bottom. With --store, the new outputs replace the old."""
 
 import sys
 from pathlib import Path
@@ -8,7 +8,8 @@ import nbformat
 
 FOLDER = Path(__file__).parent
 
-for path in sorted(FOLDER.glob("*.ipynb")):
+numbers = [each for each in sys.argv[1:] if each.isdigit()] or ["*"]
+for path in sorted(path for number in numbers for path in FOLDER.glob(f"{number}-*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(FOLDER), timeout=600, record_timing=False)
     if "--store" in sys.argv:

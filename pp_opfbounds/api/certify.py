@@ -52,7 +52,7 @@ def certify(
         max_changes: The most decided cells that may differ from the net's.
         secure: Scenarios, such as `single_outages(net)`, in which the same set points have to meet all limits too.
         target_gap_percent: The gap up to which a solution counts as optimal, and at which "auto" stops.
-        time_limit: Seconds, after which you get the best result so far. None is a minute for "auto", and else no limit.
+        time_limit: Seconds, after which you get the best result so far. None sets a limit only for "auto".
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
         flow_limit: "current" or "apparent". None means current for a net and apparent for a MATPOWER case.
         solver: "builtin", "clarabel", "mosek", or "auto" for the faster of the first two on each program.

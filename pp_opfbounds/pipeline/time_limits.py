@@ -1,4 +1,4 @@
-"""The time limits of calls that give none. docs/reference/api.md has them in one table."""
+"""The time limits of calls that give none. docs/reference/runopp.md has them in one table."""
 
 import math
 

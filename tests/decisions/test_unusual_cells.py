@@ -95,7 +95,7 @@ def test_a_scenario_may_take_out_what_is_named():
         return setting_space_of(read(net, question=Question.of(decide={SWITCHES: groups})), allows_idle=True)
 
     assert after_fault([0, 1, 3]).table(None)["index"].tolist() == [0, 3]
-    assert after_fault([(1, 3)]).table(None)["value"].all()
+    assert after_fault([(1, 3)]).table(None)["index"].tolist() == [1, 3]
     assert after_fault([1]) is None
 
 
