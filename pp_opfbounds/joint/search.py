@@ -41,6 +41,8 @@ _MOST_PRICINGS = 30
 """Each set of prices after these adds planes to a master that has long stopped gaining from them."""
 _MANY_SITUATIONS, _MANY_BUSES = 48, 8000
 """From this size on, four searches of single situations take a small share of the joint solve's time."""
+_MOST_BUSES_AT_THE_EDGE = 2000
+"""IPOPT often ends a larger problem short of its tolerance, which then is no sign that it lies at the edge."""
 _MOST_BUSES_UNSCREENED = 20_000
 """Without a solution to screen, contingencies are admitted until the stack has this size."""
 
@@ -139,7 +141,8 @@ class JointSearch(Bounds[JointSolution]):
     def _is_just_infeasible(self) -> bool:
         """Look closely for a proof that there is no solution, which is to win over one that needs its tolerance."""
         joint = self.joint
-        if joint.scalar_price is None and not self._edge_examined:
+        is_small = sum(len(each.case.buses) for each in joint.situations) <= _MOST_BUSES_AT_THE_EDGE
+        if is_small and joint.scalar_price is None and not self._edge_examined:
             self._edge_examined = True
             self._search_alone(replace(self._goal, allowance=math.inf))
             context = self.context.until(_RELAXATION_SHARE * self.context.budget.remaining)
