@@ -21,6 +21,7 @@ _HEALTHY_VM, _HEALTHY_ANGLE = 0.8, np.radians(25.0)
 """A point whose voltages lie above this, and within this angle of the idle grid's, needs no power flow."""
 _HOPELESS_VM = 0.5
 """If the power flow does not converge, a point is collapsed when a load or a unit has less voltage than this."""
+_USUAL_VM = [[0.9], [1.1]]
 _SAME_VOLTAGE = 1e-4
 """Two solutions of the equations are one if their voltages agree to this."""
 _GUARDS = (0.55, 75.0), (0.7, 45.0), (0.85, 20.0)
@@ -43,7 +44,10 @@ def reached_with(case: Case, point: Point) -> Point:
     """Return where a power flow ends that starts from the idle grid, with the point's set points."""
     assert case.regulation is not None
     is_slack, holds_voltage = np.split(case.regulation.is_free, 2)
-    slacks, held, idle = case.units.bus[is_slack], case.regulated_bus[holds_voltage], flat_start(case)
+    slacks, held = case.units.bus[is_slack], case.regulated_bus[holds_voltage]
+    # A power flow knows no limits, and low ones would draw its start towards the collapsed point.
+    lower, upper = np.full((2, len(case.buses)), _USUAL_VM)
+    idle = flat_start(replace(case, buses=replace(case.buses, vm_min=lower, vm_max=upper)))
     vm, va = idle.vm.copy(), at_reference_angles(case, idle.va)
     vm[held], va[slacks] = point.vm[held], point.va[slacks]
     return power_flow(case, replace(point, vm=vm, va=va), case.regulation.is_free)

@@ -26,7 +26,10 @@ class CurveRows:
         """How many of the rows can become equations."""
 
     def solve(self, engine: Engine, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate | None:
-        """Solve within the strips around the curves and, if that point misses one, again on the nearest pieces."""
+        """Solve within the strips around the curves and, if that point misses one, again on the nearest pieces.
+
+        The pieces nearest to the start are tried too. Otherwise every start would end on the same ones.
+        """
         curves = self._curves
         if not curves:
             return engine.solve(start, price, options, budget)
@@ -38,8 +41,19 @@ class CurveRows:
         pieces = curves.nearest(distances)
         if distances[pieces].max() <= _ON_THE_CURVE:
             return last
+        tries = [(pieces, last.x)]
+        if ((own := curves.nearest(curves.distances(start.x[self._output]))) != pieces).any():
+            tries.append((own, start.x))
+        found = []
+        for pieces, x in tries:
+            self._hold_to(pieces)
+            if end := engine.solve(Iterate.cold(self._nlp, x), price, options, budget):
+                found.append((end, pieces))
+        if not found:
+            return None
+        best, pieces = min(found, key=lambda each: (not each[0].converged, engine.objective_at(each[0].x, price)))
         self._hold_to(pieces)
-        return engine.solve(Iterate.cold(self._nlp, last.x), price, options, budget)
+        return best
 
     def _relax(self) -> None:
         strips = self._curves.strips(Interval.unbounded(len(self._output)))

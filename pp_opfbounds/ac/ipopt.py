@@ -95,6 +95,9 @@ class Engine(ABC):
         gradient, jacobian = self._functions.gradient(*given)[1], self._functions.jacobian(*given)[1]
         return (gradient + (ca.DM(at.row_multipliers).T @ jacobian).T).full().ravel()
 
+    def objective_at(self, x: Floats, price: Floats) -> float:
+        return float(self._functions.problem(x, self._nlp.parameters(price))[0])
+
     def rows_at(self, x: Floats) -> tuple[Floats, sp.csc_array]:
         """Return the values of the rows, and their Jacobian."""
         rows, jacobian = self._functions.jacobian(x, self._nlp.parameters(np.zeros(len(x))))

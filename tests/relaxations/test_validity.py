@@ -13,6 +13,7 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.problem.cliques import chordal_cover, cycle_cover
 from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Quantity
+from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations import cycle_hulls
 from pp_opfbounds.relaxations.angles import add_angles
 from pp_opfbounds.relaxations.arctan import plane_error
@@ -214,3 +215,18 @@ def test_the_arctangent_planes_are_shifted_by_their_exact_worst_error(seed):
     on_grid, proved = np.arctan(y / x) - on_c * x - on_s * y, plane_error(c, s, on_c, on_s)
     assert on_grid.min() - 1e-4 < proved.lo <= on_grid.min()
     assert on_grid.max() <= proved.hi < on_grid.max() + 1e-4
+
+
+@pytest.mark.parametrize("part", ["curves", "current_demand"])
+def test_a_curve_or_a_constant_current_that_is_slightly_wrong_is_caught(part):
+    def caught(seed):
+        network, limits, point, truth = sample(seed)
+        case = network.case
+        wrong = {
+            "curves": {"curves": case.curves.widened(-0.01)},
+            "current_demand": {"buses": replace(case.buses, current_demand=1.01 * case.buses.current_demand)},
+        }
+        model = build(Network(replace(case, **wrong[part])), limits, [])
+        return worst_violation(model.program(), lift(model, point, truth)) > EXACT
+
+    assert any(map(caught, SEEDS[1::2]))
