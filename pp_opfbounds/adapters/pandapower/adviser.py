@@ -2,24 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.adviser import Adviser, Held, TapChanger, first_few
 from pp_opfbounds.adapters.editor import Key
-from pp_opfbounds.adapters.pandapower import cut_off, implausible, internals, stored, transformers
-from pp_opfbounds.adapters.pandapower.columns import POWER_COLUMNS, numbers, remark_mixed
+from pp_opfbounds.adapters.pandapower import cut_off, implausible, transformers
+from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.converted import looks_converted, rated_mva
+from pp_opfbounds.adapters.pandapower.elements import POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.held import find_held
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.problem.case import Case, Point
-
-_LARGE_SHIFT = np.radians(45.0)
-"""A larger phase shift is blamed when runopp fails. From its flat start it gets past 30 degrees, and rarely past 60."""
 
 
 class NetAdviser(Adviser):
@@ -104,24 +100,3 @@ class NetAdviser(Adviser):
             "This net looks converted from a MATPOWER case. The conversion changes the problem (among other things, "
             "it fixes the slack's voltage), so the original may have a solution: certify its .m file directly."
         ]
-
-    def on_own_solver(self, is_replaced: bool) -> list[str]:
-        conversion, branches = self._conversion, self._case.branches
-        converged = stored.runopp_converged(self._net, conversion, self._case)
-        shifted = np.flatnonzero(abs(np.angle(np.exp(1j * branches.shift))) > _LARGE_SHIFT)
-        if converged or (converged is None and (is_replaced or not len(shifted))):
-            return []
-        if not len(shifted):
-            other = "pf" if internals.last_opf_options(self._net).get("init") == "flat" else "flat"
-            return [f'pandapower\'s runopp missed this solution from its start point; init="{other}" may help.']
-        idle = flat_start(self._case).va
-        left_over = np.angle(np.exp(1j * (idle[branches.from_bus] - idle[branches.to_bus] - branches.shift)))
-        if abs(left_over).max() < 1e-6 and conversion.matrices.has_angles:
-            remedy = "calculate_voltage_angles=False helps, and here changes only the angles"
-        else:
-            remedy = 'running runpp first and passing init="results" can help'
-        culprits = conversion.branches[conversion.branches["row"].isin(shifted)]
-        sentence = (
-            f"pandapower's runopp tends to fail here, as its flat start ignores the phase shift of {{}}; {remedy}."
-        )
-        return remark_mixed(sentence, culprits["element"], culprits["label"])

@@ -10,13 +10,6 @@ from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.errors import InputError
 
-LOAD_LIKE = ("sgen", "load", "storage")
-"""The elements that have their given power, unless they are controllable."""
-CONSUMERS = ("load", "storage")
-TAKERS_OF_P = (*CONSUMERS, "dcline")
-"""The elements whose P counts as taken from the bus. A dcline's is that at its from end."""
-POWER_COLUMNS = ("p_mw", "q_mvar")
-WINDINGS = ("hv", "mv", "lv")
 MOST_NAMED = 5
 """A message names at most this many elements or columns, so that it stays one sentence."""
 
@@ -79,15 +72,11 @@ def named(element: str, labels: Iterable[Any]) -> str:
     return f"{element} {first_few([str(label) for label in dict.fromkeys(labels)], MOST_NAMED)}"
 
 
-def remark(sentence: str, element: str, labels: Any) -> list[str]:
-    """Return the sentence with these elements in place of its {}, or nothing if there are none."""
-    return [sentence.format(named(element, labels))] if len(labels) else []
+def remark(sentence: str, element: Any, labels: Any) -> list[str]:
+    """Return the sentence with these elements in place of its {}, or nothing if there are none.
 
-
-def remark_mixed(sentence: str, elements: Iterable[str], labels: Iterable[Any]) -> list[str]:
-    """Do as `remark`, for elements of several tables."""
-    by_table: dict[str, list[Any]] = {}
-    for element, label in zip(elements, labels, strict=True):
-        by_table.setdefault(element, []).append(label)
-    names = " and ".join(named(element, group) for element, group in by_table.items())
+    `element` is the table of all labels, or that of each.
+    """
+    tables, labels = np.broadcast_to(element, len(labels)), np.asarray(labels)
+    names = " and ".join(named(table, labels[tables == table]) for table in dict.fromkeys(tables))
     return [sentence.format(names)] if names else []

@@ -13,8 +13,9 @@ from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.pandapower import internals, network, transformers, units
 from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers, with_index_as_columns
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
-from pp_opfbounds.adapters.pandapower.cut_off import ENDS, SWITCH_TYPES
+from pp_opfbounds.adapters.pandapower.cut_off import ENDS
 from pp_opfbounds.adapters.pandapower.editor import with_edits
+from pp_opfbounds.adapters.pandapower.elements import SWITCHED
 from pp_opfbounds.adapters.pandapower.ratings import ratings, switch_limits
 from pp_opfbounds.adapters.pandapower.validation import mend
 from pp_opfbounds.adapters.source import Source
@@ -34,7 +35,6 @@ _CHARACTERISTICS = {
     "shunt": ("step_dependency_table", "shunt_characteristic_table"),
 }
 """By element, the column that turns a characteristic on, and the table that holds it."""
-_SWITCHED = {kind: element for element, kind in SWITCH_TYPES.items()}
 
 
 class NetControlReader(ControlReader[Source]):
@@ -120,7 +120,7 @@ class NetControlReader(ControlReader[Source]):
             return Footprint(rows, is_ideal=is_ideal, rating=self._rating(label, np.nan if is_ideal else in_ka))
         if (kind, other, bus) in self._open_ends:  # another switch holds this end open
             return Footprint()
-        element = _SWITCHED[kind]
+        element = SWITCHED[kind]
         if not (rows := self._rows.get((element, other), [])):
             raise InputError(f"switch {label}: its element is not in the {element} table.")
         buses = [net[element].at[other, column] for column in ENDS[element]]

@@ -1,5 +1,6 @@
 """A net's grid as the power flow's conversion gives it, and its units as the tables state them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,6 @@ from pandapower.pypower.idx_brch import F_BUS, T_BUS
 
 from pp_opfbounds.adapters.pandapower import facts, internals
 from pp_opfbounds.adapters.pandapower.columns import (
-    LOAD_LIKE,
-    POWER_COLUMNS,
-    WINDINGS,
     controllable,
     flags,
     in_service,
@@ -21,6 +19,7 @@ from pp_opfbounds.adapters.pandapower.columns import (
     refuse,
     with_index_as_columns,
 )
+from pp_opfbounds.adapters.pandapower.elements import LOAD_LIKE, POWER_COLUMNS, WINDINGS
 from pp_opfbounds.adapters.pandapower.internals import Matrices
 from pp_opfbounds.adapters.pandapower.validation import DC_ELEMENTS
 from pp_opfbounds.arrays import Ints
@@ -97,10 +96,8 @@ def _looked_up_shunts(net: pandapowerNet) -> pd.DataFrame:
     """Return the shunts with the powers of their characteristics. pandapower's results would divide by the step."""
     shunt, steps = net.shunt, with_index_as_columns(net.get("shunt_characteristic_table", pd.DataFrame()))
     has_table = flags(shunt, "step_dependency_table", default=False) & in_service(shunt)
-    rows = {
-        key: row
-        for row, key in enumerate(zip(numbers(steps, "id_characteristic"), numbers(steps, "step"), strict=True))
-    }
+    listed = zip(numbers(steps, "id_characteristic"), numbers(steps, "step"), strict=True)
+    rows = {key: row for row, key in enumerate(listed)}
     keys = zip(numbers(shunt, "id_characteristic_table"), numbers(shunt, "step"), strict=True)
     found = np.array([rows.get(key, -1) for key in keys])
     refuse(shunt, "shunt", has_table & (found < 0), "net.shunt_characteristic_table has no row for its id and its step")
@@ -120,9 +117,7 @@ def _branches(net: pandapowerNet, rows: dict[str, Ints]) -> pd.DataFrame:
         windings, labels = WINDINGS if element == "trafo3w" else ("",), net[element].index.to_numpy(np.int64)
         names = np.full(len(own), element, object), np.repeat(np.array(windings, object), len(labels))
         parts.append((names[0], np.tile(labels, len(windings)), names[1], own))
-    return pd.DataFrame(
-        dict(zip(("element", "label", "winding", "row"), map(np.concatenate, zip(*parts, strict=True)), strict=True))
-    )
+    return _stacked(parts, "element", "label", "winding", "row")
 
 
 def _units(net: pandapowerNet, bus_rows: pd.Series, inner_rows: dict[str, Ints]) -> pd.DataFrame:
@@ -139,5 +134,8 @@ def _units(net: pandapowerNet, bus_rows: pd.Series, inner_rows: dict[str, Ints])
         position, end = np.nonzero(is_unit)
         names = np.full(len(end), element, object), np.array(terminals, object)[end]
         parts.append((names[0], table.index.to_numpy(np.int64)[position], names[1], position, buses[is_unit]))
-    columns = "element", "label", "terminal", "position", "bus"
+    return _stacked(parts, "element", "label", "terminal", "position", "bus")
+
+
+def _stacked(parts: Sequence[tuple[np.ndarray, ...]], *columns: str) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(columns, map(np.concatenate, zip(*parts, strict=True)), strict=True)))

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.arrays import Floats
 
@@ -13,12 +12,7 @@ _USUAL_BASE_MVA = 100.0
 
 
 def looks_converted(net: pandapowerNet) -> bool:
-    """Return whether the net seems to come from a MATPOWER case.
-
-    Saving drops the converter's own mark, but its numbered zones and its lines of 1 km without a type stay.
-    """
-    if internals.has_converters_mark(net):
-        return True
+    """Return whether the net has what the converter leaves: numbered zones, and lines of 1 km without a type."""
     if "zone" not in net.bus or "std_type" not in net.line or not len(net.line):
         return False
     has_zones = pd.to_numeric(net.bus["zone"], errors="coerce").notna().all()

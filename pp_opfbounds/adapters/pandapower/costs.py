@@ -6,16 +6,9 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.losses import POINTER
 from pp_opfbounds.adapters.matrices import MAX_SEGMENTS
-from pp_opfbounds.adapters.pandapower.columns import (
-    CONSUMERS,
-    LOAD_LIKE,
-    TAKERS_OF_P,
-    controllable,
-    in_service,
-    numbers,
-    remark_mixed,
-)
+from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, TAKERS_OF_P
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Costs
@@ -40,10 +33,9 @@ def read_costs(conversion: Conversion) -> tuple[Costs, list[str]]:
     poly = net.poly_cost[poly_units >= 0]
     for power, columns in COEFFICIENTS.items():
         scale = np.where(np.isin(poly["et"], _TAKEN[power]), -base, base)
+        outputs = first_output[power] + poly_units[poly_units >= 0]
         for degree, column in enumerate(columns):
-            polynomial[first_output[power] + poly_units[poly_units >= 0], degree] = (
-                numbers(poly, column) * scale**degree
-            )
+            polynomial[outputs, degree] = numbers(poly, column) * scale**degree
 
     if sum(map(len, net.pwl_cost["points"])) > MAX_SEGMENTS:
         raise InputError(f"The costs in pwl_cost have more than the limit of {MAX_SEGMENTS:,} segments.")
@@ -56,12 +48,12 @@ def read_costs(conversion: Conversion) -> tuple[Costs, list[str]]:
             polynomial[output, 1] = slope[0]
         else:
             segments.append(np.array([np.full(len(slope), output), slope, intercept]))
-    outputs, slopes, intercepts = np.hstack(segments)
-    order = np.lexsort((slopes, outputs))
-    notes = _left_out(net, net.poly_cost[poly_units < 0]) + _left_out(net, net.pwl_cost[pwl_units < 0])
+    owners, slopes, intercepts = np.hstack(segments)
+    order = np.lexsort((slopes, owners))
+    notes = _left_out(conversion, net.poly_cost[poly_units < 0], net.pwl_cost[pwl_units < 0])
     if not (np.r_[poly_units, pwl_units] >= 0).any():
         notes.append("No cost belongs to a dispatchable element, so every solution costs 0.")
-    return Costs(polynomial, outputs[order].astype(np.intp), slopes[order], intercepts[order]), notes
+    return Costs(polynomial, owners[order].astype(np.intp), slopes[order], intercepts[order]), notes
 
 
 def priced_units(conversion: Conversion, costs: pd.DataFrame) -> Ints:
@@ -95,21 +87,18 @@ def _lines(label: object, points: Floats) -> tuple[Floats, Floats]:
     return slope.copy(), np.r_[0.0, np.cumsum(-np.diff(slope) * start[1:])]
 
 
-def _left_out(net: pandapowerNet, costs: pd.DataFrame) -> list[str]:
+def _left_out(conversion: Conversion, *costs: pd.DataFrame) -> list[str]:
     """Return notes on costs that have no unit. That of an element out of service is as meant, and gets none."""
-    causes: dict[str, list[tuple[str, int]]] = {}
-    for element, label in zip(costs["et"], costs["element"], strict=True):
+    net, causes = conversion.net, dict[str, list[tuple[str, int]]]()
+    for element, label in (key for table in costs for key in zip(table["et"], table["element"], strict=True)):
         if label not in net[element].index:
             cause = "no such element exists; correct the cost's et or element"
         elif not in_service(row := net[element].loc[[label]])[0]:
             continue
-        elif element in LOAD_LIKE and not controllable(row, element)[0]:
+        elif element != "dcline" and conversion.rows_at(row)[0] >= 0:
             cause = "only a controllable element's cost counts; set controllable=True"
         else:
             cause = "the bus there is cut off or out of service"
         causes.setdefault(cause, []).append((element, label))
-    return [
-        note
-        for cause, keys in causes.items()
-        for note in remark_mixed(f"The cost of {{}} is left out: {cause}.", *zip(*keys, strict=True))
-    ]
+    sentences = {f"The cost of {{}} is left out: {cause}.": zip(*keys, strict=True) for cause, keys in causes.items()}
+    return [note for sentence, keys in sentences.items() for note in remark(sentence, *keys)]

@@ -35,17 +35,20 @@ def _dclines(conversion: Conversion) -> Iterator[Rows | Curves]:
     table, base = conversion.net.dcline, conversion.net.sn_mva
     rows, positions = conversion.unit_rows("dcline")
     for position in np.unique(positions):
-        loss, percent, most = (numbers(table, name)[position] for name in ("loss_mw", "loss_percent", "max_p_mw"))
-        loss, most, kept = loss / base, most / base if most < loss else np.inf, 1 - percent / 100
+        loss, least, most = (numbers(table, name)[position] / base for name in ("loss_mw", "min_p_mw", "max_p_mw"))
+        kept = 1 - numbers(table, "loss_percent")[position] / 100
+        # The outputs' own limits hold what is sent each way, unless that is less than the receiving end then takes.
+        forward, backward = (sent if sent < loss else np.inf for sent in (most, np.fmin(most, -least)))
         y, *others = rows[positions == position].tolist()
         if not others:  # its other end has no supply, so it carries nothing
             yield _between(conversion, y, y, *np.zeros((3, 1)))
-        elif kept == 1 and most == np.inf:
-            yield _between(conversion, others[0], y, *np.array([[-1.0], [-loss], [-loss]]))
+        elif forward == np.inf and (least >= 0 or (kept == 1 and backward == np.inf)):
+            yield _between(conversion, others[0], y, *np.array([[-kept], [-loss], [-loss]]))
         else:
             slope, intercept = np.array([[-kept], [-1 / kept]]), np.array([[-loss], [-loss / kept]])
-            start, end = np.array([[-most, -loss], [0.0, most * kept - loss]])
-            yield Curves(np.full(2, others[0]), np.full(2, y), start, end, slope.repeat(2, 1), intercept.repeat(2, 1))
+            start, end = np.array([[-forward, -loss], [0.0, backward * kept - loss]])
+            both = Curves(np.full(2, others[0]), np.full(2, y), start, end, slope.repeat(2, 1), intercept.repeat(2, 1))
+            yield both[start <= end]
 
 
 def _capability_curves(conversion: Conversion) -> Iterator[Rows | Curves]:
@@ -55,9 +58,11 @@ def _capability_curves(conversion: Conversion) -> Iterator[Rows | Curves]:
         ids = np.where(controllable(table, element), capability_curve_ids(net, element), np.nan)[positions]
         for unit, position, curve in zip(*(each[~np.isnan(ids)] for each in (rows, positions, ids)), strict=True):
             p_range = [numbers(table, name)[position] / net.sn_mva for name in ("min_p_mw", "max_p_mw")]
-            yield _capability(
-                conversion, unit, _points(conversion, curve, f"{element} {table.index[position]}"), *p_range
-            )
+            points = _points(conversion, curve, f"{element} {table.index[position]}")
+            if "curve_style" in table and str(table["curve_style"].iloc[position]) == "constantYValue":
+                points = points.repeat(2, axis=1)
+                points = np.vstack([points[0, 1:], points[1:, :-1]])  # each Q holds until the next P
+            yield _capability(conversion, unit, points, *p_range)
 
 
 def _points(conversion: Conversion, curve: float, owner: str) -> Floats:

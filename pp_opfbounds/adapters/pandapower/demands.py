@@ -3,16 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.pandapower.columns import (
-    CONSUMERS,
-    LOAD_LIKE,
-    POWER_COLUMNS,
-    controllable,
-    flags,
-    load_shares,
-    numbers,
-)
+from pp_opfbounds.adapters.pandapower.columns import controllable, flags, load_shares, numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, LOAD_LIKE, POWER_COLUMNS
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.problem.case import Buses
 

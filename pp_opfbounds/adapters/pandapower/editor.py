@@ -8,30 +8,22 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, NoSuchColumn, direct_cells
-from pp_opfbounds.adapters.pandapower.columns import (
-    CONSUMERS,
-    TAKERS_OF_P,
-    capability_curve_ids,
-    controllable,
-    flags,
-    in_service,
-    numbers,
-)
+from pp_opfbounds.adapters.pandapower.columns import capability_curve_ids, controllable, flags, in_service, numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.costs import has_terms, priced_units
+from pp_opfbounds.adapters.pandapower.elements import BRANCH_ELEMENTS, CONSUMERS, TAKERS_OF_P, UNITS
 from pp_opfbounds.adapters.pandapower.fingerprint import PROBLEM_TABLES, TEXT_COLUMNS
 from pp_opfbounds.adapters.pandapower.new_nets import bare_net
-from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS
 from pp_opfbounds.adapters.pandapower.validation import OUTPUT_LIMITS
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 
-_DISPATCHABLE = ("ext_grid", "gen", "sgen", "load", "storage")
 _MAY_BE_MISSING = {
-    *((element, column) for element in _DISPATCHABLE for column in (*OUTPUT_LIMITS, "controllable")),
+    *((element, column) for element in UNITS for column in (*OUTPUT_LIMITS, "controllable")),
     *((element, column) for element in ("bus", "gen") for column in ("min_vm_pu", "max_vm_pu")),
     *((element, "max_loading_percent") for element in ("line", "trafo", "trafo3w")),
     ("switch", "in_ka"),
+    ("dcline", "min_p_mw"),
     *(("line", column) for column in ("temperature_degree_celsius", "alpha")),
 }
 """The columns that a scenario may set even if the net lacks them."""
@@ -68,7 +60,7 @@ class NetEditor(Editor):
         element, column = key
         if element == "poly_cost" and column in _LINEAR_PRICES:
             return self._prices(is_reactive=column == _LINEAR_PRICES[1])
-        if key == ("gen", "p_mw") or (element in _DISPATCHABLE and column in OUTPUT_LIMITS):
+        if key == ("gen", "p_mw") or (element in UNITS and column in OUTPUT_LIMITS):
             return self._limits(element, column)
         return direct_cells([])
 
@@ -91,10 +83,8 @@ class NetEditor(Editor):
 
     def _prices(self, is_reactive: bool) -> pd.DataFrame:
         table = self._net.poly_cost
-        units, is_taken = (
-            priced_units(self._conversion, table),
-            table["et"].isin(CONSUMERS if is_reactive else TAKERS_OF_P),
-        )
+        units = priced_units(self._conversion, table)
+        is_taken = table["et"].isin(CONSUMERS if is_reactive else TAKERS_OF_P)
         outputs = np.where(units < 0, NO_OUTPUT, units + is_reactive * len(self._conversion.units))
         # A further ext_grid's price decides whether its angle is free.
         does_more = (table["et"] == "ext_grid") & (len(self._net.ext_grid) > 1) & (has_terms(table, "q") | is_reactive)

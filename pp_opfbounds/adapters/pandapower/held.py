@@ -8,8 +8,9 @@ import pandas as pd
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Held, WhatIf
 from pp_opfbounds.adapters.editor import Key
-from pp_opfbounds.adapters.pandapower.columns import CONSUMERS, POWER_COLUMNS, controllable, in_service, named, numbers
+from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, named, numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, POWER_COLUMNS
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Point
 

@@ -6,17 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.check import TOLERANCE
-from pp_opfbounds.adapters.pandapower.columns import (
-    CONSUMERS,
-    POWER_COLUMNS,
-    controllable,
-    flags,
-    named,
-    numbers,
-    remark,
-)
+from pp_opfbounds.adapters.pandapower.columns import controllable, flags, named, numbers, remark
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.converted import rated_mva
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, NO_LIMIT, POWER_COLUMNS
 from pp_opfbounds.adapters.pandapower.facts import firing_angles
 from pp_opfbounds.adapters.pandapower.voltage_limits import MISSING_LIMITS
 from pp_opfbounds.arrays import Bools, Floats
@@ -141,7 +134,7 @@ def _absurd_note(element: str, table: pd.DataFrame, power: Floats, absurd: Bools
     is_reactive, worst = np.unravel_index(np.argmax(abs(power) * absurd), power.shape)
     labels, value = table.index, power[is_reactive, worst]
     columns = [f"{side}_{column}" for column in POWER_COLUMNS for side in ("min", "max")]
-    is_unset = np.array([~(abs(numbers(table, column)) < 1e9) for column in columns])
+    is_unset = np.array([~(abs(numbers(table, column)) < NO_LIMIT) for column in columns])
     culprits = labels[absurd.any(axis=0) & is_unset[is_unset[:, worst]].all(axis=0)]
     missing = "P or Q limits" if is_unset[:, worst].all() else " or ".join(np.array(columns)[is_unset[:, worst]])
     is_one = len(culprits) == 1

@@ -19,6 +19,7 @@ _UNUSED_OPTIONS = {
     **dict.fromkeys(("enforce_p_lims", "enforce_q_lims", "voltage_depend_loads", "lightsim2grid"), False),
     **dict.fromkeys(("distributed_slack", "tdpf"), False),
     **{"algorithm": "nr", "init": "flat", "max_iteration": 1, "tolerance_mva": 1e-8},
+    "check_connectivity": True,  # Without it, runpp has the same grid or no solution.
 }
 """These are for runpp's solver, or for what is read from the tables here."""
 
@@ -55,16 +56,6 @@ def last_opf_options(net: pandapowerNet) -> dict[str, Any]:
 
 def last_run_was_dc(net: pandapowerNet) -> bool:
     return not (net.get("_options") or {}).get("ac", True)
-
-
-def last_opf_matrices(net: pandapowerNet) -> dict[str, Floats] | None:
-    """Return the matrices that pandapower's last OPF on this very object had. JSON does not keep them."""
-    return net.get("_ppc_opf")
-
-
-def has_converters_mark(net: pandapowerNet) -> bool:
-    """Return whether the net has the entry that `from_ppc` and `from_mpc` leave."""
-    return "_from_ppc_lookups" in net
 
 
 def copy_inputs(net: pandapowerNet) -> pandapowerNet:

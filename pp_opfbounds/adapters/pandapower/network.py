@@ -5,7 +5,7 @@ from pandapower.pypower.idx_brch import SHIFT, TAP
 from pandapower.pypower.idx_bus import BS, GS, PD, QD
 from pandapower.pypower.makeYbus import branch_vectors
 
-from pp_opfbounds.adapters.pandapower.columns import remark_mixed
+from pp_opfbounds.adapters.pandapower.columns import remark
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.demands import dependent_demands
 from pp_opfbounds.adapters.pandapower.voltage_limits import fixed_angles
@@ -64,5 +64,5 @@ def _admittances(conversion: Conversion) -> np.ndarray:
         rows = [row for row in range(len(branch)) if not np.isfinite(attempt(branch[[row]])).all()]
         wrong = conversion.branches[conversion.branches["row"].isin(rows)]
         sentence = "{}: the parameters give an impedance that is zero or not a number."
-        raise InputError(*remark_mixed(sentence, wrong["element"], wrong["label"]))
+        raise InputError(*remark(sentence, wrong["element"], wrong["label"]))
     return admittances

@@ -4,13 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pp_opfbounds.adapters.pandapower.columns import (
-    controllable,
-    in_service,
-    load_shares,
-    numbers,
-    remark,
-)
+from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, load_shares, numbers, remark
 from pp_opfbounds.adapters.pandapower.controllers import controller_notes
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.cut_off import dropped_part

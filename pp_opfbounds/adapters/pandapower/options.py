@@ -8,15 +8,8 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.columns import (
-    WINDINGS,
-    controllable,
-    flags,
-    in_service,
-    load_shares,
-    numbers,
-    refuse,
-)
+from pp_opfbounds.adapters.pandapower.columns import controllable, flags, in_service, load_shares, numbers, refuse
+from pp_opfbounds.adapters.pandapower.elements import NO_LIMIT, WINDINGS
 from pp_opfbounds.errors import InputError
 
 OF_RUNOPP: dict[str, Any] = {
@@ -98,7 +91,7 @@ def refuse_unmodelled_in_scenarios(net: pandapowerNet, options: Mapping[str, Any
 
 
 def _refuse_letting_go(net: pandapowerNet, chosen: np.ndarray) -> None:
-    is_limited = (numbers(net.gen, "min_q_mvar") > -1e9) | (numbers(net.gen, "max_q_mvar") < 1e9)
+    is_limited = (numbers(net.gen, "min_q_mvar") > -NO_LIMIT) | (numbers(net.gen, "max_q_mvar") < NO_LIMIT)
     is_limited |= flags(net.gen, "reactive_capability_curve", default=False)
     lets_go = chosen & is_limited & ~flags(net.gen, "slack", default=False)
     _refuse(net, "gen", lets_go, "enforce_q_lims", "would let go of its voltage at a Q limit")

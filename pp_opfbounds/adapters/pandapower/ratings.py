@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower.idx_bus import BASE_KV
 
-from pp_opfbounds.adapters.pandapower.columns import WINDINGS, flags, numbers, refuse
+from pp_opfbounds.adapters.pandapower.columns import flags, numbers, refuse
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.elements import WINDINGS
 from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.problem.case import FlowLimit

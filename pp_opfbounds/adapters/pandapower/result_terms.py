@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.columns import CONSUMERS, POWER_COLUMNS, numbers
+from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.demands import fixed_power, fixed_rows
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, POWER_COLUMNS, UNITS
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Operand
 from pp_opfbounds.questions.layout import Layout
 
-_UNITS = ("gen", "sgen", "load", "storage", "ext_grid")
 _SIDES = {
     "line": ("from", "to"),
     "trafo": ("hv", "lv"),
@@ -21,7 +21,7 @@ _SIDES = {
 }
 _COLUMNS = (
     ("res_bus", "vm_pu"),
-    *((f"res_{element}", column) for element in _UNITS for column in POWER_COLUMNS),
+    *((f"res_{element}", column) for element in UNITS for column in POWER_COLUMNS),
     *(
         (f"res_{element}", column)
         for element, sides in _SIDES.items()
@@ -33,7 +33,7 @@ _COLUMNS = (
 
 def layout_of(net: pandapowerNet) -> Layout:
     """Return the result columns that a question can mention, with their elements."""
-    ends: dict[str, list[str]] = {"bus": []} | {element: ["bus"] for element in _UNITS}
+    ends: dict[str, list[str]] = {"bus": []} | {element: ["bus"] for element in UNITS}
     ends |= {element: [f"{side}_bus" for side in sides] for element, sides in _SIDES.items()}
     for element in ends:
         if len(net[element]) and not (net[element].index.dtype.kind in "iu" and net[element].index.is_unique):
@@ -59,11 +59,10 @@ class NetResultTerms:
         labels = net[element].index
         if element == "bus":
             rows = self._conversion.bus_rows.to_numpy()
-            return labels, Linear.of(Operand.VM, rows).keeping(rows >= 0) + Linear.constants(
-                np.where(rows < 0, np.nan, 0)
-            )
+            undefined = Linear.constants(np.where(rows < 0, np.nan, 0))
+            return labels, Linear.of(Operand.VM, rows).keeping(rows >= 0) + undefined
         is_reactive = column.startswith("q")
-        if element in _UNITS:
+        if element in UNITS:
             return labels, self._of_units(element, labels, is_reactive) + self._of_fixed(element, len(labels), column)
         sides = _SIDES[element] if column in ("pl_mw", "ql_mvar") else column.split("_")[1:2]
         first, *others = (self._into(element, labels, side, is_reactive) for side in sides)

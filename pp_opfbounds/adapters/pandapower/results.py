@@ -1,5 +1,7 @@
 """A solution as pandapower's result tables."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from pandapower.pypower.idx_brch import PF, PT, QF, QT
@@ -10,9 +12,10 @@ from pp_opfbounds.ac.model import CLEARANCE_MW
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower import facts, internals
-from pp_opfbounds.adapters.pandapower.columns import CONSUMERS, LOAD_LIKE, POWER_COLUMNS, in_service, numbers
+from pp_opfbounds.adapters.pandapower.columns import in_service, numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, grid_tables
 from pp_opfbounds.adapters.pandapower.demands import fixed_power, fixed_rows
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, LOAD_LIKE, POWER_COLUMNS
 from pp_opfbounds.adapters.source import Reading
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.problem.case import Case, Point
@@ -25,6 +28,7 @@ def result_tables(conversion: Conversion, case: Case, point: Point, prices: Pric
     """Return the tables that `runpp` would give at this point, with the prices."""
     net, matrices = conversion.net, conversion.matrices
     bus, branch = matrices.bus.copy(), matrices.branch.copy()
+    point = replace(point, va=point.va - 2 * np.pi * np.round(point.va / (2 * np.pi)))
     bus[:, VM], bus[:, VA] = point.vm, np.degrees(point.va)
     s_from, s_to = case.base_mva * np.array(branch_flows(case, point))
     branch[:, [PF, QF, PT, QT]] = np.column_stack([s_from.real, s_from.imag, s_to.real, s_to.imag])

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.editor import Key
-from pp_opfbounds.adapters.pandapower.columns import LOAD_LIKE, POWER_COLUMNS, controllable, numbers
+from pp_opfbounds.adapters.pandapower.columns import controllable, numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.demands import voltage_shares
+from pp_opfbounds.adapters.pandapower.elements import LOAD_LIKE, POWER_COLUMNS
 from pp_opfbounds.arrays import Floats
 
 _FROM_RESULTS = {
@@ -36,12 +37,8 @@ def setpoints(
         if element == "dcline":
             result = result.assign(p_mw=_sent(own.iloc[positions], result))
         else:
-            result = (
-                results["res_bus"]
-                .loc[table["bus"], ["vm_pu", "va_degree"]]
-                .set_axis(table.index)
-                .join(result[[*POWER_COLUMNS]])
-            )
+            voltages = results["res_bus"].loc[table["bus"], ["vm_pu", "va_degree"]].set_axis(table.index)
+            result = voltages.join(result[[*POWER_COLUMNS]])
         if element in ("gen", *LOAD_LIKE):
             given = numbers(table, "scaling")
             scaling = np.where(abs(given) > 0, given, 1.0)

@@ -22,6 +22,7 @@ from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.demands import demands
 from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits
+from pp_opfbounds.adapters.pandapower.elements import BRANCH_ELEMENTS
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.notes import network_notes
 from pp_opfbounds.adapters.pandapower.options import (
@@ -34,7 +35,7 @@ from pp_opfbounds.adapters.pandapower.ratings import ratings
 from pp_opfbounds.adapters.pandapower.result_terms import NetResultTerms, layout_of
 from pp_opfbounds.adapters.pandapower.setpoints import setpoints
 from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
-from pp_opfbounds.adapters.pandapower.tables import BRANCH_ELEMENTS, write_tables
+from pp_opfbounds.adapters.pandapower.tables import write_tables
 from pp_opfbounds.adapters.pandapower.units import output_limits, regulation_of
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
 from pp_opfbounds.adapters.pandapower.voltage_limits import voltage_limits, with_inner_limits
@@ -70,21 +71,16 @@ class NetSource(Source):
             self.case, cost_notes = self._read_case()
             self._check_derived_values()
             self.stored_point = stored.stored_point(net, conversion, self.case)
-            self.runopp_cost = stored.runopp_cost(net, conversion, self.case, self.stored_point)
+            self.runopp_cost = stored.runopp_cost(net, self.case, self.stored_point)
         self.notes = [*network_notes(conversion, self.case), *(cost_notes if question.uses_costs else ())]
         # What numba decides is hashed in its place, since it also depends on what is installed.
-        reading = {
-            "numba": str(np.flatnonzero(~conversion.matrices.is_representative).tolist()),
-            "flow_limit": flow_limit,
-        }
+        fused = np.flatnonzero(~conversion.matrices.is_representative).tolist()
         stated = {name: value for name, value in options.items() if name in OF_RUNOPP or value != DEFAULTS[name]}
-        self._hashed_options = stated | reading
+        self._hashed_options = stated | {"numba": str(fused), "flow_limit": flow_limit}
         self._cells_hash = hash_cells(inputs, self._hashed_options)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
-        self.has_functions, self.has_costs = (
-            self.fingerprint != self._cells_hash,
-            len(net.poly_cost) + len(net.pwl_cost) > 0,
-        )
+        self.has_functions = self.fingerprint != self._cells_hash
+        self.has_costs = len(net.poly_cost) + len(net.pwl_cost) > 0
         self.claims_solution = bool(net.get("OPF_converged"))
         self._ask(question, Posed(self.case))
         if question.arguments:
@@ -222,13 +218,10 @@ class NetSource(Source):
         return f"the {terminal} end of {element} {label}" if terminal else f"{element} {label}"
 
     def label_unit(self, row: int) -> tuple[str, int, str]:
-        return self._unit_labels[row]
-
-    @cached_property
-    def _unit_labels(self) -> list[tuple[str, int, str]]:
-        return list(
-            zip(*(self._conversion.units[name].tolist() for name in ("element", "label", "terminal")), strict=True)
+        element, label, terminal = (
+            self._conversion.units[name].array[row] for name in ("element", "label", "terminal")
         )
+        return element, int(label), terminal
 
     def _adjustable(self, kind: LimitKind) -> Bools:
         return self._stated[kind].is_adjustable if kind in self._stated else np.zeros(len(self.case.branches), bool)

@@ -5,25 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
-from pandapower.pypower.idx_brch import BR_B, BR_R, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BS, PD, VMAX, VMIN
-from pandapower.pypower.idx_gen import PMAX, PMIN, QMAX, QMIN
 
 from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch, rough_tolerance
 from pp_opfbounds.ac.completion import completed_voltages
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.columns import LOAD_LIKE, POWER_COLUMNS, TAKERS_OF_P, numbers
+from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
-from pp_opfbounds.adapters.pandapower.demands import fixed_power, fixed_rows
+from pp_opfbounds.adapters.pandapower.elements import POWER_COLUMNS, TAKERS_OF_P
 from pp_opfbounds.arrays import Complexes, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Point
 
 _WORKED_OUT = ("xward", "svc", "ssc")
 """The powers of these units follow from the voltages."""
-_GRID = [F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT]
-_NO_LIMIT = 1e9
-"""pandapower writes this, in MW or Mvar, for a missing limit."""
 
 
 def stored_point(net: pandapowerNet, conversion: Conversion, case: Case) -> Point | None:
@@ -86,34 +80,11 @@ def _completed_point(net: pandapowerNet, conversion: Conversion, case: Case) -> 
     return Point(vm, va, np.r_[power.real, power.imag])
 
 
-def runopp_cost(net: pandapowerNet, conversion: Conversion, case: Case, point: Point | None) -> float:
+def runopp_cost(net: pandapowerNet, case: Case, point: Point | None) -> float:
     """Return what the net's OPF results cost as it is written, or NaN unless they are a solution of this case."""
-    if point is None or not net.get("OPF_converged") or net.get("res_cost") is None:
-        return np.nan
-    is_solution = max_violation(case, point) <= rough_tolerance(point) and _served_these_demands(net, conversion)
-    return case.costs.total(point.output) if is_solution else np.nan
-
-
-def runopp_converged(net: pandapowerNet, conversion: Conversion, case: Case) -> bool | None:
-    """Return whether pandapower's own AC OPF converged on today's grid and limits.
-
-    Return None unless that was the last calculation on this very object.
-    """
-    solved, base, units = internals.last_opf_matrices(net), case.base_mva, case.units
-    if solved is None or not internals.last_opf_options(net) or len(solved["bus"]) != len(case.buses):
-        return None
-    own, rated = conversion.bus_rows[conversion.bus_rows >= 0], np.isfinite(case.branches.rating).any(axis=1)
-    outputs = (base * np.array([units.output_min, units.output_max])).clip(-_NO_LIMIT, _NO_LIMIT).reshape(4, -1)
-    pairs = (
-        (solved["bus"][:, PD : BS + 1], conversion.matrices.bus[:, PD : BS + 1]),
-        (solved["bus"][own][:, [VMIN, VMAX]].T, np.array([case.buses.vm_min, case.buses.vm_max])[:, own]),
-        (solved["gen"][:, [PMIN, QMIN, PMAX, QMAX]].T, outputs),
-        (solved["branch"][:, _GRID], conversion.matrices.branch[:, _GRID]),
-    )
-    if not all(then.shape == now.shape and np.allclose(then, now) for then, now in pairs):
-        return None
-    is_same = np.allclose(solved["branch"][rated, RATE_A], conversion.matrices.branch[rated, RATE_A])
-    return bool(net.get("OPF_converged")) if is_same else None
+    if point and net.get("OPF_converged") and max_violation(case, point) <= rough_tolerance(point):
+        return case.costs.total(point.output)
+    return np.nan
 
 
 def _result(net: pandapowerNet, element: str, column: str, labels: pd.Index) -> Floats:
@@ -135,19 +106,3 @@ def _unit_powers(net: pandapowerNet, conversion: Conversion) -> Complexes:
         sign = -1 if element in TAKERS_OF_P else 1
         power.real[rows], power.imag[rows] = sign * p, sign * q
     return power / conversion.net.sn_mva
-
-
-def _served_these_demands(net: pandapowerNet, conversion: Conversion) -> bool:
-    """Return whether the results show today's demands.
-
-    This catches edits too small for the balance, such as to a household's load on a base of 100 MVA.
-    """
-    for element in LOAD_LIKE:
-        for column in POWER_COLUMNS if len(table := conversion.net[element]) else ():
-            constant, *dependent = fixed_power(conversion, element, column)
-            comparable = (fixed_rows(conversion, element) >= 0) & ~np.any(dependent, axis=0)
-            if not np.allclose(
-                _result(net, element, column, table.index)[comparable], constant[comparable], 1e-9, 1e-12
-            ):
-                return False
-    return True

@@ -5,10 +5,9 @@ import re
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.columns import WINDINGS
+from pp_opfbounds.adapters.pandapower.elements import BRANCH_ELEMENTS, WINDINGS
 from pp_opfbounds.adapters.source import Tables
 
-BRANCH_ELEMENTS = ("line", "trafo", "trafo3w", "impedance")
 _BEFORE_UNIT = re.compile(r"(?=_(?:degree|pu|mw|mvar|mva|ka|percent)(?:_|$))|$")
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.adviser import TapChanger
-from pp_opfbounds.adapters.pandapower.columns import WINDINGS, flags, in_service, numbers, remark
+from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers, remark
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.elements import WINDINGS
 from pp_opfbounds.arrays import Bools
 
 _TAPS = (("trafo", "tap"), ("trafo", "tap2"), ("trafo3w", "tap"))

@@ -1,23 +1,15 @@
 """The limits of a net's units, and what a power flow does with them."""
 
+from typing import Any
+
 import numpy as np
 
-from pp_opfbounds.adapters.pandapower.columns import (
-    CONSUMERS,
-    LOAD_LIKE,
-    POWER_COLUMNS,
-    controllable,
-    flags,
-    numbers,
-    refuse,
-)
+from pp_opfbounds.adapters.pandapower.columns import controllable, flags, numbers, refuse
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, LOAD_LIKE, NO_LIMIT, POWER_COLUMNS, UNITS
 from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
-from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.problem.case import Regulation
-
-_NO_LIMIT = 1e9
-"""pandapower takes this many MW or Mvar for no limit."""
 
 
 def output_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
@@ -30,17 +22,15 @@ def output_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
     reach = np.r_[np.where(has_no_p, delta / net.sn_mva, np.inf), np.full(count, np.inf)]
     sides = {outward: StatedLimits(outward * reach, outward) for outward in (-1, 1)}
 
-    def add(
-        element: str, column: str, outputs: Ints, outward: int, factor: Floats | float, least: Floats | float = -np.inf
-    ) -> None:
-        """Add the cells whose value, times `factor`, limits these outputs' injections."""
+    def add(element: str, column: str, outputs: Ints, outward: int, factor: Any, cap: Any = np.nan) -> None:
+        """Add the cells whose value, times `factor`, limits these outputs' injections, from `cap` outward."""
         positions = units["position"].to_numpy()[outputs % count]
         values = numbers(net[element], column)[positions]
-        mw = factor * np.maximum(values, least) + outward * delta
-        limits = np.where(outward * mw < _NO_LIMIT, mw / net.sn_mva, np.nan)
+        mw = np.where(outward * (factor * values - cap) < 0, cap, factor * values) + outward * delta
+        limits = np.where(outward * mw < NO_LIMIT, mw / net.sn_mva, np.nan)
         sides[outward].add(element, net[element].index[positions], column, values, outputs, limits, factor / net.sn_mva)
 
-    for element in ("ext_grid", "gen", *LOAD_LIKE):
+    for element in UNITS:
         (rows, positions), sign = conversion.unit_rows(element), -1 if element in CONSUMERS else 1
         if element == "gen" and len(rows):
             is_free = controllable(net.gen, "gen")[positions]
@@ -53,8 +43,16 @@ def output_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
             add(element, f"max_{power}", first + rows, sign, sign)
     for terminal in ("from", "to") if len(net.dcline) else ():
         rows = np.flatnonzero(units["terminal"].to_numpy() == terminal)
-        # max_p_mw limits the sending end. The other one takes the constant loss while nothing is sent.
-        add("dcline", "max_p_mw", rows, -1, -1.0, numbers(net.dcline, "loss_mw")[units["position"].to_numpy()[rows]])
+        own = units["position"].to_numpy()[rows]
+        least = numbers(net.dcline, "min_p_mw")[own]
+        idle = -numbers(net.dcline, "loss_mw")[own]  # the receiving end takes the constant loss while nothing is sent
+        add("dcline", "max_p_mw", rows, -1, -1.0, idle)
+        if terminal == "to":  # a negative min_p_mw limits what is sent backward
+            add("dcline", "min_p_mw", rows[least < 0], -1, 1.0, idle[least < 0])
+        else:
+            add(
+                "dcline", "min_p_mw", rows[(least >= 0) & (conversion.rows_at(net.dcline, "to_bus")[own] >= 0)], 1, -1.0
+            )
         add("dcline", f"min_q_{terminal}_mvar", count + rows, -1, 1.0)
         add("dcline", f"max_q_{terminal}_mvar", count + rows, 1, 1.0)
     return sides[-1], sides[1]

@@ -9,8 +9,6 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower.columns import (
-    LOAD_LIKE,
-    WINDINGS,
     controllable,
     flags,
     in_service,
@@ -19,6 +17,7 @@ from pp_opfbounds.adapters.pandapower.columns import (
     numbers,
     refuse,
 )
+from pp_opfbounds.adapters.pandapower.elements import LOAD_LIKE, SWITCHED, UNITS, WINDINGS
 from pp_opfbounds.errors import InputError
 
 _POWER = ("p_mw", "q_mvar", "scaling")
@@ -92,19 +91,13 @@ _SET_POINTS = {
 }
 """The further columns that need a number, by element and by whether it is controllable."""
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
-_LINKS = {
-    "bus": (),
-    **dict.fromkeys(("line", "impedance", "dcline", "tcsc"), ("from_bus", "to_bus")),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "switch": ("bus", "et", "element"),
-    "poly_cost": ("et", "element"),
-    "pwl_cost": ("et", "element"),
-}
-"""The columns that tie a table to others, unless that is just `bus`."""
-_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 OUTPUT_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-_PRICED = ("ext_grid", "gen", *LOAD_LIKE, "dcline")
+_PRICED = (*UNITS, "dcline")
+_NO_P_LIMITS = (
+    "it is controllable, but min_p_mw and max_p_mw are both empty. Set them, with inf for no limit, or set "
+    "controllable=False. Where that column is empty, as on a SimBench net, create_{0}(controllable=True) turns it to "
+    "True for every other {0} too"
+)
 
 
 def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
@@ -114,20 +107,13 @@ def validate(net: pandapowerNet, options: dict[str, Any]) -> None:
             raise InputError(f"net.{name} is {net[name]!r}, but must be a positive number.")
     for element in REQUIRED:
         if len(net[element]):
-            for column in _LINKS.get(element, ("bus",)):
-                if column not in net[element]:
-                    raise InputError(f"The {element} table has no column {column}.")
             _check_references(net, element)
             _check_numbers(net[element], element)
             _check_limits(net[element], element)
-    _check_unlimited(net)
     _check_modelled(net, options)
     _check_switches(net)
     _check_slack(net)
     _check_costs(net)
-    if options["consider_line_temperature"]:
-        unknown = in_service(net.line) & np.isnan(numbers(net.line, "temperature_degree_celsius"))
-        refuse(net.line, "line", unknown, "consider_line_temperature needs temperature_degree_celsius")
 
 
 def mend(net: pandapowerNet) -> None:
@@ -137,8 +123,6 @@ def mend(net: pandapowerNet) -> None:
         for column in table.columns.intersection([*OUTPUT_LIMITS, "max_loading_percent"]):
             if table[column].dtype != float:
                 table[column] = numbers(table, column)
-    if "controllable" in net.gen:
-        net.gen["controllable"] = controllable(net.gen, "gen")
     if (empty := np.isnan(numbers(net.shunt, "vn_kv"))).any():
         net.shunt.loc[empty, "vn_kv"] = numbers(net.bus.loc[net.shunt["bus"][empty]], "vn_kv")
     # pandapower multiplies idle elements by zero, which does not remove a NaN.
@@ -202,47 +186,34 @@ def _check_limits(table: pd.DataFrame, element: str) -> None:
             low, high = _numbers(table, element, lower), _numbers(table, element, upper)
             crossed = read & ((low > high) | (low == np.inf) | (high == -np.inf))
             refuse(table, element, crossed, f"{lower} is above {upper}")
-    for column in (
-        "max_loading_percent",
-        "max_i_ka",
-        "in_ka",
-        *(["max_p_mw", "loss_percent", "loss_mw"] if element == "dcline" else []),
-    ):
+    of_dclines = ("max_p_mw", "loss_percent", "loss_mw") if element == "dcline" else ()
+    for column in ("max_loading_percent", "max_i_ka", "in_ka", *of_dclines):
         if column in table:
             refuse(table, element, read & (_numbers(table, element, column) < 0), f"{column} is negative")
 
 
-def _check_unlimited(net: pandapowerNet) -> None:
-    for element in LOAD_LIKE:
-        table = net[element]
-        is_empty = np.isnan(numbers(table, "min_p_mw")) & np.isnan(numbers(table, "max_p_mw"))
-        if (wrong := is_empty & in_service(table) & controllable(table, element)).any():
-            raise InputError(
-                f"{named(element, table.index[wrong])}: it is controllable, but min_p_mw and max_p_mw are both empty. "
-                "Set them, with inf for no limit, or set controllable=False. Where that column is empty, as on a "
-                f"SimBench net, create_{element}(controllable=True) turns it to True for every other {element} too."
-            )
-
-
 def _check_modelled(net: pandapowerNet, options: dict[str, Any]) -> None:
-    for element in DC_ELEMENTS:
-        if len(table := net.get(element, ())):
-            refuse(table, element, in_service(table), "DC grids and their converters are not modelled. Use a dcline")
-    for element, wrong, reason in (
-        ("tcsc", controllable(net.tcsc, "tcsc"), "a controlled tcsc is not modelled. Set controllable=False"),
-        ("dcline", numbers(net.dcline, "loss_percent") >= 100, "loss_percent must be below 100"),
-        (
-            "load",
-            (load_shares(net.load, options).sum(axis=1) > 1 + 1e-12).any(axis=0),
-            "its shares of constant impedance and constant current add up to more than 100 %",
-        ),
-    ):
+    def check(element: str, wrong: Any, reason: str) -> None:
         refuse(net[element], element, wrong & in_service(net[element]), reason)
+
+    for element in LOAD_LIKE:
+        is_empty = np.isnan(numbers(net[element], "min_p_mw")) & np.isnan(numbers(net[element], "max_p_mw"))
+        check(element, is_empty & controllable(net[element], element), _NO_P_LIMITS.format(element))
+    for element in DC_ELEMENTS:
+        if len(net.get(element, ())):
+            check(element, True, "DC grids and their converters are not modelled. Use a dcline")
+    check("tcsc", controllable(net.tcsc, "tcsc"), "a controlled tcsc is not modelled. Set controllable=False")
+    check("dcline", numbers(net.dcline, "loss_percent") >= 100, "loss_percent must be below 100")
+    is_excessive = (load_shares(net.load, options).sum(axis=1) > 1 + 1e-12).any(axis=0)
+    check("load", is_excessive, "its shares of constant impedance and constant current add up to more than 100 %")
+    if options["consider_line_temperature"]:
+        is_unknown = np.isnan(numbers(net.line, "temperature_degree_celsius"))
+        check("line", is_unknown, "consider_line_temperature needs temperature_degree_celsius")
 
 
 def _check_switches(net: pandapowerNet) -> None:
     switch = net.switch
-    for kind, element in _SWITCHED.items() if len(switch) else ():
+    for kind, element in SWITCHED.items() if len(switch) else ():
         unknown = (switch["et"].to_numpy() == kind) & ~np.isin(switch["element"], net[element].index)
         if element != "bus":  # pandapower never looks at a closed switch on a branch.
             unknown &= ~flags(switch, "closed", default=True)
@@ -251,7 +222,7 @@ def _check_switches(net: pandapowerNet) -> None:
 
 def _check_slack(net: pandapowerNet) -> None:
     slack_gens = in_service(net.gen) & flags(net.gen, "slack", default=False)
-    buses = np.r_[numbers(net.ext_grid, "bus")[in_service(net.ext_grid)], numbers(net.gen, "bus")[slack_gens]]
+    buses = np.r_[net.ext_grid["bus"].to_numpy()[in_service(net.ext_grid)], net.gen["bus"].to_numpy()[slack_gens]]
     if not np.isin(buses, net.bus.index[in_service(net.bus)]).any():
         raise InputError("The net has no slack: no ext_grid, and no gen with slack=True, is in service.")
 
