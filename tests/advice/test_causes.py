@@ -1,4 +1,3 @@
-import copy
 import math
 from dataclasses import replace
 
@@ -15,7 +14,7 @@ from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.diagnosis import conflicts
 from pp_opfbounds.diagnosis.trials import Trials
 from pp_opfbounds.runtime.budget import Budget
-from tests.advice.examples import certify, congested, cut_off_bus, note_with, without_costs, words
+from tests.advice.examples import certify, cut_off_bus, note_with, without_costs, words
 from tests.pandapower_nets.small_nets import add_bus, add_line, add_trafo, add_unit, feeder, runopp, solve
 
 OUTAGE = "branch row 2 (bus 2 to bus 3) is out of service"
@@ -229,8 +228,8 @@ def test_an_unlimited_unit_that_takes_an_absurd_power_is_named():
     net = without_costs(feeder())
     net.line["max_loading_percent"] = 50.0
     add_unit(net, "sgen", -1.0, max_p_mw=50.0)
-    pp.create_sgen(net, 2, 0.2, controllable=True)
-    note_with(certify(net), "sgen 1 is controllable and has no P or Q limits; in the solution it takes")
+    pp.create_sgen(net, 2, 0.2, controllable=True, max_p_mw=np.inf)
+    note_with(certify(net), "sgen 1 has no P or Q limits; in the solution it takes")
 
 
 def test_an_unlimited_unit_with_a_sensible_power_is_not():
@@ -243,24 +242,22 @@ def test_an_unlimited_unit_with_a_sensible_power_is_not():
 @pytest.mark.parametrize(
     ("element", "flags", "cause"),
     [
-        ("gen", {}, "gen 0 does not exist (there is an sgen 0)"),
-        ("sgen", {"controllable": False}, "sgen 0 is not controllable; set controllable=True"),
-        ("line", {}, "et must be one of"),
+        ("gen", {}, "no such element exists"),
+        ("sgen", {"controllable": False}, "set controllable=True"),
     ],
 )
-@pytest.mark.parametrize("costs", ["runopp", "as_written"])
-def test_a_lost_cost_comes_with_its_cause(element, flags, cause, costs):
+def test_a_lost_cost_comes_with_its_cause(element, flags, cause):
     net = feeder()
     add_unit(net, "sgen", **flags)
     pp.create_poly_cost(net, 0, element, 20.0)
-    note_with(read(net, costs=costs), f"cost of {element} 0", cause)
+    note_with(read(net), f"cost of {element} 0", cause)
 
 
 @pytest.mark.parametrize("element", ["gen", "sgen", "load", "storage"])
 def test_an_ignored_scaling_is_named(element):
     net = feeder()
     label = add_unit(net, element, scaling=0.5)
-    note_with(read(net), f"ignores the scaling of controllable {element} {label}")
+    note_with(read(net), f"The scaling of controllable {element} {label}")
 
 
 def test_no_note_speaks_of_what_the_net_lacks():
@@ -271,33 +268,14 @@ def test_no_note_speaks_of_what_the_net_lacks():
     assert not [word for word in ("load", "generators", "controllable", "ratings", "branch limits") if word in text]
 
 
-def test_a_phase_shift_that_defeats_runopp_is_named_with_the_option_that_helps():
+def test_a_phase_shift_that_defeats_runopp_is_no_trouble():
     net = feeder()
     add_trafo(net, shift_degree=150.0)
     certificate = certify(net)
-    note_with(certificate, "phase shift of trafo 0", "calculate_voltage_angles=False helps")
+    assert certificate.notes == []
     assert "write_solution(net)" in words(certificate)
-    with pytest.raises(pp.OPFNotConverged):
-        runopp(copy.deepcopy(net))
     runopp(net, calculate_voltage_angles=False)
     assert net.res_cost == pytest.approx(certificate.upper_bound, rel=1e-5)
-
-
-def test_that_option_is_not_offered_where_it_would_change_the_problem():
-    net = feeder()
-    add_trafo(net, shift_degree=150.0)
-    add_trafo(net, shift_degree=148.0)
-    add_line(net, 3, 4)
-    assert "calculate_voltage_angles" not in note_with(certify(net), "phase shift", 'init="results"')
-
-
-def test_a_solution_that_runopp_has_just_missed_says_so_until_the_net_changes():
-    net = congested()
-    with pytest.raises(pp.OPFNotConverged):
-        runopp(net, PDIPM_MAX_IT=1)
-    note_with(certify(net), "missed this solution", 'init="pf"')
-    net.load["p_mw"] = 2.9
-    assert not any("missed" in note for note in certify(net).notes)
 
 
 def test_a_cost_near_zero_is_optimal_with_an_absolute_gap():

@@ -33,7 +33,6 @@ def test_it_takes_the_arguments_of_both_in_pandapowers_order():
 def test_it_leaves_the_net_as_pandapower_does_and_prints_nothing(capfd):
     ours = congested()
     add_dcline(ours, max_p_mw=0.2, **dict.fromkeys(("min_q_from_mvar", "max_q_from_mvar"), 0.0), max_q_to_mvar=0.1)
-    pp.create_svc(ours, 1, 1, -10, 1.0, 130)
     theirs, before = copy.deepcopy(ours), copy.deepcopy(ours)
     certificate = ob.runopp(ours, verbose=True, init="pf", PDIPM_MAX_IT=1, OPF_VIOLATION=1e-3, algorithm="nr")
     assert capfd.readouterr() == ("", "")
@@ -44,8 +43,6 @@ def test_it_leaves_the_net_as_pandapower_does_and_prints_nothing(capfd):
     for name in ("res_bus", "res_line", "res_ext_grid", "res_sgen", "res_load", "res_dcline"):
         pd.testing.assert_frame_equal(ours[name], theirs[name], atol=1e-3)
     assert ours.res_opf_bounds.status[0] == "optimal"
-    with pytest.warns(UserWarning, match="svc 0"):
-        ob.runopp(ours, suppress_warnings=False)
 
 
 def test_options_of_an_earlier_run_do_not_carry_over():
@@ -95,7 +92,7 @@ def test_the_kind_of_flow_limit_is_honoured(code, meaning):
         ({"time_limt": 3}, "Did you mean time_limit"),
         ({"solver": "clarabell"}, "Did you mean clarabel. If not, drop it"),
         ({"PF_DC": True}, "PF_DC"),
-        ({"costs": "mine"}, "costs is 'mine'"),
+        ({"costs": "mine"}, "no argument costs"),
         ({"delta": -1}, "delta"),
     ],
 )
@@ -109,7 +106,6 @@ def test_what_cannot_be_honoured_is_refused_by_name(options, message):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"trafo_model": "pi"}, "do not change the OPF: trafo_model"),
         ({"cost_function": "linear"}, "do nothing: cost_function"),
         ({"solver": "ipopt"}, "solver='ipopt' does nothing"),
         ({"solver": None}, "solver=None does nothing"),
@@ -146,7 +142,7 @@ def series(loads):
 
 def test_a_time_series_goes_on_past_a_step_without_a_solution():
     net, writer = series([1.0, 9.0, 3.0])
-    run_timeseries(net, range(3), run=ob.runopp, continue_on_divergence=True, verbose=False, costs="as_written")
+    run_timeseries(net, range(3), run=ob.runopp, continue_on_divergence=True, verbose=False)
     assert writer.output["Parameters"]["powerflow_failed"].tolist() == [False, True, False]
     alone = congested()
     ob.runopp(alone)

@@ -220,7 +220,3 @@ def test_a_scenario_names_the_loop_that_it_closes():
     net.trafo.loc[1, "in_service"] = False
     rows = ob.certify_scenarios(net, {("trafo", "in_service"): pd.DataFrame({1: [True]})}, n_jobs=1)
     assert "loop through trafo 0 and trafo 1" in rows["reason"][0]
-
-
-def test_whoever_has_replaced_pandapowers_runopp_does_not_hear_of_its_start():
-    assert ob.runopp(shifted(150.0, 150.0)).notes == []

@@ -6,7 +6,7 @@ import re
 from tests.manual import ROOT
 
 UNOWNED = re.compile(r"""(?<!pandapower's )(?<![.\w"])runopp[ .,']""")
-TRUE_OF_OURS_TOO = ("the problem that runopp solves", "runopp does not run {}")
+TRUE_OF_OURS_TOO = ("runopp does not run {}",)
 
 
 def sentences_of(file):

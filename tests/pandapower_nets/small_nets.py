@@ -1,4 +1,4 @@
-"""A small feeder to which tests add one quirk, and the comparison with runopp itself."""
+"""A small feeder to which tests add one element, and its solution before the judge."""
 
 import copy
 from functools import cache
@@ -8,15 +8,13 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from packaging.version import Version
-from pandapower.pypower.idx_bus import PD, QD, VMAX, VMIN
-from pandapower.pypower.makeYbus import makeYbus
 
-from pp_opfbounds.ac.check import max_violation
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.pandapower import read_net
 from pp_opfbounds.adapters.pandapower.internals import silence
 from pp_opfbounds.runtime.budget import Budget
+from tests.pandapower_nets import replay
 from tests.pandapower_nets.random_nets import empty_net
 
 BASE = 10.0
@@ -101,11 +99,6 @@ def runpp(net, **options):
         pp.runpp(net, **options)
 
 
-def assert_runopp_crashes(net, **options):
-    with pytest.raises((IndexError, KeyError, TypeError, ValueError)):
-        runopp(copy.deepcopy(net), **options)
-
-
 def solve(source):
     solution = LocalSolver(source.case).solve(flat_start(source.case), Budget())
     assert solution is not None
@@ -119,28 +112,14 @@ def solved(net, **options):
     return source
 
 
-def like_runopp(net, **options):
-    """The net's source, once shown to have runopp's matrices, to admit its point, and no better one."""
-    runopp(net, PDIPM_FEASTOL=1e-8, PDIPM_COSTTOL=1e-9, **options)
-    source = read_net(net)
-    assert_same_matrices(source.case, net._ppc_opf)
-    assert max_violation(source.case, source.stored_point) < 1e-6
-    assert source.runopp_cost == net.res_cost
-    assert solve(source).cost == pytest.approx(net.res_cost, rel=1e-3, abs=1e-2)
+def replayed(net, **options):
+    """Do as `solved`, and show that the solution is what runpp gives, within all limits and at its cost."""
+    given, dispatched, source = copy.deepcopy(net), copy.deepcopy(net), read_net(net, **options)
+    solution = solve(source)
+    source.write_solution(net, solution.point)
+    source.write_setpoints(dispatched, solution.point)
+    assert replay.faults(given, net, dispatched, solution.cost, **options) == []
     return source
-
-
-def assert_same_matrices(case, ppc):
-    bus, lines = ppc["bus"], case.branches
-    admittance = np.diag(case.buses.shunt)
-    np.add.at(admittance, (lines.from_bus, lines.from_bus), lines.yff)
-    np.add.at(admittance, (lines.from_bus, lines.to_bus), lines.yft)
-    np.add.at(admittance, (lines.to_bus, lines.from_bus), lines.ytf)
-    np.add.at(admittance, (lines.to_bus, lines.to_bus), lines.ytt)
-    expected = makeYbus(ppc["baseMVA"], bus, ppc["branch"])[0].toarray()
-    np.testing.assert_allclose(admittance, expected, rtol=1e-12, atol=1e-12)
-    np.testing.assert_allclose(case.buses.demand * case.base_mva, bus[:, PD] + 1j * bus[:, QD], rtol=1e-14)
-    np.testing.assert_array_equal([case.buses.vm_min, case.buses.vm_max], bus[:, [VMIN, VMAX]].T)
 
 
 def vm_limits(source, bus):

@@ -79,6 +79,7 @@ def test_source_is_a_snapshot():
         ("switch", 0, {"element": 997}, "switch 0: its element is not in the bus table"),
         ("switch", 2, {"element": 997}, "switch 2: its element is not in the line table"),
         ("poly_cost", 1, {"cp1_eur_per_mw": np.nan}, "poly_cost 1: cp1_eur_per_mw is NaN"),
+        ("poly_cost", 2, {"et": "line"}, "poly_cost 2: et is 'line', but must be one of"),
         ("poly_cost", 2, {"element": 0}, "poly_cost 2: gen 0 already has a cost, in poly_cost 1"),
         ("ext_grid", slice(None), {"in_service": False}, "no slack"),
     ],
@@ -99,7 +100,7 @@ def test_unsound_cell_is_named(net, element, label, cells, message):
         ("line", "df"),
         ("bus", "in_service"),
         ("gen", "slack"),
-        ("dcline", "vm_to_pu"),
+        ("dcline", "to_bus"),
     ],
 )
 def test_missing_column_is_named(net, element, column):
@@ -125,11 +126,13 @@ def test_piecewise_cost_without_points_is_named():
         read_net(net)
 
 
-def test_one_long_cost_cannot_make_the_table_of_all_costs_huge():
+def test_one_long_cost_takes_room_for_its_own_segments_only(monkeypatch):
     net = feeder()
     pp.create_sgens(net, [1] * 2000, 0.0, controllable=True, min_p_mw=0, max_p_mw=1, min_q_mvar=0, max_q_mvar=0)
-    pp.create_pwl_cost(net, 0, "sgen", [[step, step + 1, step] for step in range(10_000)], index=4)
-    with pytest.raises(InputError, match=r"pwl_cost 4 needs .* limit of 50,000,000 numbers"):
+    pp.create_pwl_cost(net, 0, "sgen", [[step, step + 1, step] for step in range(10_000)])
+    assert read_net(net).case.costs.segment_slope.shape == (10_000,)
+    monkeypatch.setattr("pp_opfbounds.adapters.pandapower.costs.MAX_SEGMENTS", 9_999)
+    with pytest.raises(InputError, match=r"pwl_cost .* limit of 9,999 segments"):
         read_net(net)
 
 
@@ -180,12 +183,13 @@ def test_polynomial_and_piecewise_cost_on_one_element_are_duplicates():
         {"delta": -1},
         {"trafo3w_losses": "x"},
         {"init": "pf"},
+        {"costs": "as_written"},
         {"consider_line_temperature": True},
     ],
 )
 def test_unusable_option_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
-        read_net(feeder(), **option)
+        certify(feeder(), **option)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

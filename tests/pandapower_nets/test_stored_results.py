@@ -6,9 +6,11 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+import pp_opfbounds as ob
 from pp_opfbounds.ac.check import max_violation
-from pp_opfbounds.adapters.pandapower.internals import DEFAULT_OPTIONS, silence
-from pp_opfbounds.adapters.pandapower.reading import RUNOPP_OPTIONS, read_net
+from pp_opfbounds.adapters.pandapower.internals import silence
+from pp_opfbounds.adapters.pandapower.options import OF_RUNOPP
+from pp_opfbounds.adapters.pandapower.reading import read_net
 from pp_opfbounds.errors import InputError
 from tests.pandapower_nets.random_nets import net_of_all_elements
 from tests.pandapower_nets.small_nets import (
@@ -56,16 +58,15 @@ def through_json(net):
 
 
 def test_current_result_counts_also_after_json(net, reloaded):
-    assert read_net(net).runopp_cost == net.res_cost
+    assert read_net(net).runopp_cost == pytest.approx(net.res_cost)
     assert read_net(reloaded).runopp_cost == pytest.approx(net.res_cost)
 
 
 EDITS = [
-    ("load", "p_mw", 3.000001),
+    ("load", "p_mw", 3.01),
     ("line", "length_km", 2.1),
     ("sgen", "max_p_mw", 1.9),
     ("bus", "min_vm_pu", 0.9999),
-    ("poly_cost", "cp1_eur_per_mw", 10.01),
     ("ext_grid", "vm_pu", 1.01),
     ("sgen", "in_service", False),
 ]
@@ -80,9 +81,27 @@ def test_edit_makes_the_result_stale(net, reloaded, element, column, value):
         assert source.stored_point is not None
 
 
-def test_wider_limit_makes_the_result_stale_while_the_net_remembers(net):
-    net.sgen["max_p_mw"] = 3.0
-    assert np.isnan(read_net(net).runopp_cost)
+def test_a_result_that_is_still_feasible_counts_at_todays_prices(net):
+    net.sgen["max_p_mw"], net.poly_cost["cp1_eur_per_mw"] = 3.0, [20.0, 10.0]
+    assert read_net(net).runopp_cost == pytest.approx(2 * net.res_cost)
+
+
+def test_certify_names_the_limit_that_pandapowers_result_breaks(net):
+    pp.create_switch(net, 2, add_bus(net, max_vm_pu=0.99), "b")
+    runopp(net, numba=False)
+    certificate = ob.certify(net, n_jobs=1)
+    assert np.isnan(certificate.runopp_cost)
+    assert "against max_vm_pu = 0.99" in " ".join(str(certificate).split())
+
+
+def test_a_decided_column_that_pandapower_has_kept_is_not_believed():
+    net = feeder()
+    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 1, "tap_min": -1, "tap_max": 1, "tap_step_percent": 2.0}
+    add_trafo(net, tap_changer_type="Ratio", **taps)
+    ob.runopp(net, decide={("trafo", "tap_pos"): {0: [-1, 0]}}, n_jobs=1)
+    assert ob.check_solution(net).feasible
+    runopp(net, init="results")
+    assert ob.check_solution(net, 1e-4).feasible
 
 
 def test_new_bus_makes_the_result_stale_and_gets_a_voltage(net):
@@ -126,23 +145,21 @@ def test_net_without_results_has_no_point():
 def test_options_come_from_the_last_runopp_unless_given(net):
     runopp(net, delta=0.01)
     assert vm_limits(read_net(net), 0) == (0.99, 1.01)
-    overridden = read_net(net, delta=0.02)
-    assert vm_limits(overridden, 0) == (0.98, 1.02)
-    assert np.isnan(overridden.runopp_cost)
+    assert vm_limits(read_net(net, delta=0.02), 0) == (0.98, 1.02)
     runpp(net)
     assert vm_limits(read_net(net), 0) == (1, 1)
 
 
 def test_options_have_runopps_names_and_defaults():
     parameters = inspect.signature(pp.runopp).parameters
-    assert {name: parameters[name].default for name in RUNOPP_OPTIONS} == DEFAULT_OPTIONS
+    assert {name: parameters[name].default for name in OF_RUNOPP} == OF_RUNOPP
 
 
 def test_fingerprint_survives_runopp_and_json():
     net = net_of_all_elements(0)
     net.bus["name"] = "before"
     before = read_net(net).fingerprint
-    runopp(net)
+    ob.runopp(net, relaxation="soc", n_jobs=1)
     net.bus["name"] = "after"
     assert read_net(net).fingerprint == before
     assert read_net(through_json(net)).fingerprint == before
@@ -161,7 +178,7 @@ def test_fingerprint_survives_json_with_piecewise_costs_and_infinite_limits():
 def test_fingerprint_changes_with_the_problem_and_the_options(net):
     options = [{}, {"flow_limit": "apparent"}, {"delta": 0.0}, {"calculate_voltage_angles": False}]
     prints = [read_net(net, **changed).fingerprint for changed in options]
-    for element, column, value in EDITS:
+    for element, column, value in [*EDITS, ("poly_cost", "cp1_eur_per_mw", 10.01)]:
         net[element][column] = value
         prints.append(read_net(net).fingerprint)
     assert len(set(prints)) == len(prints)
@@ -207,16 +224,18 @@ def tap_dependent_net():
     return net
 
 
-@pytest.mark.parametrize(
-    ("make", "table", "column"),
-    [
-        pytest.param(with_curve, "q_capability_characteristic", "q_max_characteristic", marks=since("3.4")),
-        (tap_dependent_net, "characteristic", "object"),
-    ],
-)
-def test_fingerprint_follows_characteristics_and_survives_json(make, table, column):
-    net = make()
+def test_fingerprint_follows_characteristics_and_survives_json():
+    net = tap_dependent_net()
     before = read_net(net).fingerprint
     assert read_net(through_json(net)).fingerprint == before
-    net[table][column].iloc[0].y_vals = [6.0, 8.0]
+    net.characteristic["object"].iloc[0].y_vals = [6.0, 8.0]
+    assert read_net(net).fingerprint != before
+
+
+@since("3.4")
+def test_fingerprint_follows_a_capability_curves_table_and_survives_json():
+    net = with_curve()
+    before = read_net(net).fingerprint
+    assert read_net(through_json(net)).fingerprint == before
+    net.q_capability_curve_table["q_max_mvar"] = 0.9
     assert read_net(net).fingerprint != before
