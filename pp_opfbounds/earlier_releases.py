@@ -108,8 +108,9 @@ def _differences(source: Source) -> Iterator[tuple[str, Any]]:
     """Yield each element of a net that `runopp` may read otherwise than it is written, with the reason."""
     if (conversion := getattr(source, "conversion", None)) is None:
         return
-    from pp_opfbounds.adapters.pandapower.columns import CONSUMERS, controllable, in_service, load_shares, numbers
+    from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, load_shares, numbers
     from pp_opfbounds.adapters.pandapower.costs import priced_units
+    from pp_opfbounds.adapters.pandapower.elements import CONSUMERS
     from pp_opfbounds.adapters.pandapower.options import DEFAULTS, OF_RUNPP
 
     net, case = conversion.net, source.case

@@ -6,7 +6,6 @@ from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
 from pp_opfbounds.ac.nlp import Nlp
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.problem.curves import Curves
-from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 
 _ON_THE_CURVE = 1e-8
@@ -56,7 +55,7 @@ class CurveRows:
         return best
 
     def _relax(self) -> None:
-        strips = self._curves.strips(Interval.unbounded(len(self._output)))
+        strips = self._curves.widest_strips(len(self._output))
         lower, upper = (-np.inf, strips.lo[::2], -np.inf), (np.inf, np.inf, strips.hi[1::2])
         self._limit(np.arange(len(self._curves)), lower, upper)
 

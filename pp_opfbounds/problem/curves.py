@@ -75,6 +75,10 @@ class Curves(FrozenArrays):
         pieces = live[members]
         return self._heights(pieces, x[pieces], self.slope.ravel()[line]).hull_by(line, 2 * len(self))
 
+    def widest_strips(self, outputs: int) -> Interval:
+        """Return the `strips` that hold whatever the limits of these many outputs are."""
+        return self.strips(Interval.unbounded(outputs))
+
     def _x_ranges(self, output: Interval) -> Interval:
         """Return the x that each piece has within the outputs' ranges."""
         y, x = output[self.y], output[self.x] & Interval(self.start, self.end)

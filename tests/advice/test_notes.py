@@ -1,7 +1,5 @@
 """A note states what was established, its advice works, and a net that is fine gets none."""
 
-import warnings
-
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -184,23 +182,20 @@ def with_profiles(element, columns, controllable=True):
     for column in columns:
         ConstControl(net, element, column, [label], ["day"], DFData(pd.DataFrame({"day": [0.0, 0.5]})))
     writer = OutputWriter(net, range(2), output_path=None, log_variables=[(f"res_{element}", "p_mw")])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        run_timeseries(net, range(2), run=ob.runopp, relaxation="soc", verbose=False)
-    said = [str(warning.message) for warning in caught if "profile" in str(warning.message)]
-    return net, said, writer.output[f"res_{element}.p_mw"][label].tolist()
+    run_timeseries(net, range(2), run=ob.runopp, relaxation="soc", verbose=False)
+    return net, writer.output[f"res_{element}.p_mw"][label].tolist()
 
 
 @pytest.mark.parametrize("element", ["gen", "sgen", "load"])
-def test_a_profile_on_a_controllable_unit_warns_once(element):
-    net, [warning], _ = with_profiles(element, ["p_mw"])
-    assert f"{element} {net[element].index[-1]}, so it would not follow a profile on p_mw." in warning
+def test_a_profile_on_a_controllable_unit_is_refused(element):
+    with pytest.raises(ob.InputError, match=f"set point of {element} .* Put the profile on .*max_p_mw"):
+        with_profiles(element, ["p_mw"])
 
 
 @pytest.mark.parametrize(
     ("columns", "controllable"), [(["max_p_mw"], True), (["p_mw", "max_p_mw"], True), (["p_mw"], False)]
 )
 def test_a_profile_is_followed_as_advised(columns, controllable):
-    net, said, powers = with_profiles("sgen", columns, controllable)
-    assert said == read(net).notes == []
+    net, powers = with_profiles("sgen", columns, controllable)
+    assert read(net).notes == []
     assert powers == pytest.approx([0.0, 0.5], abs=1e-5)

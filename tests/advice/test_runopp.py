@@ -1,7 +1,6 @@
 import contextlib
 import copy
 import inspect
-import math
 import pickle
 
 import numpy as np
@@ -13,9 +12,6 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import pp_opfbounds as ob
 from pp_opfbounds.ac.local import LocalSolver
-from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.runopp import _PaceSetter
 from pp_opfbounds.runtime.budget import Budget
 from tests.advice.examples import congested, note_with
 from tests.pandapower_nets.small_nets import add_dcline, add_trafo, assert_unchanged, feeder, runopp
@@ -175,17 +171,15 @@ def test_ctrl_c_ends_the_callers_loop(monkeypatch):
     assert_unchanged(net, feeder())
 
 
-class Stopped(Budget):
-    elapsed = 0.0
-
-
 @pytest.mark.parametrize(("load", "took", "end"), [(3, 0.1, 2), (3, 7, 14), (900, 0.1, 10), (900, 7, 35)])
-def test_the_first_solve_sets_the_time_for_the_rest(load, took, end):
-    net, budget = feeder(), Stopped()
-    net.load["p_mw"], budget.elapsed = load, took
-    step, case = budget.slice(math.inf), read(net).case
-    _PaceSetter(case, "auto", budget).solve(flat_start(case), step)
-    assert budget.remaining == step.remaining == end - took
+def test_the_first_solve_sets_the_time_for_the_rest(load, took, end, monkeypatch):
+    net, ends, shorten = feeder(), [], Budget.shorten
+    net.load["p_mw"] = load
+    monkeypatch.setattr(Budget, "elapsed", took)
+    monkeypatch.setattr(Budget, "shorten", lambda budget, seconds: ends.append(seconds) or shorten(budget, seconds))
+    with contextlib.suppress(pp.OPFNotConverged):
+        ob.runopp(net, n_jobs=1)
+    assert min(ends) == end
 
 
 def test_a_time_limit_overrides_that(monkeypatch):

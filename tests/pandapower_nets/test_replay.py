@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pp_opfbounds as ob
+from pp_opfbounds.adapters.pandapower import read_net
 from tests.pandapower_nets import replay
 from tests.pandapower_nets.varied_nets import varied_net
 
@@ -100,7 +101,8 @@ def test_check_solution_agrees_with_the_judge_on_either_side_of_a_limit(seed):
 
 def test_the_exact_pyomo_model_admits_the_solution_at_its_cost(seed):
     certificate, solved, _ = solution(seed)
-    model, case, point = ob.to_pyomo(varied_net(seed), "ac"), certificate._source.case, certificate._point
+    model, source = ob.to_pyomo(varied_net(seed), "ac"), read_net(solved)
+    case, point = source.case, source.stored_point
     pieces = case.curves.nearest(case.curves.distances(point.output))
     p, q = case.base_mva * point.output.reshape(2, -1) * [-1 if key[0] in TAKERS else 1 for key in model.p_mw]
     in_no_table = {
