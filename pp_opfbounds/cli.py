@@ -297,7 +297,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--radial", action="store_true", help="allow no loop through a decided switch or branch")
     add("--max-changes", type=int, metavar="N", help="the most decided cells that may change")
 
-    add = parser.add_argument_group("problem", "All but the first are pandapower's options, for pandapower nets.").add_argument
+    add = parser.add_argument_group("problem", "All but the first are pandapower's, for nets.").add_argument
     add(
         "--flow-limit",
         choices=("current", "apparent"),

@@ -31,7 +31,7 @@ SAMPLE = re.compile(
 
 def patient_runopp():
     """Lift runopp's default time limits, so that a slow machine prints the same."""
-    module = sys.modules["pp_opfbounds.api.runopp"]
+    module = sys.modules["pp_opfbounds.pipeline.time_limits"]
     return mock.patch.multiple(module, _BOUND_SECONDS=600.0, _DECISION_SECONDS=600.0, _FAILURE_SECONDS=600.0)
 
 

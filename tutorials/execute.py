@@ -1,4 +1,4 @@
-"""Runs the tutorials whose numbers are given, or all, from top to bottom. With --store, the new outputs replace the old."""
+"""Runs the tutorials whose numbers are given, or all. With --store, the new outputs replace the old."""
 
 import sys
 from pathlib import Path

@@ -91,13 +91,6 @@ class Adviser(ABC):
         """Return notes on what is implausible in a solution."""
         return []
 
-    def on_own_solver(self, is_replaced: bool) -> list[str]:
-        """Return notes on why the input's own OPF misses the solution.
-
-        With `is_replaced`, the user has switched to our `runopp`, and hears only of a run that did fail.
-        """
-        return []
-
     def on_conflicts(self, conflicts: pd.DataFrame) -> list[str]:
         """Return notes on suggested values that the problem admits, but other cells of the input do not."""
         return []

@@ -72,7 +72,7 @@ def certify(
     problem = problem_of(source, secure, goal)
     with running(budget, solver, n_jobs, executor, progress) as context:
         outcome = solve(problem, goal, context)
-    notes, given = ([], None) if problem.is_joint else (source.adviser.on_own_solver(False), judge_stored(source))
-    certificate = certificate_of(outcome.advised(source.adviser.how_to_get_results, notes), given)
+    given = None if problem.is_joint else judge_stored(source)
+    certificate = certificate_of(outcome.advised(source.adviser.how_to_get_results), given)
     certificate._write_bounds()
     return certificate

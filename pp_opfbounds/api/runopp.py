@@ -145,7 +145,7 @@ def runopp(
         outcome = solve(problem, goal, context, Pace(problem, goal, budget) if time_limit is None else None)
     if budget.interrupted:
         raise KeyboardInterrupt  # or the caller's loop would go on to its next step
-    certificate = certificate_of(outcome.advised(notes=[] if problem.is_joint else source.adviser.on_own_solver(True)))
+    certificate = certificate_of(outcome)
     certificate.notes.extend(notes + solver_notes)
     certificate._store_results()
     certificate._write_bounds()

@@ -1,7 +1,6 @@
 """What has become of a problem. It is data, which `results` and `studies` put into words and tables."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -74,12 +73,12 @@ class Outcome:
     def solutions(self) -> list[Solution]:
         return step_solutions(self.problem, self.result)
 
-    def advised(self, first_step: str = "", notes: Sequence[str] = ()) -> "Outcome":
-        """Return the outcome with further advice on its solution, if it has one."""
+    def advised(self, first_step: str) -> "Outcome":
+        """Return the outcome with words on how to get at its solution, if it has one."""
         if self.result.solution is None:
             return self
         next_step = f"{first_step} {self.advice.next_step}".strip()
-        return replace(self, advice=replace(self.advice, next_step=next_step, notes=[*self.advice.notes, *notes]))
+        return replace(self, advice=replace(self.advice, next_step=next_step))
 
 
 def step_solutions(problem: Problem, result: Result) -> list[Solution]:
