@@ -21,6 +21,7 @@ PRICE = np.array(
     [62, 55, 50, 48, 51, 60, 85, 110, 104, 82, 65, 52, 44, 41, 46, 63, 88, 125, 160, 148, 112, 92, 78, 68.0]
 )
 _JUNE = 96 * 170
+_MV_GRIDS = [f"1-MV-{kind}--2-sw" for kind in ("semiurb", "rural", "urban", "comm")]
 
 
 def battery_day() -> tuple[Any, Row]:
@@ -44,10 +45,11 @@ def with_ramps(path: Any, shape: Any, share: float) -> tuple[Any, Row]:
 
 
 def simbench_days(code: str, days: int, vm_range: tuple[float, float] | None = None) -> tuple[Any, Row]:
-    """From 19 June, with all batteries half full and free, and the power from above at `PRICE`."""
+    """A year, or some days from 19 June, with all batteries half full and free, and the power from above at `PRICE`."""
     net = simbench.get_simbench_net(code)
     given = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    profiles = {key: given[key].iloc[_JUNE : _JUNE + 96 * days].copy() for key in given if key[0] in ("load", "sgen")}
+    first = _JUNE if days < 100 else 0
+    profiles = {key: given[key].iloc[first : first + 96 * days].copy() for key in given if key[0] in ("load", "sgen")}
     net.profiles = {}
     if vm_range:
         net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm_range
@@ -66,6 +68,21 @@ def simbench_days(code: str, days: int, vm_range: tuple[float, float] | None = N
     }
 
 
+def switching_day() -> tuple[Any, Row]:
+    net = pn.case33bw()
+    net.bus.loc[1:, "min_vm_pu"] = 0.93
+    profiles = {("load", "scaling"): pd.DataFrame(np.outer(LOAD.repeat(4), np.ones(len(net.load))))}
+    return net, {"profiles": profiles, "minimize": "losses", "decide": [("line", "in_service")], "radial": True}
+
+
+def tap_day() -> tuple[Any, Row]:
+    """The least losses, with both parallel transformers on one tap and the batteries idle."""
+    net, arguments = simbench_days("1-MV-rural--2-sw", 1)
+    net.storage["in_service"], net.trafo["tap_changer_type"] = False, "Ratio"
+    del arguments["profiles"]["poly_cost", "cp1_eur_per_mw"]
+    return net, arguments | {"minimize": "losses", "decide": {("trafo", "tap_pos"): [(0, 1)]}}
+
+
 def schedules(selection: Selection) -> Iterator[Row]:
     """Storages and ramps over time, by the default call."""
     problems: dict[str, tuple[Callable[[], tuple[Any, Row]], str]] = {
@@ -76,9 +93,12 @@ def schedules(selection: Selection) -> Iterator[Row]:
         ),
         "118_ieee, ramps, 24 steps": (partial(with_ramps, selection.path("pglib_opf_case118_ieee"), LOAD, 0.2), ""),
         "1-LV-semiurb4--2-sw, 96 steps": (partial(simbench_days, "1-LV-semiurb4--2-sw", 1), ""),
-        "1-MV-rural--2-sw, 96 steps": (partial(simbench_days, "1-MV-rural--2-sw", 1), ""),
-        "1-MV-rural--2-sw, 672 steps": (partial(simbench_days, "1-MV-rural--2-sw", 7), ""),
-        "The same, from 0.9 to 1.1 pu": (partial(simbench_days, "1-MV-rural--2-sw", 7, (0.9, 1.1)), ""),
+        **{
+            f"{code}, {96 * days:,} steps": (partial(simbench_days, code, days, (0.9, 1.1)), "")
+            for code, days in (*((each, 1) for each in _MV_GRIDS), (_MV_GRIDS[0], 30), ("1-LV-rural1--2-sw", 366))
+        },
+        "case33bw, radial switching, 96 steps": (switching_day, ""),
+        "1-MV-rural--2-sw, taps, 96 steps": (tap_day, ""),
     }
     for name, (make, best) in problems.items():
         if selection.wants(name):

@@ -102,3 +102,27 @@ def _with(case: Case, kind: LimitKind, limits: Floats) -> Case:
     table = getattr(case, _TABLE[kind])
     shaped = limits.reshape(getattr(table, kind.value).shape)
     return replace(case, **{_TABLE[kind]: replace(table, **{kind.value: shaped})})
+
+
+def moved_inward(case: Case, margin: float, is_share: bool = False) -> Case:
+    """Return the case with its limits moved inward by the margin, except those that are all but equal.
+
+    With `is_share`, the margin shrinks with a range that is narrower than 1.
+    """
+
+    def inside(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        width = upper - lower
+        by = np.where(width < NARROW, 0.0, np.minimum(margin, width * (margin if is_share else 0.25)))
+        return lower + by, upper - by
+
+    buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
+    vm, angle = inside(buses.vm_min, buses.vm_max), inside(branches.angle_min, branches.angle_max)
+    output, coupled = inside(units.output_min, units.output_max), inside(rows.row_min, rows.row_max)
+    rating = np.maximum(branches.rating - margin * np.clip(branches.rating, 1.0 - is_share, 1e3), branches.rating / 2)
+    return replace(
+        case,
+        buses=replace(buses, vm_min=vm[0], vm_max=vm[1]),
+        branches=replace(branches, rating=rating, angle_min=angle[0], angle_max=angle[1]),
+        units=replace(units, output_min=output[0], output_max=output[1]),
+        rows=replace(rows, row_min=coupled[0], row_max=coupled[1]),
+    )

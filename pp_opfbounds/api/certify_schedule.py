@@ -87,7 +87,7 @@ def certify_schedule(
     single = problem_of(source := read(net, flow_limit, question, **runopp_options).detached(), secure, goal)
     schedule = Schedule(single.net, profiles, step_hours, efficiency, final_soc_percent, ramps)
     budget.shorten(seconds_of(time_limit, default_seconds(goal, len(schedule.profiles))))
-    wanted, problem = StepOutputs.of(source, outputs), single.over(schedule)
+    wanted, problem = StepOutputs.of(source, outputs), single.over(schedule, budget)
     assert problem.timeline is not None
     for key, labels in schedule.unread(problem.timeline.storages).items():
         warn_of_unread(source.adviser, key, labels, stacklevel=2)

@@ -47,7 +47,7 @@ def binding_of(source: Source, point: Point | None, prices: Prices | None) -> li
         for kind in LimitKind:
             price = prices.of(kind)
             if len(positions := np.flatnonzero(price)):
-                step = _steps(source.case, point, kind)
+                step = comparable_steps(source.case, point, kind)
                 for position, cell in zip(positions, source.cells_behind(kind, positions), strict=True):
                     if cell is not None:
                         totals[cell[:4]] += price[position] * np.array([cell.scale, step[position]])
@@ -63,7 +63,7 @@ def binding_frame(rows: Sequence[Binding]) -> pd.DataFrame:
     return pd.DataFrame([row[: len(_COLUMNS)] for row in rows], columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
-def _steps(case: Case, point: Point, kind: LimitKind) -> Floats:
+def comparable_steps(case: Case, point: Point, kind: LimitKind) -> Floats:
     """Return the comparable step of each limit of this kind.
 
     A plant that is off has none, so it comes last: its limit binds, but nobody can move it.

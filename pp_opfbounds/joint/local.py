@@ -51,7 +51,7 @@ def solve_jointly(
     nearest = solver.in_modes(relaxed.modes, points, relaxed.scalars)
     if nearest and nearest.cost <= relaxed.cost + _AS_CHEAP * abs(relaxed.cost):
         return nearest
-    hull = solver.solve(Rows.concatenate([joint.rows, joint.secants]), points, relaxed.scalars)
+    hull = solver.solve(joint.hull, points, relaxed.scalars)
     found = [nearest]
     for each in (hull.modes, alternating_modes(joint.exclusive, hull.slack)) if hull else ():
         found.append(solver.in_modes(each, points_of(hull), hull.scalars))  # type: ignore[arg-type, union-attr]

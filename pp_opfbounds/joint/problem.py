@@ -17,6 +17,7 @@ from pp_opfbounds.joint.stack import Stack, whose
 from pp_opfbounds.problem.case import Case, Costs, LimitKind, Point, Scalars
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.problem.row_propagation import operand_box
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 from pp_opfbounds.rounding import Interval
@@ -90,8 +91,24 @@ class Joint:
     scalars: Scalars = field(default_factory=Scalars)
     exclusive: Exclusive = field(default_factory=Exclusive)
     scalar_price: Floats | None = None
+    scalar_step: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+    """In a schedule, the step that each scalar belongs to."""
+    scalar_guess: Floats = field(default_factory=lambda: np.empty(0))
+    """In a schedule, values that the scalars can usually reach, such as the charge at the start."""
+
+    @cached_property
+    def bus_count(self) -> int:
+        return sum(len(situation.case.buses) for situation in self.situations)
 
     @property
+    def demand(self) -> Interval:
+        """The demands of the stack of all situations."""
+        demands = [each.demand or stated_demand(each.case) for each in self.situations]
+        return Interval.concatenate(
+            [each[: len(each) // 2] for each in demands] + [each[len(each) // 2 :] for each in demands]
+        )
+
+    @cached_property
     def has_choices(self) -> bool:
         return any(situation.case.choices for situation in self.situations)
 
@@ -126,12 +143,16 @@ class Joint:
         )
         return Rows.within(first + second, -np.inf, 1 + _SECANT_MARGIN)
 
+    @property
+    def hull(self) -> Rows:
+        return Rows.concatenate([self.rows, self.secants])
+
     @cached_property
     def _shared_keys(self) -> Ints:
         linear = self.rows.sums.linear
         return np.unique(_keys(linear)[linear.operand != Operand.SCALAR])
 
-    @property
+    @cached_property
     def shared(self) -> Linear:
         """An entry for each quantity of a situation that the rows mention."""
         element, operand = np.divmod(self._shared_keys, len(Operand))

@@ -18,13 +18,14 @@ from pp_opfbounds.joint.pricing import Found, GapShares, Priced, priced, search_
 from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.joint.screening import Screening
 from pp_opfbounds.joint.stack_search import StackSearch
+from pp_opfbounds.problem.rows import Linear
 from pp_opfbounds.search.bounds import Bounds, resolution_at
 from pp_opfbounds.search.run import Goal
 
 _ROUND_SHARES = 0.06, 0.3, 0.9
 """Each round gets this share of the time that is left. What easy situations leave of the gap goes to hard ones."""
 _LEAST_SECONDS = 1.0
-"""The search of one situation gets at least this time."""
+"""The search of one situation gets at least this time, unless some others would then get no turn."""
 _GAP_SHARE = 0.95
 """All situations together may leave this share of the target gap. The rest is for the multipliers' errors."""
 _RELAXATION_SHARE = 0.4
@@ -141,7 +142,7 @@ class JointSearch(Bounds[JointSolution]):
     def _is_just_infeasible(self) -> bool:
         """Look closely for a proof that there is no solution, which is to win over one that needs its tolerance."""
         joint = self.joint
-        is_small = sum(len(each.case.buses) for each in joint.situations) <= _MOST_BUSES_AT_THE_EDGE
+        is_small = joint.bus_count <= _MOST_BUSES_AT_THE_EDGE
         if is_small and joint.scalar_price is None and not self._edge_examined:
             self._edge_examined = True
             self._search_alone(replace(self._goal, allowance=math.inf))
@@ -195,9 +196,9 @@ class JointSearch(Bounds[JointSolution]):
     def _search_alone(self, goal: Goal, numbers: Sequence[int] | None = None) -> None:
         """Search these situations, or all, each by itself and without prices."""
         joint = self.joint
-        free = joint.surcharges(np.zeros(len(joint.rows)))
+        free = Linear.constants([0.0])
         tasks = {
-            number: priced(number, joint.situations[number], free[[number]], None)
+            number: priced(number, joint.situations[number], free, None)
             for number in numbers or range(len(joint.situations))
             if number not in self.alone
         }
@@ -219,7 +220,8 @@ class JointSearch(Bounds[JointSolution]):
             waiting = [task for number, task in tasks.items() if not (number in found and found[number].is_closed)]
             if not waiting or budget.spent:
                 return
-            seconds = max(share * budget.remaining * min(workers / len(waiting), 1.0), _LEAST_SECONDS)
+            even = budget.remaining * min(workers / len(waiting), 1.0)
+            seconds = max(share * even, _LEAST_SECONDS if len(waiting) <= workers else min(_LEAST_SECONDS, even / 3))
             known = (
                 task._replace(known=found[task.number].solution) if task.number in found else task for task in waiting
             )
@@ -258,11 +260,11 @@ class JointSearch(Bounds[JointSolution]):
     def _price(self, solution: JointSolution, row_prices: Floats) -> Starts:
         """Bound the situations at these prices. Return starts at the points that undercut the solution's, if any do."""
         joint, name = solution.joint, object()
-        surcharges = joint.surcharges(row_prices)
+        surcharges = joint.surcharges(row_prices).entries()
         tasks = {
-            number: priced(number, situation, surcharges[[number]], solution.solutions[number])
+            number: priced(number, situation, surcharges[number], solution.solutions[number])
             for number, situation in enumerate(joint.situations)
-            if situation.has_cost or surcharges.term_counts[number]
+            if situation.has_cost or len(surcharges[number].entry)
         }
         upper = solution.cost if self.solution is self._rival else self.upper_bound
         shares, cheaper = GapShares(tasks, _GAP_SHARE * (upper - self.sufficient_bound)), {}

@@ -12,9 +12,7 @@ from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.flow_propagation import initial_limits, propagate_flows
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import stated_demand
 from pp_opfbounds.problem.rows import Rows
-from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.auto.state import SearchState
 from pp_opfbounds.search.auto.strengthening import Strengthening
 from pp_opfbounds.search.bounds import Dropped
@@ -40,10 +38,8 @@ class StackSearch:
     def __init__(self, joint: Joint, solution: JointSolution | None, modes: Ints | None = None) -> None:
         self._joint, rows = joint, joint.rows if modes is None else joint.rows_in(modes)
         self._stack = joint.stack([each.case for each in joint.situations], Rows.concatenate([rows, joint.secants]))
-        demands = [each.demand or stated_demand(each.case) for each in joint.situations]
-        halves = [each[: len(each) // 2] for each in demands] + [each[len(each) // 2 :] for each in demands]
         self._network, self._known = Network(self._stack.case), None
-        self._limits = initial_limits(self._network, Interval.concatenate(halves))
+        self._limits = initial_limits(self._network, joint.demand)
         if solution and solution.joint is joint:
             point = replace(self._stack.joined(points_of(solution)), scalars=solution.scalars)
             self._known = checked(self._stack.case, point)

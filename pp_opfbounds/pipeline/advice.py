@@ -21,6 +21,7 @@ from pp_opfbounds.pipeline.engines import Searched, searched
 from pp_opfbounds.pipeline.outcome import step_solutions
 from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.pipeline.supply import SupplyRule, can_lose_supply
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.result import Result, Status, Stop
 
 _NOTICEABLE = 1e3
@@ -81,6 +82,13 @@ def without_solution(problem: Problem, result: Result, found: Searched, context:
     elif not steps and context.budget.spent:
         steps.append("To learn the cause, allow more time with $time_limit.")
     return problem, replace(words, next_step=" ".join(steps), causes=[*causes, *words.causes])
+
+
+def on_unread(problem: Problem, budget: Budget) -> Advice:
+    assert problem.schedule is not None
+    read, count = len(problem.steps), len(problem.schedule.profiles)
+    step = f"Try a $time_limit well above {budget.elapsed * count / read:.0f} s, which reading alone would take."
+    return Advice(step, causes=[f"The time ran out when {read:,} of the {count:,} steps had been read."])
 
 
 def from_remedy(problem: Problem, remedy: Remedy | None) -> Advice:

@@ -15,6 +15,7 @@ from pp_opfbounds.diagnosis.advice import Advice
 from pp_opfbounds.diagnosis.conflicts import explain
 from pp_opfbounds.diagnosis.islands import stranded_slack
 from pp_opfbounds.joint.search import JointSearch
+from pp_opfbounds.pipeline.binding import binding_table
 from pp_opfbounds.pipeline.situations import Place, Situations
 
 _MOST_NAMED = 6
@@ -92,7 +93,7 @@ def _by_themselves(situations: Situations, hopeless: list[int], nlp_solver: str,
 
 def _together(situations: Situations, search: JointSearch) -> list[str]:
     """Return a sentence on the limits that hold back the point that is nearest to being a solution."""
-    if search.nearest is None or (binding := situations.binding(search.nearest)).empty:
+    if search.nearest is None or (binding := binding_table(situations, search.nearest)).empty:
         return []
     source, limits = situations.steps[0].source, binding[["element", "index", "limit"]].drop_duplicates()
     names = ["{1} of {0}".format(*source.name_limit(*row)) for row in limits.itertuples(index=False)]

@@ -10,7 +10,9 @@ from pp_opfbounds.ac.check import checked
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.setting_space import no_decisions
+from pp_opfbounds.joint.horizon import Horizon
 from pp_opfbounds.joint.local import solve_jointly
+from pp_opfbounds.joint.step_solver import StepSolver
 from pp_opfbounds.pipeline.outcome import OwnSetting, step_solutions
 from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.pipeline.situations import bare_joint
@@ -38,7 +40,15 @@ def on_the_net(problem: Problem, result: Result, budget: Budget) -> tuple[Proble
     # Only a solve on those very cases gives their prices. It may end elsewhere, and then counts only if no worse.
     joint = bare_joint(chosen)
     modes = result.solution.modes if len(joint.exclusive) else None
-    again = solve_jointly(joint, starts, result.goal.nlp_solver, budget.with_grace(), modes) if all(starts) else None
+    again, budget = None, budget.with_grace()
+    if len(joint.situations) > 1 and not len(joint.rows):
+        solver = StepSolver(result.goal.nlp_solver, budget)
+        apart = [
+            each for step, start in zip(chosen.steps, starts, strict=True) if (each := solver.solve(step.case, start))
+        ]
+        again = Horizon(joint).joined(apart, np.empty(0), np.empty(0)) if len(apart) == len(starts) else None
+    elif all(starts):
+        again = solve_jointly(joint, starts, result.goal.nlp_solver, budget, modes)
     if again and again.cost <= cost + _SAME_COST * result.resolution:
         return chosen, result.with_solution(again if problem.is_joint else again.solutions[0])
     if not all(moved):

@@ -9,6 +9,7 @@ from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.problem import JointSolution
+from pp_opfbounds.joint.schedule_search import ScheduleSearch, suits
 from pp_opfbounds.joint.search import JointSearch
 from pp_opfbounds.joint.setting_search import BARE_SHARE, SettingSearch
 from pp_opfbounds.joint.step_settings import StepSettingSearch
@@ -90,7 +91,8 @@ class _JointSearches:
 
     def of(self, problem: Problem, context: Context, surcharge: Linear | None = None) -> JointSearch:
         situations = Situations(problem, surcharge)
-        own = JointSearch(situations.screening, self._goal, context, self._after_solve)
+        kind = ScheduleSearch if suits(situations.screening.joint, situations.screening.count) else JointSearch
+        own = kind(situations.screening, self._goal, context, self._after_solve)
         self.situations[own] = situations
         return own
 

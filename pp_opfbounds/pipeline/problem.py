@@ -11,6 +11,7 @@ from pp_opfbounds.arrays import Bools
 from pp_opfbounds.pipeline.schedule import Schedule, Timeline
 from pp_opfbounds.pipeline.security import Security
 from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.scenarios.steps import Step
 
 
@@ -30,8 +31,9 @@ class Problem:
         net = Step(source, space=setting_space_of(source))
         return cls(net, [net], None if secure is None else Security(source, secure))
 
-    def over(self, schedule: Schedule) -> "Problem":
-        return replace(self, steps=schedule.steps(), schedule=schedule)
+    def over(self, schedule: Schedule, budget: Budget) -> "Problem":
+        schedule.refuse_size(is_stacked=self.security is not None or self.is_open)
+        return replace(self, steps=schedule.steps(budget), schedule=schedule)
 
     def in_step(self, step: Step) -> "Problem":
         """Return the problem of a single dispatch in that state of the net."""
@@ -48,6 +50,11 @@ class Problem:
     def is_open(self) -> bool:
         """Whether it has cells that are still to be chosen."""
         return any(step.is_open for step in self.steps)
+
+    @property
+    def is_read(self) -> bool:
+        """Whether there was time to read all its steps."""
+        return self.schedule is None or len(self.steps) == len(self.schedule.profiles)
 
     @property
     def is_joint(self) -> bool:

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.editor import Key
-from pp_opfbounds.adapters.source import Cell, Source
+from pp_opfbounds.adapters.source import Cell
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.joint.stack import across
 from pp_opfbounds.problem.rows import Linear, Rows
 from pp_opfbounds.questions.posing import refuse_nonlinear
 from pp_opfbounds.scenarios.columns import chosen_rows
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.steps import Step
 
 _CASE_POWER = "gen", "PG"
 _PER_HOUR = {"RAMP_10": 6.0, "RAMP_30": 2.0}
@@ -44,7 +46,8 @@ class _Cells(NamedTuple):
 class Ramps:
     """Ramps are rows on the results: an element out of service has no power, and a fixed one has its profile."""
 
-    def __init__(self, net: Source, steps: Sequence[Source], step_hours: float, ramps: Any) -> None:
+    def __init__(self, profiles: Scenarios, steps: Sequence[Step], step_hours: float, ramps: Any) -> None:
+        net = profiles.source
         if not isinstance(ramps := {} if ramps is None else ramps, Mapping):
             raise InputError('ramps must map keys such as ("gen", "p_mw") to a Series of the largest changes.')
         results = {(table.removeprefix("res_"), name): (table, name) for table, name in net.layout.columns}
@@ -60,11 +63,11 @@ class Ramps:
             given = _checked(key, ramps[key], labels) if key in ramps else pd.Series(index=labels[:0], dtype=float)
             cells.value[:, labels.get_indexer(given.index)] = given.to_numpy()
             if key == _CASE_POWER:
-                _fill_from_case(cells, steps, step_hours, ~labels.isin(given.index))
+                _fill_from_case(cells, profiles, step_hours, ~labels.isin(given.index))
             if not len(chosen := np.flatnonzero(np.isfinite(cells.value).any(axis=0))):
                 continue
-            result_terms = [step.result_terms.of_column(*results[key])[1] for step in steps]
-            for meaning in result_terms:
+            result_terms = profiles.result_terms(steps, results[key])
+            for meaning in set(result_terms):
                 refuse_nonlinear(results[key], labels, meaning, labels[chosen])
             powers = [across(number, meaning[chosen]) for number, meaning in enumerate(result_terms)]
             change = Linear.concatenate(powers[1:]) + Linear.concatenate(powers[:-1]) * -1.0
@@ -87,14 +90,15 @@ class Ramps:
         return step, cell if is_upper else cell._replace(scale=-cell.scale)
 
 
-def _fill_from_case(cells: _Cells, steps: Sequence[Source], step_hours: float, is_read: Bools) -> None:
+def _fill_from_case(cells: _Cells, profiles: Scenarios, step_hours: float, is_read: Bools) -> None:
     """Enter the ramps that a MATPOWER case states, as MOST scales RAMP_30 to the length of a step."""
-    is_on = np.array([step.editor.present(("gen", "GEN_STATUS")) > 0 for step in steps])
+    count = len(cells.value) + 1
+    is_on = profiles.by_row(("gen", "GEN_STATUS"))[:count] > 0
     counts = is_read & is_on.any(axis=0)
     for column, per_hour in _PER_HOUR.items():
-        stated = np.array([step.editor.present(("gen", column)) for step in steps])[1:]
+        stated = profiles.by_row(("gen", column))[1:count]
         for step, row in np.argwhere(counts & (stated < 0)).tolist():
-            name = steps[0].name_element("gen", row + 1)
+            name = profiles.source.name_element("gen", row + 1)
             raise InputError(f"{name} has a negative ramp: {column} = {stated[step, row]:g}. 0 sets no limit.")
         has = counts & (stated > 0)
         cells.name[has], cells.value[has], cells.scale[has] = column, stated[has], per_hour * step_hours

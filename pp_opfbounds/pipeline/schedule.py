@@ -13,8 +13,17 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.ramps import RAMP_COLUMNS, Ramps
 from pp_opfbounds.pipeline.step_length import in_order_of_time
 from pp_opfbounds.pipeline.storages import STORAGE_COLUMNS, Storages
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.scenarios.scenarios import Scenarios
 from pp_opfbounds.scenarios.steps import Step
+
+_MOST_SIZE, _MOST_CONVERTED, _OVERHEAD = 30_000_000, 3_000_000, 100
+"""Steps may have this many buses and units in all, each counting for some more, which takes about 20 GB."""
+_MOST_STACKED = 400_000
+"""IPOPT takes about as much for this many buses."""
+_ALWAYS_READ = 50
+_AFTER_READING = 0.5
+"""Joining the steps takes this share of the time that reading them took."""
 
 
 class Timeline(NamedTuple):
@@ -51,19 +60,35 @@ class Schedule:
             is_cut and self._is_timed
         )
 
-    def steps(self) -> list[Step]:
-        steps = []
+    def steps(self, budget: Budget) -> list[Step]:
+        """Return the steps, or as many as could be read in time."""
+        steps, budget = list[Step](), budget.with_grace()
         for position, label in enumerate(self.profiles.index):
             try:
                 steps.append(self.profiles.step(position))
             except InputError as error:
                 raise InputError(f"Step {label_text(label)}: {error}") from None
+            if budget.remaining < _AFTER_READING * budget.elapsed and position >= _ALWAYS_READ:
+                break
         return steps
 
+    def refuse_size(self, is_stacked: bool) -> None:
+        """Raise if the steps would not fit into memory. With `is_stacked`, IPOPT may have to solve all at once."""
+        case, count = self._net.case, len(self.profiles)
+        size = len(case.buses) + len(case.units) + _OVERHEAD
+        limits = {"": _MOST_SIZE // size}
+        limits |= {} if self.profiles.shortcut else {" if each has to be converted": _MOST_CONVERTED // size}
+        limits |= {" with secure= or decide=": _MOST_STACKED // len(case.buses)} if is_stacked else {}
+        if count > limits[which := min(limits, key=limits.__getitem__)]:
+            raise InputError(
+                f"A schedule of {count:,} steps of {len(case.buses):,} buses is too large for memory. "
+                f"The limit is {limits[which]:,} such steps{which}. Split it, or make the steps longer."
+            )
+
     def timeline(self, steps: Sequence[Step]) -> Timeline:
-        sources = [step.source for step in steps]
-        storages = Storages(self._net, sources, self.step_hours, *self._losses)
-        return Timeline(self.profiles.index, storages, Ramps(self._net, sources, self.step_hours, self._ramps))
+        profiles, hours = self.profiles, self.step_hours
+        storages, ramps = Storages(profiles, steps, hours, *self._losses), Ramps(profiles, steps, hours, self._ramps)
+        return Timeline(profiles.index, storages, ramps)
 
     def unread(self, storages: Storages) -> dict[Key, pd.Index]:
         """Return the cells of the profiles whose values change nothing."""

@@ -12,7 +12,6 @@ from pp_opfbounds.ac.limits import Change, limits_of
 from pp_opfbounds.adapters.labels import label_at, label_text
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.adapters.source import Cell, Suggestion
-from pp_opfbounds.diagnosis.binding import Binding, binding_frame, binding_of, worth_of
 from pp_opfbounds.diagnosis.conflicts import conflicts_frame, conflicts_of, freedom_of, rounded
 from pp_opfbounds.diagnosis.islands import unserved_loads
 from pp_opfbounds.joint.contingencies import Contingency
@@ -57,7 +56,10 @@ def bare_joint(problem: Problem, surcharge: Linear | None = None) -> Joint:
     if problem.timeline is None:
         return Joint(situations)
     _, storages, ramps = problem.timeline
-    return Joint(situations, Rows.concatenate([storages.rows, ramps.rows]), storages.scalars, storages.exclusive)
+    rows = Rows.concatenate([storages.rows, ramps.rows])
+    return Joint(
+        situations, rows, storages.scalars, storages.exclusive, None, storages.scalar_steps, storages.idle_charges
+    )
 
 
 class Situations:
@@ -159,38 +161,7 @@ class Situations:
         """Return the situations in which a limit binds."""
         return [self.place_of(number) for number in range(len(solution.solutions)) if solution.is_held_back(number)]
 
-    def binding(self, solution: JointSolution | None, scale: float = 1.0) -> pd.DataFrame:
-        """Return the limits that bind in any situation, the most valuable first. `scale` multiplies their prices."""
-        found: list[tuple[Binding, Place]] = []
-        if solution and solution.row_prices is not None:
-            held_back = set(self.held_back(solution))
-            for number, own in enumerate(solution.solutions):
-                if (place := self.place_of(number)).scenario is None or place in held_back:
-                    found += ((each, place) for each in binding_of(self.step_at(place).source, own.point, own.prices))
-            found += self._binding_across(solution)
-        found.sort(key=lambda entry: entry[0].rank)
-        frame = binding_frame([each._replace(price=each.price * scale) for each, _ in found])
-        places = [place for _, place in found]
-        for row, place in enumerate(places):
-            if self.step_at(place).outage_limits:
-                frame.iloc[row, 2] = self._named(frame.iloc[[row]], place).iloc[0, 2]
-        return self._located(frame, places)
-
-    def _binding_across(self, solution: JointSolution) -> list[tuple[Binding, Place]]:
-        """Return the limits that bind among the joining rows and the scalars."""
-        assert solution.row_prices is not None
-        assert solution.scalar_prices is not None
-        prices = solution.row_prices
-        cells = [(self._cell_of_row(row, prices[row] < 0), prices[row]) for row in np.flatnonzero(prices).tolist()]
-        if self.timeline:
-            storages = self.timeline.storages
-            prices = solution.scalar_prices[: len(storages.scalars)]
-            cells += [
-                (storages.cell_of_scalar(k, bool(prices[k] < 0)), prices[k]) for k in np.flatnonzero(prices).tolist()
-            ]
-        return [(worth_of(located[1], price), Place(located[0])) for located, price in cells if located]
-
-    def _cell_of_row(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
+    def cell_of_row(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
         for joining in self._joining:
             if row < len(joining.rows):
                 return joining.cell_of(row, is_upper)
@@ -208,7 +179,7 @@ class Situations:
                 for each, size in zip(own, sizes, strict=True)
             ]
             if kind in (LimitKind.ROW_MIN, LimitKind.ROW_MAX):
-                masks.append(np.array([bool(self._cell_of_row(row, True)) for row in range(len(joint.rows))], bool))
+                masks.append(np.array([bool(self.cell_of_row(row, True)) for row in range(len(joint.rows))], bool))
             is_output = kind in (LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX)
             mask = stack.outputs_of(masks) if is_output else np.concatenate(masks)
             adjustable[kind] = mask & np.isfinite(limits_of(stack.case, kind))
@@ -222,7 +193,7 @@ class Situations:
             if number < len(stack):
                 place = self.place_of(number)
                 parts.append((conflicts_of(self.step_at(place).source, [change._replace(position=position)]), place))
-            elif located := self._cell_of_row(position, change.kind is LimitKind.ROW_MAX):
+            elif located := self.cell_of_row(position, change.kind is LimitKind.ROW_MAX):
                 edit = Suggestion(*located[1][:4], change.needed / located[1].scale)
                 parts.append((conflicts_frame([rounded(edit, change.exact)]), Place(located[0])))
         return self.conflicts(parts)

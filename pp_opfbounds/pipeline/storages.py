@@ -16,13 +16,15 @@ import pandas as pd
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.editor import NoSuchColumn
 from pp_opfbounds.adapters.source import Cell, Source
-from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.joint.problem import Exclusive
 from pp_opfbounds.joint.stack import across
-from pp_opfbounds.problem.case import Scalars
+from pp_opfbounds.problem.case import Case, Scalars
 from pp_opfbounds.problem.rows import Linear, Operand, Rows
 from pp_opfbounds.scenarios.columns import what_to_choose
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.steps import Step
 
 POWER = "res_storage", "p_mw"
 CHARGE = "res_storage", "soc_percent"
@@ -49,21 +51,20 @@ class Storages:
     """
 
     def __init__(
-        self, net: Source, steps: Sequence[Source], step_hours: float, efficiency: Any, final_soc_percent: Any
+        self, profiles: Scenarios, steps: Sequence[Step], step_hours: float, efficiency: Any, final_soc_percent: Any
     ) -> None:
+        net, self._profiles, self._count = profiles.source, profiles, len(steps)
         self._step_hours, self._base = step_hours, net.case.base_mva
         has_table = POWER in net.layout.columns
         self.labels = net.layout.labels[POWER[0]] if has_table else pd.Index([], dtype=np.int64)
-        powers = [step.result_terms.of_column(*POWER)[1] for step in steps] if len(self.labels) else []
+        powers = profiles.result_terms(steps, POWER) if len(self.labels) else []
         self.is_scheduled: Bools = sum((power.term_counts for power in powers), np.zeros(len(self.labels))) > 0
         self.scheduled, self._shape = self.labels[self.is_scheduled], (len(steps), int(self.is_scheduled.sum()))
-        self._efficiency, self._kept = self._losses(steps, efficiency)
+        self._efficiency, self._kept = self._losses(efficiency)
         self._capacity, self.start_percent = (_column(net, name, self.labels) for name in ("max_e_mwh", "soc_percent"))
         self._final_percent = self._by_storage("final_soc_percent", final_soc_percent, self.start_percent)
         self._asked_percent = self._by_storage("final_soc_percent", final_soc_percent, np.nan)
-        self._least, self._most = (
-            np.reshape([_column(step, name, self.scheduled) for step in steps], self._shape) for name in _ENERGY_LIMITS
-        )
+        self._least, self._most = (self._by_step(name)[:, self.is_scheduled] for name in _ENERGY_LIMITS)
         self._least = np.nan_to_num(self._least)
         self._check(np.nan_to_num(_column(net, "min_e_mwh", self.labels)))
 
@@ -72,9 +73,12 @@ class Storages:
         full = self._capacity[self.is_scheduled] * self._per_mwh
         lower, upper = self._least * self._per_mwh - _ROUNDING * full, self._most * self._per_mwh + _ROUNDING * full
         self.scalars = Scalars(lower.ravel(), upper.ravel())
-        power = Linear.concatenate([across(number, each[self.is_scheduled]) for number, each in enumerate(powers)])
+        self.scalar_steps = np.arange(len(steps)).repeat(self._shape[1])
+        self.idle_charges = np.tile(self.start_percent[self.is_scheduled] / 100 * full, len(steps))
+        own = {each: each[self.is_scheduled] for each in set(powers)}
+        power = Linear.concatenate([across(number, own[each]) for number, each in enumerate(powers)])
         power = replace(power, weight=power.weight / self._base, constant=power.constant / self._base)
-        ranges = [_range(step, each[self.is_scheduled]) for step, each in zip(steps, powers, strict=False)]
+        ranges = [_range(step.case, own[each]) for step, each in zip(steps, powers, strict=False)]
         range_mw = np.concatenate([np.empty((2, 0)), *ranges], axis=1)
         self.rows, self.exclusive = self._rows(power, full, np.maximum(upper.max(axis=0), full), range_mw)
         self.input_notes = self._on_one_way(range_mw)
@@ -89,11 +93,16 @@ class Storages:
         }
         return [f"{_named(self.scheduled[mask])} can never {way}." for way, mask in barred.items() if mask.any()]
 
-    def _losses(self, steps: Sequence[Source], given: Any) -> tuple[Floats, Floats]:
+    def _by_step(self, name: str) -> Floats:
+        """Return a column of all storages, with a row for each step."""
+        try:
+            return self._profiles.by_row(("storage", name))[: self._count]
+        except NoSuchColumn:  # the check names the storage that needs the column
+            return np.full((self._count, len(self.labels)), np.nan)
+
+    def _losses(self, given: Any) -> tuple[Floats, Floats]:
         """Return the efficiency of all storages in each step, and the share of their charge that the step keeps."""
-        stated, daily = (
-            np.array([_column(step, name, self.labels) for step in steps]) for name in (_EFFICIENCY, _SELF_DISCHARGE)
-        )
+        stated, daily = map(self._by_step, (_EFFICIENCY, _SELF_DISCHARGE))
         # Despite the column's name, SimBench's grids have a fraction there.
         own = np.where(np.isnan(stated), 1.0, np.where(stated > 1, stated / 100, stated))
         efficiency = self._by_storage("efficiency", given, own)
@@ -144,11 +153,15 @@ class Storages:
         scale = capacity / 100 * self._per_mwh
         return self._shape[0] - 1, Cell("storage", int(self.scheduled[row]), "final_soc_percent", final, scale)
 
-    def cell_of_scalar(self, scalar: int, is_upper: bool) -> tuple[int, Cell]:
-        """Return the step of a charge, and the cell that limits it."""
-        step, storage = divmod(scalar, self._shape[1])
-        value = float((self._most if is_upper else self._least)[step, storage])
-        return step, Cell("storage", int(self.scheduled[storage]), _ENERGY_LIMITS[is_upper], value, self._per_mwh)
+    def binding_charges(self, scalar_prices: Floats) -> tuple[Ints, Any, Any]:
+        """Return the steps in which a charge has a price, the cells that limit it, as arrays, and those prices."""
+        prices = scalar_prices[: len(self.scalars)].reshape(self._shape)
+        step, storage = np.nonzero(prices)
+        is_upper = prices[step, storage] < 0
+        values = np.where(is_upper, self._most[step, storage], self._least[step, storage])
+        names = np.array(_ENERGY_LIMITS, object)[is_upper * 1]
+        cells: Any = "storage", self.scheduled[storage], names, values, self._per_mwh
+        return step, Cell(*cells), prices[step, storage]
 
     def soc_percent(self, scalars: Floats, power_mw: Floats) -> Floats:
         """Return the charge of all storages at the end of each step. A fixed one just follows its power."""
@@ -227,9 +240,9 @@ def _column(source: Source, name: str, labels: pd.Index) -> Floats:
         return np.full(len(labels), np.nan)
 
 
-def _range(source: Source, power: Linear) -> Floats:
+def _range(case: Case, power: Linear) -> Floats:
     """Return the least and the most of each storage's power, which is a constant or a multiple of one output."""
-    units, ends = source.case.units, np.array([power.constant, power.constant])
+    units, ends = case.units, np.array([power.constant, power.constant])
     ends[:, power.entry] = np.sort(
         np.array([units.output_min, units.output_max])[:, power.element] * power.weight, axis=0
     )

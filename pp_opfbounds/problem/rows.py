@@ -66,6 +66,14 @@ class Linear(FrozenArrays):
         terms, entry = members_of(self.entry, len(self), chosen)
         return Linear(entry, self.operand[terms], self.element[terms], self.weight[terms], self.constant[chosen])
 
+    def entries(self) -> list[Linear]:
+        """Return each entry as a vector of its own. Indexing for each would take time in the square of their number."""
+        order, ends = np.argsort(self.entry, kind="stable"), np.cumsum(self.term_counts)
+        return [
+            Linear(0 * own, self.operand[own], self.element[own], self.weight[own], self.constant[k : k + 1])
+            for k, own in enumerate(np.split(order, ends)[:-1])
+        ]
+
     def __add__(self, other: Linear) -> Linear:
         terms = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in _TERMS)
         return Linear(*terms, self.constant + other.constant)  # type: ignore[call-arg]

@@ -1,12 +1,12 @@
 """The `solution` step: a point just inside the limits, so near an exact solution that the checker can tell."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from pp_opfbounds.ac.limits import moved_inward
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.model import NARROW
 from pp_opfbounds.arrays import Bools, Floats
@@ -41,7 +41,7 @@ def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> 
     budget = Budget(_SECONDS)
     for margin in _MARGINS:
         with budget.catching_interrupts():  # IPOPT would swallow the exception
-            inner = LocalSolver(_shrunk(case, margin), nlp_solver).polish(near, budget)
+            inner = LocalSolver(moved_inward(case, margin), nlp_solver).polish(near, budget)
         if budget.interrupted:
             raise KeyboardInterrupt
         if inner is None:
@@ -64,27 +64,6 @@ def prove_near(replay: Replay, case: Case, point: Floats) -> Step | None:
             replay.take(step)
             return step
     return None
-
-
-def _shrunk(case: Case, margin: float) -> Case:
-    """Return the case with its limits moved inward by the margin, except those that are all but equal."""
-
-    def inside(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-        width = upper - lower
-        by = np.where(width < NARROW, 0.0, np.minimum(margin, width / 4))
-        return lower + by, upper - by
-
-    buses, branches, units, rows = case.buses, case.branches, case.units, case.rows
-    vm, angle = inside(buses.vm_min, buses.vm_max), inside(branches.angle_min, branches.angle_max)
-    output, coupled = inside(units.output_min, units.output_max), inside(rows.row_min, rows.row_max)
-    rating = np.maximum(branches.rating - margin * np.clip(branches.rating, 1.0, 1e3), branches.rating / 2)
-    return replace(
-        case,
-        buses=replace(buses, vm_min=vm[0], vm_max=vm[1]),
-        branches=replace(branches, rating=rating, angle_min=angle[0], angle_max=angle[1]),
-        units=replace(units, output_min=output[0], output_max=output[1]),
-        rows=replace(rows, row_min=coupled[0], row_max=coupled[1]),
-    )
 
 
 def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:

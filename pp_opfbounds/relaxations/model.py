@@ -49,6 +49,9 @@ class Model(PairModel):
         """Return the share of each option at a point of this model."""
         return self.options.share.value(x).clip(0.0, 1.0) if self.options else self.limits.option.hi
 
+    def scalars_at(self, x: Floats) -> Floats:
+        return next((each.quantity.value(x) for each in self.declarations if each.name == "scalar"), np.empty(0))
+
     def row_prices(self, duals: Floats) -> Floats:
         """Return the multipliers of the case's rows: positive at a lower limit, and negative at an upper one."""
         prices = np.zeros(len(self.network.case.rows))

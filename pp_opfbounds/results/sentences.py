@@ -57,7 +57,7 @@ def on_cut_off(outcome: Outcome) -> Iterator[str]:
         ]
         yield f"What a scenario cuts off drops out of it. That happens in scenario {first_few(names)}."
     if problem.schedule:
-        pairs = zip(problem.schedule.profiles.index, problem.steps, strict=True)
+        pairs = zip(problem.schedule.profiles.index, problem.steps, strict=False)
         if names := [f"{label_text(at)} ({step.unserved.sum():.4g} MW)" for at, step in pairs if len(step.unserved)]:
             yield f"Load is cut off in step {first_few(names)}, and the cost leaves it out."
 

@@ -50,8 +50,8 @@ class ScheduleResults:
         keys, outputs = wanted
         charges = [f"{'.'.join(CHARGE)}.{label}" for label in self._storages.labels] * (CHARGE in keys)
         names = ["cost", "unserved_mw", *outputs.names, *charges]
-        values = np.full((len(self._steps), len(names)), np.nan)
-        values[:, 1] = [step.unserved.sum() if len(step.unserved) else 0.0 for step in self._steps]
+        values = np.full((len(self._profiles), len(names)), np.nan)
+        values[: len(self._steps), 1] = [step.unserved.sum() if len(step.unserved) else 0.0 for step in self._steps]
         for row, (step, own) in enumerate(zip(self._steps, self.solutions, strict=False)):
             values[row, 0], values[row, 2:] = (
                 own.cost,
@@ -64,11 +64,12 @@ class ScheduleResults:
     def _values(self, key: Key) -> Floats:
         """Return a result column with a row for each step."""
         rows = []
-        for step, own in zip(self._steps, self.solutions, strict=True):
-            labels, terms = step.source.result_terms.of_column(*key)
+        for step, own, terms in zip(
+            self._steps, self.solutions, self._profiles.result_terms(self._steps, key), strict=True
+        ):
             values = linear_values(step.case, own.point, terms)
             if np.isinf(values).any():  # a load that varies with the square of its voltage
-                values = step.source.result_tables(own.point)[key[0]][key[1]][labels].to_numpy()
+                values = step.source.result_tables(own.point)[key[0]][key[1]].to_numpy()
             rows.append(values)
         return np.array(rows)
 

@@ -4,6 +4,7 @@ A scenario is the net edited and read again. The `Shortcut` gives the same case 
 """
 
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,10 +17,12 @@ from pp_opfbounds.adapters.outages import LIMIT_COLUMNS, OUTAGE_COLUMNS, OutageL
 from pp_opfbounds.adapters.reading import checked_limits, read_edited
 from pp_opfbounds.adapters.setting_space import SettingSpace, setting_space_of
 from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
 from pp_opfbounds.diagnosis.islands import is_supplied, unserved_loads
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.rows import Linear
 from pp_opfbounds.scenarios.columns import Column, checked_columns
 from pp_opfbounds.scenarios.shortcut import Shortcut, Variation
 from pp_opfbounds.scenarios.steps import Step
@@ -68,6 +71,24 @@ class Scenarios:
 
     def _space(self, source: Source) -> SettingSpace | None:
         return setting_space_of(source, self._like, allows_idle=True) if self._decides else None
+
+    def by_row(self, key: Key) -> Floats:
+        """Return all cells of a column, with a row for each scenario."""
+        editor = self.source.editor
+        present = editor.present(key)
+        table = np.tile(present.to_numpy(float), (len(self), 1))
+        for own, cells, values in self._columns:
+            if editor.own_name(own) == key:
+                places = present.index.get_indexer(cells.index)
+                table[:, places] = np.where(np.isnan(values), table[:, places], values)
+        return table
+
+    def result_terms(self, steps: Sequence[Step], key: Key) -> list[Linear]:
+        """Return a result column in the terms of each of the first steps. Those from the shortcut share the net's."""
+        labels, own = self.source.result_terms.of_column(*key)
+        fixed, column = labels[(own.term_counts == 0) | (own.constant != 0)], (key[0].removeprefix("res_"), key[1])
+        is_same = not any(each.key == column and each.present.index.isin(fixed).any() for each in self._columns)
+        return [own if step.demand and is_same else step.source.result_terms.of_column(*key)[1] for step in steps]
 
     def values(self, position: int) -> dict[Key, pd.Series]:
         """Return all cells of a scenario, also those that it leaves as they are."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from typing import Any
 
+from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.bounds import Bounds, Dropped, Stage, gap_percent
 from pp_opfbounds.search.run import Goal
 
@@ -103,6 +104,10 @@ class Result:
             bounds.history,
             bounds.collapsed_cost,
         )
+
+    @classmethod
+    def of_no_search(cls, goal: Goal, budget: Budget) -> "Result":
+        return cls(goal, -math.inf, None, 0.0, Stop.TIME, True, budget.interrupted, budget.elapsed, (), (), math.inf)
 
     @property
     def upper_bound(self) -> float:
