@@ -153,7 +153,7 @@ def test_steps_that_there_is_no_time_to_read_leave_it_undecided(monkeypatch):
 
 def test_a_schedule_that_cannot_fit_into_memory_is_refused_before_it_is_read(monkeypatch):
     monkeypatch.setattr(reading.Schedule, "steps", lambda *_: pytest.fail("a step was read"))
-    with pytest.raises(ob.InputError, match="400,000 steps of 3 buses is too large for memory. The limit is 288,461"):
+    with pytest.raises(ob.InputError, match=r"400,000 steps of 3 buses is too large for memory\. The limit is 288,461"):
         schedule(feeder(), prices(np.ones(400_000)))
     net = feeder()
     pp.create_shunt(net, 1, 1.0, max_step=1)
