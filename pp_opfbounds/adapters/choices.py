@@ -5,6 +5,7 @@ Each tap and step is converted by the adapter itself, so a variant has the very 
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.control_reader import ControlReader, Role
+from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
 from pp_opfbounds.adapters.controls import Control
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Bools, Complexes
+from pp_opfbounds.arrays import Bools, Complexes, members_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches, Case, Choices, Variants
 from pp_opfbounds.problem.graphs import islands
@@ -43,6 +44,19 @@ class Option(NamedTuple):
     def of_role(self, *roles: Role) -> list[tuple[Control, float]]:
         return [(control, value) for control, value in zip(*self, strict=True) if control.role in roles]
 
+    def switched(self) -> Iterator[tuple[Footprint, float]]:
+        """Yield what each of its switches and flags acts on, with its value."""
+        for control, value in self.of_role(Role.SERVICE, Role.SWITCH):
+            yield from ((each, value) for each in control.footprints if not each.is_idle)
+
+
+class _Place(NamedTuple):
+    """Where an option belongs: its choice, its position among that choice's taps and steps, and the choice's slots."""
+
+    choice: int
+    step: int
+    slots: list[int]
+
 
 def edits_of(options: Sequence[Option]) -> Edits:
     cells: dict[Key, dict[int, float]] = {}
@@ -68,6 +82,41 @@ def _opened(ports: Branches, is_open: Bools) -> Branches:
     return replace(ports, yff=own[0], ytt=own[1], yft=mutual[0], ytf=mutual[1])
 
 
+def _dark(elements: list[tuple[int, ...]], is_outer: Bools, is_open: Bools) -> tuple[Bools, Bools]:
+    """Return the variants of elements that are closed to none of the user's buses, and those that count as joined.
+
+    The inner buses of such a dark element need no supply, so they count as joined, through just one of its ends.
+    """
+    is_lit, outer_ends = (is_outer & ~is_open).any(axis=0).tolist(), is_outer.sum(axis=0).tolist()
+    dark, joined = list[int](), list[int]()
+    for own in elements:
+        if not any(is_lit[row] for row in own):
+            dark += own
+            joined += [row for row in own if not outer_ends[row]] + [row for row in own if outer_ends[row] == 1][:1]
+    return np.isin(np.arange(len(is_lit)), dark), np.isin(np.arange(len(is_lit)), joined)
+
+
+def _distinct(options: list[Option], places: list[_Place], variants: Variants) -> list[int]:
+    """Return the options that differ in their effect, in the order of `Choices`. Of equal ones, fewest changes win."""
+    ports = variants.ports
+    rating = np.where((ports.yff + ports.ytt != 0)[:, None], ports.rating, np.inf)
+    # Adding zero turns -0.0 into 0.0.
+    numbers = np.column_stack([ports.yff, ports.yft, ports.ytf, ports.ytt, variants.joins, rating]) + 0j
+    starts = np.searchsorted(variants.option, np.arange(len(options) + 1)).tolist()
+    best: dict[tuple[int, bytes], int] = {}
+    for number, (option, place) in enumerate(zip(options, places, strict=True)):
+        effect = place.choice, numbers[starts[number] : starts[number + 1]].tobytes()
+        if effect not in best or option.changes < options[best[effect]].changes:
+            best[effect] = number
+    counts = Counter(choice for choice, _ in best)
+    for number in best.values():
+        control = options[number].controls[0]
+        if counts[places[number].choice] == 1 and len(control.values) > 1 and control.is_named and control.is_stepped:
+            raise InputError(f"decide: {control.names[0]} has no effect on the problem, whatever its value.")
+    links = np.bincount(variants.option, variants.joins, len(options)).tolist()
+    return sorted(best.values(), key=lambda number: (places[number].choice, links[number], places[number].step))
+
+
 class ChoiceBuilder:
     """It turns controls into the choices of a case, and remembers which cells each option sets."""
 
@@ -84,6 +133,7 @@ class ChoiceBuilder:
         self._shunt_buses = np.array(
             sorted({each.bus for control in controls for each in control.footprints} - {-1}), np.intp
         )
+        self._shunt_slots = {bus: slot for slot, bus in enumerate(self._shunt_buses.tolist(), len(case.branches))}
         self._is_inner = ~np.isin(np.arange(len(case.buses)), control_reader.source.bus_rows.to_numpy())
         self._groups = self._grouped(controls)
         steps = [list(itertools.product(*(each.values for each in group if each.is_stepped))) for group in self._groups]
@@ -99,20 +149,24 @@ class ChoiceBuilder:
 
     def case(self) -> Case:
         """Return the case in which every decided branch and shunt is a slot that the options fill."""
-        choice: list[int] = []
-        position, variants = [], []
+        options, places = [], []
         for number, group in enumerate(self._groups):
-            for option, step, own in self._distinct_options(group, self._steps[number]):
-                variants.append(replace(own, option=np.full(len(own), len(choice), np.intp)))
-                self.options.append(option)
-                choice.append(number)
-                position.append(float(step))
-        joined, case = Variants.concatenate(variants), self._case
+            step_of = {step: position for position, step in enumerate(self._steps[number])}
+            slots = sorted({slot for control in group for slot in self._slots(control)})
+            for values in itertools.product(*(control.values for control in group)):
+                options.append(option := Option(group, values))
+                step = step_of[tuple(value for _, value in option.of_role(Role.TAP, Role.SHUNT))]
+                places.append(_Place(number, step, slots))
+        variants = self._variants(options, places)
+        kept = _distinct(options, places, variants)
+        self.options = [options[number] for number in kept]
+        own, option_of = members_of(variants.option, len(options), np.array(kept, np.intp))
+        joined, case = replace(variants[own], option=option_of), self._case
         choices = Choices(
-            choice=np.array(choice, np.intp),
+            choice=np.array([places[number].choice for number in kept], np.intp),
             changes=np.array([option.changes for option in self.options], float),
-            position=np.array(position),
-            origin=np.arange(len(choice), dtype=np.intp),
+            position=np.array([places[number].step for number in kept], float),
+            origin=np.arange(len(kept), dtype=np.intp),
             variants=joined,
             slack_buses=self._control_reader.slack_buses(),
             is_radial=self._decisions.is_radial,
@@ -132,25 +186,22 @@ class ChoiceBuilder:
 
     def _slots(self, control: Control) -> list[int]:
         """Return the branches that a control acts on. A shunt is a branch from its bus to itself, after all others."""
-        shunts = np.searchsorted(self._shunt_buses, [each.bus for each in control.footprints if each.bus >= 0])
-        return [
-            *(row for each in control.footprints for row in each.branches),
-            *(len(self._case.branches) + shunts).tolist(),
-        ]
+        shunts = (self._shunt_slots[each.bus] for each in control.footprints if each.bus >= 0)
+        return [*(row for each in control.footprints for row in each.branches), *shunts]
 
     def _grouped(self, controls: list[Control]) -> list[list[Control]]:
         """Return the controls of each choice: those on one branch and, in a radial setting, on parallel branches."""
-        shared, ends = [], np.sort(self._case.branches.ends, axis=0)
+        shared, ends = [], np.sort(self._case.branches.ends, axis=0).T.tolist()
         first_at: dict[object, int] = {}
         for number, control in enumerate(controls):
             slots = self._slots(control)
-            pairs = [
-                tuple(ends[:, row].tolist()) for row in slots if self._decisions.is_radial and not control.is_stepped
-            ]
+            pairs = [tuple(ends[row]) for row in slots if self._decisions.is_radial and not control.is_stepped]
             for place in (*slots, *pairs):
                 shared.append((number, first_at.setdefault(place, number)))
         choice = islands(len(controls), *np.array(shared, np.intp).reshape(-1, 2).T)
-        groups = [[controls[number] for number in np.flatnonzero(choice == each)] for each in np.unique(choice)]
+        groups: list[list[Control]] = [[] for _ in np.unique(choice)]
+        for control, number in zip(controls, choice.tolist(), strict=True):
+            groups[number].append(control)
         for group in groups:
             if (count := math.prod(len(control.values) for control in group)) > _MOST_OPTIONS:
                 raise InputError(
@@ -187,65 +238,36 @@ class ChoiceBuilder:
                     raise InputError(f"decide: {control.names[0]} cannot be {value:g}. With that, {error}") from None
             raise
 
-    def _distinct_options(
-        self, group: list[Control], steps: list[tuple[float, ...]]
-    ) -> Iterator[tuple[Option, int, Variants]]:
-        """Yield each option with its step and variants. Among equal ones, the fewest changes win."""
-        slots = np.array(sorted({slot for control in group for slot in self._slots(control)}), np.intp)
-        distinct: dict[bytes, tuple[Option, int, Variants]] = {}
-        for values in itertools.product(*(control.values for control in group)):
-            option = Option(group, values)
-            step = steps.index(tuple(value for _, value in option.of_role(Role.TAP, Role.SHUNT)))
-            variants = self._variants(option, slots, self._grids[step][slots])
-            ports = variants.ports
-            numbers = (ports.yff, ports.yft, ports.ytf, ports.ytt, variants.joins)
-            rating = np.where((ports.yff + ports.ytt != 0)[:, None], ports.rating, np.inf)
-            effect = b"".join((each + 0.0).tobytes() for each in (*numbers, rating))  # adding zero turns -0.0 into 0.0
-            if effect not in distinct or option.changes < distinct[effect][0].changes:
-                distinct[effect] = option, step, variants
-        if len(distinct) == 1 and len(group[0].values) > 1 and group[0].is_named and group[0].is_stepped:
-            raise InputError(f"decide: {group[0].names[0]} has no effect on the problem, whatever its value.")
-        yield from sorted(distinct.values(), key=lambda each: (int(each[2].joins.sum()), each[1]))
+    def _variants(self, options: list[Option], places: list[_Place]) -> Variants:
+        """Return what each option makes of its choice's slots."""
+        option = np.repeat(np.arange(len(options), dtype=np.intp), [len(place.slots) for place in places])
+        slots = np.array([slot for place in places for slot in place.slots], np.intp)
+        step, count = np.array([place.step for place in places], np.intp)[option], len(slots)
+        ports = Branches.concatenate(self._grids)[step * len(self._grids[0]) + slots]
+        is_open, (is_switched, is_ideal) = np.zeros((2, 2, count), bool)
+        rating, elements, first = ports.rating.copy(), dict[tuple[int, ...], None](), 0
+        for each, place in zip(options, places, strict=True):
+            row_of, first = dict(zip(place.slots, itertools.count(first))), first + len(place.slots)
+            for footprint, value in each.switched():
+                elements[own := tuple(row_of[branch] for branch in footprint.branches)] = None
+                for row in [row_of[footprint.end[0]]] if footprint.end else own:
+                    is_switched[row], is_ideal[row] = True, footprint.is_ideal
+                    if not value:
+                        is_open[footprint.end[1] if footprint.end else slice(None), row] = True
+                    elif min(footprint.rating) < math.inf:
+                        rating[row] = np.minimum(rating[row], footprint.rating)
 
-    def _variants(self, option: Option, slots: np.ndarray, ports: Branches) -> Variants:
-        """Return what an option makes of its choice's slots, whose closed branches at its step are `ports`."""
-        is_open, count = np.zeros((2, len(slots)), bool), len(slots)
-        is_switched, is_ideal, is_dark, lone_link = np.zeros((4, count), bool)
-        footprints = [
-            (each, value)
-            for control, value in option.of_role(Role.SERVICE, Role.SWITCH)
-            for each in control.footprints
-            if not each.is_idle
-        ]
-        rating = ports.rating.copy()
-        for footprint, value in footprints:
-            rows = np.searchsorted(slots, [footprint.end[0]] if footprint.end else footprint.branches)
-            is_switched[rows], is_ideal[rows] = True, footprint.is_ideal
-            is_open[footprint.end[1] if footprint.end else slice(None), rows] |= not value
-            rating[rows] = np.minimum(rating[rows], footprint.rating if value else np.inf)
-        joins, is_outer = ~is_open.any(axis=0), ~self._is_inner[ports.ends]
-
-        # An element that is closed to none of the user's buses is dark. Its inner buses need no supply then, so
-        # they count as joined, through just one of its ends.
-        for element in {tuple(np.searchsorted(slots, footprint.branches).tolist()) for footprint, _ in footprints}:
-            own = np.array(element)
-            if not (is_outer & ~is_open)[:, own].any():
-                is_dark[own], has_outer = True, is_outer[:, own].sum(axis=0)
-                lone_link[own[has_outer == 0]] = lone_link[own[has_outer == 1][:1]] = True
-                self._refuse_dark_shunt(option, ports.ends[:, own][~is_outer[:, own]])
-        is_ideal &= joins
-        ports = _opened(replace(ports, rating=rating), is_open | is_dark | is_ideal)
-        none = np.zeros(count, np.intp)
-        return Variants(none, slots, ports, is_ideal, is_switched, joins | lone_link, none - 1)
-
-    def _refuse_dark_shunt(self, option: Option, inner_buses: np.ndarray) -> None:
-        """Raise if a dark element has a shunt inside, which the case could not switch off with it."""
-        if self._case.buses.shunt[inner_buses].any():
-            name = option.of_role(Role.SWITCH)[0][0].names[0]
-            raise InputError(
+        is_outer = ~self._is_inner[ports.ends]
+        joins, (is_dark, lone_link) = ~is_open.any(axis=0), _dark(list(elements), is_outer, is_open)
+        for row in np.flatnonzero(is_dark & ((self._case.buses.shunt[ports.ends] != 0) & ~is_outer).any(axis=0))[:1]:
+            name = options[option[row]].of_role(Role.SWITCH)[0][0].names[0]
+            raise InputError(  # the case could not switch that shunt off with its element
                 f'decide: with trafo3w_losses="star", {name} cannot be decided, since its transformer '
                 "could be switched off altogether. Keep one of its windings closed, or put the losses elsewhere."
             )
+        is_ideal &= joins
+        ports = _opened(replace(ports, rating=rating), is_open | is_dark | is_ideal)
+        return Variants(option, slots, ports, is_ideal, is_switched, joins | lone_link, np.full(count, -1, np.intp))
 
     def _name_of_cell(self, option: int, branch: int) -> str:
         """Return the name of a cell with which this option switches this branch."""

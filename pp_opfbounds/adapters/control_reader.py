@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -72,8 +72,8 @@ class ControlReader(ABC, Generic[S]):
     # The methods below are called on the control reader of the source that `closed` returns.
 
     @abstractmethod
-    def footprint(self, key: Key, label: int, given: S) -> Footprint:
-        """Return what a cell acts on. `given` is the user's own input, which tells whether a switch is ideal."""
+    def footprints(self, key: Key, labels: Sequence[int], given: S) -> Iterator[Footprint]:
+        """Yield what each cell acts on. `given` is the user's own input, which tells whether a switch is ideal."""
 
     @abstractmethod
     def slack_buses(self) -> Ints:

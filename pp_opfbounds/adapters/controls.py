@@ -45,7 +45,9 @@ def find_controls(source: Source, decisions: Decisions, allows_idle: bool) -> tu
     With `allows_idle`, a control without effect is left out even if the user named it, and there may be none left.
     """
     control_reader = source.control_reader
-    controls = [control for entry in decisions.entries for control in _controls(control_reader, entry)]
+    keys = dict.fromkeys(entry.key for entry in decisions.entries)
+    present = {key: _present(control_reader, key) for key in keys}
+    controls = [each for entry in decisions.entries for each in _controls(control_reader, entry, present[entry.key])]
     cells = Counter((control.key, label) for control in controls for label in control.labels)
     for (key, label), count in cells.items():
         if count > 1:
@@ -56,12 +58,15 @@ def find_controls(source: Source, decisions: Decisions, allows_idle: bool) -> tu
         {(each.key, label): not each.stays_open for each in switched for label in each.labels}
     )
 
-    reaching, control_reader = [], closed.control_reader
+    reaching, control_reader, found = [], closed.control_reader, {}
+    for key in keys:
+        labels = [label for each in controls if each.key == key and not each.stays_open for label in each.labels]
+        found[key] = control_reader.footprints(key, labels, source)
     for control in controls:
         if control.stays_open:
             reaching.append(control)
             continue
-        footprints = tuple(control_reader.footprint(control.key, label, source) for label in control.labels)
+        footprints = tuple(next(found[control.key]) for _ in control.labels)
         idle = [name for name, footprint in zip(control.names, footprints, strict=True) if footprint.is_idle]
         if idle and control.is_named and not allows_idle:
             raise InputError(
@@ -70,20 +75,25 @@ def find_controls(source: Source, decisions: Decisions, allows_idle: bool) -> tu
             )
         if len(idle) < len(footprints):
             reaching.append(replace(control, footprints=footprints))
-    for element, column in (entry.key for entry in decisions.entries):
+    for element, column in keys:
         if not (allows_idle or any(control.key == (element, column) for control in reaching)):
             raise InputError(f"decide: there is no {element} that is in service and supplied, to choose its {column}.")
     return closed, reaching
 
 
-def _controls(control_reader: ControlReader[Source], entry: DecideEntry) -> Iterator[Control]:
-    """Yield the controls that an entry asks for. Elements without a range are skipped, unless the entry names them."""
-    source, key = control_reader.source, entry.key
+def _present(control_reader: ControlReader[Source], key: Key) -> dict[int, float]:
+    """Return the cells of a column by their labels, or raise if it cannot be decided."""
     if key not in control_reader.roles:
         raise InputError(f"decide: {key!r} cannot be decided. These can: {', '.join(map(repr, control_reader.roles))}.")
+    return control_reader.source.editor.present(key).to_dict()
+
+
+def _controls(
+    control_reader: ControlReader[Source], entry: DecideEntry, present: dict[int, float]
+) -> Iterator[Control]:
+    """Yield the controls that an entry asks for. Elements without a range are skipped, unless the entry names them."""
+    source, key, groups = control_reader.source, entry.key, entry.groups(present)
     role = control_reader.roles[key]
-    present = source.editor.present(key).to_dict()
-    groups = entry.groups(list(present))
     faults = []
     for labels in groups:
         for label in labels:

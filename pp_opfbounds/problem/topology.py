@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from pp_opfbounds.arrays import Bools, Floats, Ints, members_of, pair_keys
 from pp_opfbounds.problem.case import Case, Choices
-from pp_opfbounds.problem.graphs import islands, spanning_forest
+from pp_opfbounds.problem.graphs import bridges, islands, spanning_forest
 
 ROOT = 0
 """The zone of all slacks."""
@@ -119,10 +119,9 @@ class Topology:
 
     def without_cuts(self) -> Bools:
         """Return the options that leave no edge open on which some zone's supply depends."""
-        possible = np.ones(len(self.choices), bool)
-        for edge in np.unique(self.state_edge[~self.is_link]).tolist():
-            if not self._supplies_all(self.is_link & (self.state_edge != edge)):
-                possible[self.state_option[~self.is_link & (self.state_edge == edge)]] = False
+        possible, edges = np.ones(len(self.choices), bool), np.unique(self.state_edge[self.is_link])
+        cuts = edges[bridges(self.zone_count, *self.edge_zones[:, edges])]
+        possible[self.state_option[~self.is_link & np.isin(self.state_edge, cuts)]] = False
         return self.narrowed(possible)
 
     def supplied(self, links: Bools) -> Bools:
@@ -189,21 +188,22 @@ def with_directions(case: Case) -> Case:
     """
     topology, choices = Topology(replace(case, choices=replace(_choices_of(case), is_radial=False))), _choices_of(case)
     origins, keys, directions = [], [], []
-    for option in range(len(choices)):
-        links = np.flatnonzero(topology.is_link & (topology.state_option == option))
+    links_of: list[list[int]] = [[] for _ in range(len(choices))]
+    for link in np.flatnonzero(topology.is_link).tolist():
+        links_of[topology.state_option[link]].append(link)
+    buses = topology.edge_buses[:, topology.state_edge].tolist()
+    for option, (choice, links) in enumerate(zip(choices.choice.tolist(), links_of, strict=True)):
         for ends in itertools.product((0, 1), repeat=len(links)):
             origins.append(option)
-            keys.append((choices.choice[option], sum(2 * end - 1 for end in ends), ends, option))
-            directions.append(
-                dict(zip(links.tolist(), topology.edge_buses[ends, topology.state_edge[links]], strict=True))
-            )
+            keys.append((choice, sum(2 * end - 1 for end in ends), ends, option))
+            directions.append({link: buses[end][link] for link, end in zip(links, ends, strict=True)})
     order = sorted(range(len(keys)), key=keys.__getitem__)
     origin = np.array(origins, np.intp)[order]
     kept, option_of = members_of(choices.variants.option, len(choices), origin)
     state = dict(zip(topology.switched.tolist(), topology.state_of_switched.tolist(), strict=True))
     fed = [
         directions[order[option]].get(state.get(variant, -1), -1)
-        for variant, option in zip(kept, option_of, strict=True)
+        for variant, option in zip(kept.tolist(), option_of.tolist(), strict=True)
     ]
     variants = replace(choices.variants[kept], option=option_of, fed_bus=np.array(fed, np.intp))
     columns = {name: getattr(choices, name)[origin] for name in ("choice", "changes", "position", "origin")}

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ class DecideEntry(NamedTuple):
     values: tuple[float, ...] | None
     """None stands for the elements' own range."""
 
-    def groups(self, index: list[int]) -> list[tuple[int, ...]]:
+    def groups(self, index: Collection[int]) -> list[tuple[int, ...]]:
         """Return the labels of each group of cells that move together, in a table with this index."""
         if not isinstance(self.labels, Mask):
             return [self.labels] if self.labels else [(label,) for label in index]

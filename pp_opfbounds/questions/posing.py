@@ -13,6 +13,7 @@ from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
 from pp_opfbounds.questions.cost_sums import as_sum
 from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE
 from pp_opfbounds.questions.question import Name, Question
+from pp_opfbounds.questions.stand_ins import refuse_many_copies
 
 NO_INDEX = -1
 """The index of a constraint on a single value."""
@@ -129,7 +130,9 @@ class _Translator:
         """Translate constraints. One that mentions only constants that meet it, or a dark bus, loses its limits."""
         sums, of_cost = self._without_cost(rows.sums, titles)
         if of_cost.any():
-            sums += self._cost(titles[np.flatnonzero(of_cost)[0]])[np.zeros(len(sums), np.intp)] * of_cost
+            cost = self._cost(titles[(priced := np.flatnonzero(of_cost))[0]])
+            refuse_many_copies("The net's cost", len(cost.terms.entry), len(priced))
+            sums += (cost[np.zeros_like(priced)] * of_cost[priced]).sum_by(priced, len(sums))
         is_limited = np.isfinite(np.where(sums.weight > 0, rows.row_min[sums.entry], rows.row_max[sums.entry]))
         for entry in sums.entry[is_limited & (sums.weight != 0)][:1]:
             raise InputError(
@@ -185,6 +188,8 @@ class _Translator:
             place[own] = sum(map(len, parts))
             if operand < NEEDED_VOLTAGE:
                 parts.append(self._meanings.of_losses() if operand == LOSSES else self._cost("").linear)
+                name = "The sum of the losses" if operand == LOSSES else "The net's cost"
+                refuse_many_copies(name, len(parts[-1].entry), int(own.sum()))
             else:
                 labels, meaning = self._meanings.of_column(*self._columns[max(operand - FIRST_COLUMN, 0)])
                 place[own] += labels.get_indexer(linear.element[own])

@@ -17,6 +17,10 @@ from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, NEEDED_VOLTAGE, La
 
 _LARGEST = 1e30
 """A larger number is refused, or taken for no limit. Products of a few such numbers still fit into a float."""
+_MOST_COPIED_TERMS = 500_000
+"""A sum that is combined with a vector is copied into each entry. All copies together may have this many terms."""
+_FEW = 100
+"""This many copies are always allowed, and so are any number of copies of this many terms: both grow linearly."""
 _METHODS = {
     "absolute": ("__abs__",),
     "negative": ("__neg__",),
@@ -260,6 +264,9 @@ class StandIn:
         index = their_index if self.index is None else self.index
         if index is None:
             return self._sums, theirs, None
+        if self.index is None or their_index is None:
+            single, text = (self._sums, self._text) if self.index is None else (theirs, _text_of(other))
+            refuse_many_copies(text, len(single.linear.entry) + len(single.inner.entry), len(index))
         ours = self._sums if self.index is not None else self._sums[np.zeros(len(index), np.intp)]
         return ours, theirs[self._positions(index, their_index, _text_of(other))], index
 
@@ -298,6 +305,15 @@ class _Selector:
 
     def __getitem__(self, key: Any) -> StandIn:
         return self.stand_in._selected(key, self.how)
+
+
+def refuse_many_copies(text: str, terms: int, copies: int) -> None:
+    """Raise an `InputError` if a sum would be repeated so often that memory grows with the square of the net."""
+    if min(terms, copies) > _FEW and terms * copies > _MOST_COPIED_TERMS:
+        raise InputError(
+            f"{text} has {terms:,} terms, and would be repeated in {copies:,} entries. That makes {terms * copies:,} "
+            f"terms, but at most {_MOST_COPIED_TERMS:,} are supported. Put a number in its place, or take fewer elements."
+        )
 
 
 def as_objective(stand_in: StandIn) -> tuple[Layout, Sums]:

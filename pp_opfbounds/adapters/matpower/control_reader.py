@@ -1,6 +1,6 @@
 """A MATPOWER case's branches, taps and shunts, as things to decide."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -32,11 +32,11 @@ class CaseControlReader(ControlReader[Source]):
         status = pd.Series({label: float(state) for (_, label), state in states.items()})
         return self.source.edited({_STATUS: status}) if states else self.source
 
-    def footprint(self, key: Key, label: int, given: Source) -> Footprint:
+    def footprints(self, key: Key, labels: Sequence[int], given: Source) -> Iterator[Footprint]:
         if key[0] == "bus":
-            return Footprint(bus=int(self.source.bus_rows[label]))
-        row = int(self.source.branch_rows.iloc[label - 1])
-        return Footprint([row] if row >= 0 else [])
+            return (Footprint(bus=row) for row in self.source.bus_rows[labels].tolist())
+        rows = self.source.branch_rows.tolist()
+        return (Footprint([row] if (row := rows[label - 1]) >= 0 else []) for label in labels)
 
     def slack_buses(self) -> Ints:
         return np.flatnonzero(np.isfinite(self.source.case.buses.fixed_angle))

@@ -1,6 +1,6 @@
 """A net's taps, shunt steps, switches and branches, as things to decide."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar
 
@@ -104,18 +104,19 @@ class NetControlReader(ControlReader[Source]):
                 raise InputError("decide: switches cannot be decided with the option neglect_open_switch_branches.")
         return self.source.edited(edits) if edits else self.source
 
-    def footprint(self, key: Key, label: int, given: Source) -> Footprint:
-        element, net = key[0], self._net
+    def footprints(self, key: Key, labels: Sequence[int], given: Source) -> Iterator[Footprint]:
+        element, table = key[0], self._net[key[0]].loc[labels]
         if element == "shunt":
-            row = int(self._conversion.bus_rows[net.shunt.at[label, "bus"]])
-            return Footprint(bus=row if in_service(net.shunt.loc[[label]])[0] else -1)
+            return (Footprint(bus=row) for row in self._conversion.rows_at(table).tolist())
         if element != "switch":
-            return Footprint([row for row in self._rows[element, label] if row >= 0])
-        kind, bus, other = (net.switch.at[label, column] for column in ("et", "bus", "element"))
-        in_ka = given.editor.present(("switch", "in_ka")).get(label, np.nan)
+            return (Footprint([row for row in self._rows[element, label] if row >= 0]) for label in labels)
+        stated = (given.editor.present((element, column)).loc[labels] for column in ("in_ka", "z_ohm"))
+        return map(self._of_switch, labels, table["et"], table["bus"], table["element"], *stated)
+
+    def _of_switch(self, label: int, kind: str, bus: int, other: int, in_ka: float, z_ohm: float) -> Footprint:
         if kind == "b":
             rows, branches = self._rows.get(("switch", label), []), self.source.case.branches
-            is_ideal = not given.editor.present(("switch", "z_ohm")).get(label, 0.0) > 0
+            is_ideal = not z_ohm > 0
             rows = [row for row in rows if row >= 0 and branches.from_bus[row] != branches.to_bus[row]]
             return Footprint(rows, is_ideal=is_ideal, rating=self._rating(label, np.nan if is_ideal else in_ka))
         if (kind, other, bus) in self._open_ends:  # another switch holds this end open
@@ -123,7 +124,7 @@ class NetControlReader(ControlReader[Source]):
         element = SWITCHED[kind]
         if not (rows := self._rows.get((element, other), [])):
             raise InputError(f"switch {label}: its element is not in the {element} table.")
-        buses = [net[element].at[other, column] for column in ENDS[element]]
+        buses = self._buses[element][other]
         side = 1 if element == "line" and buses[1] == bus else buses.index(bus) if bus in buses else len(buses) - 1
         own = rows[side if element == "trafo3w" else 0]
         if own < 0:
@@ -140,6 +141,12 @@ class NetControlReader(ControlReader[Source]):
     @cached_property
     def _mva_per_ka(self) -> Floats:
         return switch_limits(self._conversion)[1]
+
+    @cached_property
+    def _buses(self) -> dict[str, dict[int, list[int]]]:
+        """By table and label, the buses of each branch that can have switches."""
+        tables = {element: self._net[element][list(ENDS[element])] for element in SWITCH_TYPES}
+        return {name: dict(zip(each.index, each.to_numpy().tolist(), strict=True)) for name, each in tables.items()}
 
     @cached_property
     def _open_ends(self) -> set[tuple[str, int, int]]:
