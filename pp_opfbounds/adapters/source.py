@@ -123,6 +123,11 @@ class Source(ABC):
         return {"flow_limit": self.case.flow_limit}
 
     @property
+    def drops_dead_buses(self) -> bool:
+        """Whether buses that no slack reaches are left out of the problem."""
+        return bool(self.options.get("check_connectivity"))
+
+    @property
     def default_options(self) -> dict[str, Any]:
         """The values that `options` has where the caller gives none."""
         return {"flow_limit": "apparent"}
