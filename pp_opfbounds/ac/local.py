@@ -8,9 +8,9 @@ from pp_opfbounds.ac.collapse import holds_back, is_collapsed, reached_with, wit
 from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.ac.inside import moved_inside
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, DISSECTING, WARM, YIELDING, Engine, Iterate, Options
-from pp_opfbounds.ac.model import CostModel
+from pp_opfbounds.ac.model import NO_BUSES, CostModel
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.arrays import Complexes
+from pp_opfbounds.arrays import Complexes, Ints
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.runtime.budget import Budget
 
@@ -51,9 +51,9 @@ class LocalSolver:
     def _engine(self) -> Engine:
         return choose_engine(self.nlp_solver)(self._model.nlp)
 
-    def adopt(self, case: Case) -> bool:
+    def adopt(self, case: Case, dead: Ints = NO_BUSES) -> bool:
         """Reuse the model for `case`, and return whether it fits. If not, it is of no use until it adopts another."""
-        fits = self._model.adopt(case)
+        fits = self._model.adopt(case, dead)
         self._case = case
         return fits
 

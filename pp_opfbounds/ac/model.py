@@ -24,6 +24,8 @@ NARROW = 1e-8
 CLEARANCE_MW = 1.01e-10
 """A solution keeps this far from an output's limits, since pandapower widens those of its tables by 1e-10."""
 
+NO_BUSES: Ints = np.empty(0, np.intp)
+
 _SMALLEST_FLOW_UNIT = 1e-4
 """A flow is measured in units of its rating, or of this if that is more, so that a tiny rating gives no huge row."""
 _MOST_SEGMENTS = 1000
@@ -161,6 +163,8 @@ class NetworkModel:
 class CostModel(NetworkModel):
     """This model has the objective too. That is scaled, so that tolerances mean the same in any currency."""
 
+    _dead: Ints = NO_BUSES
+
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         nlp = self.nlp
@@ -201,8 +205,13 @@ class CostModel(NetworkModel):
         """Whether the case has more equations than free variables."""
         return self._missing_variables > 1
 
-    def adopt(self, case: Case) -> bool:
-        """Take over the numbers of a case that has the same parts, or fewer branches.
+    def set_demand(self, demand: Complexes) -> None:
+        super().set_demand(demand)
+        empty = self.balance[:, self._dead]  # as equations, they would make IPOPT's matrix singular
+        self.nlp.rows.lower[empty], self.nlp.rows.upper[empty] = -np.inf, np.inf
+
+    def adopt(self, case: Case, dead: Ints = NO_BUSES) -> bool:
+        """Take over the numbers of a case that has the same parts, or fewer branches. Its `dead` buses have no power.
 
         If that fails, the model is of no use until it has adopted another.
         """
@@ -216,6 +225,10 @@ class CostModel(NetworkModel):
         variables, buses, units = self.nlp.variables, case.buses, case.units
         variables.lower[self.vm], variables.upper[self.vm] = _snapped(buses.vm_min, buses.vm_max)
         variables.lower[self.output], variables.upper[self.output] = _snapped(units.output_min, units.output_max)
+        variables.lower[self.va[self._dead]], variables.upper[self.va[self._dead]] = -np.inf, np.inf
+        variables.fix(self.va[dead], 0.0)
+        self._dead = dead
+        self.set_demand(buses.demand)
         surcharge = case.costs.polynomial[:, 1] - self._costs.polynomial[:, 1]
         self.price[self.output] = self._output_price + self._scale * surcharge
         return self._missing_variables <= self._spare

@@ -1,6 +1,5 @@
 """The limits and set points that hold a solution back, by the user's own cells."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.source import Cell, Source
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.problem.remainder import Remainder
 from pp_opfbounds.problem.rows import Linear, Operand
 
 _COLUMNS = {"element": object, "index": int, "limit": object, "value": float, "price": float}
@@ -39,18 +39,22 @@ class Binding(NamedTuple):
         return -abs(self.worth), -abs(self.price)
 
 
-def binding_of(source: Source, point: Point | None, prices: Prices | None) -> list[Binding]:
-    """Return the cells that bind, the most valuable first."""
+def binding_of(
+    source: Source, point: Point | None, prices: Prices | None, left: Remainder | None = None
+) -> list[Binding]:
+    """Return the cells that bind, the most valuable first. The point may be of what is `left` of the source's case."""
     # One cell can stand behind several limits, such as those of a transformer's three windings.
-    totals: dict[tuple[str, int, str, float], Floats] = defaultdict(lambda: np.zeros(2))
+    totals: dict[tuple[str, int, str, float], tuple[float, float]] = {}
     if point is not None and prices is not None:
         for kind in LimitKind:
             price = prices.of(kind)
             if len(positions := np.flatnonzero(price)):
-                step = comparable_steps(source.case, point, kind)
-                for position, cell in zip(positions, source.cells_behind(kind, positions), strict=True):
+                worth = price[positions] * comparable_steps(left.case if left else source.case, point, kind)[positions]
+                cells = source.cells_behind(kind, np.flatnonzero(left.limits(kind))[positions] if left else positions)
+                for cell, own, gain in zip(cells, price[positions].tolist(), worth.tolist(), strict=True):
                     if cell is not None:
-                        totals[cell[:4]] += price[position] * np.array([cell.scale, step[position]])
+                        total = totals.get(cell[:4], (0.0, 0.0))
+                        totals[cell[:4]] = total[0] + own * cell.scale, total[1] + gain
     return sorted((Binding(*cell, *total) for cell, total in totals.items()), key=lambda each: each.rank)
 
 

@@ -12,6 +12,7 @@ from pp_opfbounds.diagnosis.binding import binding_of
 from pp_opfbounds.pipeline.outcome import Outcome, Unserved
 from pp_opfbounds.pipeline.outputs import Outputs
 from pp_opfbounds.results import outward, sentences
+from pp_opfbounds.scenarios.outages import OutageStep
 from pp_opfbounds.search.bounds import gap_percent
 from pp_opfbounds.search.result import Status, Stop
 
@@ -105,8 +106,11 @@ def _leading_limit(outcome: Outcome) -> str:
     table = outcome.binding if solution else outcome.advice.conflicts
     if table is not None:
         return _named(outcome, *table.iloc[0, :3]) if len(table) else ""
-    # The shortcut's steps have the net's cells, and need not be read for their names.
-    rows = binding_of(outcome.problem.source if step.demand else step.source, solution.point, solution.prices)
+    # Steps that were worked out have the cells of the net that they came from, and need not be read for their names.
+    if isinstance(step, OutageStep):
+        rows = binding_of(step.outages.source, solution.point, solution.prices, step.remainder)
+    else:
+        rows = binding_of(outcome.problem.source if step.demand else step.source, solution.point, solution.prices)
     if not rows:
         return ""
     element, index, limit = rows[0][:3]

@@ -4,10 +4,12 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.elastic import find_remedy
 from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.ac.remainders import RemainderSolver
 from pp_opfbounds.ac.setting_solver import local_solver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.context import Context
@@ -16,6 +18,7 @@ from pp_opfbounds.problem.cliques import chordal_cover
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.remainder import Remainder
 from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.recipes import Part, Recipe
 from pp_opfbounds.relaxations.sdp import Semidefinite
@@ -54,6 +57,9 @@ class ScenarioSolver:
         self._dropped: list[Dropped] = []
         self._level: Semidefinite | LowRank | None = None
         """The lowest semidefinite level that has closed a scenario with a case of its own."""
+        self._cones_suffice = False
+        """Whether the last full search of such a scenario needed no level at all."""
+        self._for_outages: RemainderSolver | None = None
 
     def certify(self, scenario: Scenario, context: Context) -> Reply:
         """Return the reply on a scenario after one round. An error in it becomes the reply's setback."""
@@ -65,7 +71,7 @@ class ScenarioSolver:
         budget, goal, remedy = context.budget, self.study.goal, earlier.remedy if earlier else None
         self._dropped = [*result.dropped] if result else []
         try:
-            case = problem if isinstance(problem, Case) else problem.of(self._hull.network.case)
+            case = self._case_of(problem)
             if not (result and result.status is Status.INFEASIBLE):
                 result = Result.of(self._search(case, problem, result, context), goal)
                 result = replace(result, dropped=[*self._dropped, *result.dropped], history=())
@@ -91,21 +97,29 @@ class ScenarioSolver:
         assert self.study.hull is not None
         return self.study.hull
 
+    def _case_of(self, problem: Variation | Remainder | Case) -> Case:
+        if isinstance(problem, Variation):
+            return problem.of(self._hull.network.case)
+        return problem.case if isinstance(problem, Remainder) else problem
+
     def _start_for(self, case: Case) -> Point | None:
         start = self.study.start
         return start if start and (len(start.vm), len(start.output)) == (len(case.buses), 2 * len(case.units)) else None
 
-    def _search(self, case: Case, problem: Variation | Case, earlier: Result | None, context: Context) -> Ledger:
+    def _search(
+        self, case: Case, problem: Variation | Remainder | Case, earlier: Result | None, context: Context
+    ) -> Ledger:
         goal, known = self.study.goal, earlier.solution if earlier else None
         if goal.local_solve:
-            earlier_solvers = () if case.choices else (self._for_the_net, self._spare)
+            is_smaller = isinstance(problem, Remainder) and not problem.buses.all()
+            earlier_solvers = () if case.choices or is_smaller else (self._for_the_net, self._spare)
             self._local = next((each for each in earlier_solvers if each and each.adopt(case)), None)
             if self._local is None:
                 self._local = self._spare = local_solver(case, goal.nlp_solver)
         if isinstance(problem, Variation):
             ledger = self._search_variation(case, problem, known, context)
         else:
-            ledger = self._search_case(case, known, context)
+            ledger = self._search_case(case, problem if isinstance(problem, Remainder) else None, known, context)
         if earlier:
             self._carry_over(ledger, "first round", earlier.lower_bound)
         return ledger
@@ -148,43 +162,46 @@ class ScenarioSolver:
         self._planes = Planes()
         self._dropped += bounds
 
-    def _search_case(self, case: Case, known: Solution | None, context: Context) -> Ledger:
+    def _search_case(self, case: Case, left: Remainder | None, known: Solution | None, context: Context) -> Ledger:
         network = Network(case)
         limits = initial_limits(network)
-        first, is_enough = self._first_try(network, limits, known, context, self._settle_like_a_neighbour)
+        settle = partial(self._settle_like_a_neighbour, left)
+        first, is_enough = self._first_try(network, limits, known, context, settle)
         if is_enough:
             return first
         ledger = self._search_after(first, limits)
         if self.study.goal.recipe is None and ledger.solution and ledger.closed and ledger.model:
-            top = ledger.model[-1]
+            top, self._cones_suffice = ledger.model[-1], ledger.model == BASE and not ledger.has_cut_off
             if isinstance(top, LowRank) or (isinstance(top, Semidefinite) and top.cover.chordal):
                 self._level = min(self._level or top, top, key=_star_count)
         return ledger
 
-    def _settle_like_a_neighbour(self, ledger: Ledger) -> bool:
-        """Try to close the gap from the last solution, by one solve on the level that earlier scenarios needed."""
-        network, level, start = ledger.network, self._level, self._start_for(ledger.network.case)
-        if (
-            level is None
-            or start is None
-            or network.case.choices
-            or ledger.solution
-            or not self._may_try_earlier_model()
-        ):
+    def _settle_like_a_neighbour(self, left: Remainder | None, ledger: Ledger) -> bool:
+        """Try to close the gap from a nearby solution, by one solve of the model that earlier scenarios needed."""
+        case, budget = ledger.network.case, ledger.context.budget
+        start, has_model = self._start_for(case), self._cones_suffice or self._level is not None
+        if not (has_model and (left or start)) or case.choices or ledger.solution or not self._may_try_earlier_model():
             return False
-        ledger.solve_from("a neighbour", start, near=True)
-        if not ledger.closed:
-            if isinstance(level, LowRank):
-                level = LowRank.near(ledger.solution.point if ledger.solution else start)
-            else:
-                stars = level.stars[level.stars < network.bus_count]
-                level = Semidefinite(chordal_cover(network, stars=stars.tolist()), stars)
-            parts: tuple[Part, ...] = (*BASE, level)
-            solves = ledger.attempts(parts, lambda _: True, ledger.context.budget, lambda: ledger.sufficient_bound)
-            ledger.enter("sdp", parts, solves)
+        if left:
+            self._for_outages = self._for_outages or RemainderSolver(left.whole, self.study.goal.nlp_solver, budget)
+            ledger.offer("AC from the intact net", self._for_outages.solve(left, budget))
+        elif start:
+            ledger.solve_from("a neighbour", start, near=True)
+        if not ledger.closed and (near := ledger.solution.point if ledger.solution else start):
+            parts = self._earlier_model(ledger.network, near)
+            solves = ledger.attempts(parts, lambda _: True, budget, lambda: ledger.sufficient_bound)
+            ledger.enter("earlier model", parts, solves)
         if ledger.closed:
             self._misses = 0
         return ledger.closed
+
+    def _earlier_model(self, network: Network, near: Point) -> tuple[Part, ...]:
+        if self._cones_suffice or self._level is None:
+            return BASE
+        if isinstance(self._level, LowRank):
+            return (*BASE, LowRank.near(near))
+        stars = self._level.stars[self._level.stars < network.bus_count]
+        return (*BASE, Semidefinite(chordal_cover(network, stars=stars.tolist()), stars))
 
     def _may_try_earlier_model(self) -> bool:
         """Return whether the model that sufficed earlier gets a try. That counts as a miss until it has succeeded."""

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 from pp_opfbounds.ac.elastic import Freedom
-from pp_opfbounds.adapters.reading import checked_limits
+from pp_opfbounds.adapters.reading import checked_limits, read_edited
+from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.context import Context
 from pp_opfbounds.diagnosis.conflicts import freedom_of
 from pp_opfbounds.diagnosis.islands import cut_off_islands
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.outputs import Outputs
 from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.pipeline.solve import concluded, solve
@@ -16,6 +19,7 @@ from pp_opfbounds.problem.network import Network
 from pp_opfbounds.results.sentences import on_cut_off
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.progress import Progress
+from pp_opfbounds.scenarios.outages import Outages, OutageStep
 from pp_opfbounds.scenarios.scenarios import Scenarios, VariedStep
 from pp_opfbounds.scenarios.steps import Step
 from pp_opfbounds.search.run import Goal
@@ -68,14 +72,43 @@ class Study:
     def _hand_out(self, position: int) -> Scenario:
         """Return a scenario as a worker's task, and keep its step until the reply comes."""
         try:
-            step = self._under_way[position] = self._under_way.get(position) or self.scenarios.step(position)
+            step = self._under_way[position] = self._under_way.get(position) or self._step(position)
         except Exception as error:  # one scenario must not end a study of thousands
             return Scenario(position, f"{type(error).__name__}: {error}")
         if isinstance(step, VariedStep):
             self._freedom = self._freedom or freedom_of(step.source)
             return Scenario(position, step.variation, self._freedom)
-        has_remedy = not (step.is_open or any(island.is_dead for island in cut_off_islands(step.source)))
-        return Scenario(position, step.case, freedom_of(step.source) if has_remedy else None)
+        if isinstance(step, OutageStep):
+            left, whole = step.remainder, self._freedom_after_outages
+            if whole is None:
+                return Scenario(position, left)
+            adjustable = {kind: marks[left.limits(kind)] for kind, marks in whole.adjustable.items()}
+            return Scenario(position, left, Freedom(adjustable, whole.one_way[left.units]))
+        return Scenario(position, step.case, None if step.is_open else _freedom_of(step.source))
+
+    def _step(self, position: int) -> Step:
+        """Return a scenario's step, without reading the net again if it only takes branches out."""
+        if (outages := self._outages) and (left := outages.remainder_of(changes := self.scenarios.changes(position))):
+            return OutageStep(outages, left, changes, self.scenarios.limits_after({}))
+        return self.scenarios.step(position)
+
+    @cached_property
+    def _outages(self) -> Outages | None:
+        """The outages of the net, with the limits in force that hold after one. None if each row has to be read."""
+        source = self.problem.source
+        if self.problem.is_open or not {*self.scenarios.keys} & {*source.editor.branch_flags}:
+            return None
+        try:
+            edits = self.scenarios.limits_after({}).edits
+            source = read_edited(source, edits) if edits else source
+            checked_limits(source, Network(source.case))
+        except InputError:  # an outage may cut off what is wrong, and each other row gets the error
+            return None
+        return Outages(source)
+
+    @cached_property
+    def _freedom_after_outages(self) -> Freedom | None:
+        return self._outages and _freedom_of(self._outages.source)
 
     @property
     def options(self) -> dict[str, object]:
@@ -91,6 +124,11 @@ class Study:
         if security := self.problem.security:
             options["secure"] = security.scenarios.digest()[:16]
         return options
+
+
+def _freedom_of(source: Source) -> Freedom | None:
+    """Return what a remedy may change, or None if a part is cut off that no change of limits can help."""
+    return None if any(island.is_dead for island in cut_off_islands(source)) else freedom_of(source)
 
 
 def _hull(scenarios: Scenarios) -> Hull | None:

@@ -10,6 +10,7 @@ from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.remainder import Remainder
 from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.scenarios.shortcut import Variation
 from pp_opfbounds.search.result import Result
@@ -33,8 +34,8 @@ class Scenario:
     """This is one scenario as a worker gets it."""
 
     position: int
-    problem: Variation | Case | str
-    """A variation of the study's hull, or a case of its own, or words on why its input is refused."""
+    problem: Variation | Remainder | Case | str
+    """A variation of the study's hull, what an outage leaves, a case of its own, or words on why its input is refused."""
     freedom: Freedom | None = None
     """What a remedy may change, or None where a change of limits is not the answer."""
     quick_seconds: float = math.inf

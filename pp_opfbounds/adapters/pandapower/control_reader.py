@@ -11,7 +11,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.pandapower import internals, network, transformers, units
-from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers, with_index_as_columns
+from pp_opfbounds.adapters.pandapower.columns import flags, numbers, with_index_as_columns
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.cut_off import ENDS
 from pp_opfbounds.adapters.pandapower.editor import with_edits
