@@ -312,7 +312,7 @@ def refuse_many_copies(text: str, terms: int, copies: int) -> None:
     if min(terms, copies) > _FEW and terms * copies > _MOST_COPIED_TERMS:
         raise InputError(
             f"{text} has {terms:,} terms, and would be repeated in {copies:,} entries. That makes {terms * copies:,} "
-            f"terms, but at most {_MOST_COPIED_TERMS:,} are supported. Put a number in its place, or take fewer elements."
+            f"terms, but at most {_MOST_COPIED_TERMS:,} are supported. Use a number instead, or fewer elements."
         )
 
 

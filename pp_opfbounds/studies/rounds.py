@@ -17,6 +17,7 @@ from pp_opfbounds.runtime.workers import Workers
 from pp_opfbounds.search.named import tightening_rounds
 from pp_opfbounds.studies.scenario_solver import ScenarioSolver, certify_batch
 from pp_opfbounds.studies.tasks import Common, Reply, Scenario
+from pp_opfbounds.studies.window import LENGTH
 
 _ROUNDS = 3
 """There is a quick round, a full one, and one for the scenarios that a worker lost in the full one."""
@@ -27,7 +28,7 @@ _QUICK_FACTOR = 4
 _PILOTS = 2
 """This many scenarios run here first. One finds the model that is needed, and the next how long one takes with it."""
 _SECONDS_PER_BATCH = 0.5
-"""In the quick round, a worker gets as many scenarios at once as should take this long."""
+"""In the quick round, a worker gets as many scenarios at once as should take this long, or as a window holds."""
 _LARGEST_BATCH = 50
 """It never gets more than this many at once."""
 _SHARE_FOR_TIGHTENING = 0.2
@@ -78,7 +79,7 @@ class _Rounds:
                 yield from self._distribute(waiting, workers)
                 return
             scenario = self._scenario(waiting.popleft())
-            reply = self._solver.certify(scenario, quiet)
+            reply = self._solver.certify(scenario, quiet, map(self._hand_out, waiting))
             if context.budget.interrupted:
                 return
             yield scenario.position, self._noted(reply)
@@ -119,7 +120,8 @@ class _Rounds:
         def batches() -> Iterator[tuple[Any, ...] | None]:
             nonlocal running
             while (waiting or running) and not budget.spent:
-                size = min(_SECONDS_PER_BATCH / self._mean_seconds, _LARGEST_BATCH, len(waiting) / workers.count)
+                wanted = max(_SECONDS_PER_BATCH / self._mean_seconds, LENGTH if self._solver.study.hull else 0)
+                size = min(wanted, _LARGEST_BATCH, len(waiting) / workers.count)
                 count = min(max(int(size), 1) if self._is_quick else 1, len(waiting))
                 batch = [self._scenario(waiting.popleft()) for _ in range(count)]
                 running += bool(batch)

@@ -2,9 +2,10 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.elastic import find_remedy
@@ -33,6 +34,7 @@ from pp_opfbounds.search.result import Result, Status, Stop
 from pp_opfbounds.search.run import search
 from pp_opfbounds.studies.planes import Given, Planes
 from pp_opfbounds.studies.tasks import Common, Hull, Reply, Scenario
+from pp_opfbounds.studies.window import LENGTH, Window
 
 _NOISE_PERCENT = 0.01
 """A variation's gap counts as usual up to twice that of the last full search, plus this many percent."""
@@ -40,6 +42,22 @@ _PATIENCE = 3
 """After this many misses in a row, `auto` tries the model that sufficed earlier only now and then."""
 _NOW_AND_THEN = 10
 """It then tries that model on one scenario in this many."""
+_WORTH_A_WINDOW = 3
+"""A window pays from this many scenarios on."""
+
+
+class _Patience:
+    """It says whether a shortcut gets another try. A try counts as a miss until `succeed` is called."""
+
+    def __init__(self) -> None:
+        self._misses = 0
+
+    def allows(self) -> bool:
+        self._misses += 1
+        return self._misses <= _PATIENCE or not self._misses % _NOW_AND_THEN
+
+    def succeed(self) -> None:
+        self._misses = 0
 
 
 class ScenarioSolver:
@@ -53,7 +71,9 @@ class ScenarioSolver:
         self._spare: LocalSolver | None = None
         self._for_the_net = LocalSolver(study.case, study.goal.nlp_solver)
         """This solver's model has room for every branch that a scenario may take out."""
-        self._planes, self._misses = Planes(), 0
+        self._planes, self._with_models, self._with_windows = Planes(), _Patience(), _Patience()
+        self._window: Window | None = None
+        self._upcoming: Iterable[Scenario] = ()
         self._dropped: list[Dropped] = []
         self._level: Semidefinite | LowRank | None = None
         """The lowest semidefinite level that has closed a scenario with a case of its own."""
@@ -61,8 +81,12 @@ class ScenarioSolver:
         """Whether the last full search of such a scenario needed no level at all."""
         self._for_outages: RemainderSolver | None = None
 
-    def certify(self, scenario: Scenario, context: Context) -> Reply:
-        """Return the reply on a scenario after one round. An error in it becomes the reply's setback."""
+    def certify(self, scenario: Scenario, context: Context, upcoming: Iterable[Scenario] = ()) -> Reply:
+        """Return the reply on a scenario after one round. An error in it becomes the reply's setback.
+
+        The `upcoming` scenarios are read only if they may share its work.
+        """
+        self._upcoming = upcoming
         if isinstance(problem := scenario.problem, str):
             return Reply(None, 0.0, setback=problem)
         earlier, is_quick = scenario.earlier, math.isfinite(scenario.quick_seconds)
@@ -159,7 +183,7 @@ class ScenarioSolver:
 
     def _drop(self, bounds: list[Dropped]) -> None:
         """Report contradicted bounds in the row, and let no later scenario rest on the duals behind them."""
-        self._planes = Planes()
+        self._planes, self._window = Planes(), None
         self._dropped += bounds
 
     def _search_case(self, case: Case, left: Remainder | None, known: Solution | None, context: Context) -> Ledger:
@@ -192,7 +216,7 @@ class ScenarioSolver:
             solves = ledger.attempts(parts, lambda _: True, budget, lambda: ledger.sufficient_bound)
             ledger.enter("earlier model", parts, solves)
         if ledger.closed:
-            self._misses = 0
+            self._with_models.succeed()
         return ledger.closed
 
     def _earlier_model(self, network: Network, near: Point) -> tuple[Part, ...]:
@@ -204,15 +228,13 @@ class ScenarioSolver:
         return (*BASE, Semidefinite(chordal_cover(network, stars=stars.tolist()), stars))
 
     def _may_try_earlier_model(self) -> bool:
-        """Return whether the model that sufficed earlier gets a try. That counts as a miss until it has succeeded."""
-        self._misses += 1
-        return self.study.goal.recipe is not None or self._misses <= _PATIENCE or not self._misses % _NOW_AND_THEN
+        return self._with_models.allows() or self.study.goal.recipe is not None
 
     def _search_variation(self, case: Case, variation: Variation, known: Solution | None, context: Context) -> Ledger:
         study, hull, self.needed_more_than_a_model = self.study, self._hull, False
         network = hull.network.varied(case)
         limits = replace(hull.limits, demand=variation.demand, output=hull.limits.output & variation.output)
-        first, is_enough = self._first_try(network, limits, known, context, self._settle_within_the_hull)
+        first, is_enough = self._first_try(network, limits, known, context, partial(self._settle_variation, variation))
         if is_enough:
             return first
         ledger = self._search_after(first, limits & initial_limits(network, limits.demand))
@@ -222,30 +244,55 @@ class ScenarioSolver:
         self.needed_more_than_a_model = ledger.has_cut_off or (ledger.solution is not None and not ledger.settled)
         return ledger
 
-    def _settle_within_the_hull(self, ledger: Ledger) -> bool:
-        """Try to close the gap by earlier planes, or else by a solve of the hull's model, which adds a plane."""
-        study, hull, context, case = self.study, self._hull, ledger.context, ledger.network.case
-        if (parts := study.parts) is None:
+    def _settle_variation(self, variation: Variation, ledger: Ledger) -> bool:
+        """Try to close the gap by earlier planes, by the window at hand, by the hull's model, and by a new window."""
+        case = ledger.network.case
+        if (parts := self.study.parts) is None:
             return False
-        ours, theirs = case.costs.polynomial[:, 1], hull.network.case.costs.polynomial[:, 1]
+        ours, theirs = case.costs.polynomial[:, 1], self._hull.network.case.costs.polynomial[:, 1]
         surcharge = Ball.where(ours == theirs, 0.0, Ball(ours) - theirs)
         given = Given(ledger.limits.demand, ledger.limits.output, surcharge)
+        ledger.prove("earlier duals", self._planes.bound(given))
+        if ledger.seeks_solutions and not ledger.closed:
+            ledger.solve_from("a neighbour", self._start_for(case) or flat_start(case), near=True)
+        return (
+            ledger.closed
+            or self._settle_in_the_window(variation, ledger)
+            or self._settle_within_the_hull(ledger, parts, given)
+            or self._settle_in_a_new_window(variation, ledger)
+        )
+
+    def _settle_in_the_window(self, variation: Variation, ledger: Ledger) -> bool:
+        if not ((window := self._window) and ledger.solution and window.holds(variation) and window.settle(ledger)):
+            return False
+        if window.served >= _WORTH_A_WINDOW:
+            self._with_windows.succeed()
+        return True
+
+    def _settle_in_a_new_window(self, variation: Variation, ledger: Ledger) -> bool:
+        if self.study.goal.recipe is not None or ledger.solution is None:
+            return False
+        upcoming = (each.problem for each in islice(self._upcoming, LENGTH - 1))
+        alike = [each for each in upcoming if isinstance(each, Variation) and (each.price == variation.price).all()]
+        if 1 + len(alike) < _WORTH_A_WINDOW or not self._with_windows.allows():
+            return False
+        self._window = Window(self._hull, [variation, *alike])
+        return self._settle_in_the_window(variation, ledger)
+
+    def _settle_within_the_hull(self, ledger: Ledger, parts: tuple[Part, ...], given: Given) -> bool:
+        """Try to close the gap by a solve of the hull's model, which adds a plane."""
+        study, hull, context = self.study, self._hull, ledger.context
 
         def enough(relaxed: Relaxed) -> bool:
             return ledger.closed or relaxed.is_accurate()
 
-        ledger.prove("earlier duals", self._planes.bound(given))
-        if ledger.seeks_solutions and not ledger.closed:
-            ledger.solve_from("a neighbour", self._start_for(case) or flat_start(case), near=True)
-        if ledger.closed:
-            return True
         if not self._may_try_earlier_model():
             return False
         for relaxed in attempts(hull.network, hull.limits, (*parts, given), context.solver, context.budget, enough):
             self._planes.add(relaxed, given)
             ledger.prove("shared model", relaxed.bound)
         if ledger.closed:
-            self._misses = 0
+            self._with_models.succeed()
         # A gap far above the usual one may mean that the neighbour has led to a poor local optimum.
         is_complete = not ledger.seeks_solutions or ledger.gap_percent <= 2 * study.gap_percent + _NOISE_PERCENT
         return ledger.closed or (is_complete and _is_all_of(study.goal.recipe, parts))
@@ -279,8 +326,8 @@ def certify_batch(
     if getattr(_resident, "key", None) != study.key:
         _resident.key, _resident.solver = study.key, ScenarioSolver(study)
     replies, clock = [], Budget(seconds)
-    for scenario in scenarios:
-        reply = _resident.solver.certify(scenario, Context(study.solver, budget))
+    for done, scenario in enumerate(scenarios, 1):
+        reply = _resident.solver.certify(scenario, Context(study.solver, budget), scenarios[done:])
         if budget.interrupted:
             break
         replies.append((scenario.position, reply))

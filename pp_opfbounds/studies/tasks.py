@@ -35,7 +35,7 @@ class Scenario:
 
     position: int
     problem: Variation | Remainder | Case | str
-    """A variation of the study's hull, what an outage leaves, a case of its own, or words on why its input is refused."""
+    """A variation of the study's hull, what an outage leaves, a case of its own, or why its input is refused."""
     freedom: Freedom | None = None
     """What a remedy may change, or None where a change of limits is not the answer."""
     quick_seconds: float = math.inf
