@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.elastic import find_remedy
@@ -32,32 +31,13 @@ from pp_opfbounds.search.bounds import Dropped
 from pp_opfbounds.search.ledger import Contradiction, Ledger
 from pp_opfbounds.search.result import Result, Status, Stop
 from pp_opfbounds.search.run import search
+from pp_opfbounds.studies.patience import Patience
 from pp_opfbounds.studies.planes import Given, Planes
 from pp_opfbounds.studies.tasks import Common, Hull, Reply, Scenario
-from pp_opfbounds.studies.window import LENGTH, Window
+from pp_opfbounds.studies.window import Windows
 
 _NOISE_PERCENT = 0.01
 """A variation's gap counts as usual up to twice that of the last full search, plus this many percent."""
-_PATIENCE = 3
-"""After this many misses in a row, `auto` tries the model that sufficed earlier only now and then."""
-_NOW_AND_THEN = 10
-"""It then tries that model on one scenario in this many."""
-_WORTH_A_WINDOW = 3
-"""A window pays from this many scenarios on."""
-
-
-class _Patience:
-    """It says whether a shortcut gets another try. A try counts as a miss until `succeed` is called."""
-
-    def __init__(self) -> None:
-        self._misses = 0
-
-    def allows(self) -> bool:
-        self._misses += 1
-        return self._misses <= _PATIENCE or not self._misses % _NOW_AND_THEN
-
-    def succeed(self) -> None:
-        self._misses = 0
 
 
 class ScenarioSolver:
@@ -71,8 +51,7 @@ class ScenarioSolver:
         self._spare: LocalSolver | None = None
         self._for_the_net = LocalSolver(study.case, study.goal.nlp_solver)
         """This solver's model has room for every branch that a scenario may take out."""
-        self._planes, self._with_models, self._with_windows = Planes(), _Patience(), _Patience()
-        self._window: Window | None = None
+        self._planes, self._windows, self._with_models = Planes(), Windows(), Patience()
         self._upcoming: Iterable[Scenario] = ()
         self._dropped: list[Dropped] = []
         self._level: Semidefinite | LowRank | None = None
@@ -183,7 +162,7 @@ class ScenarioSolver:
 
     def _drop(self, bounds: list[Dropped]) -> None:
         """Report contradicted bounds in the row, and let no later scenario rest on the duals behind them."""
-        self._planes, self._window = Planes(), None
+        self._planes, self._windows = Planes(), Windows()
         self._dropped += bounds
 
     def _search_case(self, case: Case, left: Remainder | None, known: Solution | None, context: Context) -> Ledger:
@@ -245,7 +224,7 @@ class ScenarioSolver:
         return ledger
 
     def _settle_variation(self, variation: Variation, ledger: Ledger) -> bool:
-        """Try to close the gap by earlier planes, by the window at hand, by the hull's model, and by a new window."""
+        """Try to close the gap by earlier planes, by the hull's model, or in a window of neighbours."""
         case = ledger.network.case
         if (parts := self.study.parts) is None:
             return False
@@ -255,29 +234,12 @@ class ScenarioSolver:
         ledger.prove("earlier duals", self._planes.bound(given))
         if ledger.seeks_solutions and not ledger.closed:
             ledger.solve_from("a neighbour", self._start_for(case) or flat_start(case), near=True)
-        return (
-            ledger.closed
-            or self._settle_in_the_window(variation, ledger)
-            or self._settle_within_the_hull(ledger, parts, given)
-            or self._settle_in_a_new_window(variation, ledger)
-        )
-
-    def _settle_in_the_window(self, variation: Variation, ledger: Ledger) -> bool:
-        if not ((window := self._window) and ledger.solution and window.holds(variation) and window.settle(ledger)):
-            return False
-        if window.served >= _WORTH_A_WINDOW:
-            self._with_windows.succeed()
-        return True
-
-    def _settle_in_a_new_window(self, variation: Variation, ledger: Ledger) -> bool:
-        if self.study.goal.recipe is not None or ledger.solution is None:
-            return False
-        upcoming = (each.problem for each in islice(self._upcoming, LENGTH - 1))
-        alike = [each for each in upcoming if isinstance(each, Variation) and (each.price == variation.price).all()]
-        if 1 + len(alike) < _WORTH_A_WINDOW or not self._with_windows.allows():
-            return False
-        self._window = Window(self._hull, [variation, *alike])
-        return self._settle_in_the_window(variation, ledger)
+        if ledger.closed:
+            return True
+        has_windows = self.study.goal.recipe is None and ledger.solution is not None
+        if not (has_windows and self._windows.hold(variation)) and self._settle_within_the_hull(ledger, parts, given):
+            return True
+        return has_windows and self._windows.settle(self._hull, variation, self._upcoming, ledger)
 
     def _settle_within_the_hull(self, ledger: Ledger, parts: tuple[Part, ...], given: Given) -> bool:
         """Try to close the gap by a solve of the hull's model, which adds a plane."""
