@@ -49,6 +49,7 @@ BENCHMARKS = {
         studies.uncertainty,
         studies.perturbed,
         studies.scenario_speed,
+        studies.feeder_outages,
         planning.study_week,
         planning.study_year,
         planning.study_outages,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import pp_opfbounds as ob
+from benchmarks import feeders
 from benchmarks.common import FalseBound, Row, Selection, in_fresh_process, reference
 from pp_opfbounds.adapters.matpower.files import read_fields
 
@@ -71,6 +72,22 @@ def scenario_speed(selection: Selection) -> Iterator[Row]:
                 speedup = loop / study["seconds"]
                 row |= {"loop_seconds": loop, "speedup": speedup}
             yield row
+
+
+def feeder_outages(selection: Selection) -> Iterator[Row]:
+    """All single outages of SimBench's MV grids, for the least losses and the most feed-in. The target is 0.02 s a row."""
+    for code in (f"1-MV-{area}--0-sw" for area in ("rural", "semiurb", "urban", "comm")):
+        for question in ("losses", "curtailment"):
+            if selection.wants(f"{code} {question}"):
+                yield {"case": code, "question": question} | in_fresh_process(_outages, code, question)
+
+
+def _outages(code: str, question: str) -> Row:
+    net = getattr(feeders, question)(code)
+    outages, started = ob.single_outages(net), time.perf_counter()
+    rows = ob.certify_scenarios(net, outages, nlp_solver="casadi", progress=False)
+    settled, seconds = rows.status.isin(["optimal", "infeasible"]).sum(), time.perf_counter() - started
+    return {"outages": len(rows), "settled": settled, "seconds_per_row": seconds / len(rows)}
 
 
 def _study(path: Path, count: int, **options: object) -> Row:

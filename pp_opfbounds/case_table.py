@@ -5,7 +5,7 @@ import hashlib
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +16,18 @@ from pp_opfbounds.results.report import cost_above, cost_below, percent_above
 from pp_opfbounds.runtime.replacing import replacing
 
 FAILED = "failed"
-COLUMNS = "case", "status", "lower_bound", "upper_bound", "gap_percent", "seconds", "reason", "input_hash"
-_WIDTHS = 10, 14, 14, 11, 8
+_EARLIER_COLUMNS = "case", "status", "lower_bound", "upper_bound", "gap_percent", "seconds", "reason", "input_hash"
+"""Version 0.3 wrote these. The lost load of its rows is not known."""
+COLUMNS = *_EARLIER_COLUMNS, "unserved_mw"
+_NUMBERS: dict[str, Callable[[float], str]] = {
+    "lower_bound": cost_below,
+    "upper_bound": cost_above,
+    "gap_percent": percent_above,
+    "seconds": "{:.1f}".format,
+    "unserved_mw": "{:.4g}".format,
+}
+"""The columns that hold numbers, each with the way to print one."""
+_WIDTHS = 10, 14, 14, 11, 8, 11
 """The widths of the printed columns after the first, each enough for its heading and its numbers."""
 _NO_EFFECT_ON_RESULTS = "progress", "n_jobs"
 _UNSEEN = ".", "~$"
@@ -111,11 +121,10 @@ class CaseTable:
 
     def line(self, row: Row | None) -> str:
         """Return a row as a line of text, or with None the heading."""
-        cells: Sequence[str] = COLUMNS[1:6]
+        cells = ["status", *_NUMBERS]
         if row is not None:
-            formats = cost_below, cost_above, percent_above, "{:.1f}".format
-            numbers = zip(formats, (row[name] for name in COLUMNS[2:6]), strict=True)
-            cells = [row["status"], *(text(value) if math.isfinite(value) else "" for text, value in numbers)]
+            numbers = (text(row[name]) if math.isfinite(row[name]) else "" for name, text in _NUMBERS.items())
+            cells = [row["status"], *numbers]
         aligned = (cell.rjust(width) for cell, width in zip(cells, _WIDTHS, strict=True))
         return "  ".join([(row["case"] if row else COLUMNS[0]).ljust(self._width), *aligned]).rstrip()
 
@@ -131,11 +140,11 @@ class CaseTable:
         with writing(path), path.open(newline="", encoding="utf-8-sig", errors="surrogateescape") as file:
             try:
                 reader = csv.DictReader(file)
-                rows: list[Row] = [
-                    dict[str, Any](row) | {name: float(row[name]) for name in COLUMNS[2:6]} for row in reader
-                ]
-                is_whole = all(tuple(row) == COLUMNS and None not in row.values() for row in rows)
-                is_ours = tuple(reader.fieldnames or ()) == COLUMNS and is_whole
+                rows: list[Row] = list(reader)
+                columns = tuple(reader.fieldnames or ())
+                is_whole = all(tuple(row) == columns and None not in row.values() for row in rows)
+                is_ours = columns in (COLUMNS, _EARLIER_COLUMNS) and is_whole
+                rows = [row | {name: float(row.get(name, math.nan)) for name in _NUMBERS} for row in rows]
             except (csv.Error, KeyError, TypeError, ValueError):
                 is_ours = False
         if not is_ours:

@@ -4,12 +4,14 @@ import hashlib
 import shutil
 from pathlib import Path
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds import cli
 from pp_opfbounds.case_table import COLUMNS, cases_in
+from tests.pipeline.nets import feeder
 from tests.presentation.examples import MATPOWER_FILE, NET_FILE
 from tests.presentation.test_cli import run, strict_json  # noqa: F401
 
@@ -122,7 +124,7 @@ def test_a_name_is_no_formula_in_the_table(run, monkeypatch, name):  # noqa: F81
 @pytest.mark.parametrize("costs", ["", "('costs', 'runopp'), ", "('costs', 'as_written'), "])
 def test_a_table_of_version_0_3_keeps_its_rows_until_those_of_nets_are_renewed(command, monkeypatch, costs):
     shutil.copy(MATPOWER_FILE, "=1.m")
-    cases, lines = ["=1.m", "cases/more/ring.json", "case9"], [",".join(COLUMNS)]
+    cases, lines = ["=1.m", "cases/more/ring.json", "case9"], [",".join(COLUMNS[:-1])]
     for case in cases:
         content = hashlib.sha256(Path(case).read_bytes()).digest() if "." in case else case.encode()
         digest = hashlib.sha256(content + f"[{costs}('relaxation', 'soc')]".encode()).hexdigest()
@@ -133,3 +135,13 @@ def test_a_table_of_version_0_3_keeps_its_rows_until_those_of_nets_are_renewed(c
         assert command(*given, "--table", "gaps.csv")[0] == 0
         assert pd.read_csv("gaps.csv").upper_bound.eq(1).tolist() == is_old
     assert len(seen) == 2
+
+
+def test_lost_load_is_printed_and_saved(command):
+    net = feeder(3)
+    net.line.loc[1, "in_service"] = False
+    pp.to_json(net, "cut.json")
+    out = command("cut.json", "cases/case9.m", "--table", "gaps.csv")[1]
+    assert [line.split()[-1] for line in out.splitlines()] == ["unserved_mw", "0.8", "0"]
+    assert pd.read_csv("gaps.csv").unserved_mw.tolist() == [0.8, 0.0]
+    assert command("cut.json", "cases/case9.m", "--table", "gaps.csv")[1] == out

@@ -169,3 +169,14 @@ def test_stand_ins_serve_a_copy_with_other_loads_but_not_one_with_other_elements
     pp.create_load(other, 1, 0.1)
     with pytest.raises(ob.InputError, match="load tables differ"):
         ob.certify(other, minimize=objective)
+
+
+def test_a_sum_is_not_repeated_in_a_vector_beyond_a_stated_size():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 1000, 20.0)
+    vm = ob.variables(net).res_bus.vm_pu
+    for combine in (lambda: vm - vm.mean(), lambda: vm.sum() >= vm, lambda: vm.sum() * np.ones(1000)):
+        with pytest.raises(ob.InputError, match="1,000,000 terms, but at most 500,000"):
+            combine()
+    assert len(vm - vm.iloc[:100].mean()) == 1000
+    assert len(vm.iloc[:700] - vm.iloc[:700].mean()) == 700
