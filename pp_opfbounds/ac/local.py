@@ -24,8 +24,8 @@ Multipliers grow without end where the limits just fail to meet.
 """
 _HARMLESS_VIOLATION = 2e-8
 """Moving a solution inside its limits may raise its violation to this, which is twice what IPOPT may leave."""
-_FROM_NEARBY = WARM | {"max_iter": 40}
-"""A start from a similar problem's optimum gives up early, since its caller has other means."""
+_FROM_NEARBY = WARM | {"max_iter": 40, "fast_step_computation": "yes"}
+"""A start from a similar problem's optimum gives up early and refines no step, since its caller has other means."""
 _FINE: Options = {"constr_viol_tol": 1e-10, "bound_relax_factor": 1e-12, "max_iter": 200}
 """`polish` meets the equations and the limits a hundred times more closely than other solves do."""
 

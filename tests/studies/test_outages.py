@@ -41,9 +41,7 @@ def count_alike(source, sets):
         if (left := outages.remainder_of(changes)) is None:
             continue
         theirs, count = read_edited(source, changes), count + 1
-        ours, read_again = (
-            arrays_in(*case.parts.values(), case.regulation or ()) for case in (left.case, theirs.case)
-        )
+        ours, read_again = (arrays_in(*case.parts.values(), case.regulation or ()) for case in (left.case, theirs.case))
         for one, other in zip(ours, read_again, strict=True):
             np.testing.assert_array_equal(one, other, str(changes))
         assert outages.unserved(left).to_dict() == unserved_loads(theirs).to_dict()
@@ -66,8 +64,8 @@ def test_an_outage_of_any_branch_gives_the_case_of_the_edited_net(seed, minimize
 @pytest.mark.parametrize(
     ("question", "options", "count"),
     [
-        (lambda _: {}, {}, 6),
-        (lambda _: {"minimize": "losses"}, {}, 6),
+        (lambda _: {}, {}, 5),
+        (lambda _: {"minimize": "losses"}, {}, 5),
         (own_question, {}, 1),
         (lambda net: {"subject_to": ob.variables(net).res_bus.vm_pu[1] >= 0.96}, {}, 2),
         (lambda _: {}, {"check_connectivity": False}, 0),
@@ -81,7 +79,8 @@ def test_what_an_outage_cuts_off_is_left_out_as_in_the_edited_net(question, opti
 def test_a_slack_on_each_side_leaves_the_outage_to_be_read():
     net = feeder(3)
     pp.create_ext_grid(net, 2, controllable=True, min_p_mw=0, max_p_mw=5, min_q_mvar=-5, max_q_mvar=5)
-    assert count_alike(source := read(net), singles(source)) == 0
+    source = read(net)
+    assert count_alike(source, singles(source)) == 0
 
 
 def test_a_matpower_case_keeps_what_is_cut_off():

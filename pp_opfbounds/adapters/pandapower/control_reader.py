@@ -144,8 +144,8 @@ class NetControlReader(ControlReader[Source]):
 
     @cached_property
     def _buses(self) -> dict[str, dict[int, list[int]]]:
-        """By table and label, the buses of each branch that can have switches."""
-        tables = {element: self._net[element][list(ENDS[element])] for element in _SWITCHED.values()}
+        """By table and label, the buses of each branch."""
+        tables = {element: self._net[element][list(ends)] for element, ends in ENDS.items() if len(self._net[element])}
         return {name: dict(zip(each.index, each.to_numpy().tolist(), strict=True)) for name, each in tables.items()}
 
     @cached_property
