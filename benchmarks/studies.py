@@ -75,7 +75,7 @@ def scenario_speed(selection: Selection) -> Iterator[Row]:
 
 
 def feeder_outages(selection: Selection) -> Iterator[Row]:
-    """All single outages of SimBench's MV grids, for the least losses and the most feed-in. The target is 0.02 s a row."""
+    """All single outages of SimBench's MV grids, for the least losses and for the most feed-in."""
     for code in (f"1-MV-{area}--0-sw" for area in ("rural", "semiurb", "urban", "comm")):
         for question in ("losses", "curtailment"):
             if selection.wants(f"{code} {question}"):

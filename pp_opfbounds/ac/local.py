@@ -24,7 +24,7 @@ Multipliers grow without end where the limits just fail to meet.
 """
 _HARMLESS_VIOLATION = 2e-8
 """Moving a solution inside its limits may raise its violation to this, which is twice what IPOPT may leave."""
-_FROM_NEARBY = WARM | {"max_iter": 40, "fast_step_computation": "yes"}
+_FROM_NEARBY: Options = WARM | {"max_iter": 40, "fast_step_computation": "yes"}
 """A start from a similar problem's optimum gives up early and refines no step, since its caller has other means."""
 _FINE: Options = {"constr_viol_tol": 1e-10, "bound_relax_factor": 1e-12, "max_iter": 200}
 """`polish` meets the equations and the limits a hundred times more closely than other solves do."""
@@ -51,8 +51,12 @@ class LocalSolver:
     def _engine(self) -> Engine:
         return choose_engine(self.nlp_solver)(self._model.nlp)
 
-    def adopt(self, case: Case, dead: Ints = NO_BUSES) -> bool:
+    def adopt(self, case: Case) -> bool:
         """Reuse the model for `case`, and return whether it fits. If not, it is of no use until it adopts another."""
+        return self.adopt_padded(case, NO_BUSES)
+
+    def adopt_padded(self, case: Case, dead: Ints) -> bool:
+        """Adopt a case in which nothing is connected to the `dead` buses."""
         fits = self._model.adopt(case, dead)
         self._case = case
         return fits

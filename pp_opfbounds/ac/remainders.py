@@ -23,7 +23,7 @@ class RemainderSolver:
 
     def solve(self, left: Remainder, budget: Budget) -> Solution | None:
         """Return a solution of the remainder's own case, or None if there is no plain one near."""
-        if not (self._intact and self._local.adopt(left.padded, np.flatnonzero(~left.buses))):
+        if not (self._intact and self._local.adopt_padded(left.padded, np.flatnonzero(~left.buses))):
             return None
         padded = self._local.solve(self._intact.point, budget, near=True)
         if not (padded and padded.prices) or padded.is_marginal:

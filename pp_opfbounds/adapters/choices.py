@@ -87,7 +87,7 @@ def _dark(elements: list[tuple[int, ...]], is_outer: Bools, is_open: Bools) -> t
 
     The inner buses of such a dark element need no supply, so they count as joined, through just one of its ends.
     """
-    is_lit, outer_ends = (is_outer & ~is_open).any(axis=0).tolist(), is_outer.sum(axis=0).tolist()
+    is_lit, outer_ends = ((is_outer & ~is_open).sum(axis=0) > 0).tolist(), is_outer.sum(axis=0).tolist()
     dark, joined = list[int](), list[int]()
     for own in elements:
         if not any(is_lit[row] for row in own):
@@ -152,11 +152,11 @@ class ChoiceBuilder:
         options, places = [], []
         for number, group in enumerate(self._groups):
             step_of = {step: position for position, step in enumerate(self._steps[number])}
-            slots = sorted({slot for control in group for slot in self._slots(control)})
+            filled = sorted({slot for control in group for slot in self._slots(control)})
             for values in itertools.product(*(control.values for control in group)):
                 options.append(option := Option(group, values))
                 step = step_of[tuple(value for _, value in option.of_role(Role.TAP, Role.SHUNT))]
-                places.append(_Place(number, step, slots))
+                places.append(_Place(number, step, filled))
         variants = self._variants(options, places)
         kept = _distinct(options, places, variants)
         self.options = [options[number] for number in kept]

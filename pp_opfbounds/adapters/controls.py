@@ -11,6 +11,10 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.questions.decisions import DecideEntry, Decisions
 
 _STATES = (0.0, 1.0)
+_CELLS_PER_SECOND = 5000
+"""Preparing choices cannot be stopped halfway. It gets through at least this many cells in a second."""
+_OVERRUN_SECONDS = 2.0
+"""A call may outlast its time limit by this much."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,18 @@ class Control:
     @property
     def stays_open(self) -> bool:
         return not self.is_stepped and not any(self.values)
+
+
+def refuse_too_many(source: Source, seconds: float) -> None:
+    """Raise an `InputError` if the source's question decides more cells than can be prepared within a time limit."""
+    entries = source.question.decisions.entries if source.question.decisions else ()
+    present = {key: _present(source.control_reader, key) for key in source.question.decided_keys}
+    count = sum(len(group) for entry in entries for group in entry.groups(present[entry.key]))
+    if count > (most := _CELLS_PER_SECOND * (seconds + _OVERRUN_SECONDS)):
+        raise InputError(
+            f"decide has {count:,} cells, but at most {most:,.0f} can be prepared with time_limit={seconds:g}. "
+            f"Name fewer, or allow a second for every {_CELLS_PER_SECOND:,}."
+        )
 
 
 def find_controls(source: Source, decisions: Decisions, allows_idle: bool) -> tuple[Source, list[Control]]:

@@ -108,7 +108,7 @@ class Study:
 
     @cached_property
     def _freedom_after_outages(self) -> Freedom | None:
-        return self._outages and _freedom_of(self._outages.source)
+        return _freedom_of(self._outages.source) if self._outages else None
 
     @property
     def options(self) -> dict[str, object]:

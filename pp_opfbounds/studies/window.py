@@ -13,6 +13,7 @@ import numpy as np
 
 from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.relaxations.recipes import Part
 from pp_opfbounds.relaxations.solving import attempts
 from pp_opfbounds.rounding import Ball, Interval
 from pp_opfbounds.scenarios.shortcut import Variation
@@ -60,7 +61,7 @@ class Window:
             return False
         ledger.prove("earlier duals", min(self._planes.bound(given), self._cutoff))
         if not ledger.closed:
-            parts = (*self._parts, given)
+            parts: tuple[Part, ...] = (*self._parts, given)
             relaxed = next(attempts(self._network, self._limits, parts, context.solver, context.budget, lambda _: True))
             self._planes.add(relaxed, given)
             ledger.prove("window", min(relaxed.bound, self._cutoff))

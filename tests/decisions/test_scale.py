@@ -5,6 +5,8 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+import pp_opfbounds as ob
+from pp_opfbounds.adapters import controls
 from pp_opfbounds.adapters.pandapower.editor import NetEditor
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.adapters.setting_space import setting_space_of
@@ -29,6 +31,13 @@ def calls_to_prepare(count, monkeypatch):
 
 def test_no_element_takes_its_own_pass_over_all_others(monkeypatch):
     assert calls_to_prepare(30, monkeypatch) == calls_to_prepare(5, monkeypatch)
+
+
+@pytest.mark.parametrize("function", [ob.certify, ob.runopp])
+def test_more_cells_than_the_time_allows_are_refused_at_once(function, monkeypatch):
+    monkeypatch.setattr(controls, "_CELLS_PER_SECOND", 2)
+    with pytest.raises(ob.InputError, match="7 cells, but at most 6 can be prepared with time_limit=1"):
+        function(feeder(8), decide=[("line", "in_service")], time_limit=1)
 
 
 @pytest.mark.parametrize("seed", range(10))

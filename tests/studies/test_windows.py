@@ -11,7 +11,7 @@ from tests.studies.comparing import assert_agrees_with_a_loop
 
 
 def congested():
-    """Plants that are paid to feed in, against the voltage limit. Relaxations then gain from losses that are not there."""
+    """Plants that are paid to feed in, against the voltage limit. Relaxations then gain from false losses."""
     net = feeder(6, max_i_ka=0.6)
     net.poly_cost["cp1_eur_per_mw"] = 0.0
     for bus in (2, 4, 5):
