@@ -9,6 +9,7 @@ from typing import Any
 from loky import cpu_count
 
 from pp_opfbounds.ac.engines import check_choice, choose_engine
+from pp_opfbounds.adapters.controls import refuse_too_many
 from pp_opfbounds.adapters.reading import import_adapter
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.conic.solvers import choose_solver
@@ -45,12 +46,13 @@ def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_s
     return Goal(recipe, target, local_solve, nlp_solver, proof)
 
 
-def problem_of(source: Source, secure: Any, goal: Goal) -> Problem:
+def problem_of(source: Source, secure: Any, goal: Goal, seconds: float = math.inf) -> Problem:
     """Return the problem of a single dispatch, and warn of cells in `secure` that have no effect."""
     if goal.proof is not None:
         source.question.refuse_with("proof=")
         if secure is not None:
             raise InputError("proof= cannot yet be combined with secure=.")
+    refuse_too_many(source, seconds)
     problem = Problem.of(source, secure)
     for key, labels in problem.security.scenarios.unread().items() if problem.security else ():
         warn_of_unread(source.adviser, key, labels, stacklevel=3)

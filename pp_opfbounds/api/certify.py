@@ -69,7 +69,7 @@ def certify(
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     budget = budget_for(net, seconds_of(time_limit, default_seconds(goal)))
     source = read(net, flow_limit, Question.of(minimize, subject_to, decide, radial, max_changes), **runopp_options)
-    problem = problem_of(source, secure, goal)
+    problem = problem_of(source, secure, goal, budget.seconds)
     with running(budget, solver, n_jobs, executor, progress) as context:
         outcome = solve(problem, goal, context)
     given = None if problem.is_joint else judge_stored(source)

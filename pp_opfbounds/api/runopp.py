@@ -140,7 +140,7 @@ def runopp(
     question = Question.of(minimize, subject_to, decide, radial, max_changes)
     source = read(net, flow_limit, question, **options_of_runopp(net, given, kwargs))
     refuse_idle_profiles(net)
-    problem = problem_of(source, secure, goal)
+    problem = problem_of(source, secure, goal, budget.seconds)
     with running(budget, solver, n_jobs, executor, progress) as context:
         outcome = solve(problem, goal, context, Pace(problem, goal, budget) if time_limit is None else None)
     if budget.interrupted:
