@@ -79,7 +79,7 @@ class _Rounds:
                 yield from self._distribute(waiting, workers)
                 return
             scenario = self._scenario(waiting.popleft())
-            reply = self._solver.certify(scenario, quiet, map(self._hand_out, waiting))
+            reply = self._solver.certify(replace(scenario, upcoming=map(self._hand_out, waiting)), quiet)
             if context.budget.interrupted:
                 return
             yield scenario.position, self._noted(reply)

@@ -60,12 +60,9 @@ class ScenarioSolver:
         """Whether the last full search of such a scenario needed no level at all."""
         self._for_outages: RemainderSolver | None = None
 
-    def certify(self, scenario: Scenario, context: Context, upcoming: Iterable[Scenario] = ()) -> Reply:
-        """Return the reply on a scenario after one round. An error in it becomes the reply's setback.
-
-        The `upcoming` scenarios are read only if they may share its work.
-        """
-        self._upcoming = upcoming
+    def certify(self, scenario: Scenario, context: Context) -> Reply:
+        """Return the reply on a scenario after one round. An error in it becomes the reply's setback."""
+        self._upcoming = scenario.upcoming
         if isinstance(problem := scenario.problem, str):
             return Reply(None, 0.0, setback=problem)
         earlier, is_quick = scenario.earlier, math.isfinite(scenario.quick_seconds)
@@ -289,7 +286,7 @@ def certify_batch(
         _resident.key, _resident.solver = study.key, ScenarioSolver(study)
     replies, clock = [], Budget(seconds)
     for done, scenario in enumerate(scenarios, 1):
-        reply = _resident.solver.certify(scenario, Context(study.solver, budget), scenarios[done:])
+        reply = _resident.solver.certify(replace(scenario, upcoming=scenarios[done:]), Context(study.solver, budget))
         if budget.interrupted:
             break
         replies.append((scenario.position, reply))

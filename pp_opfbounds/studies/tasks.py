@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class Scenario:
     quick_seconds: float = math.inf
     """Its time in the quick round. It is infinite if the scenario gets its whole time."""
     earlier: Reply | None = None
+    upcoming: Iterable["Scenario"] = ()
+    """Those that the same solver is likely to get next. They are read only if they may share this one's work."""
 
 
 class Hull(NamedTuple):
