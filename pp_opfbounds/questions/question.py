@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Rows, Sums
@@ -105,10 +107,24 @@ class Question:
         is_fixed_power = key[0] in ("load", "sgen", "storage") and (f"res_{key[0]}", key[1]) in known
         return is_fixed_power and FIRST_COLUMN + known.index((f"res_{key[0]}", key[1])) in self._operands
 
+    @property
+    def named_buses(self) -> np.ndarray:
+        """The labels of a net's buses whose voltage it names, or the result of one of whose elements."""
+        terms, labels = self._terms, [np.empty(0)]
+        for operand in self._operands - {COST, LOSSES}:
+            assert self.layout is not None
+            own, table = terms.element[terms.operand == operand], self.layout.columns[max(operand - FIRST_COLUMN, 0)][0]
+            at = self.layout.labels[table].get_indexer(own)
+            labels.append(own if operand <= FIRST_COLUMN else self.layout.buses[table][:, at].ravel())
+        return np.concatenate(labels)
+
+    @cached_property
+    def _terms(self) -> Linear:
+        return Sums.concatenate([self.rows.sums, *([] if self.objective is None else [self.objective])]).terms
+
     @cached_property
     def _operands(self) -> set[int]:
-        sums = Sums.concatenate([self.rows.sums, *([] if self.objective is None else [self.objective])])
-        return set(sums.terms.operand.tolist())
+        return set(self._terms.operand.tolist())
 
 
 PLAIN = Question()

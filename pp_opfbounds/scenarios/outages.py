@@ -13,8 +13,6 @@ from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.diagnosis.islands import is_supplied, zones_between
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.remainder import Remainder
-from pp_opfbounds.problem.rows import Sums
-from pp_opfbounds.questions.layout import FIRST_COLUMN, NEEDED_VOLTAGE
 from pp_opfbounds.scenarios.steps import Step
 
 
@@ -78,18 +76,8 @@ class Outages:
     @cached_property
     def _mentioned(self) -> Bools:
         """The buses of the case whose voltage, or one of whose elements, the question names."""
-        question, rows = self.source.question, self.source.bus_rows
-        terms = Sums.concatenate([question.rows.sums, *filter(None, [question.objective])]).terms
-        labels = [np.empty(0)]
-        for operand in np.unique(terms.operand[terms.operand >= NEEDED_VOLTAGE]).tolist():
-            assert question.layout is not None
-            own, (table, _) = (
-                terms.element[terms.operand == operand],
-                question.layout.columns[max(operand - FIRST_COLUMN, 0)],
-            )
-            at = question.layout.labels[table].get_indexer(own)
-            labels.append(own if operand <= FIRST_COLUMN else question.layout.buses[table][..., at].ravel())
-        return np.isin(np.arange(len(self.source.case.buses)), rows[rows.index.isin(np.concatenate(labels))])
+        rows = self._bus_rows[self.source.bus_rows.index.isin(self.source.question.named_buses)]
+        return np.isin(np.arange(len(self.source.case.buses)), rows)
 
 
 class OutageStep(Step):

@@ -68,6 +68,8 @@ def test_an_outage_of_any_branch_gives_the_case_of_the_edited_net(seed, minimize
         (lambda _: {"minimize": "losses"}, {}, 5),
         (own_question, {}, 1),
         (lambda net: {"subject_to": ob.variables(net).res_bus.vm_pu[1] >= 0.96}, {}, 2),
+        (lambda net: {"minimize": ob.variables(net).res_load.p_mw[2] + ob.variables(net).res_cost}, {}, 2),
+        (lambda net: {"minimize": ob.variables(net).res_load.p_mw[2]}, {}, 3),
         (lambda _: {}, {"check_connectivity": False}, 0),
     ],
 )
