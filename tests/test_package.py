@@ -25,7 +25,7 @@ KNOWS = {
     "search": ["tightening", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],
     "checker": [],
     "proofs": ["checker", "search", "relaxations", "ac", "problem", "conic", "rounding", "runtime"],
-    "joint": ["search", "ac", "problem", "conic", "context", "rounding", "runtime"],
+    "joint": ["search", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],
     "export": ["adapters", "relaxations", "problem", "conic", "ac", "rounding"],
     "diagnosis": ["search", "adapters", "questions", "ac", "problem", "context", "runtime"],
     "scenarios": ["diagnosis", "adapters", "ac", "problem", "rounding"],

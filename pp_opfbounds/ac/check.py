@@ -68,7 +68,7 @@ def linear_values(case: Case, point: Point, linear: Linear) -> Floats:
     if not len(linear.entry):
         return linear.constant
     flows = np.concatenate(branch_flows(case, point))
-    operands = np.concatenate([point.output, point.scalars, point.vm, flows.real, flows.imag])
+    operands = np.concatenate([point.output, point.scalars, point.vm, flows.real, flows.imag, point.options])
     return linear.constant + np.bincount(linear.entry, linear.weight * operands[case.places(linear)], len(linear))
 
 

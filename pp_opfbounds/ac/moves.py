@@ -44,12 +44,14 @@ class _Estimates:
         """The power into each variant's ends, at the present voltages."""
 
         linear, weights = case.objective.linear, np.zeros((4, len(case.branches)))
-        is_flow = linear.operand > Operand.VM
+        is_option = linear.operand == Operand.OPTION
+        is_flow = (linear.operand > Operand.VM) & ~is_option
         np.add.at(weights, (linear.operand[is_flow] - Operand.P_FROM, linear.element[is_flow]), linear.weight[is_flow])
         self._end_price: Complexes = self._price[ports.ends] + (weights[:2] + 1j * weights[2:])[:, variants.branch]
         rated = abs(current if case.flow_limit == "current" else self._flow)
         cost = (self._end_price.conj() * self._flow).real - np.nan_to_num(prices.rating)[:, variants.branch] * rated
         self._cost = np.bincount(variants.option, cost.sum(axis=0), len(self._choices))
+        self._cost += np.bincount(linear.element[is_option], linear.weight[is_option], len(self._choices))
 
     def steps(self, back: bool) -> Iterator[Move]:
         """Yield moves that change one choice. Closing a branch moves the voltages too far to estimate, and gains 0."""

@@ -24,6 +24,7 @@ _NOISE = 1e-7
 """A saving of less than this share of the cost is no reason to change a cell."""
 _DECIDED = 0.95
 """If every chosen option has more than this share, a relaxed point's angles are those of its setting."""
+_SOME_SHARE = 0.01
 _GIVEN_STARTS = 3
 """A setting is solved from at most this many of the caller's starts."""
 _NEARBY = 0.15
@@ -82,6 +83,12 @@ class SettingSolver(LocalSolver):
             is_decided = len(start.vm) > 0 and start.options[rounded].min() > _DECIDED
             is_guided = is_decided and not self._choices.is_radial  # there a model has no angles across open choices
             found.append((self._try(rounded, start, budget) if is_guided else None) or self._try(rounded, None, budget))
+        if has_shares and not any(found):  # more cables, or more plants, are more likely to serve
+            position = np.where(start.options > _SOME_SHARE, self._choices.position + 1, 0.0)
+            if (
+                higher := self._topology.rounded(self._choices.best(position + start.options / 2).astype(float))
+            ) is not None:
+                found.append(self._try(higher, None, budget))
         solution = min(filter(None, found), key=lambda each: each.cost, default=None)
         if solution is None:
             return None
@@ -149,7 +156,7 @@ class SettingSolver(LocalSolver):
         case, place = case_of_setting(self._case, setting)
         self._solves[key, kind] += 1
         self._solutions[key] = known
-        if (case.buses.vm_min > case.buses.vm_max).any():
+        if case.is_void:
             return None
         case = self._with_all_angle_rows(case)
         if self._plain is None or not self._plain.adopt(case):

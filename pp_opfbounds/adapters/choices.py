@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from pp_opfbounds.problem.case import Branches, Case, Choices, Variants
 from pp_opfbounds.problem.graphs import islands
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.topology import with_directions
-from pp_opfbounds.questions.decisions import Decisions
+from pp_opfbounds.questions.question import Question
 
 _MOST_OPTIONS = 2000
 """One choice may have this many options. Each has its own copy in the relaxation, so more would be too slow."""
@@ -35,7 +35,7 @@ class Option(NamedTuple):
     """An option gives one value to each control of a choice."""
 
     controls: Sequence[Control]
-    values: tuple[float, ...]
+    values: tuple[Any, ...]
 
     @property
     def changes(self) -> int:
@@ -59,7 +59,7 @@ class _Place(NamedTuple):
 
 
 def edits_of(options: Sequence[Option]) -> Edits:
-    cells: dict[Key, dict[int, float]] = {}
+    cells: dict[Key, dict[int, Any]] = {}
     for control, value in (each for option in options for each in zip(*option, strict=True)):
         cells.setdefault(control.key, {}).update(dict.fromkeys(control.labels, value))
     return {key: pd.Series(values) for key, values in cells.items()}
@@ -96,16 +96,22 @@ def _dark(elements: list[tuple[int, ...]], is_outer: Bools, is_open: Bools) -> t
     return np.isin(np.arange(len(is_lit)), dark), np.isin(np.arange(len(is_lit)), joined)
 
 
-def _distinct(options: list[Option], places: list[_Place], variants: Variants) -> list[int]:
-    """Return the options that differ in their effect, in the order of `Choices`. Of equal ones, fewest changes win."""
+def _distinct(options: list[Option], places: list[_Place], variants: Variants, told_apart: set[Key]) -> list[int]:
+    """Return the options that differ in their effect, in the order of `Choices`. Of equal ones, fewest changes win.
+
+    A unit's state is an effect too, and so is the value of any cell in the columns `told_apart`.
+    """
     ports = variants.ports
     rating = np.where((ports.yff + ports.ytt != 0)[:, None], ports.rating, np.inf)
     # Adding zero turns -0.0 into 0.0.
     numbers = np.column_stack([ports.yff, ports.yft, ports.ytf, ports.ytt, variants.joins, rating]) + 0j
     starts = np.searchsorted(variants.option, np.arange(len(options) + 1)).tolist()
-    best: dict[tuple[int, bytes], int] = {}
+    best: dict[tuple[int, object], int] = {}
     for number, (option, place) in enumerate(zip(options, places, strict=True)):
-        effect = place.choice, numbers[starts[number] : starts[number + 1]].tobytes()
+        values = (
+            value for each, value in zip(*option, strict=True) if each.role is Role.UNIT or each.key in told_apart
+        )
+        effect = place.choice, (numbers[starts[number] : starts[number + 1]].tobytes(), *values)
         if effect not in best or option.changes < options[best[effect]].changes:
             best[effect] = number
     counts = Counter(choice for choice, _ in best)
@@ -124,20 +130,34 @@ class ChoiceBuilder:
         self,
         control_reader: ControlReader[Source],
         controls: list[Control],
-        decisions: Decisions,
+        question: Question,
         like: "ChoiceBuilder | None",
     ) -> None:
-        """`control reader` is that of the input with all decided cells closed. Equal steps are taken from `like`."""
-        self._control_reader, self._decisions, self._case = control_reader, decisions, control_reader.source.case
+        """`control_reader` is that of the input with all decided cells closed. Equal steps are taken from `like`."""
+        assert question.decisions is not None
+        self._control_reader, self._decisions, self._case = (
+            control_reader,
+            question.decisions,
+            control_reader.source.plain.case,
+        )
+        self._told_apart = question.mentioned_cells
         case = self._case
         self._shunt_buses = np.array(
             sorted({each.bus for control in controls for each in control.footprints} - {-1}), np.intp
         )
         self._shunt_slots = {bus: slot for slot, bus in enumerate(self._shunt_buses.tolist(), len(case.branches))}
+        units = [each.unit for control in controls for each in control.footprints if each.unit >= 0]
+        self._unit_slots = {unit: slot for slot, unit in enumerate(units, len(case.branches) + len(self._shunt_buses))}
+        """A unit's slot carries nothing. It gives its options a place, as every other choice has."""
         self._is_inner = ~np.isin(np.arange(len(case.buses)), control_reader.source.bus_rows.to_numpy())
         self._groups = self._grouped(controls)
         steps = [list(itertools.product(*(each.values for each in group if each.is_stepped))) for group in self._groups]
-        is_known = like and like._steps == steps and _grid_of(like._case) == _grid_of(case)
+        is_known = (
+            like
+            and like._steps == steps
+            and like._unit_slots == self._unit_slots
+            and _grid_of(like._case) == _grid_of(case)
+        )
         self._grids: list[Branches] = (
             like._grids
             if like and is_known
@@ -158,14 +178,16 @@ class ChoiceBuilder:
                 step = step_of[tuple(value for _, value in option.of_role(Role.TAP, Role.SHUNT))]
                 places.append(_Place(number, step, filled))
         variants = self._variants(options, places)
-        kept = _distinct(options, places, variants)
+        kept = _distinct(options, places, variants, self._told_apart)
         self.options = [options[number] for number in kept]
         own, option_of = members_of(variants.option, len(options), np.array(kept, np.intp))
         joined, case = replace(variants[own], option=option_of), self._case
         choices = Choices(
             choice=np.array([places[number].choice for number in kept], np.intp),
             changes=np.array([option.changes for option in self.options], float),
-            position=np.array([places[number].step for number in kept], float),
+            position=np.array(
+                [places[k].step + sum(value for _, value in options[k].of_role(Role.UNIT)) for k in kept], float
+            ),
             origin=np.arange(len(kept), dtype=np.intp),
             variants=joined,
             slack_buses=self._control_reader.slack_buses(),
@@ -187,7 +209,8 @@ class ChoiceBuilder:
     def _slots(self, control: Control) -> list[int]:
         """Return the branches that a control acts on. A shunt is a branch from its bus to itself, after all others."""
         shunts = (self._shunt_slots[each.bus] for each in control.footprints if each.bus >= 0)
-        return [*(row for each in control.footprints for row in each.branches), *shunts]
+        units = (self._unit_slots[each.unit] for each in control.footprints if each.unit >= 0)
+        return [*(row for each in control.footprints for row in each.branches), *shunts, *units]
 
     def _grouped(self, controls: list[Control]) -> list[list[Control]]:
         """Return the controls of each choice: those on one branch and, in a radial setting, on parallel branches."""
@@ -195,7 +218,11 @@ class ChoiceBuilder:
         first_at: dict[object, int] = {}
         for number, control in enumerate(controls):
             slots = self._slots(control)
-            pairs = [tuple(ends[row]) for row in slots if self._decisions.is_radial and not control.is_stepped]
+            pairs = [
+                tuple(ends[row])
+                for row in slots
+                if self._decisions.is_radial and control.role in (Role.SERVICE, Role.SWITCH)
+            ]
             for place in (*slots, *pairs):
                 shared.append((number, first_at.setdefault(place, number)))
         choice = islands(len(controls), *np.array(shared, np.intp).reshape(-1, 2).T)
@@ -221,10 +248,11 @@ class ChoiceBuilder:
             if any(option.controls for option in options)
             else (self._case.branches, self._case.buses.shunt)
         )
-        at, count = self._shunt_buses, len(self._shunt_buses)
+        at = np.r_[self._shunt_buses, self._case.units.bus[[*self._unit_slots]]]
+        count, shunt = len(at), np.pad(shunt[self._shunt_buses], (0, len(self._unit_slots)))
         none, zero = np.zeros(count, complex), np.zeros(count)
         loops = Branches(at, at, none, none, none, none, zero + 1, zero, np.zeros((count, 2)), zero, zero).idle()
-        return Branches.concatenate([branches, replace(loops, yff=shunt[at])])
+        return Branches.concatenate([branches, replace(loops, yff=shunt)])
 
     def _converted(self, options: list[Option]) -> tuple[Branches, Complexes]:
         """Return the branches and the buses' shunts with these options. An error names the value that causes it."""
@@ -235,7 +263,8 @@ class ChoiceBuilder:
                 try:
                     self._control_reader.grid_with(edits_of([Option([control], (value,))]))
                 except InputError as error:
-                    raise InputError(f"decide: {control.names[0]} cannot be {value:g}. With that, {error}") from None
+                    word = value if isinstance(value, str) else f"{value:g}"
+                    raise InputError(f"decide: {control.names[0]} cannot be {word}. With that, {error}") from None
             raise
 
     def _variants(self, options: list[Option], places: list[_Place]) -> Variants:

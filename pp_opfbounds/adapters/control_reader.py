@@ -4,7 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import pandas as pd
 
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.arrays import Complexes, Ints
@@ -19,6 +21,7 @@ class Role(Enum):
 
     TAP = "changes the admittances of branches"
     SHUNT = "changes the shunt of a bus"
+    UNIT = "stops a unit, where it is 0"
     SERVICE = "takes a branch out, where it is 0"
     SWITCH = "opens one end of a branch, where it is 0"
 
@@ -37,9 +40,14 @@ class Footprint(NamedTuple):
     rating: tuple[float, ...] = (math.inf, math.inf)
     """The limits that a switch puts on both ends of its branch, while it is closed."""
 
+    unit: int = -1
+    """The unit that it stops, or -1."""
+    is_fixed: bool = False
+    """Whether that is a unit only in the closed input, and else a demand without a cost."""
+
     @property
     def is_idle(self) -> bool:
-        return not self.branches and self.bus < 0
+        return not self.branches and self.bus < 0 and self.unit < 0
 
 
 class ControlReader(ABC, Generic[S]):
@@ -51,6 +59,14 @@ class ControlReader(ABC, Generic[S]):
         self.source = source
 
     @abstractmethod
+    def present(self, key: Key) -> pd.Series:
+        """Return the cells of a column that can be decided."""
+
+    def why_kept(self, key: Key, label: int) -> str:
+        """Return why a unit may not stop; else nothing."""
+        return ""
+
+    @abstractmethod
     def own_values(self, key: Key, label: int) -> tuple[float, ...] | str:
         """Return the values that a tap or a shunt can take by its own cells, or else what it lacks."""
 
@@ -58,7 +74,7 @@ class ControlReader(ABC, Generic[S]):
         """Return why a cell would have no effect whatever its value, and the edit that helps; else nothing."""
         return ""
 
-    def why_undefined(self, key: Key, label: int, values: Sequence[float]) -> str:
+    def why_undefined(self, key: Key, label: int, values: Sequence[Any]) -> str:
         """Return why the input has no data for one of these values, and the edit that helps; else nothing."""
         return ""
 
@@ -86,3 +102,10 @@ class ControlReader(ABC, Generic[S]):
     @abstractmethod
     def check_fusing(self, buses: Ints, name: str) -> None:
         """Raise if some of these buses cannot be fused."""
+
+
+def edits_of_states(states: Mapping[tuple[Key, int], bool]) -> dict[Key, pd.Series]:
+    cells: dict[Key, dict[int, float]] = {}
+    for (key, label), state in states.items():
+        cells.setdefault(key, {})[label] = float(state)
+    return {key: pd.Series(own) for key, own in cells.items()}

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
 from pp_opfbounds.adapters.editor import Key
@@ -24,9 +25,9 @@ class Control:
     key: Key
     role: Role
     labels: tuple[int, ...]
-    present: tuple[float, ...]
+    present: tuple[Any, ...]
     """The value that each cell has in the input."""
-    values: tuple[float, ...]
+    values: tuple[Any, ...]
     """The values to choose from."""
     names: tuple[str, ...]
     is_named: bool
@@ -101,7 +102,7 @@ def _present(control_reader: ControlReader[Source], key: Key) -> dict[int, float
     """Return the cells of a column by their labels, or raise if it cannot be decided."""
     if key not in control_reader.roles:
         raise InputError(f"decide: {key!r} cannot be decided. These can: {', '.join(map(repr, control_reader.roles))}.")
-    return control_reader.source.editor.present(key).to_dict()
+    return control_reader.present(key).to_dict()
 
 
 def _controls(
@@ -116,7 +117,15 @@ def _controls(
             if label not in present:
                 raise InputError(f"decide[{key!r}]: there is no {key[0]} {label}.")
         names = tuple(_name(source, key, label) for label in labels)
-        if role in (Role.SERVICE, Role.SWITCH):
+        kept = [
+            f"decide: {name} cannot be decided: {why}."
+            for name, label in zip(names, labels, strict=True)
+            if role is Role.UNIT and (why := control_reader.why_kept(key, label))
+        ]
+        if kept:
+            faults += kept
+            continue
+        if role in (Role.SERVICE, Role.SWITCH, Role.UNIT):
             values = entry.values or _STATES
             if not {*values} <= {*_STATES}:
                 raise InputError(f"decide: {names[0]} can only be True or False.")
@@ -134,7 +143,7 @@ def _controls(
             else:
                 ranges.append(set(own))
         if len(ranges) == len(labels):
-            if not (values := tuple(sorted(set.intersection(*ranges)))):
+            if not (values := tuple(each for each in own if all(each in other for other in ranges))):
                 raise InputError(f"decide: {names[0]} moves together with cells whose ranges have no value in common.")
             yield Control(key, role, labels, tuple(map(present.__getitem__, labels)), values, names, bool(entry.labels))
     if faults and (entry.labels or len(faults) == len(groups)):

@@ -1,19 +1,25 @@
 """A source whose question leaves cells to be chosen, and the way back from a setting to the user's tables."""
 
 import copy
+import itertools
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.completion import at_reference_angles, completed_voltages
 from pp_opfbounds.adapters.choices import ChoiceBuilder, edits_of
+from pp_opfbounds.adapters.commitment import Stoppable, in_order, with_stoppable
 from pp_opfbounds.adapters.controls import Control, find_controls
-from pp_opfbounds.adapters.editor import Edits
+from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.magnitudes import check_magnitudes
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.rows import Linear, Operand, Rows
+from pp_opfbounds.questions.cells import CellValues
 
 _COLUMNS = {"element": object, "index": np.int64, "column": object, "value": object, "chosen": object}
 
@@ -46,13 +52,68 @@ class SettingSpace:
         self.given, self._controls = given, controls
         check_magnitudes(closed)
         self._builder: ChoiceBuilder = ChoiceBuilder(
-            closed.control_reader, self._controls, given.question.decisions, like._builder if like else None
+            closed.control_reader, self._controls, given.question, like._builder if like else None
         )
-        self.whole = copy.copy(closed)
-        """It has every branch that some setting has, and its case has the choices."""
-        self.whole.case = self._builder.case()
+        case = self._builder.case()
+        assert case.choices is not None
+        options: dict[tuple[Key, int], dict[Any, list[int]]] = {}
+        for number, origin in enumerate(case.choices.origin.tolist()):
+            for control, value in zip(*self._builder.options[origin], strict=True):
+                for label in control.labels:
+                    options.setdefault((control.key, label), {}).setdefault(value, []).append(number)
+        self.cells = CellValues(given.control_reader.present, options)
+        self._stoppable = [
+            (each, label, footprint)
+            for each in controls
+            for label, footprint in zip(each.labels, each.footprints, strict=False)
+            if footprint.unit >= 0
+        ]
+        self.whole = closed.with_choices(self._with_units(case, closed) if self._stoppable else case, self.cells)
+        """It has every branch and every unit that some setting has, and its case has the choices."""
         if given.stored_point is not None and closed is not given:
             self.whole.stored_point = None
+
+    @property
+    def stopped_units(self) -> list[int]:
+        """The units of the whole case that some setting may stop."""
+        return [footprint.unit for _, _, footprint in self._stoppable]
+
+    @property
+    def _units(self) -> Stoppable:
+        on = [self.cells.options[control.key, label].get(1.0, []) for control, label, _ in self._stoppable]
+        is_on = Linear.of(Operand.OPTION, [*itertools.chain(*on)])
+        is_fixed = np.array([footprint.is_fixed for _, _, footprint in self._stoppable])
+        entries = np.arange(len(on)).repeat([*map(len, on)])
+        return Stoppable(np.array(self.stopped_units), is_on.sum_by(entries, len(on)), is_fixed)
+
+    def _with_units(self, case: Case, closed: Source) -> Case:
+        gens = {
+            (control.key, label): False for control, label, _ in self._stoppable if control.key == ("gen", "in_service")
+        }
+        return with_stoppable(case, self._units, closed.control_reader.closed(gens).case.buses, closed)
+
+    def without_mirror_images(self) -> "SettingSpace":
+        """Return the space with one setting left of those that only swap units which are alike.
+
+        That loses no optimum only if nothing else tells those units apart, as a scenario or another step could.
+        """
+        if not self._stoppable:
+            return self
+        case, space = self.whole.case, copy.copy(self)
+        terms = case.terms  # the rows that stop units are the only ones with options, unless the question has cells
+        is_own = np.bincount(terms.entry, terms.operand == Operand.OPTION)[terms.entry] > 0
+        is_own &= terms.entry < len(case.rows)
+        named = set(terms.element[(terms.operand <= Operand.Q) & ~is_own].tolist())
+        is_told_apart = bool(self.given.question.mentioned_cells) or self.given.question.depends_on(("poly_cost", ""))
+        kinds: list[object] = [
+            None
+            if is_told_apart or footprint.unit in named or len(each.labels) > 1
+            else (each.key, each.present, each.values)
+            for each, _, footprint in self._stoppable
+        ]
+        space.whole = copy.copy(self.whole)
+        space.whole.case = replace(case, rows=Rows.concatenate([in_order(case, self._units, kinds), case.rows]))
+        return space
 
     def edits(self, setting: Bools) -> Edits:
         """Return the value of every decided cell in this setting."""
@@ -63,7 +124,8 @@ class SettingSpace:
         """Return every decided cell, with its value in the net and the chosen one."""
         edits, rows = None if setting is None else self.edits(setting), []
         for control in self._controls:
-            kind = bool if self.given.editor.is_flag(control.key) and control.key[0] != "branch" else float
+            is_flag = self.given.editor.is_flag(control.key) and not control.key[1].endswith("STATUS")
+            kind: Any = bool if is_flag else (lambda name: name) if control.key[1] == "std_type" else float
             for label, present in zip(control.labels, control.present, strict=True):
                 rows.append(
                     (
@@ -94,11 +156,13 @@ class SettingSpace:
 
     def carried_over(self, point: Point, source: Source) -> Point | None:
         """Return a point of the whole case as one of `source`, which is the input with that point's setting."""
-        if len(point.output) != 2 * len(source.case.units):
+        known_units = {self.whole.label_unit(row): row for row in range(len(self.whole.case.units))}
+        units = [known_units.get(source.label_unit(row), -1) for row in range(len(source.case.units))]
+        if -1 in units:
             return None
         rows, ours = source.bus_rows.to_numpy(), self.whole.bus_rows.to_numpy()
         known, voltages = np.array([point.vm, point.va]), np.full((2, len(source.case.buses)), np.nan)
         voltages[:, rows[rows >= 0]] = known[:, ours[rows >= 0]]
-        voltages[:, source.case.units.bus] = known[:, self.whole.case.units.bus]
+        voltages[:, source.case.units.bus] = known[:, self.whole.case.units.bus[units]]
         vm, va = completed_voltages(source.case, voltages[0], at_reference_angles(source.case, voltages[1]))
-        return Point(vm, va, point.output)
+        return Point(vm, va, point.output.reshape(2, -1)[:, units].ravel())

@@ -1,5 +1,6 @@
 """What the rest of the package may know about the user's net or file."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from pp_opfbounds.adapters.losses import notes_on_losses
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Operand
+from pp_opfbounds.questions.cells import CellValues
 from pp_opfbounds.questions.layout import Layout
 from pp_opfbounds.questions.posing import NO_INDEX, Posed, ResultTerms, pose
 from pp_opfbounds.questions.question import Question
@@ -97,13 +99,22 @@ class Source(ABC):
 
     def _ask(self, question: Question, plain: Posed) -> None:
         """Make the case and its description those of the question. Each adapter ends its reading with this."""
-        self.question, self._posed = question, pose(question, plain, self.result_terms)
+        self.question, self.plain = question, plain
+        """The problem before the question was posed."""
+        self._posed = pose(question, plain, self.result_terms, CellValues(lambda key: self.control_reader.present(key)))
         self.case, self.problem = self._posed.case, self.problem + question.description
         self.notes += self._posed.notes
         if question.objective is None and self.has_costs:
             self.notes += notes_on_losses(self.case)
         if question.arguments:
             self.runopp_cost = np.nan
+
+    def with_choices(self, case: Case, cells: CellValues) -> "Source":
+        """Return the source whose plain case is this one, which has choices, with the question posed on that."""
+        source = copy.copy(self)
+        source._posed = pose(self.question, replace(self.plain, case=case), self.result_terms, cells)
+        source.case = source._posed.case
+        return source
 
     def name_limit(self, element: str, index: int, limit: Any) -> tuple[str, str]:
         """Return what a person calls the element of a table's row, and its limit."""

@@ -93,6 +93,7 @@ class _Solver:
             for each, setting in zip(joint.situations, settings, strict=True)
         ]
         self._cases, self._places = [case for case, _ in plain], [place for _, place in plain]
+        self._is_void = any(case.is_void for case, place in plain if place is not None)
 
     def in_modes(self, modes: Ints, starts: Starts, scalars: Floats | None = None) -> JointSolution | None:
         return self.solve(self._joint.rows_in(modes), starts, scalars, modes)
@@ -114,7 +115,7 @@ class _Solver:
     def solve(
         self, rows: Rows, starts: Starts, scalars: Floats | None = None, modes: Ints | None = None
     ) -> JointSolution | None:
-        if self._budget.spent:
+        if self._budget.spent or self._is_void:
             return None
         joint, stack = self._joint, self._joint.stack(self._cases, rows)
         start = replace(self._start(stack, starts), scalars=np.empty(0) if scalars is None else scalars)

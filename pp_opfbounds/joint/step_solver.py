@@ -37,7 +37,7 @@ class StepSolver:
         if start is None or (setting := Topology(case).rounded(start.options)) is None:
             return None
         plain, place = case_of_setting(case, setting)
-        solution = self._plain(plain, in_setting(start, place))
+        solution = None if plain.is_void else self._plain(plain, in_setting(start, place))
         return of_setting(solution, place, setting) if solution else None
 
     def _plain(self, case: Case, start: Point | None) -> Solution | None:

@@ -8,6 +8,7 @@ from typing import Any
 from pp_opfbounds.adapters.setting_space import setting_space_of
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Bools
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.schedule import Schedule, Timeline
 from pp_opfbounds.pipeline.security import Security
 from pp_opfbounds.problem.identity import Identity
@@ -29,7 +30,13 @@ class Problem:
     def of(cls, source: Source, secure: Any = None) -> "Problem":
         """Return the problem of a single dispatch."""
         net = Step(source, space=setting_space_of(source))
-        return cls(net, [net], None if secure is None else Security(source, secure))
+        if secure is None:
+            return cls(net, [Step(source, space=net.space and net.space.without_mirror_images())])
+        whole = net.source
+        for unit in net.space.stopped_units if net.space else ():
+            if whole.free_outputs[unit]:
+                raise InputError(f"decide: {whole.name_unit(unit)} is a slack, which may not stop with secure=.")
+        return cls(net, [net], Security(source, secure))
 
     def over(self, schedule: Schedule, budget: Budget) -> "Problem":
         schedule.refuse_size(is_stacked=self.security is not None or self.is_open)

@@ -281,9 +281,16 @@ class Case:
         """The total demand, as a scale for powers that have no limits to give them one."""
         return float(np.abs(self.buses.demand + self.buses.current_demand).sum()) or 1.0
 
+    @property
+    def is_void(self) -> bool:
+        """Whether some limits cross, or a row without terms fails, as in a setting that a constraint forbids."""
+        buses, units, rows, constant = self.buses, self.units, self.rows, self.rows.sums.linear.constant
+        fails = (rows.sums.terms.term_counts == 0) & ((constant < rows.row_min) | (constant > rows.row_max))
+        return bool((buses.vm_min > buses.vm_max).any() or (units.output_min > units.output_max).any() or fails.any())
+
     def places(self, linear: Linear) -> Ints:
-        """Return each term's place among the operands: outputs, scalars, |V|, then P into each branch end, then Q."""
-        sizes = np.repeat([len(self.units), len(self.scalars), len(self.buses), len(self.branches)], [2, 1, 1, 4])
+        """Return each term's place among the operands: outputs, scalars, |V|, P and Q into each branch end, options."""
+        sizes = np.repeat([len(self.units), len(self.scalars), len(self.buses), len(self.branches), 0], [2, 1, 1, 4, 1])
         return (np.cumsum(sizes) - sizes)[linear.operand] + linear.element
 
     @property

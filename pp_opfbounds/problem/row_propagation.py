@@ -13,7 +13,7 @@ from pp_opfbounds.rounding import Interval
 def operand_box(case: Case, limits: Limits) -> Interval:
     """Return the ranges of all operands, in the order of `Case.places`."""
     scalars = Interval(case.scalars.scalar_min, case.scalars.scalar_max)
-    return Interval.concatenate([limits.output, scalars, limits.vm, limits.flow])
+    return Interval.concatenate([limits.output, scalars, limits.vm, limits.flow, limits.option])
 
 
 def range_of(case: Case, linear: Linear, box: Interval) -> Interval:
@@ -35,8 +35,10 @@ def within_rows(case: Case, limits: Limits) -> Limits:
     if (range_of(case, sums.linear, box) & allowed).empty.any():
         return limits.emptied()
     box = _narrowed(case, sums.inner, inner, _narrowed(case, sums.linear, allowed, box))
-    first_vm, first_flow = np.cumsum([len(limits.output) + len(case.scalars), len(limits.vm)])
-    return replace(limits, output=box[: len(limits.output)], vm=box[first_vm:first_flow], flow=box[first_flow:])
+    first_vm, first_flow, end = np.cumsum([len(limits.output) + len(case.scalars), len(limits.vm), len(limits.flow)])
+    if box[end:].empty.any():
+        return limits.emptied()
+    return replace(limits, output=box[: len(limits.output)], vm=box[first_vm:first_flow], flow=box[first_flow:end])
 
 
 def inner_ranges(case: Case, limits: Limits) -> Interval:

@@ -17,7 +17,7 @@ _CANCELLED = 1e-13
 
 
 class Operand(IntEnum):
-    """What a term can mention: a unit's injection, a scalar, a voltage magnitude, or the power into a branch's end."""
+    """What a term can mention: an output, a scalar, a voltage magnitude, a branch end's power, or an option."""
 
     P = 0
     Q = 1
@@ -27,6 +27,8 @@ class Operand(IntEnum):
     P_TO = 5
     Q_FROM = 6
     Q_TO = 7
+    OPTION = 8
+    """It is 1 if that option of the case's choices is chosen, and else 0."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,10 @@ import numpy as np
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.problem.case import Buses, Case
 from pp_opfbounds.problem.graphs import islands
-from pp_opfbounds.problem.rows import Linear, Operand
+from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+
+_ROUNDING = 1e-9
+"""A row on options alone holds if it misses by no more than this."""
 
 
 def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
@@ -15,6 +18,7 @@ def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
 
     Closed switches fuse their buses. Branches keep their rows.
     """
+    case = _with_known_options(case, setting) if (case.terms.operand == Operand.OPTION).any() else case
     assert case.choices is not None
     variants, buses = case.choices.variants[setting[case.choices.variants.option]], case.buses
     branches, ends = case.branches.with_rows(variants.branch, variants.ports), variants.ports.ends
@@ -50,3 +54,53 @@ def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
         regulation=case.regulation and replace(case.regulation, bus=place[case.regulation.bus]),
     )
     return plain, place
+
+
+def _with_known_options(case: Case, setting: Bools) -> Case:
+    """Return the case with numbers in place of its options.
+
+    A row that is left with one output or voltage becomes its limit. Such rows lose their own limits, and so do
+    those that hold whatever the point, so that one model of IPOPT serves all settings.
+    """
+
+    def known(linear: Linear) -> Linear:
+        is_option = linear.operand == Operand.OPTION
+        values = (linear.weight * setting[linear.element * is_option])[is_option]
+        return linear.keeping(~is_option) + Linear.constants(np.bincount(linear.entry[is_option], values, len(linear)))
+
+    rows, terms, units, buses = case.rows, case.rows.sums.terms, case.units, case.buses
+    sums, objective = rows.sums.mapped(known).merged(), case.objective.mapped(known).merged()
+    linear, counts = sums.linear, sums.terms.term_counts
+    ends = np.array([rows.row_min, rows.row_max]) - linear.constant
+    is_spare = (np.bincount(terms.entry, terms.operand == Operand.OPTION, len(rows)) > 0) & (
+        counts == linear.term_counts
+    )
+    is_limit = linear.lone_terms & is_spare[linear.entry] & np.isin(linear.operand, [Operand.P, Operand.Q, Operand.VM])
+    own = linear.keeping(is_limit)
+    lower, upper = np.r_[units.output_min, buses.vm_min], np.r_[units.output_max, buses.vm_max]
+    least, most = np.sort(ends[:, own.entry] / own.weight, axis=0)
+    np.maximum.at(lower, case.places(own), least)
+    np.minimum.at(upper, case.places(own), most)
+    np.maximum(upper, lower, out=upper, where=lower - upper <= _ROUNDING)
+    is_spare &= np.isin(np.arange(len(rows)), own.entry) | (
+        (counts == 0) & (ends[0] <= _ROUNDING) & (ends[1] >= -_ROUNDING)
+    )
+
+    polynomial, count = case.costs.polynomial.copy(), 2 * len(units)
+    polynomial[0, 0] += objective.linear.constant.sum()
+    return replace(
+        case,
+        buses=replace(buses, vm_min=lower[count:], vm_max=upper[count:]),
+        units=replace(units, output_min=lower[:count], output_max=upper[:count]),
+        rows=Rows(
+            _with_constant(sums, np.where(is_spare, 0.0, linear.constant)),
+            np.where(is_spare, -np.inf, rows.row_min),
+            np.where(is_spare, np.inf, rows.row_max),
+        ),
+        costs=replace(case.costs, polynomial=polynomial),
+        objective=_with_constant(objective, np.zeros(len(objective))),
+    )
+
+
+def _with_constant(sums: Sums, constant: np.ndarray) -> Sums:
+    return replace(sums, linear=replace(sums.linear, constant=constant))

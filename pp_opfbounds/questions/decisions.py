@@ -26,7 +26,7 @@ class DecideEntry(NamedTuple):
     key: tuple[str, str]
     labels: tuple[int, ...] | Mask | None
     """None stands for every element that has a range, each of which moves by itself."""
-    values: tuple[float, ...] | None
+    values: tuple[Any, ...] | None
     """None stands for the elements' own range."""
 
     def groups(self, index: Collection[int]) -> list[tuple[int, ...]]:
@@ -113,10 +113,12 @@ def _entries(decide: Any) -> Iterator[DecideEntry]:
             yield DecideEntry(key, tuple(map(int, group)), values)
 
 
-def _values(key: tuple[str, str], labels: Any, given: Any) -> tuple[float, ...] | None:
+def _values(key: tuple[str, str], labels: Any, given: Any) -> tuple[Any, ...] | None:
     if given is None:
         return None
     values = list(given) if _is_collection(given) else []
+    if key[1] == "std_type" and values and all(isinstance(value, str) for value in values):
+        return tuple(dict.fromkeys(map(str, values)))
     if not (values and all(isinstance(value, numbers.Real | np.bool_) and math.isfinite(value) for value in values)):
         raise InputError(f"decide[{key!r}][{labels!r}] must list the values to choose from, as finite numbers.")
     return tuple(sorted({float(value) for value in values}))

@@ -13,6 +13,8 @@ COST, LOSSES, NEEDED_VOLTAGE, FIRST_COLUMN = range(4)
 
 The first column is the buses' voltage. A needed voltage is the same, but cannot drop out if its bus has no supply.
 """
+FIRST_CELL = 1000
+"""From here on, each column that can be decided has two operands: for its cells' values, and for `map`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,12 @@ class Layout:
     """For each result table, the buses at which its elements are connected."""
     cost_names: tuple[str, ...]
     is_cost_curved: bool
+    cell_labels: Mapping[tuple[str, str], pd.Index]
+    """The index of each column that can be decided."""
+
+    @property
+    def cells(self) -> list[tuple[str, str]]:
+        return [*self.cell_labels]
 
     def difference(self, other: "Layout") -> str | None:
         """Say what differs. A copy of a net, or the net with other loads and limits, counts as the same."""

@@ -10,8 +10,9 @@ from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Costs
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+from pp_opfbounds.questions.cells import CellValues
 from pp_opfbounds.questions.cost_sums import as_sum
-from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE
+from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE
 from pp_opfbounds.questions.question import Name, Question
 from pp_opfbounds.questions.stand_ins import refuse_many_copies
 
@@ -78,9 +79,9 @@ class Posed:
         return Posed(case, (*self.labels, *labels), self.notes)
 
 
-def pose(question: Question, plain: Posed, result_terms: ResultTerms) -> Posed:
+def pose(question: Question, plain: Posed, result_terms: ResultTerms, cells: CellValues) -> Posed:
     """Return the plain case with the question's constraints as rows, and with its objective."""
-    translator, posed = _Translator(question, plain.case, result_terms), plain
+    translator, posed = _Translator(question, plain.case, result_terms, cells), plain
     if constraints := question.constraints:
         names = [(name, name) for name, each in constraints.items() for _ in each.lower]
         index = [label for each in constraints.values() for label in _whole_numbers(each.index)]
@@ -119,9 +120,10 @@ def _whole_numbers(index: pd.Index | None) -> list[int]:
 class _Translator:
     """It turns sums of the user's results into sums of the case's operands."""
 
-    def __init__(self, question: Question, case: Case, result_terms: ResultTerms) -> None:
+    def __init__(self, question: Question, case: Case, result_terms: ResultTerms, cells: CellValues) -> None:
+        self._layout, self._cells = question.layout, cells
         self._columns = question.layout.columns if question.layout else ()
-        self._case, self._meanings = case, result_terms
+        self._case, self._result_terms = case, result_terms
         self.dark_buses: set[int] = set()
         """The buses without supply whose voltages the question mentions."""
         self.refusal = ""
@@ -153,6 +155,7 @@ class _Translator:
         The outputs' linear terms become their prices, which is all that an unlimited output may have.
         """
         sums, (of_cost,) = self._without_cost(given, ["minimize="])
+        sums += self._case.objective.sum() * of_cost
         if np.isnan(sums.linear.constant).any():
             self._refuse_dark("minimize=")
         costs, linear = self._case.costs, replace(sums.linear, constant=np.nan_to_num(sums.linear.constant))
@@ -186,12 +189,16 @@ class _Translator:
         for operand in np.unique(linear.operand).tolist():
             own = linear.operand == operand
             place[own] = sum(map(len, parts))
-            if operand < NEEDED_VOLTAGE:
-                parts.append(self._meanings.of_losses() if operand == LOSSES else self._cost("").linear)
+            if operand >= FIRST_CELL and self._layout:
+                elements, position = np.unique(linear.element[own], return_inverse=True)
+                parts.append(self._cells.terms(self._layout, operand, elements))
+                place[own] += position
+            elif operand < NEEDED_VOLTAGE:
+                parts.append(self._result_terms.of_losses() if operand == LOSSES else self._cost("").linear)
                 name = "The sum of the losses" if operand == LOSSES else "The net's cost"
                 refuse_many_copies(name, len(parts[-1].entry), int(own.sum()))
             else:
-                labels, meaning = self._meanings.of_column(*self._columns[max(operand - FIRST_COLUMN, 0)])
+                labels, meaning = self._result_terms.of_column(*self._columns[max(operand - FIRST_COLUMN, 0)])
                 place[own] += labels.get_indexer(linear.element[own])
                 parts.append(meaning)
                 refuse_nonlinear(self._columns[max(operand - FIRST_COLUMN, 0)], labels, meaning, linear.element[own])
@@ -205,7 +212,7 @@ class _Translator:
             raise InputError(
                 f"{title} limits the net's cost, so that must be linear, piecewise linear or convex quadratic."
             )
-        return as_sum(self._case.costs).merged()
+        return (as_sum(self._case.costs) + self._case.objective.sum()).merged()
 
     def _refuse_dark(self, title: str) -> None:
         self.refusal = self.refusal or (

@@ -11,7 +11,7 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Rows, Sums
 from pp_opfbounds.questions.decisions import Decisions
-from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, LOSSES, Layout
+from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, LOSSES, Layout
 from pp_opfbounds.questions.stand_ins import Constraint, StandIn, as_objective
 
 Name: TypeAlias = str | int
@@ -121,6 +121,12 @@ class Question:
     @cached_property
     def _terms(self) -> Linear:
         return Sums.concatenate([self.rows.sums, *([] if self.objective is None else [self.objective])]).terms
+
+    @property
+    def mentioned_cells(self) -> set[tuple[str, str]]:
+        """The columns that can be decided and that it has terms in."""
+        cells = self.layout.cells if self.layout else []
+        return {cells[(each - FIRST_CELL) // 2] for each in self._operands if each >= FIRST_CELL}
 
     @cached_property
     def _operands(self) -> set[int]:

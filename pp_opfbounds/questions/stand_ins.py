@@ -127,11 +127,15 @@ class StandIn:
             raise InputError(f"{self._text} cannot be indexed that way: {error}") from None
         if not isinstance(chosen, pd.Series):
             return self._at(chosen)
-        return StandIn(self._layout, self._sums[chosen.to_numpy()], chosen.index, f"{self._text}[...]")
+        return self._like(self._sums[chosen.to_numpy()], chosen.index, f"{self._text}[...]")
 
     def _at(self, position: int) -> StandIn:
         assert self.index is not None
-        return StandIn(self._layout, self._sums[[position]], None, f"{self._text}[{self.index[position]}]")
+        return self._like(self._sums[[position]], None, f"{self._text}[{self.index[position]}]")
+
+    def _like(self, sums: Sums, index: pd.Index | None, text: str) -> StandIn:
+        """Return a selection of its entries."""
+        return StandIn(self._layout, sums, index, text)
 
     def sum(self, axis: None = None, out: None = None) -> StandIn:
         """Add up the entries. The arguments are those that `numpy.sum` passes."""

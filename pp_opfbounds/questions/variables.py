@@ -6,7 +6,8 @@ from typing import Any
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Sums
-from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, Layout
+from pp_opfbounds.questions.cells import CellStandIn
+from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, Layout
 from pp_opfbounds.questions.stand_ins import StandIn
 
 
@@ -42,10 +43,13 @@ class Names:
 
 
 def variables_of(layout: Layout) -> Names:
-    """Return a stand-in for each result column of this layout, and for the cost."""
+    """Return stand-ins for each result column of this layout, each column that can be decided, and the cost."""
     tables: dict[str, dict[str, StandIn]] = {table: {} for table in layout.labels}
     for operand, (table, column) in enumerate(layout.columns, FIRST_COLUMN):
         labels = layout.labels[table]
         tables[table][column] = StandIn(layout, Sums.of(Linear.of(operand, labels)), labels, f"{table}.{column}")
+    for number, ((table, column), labels) in enumerate(layout.cell_labels.items()):
+        sums = Sums.of(Linear.of(FIRST_CELL + 2 * number, labels))
+        tables.setdefault(table, {})[column] = CellStandIn(layout, sums, labels, f"{table}.{column}")
     cost = {name: StandIn(layout, Sums.of(Linear.of(COST, [0])), None, name) for name in layout.cost_names}
     return Names("the net", {table: Names(table, columns) for table, columns in tables.items()} | cost)

@@ -40,12 +40,12 @@ class SumWriter:
     """
 
     def __init__(
-        self, model: Builder, network: Network, limits: Limits, output: Expr, vm: Expr, w: Expr, flow: Expr
+        self, model: Builder, network: Network, limits: Limits, output: Expr, vm: Expr, w: Expr, flow: Expr, share: Expr
     ) -> None:
         self._model, self._network, self._limits, self._w = model, network, limits, w
         self._case = case = network.case
         scalars = model.variable("scalar", Interval(case.scalars.scalar_min, case.scalars.scalar_max), enforce=True)
-        self._operands = Expr.concatenate([output, scalars, vm, flow.real, flow.imag])
+        self._operands = Expr.concatenate([output, scalars, vm, flow.real, flow.imag, share])
 
     def rows(self) -> Expr:
         return self._written("row", self._case.rows.sums, inner_ranges(self._case, self._limits))

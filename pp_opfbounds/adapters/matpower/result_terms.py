@@ -21,6 +21,7 @@ _OPERANDS = {
     ("dcline", "PT"): Operand.P,
     ("dcline", "QT"): Operand.Q,
 }
+_CELLS = ("branch", "BR_STATUS"), ("branch", "TAP"), ("branch", "SHIFT"), ("bus", "BS"), ("gen", "GEN_STATUS")
 _BUS_COLUMNS = {"bus": 0, "gen": 1, "branch": 2, "dcline": 2}
 """How many of a matrix's first columns say where an element is connected."""
 
@@ -30,7 +31,9 @@ def layout_of(data: CaseData, costs: Costs) -> Layout:
     labels = {name: _labels(data, name) for name in _BUS_COLUMNS}
     buses = {name: getattr(data, name).matrix[:, :count] for name, count in _BUS_COLUMNS.items()}
     is_curved = bool(costs.polynomial[:, 2:].any() or len(costs.segment_output))
-    return Layout(tuple(_OPERANDS), labels, buses, ("f", "res_cost"), is_curved)
+    return Layout(
+        tuple(_OPERANDS), labels, buses, ("f", "res_cost"), is_curved, {key: labels[key[0]] for key in _CELLS}
+    )
 
 
 class CaseResultTerms:

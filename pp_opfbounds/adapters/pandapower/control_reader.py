@@ -1,21 +1,22 @@
-"""A net's taps, shunt steps, switches and branches, as things to decide."""
+"""A net's taps, shunt steps, switches, branches and units, as things to decide."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
+from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role, edits_of_states
 from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.pandapower import internals, network, transformers, units
-from pp_opfbounds.adapters.pandapower.columns import flags, numbers, with_index_as_columns
+from pp_opfbounds.adapters.pandapower.columns import controllable, flags, load_shares, numbers, with_index_as_columns
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.cut_off import ENDS
 from pp_opfbounds.adapters.pandapower.editor import with_edits
-from pp_opfbounds.adapters.pandapower.elements import SWITCHED
+from pp_opfbounds.adapters.pandapower.elements import LOAD_LIKE, SWITCHED
 from pp_opfbounds.adapters.pandapower.ratings import ratings, switch_limits
 from pp_opfbounds.adapters.pandapower.validation import mend
 from pp_opfbounds.adapters.source import Source
@@ -47,6 +48,10 @@ class NetControlReader(ControlReader[Source]):
         ("switch", "closed"): Role.SWITCH,
         ("line", "in_service"): Role.SERVICE,
         ("trafo", "in_service"): Role.SERVICE,
+        ("line", "parallel"): Role.TAP,
+        ("trafo", "parallel"): Role.TAP,
+        ("line", "std_type"): Role.TAP,
+        **dict.fromkeys(((element, "in_service") for element in ("gen", *LOAD_LIKE)), Role.UNIT),
     }
 
     def __init__(self, source: Source, net: pandapowerNet, conversion: Conversion) -> None:
@@ -54,7 +59,22 @@ class NetControlReader(ControlReader[Source]):
         self._given_net = net
         self._conversion, self._net = conversion, conversion.net
 
+    def present(self, key: Key) -> pd.Series:
+        table = self._net[key[0]]
+        if key[1] == "std_type":
+            return table[key[1]].astype(object).where(table[key[1]].notna(), None)
+        return pd.Series(numbers(table, key[1]), table.index)
+
+    def why_kept(self, key: Key, label: int) -> str:
+        row = self._net[key[0]].loc[[label]]
+        if key[0] == "gen" and flags(row, "slack", default=False)[0]:
+            return "it is a slack, and a power flow needs that"
+        is_dependent = key[0] == "load" and load_shares(row, self._conversion.options).any()
+        return "it depends on its voltage" if is_dependent and not controllable(row, "load")[0] else ""
+
     def own_values(self, key: Key, label: int) -> tuple[float, ...] | str:
+        if key[1] in ("parallel", "std_type"):
+            return f"Give the values: decide={{{key!r}: {{{label}: [...]}}}}."
         row = self._net[key[0]].loc[[label]]
         if key[0] == "shunt":
             lowest, highest, cure = 0.0, numbers(row, "max_step")[0], "Set max_step to 1 or more"
@@ -66,6 +86,8 @@ class NetControlReader(ControlReader[Source]):
 
     def why_idle(self, key: Key, label: int) -> str:
         element, table = key[0], self._net[key[0]]
+        if key[1] in ("parallel", "std_type"):
+            return ""
         for cause, _ in transformers.why_ignored(table.loc[[label]], element, key[1]):
             column = cause.split()[0]
             return f"its {cause}. Set net.{element}.{column}" + (' = "Ratio".' if column.endswith("type") else ".")
@@ -76,7 +98,14 @@ class NetControlReader(ControlReader[Source]):
             return "pandapower mixes up transformers that share an id_characteristic_table. Give each its own."
         return ""
 
-    def why_undefined(self, key: Key, label: int, values: Sequence[float]) -> str:
+    def why_undefined(self, key: Key, label: int, values: Sequence[Any]) -> str:
+        if key[1] == "parallel":
+            return (
+                "" if all(value >= 1 and value % 1 == 0 for value in values) else "they must be whole numbers from 1."
+            )
+        if key[1] == "std_type":
+            unknown = [value for value in values if value not in self._net.std_types["line"]]
+            return f"net.std_types has no line type {unknown[0]!r}." if unknown else ""
         row = self._net[key[0]].loc[[label]]
         flag, name = _CHARACTERISTICS[key[0]]
         if not (flags(row, flag, default=False)[0] and name in self._net):
@@ -91,10 +120,14 @@ class NetControlReader(ControlReader[Source]):
         )
 
     def closed(self, states: Mapping[tuple[Key, int], bool]) -> Source:
-        edits = {
-            key: pd.Series({label: float(state) for (own, label), state in states.items() if own == key})
-            for key in {key for key, _ in states}
-        }
+        edits = edits_of_states(states)
+        for element in (each for each in LOAD_LIKE if (each, "in_service") in edits):
+            # A fixed element becomes a unit with its own power as both limits.
+            table = self._net[element].loc[edits[element, "in_service"].index]
+            if len(table := table[~controllable(table, element)]):
+                edits[element, "controllable"] = pd.Series(1.0, table.index)
+                for column, side in itertools.product(("p_mw", "q_mvar"), ("min", "max")):
+                    edits[element, f"{side}_{column}"] = (table[column] * table["scaling"]).astype(float)
         if ("switch", "closed") in edits:
             switches = self._net.switch.loc[edits["switch", "closed"].index]
             edits["switch", "z_ohm"] = pd.Series(_ANY_OHMS, switches.index[_is_ideal(switches)])
@@ -108,6 +141,11 @@ class NetControlReader(ControlReader[Source]):
         element, table = key[0], self._net[key[0]].loc[labels]
         if element == "shunt":
             return (Footprint(bus=row) for row in self._conversion.rows_at(table).tolist())
+        if self.roles[key] is Role.UNIT:
+            rows, positions = self._conversion.unit_rows(element)
+            unit = dict(zip(self._net[element].index[positions], rows.tolist(), strict=True))
+            is_fixed = (given.editor.present((element, "controllable")) > 0).eq(False) & (element != "gen")
+            return (Footprint(unit=unit.get(label, -1), is_fixed=bool(is_fixed[label])) for label in labels)
         if element != "switch":
             return (Footprint([row for row in self._rows[element, label] if row >= 0]) for label in labels)
         stated = (given.editor.present((element, column)).loc[labels] for column in ("in_ka", "z_ohm"))

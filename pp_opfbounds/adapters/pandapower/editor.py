@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, NoSuchColumn, direct_cells
+from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, NoSuchColumn, direct_cells, merged
 from pp_opfbounds.adapters.pandapower.columns import capability_curve_ids, controllable, flags, in_service, numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.costs import has_terms, priced_units
@@ -119,13 +119,23 @@ class NetEditor(Editor):
 
 def with_edits(net: pandapowerNet, edits: Edits) -> pandapowerNet:
     """Return an edited net, which shares all other tables with this one."""
-    edited = bare_net()
+    edited, edits = bare_net(), with_type_data(net, edits)
     edited.update(net)
     edited.update({element: net[element].copy() for element in {element for element, _ in edits}})
     for (element, column), values in edits.items():
         table = edited[element]
         table[column] = _edited_column(table, element, column, values)
     return edited
+
+
+def with_type_data(net: pandapowerNet, edits: Edits) -> Edits:
+    """Return the edits with the data of each line's new type, as `change_std_type` sets them."""
+    types = edits.get(("line", "std_type"), pd.Series())
+    if not len(types := types[types != net.line["std_type"].reindex(types.index)] if len(types) else types):
+        return edits
+    data = pd.DataFrame([net.std_types["line"][name] for name in types], types.index)
+    columns = data.columns.intersection(net.line.columns)
+    return merged(edits, {("line", column): data[column].dropna() for column in columns})
 
 
 def _is_flag(table: pd.DataFrame, column: str) -> bool:

@@ -5,6 +5,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower.columns import numbers
+from pp_opfbounds.adapters.pandapower.control_reader import NetControlReader
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.demands import fixed_power, fixed_rows
 from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, POWER_COLUMNS, UNITS
@@ -45,7 +46,8 @@ def layout_of(net: pandapowerNet) -> Layout:
         for element, columns in ends.items()
     }
     squares = np.nan_to_num([numbers(net.poly_cost, column) for column in ("cp2_eur_per_mw2", "cq2_eur_per_mvar2")])
-    return Layout(_COLUMNS, labels, buses, ("res_cost",), bool(squares.any() or len(net.pwl_cost)))
+    cells = {key: net[key[0]].index for key in NetControlReader.roles}
+    return Layout(_COLUMNS, labels, buses, ("res_cost",), bool(squares.any() or len(net.pwl_cost)), cells)
 
 
 class NetResultTerms:

@@ -21,7 +21,7 @@ from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.demands import demands
-from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits
+from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits, with_type_data
 from pp_opfbounds.adapters.pandapower.elements import BRANCH_ELEMENTS
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.notes import network_notes
@@ -166,8 +166,10 @@ class NetSource(Source):
         for element, column in NetControlReader.roles if self.claims_solution else ():
             table, results = self.net[element], self.net.get(f"res_{element}", ())
             if column in results and column in table and results.index.equals(table.index):
-                chosen = pd.Series(numbers(results, column), table.index)
-                edits[element, column] = chosen[chosen.notna() & (chosen != numbers(table, column))]
+                chosen = results[column] if column == "std_type" else pd.Series(numbers(results, column), table.index)
+                edits[element, column] = chosen[
+                    chosen.notna() & (chosen != self.control_reader.present((element, column)))
+                ]
         edits = {key: values for key, values in edits.items() if len(values)}
         # With init="results", pandapower keeps those columns beside its own results.
         return edits if edits and _imbalance(self.edited(edits)) < _imbalance(self) else {}
@@ -268,7 +270,7 @@ class NetSource(Source):
         if part := self.layout.difference(layout_of(target)):
             raise InputError(f"This is another net than the one solved: the {part} differ.")
         dispatch = setpoints(self._conversion, self.result_tables(point), with_edits(target, self.setting))
-        edits = merged(self.setting, dispatch)
+        edits = with_type_data(target, merged(self.setting, dispatch))
         edited = with_edits(target, edits)
         for element, column in edits:
             target[element][column] = edited[element][column]
