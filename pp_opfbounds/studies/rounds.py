@@ -28,7 +28,7 @@ _QUICK_FACTOR = 4
 _PILOTS = 2
 """This many scenarios run here first. One finds the model that is needed, and the next how long one takes with it."""
 _SECONDS_PER_BATCH = 0.5
-"""In the quick round, a worker gets as many scenarios at once as should take this long, or as a window holds."""
+"""In the quick round, a worker gets as many scenarios at once as should take this long, or as two windows hold."""
 _LARGEST_BATCH = 50
 """It never gets more than this many at once."""
 _SHARE_FOR_TIGHTENING = 0.2
@@ -120,7 +120,7 @@ class _Rounds:
         def batches() -> Iterator[tuple[Any, ...] | None]:
             nonlocal running
             while (waiting or running) and not budget.spent:
-                wanted = max(_SECONDS_PER_BATCH / self._mean_seconds, LENGTH if self._solver.study.hull else 0)
+                wanted = max(_SECONDS_PER_BATCH / self._mean_seconds, 2 * LENGTH if self._solver.study.hull else 0)
                 size = min(wanted, _LARGEST_BATCH, len(waiting) / workers.count)
                 count = min(max(int(size), 1) if self._is_quick else 1, len(waiting))
                 batch = [self._scenario(waiting.popleft()) for _ in range(count)]

@@ -38,6 +38,8 @@ from pp_opfbounds.studies.window import Windows
 
 _NOISE_PERCENT = 0.01
 """A variation's gap counts as usual up to twice that of the last full search, plus this many percent."""
+_LONGER_IN_A_WINDOW = 4
+"""A batch may take this many times its seconds to get through a window that it has begun."""
 
 
 class ScenarioSolver:
@@ -91,6 +93,9 @@ class ScenarioSolver:
         is_final, seconds = not (is_quick and wants_time), spent + budget.elapsed
         setback = "" if is_final else "it has had only a quick round"
         return Reply(replace(result, seconds=seconds), seconds, is_final, remedy, setback)
+
+    def has_window_for(self, scenario: Scenario) -> bool:
+        return isinstance(scenario.problem, Variation) and self._windows.hold(scenario.problem)
 
     @property
     def _hull(self) -> Hull:
@@ -290,6 +295,8 @@ def certify_batch(
         if budget.interrupted:
             break
         replies.append((scenario.position, reply))
-        if clock.spent:
+        # Another worker would have to make the window again.
+        has_window = any(map(_resident.solver.has_window_for, scenarios[done : done + 1]))
+        if clock.elapsed >= seconds * (_LONGER_IN_A_WINDOW if has_window else 1):
             break
     return replies, [scenario.position for scenario in scenarios[len(replies) :]]
