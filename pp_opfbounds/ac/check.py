@@ -8,7 +8,7 @@ import numpy as np
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.arrays import Complexes, Floats, Ints
 from pp_opfbounds.problem.case import Case, Point
-from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.problem.rows import MAXIMUM, Linear, Sums
 
 TOLERANCE = 1e-6
 """The largest violation of a solution, per unit or in radians."""
@@ -60,8 +60,10 @@ def cost_of(case: Case, point: Point) -> float:
 
 
 def sum_values(case: Case, point: Point, sums: Sums) -> Floats:
-    bends = sums.weight * np.abs(linear_values(case, point, sums.inner)) ** sums.power
-    return linear_values(case, point, sums.linear) + np.bincount(sums.entry, bends, len(sums))
+    bends = np.abs(linear_values(case, point, sums.inner)) ** sums.power
+    if pieces := sums.pieces:
+        bends = np.where(sums.power == MAXIMUM, pieces.largest(sum_values(case, point, pieces.sums), len(bends)), bends)
+    return linear_values(case, point, sums.linear) + np.bincount(sums.entry, sums.weight * bends, len(sums))
 
 
 def linear_values(case: Case, point: Point, linear: Linear) -> Floats:

@@ -354,7 +354,8 @@ def _steepest_slope(case: Case) -> float:
 
 def typical_slopes(case: Case) -> Floats:
     """Return how steeply each term of the objective rises, with its operand at a plausible size."""
-    objective, inner = case.objective, case.objective.inner
+    objective = case.objective.without_maxima()
+    inner = objective.inner
     size = np.where(inner.operand == Operand.VM, _TYPICAL_VM_RANGE, case.typical_power)
     outer = np.where(objective.power[inner.entry] == 2, 2 * abs(inner.weight) * size, 1.0)
     return np.concatenate([abs(objective.linear.weight), objective.weight[inner.entry] * abs(inner.weight) * outer])

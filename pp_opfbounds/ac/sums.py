@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pp_opfbounds.ac.check import linear_values
+from pp_opfbounds.ac.check import linear_values, sum_values
 from pp_opfbounds.ac.nlp import ElementFunction, Nlp, Terms
-from pp_opfbounds.arrays import Complexes, Floats, Ints, Numbers
+from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints, Numbers
 from pp_opfbounds.problem.case import Case, Point
-from pp_opfbounds.problem.rows import Linear, Operand, Sums
+from pp_opfbounds.problem.rows import MAXIMUM, Linear, Operand, Pieces, Sums
 
 OBJECTIVE = -1
 """This takes the place of a row's number for a sum that goes into the objective."""
@@ -18,7 +18,8 @@ _SQUARE = ElementFunction(lambda x, c: [c[0] * (c[1] * x[0] + c[2]) ** 2], 1, 3)
 
 def largest_rise(case: Case, point: Point, step: float) -> float:
     """Return how far one term of the objective can rise from the point, if a power moves by `step`."""
-    objective, inner = case.objective, case.objective.inner
+    objective = case.objective.without_maxima()
+    inner = objective.inner
     linear, inside = (
         abs(part.weight) * np.where(part.operand == Operand.VM, _VM_STEP, step) for part in (objective.linear, inner)
     )
@@ -38,7 +39,19 @@ class SumTerms:
         self._flows: list[tuple[Ints, Ints, Numbers]] = []
         self.priced: list[tuple[Ints, Floats]] = []
         """Variables with their coefficients in the objective."""
+        self._squares: list[tuple[Ints, Floats, Ints]] = []
+        self._bends: list[tuple[Ints, Linear, Bools]] = []
+        self._maxima: list[tuple[Ints, Pieces]] = []
+        self._add_sums(sums, rows)
+        squared, constants, row = (np.concatenate(each, axis=-1) for each in zip(*self._squares, strict=True))
+        self.squares = Terms(_SQUARE, squared[None], constants, row[None])
+
+    def _add_sums(self, sums: Sums, rows: Ints) -> None:
+        nlp, case, variables = self._nlp, self._case, self._variables
         self._add(sums.linear, rows)
+        if sums.pieces:
+            self._add_maxima(sums.keeping(sums.power == MAXIMUM), rows)
+            sums = sums.keeping(sums.power != MAXIMUM)
 
         inner, is_square = sums.inner, sums.power == 2
         lone = np.flatnonzero(inner.lone_terms & (inner.operand <= Operand.VM) & is_square[inner.entry])
@@ -49,18 +62,33 @@ class SumTerms:
 
         # Any other bend gets a variable: equal to the inside of a square, or above both signs of an absolute value.
         other = np.flatnonzero(variable < 0)
-        self._inner, self._is_square = inner[other], is_square[other]
-        self._own = variable[other] = nlp.variables.add(np.full(len(other), -np.inf), np.inf)
-        for sign, chosen in ((1.0, np.arange(len(other))), (-1.0, np.flatnonzero(~self._is_square))):
-            signed = self._inner[chosen] * sign
-            ties = nlp.rows.add(np.where(self._is_square[chosen], -signed.constant, -np.inf), -signed.constant)
+        variable[other] = nlp.variables.add(np.full(len(other), -np.inf), np.inf)
+        self._bends.append((variable[other], inner[other], is_square[other]))
+        for sign, chosen in ((1.0, other), (-1.0, other[~is_square[other]])):
+            signed = inner[chosen] * sign
+            ties = nlp.rows.add(np.where(is_square[chosen], -signed.constant, -np.inf), -signed.constant)
             self._add(signed, ties)
-            nlp.add_linear(ties, self._own[chosen], -1.0)
+            nlp.add_linear(ties, variable[chosen], -1.0)
 
         row = rows[sums.entry]
         self._add_variables(row[~is_square], variable[~is_square], sums.weight[~is_square])
         constants = np.array([sums.weight, slope, offset])
-        self.squares = Terms(_SQUARE, variable[None, is_square], constants[:, is_square], row[None, is_square])
+        self._squares.append((variable[is_square], constants[:, is_square], row[is_square]))
+
+    def _add_maxima(self, maxima: Sums, rows: Ints) -> None:
+        """Give each maximum a variable above all its pieces, in the units of the operand that weighs most in them."""
+        assert maxima.pieces is not None
+        nlp, bend, terms = self._nlp, maxima.pieces.bend, maxima.pieces.sums.without_maxima().terms
+        unit = np.zeros(len(maxima.inner))
+        np.maximum.at(unit, bend[terms.entry], abs(terms.weight))
+        unit[unit == 0] = 1.0
+        pieces = maxima.pieces.sums * (1 / unit[bend])
+        largest = nlp.variables.add(np.full(len(unit), -np.inf), np.inf)
+        ties = nlp.rows.add(np.full(len(bend), -np.inf), -pieces.linear.constant)
+        nlp.add_linear(ties, largest[bend], -1.0)
+        self._add_sums(pieces, ties)
+        self._add_variables(rows[maxima.entry], largest, maxima.weight * unit)
+        self._maxima.append((largest, Pieces(pieces, bend)))
 
     @property
     def flows(self) -> tuple[Ints, Ints, Complexes]:
@@ -70,9 +98,11 @@ class SumTerms:
 
     def start_at(self, case: Case, point: Point, x: Floats) -> None:
         """Set the bends' own variables in `x`."""
-        if len(self._own):
-            values = linear_values(case, point, self._inner)
-            x[self._own] = np.where(self._is_square, values, abs(values))
+        for own, inner, is_square in self._bends:
+            values = linear_values(case, point, inner)
+            x[own] = np.where(is_square, values, abs(values))
+        for own, pieces in self._maxima:
+            x[own] = pieces.largest(sum_values(case, point, pieces.sums), len(own))
 
     def _add(self, linear: Linear, rows: Ints) -> None:
         """Add each entry's terms to its row, and leave out the constants."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_opfbounds.problem.case import Branches, Buses, Case
+from pp_opfbounds.problem.rows import Sums
 
 _ROUNDING = 1e-8
 """Checksums this close count as equal. Saving and loading a net, or another processor, moves them by less."""
@@ -57,6 +58,7 @@ def _fields_in_use(value: Any) -> list[Any]:
     if isinstance(value, Branches) and value.has_one_rating.all():
         value = replace(value, rating=value.rating[:, 0])
     unused = "current_demand" if isinstance(value, Buses) and not value.current_demand.any() else ""
+    unused = "pieces" if isinstance(value, Sums) and not value.pieces else unused
     return [getattr(value, field.name) for field in fields(value) if field.name != unused]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.limits import Limits
-from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.problem.rows import MAXIMUM, Linear, Rows, Sums
 from pp_opfbounds.rounding import Interval
 
 
@@ -29,12 +29,9 @@ def within_rows(case: Case, limits: Limits) -> Limits:
         limits = replace(limits, output=output)
     if not len(case.rows):
         return limits
-    sums, box = case.rows.sums, operand_box(case, limits)
-    bends, inner = _bend_ranges(case, box)
-    allowed = Interval(case.rows.row_min, case.rows.row_max) - bends.sum_by(sums.entry, len(sums))
-    if (range_of(case, sums.linear, box) & allowed).empty.any():
+    box = _narrowed_by_rows(case, case.rows, operand_box(case, limits))
+    if box is None:
         return limits.emptied()
-    box = _narrowed(case, sums.inner, inner, _narrowed(case, sums.linear, allowed, box))
     first_vm, first_flow, end = np.cumsum([len(limits.output) + len(case.scalars), len(limits.vm), len(limits.flow)])
     if box[end:].empty.any():
         return limits.emptied()
@@ -43,21 +40,49 @@ def within_rows(case: Case, limits: Limits) -> Limits:
 
 def inner_ranges(case: Case, limits: Limits) -> Interval:
     """Return where the inside of each of the rows' bends can lie, if its row is to hold."""
-    return _bend_ranges(case, operand_box(case, limits))[1]
+    return _bend_ranges(case, case.rows, operand_box(case, limits))[1]
+
+
+def inside_ranges(case: Case, sums: Sums, box: Interval) -> Interval:
+    """Return the range of the inside of each bend. For a maximum, that is the range of its largest piece."""
+    inner = range_of(case, sums.inner, box)
+    if not (pieces := sums.pieces):
+        return inner
+    own = pieces.sums
+    bends = bend_range(own, inside_ranges(case, own, box))
+    ranges = range_of(case, own.linear, box) + bends.sum_by(own.entry, len(own))
+    largest = Interval(pieces.largest(ranges.lo, len(inner)), pieces.largest(ranges.hi, len(inner)))
+    return Interval.where(sums.power == MAXIMUM, largest, inner)
 
 
 def bend_range(sums: Sums, inner: Interval) -> Interval:
-    return Interval.where(sums.power == 2, inner.square(), abs(inner)) * sums.weight
+    bent = Interval.where(sums.power == 2, inner.square(), abs(inner))
+    return Interval.where(sums.power == MAXIMUM, inner, bent) * sums.weight
 
 
-def _bend_ranges(case: Case, box: Interval) -> tuple[Interval, Interval]:
+def _bend_ranges(case: Case, rows: Rows, box: Interval) -> tuple[Interval, Interval]:
     """Return the ranges of the rows' bends, and those of their insides."""
-    sums = case.rows.sums
-    inner = range_of(case, sums.inner, box)
+    sums = rows.sums
+    inner = inside_ranges(case, sums, box)
     bends = bend_range(sums, inner)
-    room = (case.rows.row_max - range_of(case, sums.linear, box))[sums.entry] - bends.sum_of_others(sums.entry)
-    most = (room / sums.weight).nonnegative()
-    return bends, inner & Interval.around_zero(np.where(sums.power == 2, most.sqrt().hi, most.hi))
+    room = (rows.row_max - range_of(case, sums.linear, box))[sums.entry] - bends.sum_of_others(sums.entry)
+    most = room / sums.weight
+    size = most.nonnegative()
+    allowed = Interval.around_zero(np.where(sums.power == 2, size.sqrt().hi, size.hi))
+    return bends, inner & Interval.where(sums.power == MAXIMUM, Interval(-np.inf, most.hi), allowed)
+
+
+def _narrowed_by_rows(case: Case, rows: Rows, box: Interval) -> Interval | None:
+    """Return the box narrowed to what the rows allow, or None if one of them cannot hold."""
+    sums = rows.sums
+    bends, inner = _bend_ranges(case, rows, box)
+    allowed = Interval(rows.row_min, rows.row_max) - bends.sum_by(sums.entry, len(sums))
+    if (range_of(case, sums.linear, box) & allowed).empty.any():
+        return None
+    box = _narrowed(case, sums.inner, inner, _narrowed(case, sums.linear, allowed, box))
+    if not (pieces := sums.pieces):
+        return box
+    return _narrowed_by_rows(case, Rows(pieces.sums, np.full(len(pieces.bend), -np.inf), inner.hi[pieces.bend]), box)
 
 
 def _narrowed(case: Case, linear: Linear, allowed: Interval, box: Interval) -> Interval:

@@ -14,6 +14,8 @@ from pp_opfbounds.arrays import Bools, Floats, FrozenArrays, Ints, members_of, p
 _TERMS = ("entry", "operand", "element", "weight")
 _CANCELLED = 1e-13
 """Weights that cancel to this share of their size were meant to. A limit on what is left would pin the operand."""
+MAXIMUM = 0
+"""This takes the place of the power in a bend that is the largest of its pieces."""
 
 
 class Operand(IntEnum):
@@ -116,10 +118,27 @@ class Linear(FrozenArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class Sums(FrozenArrays):
-    """A vector whose every entry is a linear part plus *bends*, each `weight * |inner| ** power`.
+class Pieces(FrozenArrays):
+    """Convex sums, of which each maximum takes the largest that it has."""
 
-    The power is 1 or 2. In a case no weight is negative, so each entry is convex in the operands.
+    sums: Sums
+    bend: Ints
+    """The bend that each is a piece of."""
+
+    def largest(self, values: Floats, count: int) -> Floats:
+        """Return the largest of the pieces' values in each of `count` bends, and 0 in one that is no maximum."""
+        largest = np.zeros(count)
+        largest[self.bend] = -np.inf
+        np.maximum.at(largest, self.bend, values)
+        return largest
+
+
+@dataclass(frozen=True, eq=False)
+class Sums(FrozenArrays):
+    """A vector whose every entry is a linear part plus *bends*, each `weight * |inner| ** power` or a maximum.
+
+    The power is 1 or 2. A maximum is `weight` times the largest of its `pieces`, and its `inner` is zero.
+    In a case no weight is negative, so each entry is convex in the operands.
     """
 
     linear: Linear
@@ -129,6 +148,8 @@ class Sums(FrozenArrays):
     """The entry that each bend adds to."""
     weight: Floats
     power: Ints
+    pieces: Pieces | None = None
+    """None unless a bend is a maximum."""
 
     @classmethod
     def of(cls, linear: Linear) -> Sums:
@@ -141,15 +162,27 @@ class Sums(FrozenArrays):
         nothing = Linear.constants(np.zeros(count))
         return cls(nothing, inner, np.arange(count, dtype=np.intp), np.ones(count), np.full(count, power, np.intp))
 
+    def max_by(self, group: Ints, count: int) -> Sums:
+        """Return the largest entry of each group. The entries must be convex, and no group may be empty."""
+        maxima = Sums.bends(Linear.constants(np.zeros(count)), MAXIMUM)
+        return replace(maxima, pieces=Pieces(self, group) if count else None)
+
     @classmethod
     def concatenate(cls, parts: Sequence[Sums]) -> Sums:
         parts = [cls.of(Linear.constants([])), *parts]
+        first_bends = _starts([part.inner for part in parts])
+        own = [(part.pieces, first) for part, first in zip(parts, first_bends, strict=True) if part.pieces]
+        pieces = None
+        if own:
+            bend = np.concatenate([each.bend + first for each, first in own])
+            pieces = Pieces(cls.concatenate([each.sums for each, _ in own]), bend)
         return cls(
             Linear.concatenate([part.linear for part in parts]),
             Linear.concatenate([part.inner for part in parts]),
             np.concatenate([part.entry + start for part, start in zip(parts, _starts(parts), strict=True)]),
             np.concatenate([part.weight for part in parts]),
             np.concatenate([part.power for part in parts]),
+            pieces,
         )
 
     def __len__(self) -> int:
@@ -160,7 +193,7 @@ class Sums(FrozenArrays):
         if not len(self.inner):
             return replace(self, linear=self.linear[chosen])
         bends, entry = members_of(self.entry, len(self), chosen)
-        return Sums(self.linear[chosen], self.inner[bends], entry, self.weight[bends], self.power[bends])
+        return replace(self.keeping(bends), linear=self.linear[chosen], entry=entry)
 
     def __add__(self, other: Sums) -> Sums:
         if not len(other.inner):
@@ -177,27 +210,52 @@ class Sums(FrozenArrays):
     def sum(self) -> Sums:
         return self.sum_by(np.zeros(len(self), np.intp), 1)
 
-    def keeping(self, bends: Bools) -> Sums:
-        return Sums(self.linear, self.inner[bends], self.entry[bends], self.weight[bends], self.power[bends])
+    def keeping(self, bends: Bools | Ints) -> Sums:
+        bends, pieces = np.arange(len(self.inner))[bends], None
+        if self.pieces:
+            kept, bend = members_of(self.pieces.bend, len(self.inner), bends)
+            pieces = Pieces(self.pieces.sums[kept], bend) if len(kept) else None
+        return Sums(self.linear, self.inner[bends], self.entry[bends], self.weight[bends], self.power[bends], pieces)
 
     def merged(self) -> Sums:
         """Return the same vector with its like terms added up, and the bends of constants in its constant."""
         sums = replace(self, linear=self.linear.merged(), inner=self.inner.merged())
         if not len(sums.inner):
             return sums
-        is_constant = (sums.inner.term_counts == 0) | (sums.weight == 0)
-        values = np.where(is_constant, sums.weight * abs(sums.inner.constant) ** sums.power, 0.0)
+        values = abs(sums.inner.constant) ** sums.power
+        if sums.pieces:
+            pieces = replace(sums.pieces, sums=sums.pieces.sums.merged())
+            values = np.where(sums.power == MAXIMUM, pieces.largest(pieces.sums.linear.constant, len(values)), values)
+            sums = replace(sums, pieces=pieces)
+        is_constant = (sums.bent_terms.term_counts == 0) | (sums.weight == 0)
+        values = np.where(is_constant, sums.weight * values, 0.0)
         linear = sums.linear + Linear.constants(np.bincount(sums.entry, values, len(sums)))
         return replace(sums.keeping(~is_constant), linear=linear)
 
     def mapped(self, change: Callable[[Linear], Linear]) -> Sums:
-        """Return the sums with this change made to their linear part and to the inside of each bend."""
-        return replace(self, linear=change(self.linear), inner=change(self.inner))
+        """Return the sums with this change made to their linear part and to all that is inside their bends."""
+        pieces = self.pieces and replace(self.pieces, sums=self.pieces.sums.mapped(change))
+        return replace(self, linear=change(self.linear), inner=change(self.inner), pieces=pieces)
+
+    def without_maxima(self) -> Sums:
+        """Return the sums with each maximum replaced by all terms of its pieces. That serves to estimate slopes."""
+        if not self.pieces:
+            return self
+        pieces, bend = self.pieces.sums.without_maxima(), self.pieces.bend
+        pieces = replace(pieces, linear=replace(pieces.linear, constant=np.zeros(len(pieces))))
+        return self.keeping(self.power != MAXIMUM) + (pieces * self.weight[bend]).sum_by(self.entry[bend], len(self))
+
+    @property
+    def bent_terms(self) -> Linear:
+        """The terms inside each bend."""
+        if not self.pieces:
+            return self.inner
+        return self.inner + self.pieces.sums.terms.sum_by(self.pieces.bend, len(self.inner))
 
     @property
     def terms(self) -> Linear:
         """The terms of each entry, those inside its bends included."""
-        return self.linear + self.inner.sum_by(self.entry, len(self))
+        return self.linear + self.bent_terms.sum_by(self.entry, len(self))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pandas as pd
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Costs
-from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+from pp_opfbounds.problem.rows import MAXIMUM, Linear, Operand, Pieces, Rows, Sums
 from pp_opfbounds.questions.cells import CellValues
 from pp_opfbounds.questions.cost_sums import as_sum
 from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE
@@ -130,11 +130,7 @@ class _Translator:
 
     def rows(self, rows: Rows, titles: list[str]) -> Rows:
         """Translate constraints. One that mentions only constants that meet it, or a dark bus, loses its limits."""
-        sums, of_cost = self._without_cost(rows.sums, titles)
-        if of_cost.any():
-            cost = self._cost(titles[(priced := np.flatnonzero(of_cost))[0]])
-            refuse_many_copies("The net's cost", len(cost.terms.entry), len(priced))
-            sums += (cost[np.zeros_like(priced)] * of_cost[priced]).sum_by(priced, len(sums))
+        sums = self._with_cost(rows.sums, titles)
         is_limited = np.isfinite(np.where(sums.weight > 0, rows.row_min[sums.entry], rows.row_max[sums.entry]))
         for entry in sums.entry[is_limited & (sums.weight != 0)][:1]:
             raise InputError(
@@ -169,6 +165,14 @@ class _Translator:
             sums, linear=linear.keeping(~is_output)
         )
 
+    def _with_cost(self, sums: Sums, titles: list[str]) -> Sums:
+        sums, of_cost = self._without_cost(sums, titles)
+        if of_cost.any():
+            cost = self._cost(titles[(priced := np.flatnonzero(of_cost))[0]])
+            refuse_many_copies("The net's cost", len(cost.terms.entry), len(priced))
+            sums += (cost[np.zeros_like(priced)] * of_cost[priced]).sum_by(priced, len(sums))
+        return sums
+
     def _without_cost(self, sums: Sums, titles: list[str]) -> tuple[Sums, Floats]:
         """Translate the sums but for the net's cost, and return its factor in each. A bend on a dark bus drops out."""
         linear, inner = sums.linear, sums.inner
@@ -181,7 +185,22 @@ class _Translator:
             self._refuse_dark(titles[entry])
         sums = replace(sums, linear=self._linear(linear.keeping(~is_cost)), inner=self._linear(inner))
         of_cost = np.bincount(linear.entry[is_cost], linear.weight[is_cost], len(sums)).astype(float)
+        sums = self._with_pieces(sums, titles)
         return sums.keeping(~np.isnan(sums.inner.constant)).merged(), of_cost
+
+    def _with_pieces(self, sums: Sums, titles: list[str]) -> Sums:
+        """Translate the pieces of the maxima. One on a dark bus drops out, and an entry is dark if all of them do."""
+        if not sums.pieces:
+            return sums
+        given, bend = sums.pieces.sums, sums.pieces.bend
+        pieces = self._with_cost(given, own_titles := [titles[entry] for entry in sums.entry[bend]])
+        for piece in pieces.entry[pieces.weight < 0][:1]:
+            raise InputError(f"{own_titles[piece]} is not convex: the net's cost is curved, and has no lower limit.")
+        has_dark_bend = np.bincount(given.entry, np.isnan(self._linear(given.inner).constant), len(given)) > 0
+        is_lit = ~np.isnan(pieces.linear.constant) & ~(has_dark_bend & (pieces.terms.term_counts == 0))
+        is_dark = (sums.power == MAXIMUM) & (np.bincount(bend, is_lit, len(sums.inner)) == 0)
+        dark = Linear.constants(np.bincount(sums.entry, np.where(is_dark, np.nan, 0.0), len(sums)))
+        return replace(sums, linear=sums.linear + dark, pieces=Pieces(pieces[is_lit], bend[is_lit])).keeping(~is_dark)
 
     def _linear(self, linear: Linear) -> Linear:
         parts: list[Linear] = []
@@ -223,12 +242,14 @@ class _Translator:
 
 def _weights(sums: Sums) -> Floats:
     """Return the total size of each sum's terms, with every result at 1."""
+    sums = sums.without_maxima()
     linear, inner = (np.bincount(part.entry, abs(part.weight), len(part)) for part in (sums.linear, sums.inner))
     return (linear + np.bincount(sums.entry, abs(sums.weight) * inner**sums.power, len(sums))).astype(float)
 
 
 def _slopes(sums: Sums, upper: Floats, case: Case) -> Floats:
     """Return how steeply each convex sum rises near its limit, with the operand that moves it most."""
+    sums = sums.without_maxima()
     inner, room = sums.inner, (upper - sums.linear.constant)[sums.entry]
     usual = np.where(inner.operand == Operand.VM, _TYPICAL_VM_RANGE, case.typical_power) * abs(inner.weight)
     size = np.where(room[inner.entry] > 0, np.sqrt(abs(room) / sums.weight)[inner.entry], usual)

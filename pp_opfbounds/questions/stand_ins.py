@@ -29,6 +29,8 @@ _METHODS = {
     "multiply": ("__mul__", "__rmul__"),
     "divide": ("__truediv__", "__rtruediv__"),
     "power": ("__pow__", "__rpow__"),
+    "maximum": ("_at_least", "_at_least"),
+    "minimum": ("_at_most", "_at_most"),
     "less_equal": ("__le__", "__ge__"),
     "greater_equal": ("__ge__", "__le__"),
     "equal": ("__eq__", "__eq__"),
@@ -66,7 +68,8 @@ class StandIn:
     def __init__(self, layout: Layout, sums: Sums, index: pd.Index | None, text: str) -> None:
         self._layout, self._sums, self.index = layout, sums, index
         self._text = text if len(text) <= 80 else f"{text[:38]} ... {text[-37:]}"
-        sizes = (sums.weight, *(each for part in (sums.linear, sums.inner) for each in (part.weight, part.constant)))
+        parts = sums.linear, sums.bent_terms
+        sizes = (sums.weight, *(each for part in parts for each in (part.weight, part.constant)))
         if (abs(np.concatenate(sizes)) > _LARGEST).any():
             raise InputError(f"{self._text} has a number above {_LARGEST:g}, which is too large to compute with.")
 
@@ -144,8 +147,47 @@ class StandIn:
 
     def mean(self, axis: None = None, dtype: None = None, out: None = None) -> StandIn:
         """Average the entries. None of them can drop out, since that would change the divisor."""
-        sums = replace(self._sums, inner=_needing_voltages(self._sums.inner))
+        sums = self._sums.mapped(_needing_voltages)
         return StandIn(self._layout, sums, self.index, self._text).sum() / len(sums)
+
+    def max(self, axis: None = None, out: None = None) -> StandIn:
+        """Return the largest entry. That is convex, so it can be minimised, or limited from above."""
+        return self._extreme(1.0, np.zeros(len(self._sums), np.intp), None, f"{self._text}.max()")
+
+    def min(self, axis: None = None, out: None = None) -> StandIn:
+        """Return the smallest entry. That is concave, so it can be maximised, or limited from below."""
+        return self._extreme(-1.0, np.zeros(len(self._sums), np.intp), None, f"{self._text}.min()")
+
+    def _extreme(self, sign: float, group: Ints, index: pd.Index | None, text: str) -> StandIn:
+        """Return the largest entry of each group, or with a sign of -1 the smallest. `index` labels the groups."""
+        sizes = np.bincount(group, minlength=1 if index is None else len(index))
+        _refuse(sizes == 0, index, f"{text} has no entries to choose from")
+        is_alone = sizes[group] == 1
+        advice = " Only linear or {} entries have a {} one that is.".format(
+            *(("convex", "largest") if sign > 0 else ("concave", "smallest"))
+        )
+        is_wrong = np.bincount(group, self._curvature()[sign > 0] & ~is_alone, len(sizes)) > 0
+        _refuse(is_wrong, index, f"{text} is not {'convex' if sign > 0 else 'concave'}", advice)
+        shared, place = np.unique(group[~is_alone], return_inverse=True)
+        extremes = ((self._sums[~is_alone] * sign).max_by(place, len(shared)) * sign).sum_by(shared, len(sizes))
+        return self._with(extremes + self._sums[is_alone].sum_by(group[is_alone], len(sizes)), index, text)
+
+    def clip(self, lower: Any = None, upper: Any = None, out: None = None) -> StandIn:
+        """Raise each entry to `lower`, which is convex, or cut it off at `upper`, which is concave."""
+        raised = self if lower is None else self._at_least(lower)
+        return raised if upper is None else raised._at_most(upper)
+
+    def _at_least(self, other: Any) -> StandIn:
+        return self._clipped(1.0, other, f"{self._text}.clip(lower={_text_of(other)})")
+
+    def _at_most(self, other: Any) -> StandIn:
+        return self._clipped(-1.0, other, f"{self._text}.clip(upper={_text_of(other)})")
+
+    def _clipped(self, sign: float, other: Any, text: str) -> StandIn:
+        ours, theirs, index = self._aligned(other, -sign * np.inf)
+        limited = np.flatnonzero(np.isfinite(theirs.linear.constant))
+        both = StandIn(self._layout, Sums.concatenate([ours, theirs[limited]]), None, text)
+        return both._extreme(sign, np.r_[np.arange(len(ours)), limited], index, text)
 
     def __add__(self, other: Any) -> StandIn:
         ours, theirs, index = self._aligned(other)
@@ -234,7 +276,8 @@ class StandIn:
             (is_convex & (relation != "<=")) | (is_concave & (relation != ">=")),
             index,
             f"{text} is not convex",
-            " A square, an absolute value or a curved cost can only be limited from above.",
+            " A square, an absolute value, a maximum or a curved cost can only be limited from above, and a minimum "
+            "only from below.",
         )
         limit = np.where(abs(limit) > _LARGEST, np.copysign(np.inf, limit), limit)
         _refuse(np.isinf(limit) & (limit != no_limit), index, f"{text} has a limit that is too large to compute with")
@@ -244,7 +287,8 @@ class StandIn:
     def _with(self, sums: Sums, index: pd.Index | None, text: str) -> StandIn:
         result = StandIn(self._layout, sums.merged(), index, text)
         is_mixed = np.logical_and(*result._curvature())
-        _refuse(is_mixed, index, f"{text} is not convex", " It both adds and subtracts squares or absolute values.")
+        advice = " It both adds and subtracts squares, absolute values or maxima."
+        _refuse(is_mixed, index, f"{text} is not convex", advice)
         return result
 
     def _curvature(self) -> tuple[Bools, Bools]:
@@ -270,7 +314,7 @@ class StandIn:
             return self._sums, theirs, None
         if self.index is None or their_index is None:
             single, text = (self._sums, self._text) if self.index is None else (theirs, _text_of(other))
-            refuse_many_copies(text, len(single.linear.entry) + len(single.inner.entry), len(index))
+            refuse_many_copies(text, len(single.terms.entry), len(index))
         ours = self._sums if self.index is not None else self._sums[np.zeros(len(index), np.intp)]
         return ours, theirs[self._positions(index, their_index, _text_of(other))], index
 

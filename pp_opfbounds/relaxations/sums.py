@@ -10,8 +10,8 @@ from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.row_propagation import inner_ranges, operand_box, range_of
-from pp_opfbounds.problem.rows import Linear, Operand, Sums
+from pp_opfbounds.problem.row_propagation import inner_ranges, inside_ranges, operand_box
+from pp_opfbounds.problem.rows import MAXIMUM, Linear, Operand, Sums
 from pp_opfbounds.relaxations.envelopes import add_square
 from pp_opfbounds.rounding import Ball, Interval
 
@@ -36,7 +36,7 @@ def add_magnitudes(model: Builder, case: Case, limits: Limits, w: Expr) -> tuple
 class SumWriter:
     """Writes sums as expressions of a model.
 
-    Each can take its true value at every AC point, and no square or absolute value in it can fall below its own.
+    Each can take its true value at every AC point, and no bend in it can fall below its own.
     """
 
     def __init__(
@@ -51,8 +51,10 @@ class SumWriter:
         return self._written("row", self._case.rows.sums, inner_ranges(self._case, self._limits))
 
     def objective(self) -> Expr:
-        objective, box = self._case.objective, operand_box(self._case, self._limits)
-        return self._written("objective", objective, range_of(self._case, objective.inner, box))
+        return self._unlimited("objective", self._case.objective)
+
+    def _unlimited(self, name: str, sums: Sums) -> Expr:
+        return self._written(name, sums, inside_ranges(self._case, sums, operand_box(self._case, self._limits)))
 
     def _written(self, name: str, sums: Sums, inner_box: Interval) -> Expr:
         inner = sums.inner
@@ -64,6 +66,14 @@ class SumWriter:
             (is_expanded, self._squared_voltages(inner[is_expanded])),
             *(self._bends(name, sums, inner_box, (sums.power == power) & ~is_expanded, power) for power in (1, 2)),
         ]
+        if sums.pieces:
+            is_maximum = sums.power == MAXIMUM
+            pieces = self._unlimited(name, sums.pieces.sums)
+            # Where a row cannot hold, the range is empty, and any other will do.
+            box = Interval(inner_box.lo, np.maximum(inner_box.lo, inner_box.hi))[is_maximum]
+            largest = self._model.variable(f"{name}_maximum", box)
+            self._model.add(largest[(np.cumsum(is_maximum) - 1)[sums.pieces.bend]] >= pieces)
+            parts.append((is_maximum, largest))
         bends = ((values * sums.weight[chosen]).sum_by(sums.entry[chosen], len(sums)) for chosen, values in parts)
         return sum(bends, self._linear(sums.linear))
 

@@ -64,7 +64,7 @@ class Outages:
     def _poses_alike(self, left: Remainder) -> bool:
         """Return whether the question loses no more than the terms on what is gone."""
         question, case = self.source.question, left.whole
-        if not left.has(case.objective.inner).all():  # a bend would become a constant, or drop out
+        if not left.has(case.objective.bent_terms).all():  # a bend would become a constant, or drop out
             return False
         if left.buses.all():
             return True
