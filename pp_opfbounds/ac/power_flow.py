@@ -1,74 +1,271 @@
-"""The power flow of a case, by Newton's method."""
+"""Power flows: of one case by Newton's method, and of many states of it from one factorisation.
 
-from dataclasses import replace
+An outage changes the Jacobian in a few rows only, and Broyden's updates find that change within a few steps.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from pp_opfbounds.ac.check import mismatch
 from pp_opfbounds.ac.completion import admittance_matrix
-from pp_opfbounds.arrays import Bools, Floats
+from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints
 from pp_opfbounds.problem.case import Case, Point
 
-_MOST_ITERATIONS = 20
-"""Newton's method stops after this many steps, settled or not."""
-_SETTLED = 1e-9
-"""A step this small, per unit or in radians, is the last, since the error after it is about its square."""
+_MOST_ITERATIONS, _MOST_UPDATES = 20, 40
+"""Newton's method, and Broyden's, stop after this many steps, settled or not."""
+_SETTLED = 1e-10
+"""A step this small, per unit or in radians, is the last."""
 _LONGEST_STEP = 0.3
-"""Steps are clipped to this, so that an island without a solution stays finite and lets the others converge."""
+"""Newton's steps of voltages are clipped to this, so that an island without a solution lets the others converge."""
+_RUNAWAY = 1e3
+"""Broyden's method gives a state up after a step of this size."""
+_PAST_THE_LIMIT = 1e-7
+"""A Q counts as beyond its limit from this far, per unit. A solution that rests on the limit holds its voltage."""
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """It says how the units of a case make up for a change."""
+
+    is_free: Bools
+    """The outputs that are computed: the P of each slack, and the Q of each unit that holds a voltage."""
+    weights: Floats | None = None
+    """If the one slack is distributed, each unit's share of it, in any scale."""
+    lets_go: Bools | None = None
+    """If Q limits are enforced, the buses whose units then let go of the voltage."""
+
+
+class States(NamedTuple):
+    """States of a case, with a row for each."""
+
+    demand: Complexes
+    is_out: Bools
+    """The branches that are out of service."""
+    is_off: Bools
+    """The units that are."""
+    is_dark: Bools
+    """The buses that no slack reaches. Their branches and units count as out of service."""
+
+    @classmethod
+    def plain(cls, case: Case, count: int = 1) -> "States":
+        flags = (np.zeros((count, len(each)), bool) for each in (case.branches, case.units, case.buses))
+        return cls(np.tile(case.buses.demand, (count, 1)), *flags)
+
+    def rows(self, chosen: Ints | Bools) -> "States":
+        return States(*(each[chosen] for each in self))
+
+
+class Flows(NamedTuple):
+    """The results of power flows, with a row for each state. The caller has to check them."""
+
+    vm: Floats
+    va: Floats
+    output: Floats
+    at_limit: Ints
+    """For each bus, 1 if its units have let go of the voltage at their upper Q limit, -1 at the lower, and else 0."""
+
+    def point(self, row: int) -> Point:
+        return Point(self.vm[row].copy(), self.va[row].copy(), self.output[row].copy())
 
 
 def power_flow(case: Case, start: Point, is_free: Bools) -> Point:
-    """Return the point at which only the free outputs and the voltages differ from the start, and all buses balance.
+    """Return the point at which only the free outputs and the voltages differ from the start, and all buses balance."""
+    point = PowerFlow(case, start, Response(is_free)).solve().point(0)
+    return replace(start, vm=point.vm, va=point.va, output=point.output)
 
-    A bus with a free P keeps its angle, and one that a free Q regulates keeps its magnitude. The caller
-    has to check the result.
+
+class PowerFlow:
+    """It keeps the set points of the start: a slack's angle, the voltage that a free Q holds, and the other outputs.
+
+    The unknowns are the angles and then the magnitudes, but in place of a slack's angle the power that it adds. The
+    equations are the balances of P and then Q, but in place of a free Q's balance the voltage that it holds.
     """
-    count, admittance = len(case.buses), admittance_matrix(case)
-    equation = np.r_[case.units.bus, case.units.bus + count]
-    held = np.r_[case.units.bus, case.regulated_bus + count]
-    balanced, unknown = (np.delete(np.arange(2 * count), each[is_free]) for each in (equation, held))
-    polar = np.r_[start.va, start.vm]
-    point = replace(start, output=np.where(is_free, 0.0, start.output))
-    for _ in range(_MOST_ITERATIONS if len(balanced) == len(unknown) > 0 else 0):
+
+    def __init__(self, case: Case, start: Point, response: Response) -> None:
+        self._case, self._start, self._response, self._admittance = case, start, response, admittance_matrix(case)
+        count, bus = len(case.buses), case.units.bus
+        self._is_slack, self._holds = np.split(response.is_free, 2)
+        self._slacks = np.unique(bus[self._is_slack])
+        self._at_bus = sparse.csr_array((np.ones(len(bus)), (np.arange(len(bus)), bus)), shape=(len(bus), count))
+        self._held = np.arange(count)
+        self._held[bus[self._holds]] = case.regulated_bus[self._holds]
+        self._stiffness = abs(self._admittance.diagonal()) + case.typical_power / count
+        """A held voltage counts as this much Q, so that letting go of it changes the equations little."""
+        if response.weights is None:
+            self._weights, self._lead = self._is_slack.astype(float), bus
+        else:
+            self._weights, self._lead = response.weights / response.weights.sum(), np.full(len(bus), self._slacks[0])
+        self._first = np.r_[start.va, start.vm]
+        self._first[self._slacks] = 0.0
+
+    def solve(self, states: States | None = None) -> Flows:
+        """Return the flow of the case itself or, by a quicker method that fails more often, those of its states.
+
+        As in pandapower, all units that pass a Q limit let go at once, and none takes hold again.
+        """
+        method = self._newton if states is None else self._broyden
+        states = states or States.plain(self._case)
+        x, at_limit = np.tile(self._first, (len(states.demand), 1)), np.zeros(states.demand.shape, np.intp)
+        rows = np.arange(len(x))
+        with np.errstate(all="ignore"):
+            while len(rows):
+                own = states.rows(rows)
+                x[rows] = method(x[rows], self._setting(own, at_limit[rows]))
+                if self._response.lets_go is None:
+                    break
+                passed = self._passed_limits(x[rows], own) * (at_limit[rows] == 0)
+                at_limit[rows] += passed
+                rows = rows[passed.any(axis=1)]
+            return Flows(*self._polar(x), self._outputs(x, states), at_limit)
+
+    def nearby(self, moves: Floats) -> Flows:
+        """Return the flows to first order, if the start is one and its outputs and then magnitudes move by each row."""
+        states, start = States.plain(self._case, len(moves)), self._start
+        at_limit, x = np.zeros(states.demand.shape, np.intp), np.tile(self._first, (len(moves), 1))
+        moved, (output, vm) = copy.copy(self), np.split(moves, [len(start.output)], axis=1)
+        moved._start = replace(start, output=start.output + output, vm=start.vm + vm)
+        with np.errstate(all="ignore"):
+            if self._factor:
+                x -= self._factor.solve(moved._residual(x, moved._setting(states, at_limit)).T).T
+            return Flows(*self._polar(x), moved._outputs(x, states), at_limit)
+
+    @cached_property
+    def _factor(self) -> SuperLU | None:
+        plain = States.plain(self._case)
+        return self._factored(self._first[None], self._setting(plain, np.zeros(plain.demand.shape, np.intp)))
+
+    def _polar(self, x: Floats) -> tuple[Floats, Floats]:
+        va, vm = np.split(x.copy(), 2, axis=1)
+        va[:, self._slacks] = self._start.va[self._slacks]
+        return vm, va
+
+    def _q_limits(self, is_off: Bools) -> list[Floats]:
+        """Return the least and the most Q that the units which hold a voltage can give at each bus."""
+        units = self._case.units
+        ends = units.output_min[len(units) :], units.output_max[len(units) :]
+        return [np.where(self._holds & ~is_off, end, 0.0) @ self._at_bus for end in ends]
+
+    def _setting(self, states: States, at_limit: Ints) -> "_Setting":
+        is_on, (p, q) = ~states.is_off, np.split(self._start.output, 2, -1)
+        given = (is_on * (p + 1j * np.where(self._holds, 0.0, q))) @ self._at_bus
+        if at_limit.any():
+            given += 1j * np.select([at_limit < 0, at_limit > 0], self._q_limits(states.is_off))
+        is_held = ((is_on & self._holds) @ self._at_bus > 0) & (at_limit == 0)
+        return _Setting(states.demand - given, is_on * self._weights, is_held, states.is_out, states.is_dark)
+
+    def _taken(self, x: Floats, is_out: Bools) -> Complexes:
+        """Return the power that the branches, the shunts and the constant currents take from each bus."""
+        (vm, va), lines = self._polar(x), self._case.branches
+        voltage = vm * np.exp(1j * va)
+        current = np.ascontiguousarray((self._admittance @ voltage.T).T)
+        row, out = np.divmod(np.flatnonzero(is_out), max(len(lines), 1))
+        ends = (row, lines.from_bus[out]), (row, lines.to_bus[out])
+        for end, by_from, by_to in zip(ends, (lines.yff, lines.ytf), (lines.yft, lines.ytt), strict=True):
+            np.subtract.at(current, end, by_from[out] * voltage[ends[0]] + by_to[out] * voltage[ends[1]])
+        return voltage * current.conj() + self._case.buses.current_demand * vm
+
+    def _residual(self, x: Floats, setting: "_Setting") -> Floats:
+        excess, vm = self._taken(x, setting.is_out) + setting.demand, x[:, len(self._held) :]
+        p = excess.real - (setting.weights * x[:, self._lead]) @ self._at_bus
+        q = np.where(setting.is_held, self._stiffness * (vm - self._start.vm)[:, self._held], excess.imag)
+        return np.hstack([np.where(setting.is_dark, 0.0, each) for each in (p, q)])
+
+    def _factored(self, x: Floats, setting: "_Setting") -> SuperLU | None:
+        """Return the factors of the Jacobian in the first row, less its outages, or None if that is singular."""
+        ((vm,), (va,)), count, (is_held,) = self._polar(x), len(self._held), setting.is_held
+        entries, buses, turn = self._admittance.tocoo(), np.arange(count), np.exp(1j * va)
+        voltage = vm * turn
+        own = (self._admittance @ voltage).conj() * turn
+        mutual = voltage[entries.row] * (entries.data * turn[entries.col]).conj()
+        row, column = np.r_[entries.row, buses], np.r_[entries.col, buses]
+        by_angle = 1j * np.r_[-mutual, own] * vm[column] * ~np.isin(column, self._slacks)
+        both = np.r_[by_angle, mutual, own + self._case.buses.current_demand]
+        row, column, held = np.tile(row, 2), np.r_[column, count + column], np.flatnonzero(is_held)
+        values = np.r_[both.real, both.imag * ~is_held[row], -setting.weights[0], self._stiffness[held]]
+        rows = np.r_[row, count + row, self._case.units.bus, count + held]
+        columns = np.r_[column, column, self._lead, count + self._held[held]]
+        places = rows[values != 0].astype(np.intc), columns[values != 0].astype(np.intc)
         try:
-            jacobian = splu(_jacobian(case, admittance, point)[balanced][:, unknown].tocsc())
+            return splu(sparse.csc_array((values[values != 0], places), shape=(2 * count, 2 * count)))
         except RuntimeError:
-            break
-        step = np.nan_to_num(jacobian.solve(_excess(case, point)[balanced]))
-        polar[unknown] -= step.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        point = replace(point, va=polar[:count].copy(), vm=polar[count:].copy())
-        if abs(step).max() < _SETTLED:
-            break
-    output = point.output.copy()
-    output[is_free] = _shares(case, is_free, equation[is_free], _excess(case, point))
-    return replace(point, output=output)
+            return None
+
+    def _newton(self, x: Floats, setting: "_Setting") -> Floats:
+        longest = np.full(x.shape[1], _LONGEST_STEP)
+        longest[self._slacks] = np.inf
+        for _ in range(_MOST_ITERATIONS):
+            if (factor := self._factored(x, setting)) is None:
+                break
+            step = np.nan_to_num(factor.solve(self._residual(x, setting)[0]))
+            x = x - step.clip(-longest, longest)
+            if abs(np.delete(step, self._slacks)).max() < _SETTLED:
+                break
+        return x
+
+    def _broyden(self, x: Floats, setting: "_Setting") -> Floats:
+        """Solve by Broyden's good method, in the form that stores only the steps (Kelley 1995, section 7.3)."""
+        rows, steps, sizes = np.arange(len(x)), list[Floats](), list[Floats]()
+        while self._factor and len(rows) and len(steps) < _MOST_UPDATES:
+            step = -np.ascontiguousarray(self._factor.solve(self._residual(x[rows], setting).T).T)
+            for earlier, later, size in zip(steps, steps[1:], sizes, strict=False):
+                step += later * (_dots(earlier, step) / size)
+            if steps:
+                step /= 1 - _dots(steps[-1], step) / sizes[-1]
+            x[rows] += step
+            steps, sizes, length = [*steps, step], [*sizes, _dots(step, step)], abs(step).max(axis=1)
+            if not (goes_on := (length > _SETTLED) & (length < _RUNAWAY)).all():
+                rows, setting = rows[goes_on], _Setting(*(each[goes_on] for each in setting))
+                steps, sizes = ([each[goes_on] for each in kept] for kept in (steps, sizes))
+        return x
+
+    def _needed(self, x: Floats, states: States) -> Complexes:
+        """Return what the free outputs have to give at each bus."""
+        p, q = np.split(np.where(self._response.is_free, 0.0, self._start.output), 2, -1)
+        return self._taken(x, states.is_out) + states.demand - (~states.is_off * (p + 1j * q)) @ self._at_bus
+
+    def _passed_limits(self, x: Floats, states: States) -> Ints:
+        needed, (least, most) = self._needed(x, states).imag, self._q_limits(states.is_off)
+        side = (needed > most + _PAST_THE_LIMIT).astype(np.intp) - (needed < least - _PAST_THE_LIMIT)
+        return side * (self._response.lets_go & ((self._holds & ~states.is_off) @ self._at_bus > 0))
+
+    def _outputs(self, x: Floats, states: States) -> Floats:
+        needed, is_on, units = self._needed(x, states), ~states.is_off, self._case.units
+        (p, q), ends = (
+            np.split(self._start.output, 2, -1),
+            np.split(np.array([units.output_min, units.output_max]), 2, 1),
+        )
+        if self._response.weights is None:
+            p = np.where(self._is_slack, self._shares(needed.real, self._is_slack & is_on, *ends[0]), p)
+        else:
+            p = p + self._weights * x[:, self._lead]
+        q = np.where(self._holds, self._shares(needed.imag, self._holds & is_on, *ends[1]), q)
+        return np.hstack([p * is_on, q * is_on])
+
+    def _shares(self, needed: Floats, is_free: Bools, lower: Floats, upper: Floats) -> Floats:
+        """Return what each free output gives, if those of a bus use the same share of their ranges."""
+        bus, rest = self._case.units.bus, np.clip(0.0, lower, upper)
+        reach = abs(needed[:, bus]) + self._case.typical_power
+        lower, upper = np.maximum(lower, rest - reach) * is_free, np.minimum(upper, rest + reach) * is_free
+        width = np.maximum(upper - lower, 1e-200 * is_free)
+        share = width / np.maximum(width @ self._at_bus, 1e-200)[:, bus]
+        return lower + (needed - lower @ self._at_bus)[:, bus] * share
 
 
-def _excess(case: Case, point: Point) -> Floats:
-    excess = mismatch(case, point)
-    return np.r_[excess.real, excess.imag]
+class _Setting(NamedTuple):
+    """What stays the same during one solve, with a row for each state."""
+
+    demand: Complexes
+    """The demand less the outputs that are given."""
+    weights: Floats
+    is_held: Bools
+    is_out: Bools
+    is_dark: Bools
 
 
-def _jacobian(case: Case, admittance: sparse.csr_array, point: Point) -> sparse.csr_array:
-    """Return the derivatives of the buses' P and then Q, by their angles and then their magnitudes."""
-    turn = np.exp(1j * point.va)
-    voltage = point.vm * turn
-    current, diagonal = admittance @ voltage, sparse.diags_array
-    by_angle = 1j * diagonal(voltage) @ (diagonal(current) - admittance @ diagonal(voltage)).conj()
-    own = current.conj() * turn + case.buses.current_demand
-    by_magnitude = diagonal(voltage) @ (admittance @ diagonal(turn)).conj() + diagonal(own)
-    both = sparse.hstack([by_angle, by_magnitude])
-    return sparse.csr_array(sparse.vstack([both.real, both.imag]))
-
-
-def _shares(case: Case, is_free: Bools, equation: np.ndarray, needed: Floats) -> Floats:
-    """Return what each free output gives, if those of a bus use the same share of their ranges."""
-    reach = abs(needed[equation]) + case.typical_power
-    lower, upper = case.units.output_min[is_free], case.units.output_max[is_free]
-    rest = np.clip(0.0, lower, upper)
-    lower, upper = np.maximum(lower, rest - reach), np.minimum(upper, rest + reach)
-    width = np.maximum(upper - lower, 1e-300)
-    beyond = needed - np.bincount(equation, lower, len(needed))
-    return lower + beyond[equation] * (width / np.bincount(equation, width, len(needed))[equation])
+def _dots(one: Floats, other: Floats) -> Floats:
+    return np.einsum("ij,ij->i", one, other)[:, None]

@@ -50,6 +50,8 @@ class Editor(ABC):
 
     branch_flags: Sequence[Key]
     """The columns that put branches in service."""
+    unit_flags: Sequence[Key]
+    """Those that put plants, loads and storages in service."""
 
     @abstractmethod
     def present(self, key: Key) -> pd.Series:
@@ -57,6 +59,10 @@ class Editor(ABC):
 
     @abstractmethod
     def is_flag(self, key: Key) -> bool: ...
+
+    def can_fail(self, key: Key) -> pd.Series:
+        """Return which elements an outage can take out by this flag."""
+        return self.present(key) > 0
 
     def own_name(self, key: Key) -> Key:
         """Return the input's own name for a column that has two."""

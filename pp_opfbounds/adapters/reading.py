@@ -20,6 +20,9 @@ from pp_opfbounds.questions.layout import Layout
 from pp_opfbounds.questions.question import PLAIN, Question
 from pp_opfbounds.rounding import Interval
 
+IN_SCENARIOS = ("distributed_slack", "enforce_q_lims")
+"""These options of `runpp` act in the scenarios of `secure=`, and so a MATPOWER case takes them too."""
+
 
 def read(net: Any, flow_limit: Any = None, question: Question = PLAIN, **runopp_options: Any) -> Source:
     """Return the source of a net, a file or a case dict, with the question posed on it."""
@@ -29,9 +32,9 @@ def read(net: Any, flow_limit: Any = None, question: Question = PLAIN, **runopp_
         from pp_opfbounds.adapters.pandapower import read_net
 
         source: Source = read_net(loaded, flow_limit, question, **runopp_options)
-    elif runopp_options:
+    elif unknown := [name for name in runopp_options if name not in IN_SCENARIOS]:
         raise InputError(
-            f"Unknown options for a MATPOWER case: {', '.join(runopp_options)}. Those of pandapower are for nets."
+            f"Unknown options for a MATPOWER case: {', '.join(unknown)}. Those of pandapower are for nets."
         )
     else:
         source = read_matpower(net, flow_limit, question)

@@ -168,6 +168,16 @@ class Source(ABC):
     def free_outputs(self) -> Bools:
         """The outputs that a power flow computes: the P of each slack, and the Q of each unit that holds a voltage."""
 
+    @property
+    @abstractmethod
+    def slack_weights(self) -> Floats:
+        """Each unit's share of a distributed slack, in any scale."""
+
+    @property
+    def bus_voltage_limits(self) -> Floats:
+        """Shape (2, buses): the voltage limits as they would be without any unit."""
+        return np.array([self.case.buses.vm_min, self.case.buses.vm_max])
+
     @abstractmethod
     def refuse_in_scenarios(self) -> None:
         """Raise an `InputError` if some element would not keep its set points in a power flow."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from loky import cpu_count
 
 from pp_opfbounds.ac.engines import check_choice, choose_engine
@@ -16,6 +17,8 @@ from pp_opfbounds.conic.solvers import choose_solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.problem import Problem
+from pp_opfbounds.pipeline.reaction import Reaction
+from pp_opfbounds.pipeline.security import Security
 from pp_opfbounds.relaxations.recipes import parse
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
@@ -46,17 +49,40 @@ def goal_of(relaxation: str, target_gap_percent: float, local_solve: bool, nlp_s
     return Goal(recipe, target, local_solve, nlp_solver, proof)
 
 
-def problem_of(source: Source, secure: Any, goal: Goal, seconds: float = math.inf) -> Problem:
+def without_none(**options: Any) -> dict[str, Any]:
+    """Return those of the options that are not None."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def problem_of(
+    source: Source,
+    secure: Any,
+    goal: Goal,
+    curative: Any,
+    skip_insecure: Any,
+    seconds: float = math.inf,
+    **options: Any,
+) -> Problem:
     """Return the problem of a single dispatch, and warn of cells in `secure` that have no effect."""
     if goal.proof is not None:
         source.question.refuse_with("proof=")
         if secure is not None:
             raise InputError("proof= cannot yet be combined with secure=.")
     refuse_too_many(source, seconds)
-    problem = Problem.of(source, secure)
-    for key, labels in problem.security.scenarios.unread().items() if problem.security else ():
+    if not isinstance(skip_insecure, bool | np.bool_):
+        raise InputError(f"skip_insecure is {skip_insecure!r}, but must be True or False.")
+    if secure is None:
+        if curative is not None or skip_insecure:
+            raise InputError(f"{'skip_insecure' if curative is None else 'curative'}= needs the scenarios of secure=.")
+        return Problem.of(source)
+    if skip_insecure and source.question.decisions:
+        raise InputError("skip_insecure= cannot be combined with decide=, as each setting would skip other scenarios.")
+    if skip_insecure and not goal.local_solve:
+        raise InputError("skip_insecure= cannot be combined with local_solve=False, as it has to find a dispatch.")
+    security = Security(source, secure, Reaction(source, curative, **options), bool(skip_insecure))
+    for key, labels in security.scenarios.unread().items():
         warn_of_unread(source.adviser, key, labels, stacklevel=3)
-    return problem
+    return Problem.of(source, security)
 
 
 def seconds_of(time_limit: float | None, default: float = math.inf) -> float:

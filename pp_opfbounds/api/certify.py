@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.arguments import budget_for, goal_of, problem_of, running, seconds_of
+from pp_opfbounds.api.arguments import budget_for, goal_of, problem_of, running, seconds_of, without_none
 from pp_opfbounds.diagnosis.verdict import judge_stored
 from pp_opfbounds.pipeline.solve import solve
 from pp_opfbounds.pipeline.time_limits import default_seconds
@@ -25,6 +25,10 @@ def certify(
     radial: bool = False,
     max_changes: int | None = None,
     secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    curative: Mapping[tuple[str, str], Any] | None = None,
+    distributed_slack: bool | None = None,
+    enforce_q_lims: bool | None = None,
+    skip_insecure: bool = False,
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
     local_solve: bool = True,
@@ -51,6 +55,10 @@ def certify(
         radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
         max_changes: The most decided cells that may differ from the net's.
         secure: Scenarios, such as `single_outages(net)`, in which the same set points have to meet all limits too.
+        curative: How far each set point may move in a scenario, such as `{("gen", "p_mw"): series}`.
+        distributed_slack: As in `runpp`, within each scenario. None means as in the net's `user_pf_options`.
+        enforce_q_lims: Likewise. A gen at a Q limit then lets go of its voltage in a scenario.
+        skip_insecure: True leaves out scenarios until a dispatch exists. The certificate's `scenarios` says which.
         target_gap_percent: The gap up to which a solution counts as optimal, and at which "auto" stops.
         time_limit: Seconds, after which you get the best result so far. None sets a limit only for "auto".
         local_solve: False skips the search for an AC solution, so that there is no upper bound.
@@ -68,8 +76,10 @@ def certify(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     budget = budget_for(net, seconds_of(time_limit, default_seconds(goal)))
-    source = read(net, flow_limit, Question.of(minimize, subject_to, decide, radial, max_changes), **runopp_options)
-    problem = problem_of(source, secure, goal, budget.seconds)
+    runopp_options |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
+    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure)
+    source = read(net, flow_limit, question, **runopp_options)
+    problem = problem_of(source, secure, goal, curative, skip_insecure, budget.seconds, **runopp_options)
     with running(budget, solver, n_jobs, executor, progress) as context:
         outcome = solve(problem, goal, context)
     given = None if problem.is_joint else judge_stored(source)

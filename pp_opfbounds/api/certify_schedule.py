@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.arguments import budget_for, goal_of, problem_of, running, seconds_of
+from pp_opfbounds.api.arguments import budget_for, goal_of, problem_of, running, seconds_of, without_none
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.schedule import Schedule
 from pp_opfbounds.pipeline.solve import solve
@@ -36,6 +36,10 @@ def certify_schedule(
     radial: bool = False,
     max_changes: int | None = None,
     secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    curative: Mapping[tuple[str, str], Any] | None = None,
+    distributed_slack: bool | None = None,
+    enforce_q_lims: bool | None = None,
+    skip_insecure: bool = False,
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
     local_solve: bool = True,
@@ -83,8 +87,10 @@ def certify_schedule(
         goal_of(relaxation, target_gap_percent, local_solve, nlp_solver),
         budget_for(net, seconds_of(time_limit)),
     )
-    question = Question.of(minimize, subject_to, decide, radial, max_changes)
-    single = problem_of(source := read(net, flow_limit, question, **runopp_options).detached(), secure, goal)
+    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure)
+    runopp_options |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
+    source = read(net, flow_limit, question, **runopp_options).detached()
+    single = problem_of(source, secure, goal, curative, skip_insecure, **runopp_options)
     schedule = Schedule(single.net, profiles, step_hours, efficiency, final_soc_percent, ramps)
     budget.shorten(seconds_of(time_limit, default_seconds(goal, len(schedule.profiles))))
     wanted, problem = StepOutputs.of(source, outputs), single.over(schedule, budget)

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.arguments import budget_for, goal_of, problem_of, running, seconds_of
+from pp_opfbounds.api.arguments import budget_for, goal_of, problem_of, running, seconds_of, without_none
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.solve import solve
@@ -36,6 +36,10 @@ def runopp(
     radial: bool = False,
     max_changes: int | None = None,
     secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    curative: Mapping[tuple[str, str], Any] | None = None,
+    distributed_slack: bool | None = None,
+    enforce_q_lims: bool | None = None,
+    skip_insecure: bool = False,
     relaxation: str = "auto",
     target_gap_percent: float = 0.1,
     time_limit: float | None = None,
@@ -80,6 +84,10 @@ def runopp(
         radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
         max_changes: The most decided cells that may differ from the net's.
         secure: Scenarios, such as `single_outages(net)`, in which the same set points have to meet all limits too.
+        curative: How far each set point may move in a scenario, such as `{("gen", "p_mw"): series}`.
+        distributed_slack: As in `runpp`, within each scenario. None means as in the net's `user_pf_options`.
+        enforce_q_lims: Likewise. A gen at a Q limit then lets go of its voltage in a scenario.
+        skip_insecure: True leaves out scenarios until a dispatch exists. The certificate's `scenarios` says which.
         flow_limit: What a branch's rating limits: "current", which None means too, or "apparent" power.
         target_gap_percent: The gap between the solution's cost and the lower bound, in percent of that cost, at which
             the solution counts as optimal and the work stops.
@@ -137,10 +145,11 @@ def runopp(
         "trafo3w_losses": trafo3w_losses,
         "consider_line_temperature": consider_line_temperature,
     }
-    question = Question.of(minimize, subject_to, decide, radial, max_changes)
+    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure)
+    kwargs |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
     source = read(net, flow_limit, question, **options_of_runopp(net, given, kwargs))
     refuse_idle_profiles(net)
-    problem = problem_of(source, secure, goal, budget.seconds)
+    problem = problem_of(source, secure, goal, curative, skip_insecure, budget.seconds)
     with running(budget, solver, n_jobs, executor, progress) as context:
         outcome = solve(problem, goal, context, Pace(problem, goal, budget) if time_limit is None else None)
     if budget.interrupted:

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.reading import read
-from pp_opfbounds.api.arguments import goal_of, problem_of, running, seconds_of
+from pp_opfbounds.api.arguments import goal_of, problem_of, running, seconds_of, without_none
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.outputs import Outputs, output_keys
 from pp_opfbounds.pipeline.time_limits import default_seconds
@@ -22,6 +22,8 @@ from pp_opfbounds.scenarios.uncertainty import LOAD_COLUMNS, checked_fraction, r
 from pp_opfbounds.studies.checkpoint import open_checkpoint
 from pp_opfbounds.studies.record import StudyRows
 from pp_opfbounds.studies.study import Study
+
+_FOR_SCENARIOS = Question(has_scenarios=True)
 
 
 def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) -> dict[tuple[str, str], pd.DataFrame]:
@@ -36,7 +38,7 @@ def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) ->
     spread = checked_fraction("spread", spread)
     if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise InputError(f"n must be a positive whole number, not {n!r}.")
-    demands = read(net).demands()
+    demands = read(net, question=_FOR_SCENARIOS).demands()
     present = [read_values(demands, key) for key in LOAD_COLUMNS]
     if not len(present[0]):
         raise InputError("The net has no fixed load in service.")
@@ -47,28 +49,32 @@ def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) ->
     }
 
 
-def single_outages(net: Any, element: str | None = None) -> dict[tuple[str, str], pd.DataFrame]:
-    """Return a scenario for each branch in service, with that one taken out. They are indexed by (element, index).
+def single_outages(net: Any, element: str | Sequence[str] | None = None) -> dict[tuple[str, str], pd.DataFrame]:
+    """Return a scenario for each element in service, with that one taken out. They are indexed by (element, index).
 
     In `certify_scenarios` each outage gets a dispatch of its own. As `secure=`, one dispatch has to survive them all.
 
     Args:
         net: A pandapower net, a path or a PYPOWER case dict.
-        element: The one table to take branches from, such as "line". None means all.
+        element: A table such as "line", "gen" or "sgen", or a list of tables. None means all branches. A net's only
+            slack is left out, since no power flow can do without it.
     """
-    editor = read(net).editor
-    tables = [table for table, _ in editor.branch_flags]
-    if not (element is None or (isinstance(element, str) and element in tables)):
-        raise InputError(f"element is {element!r}, but must be None or one of {', '.join(map(repr, tables))}.")
-    is_on = {key: editor.present(key) != 0 for key in editor.branch_flags if element in (None, key[0])}
-    branches = {key: flags.index[flags] for key, flags in is_on.items() if flags.any()}
-    if not branches:
-        raise InputError(f"The net has no {element or 'branch'} in service.")
-    labels = [(element, label) for (element, _), index in branches.items() for label in index.tolist()]
+    editor = read(net, question=_FOR_SCENARIOS).editor
+    keys = {key[0]: key for key in (*editor.branch_flags, *editor.unit_flags)}
+    tables = [table for table, _ in editor.branch_flags] if element is None else element
+    tables = list(tables) if isinstance(tables, list | tuple) else [tables]
+    if not (tables and all(isinstance(table, str) and table in keys for table in tables)):
+        choice = ", ".join(map(repr, keys))
+        raise InputError(f"element is {element!r}, but must be None or one of {choice}, or a list of those.")
+    can_fail = {keys[table]: editor.can_fail(keys[table]) for table in tables}
+    elements = {key: flags.index[flags] for key, flags in can_fail.items() if flags.any()}
+    if not elements:
+        raise InputError(f"The net has no {'branch' if element is None else ' or '.join(tables)} in service.")
+    labels = [(table, label) for (table, _), index in elements.items() for label in index.tolist()]
     rows = pd.MultiIndex.from_tuples(labels, names=["element", "index"])
-    blocks = np.split(~np.eye(len(rows), dtype=bool), np.cumsum([len(index) for index in branches.values()]), axis=1)
+    blocks = np.split(~np.eye(len(rows), dtype=bool), np.cumsum([len(index) for index in elements.values()]), axis=1)
     return {
-        key: pd.DataFrame(block, rows, index) for (key, index), block in zip(branches.items(), blocks, strict=False)
+        key: pd.DataFrame(block, rows, index) for (key, index), block in zip(elements.items(), blocks, strict=False)
     }
 
 
@@ -83,6 +89,10 @@ def certify_scenarios(
     radial: bool = False,
     max_changes: int | None = None,
     secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    curative: Mapping[tuple[str, str], Any] | None = None,
+    distributed_slack: bool | None = None,
+    enforce_q_lims: bool | None = None,
+    skip_insecure: bool = False,
     outputs: Iterable[tuple[str, str]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     target_gap_percent: float = 0.1,
@@ -116,8 +126,11 @@ def certify_scenarios(
     """
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, default_seconds(goal))
-    source = read(net, flow_limit, Question.of(minimize, subject_to, decide, radial, max_changes), **runopp_options)
-    problem = problem_of(source, secure, goal)
+    runopp_options |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
+    source = read(
+        net, flow_limit, Question.of(minimize, subject_to, decide, radial, max_changes, secure), **runopp_options
+    )
+    problem = problem_of(source, secure, goal, curative, skip_insecure, **runopp_options)
     given = Scenarios(problem.net, scenarios, has_outages=True)
     study = Study(problem, given, Outputs(source, output_keys(outputs)), goal, seconds)
     for key, labels in given.unread().items():

@@ -243,6 +243,8 @@ class JointSolution:
     scalar_prices: Floats | None
     is_collapsed: bool
     collapsed_cost: float
+    moved: dict[int, Point] = field(default_factory=dict)
+    """By the number of a contingency that needs curative action, its base's point with the moved set points."""
 
     def is_held_back(self, number: int) -> bool:
         """Return whether a limit binds in this situation. Set points do not count, as nearly all have a price."""

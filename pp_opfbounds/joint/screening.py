@@ -5,112 +5,324 @@ Any subset of them gives a true lower bound, but a solution counts only when all
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch
-from pp_opfbounds.ac.limits import limited_values, limits_of, outward
-from pp_opfbounds.ac.power_flow import power_flow
+from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
-from pp_opfbounds.joint.contingencies import Contingency, Joiner
-from pp_opfbounds.joint.local import Starts
-from pp_opfbounds.joint.problem import Joint, JointSolution
-from pp_opfbounds.joint.stack import Stack
-from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.joint.contingencies import Contingency, Joiner, Ties
+from pp_opfbounds.joint.forecast import Forecast
+from pp_opfbounds.joint.letting_go import Grip, with_grips
+from pp_opfbounds.joint.local import Starts, points_of, solve_jointly
+from pp_opfbounds.joint.pricing import Found, priced, search_priced
+from pp_opfbounds.joint.problem import Joint, JointSolution, without_cost
+from pp_opfbounds.joint.trials import Contingencies, Trial, Trials
+from pp_opfbounds.problem.case import Point, Scalars
+from pp_opfbounds.problem.rows import Linear, Operand, Sums
+from pp_opfbounds.search.run import Goal
 
-_BUSES_PER_BATCH = 5000
-"""Small power flows are solved side by side up to this size, which spreads the cost of each sparse operation."""
 _FIRST_ADMITTED = 4
 """A round admits this many contingencies for each base, or as many as it has, so a few rounds reach any number."""
 _TWINS = 1e-7
 """Violations this close are taken for one, as those of two parallel lines' outages are."""
-_VM_SCALE = 0.1
-"""A voltage that is this far off ranks with a branch at twice its rating."""
+_ALONE_SHARE, _ALONE_SECONDS = 0.05, 2.0
+"""The search of a contingency by itself gets this share of the time that is left, or this time if that is more."""
+_NAMING_SHARE = 0.6
+"""Once one is hopeless, the search for the others gets this share of the time. The rest is for explaining them."""
+_FORECAST_SHARE, _MOST_FORECASTS = 0.6, 60
+"""The forecast gets this share of the time, and this many solves."""
+_CUT_PER_LIMIT = 2
+"""Each of its rounds linearises this many of the contingencies whose worst violation is of one limit."""
+_MOST_GRIPS = 8
+"""After this many grips that no power flow bore out, a contingency has to hold all its voltages."""
+_ROOM = 10.0
+"""In the search for conflicts, a tie may give way by this many times all demand."""
+_VM_PER_POWER = 0.1
+"""There, a voltage that is this far off weighs as much as a power of the size of all demand."""
 
 
-class Violation(NamedTuple):
-    """A violation says how badly a solution fails in one contingency."""
+class Checked(NamedTuple):
+    """What has become of a solution in the contingencies."""
 
-    number: int  # of the contingency
-    size: float
-    limit: tuple[LimitKind, int] | None
-    """The limit that is violated most, or None where the power flow found no solution."""
-    start: Point
+    solution: JointSolution | None = None
+    """The solution, if it holds in all of them."""
+    starts: Starts = ()
+    """Otherwise, if the model has changed, starts for it."""
 
 
 class Screening:
     """It checks solutions in all contingencies, and admits violated ones to its `joint` problem."""
 
-    def __init__(self, bare: Joint, count: int = 0, contingency: Callable[[int], Contingency] | None = None) -> None:
-        """Start with none admitted. `contingency` makes the one with a number below `count`, when first needed."""
+    def __init__(self, bare: Joint, contingencies: Contingencies | None = None, may_skip: bool = False) -> None:
+        """Start with none admitted. Contingencies are numbered by their base, and then by their scenario."""
         self.joint, self._joiner, self._first = bare, Joiner(bare), len(bare.situations)
-        self.count, self._contingency = count, cache(contingency or _no_contingency)
-        self.admitted: list[int] = []
-        """The contingencies in the model. They follow the bare problem's situations, in this order."""
+        self._all, self._per_base, self.may_skip = contingencies, len(contingencies or ()), may_skip
+        self.count = self._first * self._per_base
+        self._admitted: dict[int, Contingency] = {}
         self._bare, self._released = bare, set[int]()
-        self.waiting: list[int] = []
-        """The contingencies that the last solution violated too, but that were not admitted."""
+        self._grips: dict[int, list[Grip]] = {}
+        """The grips that each contingency has had. The last one counts."""
+        self.alone: dict[int, Found] = {}
+        """The searches of contingencies by themselves."""
+        self.skipped: set[int] = set()
+        """The scenarios that are left out, in all bases."""
+        self._has_forecast = self._has_conflicted = False
+        """Whether the joint solve has failed where no tie had to give way, and no scenario was skipped for that."""
+
+    @property
+    def admitted(self) -> list[int]:
+        """The contingencies in the model. They follow the bare problem's situations, in this order."""
+        return list(self._admitted)
+
+    @property
+    def hopeless(self) -> list[int]:
+        """The contingencies that are proved to have no solution even by themselves."""
+        return sorted(number for number, found in self.alone.items() if found.lower_bound == math.inf)
 
     def admit(self, numbers: Iterable[int]) -> None:
         for number in dict.fromkeys(numbers):
-            if number not in self.admitted:
-                self._joiner.add(self._contingency(number))
-                self.admitted.append(number)
-        if len(self.admitted) + self._first > len(self.joint.situations):
+            if number not in self._admitted:
+                assert self._all is not None
+                self._admitted[number] = self._all.contingency(number)
+                self._joiner.add(self._admitted[number])
+        if len(self._admitted) + self._first > len(self.joint.situations):
             self.joint = self._joiner.joint
 
-    def check(self, solution: JointSolution, context: Context, may_release: bool) -> tuple[float, Starts]:
-        """Return the solution's largest violation in any contingency and, if the model has changed, starts for it.
+    def _keep_only(self, numbers: Iterable[int], starts: Starts) -> list[Point | None]:
+        """Take all other contingencies out of the model, and return the starts of the situations that stay."""
+        own = dict(zip(self._admitted, starts[self._first :], strict=False))
+        self._admitted = {number: self._admitted[number] for number in numbers}
+        self._joiner = Joiner(self._bare)
+        for contingency in self._admitted.values():
+            self._joiner.add(contingency)
+        self.joint = self._joiner.joint
+        return [*starts[: self._first], *map(own.get, self._admitted)]
 
-        The violation is infinite if the time ran out first. With `may_release`, idle contingencies leave the model.
+    @property
+    def narrowed(self) -> Joint:
+        """The joint problem in which to seek a solution. It is `joint` itself unless units let go of voltages."""
+        if not any(each.ties.lets_go.any() for each in self._admitted.values()):
+            return self.joint
+        grips = [self._grips.get(number, [Grip.firm(each)])[-1] for number, each in self._admitted.items()]
+        return with_grips(self.joint, [*self._admitted.values()], self._joiner.ties, grips)
+
+    def check(self, solution: JointSolution, goal: Goal, context: Context, is_first: bool) -> Checked:
+        """Try a solution of the joint problem in all contingencies, and change the model if it fails.
+
+        Until a search has its first solution, idle contingencies leave the model, and hopeless ones are sought.
         """
-        points = [each.point for each in solution.solutions]
-        worst, violations = solution.violation, []
-        for own, number in zip(points[self._first :], self.admitted, strict=False):
-            contingency = self._contingency(number)
-            worst = max(worst, contingency.angle_error(points[contingency.base], own))
-        numbers = sorted(set(range(self.count)) - set(self.admitted[: len(points) - self._first]))
-        for batch in self._batches(numbers, context):
-            contingencies = [self._contingency(number) for number in batch]
-            starts = [each.start_from(points[each.base]) for each in contingencies]
-            stack = Stack([each.case for each in contingencies])
-            is_free = stack.outputs_of([each.is_free for each in contingencies])
-            flows = power_flow(stack.case, stack.joined(starts), is_free)
-            for place, (number, contingency) in enumerate(zip(batch, contingencies, strict=True)):
-                point = stack.point_of(place, flows)
-                worst = max(worst, violation := max_violation(contingency.case, point))
-                if violation > TOLERANCE:
-                    violations.append(_violation(number, contingency.case, point, starts[place]))
-        if context.budget.spent and numbers:
-            return math.inf, []
-        chosen, starts = self._worst_of(violations), points
-        if may_release and chosen:
-            starts = self._release_idle(solution)
+        if self._all is None or not self.count:
+            return Checked(solution)
+        self._has_conflicted, points = False, points_of(solution)
+        trials = Trials(self._all, points[: self._first], goal.nlp_solver, context)
+        has_new_grips = False
+        for (number, contingency), own in zip(self._admitted.items(), points[self._first :], strict=False):
+            if failed := trials.confirm(number, contingency, own):
+                has_new_grips |= self._regrip(failed)
+        solved = set(self.admitted[: len(points) - self._first])
+        left = [each for each in range(self.count) if each not in solved and not self._is_skipped(each)]
+        if (suspects := trials.screen(left)) is None:
+            return Checked()
+        if suspects and is_first and not self._has_forecast and self._suits_forecast(suspects):
+            return self._follow_forecast(solution, suspects, goal, context)
+        chosen = self._chosen(trials, suspects, goal, context, is_first)
+        if self.hopeless and not self.may_skip:
+            self.admit(self.hopeless)
+            return Checked()
+        if not (chosen or has_new_grips):
+            if not trials.passes([each for each in left if not self._is_skipped(each)] + [*solved]):
+                return Checked()
+            self._take_back(trials)
+            violation = max(solution.violation, trials.violation)
+            return Checked(replace(solution, violation=violation, moved=trials.moved))
+        starts: Starts = self._release_idle(solution) if is_first and chosen else points
+        starts = [*starts, *[None] * (len(self.joint.situations) - len(starts))]
         self.admit(each.number for each in chosen)
-        self.waiting = [each.number for each in violations if each.number not in self.admitted]
-        missing = [None] * (len(self.joint.situations) - len(starts) - len(chosen))
-        return worst, [*starts, *missing, *(each.start for each in chosen)] if chosen else []
+        for each in chosen:
+            self._grips.pop(each.number, None)
+            self._regrip(each)
+        return Checked(starts=[*starts, *(each.start for each in chosen)])
 
-    def _release_idle(self, solution: JointSolution) -> list[Point]:
+    def _suits_forecast(self, suspects: list[Trial]) -> bool:
+        assert self._all is not None
+        is_wanted = self.may_skip or len({each.limit for each in suspects}) > _FIRST_ADMITTED
+        return is_wanted and not self._admitted and self._all.contingency(suspects[0].number).response.lets_go is None
+
+    def _follow_forecast(self, solution: JointSolution, suspects: list[Trial], goal: Goal, context: Context) -> Checked:
+        """Admit the contingencies that are likely to bind, and skip those that are hopeless or in conflict."""
+        assert self._all is not None
+        forecast, self._has_forecast, skips = Forecast(solution, goal.nlp_solver), True, 0
+        context = context.until(_FORECAST_SHARE * context.budget.remaining)
+        for _ in range(_MOST_FORECASTS):
+            has_news, per_limit = skips < len(self.skipped), Counter[tuple[int, int]]()
+            skips = len(self.skipped)
+            for each in sorted(suspects, key=lambda each: -each.size):
+                key = each.number // self._per_base, each.limit
+                is_due = each.number in forecast.strain or per_limit[key] < _CUT_PER_LIMIT
+                if is_due and not context.budget.spent:
+                    is_cut = forecast.cut(each.number, self._all.contingency(each.number))
+                    per_limit[key] += each.number not in forecast.strain and (is_cut or not self.may_skip)
+                    has_news |= is_cut
+            if not (has_news and forecast.solve(context.budget)):
+                break
+            lasting = [number for number in forecast.strain if forecast.strained_for[number] > 1]
+            self._search_alone(lasting, goal, context)
+            culprits = [number for number in lasting if not self._has_solution(number, context)]
+            if lasting and not self.may_skip:
+                break
+            if not culprits:
+                lasting.sort(key=lambda number: -forecast.strain[number])
+                culprits = [each for each in lasting[: (len(lasting) + 1) // 2] if forecast.strained_for[each] > 2]
+            self.skipped.update(number % self._per_base for number in culprits)
+            forecast.forget(number for number in range(self.count) if self._is_skipped(number))
+            trials = Trials(self._all, forecast.points, goal.nlp_solver, context)
+            suspects = trials.screen([number for number in range(self.count) if not self._is_skipped(number)]) or []
+        if not self.hopeless or self.may_skip:
+            self.admit(number for number in forecast.binding if not self._is_skipped(number))
+        own = (each.start_from(forecast.points[each.base]) for each in self._admitted.values())
+        return Checked(starts=[*forecast.points, *own])
+
+    def _is_skipped(self, number: int) -> bool:
+        return number % self._per_base in self.skipped
+
+    def _regrip(self, failed: Trial) -> bool:
+        """Give a contingency the grip of its power flow, or in the end a firm one. Return whether that is a change."""
+        grips, firm = self._grips.setdefault(failed.number, []), Grip.firm(self._admitted[failed.number])
+        is_new = len(grips) < _MOST_GRIPS and not any(np.array_equal(failed.grip, each) for each in grips[-2:])
+        if not is_new and not grips[-1].at_limit.any():
+            return False
+        grips.append(failed.grip if is_new else firm)
+        return True
+
+    def _chosen(
+        self, trials: Trials, suspects: list[Trial], goal: Goal, context: Context, is_first: bool
+    ) -> list[Trial]:
+        """Return the violated contingencies to admit. None of them is known to be hopeless."""
+        while not context.budget.spent:
+            waiting = [
+                each for each in suspects if not (self._is_skipped(each.number) or each.number in self._admitted)
+            ]
+            chosen = list(self._worst_of(trials, waiting))
+            if not is_first:
+                return chosen
+            self._search_alone([each.number for each in chosen], goal, context)
+            if not self.may_skip:
+                if self.hopeless:  # to name all that are to blame
+                    naming = context.until(_NAMING_SHARE * context.budget.remaining)
+                    self._search_alone([each.number for each in waiting], goal, naming)
+                return chosen
+            if not (lost := [each.number for each in chosen if not self._has_solution(each.number, context)]):
+                return chosen
+            self.skipped.update(number % self._per_base for number in lost)
+        return []
+
+    def _has_solution(self, number: int, context: Context) -> bool:
+        """Return whether a contingency has a solution by itself. The end of the time is no reason to doubt that."""
+        found = self.alone.get(number)
+        return found is None or bool(found.solution) or (context.budget.spent and found.lower_bound < math.inf)
+
+    def _worst_of(self, trials: Trials, suspects: list[Trial]) -> Iterator[Trial]:
+        """Yield the largest violations, but only one of each limit, since a cure for that tends to cure the others."""
+        room = Counter(each.base for each in self._admitted.values())
+        limits, taken, last = set[tuple[int, int]](), Counter[int](), math.nan
+        for each in sorted(suspects, key=lambda each: -each.size):
+            base = each.number // self._per_base
+            is_like = (base, each.limit) in limits or (taken[base] and math.isclose(each.size, last, rel_tol=_TWINS))
+            if (
+                taken[base] < max(room[base], _FIRST_ADMITTED)
+                and not is_like
+                and (failed := trials.examine(each.number))
+            ):
+                limits.add((base, each.limit))
+                taken[base] += 1
+                last = each.size
+                yield failed
+
+    def _search_alone(self, numbers: list[int], goal: Goal, context: Context) -> None:
+        """Look for a solution of each of these contingencies by itself, or for a proof that it has none."""
+        assert self._all is not None
+        goal, tasks = replace(goal, allowance=math.inf), []
+        for number in numbers:
+            if number not in self.alone and not context.budget.spent:
+                contingency = self._all.contingency(number)
+                situation = contingency.alone(self._bare.situations[contingency.base].case)
+                tasks.append((priced(number, situation, Linear.constants([0.0]), None), goal))
+        if tasks:
+            seconds = max(_ALONE_SHARE * context.budget.remaining, _ALONE_SECONDS)
+            self.alone |= {found.number: found for found in search_priced(tasks, seconds, context)}
+
+    def _release_idle(self, solution: JointSolution) -> Starts:
         """Keep the contingencies that hold the solution back, and return the points of all that stay.
 
         Each is released only once, so that the rounds come to an end.
         """
-        points = [each.point for each in solution.solutions]
         if solution.row_prices is None:
-            return points
-        stays = dict(zip(self.admitted, points[self._first :], strict=True))
-        for number, place in zip(self.admitted, range(self._first, len(points)), strict=True):
-            if number not in self._released and not solution.is_held_back(place):
-                self._released.add(number)
-                del stays[number]
-        self.joint, self._joiner, self.admitted = self._bare, Joiner(self._bare), []
-        self.admit(stays)
-        return [*points[: self._first], *stays.values()]
+            return points_of(solution)
+        places = zip(self._admitted, range(self._first, len(solution.solutions)), strict=True)
+        idle = {number for number, place in places if not solution.is_held_back(place)} - self._released
+        self._released |= idle
+        stays = [number for number in self._admitted if not (number in idle or self._is_skipped(number))]
+        return self._keep_only(stays, points_of(solution))
+
+    def without_conflicts(self, starts: Starts, goal: Goal, context: Context) -> Starts:
+        """Skip the scenarios whose ties have to give way most, until none has to. Return starts for what is left.
+
+        It is called when the joint problem has no solution in hand, so at least one goes. Without any, none can.
+        """
+        is_first_look = True
+        while self._admitted and not context.budget.spent:
+            context.progress.stage("scenarios in conflict")
+            elastic, owner = self._elastic()
+            found = solve_jointly(elastic, starts, goal.nlp_solver, context.budget)
+            if context.budget.spent:
+                break
+            culprits = self.admitted[-1:]
+            if found:
+                assert elastic.scalar_price is not None
+                starts, own = points_of(found), slice(len(self.joint.scalars), None)
+                strain = np.bincount(owner, (found.scalars * elastic.scalar_price)[own], len(self._admitted))
+                count = int((np.bincount(owner, found.scalars[own] > TOLERANCE, len(self._admitted)) > 0).sum())
+                if not count and not (is_first_look and self._has_conflicted):
+                    self._has_conflicted = is_first_look
+                    return starts
+                culprits = [self.admitted[k] for k in np.argsort(-strain)[: max((count + 1) // 2, 1)]]
+            is_first_look = self._has_conflicted = False
+            self.skipped.update(number % self._per_base for number in culprits)
+            starts = self._keep_only([each for each in self._admitted if not self._is_skipped(each)], starts)
+        return [] if is_first_look or context.budget.spent else starts
+
+    def _elastic(self) -> tuple[Joint, Ints]:
+        """Return the problem in which the ties give way least, and the contingency of each of its further scalars."""
+        joint, power = self.narrowed, self.joint.situations[0].case.typical_power
+        tied = [(rows, ties.own >= 2 * len(each.case.units)) for (ties, rows), each in self._with_ties()]
+        rows, is_vm = (np.tile(np.concatenate(each), 2) for each in zip(*tied, strict=True))
+        owner = np.tile(np.repeat(np.arange(len(tied)), [len(each) for each, _ in tied]), 2)
+        signs, first = np.repeat([1.0, -1.0], len(rows) // 2), len(joint.scalars)
+        slack = Linear.of(Operand.SCALAR, first + np.arange(len(rows)), signs).sum_by(rows, len(joint.rows))
+        room = np.where(is_vm, 1.0, _ROOM * power)
+        situations = (replace(each, lifted=without_cost(each.lifted or each.case)) for each in joint.situations)
+        elastic = replace(
+            joint,
+            situations=tuple(situations),
+            rows=replace(joint.rows, sums=joint.rows.sums + Sums.of(slack)),
+            scalars=Scalars(np.r_[joint.scalars.scalar_min, 0 * room], np.r_[joint.scalars.scalar_max, room]),
+            scalar_price=np.r_[np.zeros(first), np.where(is_vm, power / _VM_PER_POWER, 1.0)],
+        )
+        return elastic, owner
+
+    def _with_ties(self) -> Iterator[tuple[tuple[Ties, Ints], Contingency]]:
+        return zip(self._joiner.ties, self._admitted.values(), strict=True)
+
+    def _take_back(self, trials: Trials) -> None:
+        """Keep after all the skipped scenarios that this solution survives."""
+        doubtful = self.skipped - {number % self._per_base for number in self.hopeless}
+        for scenario in sorted(doubtful):
+            if trials.passes(range(scenario, self.count, self._per_base)):
+                self.skipped.remove(scenario)
 
     def spread_prices(self, solution: JointSolution) -> Floats:
         """Return multipliers of the rows under which each situation is likely to have its optimum at the solution.
@@ -121,69 +333,18 @@ class Screening:
         if solution.row_prices is None:
             return np.zeros(len(solution.joint.rows))
         row_prices, prices = solution.row_prices.copy(), [each.prices for each in solution.solutions if each.prices]
-        contingencies = [self._contingency(number) for number in self.admitted[: len(prices) - self._first]]
 
         def sensitivity(number: int) -> Floats:
             nodal = abs(prices[number].demand)
             return np.r_[np.tile(nodal[solution.joint.situations[number].case.units.bus], 2), nodal]
 
-        def places(contingency: Contingency, side: int) -> Ints:
-            case = solution.joint.situations[contingency.base].case if side == 0 else contingency.case
-            return np.r_[contingency.outputs[side], 2 * len(case.units) + contingency.buses[side]]
-
-        totals = {each.base: sensitivity(each.base) + 1e-300 for each in contingencies}
-        weights = [sensitivity(number)[places(each, 1)] for number, each in enumerate(contingencies, self._first)]
-        for each, weight in zip(contingencies, weights, strict=True):
-            np.add.at(totals[each.base], places(each, 0), weight)
-        for each, weight, first in zip(contingencies, weights, self._joiner.first_rows, strict=False):
-            of_limits = np.r_[prices[each.base].output, prices[each.base].vm] / totals[each.base]
-            row_prices[first : first + len(weight)] -= weight * of_limits[places(each, 0)]
+        totals, shares = dict[int, Floats](), []
+        for number, ((ties, rows), each) in zip(range(self._first, len(prices)), self._with_ties(), strict=False):
+            row_prices[rows[ties.lets_go]] = 0.0  # only `narrowed` has those ties
+            rigid = ties.where(ties.is_rigid)
+            weight = sensitivity(number)[rigid.own]
+            np.add.at(totals.setdefault(each.base, sensitivity(each.base) + 1e-300), rigid.base, weight)
+            shares.append((each.base, rigid.base, rows[ties.is_rigid], weight))
+        for base, places, rows, weight in shares:
+            row_prices[rows] -= weight * (np.r_[prices[base].output, prices[base].vm] / totals[base])[places]
         return row_prices
-
-    def _batches(self, numbers: list[int], context: Context) -> Iterator[list[int]]:
-        if numbers:
-            context.progress.stage("checking scenarios", len(numbers))
-        batch, buses = [], 0
-        for number in numbers:
-            if context.budget.spent:
-                return
-            batch.append(number)
-            buses += len(self._contingency(number).case.buses)
-            context.progress.advance()
-            if buses >= _BUSES_PER_BATCH or number == numbers[-1]:
-                yield batch
-                batch, buses = [], 0
-
-    def _worst_of(self, violations: list[Violation]) -> list[Violation]:
-        """Return the largest violations, but only one of each limit, since a cure for that tends to cure the others."""
-        room = Counter(self._contingency(number).base for number in self.admitted)
-        chosen: dict[object, Violation] = {}
-        taken: Counter[int] = Counter()
-        last = math.nan
-        for each in sorted(violations, key=lambda each: -each.size):
-            base, is_twin = self._contingency(each.number).base, math.isclose(each.size, last, rel_tol=_TWINS)
-            is_new = (base, each.limit) not in chosen and each.number not in self.admitted
-            if is_new and taken[base] < max(room[base], _FIRST_ADMITTED) and not (is_twin and taken[base]):
-                chosen[base, each.limit] = each
-                taken[base] += 1
-            last = each.size
-        return list(chosen.values())
-
-
-def _no_contingency(number: int) -> Contingency:
-    raise IndexError(number)
-
-
-def _violation(number: int, case: Case, point: Point, start: Point) -> Violation:
-    """Return the worst violation at a power flow's point, scaled so that limits of different kinds compare."""
-    if not abs(mismatch(case, point)).max() <= TOLERANCE:
-        return Violation(number, math.inf, None, start)
-    found = []
-    for kind in LimitKind:
-        limits = limits_of(case, kind)
-        scales = {"rating": np.where(np.isfinite(limits), limits, 1.0) + TOLERANCE, "vm": _VM_SCALE, "angle": 1.0}
-        scale: Any = scales.get(kind.value.split("_")[0], case.typical_power)
-        excess = outward(kind) * (limited_values(case, point, kind) - limits) / scale
-        if len(excess):
-            found.append((float(excess.max()), (kind, int(excess.argmax()))))
-    return Violation(number, *max(found, key=lambda each: each[0]), point)

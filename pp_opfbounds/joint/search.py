@@ -34,8 +34,8 @@ _NODE_SHARE = 0.3
 """A search of the stack that may have to be split by a mode gets this share of the time that is left."""
 _FAR_FROM_TARGET = 5.0
 """With contingencies, a first round that leaves this many target gaps is followed by the joint relaxation."""
-_SOLVE_SHARE = 0.7
-"""One local solve gets this share of the time that is left. If it fails, the rest has to show why."""
+_ELASTIC_SHARE = 0.7
+"""The elastic problem gets this share of the time that is left. The rest is for what it leads to."""
 _ELASTIC_GAP_PERCENT = 80.0
 """Any positive bound on the elastic problem proves infeasibility, so a rough one will do."""
 _MOST_PRICINGS = 30
@@ -116,28 +116,43 @@ class JointSearch(Bounds[JointSolution]):
         budget = self.context.budget
         while not budget.spent:
             self.context.progress.stage("AC solution")
-            seconds = _SOLVE_SHARE * budget.remaining
-            solution = solve_jointly(self.joint, starts, self._goal.nlp_solver, budget.slice(seconds), modes)
+            is_first = not (self._tried_modes or self.alone)  # nothing goes by the situations' numbers yet
+            narrowed = self.screening.narrowed
+            solution = solve_jointly(narrowed, starts, self._goal.nlp_solver, budget, modes)
+            if solution is None and narrowed is not self.joint:  # its power flows may show other grips
+                solution = solve_jointly(self.joint, starts, self._goal.nlp_solver, budget, modes)
             if solution is None:
+                may_skip = is_first and self.screening.may_skip
+                if may_skip and (starts := self.screening.without_conflicts(starts, self._goal, self.context)):
+                    continue
                 return False
+            solution = replace(solution, joint=self.joint)
             if not self.screening.admitted:
                 self.bare_cost = min(self.bare_cost, solution.cost)
             if solution.cost < self.upper_bound:
-                is_first = not (self.history or self.alone)  # nothing goes by the situations' numbers yet
-                violation, further = self.screening.check(solution, self.context, may_release=is_first)
-                if further:
-                    starts = further
+                secure, starts = self.screening.check(solution, self._goal, self.context, is_first)
+                if starts:
                     continue
-                if violation > TOLERANCE:
+                if secure is None:
+                    self._blame_hopeless()
                     return False
                 if self.solution is None and solution.solutions[0].is_marginal and self._is_just_infeasible():
                     return False
-                self.offer(f"AC from {origin}", replace(solution, violation=violation))
+                self.offer(f"AC from {origin}", secure)
                 self._after_solve(True)
             self._tried_modes.add(solution.modes.tobytes())
             self._unpriced.append((solution, self.screening.spread_prices(solution)))
             return True
         return False
+
+    def _blame_hopeless(self) -> None:
+        """Take over the proofs of the screening that admitted contingencies have no solution by themselves."""
+        screening, hopeless = self.screening, set(self.screening.hopeless)
+        for place, number in enumerate(screening.admitted, len(self.joint.situations) - len(screening.admitted)):
+            if number in hopeless:
+                self.alone[place] = screening.alone[number]
+        if self.hopeless:
+            self.prove("a situation by itself", math.inf)
 
     def _is_just_infeasible(self) -> bool:
         """Look closely for a proof that there is no solution, which is to win over one that needs its tolerance."""
@@ -171,13 +186,10 @@ class JointSearch(Bounds[JointSolution]):
         while len(self.joint.situations) > examined and not self._done:
             examined, any_solution = len(self.joint.situations), replace(self._goal, allowance=math.inf)
             self._search_alone(any_solution)
-            if self.hopeless and self.screening.waiting:  # to name all that are to blame
-                self.screening.admit(self.screening.waiting)
-                self._search_alone(any_solution)
             if self._done:
                 return
             goal = replace(self._goal, target_gap_percent=_ELASTIC_GAP_PERCENT)
-            context = self.context.until(_SOLVE_SHARE * self.context.budget.remaining)
+            context = self.context.until(_ELASTIC_SHARE * self.context.budget.remaining)
             elastic = JointSearch(Screening(self.joint.elastic()), goal, context)
             elastic.prove("no distance is negative", 0.0)
             found = (self.alone.get(number) for number in range(examined))

@@ -22,6 +22,7 @@ _MOST_NAMED = 6
 """A sentence names this many steps, scenarios or limits, and counts the rest."""
 _MOST_EXPLAINED = 25
 """At most this many situations without a solution are explained, since each takes several local solves."""
+_SKIP = " Or let skip_insecure=True leave out what cannot be secured."
 
 
 def blame(situations: Situations, search: JointSearch, nlp_solver: str, context: Context) -> Advice:
@@ -33,16 +34,34 @@ def blame(situations: Situations, search: JointSearch, nlp_solver: str, context:
         labels = (situations.labels(situations.place_of(number))["scenario"] for number in stranding)
         names = first_few([*dict.fromkeys(map(label_text, labels))], _MOST_NAMED).replace("$", "$$")
         step = f"Leave scenario {names} out of `secure`, since no dispatch can make up for the slack. " * bool(names)
-        return replace(rest, next_step=step + rest.next_step, causes=[*stranding.values(), *rest.causes])
-    causes = _together(situations, search)
+        return replace(
+            rest,
+            next_step=step + rest.next_step + _leave_out(situations, hopeless),
+            causes=[*stranding.values(), *rest.causes],
+        )
+    causes, skip = _together(situations, search), _SKIP * bool(search.screening.admitted and _can_skip(situations))
     if not search.infeasible:
         return Advice(notes=causes)
     if (conflicts := _remedy(situations, search, nlp_solver, context)).empty:
-        return Advice("Ease the limits, and run again.", [], causes or [_roughly(situations, search)])
+        return Advice(f"Ease the limits, and run again.{skip}", [], causes or [_roughly(situations, search)])
     is_partial = len(search.screening.admitted) < search.screening.count
     notes = ["The conflicts are those of the scenarios that were examined. Others may need more."] * is_partial
     causes = causes or [f"The limits cannot all be met in {_names(situations, conflicts)}."]
-    return Advice("Change the limits $in_conflicts together. Then run again.", notes, causes, conflicts)
+    return Advice(f"Change the limits $in_conflicts together. Then run again.{skip}", notes, causes, conflicts)
+
+
+def _can_skip(situations: Situations) -> bool:
+    return not (situations.screening.may_skip or situations.problem.source.question.decisions)
+
+
+def _leave_out(situations: Situations, hopeless: list[int]) -> str:
+    """Return advice on the scenarios to leave out, unless a step has no solution even without them."""
+    places = [situations.place_of(number) for number in hopeless]
+    if not places or any(place.scenario is None for place in places):
+        return ""
+    labels = dict.fromkeys(label_text(situations.labels(place)["scenario"]) for place in places)
+    names = first_few([*labels], _MOST_NAMED).replace("$", "$$")
+    return f" Or leave scenario {names} out of `secure`{', as skip_insecure=True does' * _can_skip(situations)}."
 
 
 def _stranding(situations: Situations, search: JointSearch) -> dict[int, str]:

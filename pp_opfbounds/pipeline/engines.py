@@ -20,10 +20,12 @@ from pp_opfbounds.pipeline.supply import SupplyRule
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.rows import Linear
 from pp_opfbounds.proofs.writing import ProofWriter
-from pp_opfbounds.search.bounds import Bounds
+from pp_opfbounds.search.bounds import Bounds, gap_percent
 from pp_opfbounds.search.run import Goal, search
 
 AfterSolve = Callable[[bool], None] | None
+_BARE_GRACE = 0.7
+"""If the time has ended with a poor bound, that without the scenarios gets this share of the grace."""
 
 
 class Searched(NamedTuple):
@@ -53,12 +55,23 @@ def searched(problem: Problem, goal: Goal, context: Context, after_solve: AfterS
         bounds = searches.of_steps(problem, context)
     else:
         bounds = searches.of_settings(problem, context)
+    if problem.security and context.budget.spent and _is_below_bare(bounds):
+        grace = context.budget.with_grace()
+        late = replace(context, budget=grace.slice(_BARE_GRACE * grace.remaining))
+        bare = _JointSearches(goal, None).of(replace(problem, security=None), late)
+        bare.run()
+        bounds.prove("without scenarios", bare.lower_bound)
     situations = searches.situations.get(best if isinstance(bounds, JointSearch) else bounds.best)
     if limits and bounds.infeasible:
         limits = limits._replace(limits=None)
     elif limits and bounds.solution and not problem.is_open:
         limits = limits._replace(point=bounds.solution.solutions[0].point)
     return Searched(situations.problem if situations else problem, bounds, situations, limits, bounds.bare_cost)
+
+
+def _is_below_bare(bounds: JointSearch | SettingSearch | StepSettingSearch) -> bool:
+    """Return whether the bound of the problem without its scenarios may be the better one."""
+    return not (bounds.closed or gap_percent(bounds.lower_bound, bounds.bare_cost) <= bounds.target)
 
 
 def _first_limits(problem: Problem) -> ProvedLimits:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
 from pp_opfbounds.diagnosis.advice import Advice
 from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.pipeline.problem import Problem
@@ -31,11 +32,16 @@ class SecurityFindings(NamedTuple):
     """What is known of the scenarios of `secure=`. They go by their positions."""
 
     unserved: Unserved
+    unserved_mw: Floats
+    """By scenario, the most load without supply in any step."""
     cut_off: dict[int, tuple[int, float]]
     """The number of buses that a scenario cuts off, and their load."""
     binding: list[int]
     cost: float
     """How much more the solution costs than the best one found without the scenarios."""
+    skipped: list[int]
+    hopeless: list[int]
+    """Those that are proved to have no solution even by themselves."""
 
 
 class ProvedLimits(NamedTuple):

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from pp_opfbounds.adapters.setting_space import setting_space_of
 from pp_opfbounds.adapters.source import Source
@@ -27,16 +26,16 @@ class Problem:
     schedule: Schedule | None = None
 
     @classmethod
-    def of(cls, source: Source, secure: Any = None) -> "Problem":
+    def of(cls, source: Source, security: Security | None = None) -> "Problem":
         """Return the problem of a single dispatch."""
         net = Step(source, space=setting_space_of(source))
-        if secure is None:
+        if security is None:
             return cls(net, [Step(source, space=net.space and net.space.without_mirror_images())])
         whole = net.source
         for unit in net.space.stopped_units if net.space else ():
             if whole.free_outputs[unit]:
                 raise InputError(f"decide: {whole.name_unit(unit)} is a slack, which may not stop with secure=.")
-        return cls(net, [net], Security(source, secure))
+        return cls(net, [net], security)
 
     def over(self, schedule: Schedule, budget: Budget) -> "Problem":
         schedule.refuse_size(is_stacked=self.security is not None or self.is_open)
@@ -87,4 +86,8 @@ class Problem:
     def fingerprint(self) -> str:
         """A hash of a single dispatch's problem, which survives saving and loading the net."""
         own = self.source.fingerprint
-        return Identity.of(own, self.security.scenarios.digest()).digest[: len(own)] if self.security else own
+        if self.security is None:
+            return own
+        return Identity.of(own, self.security.scenarios.digest(), *map(str, self.security.options.items())).digest[
+            : len(own)
+        ]

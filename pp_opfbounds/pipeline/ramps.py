@@ -60,7 +60,7 @@ class Ramps:
         for key in dict.fromkeys([*ramps, *results.keys() & {_CASE_POWER}]):
             labels = net.layout.labels[results[key][0]]
             cells = _Cells.unlimited((len(steps) - 1, len(labels)), f"ramp_{key[1]}")
-            given = _checked(key, ramps[key], labels) if key in ramps else pd.Series(index=labels[:0], dtype=float)
+            given = checked_moves("ramps", key, ramps.get(key, pd.Series(index=labels[:0], dtype=float)), labels)
             cells.value[:, labels.get_indexer(given.index)] = given.to_numpy()
             if key == _CASE_POWER:
                 _fill_from_case(cells, profiles, step_hours, ~labels.isin(given.index))
@@ -104,14 +104,14 @@ def _fill_from_case(cells: _Cells, profiles: Scenarios, step_hours: float, is_re
         cells.name[has], cells.value[has], cells.scale[has] = column, stated[has], per_hour * step_hours
 
 
-def _checked(key: Key, given: Any, labels: pd.Index) -> pd.Series:
-    """Return the ramps by label. One number holds for all elements."""
+def checked_moves(argument: str, key: Key, given: Any, labels: pd.Index) -> pd.Series:
+    """Return the largest changes that an entry of this argument allows, by label. One number holds for all elements."""
     if isinstance(given, numbers.Real) and not isinstance(given, bool):
         given = pd.Series(float(given), labels)
-    given = pd.Series(given) if isinstance(given, dict) else given
+    given, name = pd.Series(given) if isinstance(given, dict) else given, f"{argument}[{key!r}]"
     if not (isinstance(given, pd.Series) and pd.api.types.is_numeric_dtype(given)):
-        raise InputError(f"ramps[{key!r}] must be a number, or a Series of numbers by {key[0]}.")
+        raise InputError(f"{name} must be a number, or a Series of numbers by {key[0]}.")
     largest = given.astype(float).set_axis(chosen_rows(labels.to_series(), key, given.index).index)
     for label, value in largest[~(largest >= 0)].items():
-        raise InputError(f"ramps[{key!r}] is {value} for {key[0]} {label}. It must not be negative; inf sets no limit.")
+        raise InputError(f"{name} is {value} for {key[0]} {label}. It must not be negative; inf sets no limit.")
     return largest

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from pp_opfbounds.ac.limits import is_set_point
+from pp_opfbounds.ac.power_flow import Response
 from pp_opfbounds.adapters.editor import Edits, merged
 from pp_opfbounds.adapters.labels import label_text
 from pp_opfbounds.adapters.outages import LIMIT_COLUMNS, OutageLimits, is_outage, switched_off
 from pp_opfbounds.adapters.reading import read_edited
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.diagnosis.islands import connected_to, slack_buses, unserved_loads
 from pp_opfbounds.errors import InputError
-from pp_opfbounds.joint.contingencies import Contingency
+from pp_opfbounds.joint.contingencies import Contingency, Ties, limits_at
 from pp_opfbounds.joint.problem import without_cost
+from pp_opfbounds.pipeline.differences import Differences
+from pp_opfbounds.pipeline.reaction import Reaction
 from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.graphs import islands
 from pp_opfbounds.problem.rows import Linear, Sums
@@ -28,20 +31,29 @@ _NO_OBJECTIVE = Sums.of(Linear.constants([0.0]))
 _INJECTIONS = ("load", "sgen", "storage", "motor", "poly_cost", "gencost")
 """No edit of these tables changes which buses a slack reaches."""
 _LOSSES = ("loss_percent", "loss_mw", "LOSS0", "LOSS1")
+_AMPLE = 1.001
+"""The range of a distributed slack's surplus is this much wider than it has to be, which covers its rounding."""
 
 
 class Security:
     """It holds the checked scenarios of `secure=`, and makes a contingency of each for any base."""
 
-    def __init__(self, net: Source, frames: Any) -> None:
+    def __init__(self, net: Source, frames: Any, reaction: Reaction, may_skip: bool = False) -> None:
+        self.reaction, self.may_skip = reaction, may_skip
         try:
             net.refuse_in_scenarios()
+            reaction.response(net)
             self.scenarios = Scenarios(Step(net), frames)
             for table, column in self.scenarios.keys:
                 if table == "dcline" and column in _LOSSES:
                     raise InputError(f"a scenario cannot change {column} of a dcline, whose ends keep their powers.")
+                if reaction.is_distributed and column == "slack_weight":
+                    raise InputError("with distributed_slack, a scenario cannot change slack_weight.")
+                if reaction.enforces_q and (table, column) == ("gen", "vm_pu"):
+                    raise InputError("with enforce_q_lims, a scenario cannot change vm_pu of a gen.")
             # Limits that contradict each other are an error before any work.
-            next(filter(None, (self._limits(Step(net), k) for k in range(len(self.scenarios)))), None)
+            if len(self.scenarios) and any(map(switched_off, self.scenarios.extremes())):
+                next(filter(None, (self._limits(Step(net), k) for k in range(len(self.scenarios)))), None)
         except InputError as error:
             raise InputError(f"secure=: {error}") from None
         self.index, self._net = self.scenarios.index, copy.copy(net)
@@ -58,7 +70,31 @@ class Security:
 
     @property
     def description(self) -> str:
-        return f"with set points that also hold in {len(self)} scenario{'s' * (len(self) != 1)}"
+        scenarios = f"{len(self)} scenario{'s' * (len(self) != 1)}"
+        return f"with set points that also hold in {scenarios}{self.reaction.description}"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The further arguments that are in use, as plain values."""
+        return self.reaction.options | ({"skip_insecure": True} if self.may_skip else {})
+
+    def differences(self, base: Step) -> Differences:
+        def model(is_outage: bool) -> tuple[Case, Response]:
+            source = base.source
+            if is_outage and not base.outage_limits and (edits := self.scenarios.limits_after(base.edits).edits):
+                source = read_edited(self._net, merged(base.edits, edits))
+            return self._model(source)
+
+        return Differences(base.source, self.scenarios.columns, model)
+
+    def _model(self, source: Source) -> tuple[Case, Response]:
+        """Return the case as a power flow has it. A fixed voltage that may be let go of gets its bus's limits."""
+        case, response = source.case_with_set_powers, self.reaction.response(source)
+        if response.lets_go is not None:
+            own, stated = np.array([case.buses.vm_min, case.buses.vm_max]), source.bus_voltage_limits
+            vm_min, vm_max = np.where(response.lets_go & is_set_point(case, LimitKind.VM_MIN), stated, own)
+            case = replace(case, buses=replace(case.buses, vm_min=vm_min, vm_max=vm_max))
+        return case, response
 
     def step_of(self, base: Step, position: int) -> Step:
         """Return the net in a scenario of that step, less the buses that no slack reaches."""
@@ -106,7 +142,13 @@ class Security:
 
         What is a set point both in the net and in the scenario is not kept, so a scenario can move a fixed gen.
         """
-        ours, theirs, is_free = step.source.case_with_set_powers, base.case, step.source.free_outputs
+        try:
+            return self._contingency(number, base, step)
+        except InputError as error:
+            raise InputError(f"secure=: scenario {label_text(self.index[position])} {error}") from None
+
+    def _contingency(self, number: int, base: Step, step: Step) -> Contingency:
+        (ours, response), theirs, is_free = self._model(step.source), base.case, step.source.free_outputs
         count, places = len(ours.units), {base.source.label_unit(row): row for row in range(len(theirs.units))}
         unit = np.array([places.get(step.source.label_unit(row), -1) for row in range(count)], np.intp)
         output = np.where(np.tile(unit, 2) < 0, -1, np.r_[unit, unit + len(theirs.units)])
@@ -120,26 +162,42 @@ class Security:
 
         their_outputs, our_outputs = (is_set_point(case, LimitKind.OUTPUT_MIN) for case in (theirs, ours))
         their_voltages, our_voltages = (is_set_point(case, LimitKind.VM_MIN) for case in (theirs, ours))
+        weights = np.pad(np.zeros(count) if response.weights is None else response.weights, (0, count))
         keeps_output = ~is_free & is_kept(output, their_outputs, our_outputs)
+        if weights.any():  # the slack then has a set point too
+            keeps_output |= (weights > 0) | np.isin(np.arange(2 * count), slacks)
         keeps_voltage = is_free[count:] & is_kept(regulated, their_voltages, our_voltages[ours.regulated_bus])
         pairs = _slack_pairs(ours, slacks)
         needs_set_point = keeps_voltage | keeps_output.reshape(2, -1).any(axis=0) | np.isin(np.arange(count), pairs)
         for row in np.flatnonzero(needs_set_point & (unit < 0)).tolist():
             raise InputError(
-                f"secure=: scenario {label_text(self.index[position])} connects {step.source.name_unit(row)}, which "
-                "gets no set point in the net itself. Put it in service there, or give it fixed values."
+                f"connects {step.source.name_unit(row)}, which gets no set point in the net itself. "
+                "Put it in service there, or give it fixed values."
             )
 
         base_bus, rows = np.full(len(ours.buses), -1), step.source.bus_rows.to_numpy()
         base_bus[rows[rows >= 0]] = base.source.bus_rows.to_numpy()[rows >= 0]
         base_bus[ours.units.bus[unit >= 0]] = bus[unit >= 0]
+
+        moves = self.reaction.moves(step.source)
+        held, least_move = ours.regulated_bus, np.full(len(ours.buses), np.inf)
+        np.minimum.at(least_move, held[keeps_voltage], moves[2, keeps_voltage])
+        base_held, held = np.unique(np.array([regulated, held])[:, keeps_voltage], axis=1)
+        lets_go = np.zeros(len(held), bool) if response.lets_go is None else response.lets_go[held]
+        ties = Ties(
+            np.r_[output[keeps_output], 2 * len(theirs.units) + base_held],
+            np.r_[np.flatnonzero(keeps_output), 2 * count + held],
+            np.r_[moves[:2].ravel()[keeps_output], least_move[held]],
+            np.pad(weights[keeps_output], (0, len(held))),
+            np.pad(lets_go, (keeps_output.sum(), 0)),
+        )
         return Contingency(
             number,
             without_cost(ours),
             step.demand,
-            is_free,
-            np.array([output, np.arange(2 * count)])[:, keeps_output],
-            np.unique(np.array([regulated, ours.regulated_bus])[:, keeps_voltage], axis=1),
+            response,
+            ties,
+            _most_surplus(ties, theirs, ours),
             np.array([bus[pairs], ours.units.bus[pairs]]),
             np.arange(len(base_bus)) if step.demand else base_bus,
         )
@@ -163,6 +221,17 @@ def rows_of(source: Source, branches: list[tuple[str, int]]) -> Ints:
         own = [label for each, label in branches if each == element]
         is_named |= (labels.get_level_values(0) == element) & labels.get_level_values(1).isin(own)
     return rows[is_named & (rows >= 0)]
+
+
+def _most_surplus(ties: Ties, base: Case, own: Case) -> float:
+    """Return the most that a distributed slack can make up for, by the limits of the units that share it."""
+    sharers = ties.where((ties.weight > 0) & np.isfinite(ties.move))
+    if not len(sharers.own):
+        return 0.0
+    change: Floats = (limits_at(own)[sharers.own] - limits_at(base)[sharers.base]).magnitude
+    if (most := float(((change + sharers.move) / sharers.weight).min())) == np.inf:
+        raise InputError("has no unit with limits on P among those that share the slack. Give one of them both.")
+    return _AMPLE * most
 
 
 def _with_moved_angles(case: Case, slacks: Ints, is_moved: Bools) -> Case:

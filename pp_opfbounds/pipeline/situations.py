@@ -13,14 +13,13 @@ from pp_opfbounds.adapters.labels import label_at, label_text
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.adapters.source import Cell, Suggestion
 from pp_opfbounds.diagnosis.conflicts import conflicts_frame, conflicts_of, freedom_of, rounded
-from pp_opfbounds.diagnosis.islands import unserved_loads
-from pp_opfbounds.joint.contingencies import Contingency
 from pp_opfbounds.joint.pricing import priced
 from pp_opfbounds.joint.problem import Joint, JointSolution, Situation, mentioning
 from pp_opfbounds.joint.screening import Screening
 from pp_opfbounds.joint.stack import Stack, whose
 from pp_opfbounds.pipeline.outcome import SecurityFindings, Unserved
 from pp_opfbounds.pipeline.problem import Problem
+from pp_opfbounds.pipeline.scenario_cases import ScenarioCases
 from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.rows import Linear, Rows
@@ -72,39 +71,21 @@ class Situations:
         for number, step in enumerate(self.steps):
             if number == 0 or _has_unlimited_neighbours(step.case):
                 self._refuse_endless_trade(bare, number)
-        self._cut_off: dict[int, tuple[int, float]] = {}
-        self._unserved: dict[int, float] = {}
-        """By the number of a contingency, all load that it leaves without supply."""
-        self.screening = Screening(bare, len(self.steps) * len(self.security or ()), self._contingency)
+        self._cases = ScenarioCases(self.security, self.steps) if self.security else None
+        self.screening = Screening(bare, self._cases, bool(self.security and self.security.may_skip))
         self.step_at = cache(self._read)
 
-    def _contingency(self, number: int) -> Contingency:
-        assert self.security is not None
-        step, scenario = divmod(number, len(self.security))
-        base = self.steps[step]
-        own = self.security.step_of(base, scenario)
-        if (lost := (base.source.bus_rows >= 0) & (own.source.bus_rows < 0)).any():
-            self._cut_off[scenario] = int(lost.sum()), float(own.source.editor.bus_loads()[lost].sum())
-        self._unserved[number] = float(unserved_loads(own.source, own.source.bus_rows.to_numpy() >= 0).sum())
-        return self.security.contingency(step, base, scenario, own)
-
     def on_security(self, solution: JointSolution | None, cost: float, budget: Budget) -> SecurityFindings:
+        assert self._cases is not None
         places = self.held_back(solution) if solution else []
         binding = dict.fromkeys(place.scenario for place in places if place.scenario is not None)
-        return SecurityFindings(self.most_unserved(budget), self._cut_off, list(binding), cost)
-
-    def most_unserved(self, budget: Budget) -> Unserved:
-        """Return the most load without supply in any scenario, also in those that the search has not examined."""
-        assert self.security is not None
-        for number in range(self.screening.count):
-            if number not in self._unserved and not budget.spent:
-                step, scenario = divmod(number, len(self.security))
-                self._unserved[number] = self.security.unserved_mw(self.steps[step], scenario)
-        is_partial = len(self._unserved) < self.screening.count
-        if not self._unserved:
-            return Unserved(is_partial=is_partial)
-        worst = max(sorted(self._unserved), key=self._unserved.__getitem__)
-        return Unserved(self._unserved[worst], self.name(Place(*divmod(worst, len(self.security)))), is_partial)
+        lost, skipped = self._cases.unserved_mw(budget), sorted(self.screening.skipped)
+        unserved = Unserved(is_partial=bool(np.isnan(lost).any()))
+        if not np.isnan(lost).all():
+            worst = Place(*divmod(int(np.nanargmax(lost)), lost.shape[1]))
+            unserved = unserved._replace(mw=float(lost[worst]), where=self.name(worst))
+        hopeless = sorted({number % lost.shape[1] for number in self.screening.hopeless})
+        return SecurityFindings(unserved, lost.max(axis=0), self._cases.cut_off, list(binding), cost, skipped, hopeless)
 
     def _refuse_endless_trade(self, bare: Joint, number: int) -> None:
         """Raise, with the units' names, if a step's outputs have no limits and none can be derived for them."""

@@ -169,7 +169,9 @@ class Storages:
         energy, charge = np.empty_like(rise), self.start_percent / 100 * self._capacity
         for step, kept in enumerate(self._kept):
             energy[step] = charge = kept * charge + rise[step]
-        energy[:, self.is_scheduled] = (scalars.reshape(self._shape) / self._per_mwh).clip(self._least, self._most)
+        energy[:, self.is_scheduled] = (scalars[: len(self.scalars)].reshape(self._shape) / self._per_mwh).clip(
+            self._least, self._most
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             return energy / self._capacity * 100
 

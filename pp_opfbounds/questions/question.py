@@ -27,6 +27,8 @@ class Question:
     layout: Layout | None = None
     """The layout of the net that the stand-ins are of, or None if there are none."""
     decisions: Decisions | None = None
+    has_scenarios: bool = False
+    """Whether it comes with `secure=`, so that a gen may let go of its voltage in those."""
 
     @classmethod
     def of(
@@ -36,6 +38,7 @@ class Question:
         decide: Any = None,
         radial: Any = False,
         max_changes: Any = None,
+        secure: Any = None,
     ) -> "Question":
         """Check the public functions' arguments of these names, and return their question."""
         constraints = dict(_named(subject_to))
@@ -51,7 +54,8 @@ class Question:
             raise InputError(f'minimize= takes "losses" or an expression in variables(net), not {given}.')
         for layout in layouts:
             layouts[0].require_same_net(layout)
-        return cls(objective, constraints, layouts[0] if layouts else None, Decisions.of(decide, radial, max_changes))
+        decisions = Decisions.of(decide, radial, max_changes)
+        return cls(objective, constraints, layouts[0] if layouts else None, decisions, secure is not None)
 
     @property
     def arguments(self) -> list[str]:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pp_opfbounds.ac.prices import Prices
-from pp_opfbounds.adapters.labels import label_text
+from pp_opfbounds.adapters.labels import label_at, label_text
 from pp_opfbounds.adapters.source import Source, Tables
 from pp_opfbounds.diagnosis.changes import changed
 from pp_opfbounds.diagnosis.verdict import SolutionCheck, fault_of
@@ -43,13 +44,28 @@ class Certificate(Findings):
         source, point, prices = self._solution(step)
         source.write_solution(net, point, prices)
 
-    def write_setpoints(self, net: Any, step: Any = None) -> None:
+    def write_setpoints(self, net: Any, step: Any = None, scenario: Any = None) -> None:
         """Copy the best solution's set points into the net's input cells, so that `runpp` gives that solution.
 
         For a schedule, `step` is a label of the profiles' index, and that step's profile values are copied too.
+        With a `scenario` of `secure=`, they are those after its curative action. Its own cells are not copied.
         """
         source, point, _ = self._solution(step)
-        source.write_setpoints(net, point)
+        source.write_setpoints(net, point if scenario is None else self._moved(step, scenario) or point)
+
+    def _moved(self, step: Any, scenario: Any) -> Point | None:
+        """Return the solution with the set points of a scenario, or None if that moves none."""
+        problem, index = self._outcome.problem, self.scenarios.index
+        if problem.security is None:
+            raise InputError("scenario= is for the certificate of secure=, and this one has no scenarios.")
+        positions = [position for position, label in enumerate(index) if label == scenario]
+        if len(positions) != 1:
+            example = f", such as {label_at(index, 0)!r}" if len(index) else ""
+            raise InputError(f"scenario= must be the label of exactly one scenario{example}, not {scenario!r}.")
+        if self.scenarios["skipped"].iloc[positions[0]]:
+            raise InputError(f"Scenario {label_text(scenario)} was skipped, so it has no set points.")
+        number = problem.schedule.profiles.index.get_loc(step) if problem.schedule else 0
+        return self._outcome.result.solution.moved.get(number * len(index) + positions[0])
 
     def _solution(self, step: Any) -> tuple[Source, Point, Prices | None]:
         self._require_solution("write")
@@ -165,6 +181,7 @@ def certificate_of(
         steps=steps.table(outputs) if steps and outputs else pd.DataFrame(),
         security_cost=outcome.security.cost if outcome.security else math.nan,
         unserved_mw=unserved.mw,
+        scenarios=_scenarios_table(outcome),
         _outcome=replace(outcome, limits=None),
         _unserved=unserved,
         _source=source,
@@ -172,6 +189,14 @@ def certificate_of(
         _given=given,
         **scaled(result.lower_bound, result.upper_bound),
     )
+
+
+def _scenarios_table(outcome: Outcome) -> pd.DataFrame:
+    security, found = outcome.problem.security, outcome.security
+    if not (security and found):
+        return pd.DataFrame({"unserved_mw": [], "binds": [], "skipped": []}).astype({"binds": bool, "skipped": bool})
+    binds, skipped = (np.isin(np.arange(len(security)), each) for each in (found.binding, found.skipped))
+    return pd.DataFrame({"unserved_mw": found.unserved_mw, "binds": binds, "skipped": skipped}, security.index)
 
 
 def _most_unserved(outcome: Outcome) -> Unserved:

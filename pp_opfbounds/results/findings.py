@@ -50,6 +50,8 @@ class Findings:
     """With `secure=`, how much more the solution costs than the best one found without the scenarios."""
     unserved_mw: float
     """The most load that is without supply, in the net or in any step or scenario."""
+    scenarios: pd.DataFrame
+    """With `secure=`, each scenario's `unserved_mw`, whether a limit `binds` in it, and whether it was `skipped`."""
     _outcome: Outcome
     _unserved: Unserved
     _source: Source

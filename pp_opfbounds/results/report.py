@@ -92,7 +92,8 @@ def report_of(certificate: Findings, for_command: bool = False) -> Report:
     rows = [
         ("" if position else label, text) for label, texts in sections.items() for position, text in enumerate(texts)
     ]
-    status = certificate.status.capitalize() + _lost_load(certificate._unserved)
+    skipped = "".join(f", with {words}" for words in sentences.on_skipped(outcome))
+    status = certificate.status.capitalize() + skipped + _lost_load(certificate._unserved)
     collapse = f"; {sentences.COLLAPSED}" if solution and solution.is_collapsed else ""
     return Report(f"{status}: {_verdict(certificate)}{collapse}.", rows)
 

@@ -1,6 +1,6 @@
 """The parts of an outcome that are data, as the sentences that a certificate and a study's row share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from string import Template
 
 from pp_opfbounds.ac.check import TOLERANCE
@@ -62,15 +62,29 @@ def on_cut_off(outcome: Outcome) -> Iterator[str]:
             yield f"Load is cut off in step {first_few(names)}, and the cost leaves it out."
 
 
+def on_skipped(outcome: Outcome) -> Iterator[str]:
+    """Yield words on how many scenarios the bounds are not about."""
+    if outcome.problem.security and outcome.security and (count := len(outcome.security.skipped)):
+        yield f"{count} of {len(outcome.problem.security)} scenarios skipped"
+
+
 def on_security(outcome: Outcome) -> Iterator[str]:
     """Yield lines on which scenarios bind, and on what security costs."""
     if not ((security := outcome.problem.security) and (found := outcome.security)):
         return
     if found.unserved.is_partial:
         yield "the time ran out before all scenarios were examined, so they may cut off more load than `unserved_mw`"
+
+    def named(positions: Iterable[int]) -> str:
+        return first_few([label_text(security.index[position]) for position in positions], _MOST_NAMED)
+
+    if proved := sorted(set(found.skipped) & set(found.hopeless)):
+        yield f"skipped, as proved to have no solution even by itself: scenario {named(proved)}"
+    if others := sorted(set(found.skipped) - set(proved)):
+        yield f"skipped, as no dispatch was found that also survives it: scenario {named(others)}"
     if outcome.result.solution:
-        names = first_few([label_text(security.index[position]) for position in found.binding], _MOST_NAMED)
-        yield f"checked in all {len(security)} scenarios; " + (
+        names, kept = named(found.binding), len(security) - len(found.skipped)
+        yield f"checked in {'the other' if found.skipped else 'all'} {kept} scenarios; " + (
             f"a limit binds in scenario {names}" if names else "none binds"
         )
         if names and found.cost > 0:

@@ -61,6 +61,10 @@ class Cells:
         """Return what each cell adds to its bus's demand, per unit, when it is set to `values`."""
         return np.where(self.factor != 0, self.factor * (values - self.present), 0.0)
 
+    def demand_changes(self, values: Floats) -> Floats:
+        """Return what each row of values adds to the demands, P and then Q, with no allowance for rounding."""
+        return (self._to_demand @ self.change(values).T).T
+
     def demand_change(self, lower: Floats, upper: Floats) -> Interval:
         """Return how far the demands can change, P and then Q, with the cells anywhere between `lower` and `upper`."""
         ends = np.array([self.change(lower), self.change(upper)])

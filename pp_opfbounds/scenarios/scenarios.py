@@ -52,6 +52,10 @@ class Scenarios:
         return len(self.index)
 
     @property
+    def columns(self) -> list[Column]:
+        return self._columns
+
+    @property
     def keys(self) -> list[Key]:
         return [column.key for column in self._columns]
 

@@ -57,6 +57,7 @@ def row_of(outcome: Outcome, outputs: Outputs, setback: str = "") -> Row:
     lost, secured = step.unserved, outcome.security.unserved if outcome.security else Unserved()
     reasons = [
         *[sentences.COLLAPSED] * bool(result.solution and result.solution.is_collapsed),
+        *sentences.on_skipped(outcome),
         *(on_lost_load(lost, secured) if status is not Status.INFEASIBLE else ()),
         *map(_as_clause, sentences.on_dropped(result)),
         _why(outcome, setback),

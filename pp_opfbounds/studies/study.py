@@ -123,6 +123,7 @@ class Study:
             options[" and ".join(question.arguments)] = question.digest
         if security := self.problem.security:
             options["secure"] = security.scenarios.digest()[:16]
+            options |= security.options
         return options
 
 

@@ -14,7 +14,11 @@ from tests.cases import pglib
 from tests.pipeline.nets import feeder, violation
 
 PARALLEL, TYPE = ("line", "parallel"), ("line", "std_type")
-CABLES = {"NA2XS2Y 1x95 RM/25 12/20 kV": 0.0, "NA2XS2Y 1x185 RM/25 12/20 kV": 30.0, "NA2XS2Y 1x240 RM/25 12/20 kV": 45.0}
+CABLES = {
+    "NA2XS2Y 1x95 RM/25 12/20 kV": 0.0,
+    "NA2XS2Y 1x185 RM/25 12/20 kV": 30.0,
+    "NA2XS2Y 1x240 RM/25 12/20 kV": 45.0,
+}
 
 
 def certify(net, **arguments):

@@ -265,7 +265,7 @@ def test_what_is_not_modelled_is_refused_while_it_is_in_service(element, add):
     ("option", "element", "cells"),
     [
         ("tdpf", "line", {"tdpf": True}),
-        ("distributed_slack", "gen", {"slack_weight": 1.0}),
+        ("distributed_slack", "gen", {"slack_weight": 1.0, "controllable": False}),
         ("enforce_p_lims", "gen", {"controllable": False, "p_mw": 3.0}),
         ("enforce_q_lims", "gen", {"controllable": False}),
     ],

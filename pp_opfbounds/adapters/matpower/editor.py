@@ -31,6 +31,7 @@ class CaseEditor(Editor):
     """The `Editor` of a MATPOWER case."""
 
     branch_flags = (("branch", "BR_STATUS"),)
+    unit_flags = (("gen", "GEN_STATUS"),)
 
     def __init__(self, data: CaseData) -> None:
         self._data = data

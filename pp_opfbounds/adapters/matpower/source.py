@@ -31,7 +31,7 @@ from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.adapters.matpower.result_terms import CaseResultTerms, layout_of
 from pp_opfbounds.adapters.matpower.solution import as_frames, solved_fields, stored_point
 from pp_opfbounds.adapters.source import Cell, Source, Suggestion, Tables
-from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point
 from pp_opfbounds.problem.identity import Identity, arrays_in
@@ -151,6 +151,17 @@ class MatpowerSource(Source):
             candidates = candidates[np.argsort(bus[candidates], kind="stable")[:1]]
         slacks = candidates[np.unique(bus[candidates], return_index=True)[1]]
         return np.r_[np.isin(np.arange(len(bus)), slacks), holds_voltage]
+
+    @property
+    def slack_weights(self) -> Floats:
+        """A case shares by APF. If that is 0 throughout, generators that can move share by PMAX."""
+        gen = self._data.gen
+        gen.refuse(~(np.isfinite(gen[Gen.APF]) & (gen[Gen.APF] >= 0)), "an APF that is no share", Gen.APF)
+        weights = gen[Gen.APF]
+        if not gen.matrix[:, Gen.APF].any():
+            gen.require_finite(Gen.PMAX)
+            weights = gen[Gen.PMAX].clip(0.0) * (gen[Gen.PMIN] < gen[Gen.PMAX])
+        return np.pad(weights, (0, len(self.case.units) - len(gen)))
 
     def refuse_in_scenarios(self) -> None:
         """Refuse nothing, since every element of a case keeps its set points."""

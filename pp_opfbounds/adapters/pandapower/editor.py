@@ -35,6 +35,7 @@ class NetEditor(Editor):
     """The `Editor` of a pandapower net."""
 
     branch_flags = tuple((element, "in_service") for element in BRANCH_ELEMENTS)
+    unit_flags = tuple((element, "in_service") for element in ("gen", "sgen", "load", "storage"))
 
     def __init__(self, net: pandapowerNet, conversion: Conversion, cells_hash: str) -> None:
         self._net, self._conversion, self._cells_hash = net, conversion, cells_hash
@@ -55,6 +56,11 @@ class NetEditor(Editor):
 
     def is_flag(self, key: Key) -> bool:
         return _is_flag(self._net[key[0]], key[1])
+
+    def can_fail(self, key: Key) -> pd.Series:
+        is_slack = flags(self._net.gen, "slack", default=False) & in_service(self._net.gen)
+        is_needed = key[0] == "gen" and is_slack.sum() + in_service(self._net.ext_grid).sum() == 1
+        return super().can_fail(key) & ~is_slack if is_needed else super().can_fail(key)
 
     def direct(self, key: Key) -> pd.DataFrame:
         element, column = key

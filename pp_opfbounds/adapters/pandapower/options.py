@@ -10,6 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_opfbounds.adapters.pandapower import internals
 from pp_opfbounds.adapters.pandapower.columns import controllable, flags, in_service, load_shares, numbers, refuse
 from pp_opfbounds.adapters.pandapower.elements import NO_LIMIT, WINDINGS
+from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 
 OF_RUNOPP: dict[str, Any] = {
@@ -60,41 +61,53 @@ def options_for(net: pandapowerNet, given: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-def refuse_unmodelled(net: pandapowerNet, options: Mapping[str, Any]) -> None:
+def refuse_unmodelled(net: pandapowerNet, options: Mapping[str, Any], has_scenarios: bool) -> None:
     """Raise an `InputError` that names an element on which an option would act in a way that is not modelled."""
     if options["tdpf"]:
         _refuse(net, "line", flags(net.line, "tdpf", default=False), "tdpf", "would heat it by its current")
     if options["distributed_slack"]:
-        for element in ("gen", "xward"):
-            shares = abs(numbers(net[element], "slack_weight")) > 0
-            is_lone_slack = flags(net[element], "slack", default=False) & (
-                shares.sum() + in_service(net.ext_grid).sum() == 1
-            )
-            _refuse(net, element, shares & ~is_lone_slack, "distributed_slack", "would move its power")
-        several = np.full(len(net.ext_grid), in_service(net.ext_grid).sum() > 1)
-        _refuse(net, "ext_grid", several, "distributed_slack", "would share the slack's power among them")
+        _refuse_sharing(net)
     for element, column in (("gen", "p_mw"), ("sgen", "p_mw"), ("sgen", "q_mvar")):
         if options[option := f"enforce_{column[0]}_lims"]:
             table, value = net[element], numbers(net[element], column)
             is_outside = (value < numbers(table, f"min_{column}")) | (value > numbers(table, f"max_{column}"))
             _refuse(net, element, is_outside & ~controllable(table, element), option, f"would clip its {column}")
-    if options["enforce_q_lims"]:
-        _refuse_letting_go(net, ~controllable(net.gen, "gen"))
+    if options["enforce_q_lims"] and not has_scenarios:
+        is_limited = (numbers(net.gen, "min_q_mvar") > -NO_LIMIT) | (numbers(net.gen, "max_q_mvar") < NO_LIMIT)
+        is_fixed = ~controllable(net.gen, "gen") & ~flags(net.gen, "slack", default=False)
+        lets_go = is_fixed & (is_limited | flags(net.gen, "reactive_capability_curve", default=False))
+        _refuse(net, "gen", lets_go, "enforce_q_lims", "would let go of its voltage at a Q limit")
+
+
+def _refuse_sharing(net: pandapowerNet) -> None:
+    """Raise unless set points exist with which a distributed slack gives any solution."""
+    option, weights = "distributed_slack", {name: slack_weights(net, name) for name in ("ext_grid", "gen", "xward")}
+    is_slack = flags(net.gen, "slack", default=False) & in_service(net.gen)
+    several = in_service(net.ext_grid).sum() + is_slack.sum() > 1
+    for element, slacks in (("ext_grid", in_service(net.ext_grid)), ("gen", is_slack)):
+        _refuse(net, element, slacks & several, option, "would share the slack's power among them")
+    _refuse(net, "xward", weights["xward"] != 0, option, "would move its power")
+    if weights["gen"][~is_slack].any():
+        _refuse(net, "gen", ~(weights["gen"] >= 0) | np.isinf(weights["gen"]), option, "would read its slack_weight")
+        is_moved = (is_slack | (weights["gen"] > 0)) & ~controllable(net.gen, "gen")
+        _refuse(net, "gen", is_moved, option, "would move its power though it is not controllable")
+        has_share = np.isfinite(weights["ext_grid"]) & (weights["ext_grid"] > 0)
+        _refuse(net, "ext_grid", ~has_share, option, "would hold its power at 0 for want of a slack_weight")
+
+
+def slack_weights(net: pandapowerNet, element: str) -> Floats:
+    """Return each element's share of a distributed slack, which is 0 if it is empty or out of service."""
+    weights = numbers(net[element], "slack_weight")
+    return np.where(in_service(net[element]) & ~np.isnan(weights), weights, 0.0)
 
 
 def refuse_unmodelled_in_scenarios(net: pandapowerNet, options: Mapping[str, Any]) -> None:
     """Raise an `InputError` that names an element which would not keep its set points in a power flow."""
     if options["enforce_q_lims"]:
-        _refuse_letting_go(net, controllable(net.gen, "gen"))
+        has_curve = flags(net.gen, "reactive_capability_curve", default=False) & ~flags(net.gen, "slack", default=False)
+        _refuse(net, "gen", has_curve, "enforce_q_lims", "would let go of its voltage on its capability curve")
     moves = load_shares(net.load, options).any(axis=(0, 1)) & controllable(net.load, "load") & in_service(net.load)
     refuse(net.load, "load", moves, "a load that is both controllable and voltage-dependent cannot keep its power")
-
-
-def _refuse_letting_go(net: pandapowerNet, chosen: np.ndarray) -> None:
-    is_limited = (numbers(net.gen, "min_q_mvar") > -NO_LIMIT) | (numbers(net.gen, "max_q_mvar") < NO_LIMIT)
-    is_limited |= flags(net.gen, "reactive_capability_curve", default=False)
-    lets_go = chosen & is_limited & ~flags(net.gen, "slack", default=False)
-    _refuse(net, "gen", lets_go, "enforce_q_lims", "would let go of its voltage at a Q limit")
 
 
 def _refuse(net: pandapowerNet, element: str, where: np.ndarray, option: str, effect: str) -> None:

@@ -8,6 +8,7 @@ from pp_opfbounds.adapters.pandapower.columns import controllable, numbers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.demands import voltage_shares
 from pp_opfbounds.adapters.pandapower.elements import LOAD_LIKE, POWER_COLUMNS
+from pp_opfbounds.adapters.pandapower.options import slack_weights
 from pp_opfbounds.arrays import Floats
 
 _FROM_RESULTS = {
@@ -39,6 +40,8 @@ def setpoints(
         else:
             voltages = results["res_bus"].loc[table["bus"], ["vm_pu", "va_degree"]].set_axis(table.index)
             result = voltages.join(result[[*POWER_COLUMNS]])
+        if element == "gen" and conversion.options["distributed_slack"]:
+            result["p_mw"] -= slack_weights(conversion.net, "gen")[positions] * _surplus(conversion, results)
         if element in ("gen", *LOAD_LIKE):
             given = numbers(table, "scaling")
             scaling = np.where(abs(given) > 0, given, 1.0)
@@ -50,6 +53,12 @@ def setpoints(
                 values /= scaling * np.polynomial.polynomial.polyval(numbers(result, "vm_pu"), shares, tensor=False)
             edits[element, column] = pd.Series(values, table.index)[~(abs(values - numbers(table, column)) <= _SAME)]
     return {key: values for key, values in edits.items() if len(values)}
+
+
+def _surplus(conversion: Conversion, results: dict[str, pd.DataFrame]) -> float:
+    """Return the MW that a distributed slack adds per unit of weight. runpp has no set point for an ext_grid."""
+    weight = slack_weights(conversion.net, "ext_grid").sum()
+    return float(results["res_ext_grid"]["p_mw"].sum() / weight) if weight else 0.0
 
 
 def _sent(dcline: pd.DataFrame, result: pd.DataFrame) -> Floats:

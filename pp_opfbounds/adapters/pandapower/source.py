@@ -30,6 +30,7 @@ from pp_opfbounds.adapters.pandapower.options import (
     OF_RUNOPP,
     refuse_unmodelled,
     refuse_unmodelled_in_scenarios,
+    slack_weights,
 )
 from pp_opfbounds.adapters.pandapower.ratings import ratings
 from pp_opfbounds.adapters.pandapower.result_terms import NetResultTerms, layout_of
@@ -38,9 +39,9 @@ from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
 from pp_opfbounds.adapters.pandapower.tables import write_tables
 from pp_opfbounds.adapters.pandapower.units import output_limits, regulation_of
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
-from pp_opfbounds.adapters.pandapower.voltage_limits import voltage_limits, with_inner_limits
+from pp_opfbounds.adapters.pandapower.voltage_limits import bus_limits, voltage_limits, with_inner_limits
 from pp_opfbounds.adapters.source import Cell, Reading, Source, Suggestion, Tables
-from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point, Units
 from pp_opfbounds.problem.identity import Identity, arrays_in
@@ -64,7 +65,7 @@ class NetSource(Source):
         with internals.silence():
             inputs = internals.copy_inputs(net)
             validate(inputs, options)
-            refuse_unmodelled(inputs, options)
+            refuse_unmodelled(inputs, options, question.has_scenarios)
             mend(inputs)
             self._conversion = conversion = convert(inputs, options)
             self.bus_rows, self.branch_rows = conversion.bus_rows, _branch_rows(conversion.branches)
@@ -153,6 +154,18 @@ class NetSource(Source):
     def free_outputs(self) -> Bools:
         assert self.case.regulation is not None
         return self.case.regulation.is_free
+
+    @property
+    def slack_weights(self) -> Floats:
+        weights = np.zeros(len(self.case.units))
+        for element in ("ext_grid", "gen"):
+            rows, positions = self._conversion.unit_rows(element)
+            weights[rows] = slack_weights(self._conversion.net, element)[positions]
+        return weights
+
+    @property
+    def bus_voltage_limits(self) -> Floats:
+        return bus_limits(self._conversion)
 
     def refuse_in_scenarios(self) -> None:
         refuse_unmodelled_in_scenarios(self._conversion.net, self._conversion.options)

@@ -15,7 +15,8 @@ from pp_opfbounds.problem.case import Regulation
 def output_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
     """Return the lower and the upper limits of the outputs.
 
-    As pandapower documents, a gen that is not controllable has its set points and no limits.
+    As pandapower documents, a gen that is not controllable has its set points and no limits, but for those on Q
+    with `enforce_q_lims`.
     """
     net, units, delta = conversion.net, conversion.units, conversion.options["delta"]
     count, has_no_p = len(units), units["element"].isin(["xward", "svc", "ssc"]).to_numpy()
@@ -37,6 +38,8 @@ def output_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
             is_fixed = ~is_free & ~flags(net.gen, "slack", default=False)[positions]
             for outward in sides:
                 add("gen", "p_mw", rows[is_fixed], outward, numbers(net.gen, "scaling")[positions[is_fixed]])
+            for outward, column in ((-1, "min_q_mvar"), (1, "max_q_mvar")) * bool(conversion.options["enforce_q_lims"]):
+                add("gen", column, count + rows[is_fixed], outward, 1.0)
             rows = rows[is_free]
         for first, power in zip((0, count), POWER_COLUMNS, strict=True) if len(rows) else ():
             add(element, f"min_{power}", first + rows, -sign, sign)

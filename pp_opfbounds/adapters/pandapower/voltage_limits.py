@@ -52,6 +52,19 @@ def voltage_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
     return lower, upper
 
 
+def bus_limits(conversion: Conversion) -> Floats:
+    """Return, in shape (2, buses), the limits that the bus table alone sets."""
+    rows, limits = (
+        conversion.bus_rows.to_numpy(),
+        np.repeat(MISSING_LIMITS, len(conversion.matrices.bus)).reshape(2, -1),
+    )
+    for side, tightest, column in zip(limits, (np.fmax, np.fmin), ("min_vm_pu", "max_vm_pu"), strict=True):
+        stated = np.full(len(side), np.nan)
+        tightest.at(stated, rows[rows >= 0], numbers(conversion.net.bus, column)[rows >= 0])
+        side[np.isfinite(stated)] = stated[np.isfinite(stated)].clip(0.0)
+    return limits
+
+
 def with_inner_limits(conversion: Conversion, branches: Branches, lower: Floats, upper: Floats) -> Floats:
     """Return the limits, in shape (2, buses), with some that never bind at star points and open ends.
 

@@ -1,0 +1,123 @@
+"""Which contingencies will bind, and which are in conflict, by a model in which their limits are linearised.
+
+That model has the size of the bases alone. It proves nothing, but spares the joint problem most of its rounds, and
+the solves that fail.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.ac.overloads import excesses
+from pp_opfbounds.ac.power_flow import PowerFlow, States
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.joint.contingencies import Contingency, terms_at
+from pp_opfbounds.joint.local import points_of, solve_jointly
+from pp_opfbounds.joint.problem import Joint, JointSolution
+from pp_opfbounds.joint.stack import across
+from pp_opfbounds.problem.case import Point, Scalars
+from pp_opfbounds.problem.rows import Linear, Operand, Rows
+from pp_opfbounds.runtime.budget import Budget
+
+_STEP = 1e-5
+"""Slopes are measured over this change of a set point, per unit."""
+_LIMITS_PER_CONTINGENCY = 6
+_ROUGH = 1e-3
+"""A limit that is missed by less than this power, per unit of the mean unit's, needs no further cut."""
+_VM_PER_UNIT = 0.05
+"""A voltage or an angle that is this far off weighs as much as the mean unit's share of the demand."""
+_FLAT = 1e-4
+"""A slope below this share of a cut's steepest is left out."""
+_PENALTY = 300.0
+"""A missed limit costs this many times the highest price of power."""
+_PATIENCE = 3
+"""A cut goes once it has been idle for this many solves."""
+
+
+class _Cut(NamedTuple):
+    """A limit of a contingency, as `excess <= 0` in its base's set points."""
+
+    number: int
+    limit: int
+    excess: Linear
+    age: int = 0
+    idle: int = 0
+
+
+class Forecast:
+    """It solves the bases with cuts, which each contingency may miss at a high price."""
+
+    def __init__(self, solution: JointSolution, nlp_solver: str) -> None:
+        """Start from a solution without contingencies."""
+        self._bare, self._nlp_solver, self.points = solution.joint, nlp_solver, points_of(solution)
+        case = self._bare.situations[0].case
+        self._power = case.typical_power / len(case.units)
+        prices = [float(abs(each.prices.demand).max()) for each in solution.solutions if each.prices]
+        self._penalty = _PENALTY * max(*prices, abs(solution.cost) / case.typical_power / len(self.points), 1e-6)
+        self._cuts: list[_Cut] = []
+        self.strain: dict[int, float] = {}
+        """The contingencies that miss their cuts, and by how much."""
+        self.strained_for: Counter[int] = Counter()
+        """For how many solves in a row they have."""
+        self.binding: list[int] = []
+
+    def cut(self, number: int, contingency: Contingency) -> bool:
+        """Add cuts for the limits that a contingency violates most, and return whether there were any.
+
+        Curative action counts as if it could serve each limit by itself.
+        """
+        case, ties, base = contingency.case, contingency.ties, self.points[contingency.base]
+        flows = contingency.flows_from(base)
+        moves = np.zeros((len(ties.own) + 1, 2 * len(case.units) + len(case.buses)))
+        moves[np.arange(len(ties.own)), ties.own] = _STEP
+        nearby = PowerFlow(case, flows.point(0), contingency.response).nearby(moves)
+        found = excesses(case, States.plain(case, len(moves)), nearby)
+        if not found.mismatch[-1] <= TOLERANCE:
+            return False
+        values = found.excess * np.where(found.is_power, 1.0, self._power / _VM_PER_UNIT)
+        limits = np.flatnonzero(values[-1] > _ROUGH * self._power)
+        slopes = (values[:-1, limits] - values[-1, limits]).T / _STEP
+        slopes *= abs(slopes) > _FLAT * abs(slopes).max(axis=1, keepdims=True, initial=0.0)
+        excess = values[-1, limits] - abs(slopes) @ np.minimum(ties.move, case.typical_power)
+        worst = [k for k in np.argsort(-excess)[:_LIMITS_PER_CONTINGENCY] if excess[k] > _ROUGH * self._power]
+        terms = across(contingency.base, terms_at(self._bare.situations[contingency.base].case, ties.base))
+        given: Floats = np.r_[base.output, base.vm][ties.base]
+        for k in worst:
+            linear = (terms * slopes[k]).keeping(slopes[k] != 0).sum_by(0 * ties.own, 1)
+            self._cuts.append(_Cut(number, limits[k], linear + Linear.constants([excess[k] - slopes[k] @ given])))
+        if number in self.strain:  # it is not to be blamed for a cut from far away
+            self._cuts = [each for each in self._cuts if each.number != number or each.age <= bool(worst)]
+        return bool(worst)
+
+    def forget(self, numbers: Iterable[int]) -> None:
+        gone = set(numbers)
+        self._cuts = [each for each in self._cuts if each.number not in gone]
+
+    def solve(self, budget: Budget) -> bool:
+        """Move the points to the optimum under the cuts, and return whether that was found."""
+        bare, cuts = self._bare, self._cuts
+        numbers, owner = np.unique(np.array([each.number for each in cuts], np.intp), return_inverse=True)
+        first, room = len(bare.scalars), np.full(len(numbers), 10 * bare.situations[0].case.typical_power)
+        excess = Linear.concatenate([each.excess for each in cuts]) + Linear.of(Operand.SCALAR, first + owner, -1.0)
+        joint: Joint = replace(
+            bare,
+            rows=Rows.concatenate([bare.rows, Rows.within(excess, -np.inf, 0.0)]),
+            scalars=Scalars(np.r_[bare.scalars.scalar_min, 0 * room], np.r_[bare.scalars.scalar_max, room]),
+            scalar_price=np.r_[np.zeros(first), np.full(len(room), self._penalty)],
+        )
+        starts: list[Point | None] = [*self.points]
+        if (found := solve_jointly(joint, starts, self._nlp_solver, budget)) is None:
+            return False
+        self.points, slack = points_of(found), found.scalars[first:]
+        is_strained = slack > _ROUGH * self._power / 10
+        self.strain = dict(zip(numbers[is_strained].tolist(), slack[is_strained].tolist(), strict=True))
+        self.strained_for = Counter({number: self.strained_for[number] + 1 for number in self.strain})
+        binds = np.ones(len(cuts), bool) if found.row_prices is None else found.row_prices[len(bare.rows) :] != 0
+        self.binding = numbers[np.unique(owner[binds])].tolist()
+        aged = (each._replace(age=each.age + 1, idle=(each.idle + 1) * (not binds[k])) for k, each in enumerate(cuts))
+        self._cuts = [each for each in aged if each.idle <= _PATIENCE]
+        return True
