@@ -83,6 +83,11 @@ class Screening:
         """The contingencies that are proved to have no solution even by themselves."""
         return sorted(number for number, found in self.alone.items() if found.lower_bound == math.inf)
 
+    @property
+    def suits_pricing(self) -> bool:
+        """Whether prices can part the situations. Where ties are loose, many contingencies lose too much by that."""
+        return sum(not each.ties.is_rigid.all() for each in self._admitted.values()) <= _FIRST_ADMITTED
+
     def admit(self, numbers: Iterable[int]) -> None:
         for number in dict.fromkeys(numbers):
             if number not in self._admitted:

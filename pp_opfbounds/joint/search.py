@@ -106,7 +106,7 @@ class JointSearch(Bounds[JointSolution]):
         if self.joint.has_choices and not self._unpriced and not self._done:
             self._search_alone(self._goal)
         while True:
-            if self._goal.recipe is None or self.joint.has_choices:
+            if (self._goal.recipe is None and self.screening.suits_pricing) or self.joint.has_choices:
                 self._price_solutions()
             if self._done or self.joint.has_choices or not self._search_stack():
                 return
