@@ -1,7 +1,7 @@
 """Which contingencies will bind, and which are in conflict, by a model in which their limits are linearised.
 
-That model has the size of the bases alone. It proves nothing, but spares the joint problem most of its rounds, and
-the solves that fail.
+That model has the size of the bases alone. It proves nothing, but gives a first dispatch, and spares the joint
+problem most of its rounds and the solves that fail.
 """
 
 from collections import Counter
@@ -17,7 +17,7 @@ from pp_opfbounds.ac.power_flow import PowerFlow, States
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.joint.contingencies import Contingency, terms_at
 from pp_opfbounds.joint.local import points_of, solve_jointly
-from pp_opfbounds.joint.problem import Joint, JointSolution
+from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.joint.stack import across
 from pp_opfbounds.problem.case import Point, Scalars
 from pp_opfbounds.problem.rows import Linear, Operand, Rows
@@ -26,8 +26,8 @@ from pp_opfbounds.runtime.budget import Budget
 _STEP = 1e-5
 """Slopes are measured over this change of a set point, per unit."""
 _LIMITS_PER_CONTINGENCY = 6
-_ROUGH = 1e-3
-"""A limit that is missed by less than this power, per unit of the mean unit's, needs no further cut."""
+_MARGIN = 2e-3
+"""A cut keeps this share of the mean unit's power away from its limit, so that a few rounds end inside the limits."""
 _VM_PER_UNIT = 0.05
 """A voltage or an angle that is this far off weighs as much as the mean unit's share of the demand."""
 _FLAT = 1e-4
@@ -53,7 +53,7 @@ class Forecast:
 
     def __init__(self, solution: JointSolution, nlp_solver: str) -> None:
         """Start from a solution without contingencies."""
-        self._bare, self._nlp_solver, self.points = solution.joint, nlp_solver, points_of(solution)
+        self._bare, self._nlp_solver, self._last = solution.joint, nlp_solver, solution
         case = self._bare.situations[0].case
         self._power = case.typical_power / len(case.units)
         prices = [float(abs(each.prices.demand).max()) for each in solution.solutions if each.prices]
@@ -64,6 +64,18 @@ class Forecast:
         self.strained_for: Counter[int] = Counter()
         """For how many solves in a row they have."""
         self.binding: list[int] = []
+
+    @property
+    def points(self) -> list[Point]:
+        return points_of(self._last)
+
+    @property
+    def solution(self) -> JointSolution:
+        """The last solution, as one of the bases alone. Its prices were those of the cuts, so it has none."""
+        solutions = [replace(each, prices=None) for each in self._last.solutions]
+        unpriced = replace(self._last, solutions=solutions, row_prices=None, scalar_prices=None)
+        cost, scalars = sum(each.cost for each in solutions), self._last.scalars[: len(self._bare.scalars)]
+        return replace(unpriced, joint=self._bare, cost=cost, scalars=scalars, held_by=tuple(self.binding))
 
     def cut(self, number: int, contingency: Contingency) -> bool:
         """Add cuts for the limits that a contingency violates most, and return whether there were any.
@@ -79,11 +91,12 @@ class Forecast:
         if not found.mismatch[-1] <= TOLERANCE:
             return False
         values = found.excess * np.where(found.is_power, 1.0, self._power / _VM_PER_UNIT)
-        limits = np.flatnonzero(values[-1] > _ROUGH * self._power)
+        limits = np.flatnonzero(found.excess[-1] > TOLERANCE)
         slopes = (values[:-1, limits] - values[-1, limits]).T / _STEP
         slopes *= abs(slopes) > _FLAT * abs(slopes).max(axis=1, keepdims=True, initial=0.0)
         excess = values[-1, limits] - abs(slopes) @ np.minimum(ties.move, case.typical_power)
-        worst = [k for k in np.argsort(-excess)[:_LIMITS_PER_CONTINGENCY] if excess[k] > _ROUGH * self._power]
+        worst = [k for k in np.argsort(-excess)[:_LIMITS_PER_CONTINGENCY] if excess[k] > 0]
+        excess += _MARGIN * self._power
         terms = across(contingency.base, terms_at(self._bare.situations[contingency.base].case, ties.base))
         given: Floats = np.r_[base.output, base.vm][ties.base]
         for k in worst:
@@ -103,17 +116,16 @@ class Forecast:
         numbers, owner = np.unique(np.array([each.number for each in cuts], np.intp), return_inverse=True)
         first, room = len(bare.scalars), np.full(len(numbers), 10 * bare.situations[0].case.typical_power)
         excess = Linear.concatenate([each.excess for each in cuts]) + Linear.of(Operand.SCALAR, first + owner, -1.0)
-        joint: Joint = replace(
+        joint = replace(
             bare,
             rows=Rows.concatenate([bare.rows, Rows.within(excess, -np.inf, 0.0)]),
             scalars=Scalars(np.r_[bare.scalars.scalar_min, 0 * room], np.r_[bare.scalars.scalar_max, room]),
             scalar_price=np.r_[np.zeros(first), np.full(len(room), self._penalty)],
         )
-        starts: list[Point | None] = [*self.points]
-        if (found := solve_jointly(joint, starts, self._nlp_solver, budget)) is None:
+        if (found := solve_jointly(joint, self.points, self._nlp_solver, budget)) is None:
             return False
-        self.points, slack = points_of(found), found.scalars[first:]
-        is_strained = slack > _ROUGH * self._power / 10
+        self._last, slack = found, found.scalars[first:]
+        is_strained = slack > _MARGIN * self._power
         self.strain = dict(zip(numbers[is_strained].tolist(), slack[is_strained].tolist(), strict=True))
         self.strained_for = Counter({number: self.strained_for[number] + 1 for number in self.strain})
         binds = np.ones(len(cuts), bool) if found.row_prices is None else found.row_prices[len(bare.rows) :] != 0

@@ -245,6 +245,8 @@ class JointSolution:
     collapsed_cost: float
     moved: dict[int, Point] = field(default_factory=dict)
     """By the number of a contingency that needs curative action, its base's point with the moved set points."""
+    held_by: tuple[int, ...] = ()
+    """Contingencies that hold it back, though they are not among its situations."""
 
     def is_held_back(self, number: int) -> bool:
         """Return whether a limit binds in this situation. Set points do not count, as nearly all have a price."""

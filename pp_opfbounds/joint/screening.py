@@ -49,9 +49,9 @@ class Checked(NamedTuple):
     """What has become of a solution in the contingencies."""
 
     solution: JointSolution | None = None
-    """The solution, if it holds in all of them."""
+    """A solution that holds in all of them."""
     starts: Starts = ()
-    """Otherwise, if the model has changed, starts for it."""
+    """If the model has changed, starts for it."""
 
 
 class Screening:
@@ -70,7 +70,7 @@ class Screening:
         """The searches of contingencies by themselves."""
         self.skipped: set[int] = set()
         """The scenarios that are left out, in all bases."""
-        self._has_forecast = self._has_conflicted = False
+        self._has_forecast = self._has_dispatch = self._has_conflicted = False
         """Whether the joint solve has failed where no tie had to give way, and no scenario was skipped for that."""
 
     @property
@@ -141,9 +141,7 @@ class Screening:
         if not (chosen or has_new_grips):
             if not trials.passes([each for each in left if not self._is_skipped(each)] + [*solved]):
                 return Checked()
-            self._take_back(trials)
-            violation = max(solution.violation, trials.violation)
-            return Checked(replace(solution, violation=violation, moved=trials.moved))
+            return Checked(self._secured(solution, trials))
         starts: Starts = self._release_idle(solution) if is_first and chosen else points
         starts = [*starts, *[None] * (len(self.joint.situations) - len(starts))]
         self.admit(each.number for each in chosen)
@@ -162,6 +160,7 @@ class Screening:
         assert self._all is not None
         forecast, self._has_forecast, skips = Forecast(solution, goal.nlp_solver), True, 0
         context = context.until(_FORECAST_SHARE * context.budget.remaining)
+        secure = None
         for _ in range(_MOST_FORECASTS):
             has_news, per_limit = skips < len(self.skipped), Counter[tuple[int, int]]()
             skips = len(self.skipped)
@@ -185,11 +184,15 @@ class Screening:
             self.skipped.update(number % self._per_base for number in culprits)
             forecast.forget(number for number in range(self.count) if self._is_skipped(number))
             trials = Trials(self._all, forecast.points, goal.nlp_solver, context)
-            suspects = trials.screen([number for number in range(self.count) if not self._is_skipped(number)]) or []
+            kept = [number for number in range(self.count) if not self._is_skipped(number)]
+            if not (suspects := trials.screen(kept) or []):
+                secure = self._secured(forecast.solution, trials) if trials.passes(kept) else None
+                if skips == len(self.skipped) or secure:
+                    break
         if not self.hopeless or self.may_skip:
             self.admit(number for number in forecast.binding if not self._is_skipped(number))
         own = (each.start_from(forecast.points[each.base]) for each in self._admitted.values())
-        return Checked(starts=[*forecast.points, *own])
+        return Checked(secure, [*forecast.points, *own])
 
     def _is_skipped(self, number: int) -> bool:
         return number % self._per_base in self.skipped
@@ -212,7 +215,7 @@ class Screening:
                 each for each in suspects if not (self._is_skipped(each.number) or each.number in self._admitted)
             ]
             chosen = list(self._worst_of(trials, waiting))
-            if not is_first:
+            if not is_first or self._has_dispatch:
                 return chosen
             self._search_alone([each.number for each in chosen], goal, context)
             if not self.may_skip:
@@ -322,12 +325,14 @@ class Screening:
     def _with_ties(self) -> Iterator[tuple[tuple[Ties, Ints], Contingency]]:
         return zip(self._joiner.ties, self._admitted.values(), strict=True)
 
-    def _take_back(self, trials: Trials) -> None:
-        """Keep after all the skipped scenarios that this solution survives."""
+    def _secured(self, solution: JointSolution, trials: Trials) -> JointSolution:
+        """Return a solution that has passed its trials. Skipped scenarios that it survives are kept after all."""
         doubtful = self.skipped - {number % self._per_base for number in self.hopeless}
-        for scenario in sorted(doubtful):
+        self._has_dispatch = True
+        for scenario in () if solution.is_collapsed else sorted(doubtful):  # a collapsed one may be turned down
             if trials.passes(range(scenario, self.count, self._per_base)):
                 self.skipped.remove(scenario)
+        return replace(solution, violation=max(solution.violation, trials.violation), moved=trials.moved)
 
     def spread_prices(self, solution: JointSolution) -> Floats:
         """Return multipliers of the rows under which each situation is likely to have its optimum at the solution.

@@ -97,7 +97,9 @@ class JointSearch(Bounds[JointSolution]):
             self.screening.admit(range(min(self.screening.count, _MOST_BUSES_UNSCREENED // size)))
         elif self.joint.scalar_price is not None:
             self._solve_from("the situations apart", starts)
-        elif self._has_hopeless_extreme() or not self._solve_from("flat start", starts):
+        elif self._has_hopeless_extreme() or not (
+            self._solve_from("flat start", starts) or self.solution is not self._rival
+        ):
             self._look_for_feasibility()
 
     def run(self, starts: Starts = ()) -> None:
@@ -122,7 +124,7 @@ class JointSearch(Bounds[JointSolution]):
             if solution is None and narrowed is not self.joint:  # its power flows may show other grips
                 solution = solve_jointly(self.joint, starts, self._goal.nlp_solver, budget, modes)
             if solution is None:
-                may_skip = is_first and self.screening.may_skip
+                may_skip = is_first and self.screening.may_skip and self.solution is None
                 if may_skip and (starts := self.screening.without_conflicts(starts, self._goal, self.context)):
                     continue
                 return False
@@ -132,6 +134,9 @@ class JointSearch(Bounds[JointSolution]):
             if solution.cost < self.upper_bound:
                 secure, starts = self.screening.check(solution, self._goal, self.context, is_first)
                 if starts:
+                    if secure and secure.cost < self.upper_bound:
+                        self.offer("AC of the forecast", secure)
+                        self._after_solve(True)
                     continue
                 if secure is None:
                     self._blame_hopeless()

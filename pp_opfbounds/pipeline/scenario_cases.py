@@ -13,7 +13,7 @@ from pp_opfbounds.pipeline.security import Security
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.scenarios.steps import Step
 
-_BUSES_KEPT = 200_000
+_BUSES_KEPT = 100_000
 """The contingencies that were read last are kept, up to this many buses in all."""
 _STEPS_KEPT = 100
 
@@ -26,7 +26,9 @@ class ScenarioCases:
         self.cut_off: dict[int, tuple[int, float]] = {}
         """By scenario, the number of buses that it cuts off, and their load."""
         self._unserved = np.full((len(steps), len(security)), np.nan)
-        self.contingency = lru_cache(max(_BUSES_KEPT // len(steps[0].case.buses), 1))(self._read)
+        keep = lru_cache(max(_BUSES_KEPT // len(steps[0].case.buses), 1))
+        self.step_at = keep(lambda step, scenario: security.step_of(steps[step], scenario))
+        self.contingency = keep(self._read)
         self._differences = lru_cache(_STEPS_KEPT)(lambda step: security.differences(steps[step]))
 
     def __len__(self) -> int:
@@ -35,7 +37,7 @@ class ScenarioCases:
     def _read(self, number: int) -> Contingency:
         step, scenario = divmod(number, len(self))
         base = self._steps[step]
-        own = self._security.step_of(base, scenario)
+        own = self.step_at(step, scenario)
         if (lost := (base.source.bus_rows >= 0) & (own.source.bus_rows < 0)).any():
             self.cut_off[scenario] = int(lost.sum()), float(own.source.editor.bus_loads()[lost].sum())
         self._unserved[step, scenario] = unserved_loads(own.source, own.source.bus_rows.to_numpy() >= 0).sum()

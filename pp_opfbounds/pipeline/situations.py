@@ -79,6 +79,7 @@ class Situations:
         assert self._cases is not None
         places = self.held_back(solution) if solution else []
         binding = dict.fromkeys(place.scenario for place in places if place.scenario is not None)
+        binding |= dict.fromkeys(number % len(self._cases) for number in (solution.held_by if solution else ()))
         lost, skipped = self._cases.unserved_mw(budget), sorted(self.screening.skipped)
         unserved = Unserved(is_partial=bool(np.isnan(lost).any()))
         if not np.isnan(lost).all():
@@ -110,7 +111,7 @@ class Situations:
 
     def _read(self, place: Place) -> Step:
         step = self.steps[place.step]
-        return step if self.security is None or place.scenario is None else self.security.step_of(step, place.scenario)
+        return step if self._cases is None or place.scenario is None else self._cases.step_at(*place)
 
     def _named(self, table: pd.DataFrame, place: Place) -> pd.DataFrame:
         """Return rows of `conflicts` or `binding` with the names that their cells have in this situation."""
