@@ -1,6 +1,6 @@
 """How far the results of many power flows miss their limits. Like the AC check, this trusts nothing of the solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -58,8 +58,8 @@ def excesses(case: Case, states: States, flows: Flows) -> Excesses:
         mismatch = np.where(states.is_dark, 0.0, np.maximum(abs(excess.real), abs(excess.imag))).max(axis=1)
 
         rating, angle = lines.rating.T.ravel(), flows.va[:, lines.from_bus] - flows.va[:, lines.to_bus]
-        loads = abs(current if case.flow_limit == "current" else sent)
-        parts = [
+        loads: Any = abs(current if case.flow_limit == "current" else sent)
+        parts: list[tuple[Floats, Floats | float]] = [
             (_outside(loads, -np.inf, rating, is_idle), np.where(np.isfinite(rating), rating, 1.0) + TOLERANCE),
             (_outside(flows.vm, buses.vm_min, buses.vm_max, states.is_dark), _VM_SCALE),
             (_outside(angle, lines.angle_min, lines.angle_max, is_idle[:, : len(lines)]), 1.0),

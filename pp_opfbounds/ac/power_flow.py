@@ -57,7 +57,7 @@ class States(NamedTuple):
         return cls(np.tile(case.buses.demand, (count, 1)), *flags)
 
     def rows(self, chosen: Ints | Bools) -> "States":
-        return States(*(each[chosen] for each in self))
+        return States._make(each[chosen] for each in self)
 
 
 class Flows(NamedTuple):

@@ -61,8 +61,8 @@ def single_outages(net: Any, element: str | Sequence[str] | None = None) -> dict
     """
     editor = read(net, question=_FOR_SCENARIOS).editor
     keys = {key[0]: key for key in (*editor.branch_flags, *editor.unit_flags)}
-    tables = [table for table, _ in editor.branch_flags] if element is None else element
-    tables = list(tables) if isinstance(tables, list | tuple) else [tables]
+    named: Any = [table for table, _ in editor.branch_flags] if element is None else element
+    tables = list(named) if isinstance(named, list | tuple) else [named]
     if not (tables and all(isinstance(table, str) and table in keys for table in tables)):
         choice = ", ".join(map(repr, keys))
         raise InputError(f"element is {element!r}, but must be None or one of {choice}, or a list of those.")

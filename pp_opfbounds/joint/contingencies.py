@@ -45,7 +45,7 @@ class Ties(NamedTuple):
         return (self.move == 0) & (self.weight == 0) & ~self.lets_go
 
     def where(self, chosen: Bools) -> "Ties":
-        return Ties(*(each[chosen] for each in self))
+        return Ties._make(each[chosen] for each in self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +92,11 @@ class Contingency:
             least, most = ((change + sign * ties.move)[shares] / ties.weight[shares] for sign in (-1, 1))
             surplus = min(max(change[shares].sum() / ties.weight.sum(), least.max()), most.min())
         return _with_values(base, ties.base, before + np.clip(change - ties.weight * surplus, -ties.move, ties.move))
+
+    def moved_by(self, base: Point, moves: Floats | float) -> Point:
+        """Return the base's point after these moves of the set points that allow any."""
+        ties = self.ties.where(self.ties.move > 0)
+        return _with_values(base, ties.base, _values(base)[ties.base] + np.clip(moves, -ties.move, ties.move))
 
     def within_reach(self, base: Point) -> Case | None:
         """Return the case of the least curative action from the base's set points, or None if it has no point."""

@@ -7,6 +7,7 @@ problem most of its rounds and the solves that fail.
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,13 @@ from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.ac.overloads import excesses
 from pp_opfbounds.ac.power_flow import PowerFlow, States
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.joint.contingencies import Contingency, terms_at
+from pp_opfbounds.joint.contingencies import Contingency, limits_at, terms_at
 from pp_opfbounds.joint.local import points_of, solve_jointly
 from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.joint.stack import across
 from pp_opfbounds.problem.case import Point, Scalars
 from pp_opfbounds.problem.rows import Linear, Operand, Rows
+from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 
 _STEP = 1e-5
@@ -42,8 +44,9 @@ class _Cut(NamedTuple):
     """A limit of a contingency, as `excess <= 0` in its base's set points."""
 
     number: int
-    limit: int
     excess: Linear
+    by_move: Floats
+    """Its slopes in the contingency's curative moves."""
     age: int = 0
     idle: int = 0
 
@@ -54,7 +57,7 @@ class Forecast:
     def __init__(self, solution: JointSolution, nlp_solver: str) -> None:
         """Start from a solution without contingencies."""
         self._bare, self._nlp_solver, self._last = solution.joint, nlp_solver, solution
-        case = self._bare.situations[0].case
+        self._plain, case = solution, self._bare.situations[0].case
         self._power = case.typical_power / len(case.units)
         prices = [float(abs(each.prices.demand).max()) for each in solution.solutions if each.prices]
         self._penalty = _PENALTY * max(*prices, abs(solution.cost) / case.typical_power / len(self.points), 1e-6)
@@ -64,6 +67,10 @@ class Forecast:
         self.strained_for: Counter[int] = Counter()
         """For how many solves in a row they have."""
         self.binding: list[int] = []
+        self.moves: dict[int, Floats] = {}
+        """The curative moves of each contingency that has had cuts, for those of its ties that allow any."""
+        self._movable: dict[int, tuple[Linear, Interval, Floats]] = {}
+        """The base's set points that those move, with their limits and the largest moves."""
 
     @property
     def points(self) -> list[Point]:
@@ -78,11 +85,9 @@ class Forecast:
         return replace(unpriced, joint=self._bare, cost=cost, scalars=scalars, held_by=tuple(self.binding))
 
     def cut(self, number: int, contingency: Contingency) -> bool:
-        """Add cuts for the limits that a contingency violates most, and return whether there were any.
-
-        Curative action counts as if it could serve each limit by itself.
-        """
-        case, ties, base = contingency.case, contingency.ties, self.points[contingency.base]
+        """Add cuts for the limits that a contingency violates most, and return whether there were any."""
+        case, ties = contingency.case, contingency.ties
+        base = contingency.moved_by(self.points[contingency.base], self.moves.get(number, 0.0))
         flows = contingency.flows_from(base)
         moves = np.zeros((len(ties.own) + 1, 2 * len(case.units) + len(case.buses)))
         moves[np.arange(len(ties.own)), ties.own] = _STEP
@@ -94,14 +99,16 @@ class Forecast:
         limits = np.flatnonzero(found.excess[-1] > TOLERANCE)
         slopes = (values[:-1, limits] - values[-1, limits]).T / _STEP
         slopes *= abs(slopes) > _FLAT * abs(slopes).max(axis=1, keepdims=True, initial=0.0)
-        excess = values[-1, limits] - abs(slopes) @ np.minimum(ties.move, case.typical_power)
-        worst = [k for k in np.argsort(-excess)[:_LIMITS_PER_CONTINGENCY] if excess[k] > 0]
-        excess += _MARGIN * self._power
-        terms = across(contingency.base, terms_at(self._bare.situations[contingency.base].case, ties.base))
+        excess, can_move = values[-1, limits] + _MARGIN * self._power, ties.move > 0
+        worst = np.argsort(-excess)[:_LIMITS_PER_CONTINGENCY].tolist()
+        theirs = self._bare.situations[contingency.base].case
+        terms, reach = across(contingency.base, terms_at(theirs, ties.base)), np.minimum(ties.move, case.typical_power)
+        self._movable[number] = terms[can_move], limits_at(case)[ties.own[can_move]], reach[can_move]
         given: Floats = np.r_[base.output, base.vm][ties.base]
         for k in worst:
             linear = (terms * slopes[k]).keeping(slopes[k] != 0).sum_by(0 * ties.own, 1)
-            self._cuts.append(_Cut(number, limits[k], linear + Linear.constants([excess[k] - slopes[k] @ given])))
+            linear += Linear.constants([excess[k] - slopes[k] @ given])
+            self._cuts.append(_Cut(number, linear, slopes[k, can_move]))
         if number in self.strain:  # it is not to be blamed for a cut from far away
             self._cuts = [each for each in self._cuts if each.number != number or each.age <= bool(worst)]
         return bool(worst)
@@ -112,23 +119,47 @@ class Forecast:
 
     def solve(self, budget: Budget) -> bool:
         """Move the points to the optimum under the cuts, and return whether that was found."""
-        bare, cuts = self._bare, self._cuts
+        if not (cuts := self._cuts):
+            self._last, self.strain, self.binding = self._plain, {}, []
+            return True
+        bare = self._bare
         numbers, owner = np.unique(np.array([each.number for each in cuts], np.intp), return_inverse=True)
         first, room = len(bare.scalars), np.full(len(numbers), 10 * bare.situations[0].case.typical_power)
-        excess = Linear.concatenate([each.excess for each in cuts]) + Linear.of(Operand.SCALAR, first + owner, -1.0)
+        terms, limits, reaches = zip(*(self._movable[number] for number in numbers.tolist()), strict=True)
+        starts, reach = first + len(room) + np.cumsum([0, *map(len, reaches)]), np.concatenate(reaches)
+        moves = [np.arange(*ends) for ends in pairwise(starts)]
+        excess = Linear.concatenate(
+            [
+                cut.excess + Linear.of(Operand.SCALAR, moves[k], cut.by_move).sum_by(0 * moves[k], 1)
+                for cut, k in zip(cuts, owner, strict=True)
+            ]
+        )
+        moved, within = Linear.concatenate(terms), Interval.concatenate(limits)
+        rows = [
+            Rows.within(excess + Linear.of(Operand.SCALAR, first + owner, -1.0), -np.inf, 0.0),
+            Rows.within(moved + Linear.of(Operand.SCALAR, np.concatenate(moves)), within.lo, within.hi),
+        ]
+        own = bare.scalars
         joint = replace(
             bare,
-            rows=Rows.concatenate([bare.rows, Rows.within(excess, -np.inf, 0.0)]),
-            scalars=Scalars(np.r_[bare.scalars.scalar_min, 0 * room], np.r_[bare.scalars.scalar_max, room]),
-            scalar_price=np.r_[np.zeros(first), np.full(len(room), self._penalty)],
+            rows=Rows.concatenate([bare.rows, *rows]),
+            scalars=Scalars(np.r_[own.scalar_min, 0 * room, -reach], np.r_[own.scalar_max, room, reach]),
+            scalar_price=np.r_[np.zeros(first), np.full(len(room), self._penalty), 0 * reach],
         )
         if (found := solve_jointly(joint, self.points, self._nlp_solver, budget)) is None:
             return False
-        self._last, slack = found, found.scalars[first:]
+        self._last, slack = found, found.scalars[first : starts[0]]
+        self.moves |= {
+            number: found.scalars[own] for number, own in zip(numbers.tolist(), moves, strict=True) if len(own)
+        }
         is_strained = slack > _MARGIN * self._power
         self.strain = dict(zip(numbers[is_strained].tolist(), slack[is_strained].tolist(), strict=True))
         self.strained_for = Counter({number: self.strained_for[number] + 1 for number in self.strain})
-        binds = np.ones(len(cuts), bool) if found.row_prices is None else found.row_prices[len(bare.rows) :] != 0
+        binds = (
+            np.ones(len(cuts), bool)
+            if found.row_prices is None
+            else found.row_prices[len(bare.rows) :][: len(cuts)] != 0
+        )
         self.binding = numbers[np.unique(owner[binds])].tolist()
         aged = (each._replace(age=each.age + 1, idle=(each.idle + 1) * (not binds[k])) for k, each in enumerate(cuts))
         self._cuts = [each for each in aged if each.idle <= _PATIENCE]

@@ -33,7 +33,7 @@ _ALONE_SHARE, _ALONE_SECONDS = 0.05, 2.0
 """The search of a contingency by itself gets this share of the time that is left, or this time if that is more."""
 _NAMING_SHARE = 0.6
 """Once one is hopeless, the search for the others gets this share of the time. The rest is for explaining them."""
-_FORECAST_SHARE, _MOST_FORECASTS = 0.6, 60
+_FORECAST_SHARE, _MOST_FORECASTS = 0.9, 60
 """The forecast gets this share of the time, and this many solves."""
 _CUT_PER_LIMIT = 2
 """Each of its rounds linearises this many of the contingencies whose worst violation is of one limit."""
@@ -66,6 +66,8 @@ class Screening:
         self._bare, self._released = bare, set[int]()
         self._grips: dict[int, list[Grip]] = {}
         """The grips that each contingency has had. The last one counts."""
+        self._moves: dict[int, Floats] = {}
+        """The curative action of the forecast."""
         self.alone: dict[int, Found] = {}
         """The searches of contingencies by themselves."""
         self.skipped: set[int] = set()
@@ -123,7 +125,7 @@ class Screening:
         if self._all is None or not self.count:
             return Checked(solution)
         self._has_conflicted, points = False, points_of(solution)
-        trials = Trials(self._all, points[: self._first], goal.nlp_solver, context)
+        trials = Trials(self._all, points[: self._first], self._moves, goal.nlp_solver, context)
         has_new_grips = False
         for (number, contingency), own in zip(self._admitted.items(), points[self._first :], strict=False):
             if failed := trials.confirm(number, contingency, own):
@@ -166,10 +168,13 @@ class Screening:
             skips = len(self.skipped)
             for each in sorted(suspects, key=lambda each: -each.size):
                 key = each.number // self._per_base, each.limit
-                is_due = each.number in forecast.strain or per_limit[key] < _CUT_PER_LIMIT
-                if is_due and not context.budget.spent:
-                    is_cut = forecast.cut(each.number, self._all.contingency(each.number))
-                    per_limit[key] += each.number not in forecast.strain and (is_cut or not self.may_skip)
+                if (each.number in forecast.strain or per_limit[key] < _CUT_PER_LIMIT) and not context.budget.spent:
+                    contingency = self._all.contingency(each.number)
+                    is_cut = forecast.cut(each.number, contingency)
+                    # A cure for one tends to cure the others, unless it is curative action.
+                    per_limit[key] += not (each.number in forecast.strain or contingency.ties.move.any()) and (
+                        is_cut or not self.may_skip
+                    )
                     has_news |= is_cut
             if not (has_news and forecast.solve(context.budget)):
                 break
@@ -183,12 +188,13 @@ class Screening:
                 culprits = [each for each in lasting[: (len(lasting) + 1) // 2] if forecast.strained_for[each] > 2]
             self.skipped.update(number % self._per_base for number in culprits)
             forecast.forget(number for number in range(self.count) if self._is_skipped(number))
-            trials = Trials(self._all, forecast.points, goal.nlp_solver, context)
+            trials = Trials(self._all, forecast.points, forecast.moves, goal.nlp_solver, context)
             kept = [number for number in range(self.count) if not self._is_skipped(number)]
             if not (suspects := trials.screen(kept) or []):
                 secure = self._secured(forecast.solution, trials) if trials.passes(kept) else None
                 if skips == len(self.skipped) or secure:
                     break
+        self._moves = forecast.moves
         if not self.hopeless or self.may_skip:
             self.admit(number for number in forecast.binding if not self._is_skipped(number))
         own = (each.start_from(forecast.points[each.base]) for each in self._admitted.values())
@@ -199,6 +205,7 @@ class Screening:
 
     def _regrip(self, failed: Trial) -> bool:
         """Give a contingency the grip of its power flow, or in the end a firm one. Return whether that is a change."""
+        assert failed.grip is not None
         grips, firm = self._grips.setdefault(failed.number, []), Grip.firm(self._admitted[failed.number])
         is_new = len(grips) < _MOST_GRIPS and not any(np.array_equal(failed.grip, each) for each in grips[-2:])
         if not is_new and not grips[-1].at_limit.any():

@@ -1,7 +1,7 @@
 """A dispatch tried in its contingencies: in bulk where they differ little from their base, and else one by one."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from pp_opfbounds.ac.check import TOLERANCE, max_violation
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.overloads import overloads
 from pp_opfbounds.ac.power_flow import PowerFlow, Response, States
-from pp_opfbounds.arrays import Ints
+from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.contingencies import Contingency
 from pp_opfbounds.joint.letting_go import Grip
@@ -52,8 +52,17 @@ class Trial(NamedTuple):
 class Trials:
     """It tries the set points of the bases in their contingencies, and remembers what came of that."""
 
-    def __init__(self, contingencies: Contingencies, bases: Sequence[Point], nlp_solver: str, context: Context) -> None:
-        self._all, self._bases, self._nlp_solver, self._context = contingencies, bases, nlp_solver, context
+    def __init__(
+        self,
+        contingencies: Contingencies,
+        bases: Sequence[Point],
+        moves: Mapping[int, Floats],
+        nlp_solver: str,
+        context: Context,
+    ) -> None:
+        """`moves` is curative action that is worth a try, as `Contingency.moved_by` takes it."""
+        self._all, self._bases, self._moves = contingencies, bases, moves
+        self._nlp_solver, self._context = nlp_solver, context
         self.violation = 0.0
         """The largest violation in the contingencies that have passed."""
         self.moved: dict[int, Point] = {}
@@ -85,6 +94,13 @@ class Trials:
                 if failed := self._try(number, self._all.contingency(number)):
                     suspects[number] = failed._replace(start=None, grip=None)
                 progress.advance()
+        for number in suspects.keys() & self._moves.keys():
+            if budget.spent:
+                return None
+            contingency = self._all.contingency(number)
+            moved = contingency.moved_by(self._bases[contingency.base], self._moves[number])
+            if not self._try(number, contingency, moved):
+                del suspects[number]
         return list(suspects.values())
 
     def examine(self, number: int) -> Trial | None:

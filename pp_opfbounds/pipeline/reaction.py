@@ -76,7 +76,7 @@ class Reaction:
             if (given := source.slack_weights)[~is_slack].any():
                 weights = np.ldexp(given, -np.frexp(given.max())[1])  # a power of two keeps their ratios exact
         if self.enforces_q:
-            is_limited = np.isfinite([case.units.output_min, case.units.output_max]).any(axis=0)[len(bus) :]
+            is_limited = (np.isfinite(case.units.output_min) | np.isfinite(case.units.output_max))[len(bus) :]
             lets_go = np.isin(np.arange(len(case.buses)), np.setdiff1d(bus[holds & is_limited], bus[is_slack]))
         return Response(source.free_outputs, weights, lets_go)
 

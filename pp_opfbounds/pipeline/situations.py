@@ -80,13 +80,21 @@ class Situations:
         places = self.held_back(solution) if solution else []
         binding = dict.fromkeys(place.scenario for place in places if place.scenario is not None)
         binding |= dict.fromkeys(number % len(self._cases) for number in (solution.held_by if solution else ()))
-        lost, skipped = self._cases.unserved_mw(budget), sorted(self.screening.skipped)
-        unserved = Unserved(is_partial=bool(np.isnan(lost).any()))
-        if not np.isnan(lost).all():
-            worst = Place(*divmod(int(np.nanargmax(lost)), lost.shape[1]))
-            unserved = unserved._replace(mw=float(lost[worst]), where=self.name(worst))
-        hopeless = sorted({number % lost.shape[1] for number in self.screening.hopeless})
-        return SecurityFindings(unserved, lost.max(axis=0), self._cases.cut_off, list(binding), cost, skipped, hopeless)
+        unserved, lost = self.most_unserved(budget), self._cases.unserved_mw(budget).max(axis=0)
+        skipped, hopeless = (
+            sorted(self.screening.skipped),
+            sorted({each % len(lost) for each in self.screening.hopeless}),
+        )
+        return SecurityFindings(unserved, lost, self._cases.cut_off, list(binding), cost, skipped, hopeless)
+
+    def most_unserved(self, budget: Budget) -> Unserved:
+        """Return the most load without supply in any scenario, also in those that the search has not examined."""
+        assert self._cases is not None
+        is_unknown = np.isnan(lost := self._cases.unserved_mw(budget))
+        if is_unknown.all():
+            return Unserved(is_partial=bool(lost.size))
+        worst = Place(*divmod(int(np.nanargmax(lost)), lost.shape[1]))
+        return Unserved(float(lost[worst]), self.name(worst), bool(is_unknown.any()))
 
     def _refuse_endless_trade(self, bare: Joint, number: int) -> None:
         """Raise, with the units' names, if a step's outputs have no limits and none can be derived for them."""

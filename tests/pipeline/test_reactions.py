@@ -131,13 +131,15 @@ def test_a_gen_lets_go_of_its_voltage_as_in_runpp():
 
 
 def test_a_fixed_gen_lets_go_too():
-    net = weak_gen(controllable=False, vm_pu=0.992)
+    net = weak_gen(controllable=False, vm_pu=0.998)
+    net.gen["p_mw"] = 1.0
     net.bus["min_vm_pu"] = 0.95
     pp.set_user_pf_options(net, enforce_q_lims=True)
     certificate = secure(net, outages := ob.single_outages(net))
     assert certificate.status == "optimal"
     assert replayed(certificate, net, outages) < 1e-5
-    net.bus["min_vm_pu"] = 0.975
+    assert "In the net itself, vm_pu and the Q limits of gen 0 both hold" in " ".join(certificate.notes)
+    net.bus["min_vm_pu"] = 0.995
     assert violation(edited(net, outages, 0)) > 1e-3
     assert secure(net, outages).status == "infeasible"
 
@@ -181,7 +183,7 @@ def test_each_step_of_a_schedule_and_each_row_of_a_study_react(tmp_path):
     rows = ob.certify_scenarios(net, profiles, n_jobs=1, checkpoint=tmp_path / "rows", **arguments)
     assert rows.upper_bound.sum() == pytest.approx(whole.upper_bound, rel=1e-4)
     for other in ({"curative": {GEN_P: 0.2}}, {"skip_insecure": False}, {"enforce_q_lims": True}):
-        with pytest.raises(ob.InputError, match="another study|" + next(iter(other))):
+        with pytest.raises(ob.InputError, match="other options|another"):
             ob.certify_scenarios(net, profiles, n_jobs=1, checkpoint=tmp_path / "rows", **arguments | other)
 
 
@@ -241,11 +243,13 @@ def test_the_bound_without_scenarios_is_returned_if_the_time_ends_during_the_scr
     assert certificate.lower_bound == pytest.approx(ob.certify(net).upper_bound, rel=2e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"distributed_slack": True, "enforce_q_lims": True}])
-@pytest.mark.parametrize("name", ["case14_ieee", "oberrhein"])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("case14_ieee", {}), ("case14_ieee", {"distributed_slack": True, "enforce_q_lims": True}), ("oberrhein", {})],
+)
 def test_a_difference_from_the_net_has_the_flow_of_the_net_read_again(name, options):
     if name == "oberrhein":
-        net, options = pn.mv_oberrhein(separation_by_sub=True)[0], {}
+        net = pn.mv_oberrhein(separation_by_sub=True)[0]
         outages = {
             key: frame.iloc[::9] for key, frame in ob.single_outages(net, ["line", "trafo", "sgen", "load"]).items()
         }

@@ -8,7 +8,15 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.pandapower import internals
-from pp_opfbounds.adapters.pandapower.columns import controllable, flags, in_service, load_shares, numbers, refuse
+from pp_opfbounds.adapters.pandapower.columns import (
+    controllable,
+    flags,
+    in_service,
+    load_shares,
+    named,
+    numbers,
+    refuse,
+)
 from pp_opfbounds.adapters.pandapower.elements import NO_LIMIT, WINDINGS
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
@@ -73,10 +81,23 @@ def refuse_unmodelled(net: pandapowerNet, options: Mapping[str, Any], has_scenar
             is_outside = (value < numbers(table, f"min_{column}")) | (value > numbers(table, f"max_{column}"))
             _refuse(net, element, is_outside & ~controllable(table, element), option, f"would clip its {column}")
     if options["enforce_q_lims"] and not has_scenarios:
-        is_limited = (numbers(net.gen, "min_q_mvar") > -NO_LIMIT) | (numbers(net.gen, "max_q_mvar") < NO_LIMIT)
-        is_fixed = ~controllable(net.gen, "gen") & ~flags(net.gen, "slack", default=False)
-        lets_go = is_fixed & (is_limited | flags(net.gen, "reactive_capability_curve", default=False))
-        _refuse(net, "gen", lets_go, "enforce_q_lims", "would let go of its voltage at a Q limit")
+        _refuse(net, "gen", _is_fixed_with_q_limits(net), "enforce_q_lims", "would let go of its voltage at a Q limit")
+
+
+def notes_on_q_limits(net: pandapowerNet, options: Mapping[str, Any]) -> list[str]:
+    """Return a note on the fixed gens that may let go of their voltage in a scenario, but not in the net itself."""
+    if not (options["enforce_q_lims"] and (chosen := _is_fixed_with_q_limits(net) & in_service(net.gen)).any()):
+        return []
+    gens = named("gen", net.gen.index[chosen])
+    return [
+        f"enforce_q_lims acts in the scenarios alone. In the net itself, vm_pu and the Q limits of {gens} both hold."
+    ]
+
+
+def _is_fixed_with_q_limits(net: pandapowerNet) -> np.ndarray:
+    is_limited = (numbers(net.gen, "min_q_mvar") > -NO_LIMIT) | (numbers(net.gen, "max_q_mvar") < NO_LIMIT)
+    is_limited |= flags(net.gen, "reactive_capability_curve", default=False)
+    return is_limited & ~controllable(net.gen, "gen") & ~flags(net.gen, "slack", default=False)
 
 
 def _refuse_sharing(net: pandapowerNet) -> None:

@@ -28,6 +28,7 @@ from pp_opfbounds.adapters.pandapower.notes import network_notes
 from pp_opfbounds.adapters.pandapower.options import (
     DEFAULTS,
     OF_RUNOPP,
+    notes_on_q_limits,
     refuse_unmodelled,
     refuse_unmodelled_in_scenarios,
     slack_weights,
@@ -74,6 +75,7 @@ class NetSource(Source):
             self.stored_point = stored.stored_point(net, conversion, self.case)
             self.runopp_cost = stored.runopp_cost(net, self.case, self.stored_point)
         self.notes = [*network_notes(conversion, self.case), *(cost_notes if question.uses_costs else ())]
+        self.notes += notes_on_q_limits(inputs, options)
         # What numba decides is hashed in its place, since it also depends on what is installed.
         fused = np.flatnonzero(~conversion.matrices.is_representative).tolist()
         stated = {name: value for name, value in options.items() if name in OF_RUNOPP or value != DEFAULTS[name]}
