@@ -35,8 +35,8 @@ _NAMING_SHARE = 0.6
 """Once one is hopeless, the search for the others gets this share of the time. The rest is for explaining them."""
 _FORECAST_SHARE, _MOST_FORECASTS = 0.9, 60
 """The forecast gets this share of the time, and this many solves."""
-_CUT_PER_LIMIT = 2
-"""Each of its rounds linearises this many of the contingencies whose worst violation is of one limit."""
+_CUT_PER_BASE, _CUT_PER_LIMIT = 80, 2
+"""Each of its rounds linearises this many further contingencies, and this many whose worst limit is the same."""
 _MOST_GRIPS = 8
 """After this many grips that no power flow bore out, a contingency has to hold all its voltages."""
 _ROOM = 10.0
@@ -164,24 +164,15 @@ class Screening:
         context = context.until(_FORECAST_SHARE * context.budget.remaining)
         secure = None
         for _ in range(_MOST_FORECASTS):
-            has_news, per_limit = skips < len(self.skipped), Counter[tuple[int, int]]()
-            skips = len(self.skipped)
-            for each in sorted(suspects, key=lambda each: -each.size):
-                key = each.number // self._per_base, each.limit
-                if (each.number in forecast.strain or per_limit[key] < _CUT_PER_LIMIT) and not context.budget.spent:
-                    contingency = self._all.contingency(each.number)
-                    is_cut = forecast.cut(each.number, contingency)
-                    # A cure for one tends to cure the others, unless it is curative action.
-                    per_limit[key] += not (each.number in forecast.strain or contingency.ties.move.any()) and (
-                        is_cut or not self.may_skip
-                    )
-                    has_news |= is_cut
+            has_news, skips = skips < len(self.skipped), len(self.skipped)
+            has_news |= self._linearise(forecast, suspects, context)
             if not (has_news and forecast.solve(context.budget)):
                 break
             lasting = [number for number in forecast.strain if forecast.strained_for[number] > 1]
-            self._search_alone(lasting, goal, context)
-            culprits = [number for number in lasting if not self._has_solution(number, context)]
-            if lasting and not self.may_skip:
+            doubtful = [*dict.fromkeys(lasting + [each.number for each in suspects if each.limit < 0][:_CUT_PER_BASE])]
+            self._search_alone(doubtful, goal, context)
+            culprits = [number for number in doubtful if not self._has_solution(number, context)]
+            if (lasting or culprits) and not self.may_skip:
                 break
             if not culprits:
                 lasting.sort(key=lambda number: -forecast.strain[number])
@@ -199,6 +190,20 @@ class Screening:
             self.admit(number for number in forecast.binding if not self._is_skipped(number))
         own = (each.start_from(forecast.points[each.base]) for each in self._admitted.values())
         return Checked(secure, [*forecast.points, *own])
+
+    def _linearise(self, forecast: Forecast, suspects: list[Trial], context: Context) -> bool:
+        """Give the forecast cuts of the strained contingencies and of the worst others. Return whether any was due."""
+        assert self._all is not None
+        has_cuts, per_limit = False, Counter[tuple[int, int]]()
+        for each in sorted(suspects, key=lambda each: -each.size):
+            key, is_strained = (each.number // self._per_base, each.limit), each.number in forecast.strain
+            has_room = per_limit[key] < _CUT_PER_LIMIT and per_limit.total() < _CUT_PER_BASE * self._first
+            if (is_strained or has_room) and not context.budget.spent:
+                contingency = self._all.contingency(each.number)
+                has_cuts |= forecast.cut(each.number, contingency)
+                # A cure for one tends to cure the others, unless it is curative action.
+                per_limit[key] += not (is_strained or contingency.ties.move.any())
+        return has_cuts
 
     def _is_skipped(self, number: int) -> bool:
         return number % self._per_base in self.skipped
