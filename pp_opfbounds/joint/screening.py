@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.ac.check import TOLERANCE
-from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.arrays import Floats
 from pp_opfbounds.context import Context
-from pp_opfbounds.joint.contingencies import Contingency, Joiner, Ties
+from pp_opfbounds.joint.contingencies import Contingency, Joiner
 from pp_opfbounds.joint.forecast import Forecast
+from pp_opfbounds.joint.giving_way import giving_way
 from pp_opfbounds.joint.letting_go import Grip, with_grips
-from pp_opfbounds.joint.local import Starts, points_of, solve_jointly
+from pp_opfbounds.joint.local import Starts, points_of
 from pp_opfbounds.joint.pricing import Found, priced, search_priced
-from pp_opfbounds.joint.problem import Joint, JointSolution, without_cost
+from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.joint.trials import Contingencies, Trial, Trials
-from pp_opfbounds.problem.case import Point, Scalars
-from pp_opfbounds.problem.rows import Linear, Operand, Sums
+from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.rows import Linear
 from pp_opfbounds.search.run import Goal
 
 _FIRST_ADMITTED = 4
@@ -39,10 +39,6 @@ _CUT_PER_BASE, _CUT_PER_LIMIT = 80, 2
 """Each of its rounds linearises this many further contingencies, and this many whose worst limit is the same."""
 _MOST_GRIPS = 8
 """After this many grips that no power flow bore out, a contingency has to hold all its voltages."""
-_ROOM = 10.0
-"""In the search for conflicts, a tie may give way by this many times all demand."""
-_VM_PER_POWER = 0.1
-"""There, a voltage that is this far off weighs as much as a power of the size of all demand."""
 
 
 class Checked(NamedTuple):
@@ -296,46 +292,20 @@ class Screening:
         is_first_look = True
         while self._admitted and not context.budget.spent:
             context.progress.stage("scenarios in conflict")
-            elastic, owner = self._elastic()
-            found = solve_jointly(elastic, starts, goal.nlp_solver, context.budget)
+            found = giving_way(self.narrowed, self._joiner.ties, starts, goal.nlp_solver, context.budget)
             if context.budget.spent:
                 break
             culprits = self.admitted[-1:]
             if found:
-                assert elastic.scalar_price is not None
-                starts, own = points_of(found), slice(len(self.joint.scalars), None)
-                strain = np.bincount(owner, (found.scalars * elastic.scalar_price)[own], len(self._admitted))
-                count = int((np.bincount(owner, found.scalars[own] > TOLERANCE, len(self._admitted)) > 0).sum())
+                starts, count = found.points, np.count_nonzero(found.strain)
                 if not count and not (is_first_look and self._has_conflicted):
                     self._has_conflicted = is_first_look
                     return starts
-                culprits = [self.admitted[k] for k in np.argsort(-strain)[: max((count + 1) // 2, 1)]]
+                culprits = [self.admitted[k] for k in np.argsort(-found.strain)[: max((count + 1) // 2, 1)]]
             is_first_look = self._has_conflicted = False
             self.skipped.update(number % self._per_base for number in culprits)
             starts = self._keep_only([each for each in self._admitted if not self._is_skipped(each)], starts)
         return [] if is_first_look or context.budget.spent else starts
-
-    def _elastic(self) -> tuple[Joint, Ints]:
-        """Return the problem in which the ties give way least, and the contingency of each of its further scalars."""
-        joint, power = self.narrowed, self.joint.situations[0].case.typical_power
-        tied = [(rows, ties.own >= 2 * len(each.case.units)) for (ties, rows), each in self._with_ties()]
-        rows, is_vm = (np.tile(np.concatenate(each), 2) for each in zip(*tied, strict=True))
-        owner = np.tile(np.repeat(np.arange(len(tied)), [len(each) for each, _ in tied]), 2)
-        signs, first = np.repeat([1.0, -1.0], len(rows) // 2), len(joint.scalars)
-        slack = Linear.of(Operand.SCALAR, first + np.arange(len(rows)), signs).sum_by(rows, len(joint.rows))
-        room = np.where(is_vm, 1.0, _ROOM * power)
-        situations = (replace(each, lifted=without_cost(each.lifted or each.case)) for each in joint.situations)
-        elastic = replace(
-            joint,
-            situations=tuple(situations),
-            rows=replace(joint.rows, sums=joint.rows.sums + Sums.of(slack)),
-            scalars=Scalars(np.r_[joint.scalars.scalar_min, 0 * room], np.r_[joint.scalars.scalar_max, room]),
-            scalar_price=np.r_[np.zeros(first), np.where(is_vm, power / _VM_PER_POWER, 1.0)],
-        )
-        return elastic, owner
-
-    def _with_ties(self) -> Iterator[tuple[tuple[Ties, Ints], Contingency]]:
-        return zip(self._joiner.ties, self._admitted.values(), strict=True)
 
     def _secured(self, solution: JointSolution, trials: Trials) -> JointSolution:
         """Return a solution that has passed its trials. Skipped scenarios that it survives are kept after all."""
@@ -361,7 +331,8 @@ class Screening:
             return np.r_[np.tile(nodal[solution.joint.situations[number].case.units.bus], 2), nodal]
 
         totals, shares = dict[int, Floats](), []
-        for number, ((ties, rows), each) in zip(range(self._first, len(prices)), self._with_ties(), strict=False):
+        solved = range(self._first, len(prices))
+        for number, (ties, rows), each in zip(solved, self._joiner.ties, self._admitted.values(), strict=False):
             row_prices[rows[ties.lets_go]] = 0.0  # only `narrowed` has those ties
             rigid = ties.where(ties.is_rigid)
             weight = sensitivity(number)[rigid.own]

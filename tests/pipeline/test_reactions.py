@@ -209,6 +209,15 @@ def test_hopeless_scenarios_are_named_and_skipped():
         certificate.write_setpoints(net, scenario=("line", 0))
 
 
+def test_with_q_limits_enforced_a_scenario_in_conflict_is_skipped_too():
+    net = ring(0.2)
+    net.ext_grid = net.ext_grid.assign(min_p_mw=-0.5, max_p_mw=0.5)
+    loads = {("load", "p_mw"): pd.DataFrame({0: [0.0, 1.6]})}
+    certificate = secure(net, loads, skip_insecure=True, enforce_q_lims=True)
+    assert (certificate.status, certificate.scenarios.skipped.sum()) == ("optimal", 1)
+    assert replayed(certificate, net, loads) < 1e-6
+
+
 def test_of_scenarios_in_conflict_the_fewest_are_skipped():
     net = ring(0.2)
     net.ext_grid = net.ext_grid.assign(min_p_mw=-0.5, max_p_mw=0.5)
