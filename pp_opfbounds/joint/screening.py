@@ -66,6 +66,8 @@ class Screening:
         """The curative action of the forecast."""
         self.alone: dict[int, Found] = {}
         """The searches of contingencies by themselves."""
+        self.is_doubtful = False
+        """Whether the forecast has found the admitted contingencies in conflict."""
         self.skipped: set[int] = set()
         """The scenarios that are left out, in all bases."""
         self._has_forecast = self._has_dispatch = self._has_conflicted = False
@@ -120,7 +122,8 @@ class Screening:
         """
         if self._all is None or not self.count:
             return Checked(solution)
-        self._has_conflicted, points = False, points_of(solution)
+        self._has_conflicted = self.is_doubtful = False
+        points = points_of(solution)
         trials = Trials(self._all, points[: self._first], self._moves, goal.nlp_solver, context)
         has_new_grips = False
         for (number, contingency), own in zip(self._admitted.items(), points[self._first :], strict=False):
@@ -181,7 +184,7 @@ class Screening:
                 secure = self._secured(forecast.solution, trials) if trials.passes(kept) else None
                 if skips == len(self.skipped) or secure:
                     break
-        self._moves = forecast.moves
+        self._moves, self.is_doubtful = forecast.moves, bool(forecast.strain) and not (secure or self.may_skip)
         if not self.hopeless or self.may_skip:
             self.admit(number for number in forecast.binding if not self._is_skipped(number))
         own = (each.start_from(forecast.points[each.base]) for each in self._admitted.values())

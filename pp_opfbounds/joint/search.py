@@ -34,6 +34,8 @@ _NODE_SHARE = 0.3
 """A search of the stack that may have to be split by a mode gets this share of the time that is left."""
 _FAR_FROM_TARGET = 5.0
 """With contingencies, a first round that leaves this many target gaps is followed by the joint relaxation."""
+_DOUBTFUL_SHARE = 0.3
+"""A local solve may use all the time that is left. One that is likely to fail gets this share of it."""
 _ELASTIC_SHARE = 0.7
 """The elastic problem gets this share of the time that is left. The rest is for what it leads to."""
 _ELASTIC_GAP_PERCENT = 80.0
@@ -120,7 +122,8 @@ class JointSearch(Bounds[JointSolution]):
             self.context.progress.stage("AC solution")
             is_first = not (self._tried_modes or self.alone)  # nothing goes by the situations' numbers yet
             narrowed = self.screening.narrowed
-            solution = solve_jointly(narrowed, starts, self._goal.nlp_solver, budget, modes)
+            own = budget.slice(_DOUBTFUL_SHARE * budget.remaining) if self.screening.is_doubtful else budget
+            solution = solve_jointly(narrowed, starts, self._goal.nlp_solver, own, modes)
             if solution is None and narrowed is not self.joint:  # its power flows may show other grips
                 solution = solve_jointly(self.joint, starts, self._goal.nlp_solver, budget, modes)
             if solution is None:

@@ -183,7 +183,7 @@ def test_each_step_of_a_schedule_and_each_row_of_a_study_react(tmp_path):
     rows = ob.certify_scenarios(net, profiles, n_jobs=1, checkpoint=tmp_path / "rows", **arguments)
     assert rows.upper_bound.sum() == pytest.approx(whole.upper_bound, rel=1e-4)
     for other in ({"curative": {GEN_P: 0.2}}, {"skip_insecure": False}, {"enforce_q_lims": True}):
-        with pytest.raises(ob.InputError, match="other options|another"):
+        with pytest.raises(ob.InputError, match=r"other options|another"):
             ob.certify_scenarios(net, profiles, n_jobs=1, checkpoint=tmp_path / "rows", **arguments | other)
 
 
