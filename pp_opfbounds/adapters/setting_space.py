@@ -3,6 +3,7 @@
 import copy
 import itertools
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,13 @@ class SettingSpace:
         """It has every branch and every unit that some setting has, and its case has the choices."""
         if given.stored_point is not None and closed is not given:
             self.whole.stored_point = None
+
+    @cached_property
+    def once(self) -> set[tuple[Key, int]]:
+        """The cells that `decide_once` names."""
+        assert self.given.question.decisions is not None
+        entries, present = self.given.question.decisions.once, self.cells.present
+        return {(each.key, label) for each in entries for own in each.groups(present(each.key).index) for label in own}
 
     @property
     def stopped_units(self) -> list[int]:

@@ -21,7 +21,7 @@ from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Operand
 from pp_opfbounds.questions.cells import CellValues
 from pp_opfbounds.questions.layout import Layout
-from pp_opfbounds.questions.posing import NO_INDEX, Posed, ResultTerms, pose
+from pp_opfbounds.questions.posing import NO_INDEX, Posed, ResultTerms, Translator, pose
 from pp_opfbounds.questions.question import Question
 
 CONSTRAINT = "constraint"
@@ -96,12 +96,13 @@ class Source(ABC):
     """The case's row of each of the user's buses, by their index; -1 when not in the problem."""
     branch_rows: pd.Series
     """The case's row of each of the user's branches, by (element, index, winding). Only a trafo3w has windings."""
+    _choices: tuple[Case, CellValues] | None = None
 
     def _ask(self, question: Question, plain: Posed) -> None:
         """Make the case and its description those of the question. Each adapter ends its reading with this."""
-        self.question, self.plain = question, plain
+        self.question, self.plain, self._choices = question, plain, None
         """The problem before the question was posed."""
-        self._posed = pose(question, plain, self.result_terms, CellValues(lambda key: self.control_reader.present(key)))
+        self._posed = pose(question, plain, self.result_terms, self._cell_values)
         self.case, self.problem = self._posed.case, self.problem + question.description
         self.notes += self._posed.notes
         if question.objective is None and self.has_costs:
@@ -113,14 +114,29 @@ class Source(ABC):
         """Return the source whose plain case is this one, which has choices, with the question posed on that."""
         source = copy.copy(self)
         source._posed = pose(self.question, replace(self.plain, case=case), self.result_terms, cells)
-        source.case = source._posed.case
+        source.case, source._choices = source._posed.case, (case, cells)
         return source
+
+    @property
+    def _cell_values(self) -> CellValues:
+        return CellValues(lambda key: self.control_reader.present(key))
+
+    @property
+    def translator(self) -> Translator:
+        """It turns further sums of the results into terms of the case."""
+        case, cells = self._choices or (self.plain.case, self._cell_values)
+        return Translator(self.question.layout or self.layout, case, self.result_terms, cells)
+
+    @property
+    def switching_costs(self) -> pd.DataFrame | None:
+        """What it costs to start and to stop each generator, as STARTUP and SHUTDOWN, if the input can state that."""
+        return None
 
     def name_limit(self, element: str, index: int, limit: Any) -> tuple[str, str]:
         """Return what a person calls the element of a table's row, and its limit."""
         if element != CONSTRAINT:
             return self.name_element(element, index), limit
-        if limit not in self.question.constraints:
+        if limit not in self.question.names:
             return f"row {index} of A", limit
         return f"constraint {limit!r}" + ("" if index == NO_INDEX else f" at index {index}"), "limit"
 

@@ -33,6 +33,7 @@ def certify_schedule(
     minimize: Any = None,
     subject_to: Any = None,
     decide: Any = None,
+    decide_once: Any = None,
     radial: bool = False,
     max_changes: int | None = None,
     secure: Mapping[tuple[str, str], pd.DataFrame] | None = None,
@@ -69,6 +70,9 @@ def certify_schedule(
         ramps: The largest change of a power from one step to the next, such as `{("gen", "p_mw"): series}`.
             It replaces a MATPOWER case's `RAMP_30` and `RAMP_10`.
         outputs: Columns of each step's result tables, such as `[("res_storage", "soc_percent")]`.
+        minimize: In `variables(net)`, the cost per hour of each step. In `variables(net, profiles)`, the cost of the
+            whole schedule, which is not multiplied by `step_hours`. Those stand-ins also serve `subject_to`.
+        decide_once: Cells as for `decide`, which get one value for all steps.
         time_limit: Seconds for the whole schedule. None means that of `certify` for every 96 steps.
         secure: Scenarios that each step's set points have to survive.
         **runopp_options: These and the other arguments are those of `certify`, and hold in each step. Not so `proof`.
@@ -87,7 +91,7 @@ def certify_schedule(
         goal_of(relaxation, target_gap_percent, local_solve, nlp_solver),
         budget_for(net, seconds_of(time_limit)),
     )
-    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure)
+    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure, decide_once, has_steps=True)
     runopp_options |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
     source = read(net, flow_limit, question, **runopp_options).detached()
     single = problem_of(source, secure, goal, curative, skip_insecure, **runopp_options)

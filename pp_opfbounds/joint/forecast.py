@@ -82,7 +82,13 @@ class Forecast:
         solutions = [replace(each, prices=None) for each in self._last.solutions]
         unpriced = replace(self._last, solutions=solutions, row_prices=None, scalar_prices=None)
         cost, scalars = sum(each.cost for each in solutions), self._last.scalars[: len(self._bare.scalars)]
-        return replace(unpriced, joint=self._bare, cost=cost, scalars=scalars, held_by=tuple(self.binding))
+        return replace(
+            unpriced,
+            joint=self._bare,
+            cost=cost + self._bare.cost_of(scalars),
+            scalars=scalars,
+            held_by=tuple(self.binding),
+        )
 
     def cut(self, number: int, contingency: Contingency) -> bool:
         """Add cuts for the limits that a contingency violates most, and return whether there were any."""
@@ -144,7 +150,11 @@ class Forecast:
             bare,
             rows=Rows.concatenate([bare.rows, *rows]),
             scalars=Scalars(np.r_[own.scalar_min, 0 * room, -reach], np.r_[own.scalar_max, room, reach]),
-            scalar_price=np.r_[np.zeros(first), np.full(len(room), self._penalty), 0 * reach],
+            scalar_price=np.r_[
+                np.zeros(first) if bare.scalar_price is None else bare.scalar_price,
+                np.full(len(room), self._penalty),
+                0 * reach,
+            ],
         )
         if (found := solve_jointly(joint, self.points, self._nlp_solver, budget)) is None:
             return False

@@ -131,9 +131,7 @@ class Horizon:
         misses = np.r_[misses, scalars - joint.scalars.scalar_max, (slack := -at[joint.exclusive.rows]).min(axis=0)]
         if not (violation := max(misses.max(initial=0.0), *(each.violation for each in solutions))) <= TOLERANCE:
             return None
-        cost = sum(each.cost for each in solutions) + (
-            0.0 if joint.scalar_price is None else joint.scalar_price @ scalars
-        )
+        cost = sum(each.cost for each in solutions) + (joint.cost_of(scalars))
         paid = np.bincount(self._places, -self._linear.weight * row_prices[self._linear.entry], len(values))
         own = np.asarray(paid[: len(scalars)] + (0.0 if joint.scalar_price is None else joint.scalar_price), float)
         lower, upper = joint.scalars.scalar_min, joint.scalars.scalar_max

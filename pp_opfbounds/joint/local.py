@@ -11,9 +11,9 @@ from pp_opfbounds.ac.setting_solver import in_setting, of_setting
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.joint.problem import TIGHT, Exclusive, Joint, JointSolution
-from pp_opfbounds.joint.stack import Stack
+from pp_opfbounds.joint.stack import Stack, whose
 from pp_opfbounds.problem.case import Case, Point
-from pp_opfbounds.problem.rows import Rows
+from pp_opfbounds.problem.rows import Linear, Operand, Rows
 from pp_opfbounds.problem.settings import case_of_setting
 from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.runtime.budget import Budget
@@ -115,9 +115,9 @@ class _Solver:
     def solve(
         self, rows: Rows, starts: Starts, scalars: Floats | None = None, modes: Ints | None = None
     ) -> JointSolution | None:
-        if self._budget.spent or self._is_void:
+        if self._budget.spent or self._is_void or (known := self._in_settings(rows)) is None:
             return None
-        joint, stack = self._joint, self._joint.stack(self._cases, rows)
+        joint, stack = self._joint, self._joint.stack(self._cases, known)
         start = replace(self._start(stack, starts), scalars=np.empty(0) if scalars is None else scalars)
         found = LocalSolver(stack.case, self._nlp_solver).solve(start, self._budget)
         if found is None:
@@ -138,6 +138,25 @@ class _Solver:
             found.is_collapsed,
             found.collapsed_cost,
         )
+
+    def _in_settings(self, rows: Rows) -> Rows | None:
+        """Return the joining rows in the terms of the settings' cases, or None if the settings break one."""
+        linear = rows.sums.linear
+        number, element = whose(linear)
+        if not self._joint.has_choices:
+            return rows
+        is_option, moved, values = linear.operand == Operand.OPTION, linear.element.copy(), np.zeros(len(number))
+        for k in np.flatnonzero(is_option | (linear.operand == Operand.VM)).tolist():
+            if is_option[k]:
+                values[k] = self._settings[number[k]][element[k]]
+            elif (place := self._places[number[k]]) is not None:
+                moved[k] += place[element[k]] - element[k]
+        known = Linear.constants(np.bincount(linear.entry, linear.weight * values, len(linear)))
+        linear = (replace(linear, element=moved).keeping(~is_option) + known).merged()
+        is_known = linear.term_counts == 0
+        if (np.maximum(rows.row_min - linear.constant, linear.constant - rows.row_max)[is_known] > TIGHT).any():
+            return None
+        return Rows.within(linear, np.where(is_known, -np.inf, rows.row_min), np.where(is_known, np.inf, rows.row_max))
 
     def _start(self, stack: Stack, starts: Starts) -> Point:
         flat, points = None if all(starts) else flat_start(stack.case), []

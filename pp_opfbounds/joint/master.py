@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.conic.verify import Objective, Verifier
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.local import alternating_modes
 from pp_opfbounds.joint.problem import Joint
+from pp_opfbounds.joint.proposals import LinearProgram, Proposal, propose, split_options
 from pp_opfbounds.joint.stack import across
 from pp_opfbounds.problem.rows import Linear, Rows
 from pp_opfbounds.rounding import Ball, Interval
@@ -60,28 +61,40 @@ class Master:
         program = _Program(joint, joint.rows, planes)
         return program.bound_by(program.duals(np.pad(row_prices, (0, len(joint.rows) - len(row_prices)))))
 
-    def search(self, joint: Joint, sufficient: float, context: Context) -> tuple[float, Ints | None]:
-        """Return the bound of all planes, by branching on the modes, and the modes of the weakest branch."""
+    def proposal(
+        self, joint: Joint, tried: list[list[Bools]], liked: list[Bools | None], gap_percent: float, seconds: float
+    ) -> Proposal | None:
+        """Return settings that the planes make look best, other than those tried, and if possible near liked ones."""
+        if _trivial_bound(joint, planes := list(self._planes.values())) == math.inf:
+            return None
+        program = _Program(joint, joint.hull, planes)
+        return propose(joint, program.linear_program, tried, liked, gap_percent, seconds)
+
+    def search(
+        self, joint: Joint, sufficient: float, context: Context, most_rows: float = _ROWS_PER_TREE
+    ) -> tuple[float, Ints | None]:
+        """Return the bound of all planes, by branching on options and modes, and the modes of the weakest branch."""
         planes, exclusive = list(self._planes.values()), joint.exclusive
         if (trivial := _trivial_bound(joint, planes)) is not None:
             return trivial, None
         tickets, rows_solved = itertools.count(), 0
 
-        def solved(modes: Ints, least: float) -> tuple[float, int, Ints, Floats]:
+        def solved(modes: Ints, barred: Ints, least: float) -> tuple[float, int, Ints, Ints, Floats, Floats]:
             nonlocal rows_solved
-            program = _Program(joint, Rows.concatenate([joint.rows_in(modes), joint.secants]), planes)
-            bound, values = program.solve(context)
+            program = _Program(joint, Rows.concatenate([joint.rows_in(modes), joint.secants]), planes, barred)
+            bound, values, quantities = program.solve(context)
             rows_solved += program.row_count + _LEAST_ROWS
-            return max(bound, least), next(tickets), modes, -values[exclusive.rows]
+            return max(bound, least), next(tickets), modes, barred, -values[exclusive.rows], quantities
 
-        nodes = [solved(np.full(len(exclusive), -1), -math.inf)]
+        nodes = [solved(np.full(len(exclusive), -1), np.empty(0, np.intp), -math.inf)]
         while True:
-            bound, _, modes, slack = heapq.heappop(nodes)
-            is_over = bound >= sufficient or rows_solved > _ROWS_PER_TREE or context.budget.spent
-            if is_over or not (children := exclusive.split(modes, slack)):
+            bound, _, modes, barred, slack, quantities = heapq.heappop(nodes)
+            is_over = bound >= sufficient or rows_solved > most_rows or context.budget.spent
+            children = [(modes, np.r_[barred, side]) for side in split_options(joint, quantities, barred)]
+            if is_over or not (children := children or [(each, barred) for each in exclusive.split(modes, slack)]):
                 return bound, np.where(modes < 0, alternating_modes(exclusive, slack), modes) if len(modes) else None
             for child in children:
-                heapq.heappush(nodes, solved(child, bound))
+                heapq.heappush(nodes, solved(*child, bound))
 
 
 def _trivial_bound(joint: Joint, planes: list[Plane]) -> float | None:
@@ -96,9 +109,12 @@ def _trivial_bound(joint: Joint, planes: list[Plane]) -> float | None:
 class _Program(Builder):
     """This linear program has the shared quantities and each situation's cost as its variables."""
 
-    def __init__(self, joint: Joint, rows: Rows, planes: list[Plane]) -> None:
+    def __init__(self, joint: Joint, rows: Rows, planes: list[Plane], barred: Ints | None = None) -> None:
+        """`barred` are the places of options that are not chosen."""
         super().__init__()
         self._joint, self._limits, box = joint, Interval(rows.row_min, rows.row_max), joint.box
+        if barred is not None and len(barred):
+            box = Interval(box.lo, np.where(np.isin(np.arange(len(box)), barred), 0.0, box.hi))
         self._quantities = self.variable("quantity", box, enforce=True, typical=joint.situations[0].case.typical_power)
         self._values = self._written(rows.sums.linear)
         self._sides = self.add_within(self._values, self._limits)
@@ -110,6 +126,7 @@ class _Program(Builder):
         # Each cost is minimised, so it loses nothing to assume that it lies no higher than its planes can reach.
         reach = heights - (box[joint.places(slopes)] * weights).sum_by(slopes.entry, len(planes))
         has_cost = np.array([each.has_cost for each in joint.situations])
+        has_cost &= np.isin(np.arange(len(has_cost)), numbers)  # only a proposal can do without a plane
         costs = Interval.where(has_cost, reach.hull_by(numbers, len(has_cost)), Interval.of(0.0))
         cost = self.variable("cost", costs, enforce=True, typical=np.maximum(costs.width, 1e-100))
         self._planes = self.add((cost[numbers] + self._written(slopes, weights)).merged() >= heights)
@@ -131,9 +148,14 @@ class _Program(Builder):
     def bound_by(self, duals: Floats) -> float:
         return Verifier(self._program).prove(self._objective, duals).bound
 
-    def solve(self, context: Context) -> tuple[float, Floats]:
-        """Return the verified bound, and the values of the rows."""
-        if not (self.column_count and self.row_count) or context.budget.spent:
-            return self.bound_by(np.zeros(self.row_count)), self._values.value(np.zeros(self.column_count))
-        answer = next(context.lone_solver(self._program, [self._objective.coefficient], _TOLERANCE, context.budget))
-        return self.bound_by(answer.duals), self._values.value(np.nan_to_num(answer.x))
+    @property
+    def linear_program(self) -> LinearProgram:
+        return LinearProgram(self._program, self._objective, self._quantities)
+
+    def solve(self, context: Context) -> tuple[float, Floats, Floats]:
+        """Return the verified bound, and the values of the rows and of the quantities."""
+        duals, x = np.zeros(self.row_count), np.zeros(self.column_count)
+        if self.column_count and self.row_count and not context.budget.spent:
+            answer = next(context.lone_solver(self._program, [self._objective.coefficient], _TOLERANCE, context.budget))
+            duals, x = answer.duals, np.nan_to_num(answer.x)
+        return self.bound_by(duals), self._values.value(x), self._quantities.value(x)

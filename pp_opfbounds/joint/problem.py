@@ -95,6 +95,7 @@ class Joint:
     """In a schedule, the step that each scalar belongs to."""
     scalar_guess: Floats = field(default_factory=lambda: np.empty(0))
     """In a schedule, values that the scalars can usually reach, such as the charge at the start."""
+    is_elastic: bool = False
 
     @cached_property
     def bus_count(self) -> int:
@@ -119,6 +120,9 @@ class Joint:
             return None
         priced = np.flatnonzero(self.scalar_price)
         return Linear.of(Operand.SCALAR, priced, self.scalar_price[priced]).sum_by(0 * priced, 1)
+
+    def cost_of(self, scalars: Floats) -> float:
+        return 0.0 if self.scalar_price is None else float(self.scalar_price @ scalars[: len(self.scalar_price)])
 
     def stack(self, cases: list[Case], rows: Rows) -> Stack:
         """Return the stack of these cases and joining rows, with this problem's scalars and their cost."""
@@ -204,6 +208,7 @@ class Joint:
             Scalars(np.r_[self.scalars.scalar_min, 0 * room], np.r_[self.scalars.scalar_max, room]),
             self.exclusive,
             np.r_[np.zeros(first), np.where(is_vm, typical / _VM_PER_POWER, 1.0)],
+            is_elastic=True,
         )
 
 
@@ -219,6 +224,11 @@ def _keys(linear: Linear) -> Ints:
 def _range_of(situation: Situation, terms: Linear) -> Interval:
     """Return finite ranges of these quantities of a situation, which are empty if it has no point."""
     case, places = situation.case, situation.case.places(terms)
+    if (is_option := terms.operand == Operand.OPTION).any():
+        others = _range_of(situation, terms.keeping(~is_option))
+        return Interval(np.r_[others.lo, np.zeros(is_option.sum())], np.r_[others.hi, np.ones(is_option.sum())])[
+            np.argsort(np.argsort(is_option, kind="stable"))
+        ]
     if (terms.operand <= Operand.VM).all():
         lower, upper = np.r_[case.units.output_min, case.buses.vm_min], np.r_[case.units.output_max, case.buses.vm_max]
         if np.isfinite(upper[places] - lower[places]).all():

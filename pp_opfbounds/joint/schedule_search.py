@@ -38,7 +38,7 @@ _SECONDS_PER_BUS = 2e-4
 
 def suits(joint: Joint, contingencies: int) -> bool:
     """Return whether a joint problem's steps can be solved in windows, or one by one, and whether that pays."""
-    if contingencies or len(joint.situations) < 2:
+    if contingencies or len(joint.situations) < 2 or joint.scalar_price is not None:
         return False
     if joint.has_choices:
         return not len(joint.rows)

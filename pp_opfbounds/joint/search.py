@@ -40,6 +40,8 @@ _ELASTIC_SHARE = 0.7
 """The elastic problem gets this share of the time that is left. The rest is for what it leads to."""
 _ELASTIC_GAP_PERCENT = 80.0
 """Any positive bound on the elastic problem proves infeasibility, so a rough one will do."""
+_SCALAR_RESOLUTION = 1e-7
+"""IPOPT leaves a scalar with a price about this far from its rows."""
 _MOST_PRICINGS = 30
 """Each set of prices after these adds planes to a master that has long stopped gaining from them."""
 _MANY_SITUATIONS, _MANY_BUSES = 48, 8000
@@ -87,17 +89,18 @@ class JointSearch(Bounds[JointSolution]):
         return self.closed or self.context.budget.spent
 
     def _resolution_at(self, solution: JointSolution) -> float:
-        if solution.joint.scalar_price is not None:
+        if solution.joint.is_elastic:
             return TOLERANCE
         pairs = zip(solution.joint.situations, solution.solutions, strict=True)
-        return sum(resolution_at(situation.case, own) for situation, own in pairs if situation.has_cost)
+        of_scalars = 0.0 if (price := solution.joint.scalar_price) is None else _SCALAR_RESOLUTION * abs(price).sum()
+        return of_scalars + sum(resolution_at(situation.case, own) for situation, own in pairs if situation.has_cost)
 
     def find_solution(self, starts: Starts = ()) -> None:
         """Look for a first solution, or for a proof that there is none."""
         if not self._goal.local_solve:
             size = len(self.joint.situations[0].case.buses)
             self.screening.admit(range(min(self.screening.count, _MOST_BUSES_UNSCREENED // size)))
-        elif self.joint.scalar_price is not None:
+        elif self.joint.is_elastic:
             self._solve_from("the situations apart", starts)
         elif self._has_hopeless_extreme() or not (
             self._solve_from("flat start", starts) or self.solution is not self._rival
@@ -166,7 +169,7 @@ class JointSearch(Bounds[JointSolution]):
         """Look closely for a proof that there is no solution, which is to win over one that needs its tolerance."""
         joint = self.joint
         is_small = joint.bus_count <= _MOST_BUSES_AT_THE_EDGE
-        if is_small and joint.scalar_price is None and not self._edge_examined:
+        if is_small and not joint.is_elastic and not self._edge_examined:
             self._edge_examined = True
             self._search_alone(replace(self._goal, allowance=math.inf))
             context = self.context.until(_RELAXATION_SHARE * self.context.budget.remaining)

@@ -20,7 +20,8 @@ _STRIDE = 2**32
 
 def across(number: Any, linear: Linear) -> Linear:
     """Return terms of the case with this number as terms that can stand beside those of other cases."""
-    return replace(linear, element=linear.element + _STRIDE * np.asarray(number, np.intp))
+    shift = _STRIDE * np.asarray(number, np.intp) * (linear.operand != Operand.SCALAR)
+    return replace(linear, element=linear.element + shift)
 
 
 def whose(linear: Linear) -> tuple[Ints, Ints]:

@@ -33,19 +33,19 @@ def on_the_net(problem: Problem, result: Result, budget: Budget) -> tuple[Proble
         step.space.carried_over(each.point, step.source) if step.space else each.point
         for step, each in zip(chosen.steps, found, strict=True)
     ]
-    moved = [checked(step.case, start) if start else None for step, start in zip(chosen.steps, starts, strict=True)]
+    joint = bare_joint(chosen)
+    cases = [each.case for each in joint.situations]
+    moved = [checked(case, start) if start else None for case, start in zip(cases, starts, strict=True)]
     solutions = [replace(each, is_collapsed=own.is_collapsed) for each, own in zip(moved, found, strict=True) if each]
     cost = sum(each.cost for each in solutions) if all(moved) else math.inf
+    cost += joint.cost_of(result.solution.scalars) if problem.is_joint else 0.0
 
     # Only a solve on those very cases gives their prices. It may end elsewhere, and then counts only if no worse.
-    joint = bare_joint(chosen)
-    modes = result.solution.modes if len(joint.exclusive) else None
+    modes = result.solution.modes if problem.is_joint and len(joint.exclusive) else None
     again, budget = None, budget.with_grace()
-    if len(joint.situations) > 1 and not len(joint.rows):
+    if len(joint.situations) > 1 and not (len(joint.rows) or len(joint.scalars)):
         solver = StepSolver(result.goal.nlp_solver, budget)
-        apart = [
-            each for step, start in zip(chosen.steps, starts, strict=True) if (each := solver.solve(step.case, start))
-        ]
+        apart = [each for case, start in zip(cases, starts, strict=True) if (each := solver.solve(case, start))]
         again = Horizon(joint).joined(apart, np.empty(0), np.empty(0)) if len(apart) == len(starts) else None
     elif all(starts):
         again = solve_jointly(joint, starts, result.goal.nlp_solver, budget, modes)

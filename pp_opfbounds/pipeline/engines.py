@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.context import Context
+from pp_opfbounds.joint.option_search import OptionSearch
 from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.joint.schedule_search import ScheduleSearch, suits
 from pp_opfbounds.joint.search import JointSearch
@@ -18,7 +19,7 @@ from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.pipeline.situations import Situations, situation_of
 from pp_opfbounds.pipeline.supply import SupplyRule
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.rows import Linear
+from pp_opfbounds.problem.rows import Linear, Operand
 from pp_opfbounds.proofs.writing import ProofWriter
 from pp_opfbounds.search.bounds import Bounds, gap_percent
 from pp_opfbounds.search.run import Goal, search
@@ -104,7 +105,11 @@ class _JointSearches:
 
     def of(self, problem: Problem, context: Context, surcharge: Linear | None = None) -> JointSearch:
         situations = Situations(problem, surcharge)
-        kind = ScheduleSearch if suits(situations.screening.joint, situations.screening.count) else JointSearch
+        joint, kind = situations.screening.joint, JointSearch
+        if (joint.shared.operand == Operand.OPTION).any():
+            kind = OptionSearch
+        elif suits(joint, situations.screening.count):
+            kind = ScheduleSearch
         own = kind(situations.screening, self._goal, context, self._after_solve)
         self.situations[own] = situations
         return own

@@ -39,7 +39,17 @@ class Problem:
 
     def over(self, schedule: Schedule, budget: Budget) -> "Problem":
         schedule.refuse_size(is_stacked=self.security is not None or self.is_open)
-        return replace(self, steps=schedule.steps(budget), schedule=schedule)
+        problem = replace(self, steps=schedule.steps(budget), schedule=schedule)
+        if self.security and problem.is_open and (timeline := problem.timeline):
+            if timeline.terms or self.source.question.over_steps:
+                raise InputError(
+                    "secure= and decide= cannot yet be combined with decide_once=, STARTUP, SHUTDOWN or the stand-ins "
+                    "of variables(net, profiles)."
+                )
+            is_joined = len(timeline.storages.rows) + len(timeline.ramps.rows)
+            if is_joined and self.net.space and self.net.space.stopped_units:
+                raise InputError("secure= cannot yet be combined with units that may stop, and storages or ramps.")
+        return problem
 
     def in_step(self, step: Step) -> "Problem":
         """Return the problem of a single dispatch in that state of the net."""

@@ -12,7 +12,9 @@ from pp_opfbounds.adapters.labels import label_text
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.ramps import RAMP_COLUMNS, Ramps
 from pp_opfbounds.pipeline.step_length import in_order_of_time
+from pp_opfbounds.pipeline.step_terms import StepTerms
 from pp_opfbounds.pipeline.storages import STORAGE_COLUMNS, Storages
+from pp_opfbounds.pipeline.switching_costs import switching_costs
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.scenarios.scenarios import Scenarios
 from pp_opfbounds.scenarios.steps import Step
@@ -32,6 +34,8 @@ class Timeline(NamedTuple):
     index: pd.Index
     storages: Storages
     ramps: Ramps
+    terms: StepTerms | None
+    """None if there was no time to read all steps."""
 
 
 class Schedule:
@@ -46,6 +50,11 @@ class Schedule:
         self._losses, self._ramps = (efficiency, final_soc_percent), ramps
         if not len(self.profiles):
             raise InputError("The profiles have no row, so there is no step to schedule.")
+        question = self._net.question
+        if question.over_steps and question.over_steps.layout:
+            question.over_steps.layout.require_same_steps(self.profiles.index)
+        if ("storage", "in_service") in question.decided_keys:
+            raise InputError("decide: a storage cannot be switched in a schedule. Make it controllable instead.")
 
     @property
     def description(self) -> str:
@@ -88,7 +97,11 @@ class Schedule:
     def timeline(self, steps: Sequence[Step]) -> Timeline:
         profiles, hours = self.profiles, self.step_hours
         storages, ramps = Storages(profiles, steps, hours, *self._losses), Ramps(profiles, steps, hours, self._ramps)
-        return Timeline(profiles.index, storages, ramps)
+        is_read = len(steps) == len(profiles)
+        terms = (
+            StepTerms(self._net, steps, profiles.index, hours, storages, switching_costs(profiles)) if is_read else None
+        )
+        return Timeline(profiles.index, storages, ramps, terms)
 
     def unread(self, storages: Storages) -> dict[Key, pd.Index]:
         """Return the cells of the profiles whose values change nothing."""

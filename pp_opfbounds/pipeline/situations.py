@@ -54,11 +54,13 @@ def bare_joint(problem: Problem, surcharge: Linear | None = None) -> Joint:
     situations = tuple(situation_of(step, surcharge) for step in problem.steps)
     if problem.timeline is None:
         return Joint(situations)
-    _, storages, ramps = problem.timeline
+    _, storages, ramps, terms = problem.timeline
+    assert terms is not None
     rows = Rows.concatenate([storages.rows, ramps.rows])
-    return Joint(
+    joint = Joint(
         situations, rows, storages.scalars, storages.exclusive, None, storages.scalar_steps, storages.idle_charges
     )
+    return terms.added_to(joint)
 
 
 class Situations:
@@ -67,7 +69,7 @@ class Situations:
     def __init__(self, problem: Problem, surcharge: Linear | None = None) -> None:
         self.problem, bare = problem, bare_joint(problem, surcharge)
         self.steps, self.security, self.timeline = problem.steps, problem.security, problem.timeline
-        self._joining: Sequence[JoiningRows] = self.timeline[1:] if self.timeline else []
+        self._joining: Sequence[JoiningRows] = [each for each in self.timeline[1:] if each] if self.timeline else []
         for number, step in enumerate(self.steps):
             if number == 0 or _has_unlimited_neighbours(step.case):
                 self._refuse_endless_trade(bare, number)

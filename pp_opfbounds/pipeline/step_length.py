@@ -43,6 +43,15 @@ def in_order_of_time(profiles: Any, step_hours: Any, own_profiles: Any) -> tuple
     return ordered, float(hours or _hours_without_timestamps(own_profiles))
 
 
+def labels_of_steps(profiles: Any) -> pd.Index:
+    """Return the labels of the profiles' rows, in order of time."""
+    for frame in profiles.values() if isinstance(profiles, Mapping) else ():
+        if isinstance(frame, pd.DataFrame) and frame.size:
+            times = times_of(frame.index)
+            return frame.index if times is None else frame.index[np.argsort(_seconds(times))]
+    raise InputError('profiles must map keys such as ("load", "p_mw") to frames with a row for each step.')
+
+
 def _evenly_spaced(index: pd.Index, times: pd.Index, step_hours: float | None) -> tuple[Floats, float]:
     """Return each row's time and the length of a step, in seconds, or raise if the rows do not follow each other."""
     seconds = _seconds(times)

@@ -153,6 +153,14 @@ class Storages:
         scale = capacity / 100 * self._per_mwh
         return self._shape[0] - 1, Cell("storage", int(self.scheduled[row]), "final_soc_percent", final, scale)
 
+    def charges(self, steps: Ints, labels: Ints) -> Linear:
+        """Return `soc_percent` of these storages at the end of these steps, in the scalars."""
+        at = self.scheduled.get_indexer(labels)
+        for label in labels[at < 0][:1]:
+            raise InputError(f"storage {label} is not controllable, so its soc_percent has no stand-in. Leave it out.")
+        full = self._capacity[self.is_scheduled][at] * self._per_mwh
+        return Linear.of(Operand.SCALAR, steps * self._shape[1] + at, 100 / full)
+
     def binding_charges(self, scalar_prices: Floats) -> tuple[Ints, Any, Any]:
         """Return the steps in which a charge has a price, the cells that limit it, as arrays, and those prices."""
         prices = scalar_prices[: len(self.scalars)].reshape(self._shape)

@@ -45,6 +45,8 @@ class Decisions:
     entries: tuple[DecideEntry, ...]
     is_radial: bool
     max_changes: float
+    once: tuple[DecideEntry, ...] = ()
+    """Those of the entries that `decide_once` names."""
 
     @property
     def text(self) -> str:
@@ -54,14 +56,15 @@ class Decisions:
         return f"Decisions(wishes={listed}, is_radial={self.is_radial}, max_changes={self.max_changes})"
 
     @classmethod
-    def of(cls, decide: Any, radial: Any, max_changes: Any) -> "Decisions | None":
+    def of(cls, decide: Any, radial: Any, max_changes: Any, decide_once: Any = None) -> "Decisions | None":
         """Return the checked arguments, or None if they decide nothing."""
         if not isinstance(radial, bool | np.bool_):
             raise InputError(f"radial must be True or False, not {radial!r}.")
         if max_changes is not None and not (_is_whole(max_changes) and max_changes >= 0):
             raise InputError(f"max_changes must be a whole number that is not negative, not {max_changes!r}.")
-        if entries := () if decide is None else tuple(_entries(decide)):
-            return cls(entries, bool(radial), math.inf if max_changes is None else float(max_changes))
+        each, once = (() if given is None else tuple(_entries(given)) for given in (decide, decide_once))
+        if each or once:
+            return cls(each + once, bool(radial), math.inf if max_changes is None else float(max_changes), once)
         if radial or max_changes is not None:
             raise InputError(f"{'radial' if radial else 'max_changes'}= needs decide=, to say which cells may change.")
         return None

@@ -15,6 +15,10 @@ The first column is the buses' voltage. A needed voltage is the same, but cannot
 """
 FIRST_CELL = 1000
 """From here on, each column that can be decided has two operands: for its cells' values, and for `map`."""
+CHARGE = FIRST_CELL - 1
+"""This is a storage's `soc_percent`, which only a schedule has."""
+STEP = 10_000
+"""A term in one step of a schedule has this, times the step's number from 1, added to its operand."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,8 @@ class Layout:
     is_cost_curved: bool
     cell_labels: Mapping[tuple[str, str], pd.Index]
     """The index of each column that can be decided."""
+    steps: pd.Index | None = None
+    """The labels of a schedule's steps, if the stand-ins are over those."""
 
     @property
     def cells(self) -> list[tuple[str, str]]:
@@ -50,4 +56,13 @@ class Layout:
             raise InputError(
                 f"These stand-ins are of another net: the {part} differ. "
                 "Call variables(net) on the net that is solved, after adding or removing elements."
+            )
+
+    def require_same_steps(self, steps: pd.Index | None) -> None:
+        """Raise an `InputError` unless the stand-ins are over these steps, or both are of a single dispatch."""
+        if (steps is None) != (self.steps is None):
+            raise InputError("Stand-ins of variables(net) and of variables(net, profiles) cannot be combined.")
+        if self.steps is not None and self.steps is not steps and not self.steps.equals(steps):
+            raise InputError(
+                "These stand-ins are of other steps. Call variables(net, profiles) with the same profiles."
             )

@@ -12,7 +12,7 @@ from pp_opfbounds.problem.case import Case, Costs
 from pp_opfbounds.problem.rows import MAXIMUM, Linear, Operand, Pieces, Rows, Sums
 from pp_opfbounds.questions.cells import CellValues
 from pp_opfbounds.questions.cost_sums import as_sum
-from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE
+from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE, Layout
 from pp_opfbounds.questions.question import Name, Question
 from pp_opfbounds.questions.stand_ins import refuse_many_copies
 
@@ -81,10 +81,10 @@ class Posed:
 
 def pose(question: Question, plain: Posed, result_terms: ResultTerms, cells: CellValues) -> Posed:
     """Return the plain case with the question's constraints as rows, and with its objective."""
-    translator, posed = _Translator(question, plain.case, result_terms, cells), plain
+    translator, posed = Translator(question.layout, plain.case, result_terms, cells), plain
     if constraints := question.constraints:
         names = [(name, name) for name, each in constraints.items() for _ in each.lower]
-        index = [label for each in constraints.values() for label in _whole_numbers(each.index)]
+        index = [label for each in constraints.values() for label in whole_numbers(each.index)]
         posed = posed.limited(
             translator.rows(question.rows, [f"subject_to[{name!r}]" for name, _ in names]), names, index
         )
@@ -110,19 +110,19 @@ def refuse_nonlinear(column: tuple[str, str], labels: pd.Index, meaning: Linear,
         )
 
 
-def _whole_numbers(index: pd.Index | None) -> list[int]:
+def whole_numbers(index: pd.Index | None) -> list[int]:
     """Return a constraint's labels if they are integers, and else its positions."""
     if index is None:
         return [NO_INDEX]
     return index.tolist() if index.dtype.kind in "iu" else list(range(len(index)))
 
 
-class _Translator:
+class Translator:
     """It turns sums of the user's results into sums of the case's operands."""
 
-    def __init__(self, question: Question, case: Case, result_terms: ResultTerms, cells: CellValues) -> None:
-        self._layout, self._cells = question.layout, cells
-        self._columns = question.layout.columns if question.layout else ()
+    def __init__(self, layout: Layout | None, case: Case, result_terms: ResultTerms, cells: CellValues) -> None:
+        self._layout, self._cells = layout, cells
+        self._columns = layout.columns if layout else ()
         self._case, self._result_terms = case, result_terms
         self.dark_buses: set[int] = set()
         """The buses without supply whose voltages the question mentions."""
@@ -164,6 +164,16 @@ class _Translator:
         return Costs(polynomial, costs.segment_output[kept], *segments), replace(
             sums, linear=linear.keeping(~is_output)
         )
+
+    def terms(self, linear: Linear, title: str) -> Linear:
+        """Translate terms that have to stay linear, and of which none may drop out."""
+        if (linear.operand == COST).any() and len(self._cost(title).inner):
+            raise InputError(f"{title} has the net's cost in a term that joins steps, so that cost must be linear.")
+        if np.isnan((linear := self._linear(linear)).constant).any():
+            raise InputError(
+                f"{title} has the voltage of bus {min(self.dark_buses)}, which has no supply. Leave it out."
+            )
+        return linear
 
     def _with_cost(self, sums: Sums, titles: list[str]) -> Sums:
         sums, of_cost = self._without_cost(sums, titles)

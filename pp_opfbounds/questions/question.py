@@ -1,7 +1,7 @@
 """The arguments that make a problem differ from the plain one, checked."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -11,7 +11,8 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Rows, Sums
 from pp_opfbounds.questions.decisions import Decisions
-from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, LOSSES, Layout
+from pp_opfbounds.questions.frames import StandInFrame
+from pp_opfbounds.questions.layout import CHARGE, COST, FIRST_CELL, FIRST_COLUMN, LOSSES, STEP, Layout
 from pp_opfbounds.questions.stand_ins import Constraint, StandIn, as_objective
 
 Name: TypeAlias = str | int
@@ -30,6 +31,9 @@ class Question:
     has_scenarios: bool = False
     """Whether it comes with `secure=`, so that a gen may let go of its voltage in those."""
 
+    over_steps: "Question | None" = None
+    """The objective and the constraints that are written over all steps of a schedule."""
+
     @classmethod
     def of(
         cls,
@@ -39,11 +43,15 @@ class Question:
         radial: Any = False,
         max_changes: Any = None,
         secure: Any = None,
+        decide_once: Any = None,
+        has_steps: bool = False,
     ) -> "Question":
         """Check the public functions' arguments of these names, and return their question."""
         constraints = dict(_named(subject_to))
         layouts = [constraint.layout for constraint in constraints.values()]
         objective: Sums | None
+        if isinstance(minimize, StandInFrame):
+            raise InputError(f"minimize= takes one value, but {minimize!r} has many. Add .sum().sum() to it.")
         if isinstance(minimize, StandIn):
             layout, objective = as_objective(minimize)
             layouts.append(layout)
@@ -54,13 +62,37 @@ class Question:
             raise InputError(f'minimize= takes "losses" or an expression in variables(net), not {given}.')
         for layout in layouts:
             layouts[0].require_same_net(layout)
-        decisions = Decisions.of(decide, radial, max_changes)
-        return cls(objective, constraints, layouts[0] if layouts else None, decisions, secure is not None)
+        decisions = Decisions.of(decide, radial, max_changes, decide_once)
+        question = cls(objective, constraints, layouts[0] if layouts else None, decisions, secure is not None)
+        if not (timed := [layout for layout in layouts if layout.steps is not None]):
+            return question
+        if not has_steps:
+            raise InputError("Stand-ins of variables(net, profiles) are for certify_schedule. Use variables(net) here.")
+        for layout in timed:
+            timed[0].require_same_steps(layout.steps)
+        return question._split(timed[0])
+
+    def _split(self, layout: Layout) -> "Question":
+        """Return the question of each step. An objective over steps leaves it the net's cost, if it uses that."""
+        timed = {name: each for name, each in self.constraints.items() if each.layout.steps is not None}
+        rest = {name: each for name, each in self.constraints.items() if name not in timed}
+        operands = np.empty(0) if self.objective is None else self.objective.terms.operand
+        if not (operands >= STEP).any():
+            return replace(self, constraints=rest, over_steps=Question(None, timed, layout))
+        own = Linear.of(COST, [0]) if (operands % STEP == COST).any() else Linear.constants([0.0])
+        return replace(
+            self, objective=Sums.of(own), constraints=rest, over_steps=Question(self.objective, timed, layout)
+        )
+
+    @property
+    def names(self) -> list[Name]:
+        """The names of all constraints."""
+        return [*self.constraints, *(self.over_steps.constraints if self.over_steps else ())]
 
     @property
     def arguments(self) -> list[str]:
         """The names of the arguments that make the problem differ from the plain one."""
-        used = {"minimize": self.objective is not None, "subject_to": self.constraints, "decide": self.decisions}
+        used = {"minimize": self.objective is not None, "subject_to": self.names, "decide": self.decisions}
         return [name for name, is_used in used.items() if is_used]
 
     @property
@@ -92,7 +124,7 @@ class Question:
         if self.objective is not None:
             is_losses = (self.objective.linear.operand == LOSSES).any()
             changes.append("the losses in MW as its cost" if is_losses else "your objective as its cost")
-        if count := len(self.constraints):
+        if count := len(self.names):
             changes.append("your constraint" if count == 1 else f"your {count} constraints")
         if self.decisions:
             changes.append("the best radial setting" if self.decisions.is_radial else "the best setting")
@@ -124,13 +156,17 @@ class Question:
 
     @cached_property
     def _terms(self) -> Linear:
-        return Sums.concatenate([self.rows.sums, *([] if self.objective is None else [self.objective])]).terms
+        """All its terms, whatever their step, but for the storages' charges."""
+        terms = Sums.concatenate([self.rows.sums, *([] if self.objective is None else [self.objective])]).terms
+        terms = replace(terms, operand=terms.operand % STEP).keeping(terms.operand % STEP != CHARGE)
+        return Linear.concatenate([terms, self.over_steps._terms]) if self.over_steps else terms
 
     @property
     def mentioned_cells(self) -> set[tuple[str, str]]:
-        """The columns that can be decided and that it has terms in."""
+        """The columns that can be decided and that it has terms in, or that have to be the same in all steps."""
         cells = self.layout.cells if self.layout else []
-        return {cells[(each - FIRST_CELL) // 2] for each in self._operands if each >= FIRST_CELL}
+        once = {entry.key for entry in self.decisions.once} if self.decisions else set()
+        return once | {cells[(each - FIRST_CELL) // 2] for each in self._operands if each >= FIRST_CELL}
 
     @cached_property
     def _operands(self) -> set[int]:
@@ -145,7 +181,7 @@ def _named(subject_to: Any) -> Iterator[tuple[Name, Constraint]]:
         return
     if isinstance(subject_to, Iterator) and not (subject_to := list(subject_to)):
         raise InputError("subject_to= is a generator that is empty, or that an earlier call has used up. Pass a list.")
-    is_list = isinstance(subject_to, Iterable) and not isinstance(subject_to, str | StandIn)
+    is_list = isinstance(subject_to, Iterable) and not isinstance(subject_to, str | StandIn | StandInFrame)
     given = (
         subject_to.items() if isinstance(subject_to, Mapping) else enumerate(subject_to if is_list else [subject_to])
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -13,7 +13,7 @@ import pandas as pd
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Sums
-from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, NEEDED_VOLTAGE, Layout
+from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, NEEDED_VOLTAGE, STEP, Layout
 
 _LARGEST = 1e30
 """A larger number is refused, or taken for no limit. Products of a few such numbers still fit into a float."""
@@ -107,14 +107,14 @@ class StandIn:
         return self._selected(key, "iloc" if isinstance(key, slice) else "loc")
 
     @property
-    def loc(self) -> _Selector:
-        return _Selector(self, "loc")
+    def loc(self) -> Selector:
+        return Selector(self._selected, "loc")
 
     at = loc
 
     @property
-    def iloc(self) -> _Selector:
-        return _Selector(self, "iloc")
+    def iloc(self) -> Selector:
+        return Selector(self._selected, "iloc")
 
     def _selected(self, key: Any, how: str) -> StandIn:
         if self.index is None:
@@ -142,8 +142,48 @@ class StandIn:
 
     def sum(self, axis: None = None, out: None = None) -> StandIn:
         """Add up the entries. The arguments are those that `numpy.sum` passes."""
+        return self._sum_by(np.zeros(len(self._sums), np.intp), None)
+
+    def _sum_by(self, group: Ints, index: pd.Index | None) -> StandIn:
         sums = replace(self._sums, linear=_needing_voltages(self._sums.linear))
-        return self._with(sums.sum(), None, f"{self._text}.sum()")
+        return self._with(sums.sum_by(group, 1 if index is None else len(index)), index, f"{self._text}.sum()")
+
+    def shift(self, periods: int = 1, fill_value: Any = None) -> StandIn:
+        """Move the entries down. Those that this leaves empty get `fill_value`, or else stay as they are."""
+        return self._shifted(periods, 1, fill_value)
+
+    def diff(self, periods: int = 1) -> StandIn:
+        """Return the change from the entry before, which is 0 in the first one."""
+        return self._changes(periods, 1)
+
+    def rolling(self, window: int, min_periods: int = 1) -> Window:
+        """Return each entry with those before it, to be summed. The first entries have fewer."""
+        return Window(lambda: self._window_sums(window, min_periods, 1))
+
+    def _shifted(self, periods: int, width: int, fill: Any) -> StandIn:
+        """Shift the entries as rows of this width."""
+        if self.index is None or not isinstance(periods, numbers.Integral):
+            raise InputError(f"{self._text} cannot be shifted by {periods!r}. That takes a Series and a whole number.")
+        own, filling = np.arange(len(self)), self._sums if fill is None else self._aligned(fill)[1]
+        at = np.where(
+            (own >= periods * width) & (own < len(own) + periods * width), own - periods * width, len(own) + own
+        )
+        return StandIn(self._layout, Sums.concatenate([self._sums, filling])[at], self.index, f"{self._text}.shift()")
+
+    def _changes(self, periods: int, width: int) -> StandIn:
+        earlier = self._shifted(periods, width, None)
+        return self._with(self._sums + earlier._sums * -1.0, self.index, f"{self._text}.diff()")
+
+    def _window_sums(self, window: int, min_periods: int, width: int) -> StandIn:
+        text = f"{self._text}.rolling({window!r}).sum()"
+        if self.index is None or not (isinstance(window, numbers.Integral) and window > 0 and min_periods in (0, 1)):
+            raise InputError(f"{text} takes a Series, a positive number of steps, and no min_periods above 1.")
+        reach = min(int(window), len(self) // max(width, 1))
+        if reach > _FEW:
+            refuse_many_copies(self._text, len(self._sums.terms.entry), reach)
+        entry, back = np.nonzero(np.arange(len(self))[:, None] >= width * np.arange(reach))
+        sums = StandIn(self._layout, self._sums[entry - width * back], None, text)._sum_by(entry, self.index)._sums
+        return StandIn(self._layout, sums, self.index, text)
 
     def mean(self, axis: None = None, dtype: None = None, out: None = None) -> StandIn:
         """Average the entries. None of them can drop out, since that would change the divisor."""
@@ -294,7 +334,7 @@ class StandIn:
     def _curvature(self) -> tuple[Bools, Bools]:
         """Return whether each entry has a convex term, and whether it has a concave one."""
         sums, linear = self._sums, self._sums.linear
-        is_curved = (linear.operand == COST) & self._layout.is_cost_curved
+        is_curved = (linear.operand % STEP == COST) & self._layout.is_cost_curved
         entry, weight = np.r_[sums.entry, linear.entry[is_curved]], np.r_[sums.weight, linear.weight[is_curved]]
         return np.bincount(entry, weight > 0, len(sums)) > 0, np.bincount(entry, weight < 0, len(sums)) > 0
 
@@ -302,6 +342,7 @@ class StandIn:
         """Return both sides, entry by entry. Where a Series would fill in NaN for a missing label, this refuses."""
         if isinstance(other, StandIn):
             self._layout.require_same_net(other._layout)
+            self._layout.require_same_steps(other._layout.steps)
             theirs, their_index = other._sums, other.index
         else:
             values, their_index = self._numbers(other)
@@ -333,10 +374,20 @@ class StandIn:
 
     def _numbers(self, other: Any) -> tuple[Floats, pd.Index | None]:
         try:
-            is_numeric = not (other is None or isinstance(other, str | bytes) or np.iscomplexobj(other))
-            values = other.to_numpy(float, na_value=np.nan) if isinstance(other, pd.Series) else np.array(other, float)
+            is_numeric = not (
+                other is None or hasattr(other, "columns") or isinstance(other, str | bytes) or np.iscomplexobj(other)
+            )
+            values = (
+                other.to_numpy(float, na_value=np.nan)
+                if isinstance(other, pd.Series)
+                else np.array(other if is_numeric else 0, float)
+            )
         except (TypeError, ValueError, OverflowError):
             is_numeric = False
+        if hasattr(other, "columns"):
+            raise InputError(
+                f"{self._text} is combined with a frame. Put a frame of stand-ins first, or select a column."
+            )
         if not is_numeric or values.ndim > 1:
             raise InputError(f"{self._text} can be combined with numbers, Series and stand-ins, not {_text_of(other)}.")
         if isinstance(other, pd.Series) or not values.ndim:
@@ -347,12 +398,19 @@ class StandIn:
 
 
 @dataclass(frozen=True)
-class _Selector:
-    stand_in: StandIn
+class Selector:
+    select: Callable[[Any, str], Any]
     how: str
 
-    def __getitem__(self, key: Any) -> StandIn:
-        return self.stand_in._selected(key, self.how)
+    def __getitem__(self, key: Any) -> Any:
+        return self.select(key, self.how)
+
+
+@dataclass(frozen=True)
+class Window:
+    """This is what `rolling` returns."""
+
+    sum: Callable[[], Any]
 
 
 def refuse_many_copies(text: str, terms: int, copies: int) -> None:
@@ -377,7 +435,9 @@ def as_objective(stand_in: StandIn) -> tuple[Layout, Sums]:
 
 def _needing_voltages(linear: Linear) -> Linear:
     """Return the terms with their voltages marked as needed, so that a bus without supply cannot drop out."""
-    return replace(linear, operand=np.where(linear.operand == FIRST_COLUMN, NEEDED_VOLTAGE, linear.operand))
+    return replace(
+        linear, operand=linear.operand + (NEEDED_VOLTAGE - FIRST_COLUMN) * (linear.operand % STEP == FIRST_COLUMN)
+    )
 
 
 def _text_of(value: Any) -> str:

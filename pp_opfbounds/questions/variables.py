@@ -7,7 +7,8 @@ from typing import Any
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Sums
 from pp_opfbounds.questions.cells import CellStandIn
-from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, Layout
+from pp_opfbounds.questions.frames import over_steps
+from pp_opfbounds.questions.layout import CHARGE, COST, FIRST_CELL, FIRST_COLUMN, Layout
 from pp_opfbounds.questions.stand_ins import StandIn
 
 
@@ -28,7 +29,8 @@ class Names:
 
     def __getitem__(self, name: str) -> Any:
         if isinstance(name, str) and name in self._members:
-            return self._members[name]
+            member = self._members[name]  # over all steps, only those are made that are used
+            return over_steps(member) if isinstance(member, StandIn) and member._layout.steps is not None else member
         guess = (
             [f"res_{name}"] if f"res_{name}" in self._members else difflib.get_close_matches(str(name), self._members)
         )
@@ -51,5 +53,9 @@ def variables_of(layout: Layout) -> Names:
     for number, ((table, column), labels) in enumerate(layout.cell_labels.items()):
         sums = Sums.of(Linear.of(FIRST_CELL + 2 * number, labels))
         tables.setdefault(table, {})[column] = CellStandIn(layout, sums, labels, f"{table}.{column}")
+    if layout.steps is not None and "res_storage" in tables:
+        labels = layout.labels["res_storage"]
+        charge = StandIn(layout, Sums.of(Linear.of(CHARGE, labels)), labels, "res_storage.soc_percent")
+        tables["res_storage"]["soc_percent"] = charge
     cost = {name: StandIn(layout, Sums.of(Linear.of(COST, [0])), None, name) for name in layout.cost_names}
     return Names("the net", {table: Names(table, columns) for table, columns in tables.items()} | cost)

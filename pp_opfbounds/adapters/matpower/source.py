@@ -139,6 +139,11 @@ class MatpowerSource(Source):
         return CaseResultTerms(self._data)
 
     @property
+    def switching_costs(self) -> pd.DataFrame:
+        rows = pd.RangeIndex(1, len(self._data.gen.matrix) + 1)
+        return pd.DataFrame(self._data.gencost[: len(rows), 1:3], rows, ["STARTUP", "SHUTDOWN"])
+
+    @property
     def free_outputs(self) -> Bools:
         """As in `runpf`, the slack is the first generator at a reference bus, or else at the first PV bus."""
         data, bus = self._data, self.case.units.bus
