@@ -122,8 +122,7 @@ class Screening:
         """
         if self._all is None or not self.count:
             return Checked(solution)
-        self._has_conflicted = self.is_doubtful = False
-        points = points_of(solution)
+        self.is_doubtful, points = False, points_of(solution)
         trials = Trials(self._all, points[: self._first], self._moves, goal.nlp_solver, context)
         has_new_grips = False
         for (number, contingency), own in zip(self._admitted.items(), points[self._first :], strict=False):
@@ -143,6 +142,7 @@ class Screening:
             if not trials.passes([each for each in left if not self._is_skipped(each)] + [*solved]):
                 return Checked()
             return Checked(self._secured(solution, trials))
+        self._has_conflicted = False
         starts: Starts = self._release_idle(solution) if is_first and chosen else points
         starts = [*starts, *[None] * (len(self.joint.situations) - len(starts))]
         self.admit(each.number for each in chosen)

@@ -124,13 +124,12 @@ class JointSearch(Bounds[JointSolution]):
         while not budget.spent:
             self.context.progress.stage("AC solution")
             is_first = not (self._tried_modes or self.alone)  # nothing goes by the situations' numbers yet
-            narrowed = self.screening.narrowed
+            narrowed, may_skip = self.screening.narrowed, is_first and self.screening.may_skip and not self.solution
             own = budget.slice(_DOUBTFUL_SHARE * budget.remaining) if self.screening.is_doubtful else budget
             solution = solve_jointly(narrowed, starts, self._goal.nlp_solver, own, modes)
             if solution is None and narrowed is not self.joint:  # its power flows may show other grips
                 solution = solve_jointly(self.joint, starts, self._goal.nlp_solver, budget, modes)
             if solution is None:
-                may_skip = is_first and self.screening.may_skip and self.solution is None
                 if may_skip and (starts := self.screening.without_conflicts(starts, self._goal, self.context)):
                     continue
                 return False
@@ -145,6 +144,9 @@ class JointSearch(Bounds[JointSolution]):
                         self._after_solve(True)
                     continue
                 if secure is None:
+                    starts = points_of(solution)
+                    if may_skip and (starts := self.screening.without_conflicts(starts, self._goal, self.context)):
+                        continue
                     self._blame_hopeless()
                     return False
                 if self.solution is None and solution.solutions[0].is_marginal and self._is_just_infeasible():

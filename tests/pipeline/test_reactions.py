@@ -218,6 +218,16 @@ def test_with_q_limits_enforced_a_scenario_in_conflict_is_skipped_too():
     assert replayed(certificate, net, loads) < 1e-6
 
 
+def test_all_outages_of_a_transmission_grid_leave_a_dispatch_that_runpp_bears_out():
+    net = pn.case30()
+    net.gen["slack_weight"], net.line["max_loading_percent"] = 1.0, 130.0
+    pp.set_user_pf_options(net, distributed_slack=True, enforce_q_lims=True)
+    outages = ob.single_outages(net, ["line", "gen"])
+    certificate = secure(net, outages, skip_insecure=True, relaxation="soc")
+    assert 0 < certificate.scenarios.skipped.sum() < 10
+    assert replayed(certificate, net, outages) < 1e-5
+
+
 def test_of_scenarios_in_conflict_the_fewest_are_skipped():
     net = ring(0.2)
     net.ext_grid = net.ext_grid.assign(min_p_mw=-0.5, max_p_mw=0.5)
