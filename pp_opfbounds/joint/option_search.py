@@ -28,6 +28,8 @@ _SEARCH_SHARE = 0.4
 _PROPOSAL_SHARE = 0.15
 _TREE_SHARE = 0.2
 """This share of the time is kept for the master's tree."""
+_ROUGH_PERCENT = 50.0
+"""This gap will do for steps of which each setting is searched afterwards."""
 _LEAST_SECONDS = 1.0
 _MOST_PROPOSALS = 200
 
@@ -111,7 +113,7 @@ class OptionSearch(JointSearch):
             name = b"".join(each.tobytes() for each in (task.slope.operand, task.slope.element, task.slope.weight))
             new += [task] * (name not in self._steps[number].heights)
             self._prices.append((task, self._steps[number].heights.setdefault(name, Heights(task.slope))))
-        for found in self._searched(new):
+        for found in self._searched(new, is_rough=all(step.is_complete for step in self._steps)):
             step = self._steps[found.number]
             self._prices[found.number][1].of_all = found.lower_bound
             if found.solution:
@@ -142,7 +144,7 @@ class OptionSearch(JointSearch):
             if found.solution:
                 step.points[key] = of_setting(found.solution, place, step.known[key]).point
 
-    def _searched(self, tasks: Sequence[Priced]) -> list[Found]:
+    def _searched(self, tasks: Sequence[Priced], is_rough: bool = False) -> list[Found]:
         if not tasks or self._done:
             return []
         context, count = self.context.until(_SEARCH_SHARE * self.context.budget.remaining), len(self._steps)
@@ -150,6 +152,7 @@ class OptionSearch(JointSearch):
         goal = replace(self._goal, target_gap_percent=_GAP_SHARE * self.target)
         if self.solution:
             goal = self._goal_within(_GAP_SHARE * (self.upper_bound - self.sufficient_bound) / count)
+        goal = replace(goal, target_gap_percent=_ROUGH_PERCENT) if is_rough else goal
         seconds = max(even, min(_LEAST_SECONDS, 3 * even))
         found = [*search_priced([(task, goal) for task in tasks], seconds, context)]
         self.dropped += [each for own in found for each in own.dropped]

@@ -105,8 +105,9 @@ class Schedule:
 
     def unread(self, storages: Storages) -> dict[Key, pd.Index]:
         """Return the cells of the profiles whose values change nothing."""
+        timed = self._net.question.over_steps
         return {
             key: labels.difference(storages.scheduled) if key in SET_POINTS and key[0] == "storage" else labels
             for key, labels in self.profiles.unread().items()
-            if key not in (*STORAGE_COLUMNS, *RAMP_COLUMNS)
+            if key not in (*STORAGE_COLUMNS, *RAMP_COLUMNS) and not (timed and timed.depends_on(key))
         }

@@ -65,7 +65,7 @@ class StepTerms:
         label, rows = self._posed.labels[row], self._posed.case.rows
         step, element = (int(each[label.index]) for each in self._places)
         value = float((rows.row_max if is_upper else rows.row_min)[row]) / label.scale + 0.0
-        return step, Cell(CONSTRAINT, element, label.names[is_upper], value, label.scale)
+        return step, Cell(CONSTRAINT, element, label.names[int(is_upper)], value, label.scale)
 
     def _leave_to_steps(self, objective: Sums) -> Sums:
         """Make each step's cost the terms that need no other step, and return the rest."""

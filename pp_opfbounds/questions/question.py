@@ -136,9 +136,11 @@ class Question:
         return self.objective is None or COST in self._operands
 
     def depends_on(self, key: tuple[str, str]) -> bool:
-        """Return whether an input column can change its terms: by the cost, or by the result of a fixed element."""
+        """Return whether an input column can change its terms: as a cost, a cell or the result of a fixed element."""
         if "cost" in key[0]:
             return self.objective is not None or COST in self._operands
+        if key in self.mentioned_cells:
+            return True
         known = self.layout.columns if self.layout else ()
         is_fixed_power = key[0] in ("load", "sgen", "storage") and (f"res_{key[0]}", key[1]) in known
         return is_fixed_power and FIRST_COLUMN + known.index((f"res_{key[0]}", key[1])) in self._operands
