@@ -15,6 +15,7 @@ from pp_opfbounds.ac.setting_solver import of_setting
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.joint.local import Starts, solve_jointly
 from pp_opfbounds.joint.pricing import Found, Priced, priced, search_priced
+from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.joint.search import JointSearch
 from pp_opfbounds.joint.setting_bounds import Heights, SettingBounds, master_of
 from pp_opfbounds.problem.rows import Operand
@@ -47,20 +48,18 @@ class OptionSearch(JointSearch):
     def _topologies(self) -> list[Topology | None]:
         return [Topology(each.case) if each.case.choices else None for each in self.joint.situations]
 
+    @property
+    def _are_complete(self) -> bool:
+        return all(step.is_complete for step in self._steps)
+
     def run(self, starts: Starts = ()) -> None:
         budget, tried = self.context.budget, list[Schedule]()
         reserve, none = _TREE_SHARE * budget.remaining, np.empty(0, bool)
-        self._prices: list[tuple[Priced, Heights]] = []
-        self._search_steps(np.zeros(len(self.joint.rows)))
-        own = [each.nearest_to_own() if each else none for each in self._topologies]
-        likely = [next(iter(step.points), None) for step in self._steps]
-        liked = [None if key is None else step.known[key] for step, key in zip(self._steps, likely, strict=True)]
-        for schedule in (own, liked):
-            if not self._done and all(each is not None for each in schedule):
-                self._solve(schedule)  # type: ignore[arg-type]
+        unknown = self._take_prices(np.zeros(len(self.joint.rows)))
+        self._solve([each.nearest_to_own() if each else none for each in self._topologies])
+        self._solve(liked := self._search_steps(unknown))
         self._search_settings()
-        if self.solution:
-            self._reprice()
+        self._reprice(self.solution)
         while not self._done and budget.remaining > reserve and len(tried) < _MOST_PROPOSALS:
             joint, master = master_of(self.joint, self._steps)
             if not tried:
@@ -74,38 +73,40 @@ class OptionSearch(JointSearch):
             pairs = zip(self._steps, proposal.settings, strict=True)
             if not any(step.key(setting) in step.void for step, setting in pairs):
                 tried.append(proposal.settings)
-                if self._solve(proposal.settings):
-                    liked = [*proposal.settings]
-                    self._reprice()
+                is_best = (found := self._solve(proposal.settings)) is not None and found is self.solution
+                liked = [*proposal.settings] if is_best else liked
+                self._reprice(found if is_best or self._are_complete else None)  # among many settings, prices take long
         if not self.closed:
             joint, master = master_of(self.joint, self._steps)
             self.prove("planes", master.search(joint, self.sufficient_bound, self.context, math.inf)[0])
 
-    def _solve(self, schedule: Schedule) -> bool:
-        """Solve the steps together with these settings, and return whether that gave a better solution."""
-        self._search_settings(schedule)
-        starts = [step.points.get(step.key(setting)) for step, setting in zip(self._steps, schedule, strict=True)]
+    def _solve(self, schedule: Sequence[Bools | None]) -> JointSolution | None:
+        """Solve the steps together with these settings."""
+        if self._done or len(settings := [each for each in schedule if each is not None]) < len(schedule):
+            return None
+        self._search_settings(settings)
+        starts = [step.points.get(step.key(setting)) for step, setting in zip(self._steps, settings, strict=True)]
         if not all(starts):
-            return False
+            return None
         self.context.progress.stage("AC solution")
         found = solve_jointly(self.joint, starts, self._goal.nlp_solver, self.context.budget)
-        if found is None or found.cost >= self.upper_bound:
-            return False
-        self.offer("AC of the steps' settings", found)
-        self._after_solve(True)
-        return True
+        if found and found.cost < self.upper_bound:
+            self.offer("AC of the steps' settings", found)
+            self._after_solve(True)
+        return found
 
-    def _reprice(self) -> None:
-        """Bound the steps at the prices of the solution."""
-        assert self.solution is not None
-        if self.solution.row_prices is not None and not self._done:
-            self._search_steps(self.solution.row_prices)
-            self._search_settings([each.point.options > 0 for each in self.solution.solutions])
+    def _reprice(self, solution: JointSolution | None) -> None:
+        """Bound the steps at the prices of this solution."""
+        if solution and solution.row_prices is not None and not self._done:
+            unknown = self._take_prices(solution.row_prices)
+            if not self._are_complete:
+                self._search_steps(unknown)
+            self._search_settings([each.point.options > 0 for each in solution.solutions])
             self._search_settings()
 
-    def _search_steps(self, row_prices: Floats) -> None:
-        """Take these prices from now on, and search each step with all its settings open, unless that is known."""
-        self._prices, new = [], []
+    def _take_prices(self, row_prices: Floats) -> list[Priced]:
+        """Price the steps by these multipliers from now on, and return those whose prices are new."""
+        self._prices, new = list[tuple[Priced, Heights]](), list[Priced]()
         for number, surcharge in enumerate(self.joint.surcharges(row_prices).entries()):
             task = priced(
                 number, self.joint.situations[number], surcharge.keeping(surcharge.operand != Operand.OPTION), None
@@ -113,14 +114,21 @@ class OptionSearch(JointSearch):
             name = b"".join(each.tobytes() for each in (task.slope.operand, task.slope.element, task.slope.weight))
             new += [task] * (name not in self._steps[number].heights)
             self._prices.append((task, self._steps[number].heights.setdefault(name, Heights(task.slope))))
-        for found in self._searched(new, is_rough=all(step.is_complete for step in self._steps)):
+        return new
+
+    def _search_steps(self, tasks: list[Priced]) -> list[Bools | None]:
+        """Search these steps with all their settings open, and return the best setting of each step."""
+        best: list[Bools | None] = [None] * len(self._steps)
+        for found in self._searched(tasks, is_rough=self._are_complete):
             step = self._steps[found.number]
             self._prices[found.number][1].of_all = found.lower_bound
             if found.solution:
-                step.points[step.key(found.solution.point.options > 0)] = found.solution.point
+                best[found.number] = setting = found.solution.point.options > 0
+                step.points[step.key(setting)] = found.solution.point
             if found.lower_bound == math.inf:
                 self.alone[found.number] = found
                 self.prove("a situation by itself", math.inf)
+        return best
 
     def _search_settings(self, schedule: Schedule | None = None) -> None:
         """Search these settings at the present prices, or else all those of the steps that have few."""
@@ -128,12 +136,12 @@ class OptionSearch(JointSearch):
         for number, (step, (task, heights)) in enumerate(zip(self._steps, self._prices, strict=True)):
             topology = self._topologies[number]
             for key in [step.key(schedule[number])] if schedule else [*step.known] * step.is_complete:
-                if topology is None or key in step.void or key in heights.of_setting or self._done:
+                if key in step.void or key in heights.of_setting or self._done:
                     continue
-                if not topology.counts(step.known[key]):
+                if topology and not topology.counts(step.known[key]):
                     step.void.add(key)
                     continue
-                case, place = case_of_setting(task.case, step.known[key])
+                case, place = case_of_setting(task.case, step.known[key]) if topology else (task.case, None)
                 tasks.append(task._replace(number=len(tasks), case=case))
                 owners.append((step, heights, key, place))
         for found in self._searched(tasks):
@@ -142,7 +150,9 @@ class OptionSearch(JointSearch):
             if found.lower_bound == math.inf:
                 step.void.add(key)
             if found.solution:
-                step.points[key] = of_setting(found.solution, place, step.known[key]).point
+                step.points[key] = (
+                    found.solution if place is None else of_setting(found.solution, place, step.known[key])
+                ).point
 
     def _searched(self, tasks: Sequence[Priced], is_rough: bool = False) -> list[Found]:
         if not tasks or self._done:

@@ -70,6 +70,9 @@ def propose(
         [np.zeros(own) if each is None else ~each for each, own in zip(liked, sizes, strict=True)]
     )
     nudge = is_other * gap_percent / 100 * size / count
+    # HiGHS prints a line of its own whenever a large row misses its absolute tolerance.
+    scale = 1 / np.maximum(abs(matrix).max(axis=1).toarray().ravel(), 1.0)
+    matrix, lower, upper = sp.diags_array(scale) @ matrix, scale * lower, scale * upper
     found = milp(
         np.r_[objective.coefficient, nudge, objective.constant] / size * count,
         constraints=LinearConstraint(sp.hstack([matrix, sp.csr_array((len(lower), 1))]), lower, upper),

@@ -138,6 +138,22 @@ def test_a_peak_charge_is_the_best_of_all_limits_on_the_peak():
     assert_optimum(found, schedule(net, profiles).upper_bound + 300 * most)
 
 
+def test_a_peak_charge_with_a_battery_and_a_plant_that_may_stop(capfd):
+    net, profiles = with_battery()
+    plant = add_plant(net, 1, 1.0, price=80.0)
+    net.sgen["min_p_mw"] = 0.8
+
+    def solved(cells, **arguments):
+        v = ob.variables(net, profiles)
+        starts = v.sgen.in_service[plant].diff().clip(lower=0).sum()
+        bill = v.res_cost.sum() + 100 * v.res_ext_grid.p_mw[0].max() + 10 * starts
+        return schedule(net, profiles | cells, minimize=bill, efficiency=0.9, **arguments)
+
+    key, states = ("sgen", "in_service"), itertools.product((False, True), repeat=4)
+    assert_optimum(solved({}, decide=[key]), min(solved({key: pd.DataFrame(each)}).upper_bound for each in states))
+    assert capfd.readouterr().out == ""
+
+
 def test_a_charge_by_a_time_has_a_price():
     net, _ = with_battery()
     profiles = prices([90, 80, 20, 10], pd.date_range("2030-01-01 05:00", periods=4, freq="h"))
