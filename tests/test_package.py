@@ -33,7 +33,7 @@ KNOWS = {
         *("scenarios", "diagnosis", "joint", "proofs", "search", "adapters", "questions"),
         *("ac", "problem", "context", "runtime"),
     ],
-    "results": ["pipeline", "diagnosis", "search", "adapters", "ac", "problem", "rounding", "runtime"],
+    "results": ["pipeline", "diagnosis", "search", "adapters", "questions", "ac", "problem", "rounding", "runtime"],
     "earlier_releases": ["pipeline", "scenarios", "adapters", "problem"],
     "studies": [
         *("earlier_releases", "results", "pipeline", "scenarios", "diagnosis", "search", "adapters"),

@@ -123,7 +123,7 @@ class NetworkModel:
             Terms(
                 _SQUARED_FLOW[self.case.flow_limit], rated, admittances / self._flow_units, self.loading.reshape(1, -1)
             ),
-            self._row_terms.squares,
+            *(sums.squares(in_objective=False) for sums in self._sums),
             *(self._flow_terms(sums, in_objective=False) for sums in self._sums),
         ]
 
@@ -192,11 +192,11 @@ class CostModel(NetworkModel):
         self._output_price = self.price[self.output]
 
     def _renew_terms(self) -> None:
-        polynomial, squares = self._scale * self._costs.polynomial.T, self._objective.squares
+        polynomial = self._scale * self._costs.polynomial.T
         self.nlp.row_terms = self._terms()
         self.nlp.objective_terms = [
             Terms(_polynomial(len(polynomial)), self.output[None], polynomial, np.zeros_like(self.output)[None]),
-            squares._replace(rows=np.zeros_like(squares.rows)),
+            self._objective.squares(in_objective=True),
             self._flow_terms(self._objective, in_objective=True),
         ]
 

@@ -1,6 +1,6 @@
 """What a little more demand, or a limit moved a little, would do to the cost of a local optimum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Prices(FrozenArrays):
         shapes = len(case.buses), 2 * len(case.units), (2, len(case.branches)), len(case.branches), len(case.rows)
         limits = (np.full(shape, np.nan) for shape in (*shapes, len(case.scalars)))
         return cls(np.full(len(case.buses), complex(np.nan, np.nan)), *limits)
+
+    def with_demand_times(self, sign: float) -> "Prices":
+        """Return the prices with those of the demand in the sign of an objective, as result tables have them."""
+        return replace(self, demand=self.demand * sign)
 
     def of(self, kind: LimitKind) -> Floats:
         """Return the price of each limit of this kind."""

@@ -43,8 +43,12 @@ class SumTerms:
         self._bends: list[tuple[Ints, Linear, Bools]] = []
         self._maxima: list[tuple[Ints, Pieces]] = []
         self._add_sums(sums, rows)
-        squared, constants, row = (np.concatenate(each, axis=-1) for each in zip(*self._squares, strict=True))
-        self.squares = Terms(_SQUARE, squared[None], constants, row[None])
+
+    def squares(self, in_objective: bool) -> Terms:
+        """Return the squares that go into the objective, or into rows. A maximum of the objective has rows too."""
+        variables, constants, rows = (np.concatenate(each, axis=-1) for each in zip(*self._squares, strict=True))
+        chosen = (rows == OBJECTIVE) == in_objective
+        return Terms(_SQUARE, variables[None, chosen], constants[:, chosen], rows[None, chosen].clip(0))
 
     def _add_sums(self, sums: Sums, rows: Ints) -> None:
         nlp, case, variables = self._nlp, self._case, self._variables

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.ac.check import cost_of
 from pp_opfbounds.ac.limits import limits_of
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.adviser import Adviser
@@ -131,6 +132,10 @@ class Source(ABC):
     def switching_costs(self) -> pd.DataFrame | None:
         """What it costs to start and to stop each generator, as STARTUP and SHUTDOWN, if the input can state that."""
         return None
+
+    def objective_at(self, point: Point) -> float:
+        """Return the value of the objective, in its own sign."""
+        return self.question.sense.turned(cost_of(self.case, point))
 
     def name_limit(self, element: str, index: int, limit: Any) -> tuple[str, str]:
         """Return what a person calls the element of a table's row, and its limit."""

@@ -20,6 +20,7 @@ def certify(
     relaxation: str = "auto",
     *,
     minimize: Any = None,
+    maximize: Any = None,
     subject_to: Any = None,
     decide: Any = None,
     radial: bool = False,
@@ -50,6 +51,7 @@ def certify(
         net: A pandapower net, a path (.m, .mat, or pandapower's .json or .xlsx; also gzipped) or a PYPOWER case dict.
         relaxation: "auto", or a name such as "soc", "qc-n" or "sdp-n+qc+lnc".
         minimize: "losses", or an expression in `variables(net)`, in place of the net's costs.
+        maximize: An expression to maximise instead. The solution is then at `lower_bound`, and `upper_bound` is proved.
         subject_to: Further constraints in `variables(net)`: a list, or a dict that names them.
         decide: Cells to choose, such as [("trafo", "tap_pos"), ("switch", "closed")], or a dict from those to indices.
         radial: True allows no loop, and no path between two slacks, through a decided switch or branch.
@@ -77,7 +79,7 @@ def certify(
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver, proof)
     budget = budget_for(net, seconds_of(time_limit, default_seconds(goal)))
     runopp_options |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
-    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure)
+    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure, maximize=maximize)
     source = read(net, flow_limit, question, **runopp_options)
     problem = problem_of(source, secure, goal, curative, skip_insecure, budget.seconds, **runopp_options)
     with running(budget, solver, n_jobs, executor, progress) as context:

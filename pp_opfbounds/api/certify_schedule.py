@@ -31,6 +31,7 @@ def certify_schedule(
     ramps: Mapping[tuple[str, str], Any] | None = None,
     outputs: Iterable[tuple[str, str]] | None = None,
     minimize: Any = None,
+    maximize: Any = None,
     subject_to: Any = None,
     decide: Any = None,
     decide_once: Any = None,
@@ -91,7 +92,9 @@ def certify_schedule(
         goal_of(relaxation, target_gap_percent, local_solve, nlp_solver),
         budget_for(net, seconds_of(time_limit)),
     )
-    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure, decide_once, has_steps=True)
+    question = Question.of(
+        minimize, subject_to, decide, radial, max_changes, secure, decide_once, has_steps=True, maximize=maximize
+    )
     runopp_options |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
     source = read(net, flow_limit, question, **runopp_options).detached()
     single = problem_of(source, secure, goal, curative, skip_insecure, **runopp_options)

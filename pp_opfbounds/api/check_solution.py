@@ -14,6 +14,7 @@ def check_solution(
     tolerance: float = TOLERANCE,
     *,
     minimize: Any = None,
+    maximize: Any = None,
     subject_to: Any = None,
     flow_limit: str | None = None,
     **runopp_options: Any,
@@ -30,6 +31,6 @@ def check_solution(
         InputError: Also if one of those results is missing.
     """
     tolerance = nonnegative("tolerance", tolerance)
-    source = read(net, flow_limit, Question.of(minimize, subject_to), **runopp_options)
+    source = read(net, flow_limit, Question.of(minimize, subject_to, maximize=maximize), **runopp_options)
     source = source.with_setting(setting) if (setting := source.stored_setting) else source
     return judge(source, source.given_point(), tolerance)

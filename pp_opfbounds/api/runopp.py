@@ -31,6 +31,7 @@ def runopp(
     consider_line_temperature: bool = False,
     *,
     minimize: Any = None,
+    maximize: Any = None,
     subject_to: Any = None,
     decide: Any = None,
     radial: bool = False,
@@ -78,6 +79,7 @@ def runopp(
     Args:
         net: A pandapower net. For a file or a MATPOWER case, use `certify`.
         minimize: "losses", in MW, or an expression in `variables(net)`. It replaces the net's costs.
+        maximize: An expression to maximise instead. The solution is then at `lower_bound`, and `upper_bound` is proved.
         subject_to: Further constraints in `variables(net)`: a list, or a dict that names them.
         decide: Columns whose values are chosen too, such as `[("trafo", "tap_pos"), ("shunt", "step"),
             ("switch", "closed")]`. To choose for some elements only, pass a dict from such keys to their indices.
@@ -145,7 +147,7 @@ def runopp(
         "trafo3w_losses": trafo3w_losses,
         "consider_line_temperature": consider_line_temperature,
     }
-    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure)
+    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure, maximize=maximize)
     kwargs |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
     source = read(net, flow_limit, question, **options_of_runopp(net, given, kwargs))
     refuse_idle_profiles(net)

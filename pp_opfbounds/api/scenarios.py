@@ -84,6 +84,7 @@ def certify_scenarios(
     relaxation: str = "auto",
     *,
     minimize: Any = None,
+    maximize: Any = None,
     subject_to: Any = None,
     decide: Any = None,
     radial: bool = False,
@@ -127,9 +128,8 @@ def certify_scenarios(
     goal = goal_of(relaxation, target_gap_percent, local_solve, nlp_solver)
     seconds = seconds_of(time_limit, default_seconds(goal))
     runopp_options |= without_none(distributed_slack=distributed_slack, enforce_q_lims=enforce_q_lims)
-    source = read(
-        net, flow_limit, Question.of(minimize, subject_to, decide, radial, max_changes, secure), **runopp_options
-    )
+    question = Question.of(minimize, subject_to, decide, radial, max_changes, secure, maximize=maximize)
+    source = read(net, flow_limit, question, **runopp_options)
     problem = problem_of(source, secure, goal, curative, skip_insecure, **runopp_options)
     given = Scenarios(problem.net, scenarios, has_outages=True)
     study = Study(problem, given, Outputs(source, output_keys(outputs)), goal, seconds)

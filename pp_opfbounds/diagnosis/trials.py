@@ -22,6 +22,7 @@ class Trials:
 
     def __init__(self, source: Source, nlp_solver: str, budget: Budget) -> None:
         self._source, self._nlp_solver, self._budget = source, nlp_solver, budget
+        self._sense = source.question.sense
         self._untried: set[str] = set()
 
     def savings(self, solution: Solution, least: float) -> list[str]:
@@ -34,7 +35,8 @@ class Trials:
             freed = self._solve(flag.what_if)
             if freed and cost - freed.cost > much:
                 share = f", {100 * (1 - freed.cost / cost):.0f} % less" if freed.cost > 0 else ""
-                notes.append(f"{flag.what_if.text}. Then a solution costs {freed.cost:.6g}{share}.")
+                share = self._sense.either(share, "")
+                notes.append(f"{flag.what_if.text}. Then a solution {self._sense.amounts_to(freed.cost, 6)}{share}.")
             elif flag.what_if.text in self._untried:
                 notes.append(f"{flag.what_if.text}. There was no time left to try whether that saves anything.")
         return notes
@@ -42,12 +44,12 @@ class Trials:
     def cures(self, what_ifs: Sequence[WhatIf]) -> list[str]:
         """Return notes on the what-ifs that give a solution: each that does it alone, or else all together."""
         notes = [
-            f"{what_if.text}. Then there is a solution, at a cost of {found.cost:.6g}."
+            f"{what_if.text}. Then there is a solution, {self._at(found)}."
             for what_if in what_ifs
             if (found := self._solve(what_if))
         ]
         if not notes and len(what_ifs) > 1 and (found := self._solve(together := joined(what_ifs))):
-            return [f"{together.text}. Together they give a solution, at a cost of {found.cost:.6g}."]
+            return [f"{together.text}. Together they give a solution, {self._at(found)}."]
         return notes
 
     def suspects(self, conflicts: pd.DataFrame) -> list[str]:
@@ -62,6 +64,9 @@ class Trials:
             if flag.what_if.text in self._untried
             and (flag.element in in_conflict or (flag.is_common_cause and conflicts.empty))
         ]
+
+    def _at(self, solution: Solution) -> str:
+        return f"at {self._sense.either('a cost', 'an objective')} of {self._sense.turned(solution.cost):.6g}"
 
     def _solve(self, what_if: WhatIf) -> Solution | None:
         solution = None

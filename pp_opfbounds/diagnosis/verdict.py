@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.ac.check import cost_of, mismatch, off_curves, rough_tolerance
+from pp_opfbounds.ac.check import mismatch, off_curves, rough_tolerance
 from pp_opfbounds.ac.limits import limited_values, limits_of, outward
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.problem.case import LimitKind, Point
@@ -27,7 +27,7 @@ class SolutionCheck:
     feasible: bool
     """Whether the results meet the AC equations and all limits, to the tolerance."""
     cost: float
-    """The cost of the results as they are, feasible or not."""
+    """The cost of the results as they are, feasible or not, or the value of your objective."""
     max_violation: float
     """The most by which they miss an equation or a limit, per unit or in radians."""
     violations: pd.DataFrame
@@ -44,19 +44,23 @@ class SolutionCheck:
                 lines.append(f"{name} is at {result:.6g}, against {word} = {value:.6g}")
         return lines
 
+    @property
+    def _amount(self) -> str:
+        return f"{self._source.question.sense.either('cost', 'reach')} {self.cost:.7g}"
+
     def __repr__(self) -> str:
         if self.feasible:
-            return f"Feasible: the results meet the AC equations and all limits. They cost {self.cost:.7g}."
+            return f"Feasible: the results meet the AC equations and all limits. They {self._amount}."
         more = len(self.violations) - _MOST_PRINTED
         lines = self._describe(_MOST_PRINTED) + [f"and {more} more in `violations`"] * (more > 0)
-        return "\n  ".join([f"Not feasible: the results, which cost {self.cost:.7g}, break these conditions.", *lines])
+        return "\n  ".join([f"Not feasible: the results, which {self._amount}, break these conditions.", *lines])
 
 
 def judge(source: Source, point: Point, tolerance: float) -> SolutionCheck:
     """Check a point against the source's equations and limits, and name the cells that it violates."""
     with np.errstate(over="ignore", invalid="ignore"):
         kinds = [*_of_equations(source, point, tolerance), *_of_limits(source, point, tolerance)]
-        cost = cost_of(source.case, point)
+        cost = source.objective_at(point)
     worst, found = max(size for size, _ in kinds), [row for _, rows in kinds for row in rows]
     by_cell: dict[tuple[object, ...], tuple[object, ...]] = {}
     for _, row in sorted(found, key=lambda each: -each[0]):
@@ -78,9 +82,10 @@ def fault_of(check: SolutionCheck) -> str:
     """Return a note on the worst violation of the input's own results."""
     others = len(check.violations) - 1
     more = f", and {others} more" if others else ""
+    they = check._source.question.sense.either("As the costs are written, they", "They")
     return (
         f"The input's own results are not feasible: {check._describe(1)[0]}{more}. "
-        f"As the costs are written, they cost {check.cost:.7g}. See check_solution."
+        f"{they} {check._amount}. See check_solution."
     )
 
 

@@ -50,7 +50,8 @@ def on_solution(problem: Problem, result: Result, context: Context) -> Advice:
     limits = f"A lower voltage limit is missing at bus {first_few(buses)}" if buses else "The limits are wide"
     cause = (
         f"{limits}, so the equations also have a collapsed solution, which no power flow reaches. "
-        f"It costs {result.collapsed_cost * problem.hours:.7g}, and no bound can lie above that."
+        f"It {problem.sense.amounts_to(result.collapsed_cost * problem.hours)}, "
+        f"and no bound can lie {problem.sense.either('above', 'below')} that."
     )
     return Advice("To close the gap, give the buses voltage limits, and the branches ratings.", notes, [cause])
 

@@ -37,13 +37,14 @@ class Outputs:
             if column not in tables[name]:
                 raise InputError(f"outputs: {name} has no column {column!r}, but {', '.join(tables[name].columns)}.")
         self._keys, self._readings = keys, [read for key in keys if (read := source.plain_reading(key))]
+        self._sign = source.question.sense.sign
         self._indices = [tables[name].index for name, _ in keys]
         self.names = [f"{name}.{column}.{label}" for name, column in keys for label in tables[name].index]
 
     def of(self, step: Step, solution: Solution) -> Floats:
         """Return the outputs in the order of `names`. A step from the shortcut may not need the result tables."""
         if not self._keys or (step.demand and len(self._readings) == len(self._keys)):
-            prices = solution.prices or Prices.unknown(step.case)
+            prices = (solution.prices or Prices.unknown(step.case)).with_demand_times(self._sign)
             return np.concatenate([np.empty(0), *(read(solution.point, prices) for read in self._readings)])
         tables = step.source.result_tables(solution.point, solution.prices)
         columns = (tables[name][column] for name, column in self._keys)

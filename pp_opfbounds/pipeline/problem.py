@@ -11,6 +11,7 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.schedule import Schedule, Timeline
 from pp_opfbounds.pipeline.security import Security
 from pp_opfbounds.problem.identity import Identity
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.scenarios.steps import Step
 
@@ -61,6 +62,10 @@ class Problem:
     @property
     def source(self) -> Source:
         return self.net.given
+
+    @property
+    def sense(self) -> Sense:
+        return self.source.question.sense
 
     @property
     def is_open(self) -> bool:

@@ -89,7 +89,7 @@ def pose(question: Question, plain: Posed, result_terms: ResultTerms, cells: Cel
             translator.rows(question.rows, [f"subject_to[{name!r}]" for name, _ in names]), names, index
         )
     if question.objective is not None:
-        costs, objective = translator.objective(question.objective)
+        costs, objective = translator.objective(question.objective, f"{question.sense.value}=")
         posed = replace(posed, case=replace(posed.case, costs=costs, objective=objective))
     if translator.refusal and not question.decisions:
         raise InputError(translator.refusal)
@@ -145,18 +145,18 @@ class Translator:
         is_void = is_dark | ((sums.terms.term_counts == 0) & (miss <= _ROUNDING * _weights(rows.sums)))
         return Rows(sums, np.where(is_void, -np.inf, rows.row_min), np.where(is_void, np.inf, rows.row_max))
 
-    def objective(self, given: Sums) -> tuple[Costs, Sums]:
+    def objective(self, given: Sums, title: str) -> tuple[Costs, Sums]:
         """Return the costs and the objective of the case.
 
         The outputs' linear terms become their prices, which is all that an unlimited output may have.
         """
-        sums, (of_cost,) = self._without_cost(given, ["minimize="])
+        sums, (of_cost,) = self._without_cost(given, [title])
         sums += self._case.objective.sum() * of_cost
         if np.isnan(sums.linear.constant).any():
-            self._refuse_dark("minimize=")
+            self._refuse_dark(title)
         costs, linear = self._case.costs, replace(sums.linear, constant=np.nan_to_num(sums.linear.constant))
         if of_cost < 0 and len(costs.segment_output):
-            raise InputError("minimize= is not convex: the net's cost is piecewise linear, and cannot be maximised.")
+            raise InputError(f"{title} is not convex: the net's cost is piecewise linear, and cannot be maximised.")
         polynomial, is_output = of_cost * costs.polynomial, linear.operand <= Operand.Q
         np.add.at(polynomial[:, 1], self._case.places(linear)[is_output], linear.weight[is_output])
         kept = np.full(len(costs.segment_output), of_cost != 0)

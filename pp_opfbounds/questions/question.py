@@ -13,6 +13,7 @@ from pp_opfbounds.problem.rows import Linear, Rows, Sums
 from pp_opfbounds.questions.decisions import Decisions
 from pp_opfbounds.questions.frames import StandInFrame
 from pp_opfbounds.questions.layout import CHARGE, COST, FIRST_CELL, FIRST_COLUMN, LOSSES, STEP, Layout
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.questions.stand_ins import Constraint, StandIn, as_objective
 
 Name: TypeAlias = str | int
@@ -30,7 +31,8 @@ class Question:
     decisions: Decisions | None = None
     has_scenarios: bool = False
     """Whether it comes with `secure=`, so that a gen may let go of its voltage in those."""
-
+    sense: Sense = Sense.MINIMIZE
+    """If the user maximises, `objective` is the negative of theirs."""
     over_steps: "Question | None" = None
     """The objective and the constraints that are written over all steps of a schedule."""
 
@@ -45,25 +47,31 @@ class Question:
         secure: Any = None,
         decide_once: Any = None,
         has_steps: bool = False,
+        *,
+        maximize: Any = None,
     ) -> "Question":
         """Check the public functions' arguments of these names, and return their question."""
         constraints = dict(_named(subject_to))
         layouts = [constraint.layout for constraint in constraints.values()]
         objective: Sums | None
-        if isinstance(minimize, StandInFrame):
-            raise InputError(f"minimize= takes one value, but {minimize!r} has many. Add .sum().sum() to it.")
-        if isinstance(minimize, StandIn):
-            layout, objective = as_objective(minimize)
+        if minimize is not None and maximize is not None:
+            raise InputError("Pass either minimize= or maximize=, not both.")
+        sense, given = (Sense.MINIMIZE, minimize) if maximize is None else (Sense.MAXIMIZE, maximize)
+        if isinstance(given, StandInFrame):
+            raise InputError(f"{sense.value}= takes one value, but {given!r} has many. Add .sum().sum() to it.")
+        if isinstance(given, StandIn):
+            layout, objective = as_objective(given, sense)
             layouts.append(layout)
-        elif minimize is None or (isinstance(minimize, str) and minimize == "losses"):
-            objective = None if minimize is None else Sums.of(Linear.of(LOSSES, [0]))
+        elif given is None or (isinstance(minimize, str) and minimize == "losses"):
+            objective = None if given is None else Sums.of(Linear.of(LOSSES, [0]))
         else:
-            given = repr(minimize) if isinstance(minimize, str | Constraint) else f"a {type(minimize).__name__}"
-            raise InputError(f'minimize= takes "losses" or an expression in variables(net), not {given}.')
+            words = repr(given) if isinstance(given, str | Constraint) else f"a {type(given).__name__}"
+            losses = sense.either('"losses" or ', "")
+            raise InputError(f"{sense.value}= takes {losses}an expression in variables(net), not {words}.")
         for layout in layouts:
             layouts[0].require_same_net(layout)
         decisions = Decisions.of(decide, radial, max_changes, decide_once)
-        question = cls(objective, constraints, layouts[0] if layouts else None, decisions, secure is not None)
+        question = cls(objective, constraints, layouts[0] if layouts else None, decisions, secure is not None, sense)
         if not (timed := [layout for layout in layouts if layout.steps is not None]):
             return question
         if not has_steps:
@@ -81,7 +89,10 @@ class Question:
             return replace(self, constraints=rest, over_steps=Question(None, timed, layout))
         own = Linear.of(COST, [0]) if (operands % STEP == COST).any() else Linear.constants([0.0])
         return replace(
-            self, objective=Sums.of(own), constraints=rest, over_steps=Question(self.objective, timed, layout)
+            self,
+            objective=Sums.of(own),
+            constraints=rest,
+            over_steps=Question(self.objective, timed, layout, sense=self.sense),
         )
 
     @property
@@ -92,7 +103,7 @@ class Question:
     @property
     def arguments(self) -> list[str]:
         """The names of the arguments that make the problem differ from the plain one."""
-        used = {"minimize": self.objective is not None, "subject_to": self.names, "decide": self.decisions}
+        used = {self.sense.value: self.objective is not None, "subject_to": self.names, "decide": self.decisions}
         return [name for name, is_used in used.items() if is_used]
 
     @property
@@ -123,7 +134,8 @@ class Question:
         changes = []
         if self.objective is not None:
             is_losses = (self.objective.linear.operand == LOSSES).any()
-            changes.append("the losses in MW as its cost" if is_losses else "your objective as its cost")
+            own = self.sense.either("your objective as its cost", "your objective to maximise")
+            changes.append("the losses in MW as its cost" if is_losses else own)
         if count := len(self.names):
             changes.append("your constraint" if count == 1 else f"your {count} constraints")
         if self.decisions:

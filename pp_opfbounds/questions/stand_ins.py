@@ -14,6 +14,7 @@ from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Sums
 from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, NEEDED_VOLTAGE, STEP, Layout
+from pp_opfbounds.questions.sense import Sense
 
 _LARGEST = 1e30
 """A larger number is refused, or taken for no limit. Products of a few such numbers still fit into a float."""
@@ -422,15 +423,16 @@ def refuse_many_copies(text: str, terms: int, copies: int) -> None:
         )
 
 
-def as_objective(stand_in: StandIn) -> tuple[Layout, Sums]:
-    """Return the layout and the sum of a stand-in, or raise unless it is one convex value."""
+def as_objective(stand_in: StandIn, sense: Sense) -> tuple[Layout, Sums]:
+    """Return the layout of a stand-in and the sum to minimise, or raise unless that is one convex value."""
     if stand_in.index is not None and len(stand_in) != 1:
-        raise InputError(f"minimize= takes one value, but {stand_in._text} has {len(stand_in)}. Add .sum() to it.")
-    if stand_in._curvature()[1].any():
+        raise InputError(f"{sense.value}= takes one value, but {stand_in._text} has {len(stand_in)}. Add .sum() to it.")
+    if stand_in._curvature()[sense.either(1, 0)].any():
         raise InputError(
-            f"minimize={stand_in._text} is not convex: it would maximise a square, an absolute value or a cost."
+            f"{sense.value}={stand_in._text} is not {sense.either('convex', 'concave')}: it would maximise a square, "
+            "an absolute value, a maximum or a cost, or minimise a minimum."
         )
-    return stand_in._layout, stand_in._sums
+    return stand_in._layout, stand_in._sums * sense.sign
 
 
 def _needing_voltages(linear: Linear) -> Linear:

@@ -78,7 +78,7 @@ class Certificate(Findings):
         return self._source, solution.point, solution.prices
 
     def _require_solution(self, verb: str) -> None:
-        if self.upper_bound == math.inf:
+        if self._cost == math.inf:
             raise InputError(f"There is no solution to {verb}: the status is {self.status!r}.")
 
     def plot_schedule(self, axes: "Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
@@ -90,7 +90,7 @@ class Certificate(Findings):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw both bounds over time, with the stages that moved them."""
-        return plots.plot_history(self.history, ax)
+        return plots.plot_history(self.history, ax, self._sense)
 
     def plot_limits(self, axes: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
         """Draw the voltage ranges and the angle ranges, as stated and as proved, with the solution marked."""
@@ -140,9 +140,9 @@ def certificate_of(
     """Return an outcome as a certificate. `given` is the check of the results that the input held."""
     problem, result, advice = outcome.problem, outcome.result, outcome.advice
     first, goal, unserved = problem.steps[0], result.goal, _most_unserved(outcome)
-    steps = ScheduleResults(outcome) if problem.schedule else None
+    steps, sense = ScheduleResults(outcome) if problem.schedule else None, problem.sense
     source = problem.source if steps or first.is_open else first.source
-    notes = [*advice.causes, *sentences.on_dropped(result)]
+    notes = [*advice.causes, *sentences.on_dropped(result, problem.sense)]
     if result.is_interrupted:
         notes.append("The run was interrupted; this is the best result until then.")
     elif result.is_cut_short and goal.recipe is not None:
@@ -154,10 +154,8 @@ def certificate_of(
 
     def scaled(lower: float, upper: float) -> dict[str, Any]:
         is_exact = problem.hours == 1 or not math.isfinite(lower)
-        return {
-            "lower_bound": lower if is_exact else float((Interval.of(lower) * problem.hours).lo),
-            "upper_bound": upper * problem.hours,
-        }
+        bound = lower if is_exact else float((Interval.of(lower) * problem.hours).lo)
+        return dict(zip(("lower_bound", "upper_bound"), sense.ends(bound, upper * problem.hours), strict=True))
 
     history = [stage._replace(**scaled(stage.lower_bound, stage.upper_bound)) for stage in result.history]
     if proved := outcome.limits:
@@ -176,10 +174,12 @@ def certificate_of(
         notes=list(dict.fromkeys(notes)),
         relaxation=goal.name,
         seconds=result.seconds,
-        binding=outcome.binding,
+        binding=None
+        if outcome.binding is None
+        else outcome.binding.assign(price=sense.turned(outcome.binding["price"])),
         decisions=decisions_table(problem, is_solved=result.solution is not None),
         steps=steps.table(outputs) if steps and outputs else pd.DataFrame(),
-        security_cost=outcome.security.cost if outcome.security else math.nan,
+        security_cost=sense.turned(outcome.security.cost) if outcome.security else math.nan,
         unserved_mw=unserved.mw,
         scenarios=_scenarios_table(outcome),
         _outcome=replace(outcome, limits=None),

@@ -1,5 +1,6 @@
 """What a run has proved, as plain data for the text and the pictures."""
 
+import math
 from dataclasses import dataclass
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.diagnosis.verdict import SolutionCheck
 from pp_opfbounds.pipeline.outcome import Outcome, Unserved
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.steps import ScheduleResults
 from pp_opfbounds.search.result import Status
@@ -19,11 +21,11 @@ class Findings:
     status: Status
     """One of "optimal", "bounded", "infeasible" and "undecided"."""
     lower_bound: float
-    """No feasible point costs less."""
+    """No feasible point costs less. With `maximize=`, it is the objective of the best checked AC solution."""
     upper_bound: float
-    """The cost of the best checked AC solution."""
+    """The cost of the best checked AC solution. With `maximize=`, no feasible point reaches more."""
     gap_percent: float
-    """How far the bounds are apart, in percent of the upper one. It is NaN unless both are finite."""
+    """How far the bounds are apart, in percent of the solution's. It is NaN unless both are finite."""
     max_violation: float
     """The most by which that solution misses an equation or a limit, per unit."""
     runopp_cost: float
@@ -47,7 +49,7 @@ class Findings:
     steps: pd.DataFrame
     """For a schedule, each step's `cost` per hour and its outputs, under the profiles' index."""
     security_cost: float
-    """With `secure=`, how much more the solution costs than the best one found without the scenarios."""
+    """With `secure=`, the solution's objective less that of the best one found without the scenarios."""
     unserved_mw: float
     """The most load that is without supply, in the net or in any step or scenario."""
     scenarios: pd.DataFrame
@@ -59,6 +61,25 @@ class Findings:
     _steps: ScheduleResults | None
     _given: SolutionCheck | None
     """The check of the results that the input held."""
+
+    @property
+    def objective(self) -> float:
+        """The best solution's cost, or its value of your objective. It is NaN without a solution."""
+        return self._sense.turned(self._cost) if math.isfinite(self._cost) else math.nan
+
+    @property
+    def _sense(self) -> Sense:
+        return self._outcome.problem.sense
+
+    @property
+    def _bound(self) -> float:
+        """The proved bound, in the sign in which it is a lower one."""
+        return self._sense.ends(self.lower_bound, self.upper_bound)[0]
+
+    @property
+    def _cost(self) -> float:
+        """The solution's objective, in the sign in which less is better."""
+        return self._sense.ends(self.lower_bound, self.upper_bound)[1]
 
     @property
     def _resolution(self) -> float:

@@ -11,6 +11,7 @@ from pp_opfbounds.diagnosis.changes import describe_changes
 from pp_opfbounds.diagnosis.conflicts import MOST_LISTED
 from pp_opfbounds.diagnosis.verdict import fault_of
 from pp_opfbounds.pipeline.outcome import Unserved
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.results import sentences
 from pp_opfbounds.results.findings import Findings
 from pp_opfbounds.search.bounds import gap_percent
@@ -78,7 +79,7 @@ def report_of(certificate: Findings, for_command: bool = False) -> Report:
     sections = {
         "For": [outcome.problem.description + ratings],
         "Best solution": _solution(certificate),
-        "Lower bound": _lower_bound(certificate.lower_bound),
+        certificate._sense.bound.capitalize(): _bound(certificate._bound, certificate._sense),
         source.solver_name if math.isfinite(certificate.runopp_cost) else "Input": given,
         "Security": [*sentences.on_security(outcome)],
         "Changes": _changes(certificate, in_full),
@@ -111,12 +112,14 @@ def describe_conflict(name: str, limit: str, value: float, suggested: float) -> 
     return f"{name}: change {limit} from {present} to {suggested:.15g}"
 
 
-def cost_below(value: float) -> str:
-    return _rounded(value, _COST_DIGITS, ROUND_FLOOR)
+def cost_below(cost: float, sense: Sense = Sense.MINIMIZE) -> str:
+    """Return a cost rounded down, in the objective's own sign."""
+    return _rounded(sense.turned(cost), _COST_DIGITS, sense.either(ROUND_FLOOR, ROUND_CEILING))
 
 
-def cost_above(value: float) -> str:
-    return _rounded(value, _COST_DIGITS, ROUND_CEILING)
+def cost_above(cost: float, sense: Sense = Sense.MINIMIZE) -> str:
+    """Return a cost rounded up, in the objective's own sign."""
+    return _rounded(sense.turned(cost), _COST_DIGITS, sense.either(ROUND_CEILING, ROUND_FLOOR))
 
 
 def percent_above(value: float) -> str:
@@ -133,19 +136,20 @@ def _verdict(certificate: Findings) -> str:
         return "it is proved that no operating point meets all the limits"
     if certificate.status == "undecided":
         return "there is no solution in hand, and no proof that none exists"
-    if not math.isfinite(certificate.lower_bound):
+    if not math.isfinite(certificate._bound):
         return "there is a solution, but no bound on its distance from the optimum"
-    gap = _gap(certificate, certificate.upper_bound, certificate.gap_percent)
+    gap = _gap(certificate, certificate._cost, certificate.gap_percent)
+    cheaper, save = certificate._sense.either(("cheaper", "save"), ("better", "gain"))
     if certificate.status == "optimal":
-        return f"it is proved that no solution is more than {gap} cheaper than the one found"
-    return f"a cheaper solution may exist, but it is proved to save at most {gap}"
+        return f"it is proved that no solution is more than {gap} {cheaper} than the one found"
+    return f"a {cheaper} solution may exist, but it is proved to {save} at most {gap}"
 
 
 def _gap(certificate: Findings, cost: float, percent: float) -> str:
     """Return how far a cost lies above the lower bound: in percent, unless the cost is too near zero for that."""
     if percent <= _SMALLEST_PERCENT or (percent <= 100 and not is_near_zero(cost, certificate._resolution)):
         return percent_above(percent)
-    return f"{_rounded(cost - certificate.lower_bound, 2, ROUND_CEILING)} (in the cost's unit)"
+    return f"{_rounded(cost - certificate._bound, 2, ROUND_CEILING)} (in the {certificate._sense.noun}'s unit)"
 
 
 def _first(lines: list[str], member: str, in_full: bool, most: int = _MOST_LINES) -> list[str]:
@@ -156,41 +160,47 @@ def _first(lines: list[str], member: str, in_full: bool, most: int = _MOST_LINES
 
 
 def _solution(certificate: Findings) -> list[str]:
-    if not math.isfinite(certificate.upper_bound):
+    if not math.isfinite(certificate._cost):
         return []
-    return [f"{cost_above(certificate.upper_bound)} (its cost; checked against the AC equations and all limits)"]
+    sense = certificate._sense
+    return [
+        f"{cost_above(certificate._cost, sense)} (its {sense.noun}; checked against the AC equations and all limits)"
+    ]
 
 
-def _lower_bound(bound: float) -> list[str]:
+def _bound(bound: float, sense: Sense) -> list[str]:
     if math.isfinite(bound):
-        return [f"{cost_below(bound)} (no solution costs less)"]
+        return [f"{cost_below(bound, sense)} (no solution {sense.either('costs less', 'reaches more')})"]
     return ["none was proved"] if bound < 0 else []
 
 
 def _given(certificate: Findings) -> list[str]:
     """Return what is known of the results that the input held."""
-    cost, lower, given = certificate.runopp_cost, certificate.lower_bound, certificate._given
+    cost, lower, given = certificate.runopp_cost, certificate._bound, certificate._given
+    sense = certificate._sense
     if not math.isfinite(cost):
         if given is None or not given.feasible:
             return [fault_of(given)] if given else []
-        cost = given.cost
+        cost = sense.turned(given.cost)
     findings = []
     if cost < lower:
-        findings.append("below what is possible, so it does not meet this problem's equations and limits exactly")
+        side = sense.either("below", "above")
+        findings.append(f"{side} what is possible, so it does not meet this problem's equations and limits exactly")
         if gap_percent(cost, lower) < _ROUGH * _SMALLEST_PERCENT or lower - cost <= _ROUGH * certificate._resolution:
             findings = ["optimal to within its own tolerance"]
     elif math.isfinite(lower):
-        findings.append(f"at most {_gap(certificate, cost, gap_percent(lower, cost))} of it can be saved")
-    saved = gap_percent(certificate.upper_bound, cost)
+        gap = _gap(certificate, cost, gap_percent(lower, cost))
+        findings.append(f"at most {gap} {sense.either('of it can be saved', 'can be gained')}")
+    saved = gap_percent(certificate._cost, cost)
     if _ROUGH * _SMALLEST_PERCENT < saved <= 100 and not is_near_zero(cost, certificate._resolution):
-        findings.append(f"the best solution saves {_rounded(saved, 2, ROUND_FLOOR)} %")
-    whose = "its cost" if math.isfinite(certificate.runopp_cost) else "the cost of its own results"
-    return [f"{cost_above(cost)} ({'; '.join([whose, *findings])})"]
+        findings.append(f"the best solution {sense.either('saves', 'gains')} {_rounded(saved, 2, ROUND_FLOOR)} %")
+    whose = "its cost" if math.isfinite(certificate.runopp_cost) else f"the {sense.noun} of its own results"
+    return [f"{cost_above(cost, sense)} ({'; '.join([whose, *findings])})"]
 
 
 def _changes(certificate: Findings, in_full: bool) -> list[str]:
     lines = _first(describe_changes(certificate._source, certificate.decisions), "decisions", in_full, _MOST_CHANGES)
-    if not lines and len(certificate.decisions) and math.isfinite(certificate.upper_bound):
+    if not lines and len(certificate.decisions) and math.isfinite(certificate._cost):
         return ["none: the net's own setting is kept"]
     return [*lines, *filter(None, [sentences.on_own_setting(certificate._outcome)])]
 
@@ -210,4 +220,5 @@ def _binding(certificate: Findings) -> list[str]:
         f"{': '.join(name_of(*row[:3]))} = {row.value:.6g}{situation_of(row)}, price {row.price:.4g}"
         for row in certificate.binding.head(_MOST_LINES).itertuples(index=False)
     ]
-    return [*lines, "(the change in cost per unit of that value: a local sensitivity, not a proof)"] if lines else []
+    meaning = f"(the change in {certificate._sense.noun} per unit of that value: a local sensitivity, not a proof)"
+    return [*lines, meaning] if lines else []

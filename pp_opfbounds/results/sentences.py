@@ -7,6 +7,7 @@ from pp_opfbounds.ac.check import TOLERANCE
 from pp_opfbounds.adapters.adviser import first_few
 from pp_opfbounds.adapters.labels import label_text
 from pp_opfbounds.pipeline.outcome import Outcome
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.search.result import Result, is_near_zero
 
 _MOST_NAMED = 6
@@ -30,16 +31,18 @@ def spelled(advice: str, for_command: bool = False) -> str:
     return Template(advice).safe_substitute({name: words[for_command] for name, words in _SPELLINGS.items()})
 
 
-def on_dropped(result: Result) -> Iterator[str]:
+def on_dropped(result: Result, sense: Sense) -> Iterator[str]:
     """Yield a sentence on the bounds that were dropped, and one on a solution that was."""
-    tolerance = f"its tolerance of {TOLERANCE:g} per unit"
+    tolerance, beyond = f"its tolerance of {TOLERANCE:g} per unit", sense.either("above", "below")
     bug = "Unless the problem is at the very edge of feasibility, this is a bug in pp_opfbounds; please report it."
     if unexplained := [each.bound for each in result.dropped if each.was_tolerance is False]:
-        yield f"A lower bound of {unexplained[0]:.9g} lay above the cost of a checked solution and was dropped. {bug}"
+        bound = f"{sense.either('A lower', 'An upper')} bound of {sense.turned(unexplained[0]):.9g}"
+        yield f"{bound} lay {beyond} the {sense.noun} of a checked solution and was dropped. {bug}"
     elif any(each.was_tolerance is None for each in result.dropped):
         yield (
-            f"A bound came out above the solution's cost, and the time ran out before {tolerance} was confirmed as the "
-            "cause. That bound was dropped, so the gap may be much smaller than shown; allow more time with time_limit."
+            f"A bound came out {beyond} the solution's {sense.noun}, and the time ran out before {tolerance} was "
+            "confirmed as the cause. That bound was dropped, so the gap may be much smaller than shown; allow more "
+            "time with time_limit."
         )
     elif result.dropped:
         yield f"The solution needs {tolerance}, so the bounds allow for what it uses of that."
@@ -59,7 +62,7 @@ def on_cut_off(outcome: Outcome) -> Iterator[str]:
     if problem.schedule:
         pairs = zip(problem.schedule.profiles.index, problem.steps, strict=False)
         if names := [f"{label_text(at)} ({step.unserved.sum():.4g} MW)" for at, step in pairs if len(step.unserved)]:
-            yield f"Load is cut off in step {first_few(names)}, and the cost leaves it out."
+            yield f"Load is cut off in step {first_few(names)}, and the {problem.sense.noun} leaves it out."
 
 
 def on_skipped(outcome: Outcome) -> Iterator[str]:
@@ -88,7 +91,8 @@ def on_security(outcome: Outcome) -> Iterator[str]:
             f"a limit binds in scenario {names}" if names else "none binds"
         )
         if names and found.cost > 0:
-            yield f"security costs {found.cost:.6g}, against the best solution found without the scenarios"
+            costs = outcome.problem.sense.either("costs", "lowers the objective by")
+            yield f"security {costs} {found.cost:.6g}, against the best solution found without the scenarios"
 
 
 def on_own_setting(outcome: Outcome) -> str:
@@ -102,4 +106,6 @@ def on_own_setting(outcome: Outcome) -> str:
     saving = own.cost - outcome.result.upper_bound
     has_share = abs(own.cost) > saving / _LARGEST_SHARE and not is_near_zero(own.cost, outcome.result.resolution)
     share = f", or {100 * saving / abs(own.cost):.3g} %" if has_share else ""
-    return f"(they save {saving:.6g}{share}: with the net's own setting, a solution costs {own.cost:.7g})"
+    sense = outcome.problem.sense
+    without = f"with the net's own setting, a solution {sense.amounts_to(own.cost)}"
+    return f"(they {sense.either('save', 'gain')} {saving:.6g}{share}: {without})"

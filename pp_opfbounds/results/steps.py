@@ -54,7 +54,7 @@ class ScheduleResults:
         values[: len(self._steps), 1] = [step.unserved.sum() if len(step.unserved) else 0.0 for step in self._steps]
         for row, (step, own) in enumerate(zip(self._steps, self.solutions, strict=False)):
             values[row, 0], values[row, 2:] = (
-                own.cost,
+                self._net.question.sense.turned(own.cost),
                 np.r_[outputs.of(step, own), self.soc_percent[row, : len(charges)]],
             )
         order = {".".join(key): place for place, key in enumerate(keys)}

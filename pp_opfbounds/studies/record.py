@@ -8,10 +8,12 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.errors import WriteError
 from pp_opfbounds.pipeline.outcome import Unserved
 from pp_opfbounds.pipeline.situations import Situations
+from pp_opfbounds.search.result import Status
 from pp_opfbounds.studies.checkpoint import Checkpoint
 from pp_opfbounds.studies.rows import COLUMNS, FAILED, Row, on_lost_load
 from pp_opfbounds.studies.study import Study
 
+_SOLVED = Status.OPTIMAL, Status.BOUNDED
 _AGREEMENT = 1e-5
 """A row confirms another if its bounds are at most this share of the cost weaker, as a solution's tolerance allows."""
 
@@ -67,7 +69,7 @@ class StudyRows:
 
     def _is_whole(self, row: Row | None) -> bool:
         """Return whether the row exists, and has the outputs that are asked of its solution."""
-        return row is not None and not (self._outputs and row.outputs is None and row.upper_bound < np.inf)
+        return row is not None and not (self._outputs and row.outputs is None and row.status in _SOLVED)
 
     def result(self) -> pd.DataFrame:
         """Return the study's table, or raise with it if the checkpoint could not be written."""
@@ -79,6 +81,7 @@ class StudyRows:
             values = np.reshape([none if row.outputs is None else row.outputs for row in rows], (-1, len(none)))
             frame = pd.concat([frame, pd.DataFrame(values, self._index, self._outputs)], axis=1)
         frame.attrs["notes"] = [*study.problem.source.notes, *study.notes, *self._context.workers.notes, *self._notes]
+        frame.attrs["sense"] = study.problem.sense.value
         if (error := self._failure) is not None:
             advice = (
                 "Its rows are safe, so make room and run the study again. This error's `result` has all rows so far."

@@ -21,7 +21,7 @@ _LEADING = 3
 """A reason names this many conflicts, and counts the rest."""
 _STOPS = {
     Stop.TOLERANCE: "the bounds agree as closely as a solution's tolerance allows",
-    Stop.UNDERCUT: "voltage limits are missing, so a collapsed solution is cheaper",
+    Stop.UNDERCUT: "voltage limits are missing, so a collapsed solution is {}",
     Stop.INTERRUPT: "the study was interrupted",
     Stop.TIME: "the time ran out",
     Stop.RELAXATION: "this relaxation proves no more",
@@ -53,20 +53,21 @@ COLUMNS = Row._fields[:-1]
 def row_of(outcome: Outcome, outputs: Outputs, setback: str = "") -> Row:
     """Return the row of an outcome. A `setback` says why that is not the last word."""
     result, (step,) = outcome.result, outcome.problem.steps
-    lower, upper, status = result.lower_bound, result.upper_bound, result.status
+    sense, status = outcome.problem.sense, result.status
+    lower, upper = sense.ends(result.lower_bound, result.upper_bound)
     lost, secured = step.unserved, outcome.security.unserved if outcome.security else Unserved()
     reasons = [
         *[sentences.COLLAPSED] * bool(result.solution and result.solution.is_collapsed),
         *sentences.on_skipped(outcome),
-        *(on_lost_load(lost, secured) if status is not Status.INFEASIBLE else ()),
-        *map(_as_clause, sentences.on_dropped(result)),
+        *(on_lost_load(lost, secured, sense.noun) if status is not Status.INFEASIBLE else ()),
+        *map(_as_clause, sentences.on_dropped(result, sense)),
         _why(outcome, setback),
     ]
     return Row(
         status.value,
         float(outward.round_down(lower)),
         float(outward.round_up(upper)),
-        float(outward.round_up(gap_percent(lower, upper))),
+        float(outward.round_up(gap_percent(result.lower_bound, result.upper_bound))),
         result.seconds,
         "; ".join(filter(None, reasons)),
         max(float(lost.sum()), secured.mw),
@@ -75,11 +76,11 @@ def row_of(outcome: Outcome, outputs: Outputs, setback: str = "") -> Row:
     )
 
 
-def on_lost_load(lost: pd.Series, secured: Unserved) -> Iterator[str]:
+def on_lost_load(lost: pd.Series, secured: Unserved, objective: str = "cost") -> Iterator[str]:
     """Yield words on the load that a row's net does not supply, and on a scenario of `secure=` that loses more."""
     if len(lost):
         buses = first_few([str(label) for label in lost.index])
-        yield f"{lost.sum():.4g} MW of load is cut off, at bus {buses}, and the cost leaves it out"
+        yield f"{lost.sum():.4g} MW of load is cut off, at bus {buses}, and the {objective} leaves it out"
     if secured.mw > lost.sum():
         yield f"{secured.mw:.4g} MW of load is cut off in {secured.where}"
 
@@ -89,7 +90,7 @@ def _why(outcome: Outcome, setback: str) -> str:
     if result.status is Status.OPTIMAL:
         return ""
     if result.status is Status.BOUNDED:
-        return setback or _STOPS[result.stop]
+        return setback or _STOPS[result.stop].format(outcome.problem.sense.either("cheaper", "better"))
     if result.status is Status.UNDECIDED:
         return setback or ("no solution was found" if result.goal.local_solve else "no solution was sought")
     causes = [_as_clause(cause) for cause in advice.causes]

@@ -12,8 +12,8 @@ from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import balance, propagate
-from pp_opfbounds.problem.row_propagation import inner_ranges, operand_box, range_of
-from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+from pp_opfbounds.problem.row_propagation import inner_ranges, inside_ranges, operand_box
+from pp_opfbounds.problem.rows import MAXIMUM, Linear, Operand, Rows, Sums
 from pp_opfbounds.rounding import Interval
 
 TOUCHING = 1e-11
@@ -107,7 +107,7 @@ def random_curve(output, rng):
     )
 
 
-def random_sums(case, rng, count):
+def random_sums(case, rng, count, depth=2):
     """Draw sums over every kind of operand but unlimited outputs, with bends of one term and of several."""
 
     def linear(count, most_terms):
@@ -118,9 +118,13 @@ def random_sums(case, rng, count):
 
     bends = 2 * count
     weights = rng.random(bends) * 10.0 ** rng.integers(-2, 2, bends)
-    return Sums(
+    sums = Sums(
         linear(count, 3), linear(bends, 2), rng.integers(count // 2 + 1, size=bends), weights, rng.integers(1, 3, bends)
     )
+    if not depth:
+        return sums
+    maxima = random_sums(case, rng, 4, depth - 1).max_by(rng.permutation([0, 1, 1, 1]), 2) * rng.random(2)
+    return sums + maxima.sum_by(rng.integers(count, size=2), count)
 
 
 def with_sums(case, point, rng):
@@ -222,17 +226,20 @@ def lift(model, point, truth, covers=(), factors=()):
         convex = polynomial[:, 2] + 3 * cubic * centre + np.minimum(cubic * reach.lo, cubic * reach.hi) > 0
         return ((point.output - centre) / np.clip(reach.magnitude, 1e-6, network.case.typical_power))[convex] ** 2
 
+    def bend_values(sums, box=None):
+        """Yield the bends that have a variable, in their order: a maximum's value, and else its share of its reach."""
+        case, inner = network.case, sums.inner
+        box = inside_ranges(case, sums, operand_box(case, limits)) if box is None else box
+        of_one_voltage = np.isin(np.arange(len(inner)), inner.entry[inner.lone_terms & (inner.operand == Operand.VM)])
+        share = np.minimum(abs(linear_values(case, point, inner)) / box.magnitude, 1 + 1e-9)
+        yield from () if not len(inner) else (share[sums.power == 1], share[(sums.power == 2) & ~of_one_voltage])
+        if pieces := sums.pieces:
+            yield from bend_values(pieces.sums)
+            yield pieces.largest(sum_values(case, point, pieces.sums), len(inner))[sums.power == MAXIMUM]
+
     def shares_of_reach():
-        """Yield each bend's value as a share of its reach, for the bends that have a variable, in their order."""
-        case = network.case
-        boxes = inner_ranges(case, limits), range_of(case, case.objective.inner, operand_box(case, limits))
-        for sums, box in zip((case.rows.sums, case.objective), boxes, strict=True):
-            inner = sums.inner
-            of_one_voltage = np.isin(
-                np.arange(len(inner)), inner.entry[inner.lone_terms & (inner.operand == Operand.VM)]
-            )
-            share = np.minimum(abs(linear_values(case, point, inner)) / box.magnitude, 1 + 1e-9)
-            yield from () if not len(inner) else (share[sums.power == 1], share[(sums.power == 2) & ~of_one_voltage])
+        yield from bend_values(network.case.rows.sums, inner_ranges(network.case, limits))
+        yield from bend_values(network.case.objective)
 
     def fixed_forms():
         program = model.program()
@@ -247,6 +254,7 @@ def lift(model, point, truth, covers=(), factors=()):
         "mentioned_vm": lambda owner: point.vm[owner + network.bus_count],
         **dict.fromkeys(("row_absolute_value", "objective_absolute_value"), lambda _: next(shares) * reach.hi),
         **dict.fromkeys(("row_square", "objective_square"), lambda _: next(shares) ** 2 * reach.hi),
+        **dict.fromkeys(("row_maximum", "objective_maximum"), lambda _: next(shares)),
         "cross_real": lambda _: cross(pairs).real,
         "cross_imag": lambda _: cross(pairs).imag,
         "drop_squared": lambda _: np.abs(drop(pairs)) ** 2,

@@ -12,6 +12,7 @@ from pp_opfbounds.adapters.matpower.columns import Branch, Bus, BusType, DcLine,
 from pp_opfbounds.adapters.matpower.data import CaseData, Table, labels_of, widened
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.questions.sense import Sense
 
 
 def stored_point(data: CaseData) -> Point | None:
@@ -23,7 +24,7 @@ def stored_point(data: CaseData) -> Point | None:
     return Point(*values) if np.isfinite(np.concatenate(values)).all() else None
 
 
-def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | None) -> dict[str, Any]:
+def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | None, sense: Sense) -> dict[str, Any]:
     """Return the fields of a case that a solution changes."""
     ends = [len(data.gen), len(data.gen) + len(data.dcline)]
     pg, p_from, p_to = np.split(point.output[: len(case.units)] * case.base_mva, ends)
@@ -35,13 +36,13 @@ def solved_fields(data: CaseData, case: Case, point: Point, prices: Prices | Non
     # A reference angle is part of the problem, which a trip through radians must not change.
     va = np.where(data.bus[Bus.BUS_TYPE] == BusType.REF, data.bus[Bus.VA], np.degrees(point.va))
     flows = {Branch.PF: s_from.real, Branch.QF: s_from.imag, Branch.PT: s_to.real, Branch.QT: s_to.imag}
-    mu = _price_columns(data, case, prices or Prices.unknown(case))
+    mu = _price_columns(data, case, (prices or Prices.unknown(case)).with_demand_times(sense.sign))
     fields = {
         "version": "2",
         "bus": _filled(data.bus, kept={Bus.VM: point.vm, Bus.VA: va}, zeroed=mu["bus"]),
         "gen": _filled(data.gen, kept={Gen.VG: vg}, zeroed={Gen.PG: pg, Gen.QG: qg} | mu["gen"]),
         "branch": _filled(data.branch, kept={}, zeroed=flows | mu["branch"]),
-        "f": cost_of(case, point),
+        "f": sense.turned(cost_of(case, point)),
         "success": True,
     }
     if len(data.dcline.matrix):

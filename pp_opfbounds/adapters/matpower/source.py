@@ -278,14 +278,14 @@ class MatpowerSource(Source):
         """Do nothing, since a case has no tables for bounds."""
 
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
-        return as_frames(solved_fields(self._data, self.case, point, prices))
+        return as_frames(solved_fields(self._data, self.case, point, prices, self.question.sense))
 
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if isinstance(target, MutableMapping) and not target:  # whoever certified a file has no dict of it
             data = self._data
             costs = {"gencost": data.gencost, "dclinecost": data.dclinecost}
             target.update({name: matrix.copy() for name, matrix in costs.items() if matrix is not None})
-            target.update(solved_fields(data, self.case, point, prices), baseMVA=data.base_mva)
+            target.update(solved_fields(data, self.case, point, prices, self.question.sense), baseMVA=data.base_mva)
             target.update(copy.deepcopy(data.constraints))
             return
         if not isinstance(target, MutableMapping) or "baseMVA" not in target:
@@ -294,7 +294,7 @@ class MatpowerSource(Source):
         other = other.edited(self.setting) if self.setting and not self.layout.difference(other.layout) else other
         if other._hash_of_case != self._hash_of_case:
             raise InputError(f"This case states another problem than the one certified, {self.problem}.")
-        target.update(solved_fields(other._data, self.case, point, prices))
+        target.update(solved_fields(other._data, self.case, point, prices, self.question.sense))
 
     def write_setpoints(self, target: Any, point: Point) -> None:
         if not isinstance(target, MutableMapping) or "baseMVA" not in target:
@@ -305,7 +305,7 @@ class MatpowerSource(Source):
             raise InputError(f"This is another case than the one solved: the {part} differ.")
         space = CaseEditor(data).fields_with(self.setting)
         target.update({name: space[name] for name, _ in map(self.editor.own_name, self.setting)})
-        solved = solved_fields(self._data, self.case, point, None)
+        solved = solved_fields(self._data, self.case, point, None, self.question.sense)
         for name, columns in _SET_POINTS.items():
             if len(rows := getattr(self._data, name).rows):
                 target[name] = np.array(target[name], float, ndmin=2)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.ac.check import TOLERANCE, cost_of, max_violation, mismatch
+from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.pandapower import internals, network, results, stored
@@ -256,6 +256,7 @@ class NetSource(Source):
         write_tables(self._target, self._conversion.net, tables)
 
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
+        prices = prices and prices.with_demand_times(self.question.sense.sign)
         tables = results.result_tables(self._conversion, self.case, point, prices)
         for element, column in self.question.decided_keys:
             tables[f"res_{element}"][column] = self.net[element][column].copy()
@@ -296,7 +297,7 @@ class NetSource(Source):
 
     def store_results(self, point: Point | None, prices: Prices | None) -> None:
         """Replace the results of the net, which must be as it was read. Without a point they are emptied."""
-        tables = None if point is None else self.result_tables(point, prices) | {"res_cost": cost_of(self.case, point)}
+        tables = None if point is None else self.result_tables(point, prices) | {"res_cost": self.objective_at(point)}
         internals.store_results(self._target, self._conversion.matrices, self._conversion.options, tables)
 
     def _read_alike(self, net: pandapowerNet) -> "NetSource":

@@ -24,8 +24,8 @@ def legend_beside(ax: "Axes") -> None:
         ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
 
 
-def label_costs(ax: "Axes") -> None:
-    ax.set_ylabel("cost")
+def label_costs(ax: "Axes", label: str) -> None:
+    ax.set_ylabel(label)
     ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
     ax.grid(axis="y", alpha=0.3)
 

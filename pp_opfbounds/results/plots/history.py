@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.arrays import Floats
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.results.plots import canvas
 from pp_opfbounds.results.report import cost_below, percent_above
 
@@ -20,35 +21,35 @@ _NOISE = 1e-7
 """A bound that moves by less than this share of itself gets no marker: that is a solver's noise."""
 
 
-def plot_history(history: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+def plot_history(history: pd.DataFrame, ax: "Axes | None" = None, sense: Sense = Sense.MINIMIZE) -> "Axes":
     """Draw both bounds over time, with a marker for each stage that moved one."""
     ax = ax or canvas.new_axes()
     seconds = history["seconds"].to_numpy(float)
-    bounds = history[["lower_bound", "upper_bound"]].to_numpy(float)
+    bounds = np.column_stack(sense.ends(*history[["lower_bound", "upper_bound"]].to_numpy(float).T))
     disproved = np.flatnonzero(bounds[:, 0] == np.inf)
-    lower, upper = np.where(np.isfinite(bounds), bounds, np.nan).T
+    proved, found = sense.turned(np.where(np.isfinite(bounds), bounds, np.nan).T)
 
     # The last values are drawn on for a moment, so that a bound from the last stage shows as a line too.
     end = 1.05 * seconds.max(initial=1e-3)
     edges = np.repeat(np.r_[seconds, end], 2)[1:-1]
-    low, high = np.repeat(lower, 2), np.repeat(upper, 2)
-    ax.fill_between(edges, low, high, color=canvas.SKY, alpha=0.15, linewidth=0)
-    for values, colour, label in ((high, canvas.ORANGE, "best solution"), (low, canvas.BLUE, "lower bound")):
+    bound, best = np.repeat(proved, 2), np.repeat(found, 2)
+    ax.fill_between(edges, bound, best, color=canvas.SKY, alpha=0.15, linewidth=0)
+    for values, colour, label in ((best, canvas.ORANGE, "best solution"), (bound, canvas.BLUE, sense.bound)):
         if np.isfinite(values).any():
             ax.plot(edges, values, color=colour, linewidth=2, label=label)
-    _mark_stages(ax, history["stage"], seconds, lower, upper)
-    _zoom(ax, lower, upper)
+    _mark_stages(ax, history["stage"], seconds, proved, found)
+    _zoom(ax, sense.turned(proved), sense.turned(found), sense)
 
     title = "No solution in hand"
     if len(disproved):
         title, first = "Proved infeasible", disproved[0]
         label = f"no solution exists\n({history['stage'].iloc[first]})"
         ax.axvline(seconds[first], color=canvas.RED, linestyle="--", label=label)
-    elif np.isfinite(upper).any():
+    elif np.isfinite(found).any():
         gap = history["gap_percent"].iloc[-1]
         title = f"The gap is at most {percent_above(gap)}" if np.isfinite(gap) else "A solution was found"
     ax.set(title=title, xlabel="seconds", xlim=(0, end))
-    canvas.label_costs(ax)
+    canvas.label_costs(ax, sense.noun)
     if not np.isfinite(bounds).any():
         ax.set_yticks([])
     canvas.legend_beside(ax)
@@ -82,8 +83,8 @@ def _steps(bound: Floats) -> Floats:
     return np.where(np.isnan(step) & np.isfinite(bound), np.inf, step)
 
 
-def _zoom(ax: "Axes", lower: Floats, upper: Floats) -> None:
-    """Fit the cost axis to the bounds near the last ones, and say so if the first lies below the picture."""
+def _zoom(ax: "Axes", lower: Floats, upper: Floats, sense: Sense) -> None:
+    """Fit the cost axis to the bounds near the last ones, and say so if the first lies outside the picture."""
     lower, upper = lower[np.isfinite(lower)], upper[np.isfinite(upper)]
     if not len(lower):
         return
@@ -92,7 +93,7 @@ def _zoom(ax: "Axes", lower: Floats, upper: Floats) -> None:
     costs = np.r_[lower, upper]
     shown = costs[(costs >= last[0] - reach) & (costs <= last[-1] + reach)]
     margin = max(0.08 * np.ptp(shown), 1e-5 * np.abs(shown).max()) or 1.0
-    ax.set_ylim(shown.min() - margin, shown.max() + margin)
+    ax.set_ylim(*sense.ends(shown.min() - margin, shown.max() + margin))
     if lower[0] < shown.min() - margin:
-        text = f"first lower bound: {cost_below(lower[0])}, below the picture"
+        text = f"first {sense.bound}: {cost_below(lower[0], sense)}, {sense.either('below', 'above')} the picture"
         ax.text(0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", size="small", c=canvas.BLUE)

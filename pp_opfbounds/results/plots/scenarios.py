@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.results.plots import canvas
 
 if TYPE_CHECKING:
@@ -37,7 +38,8 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
         _draw_blame(_axes_below(ax), blamed)
     position = _place(ax, study.index)
     bounds = study[["lower_bound", "upper_bound"]].to_numpy(float, na_value=np.nan)
-    lower, upper = np.where(np.isfinite(bounds), bounds, np.nan).T
+    sense = Sense(study.attrs.get("sense", "minimize"))
+    proved, found = np.where(np.isfinite(bounds), bounds, np.nan).T[sense.either([0, 1], [1, 0])]
     size = float(np.clip(400 / max(len(study), 1), 1.5, 6))
     stripe = float(np.clip(400 / max(len(study), 1), 0.5, 8))
     for status, colour in (_SOLVED | _UNSOLVED).items():
@@ -46,18 +48,18 @@ def plot_scenarios(study: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
             continue
         at, label = position[rows], f"{status} ({rows.sum():,})"
         if status in _SOLVED:
-            ax.vlines(at, lower[rows], upper[rows], color=colour, linewidth=size / 3)
-            ax.plot(at, upper[rows], "o", color=colour, markersize=size, label=label)
+            ax.vlines(at, proved[rows], found[rows], color=colour, linewidth=size / 3)
+            ax.plot(at, found[rows], "o", color=colour, markersize=size, label=label)
         else:
             full_height = ax.get_xaxis_transform()
             ax.vlines(at, 0, 1, transform=full_height, color=colour, alpha=0.35, lw=stripe, label=label, zorder=1)
-    if "unserved_mw" in study and (rows := (study["unserved_mw"] > 0).to_numpy(bool) & np.isfinite(upper)).any():
+    if "unserved_mw" in study and (rows := (study["unserved_mw"] > 0).to_numpy(bool) & np.isfinite(found)).any():
         label = f"load cut off ({rows.sum():,})"
-        ax.plot(position[rows], upper[rows], "x", color=canvas.RED, markersize=2 * size, label=label)
-    if np.isfinite(lower).any():
-        ax.plot(position, lower, "_", color="black", markersize=1.5 * size, label="lower bound", zorder=1.5)
-    ax.set_title("Best solution and lower bound of each scenario")
-    canvas.label_costs(ax)
+        ax.plot(position[rows], found[rows], "x", color=canvas.RED, markersize=2 * size, label=label)
+    if np.isfinite(proved).any():
+        ax.plot(position, proved, "_", color="black", markersize=1.5 * size, label=sense.bound, zorder=1.5)
+    ax.set_title(f"Best solution and {sense.bound} of each scenario")
+    canvas.label_costs(ax, sense.noun)
     if not np.isfinite(bounds).any():
         ax.set_yticks([])
     canvas.legend_beside(ax)
