@@ -91,7 +91,7 @@ def test_a_formula_means_the_same_for_stand_ins_and_for_results(formula):
 @pytest.mark.parametrize(
     ("mistake", "words"),
     [
-        (lambda v: v.sgen, "Did you mean res_sgen"),
+        (lambda v: v.res_sgens, "Did you mean res_sgen"),
         (lambda v: v.res_line.loading_percent, "res_line has no stand-in for 'loading_percent', only for p_from_mw"),
         (lambda v: v.res_sgen.p_mw[0], "res_sgen.p_mw has no index 0"),
         (lambda v: v.res_sgen.p_mw[[3, 4]], "has no index 4"),

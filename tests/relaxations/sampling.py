@@ -112,7 +112,7 @@ def random_sums(case, rng, count, depth=2):
 
     def linear(count, most_terms):
         entry = np.repeat(np.arange(count), rng.integers(1, most_terms + 1, count))
-        operand = rng.choice([*Operand, Operand.VM, Operand.VM], len(entry))
+        operand = rng.choice([*range(Operand.OPTION), Operand.VM, Operand.VM], len(entry))
         element = rng.integers(np.array([3, 3, len(case.scalars), len(case.buses), *[len(case.branches)] * 4])[operand])
         return Linear(entry, operand, element, rng.normal(size=len(entry)), rng.normal(size=count))
 
