@@ -32,12 +32,13 @@ class StepTerms:
         """`switching` is the cost of starting and stopping units, which adds to the net's costs."""
         self._net, self._steps, self._index, self._storages = net, steps, index, storages
         asked = net.question.over_steps or Question()
+        self._title = f"{asked.sense.value}="
         self.situations = [Situation(step.case, step.demand) for step in steps]
         objective = (switching if asked.objective is None else asked.objective) * (1 / hours)
         if asked.objective is not None:
             objective = self._leave_to_steps(objective)
         self._epigraphs = Epigraphs(storages.scalars)
-        self._objective = self._linear(objective, "minimize=")
+        self._objective = self._linear(objective, self._title)
         parts = [self._linear(each.sums, f"subject_to[{name!r}]") for name, each in asked.constraints.items()]
         names = [(name, name) for name, each in asked.constraints.items() for _ in each.lower]
         rows = replace(asked.rows, sums=Sums.of(Linear.concatenate(parts)))
@@ -81,7 +82,7 @@ class StepTerms:
         by_step = by_step.mapped(lambda each: replace(each, operand=each.operand % STEP))
         for number, situation in enumerate(self.situations):
             translator = self._source(number).translator
-            costs, sums = translator.objective(by_step[[number]])
+            costs, sums = translator.objective(by_step[[number]], self._title)
             if translator.refusal:
                 raise InputError(f"Step {label_text(self._index[number])}: {translator.refusal}")
             self.situations[number] = replace(situation, case=replace(situation.case, costs=costs, objective=sums))

@@ -423,7 +423,7 @@ def refuse_many_copies(text: str, terms: int, copies: int) -> None:
         )
 
 
-def as_objective(stand_in: StandIn, sense: Sense) -> tuple[Layout, Sums]:
+def as_objective(stand_in: StandIn, sense: Sense = Sense.MINIMIZE) -> tuple[Layout, Sums]:
     """Return the layout of a stand-in and the sum to minimise, or raise unless that is one convex value."""
     if stand_in.index is not None and len(stand_in) != 1:
         raise InputError(f"{sense.value}= takes one value, but {stand_in._text} has {len(stand_in)}. Add .sum() to it.")

@@ -158,6 +158,10 @@ def test_studies_and_schedules_maximise_too(tmp_path):
     np.testing.assert_allclose(schedule.steps.cost, study.lower_bound, rtol=1e-5)
     assert schedule.upper_bound >= schedule.objective == pytest.approx(study.lower_bound.sum() / 2, rel=1e-5)
 
+    over_steps = ob.variables(net, loads).res_sgen.p_mw[5].min()
+    worst = ob.certify_schedule(net, loads, maximize=over_steps, outputs=[("res_sgen", "p_mw")], n_jobs=1)
+    assert worst.upper_bound >= worst.objective == pytest.approx(worst.steps["res_sgen.p_mw.5"].min(), rel=1e-5)
+
     secure = ob.certify(net, maximize=share, secure=loads, n_jobs=1)
     assert secure.status == "optimal"
     assert secure.security_cost == pytest.approx(secure.objective - alone.objective, abs=1e-5)
