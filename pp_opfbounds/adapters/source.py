@@ -186,6 +186,11 @@ class Source(ABC):
 
     @property
     @abstractmethod
+    def base_kv(self) -> Floats:
+        """The rated voltage of each bus of the case."""
+
+    @property
+    @abstractmethod
     def free_outputs(self) -> Bools:
         """The outputs that a power flow computes: the P of each slack, and the Q of each unit that holds a voltage."""
 

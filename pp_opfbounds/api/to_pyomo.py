@@ -6,6 +6,7 @@ from pp_opfbounds.adapters.reading import checked_limits, read
 from pp_opfbounds.api.arguments import running
 from pp_opfbounds.errors import InputError, import_extra
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.questions.question import Question
 from pp_opfbounds.relaxations.recipes import Recipe, parse
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.ledger import Ledger
@@ -18,6 +19,9 @@ def to_pyomo(
     net: Any,
     relaxation: str,
     *,
+    minimize: Any = None,
+    maximize: Any = None,
+    subject_to: Any = None,
     flow_limit: str | None = None,
     n_jobs: int | None = None,
     **runopp_options: Any,
@@ -30,6 +34,7 @@ def to_pyomo(
     Args:
         net: A pandapower net, a path (.m, .mat or pandapower .json) or a PYPOWER case dict.
         relaxation: "ac" for the exact problem, or the name of a relaxation that is not based on "sdp".
+        minimize: As for `certify`, and so are `maximize` and `subject_to`. Tightening makes use of the constraints.
         flow_limit: "current" or "apparent". None means current for a net and apparent for a MATPOWER case.
         n_jobs: Cores for tightening and cuts. None means all that this process may use.
         **runopp_options: pandapower's options that change the problem, such as `calculate_voltage_angles`.
@@ -42,7 +47,9 @@ def to_pyomo(
     from pp_opfbounds.export.exact import export_exact
     from pp_opfbounds.export.relaxation import export_relaxation
 
-    source = read(net, flow_limit, **runopp_options)
+    source = read(net, flow_limit, Question.of(minimize, subject_to, maximize=maximize), **runopp_options)
+    if source.case.is_void:
+        raise InputError("The net has no feasible point, as a constraint on constants fails. certify(net) tells which.")
     if recipe is None:
         return export_exact(source)
     network, budget = Network(source.case), Budget()

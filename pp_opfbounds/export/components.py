@@ -24,6 +24,7 @@ class Export:
     def __init__(self, source: Source, name: str) -> None:
         self.case = case = source.case
         self.model = pyo.ConcreteModel(name)
+        self._sense = source.question.sense
 
         self._row_of_bus: dict[Key, int] = {(label,): row for label, row in source.bus_rows.items() if row >= 0}
         first = {row: key for key, row in reversed(self._row_of_bus.items())}
@@ -79,6 +80,11 @@ class Export:
         for side, ends in (("from", slice(count)), ("to", slice(count, None))):
             self.branch_expressions(f"p_{side}_mw", (base * flow for flow in p[ends]))
             self.branch_expressions(f"q_{side}_mvar", (base * flow for flow in q[ends]))
+
+    def objective(self, cost: Any) -> None:
+        """Add the objective, in its own sign, given what the case minimises."""
+        sense = self._sense
+        self.model.cost = pyo.Objective(expr=sense.turned(cost), sense=sense.either(pyo.minimize, pyo.maximize))
 
     def expressions(self, name: str, by_key: Mapping[Key, Any]) -> None:
         self._fill(name, pyo.Expression(_index(by_key)), by_key)

@@ -10,6 +10,7 @@ from pp_opfbounds.ac.starts import anchors, flat_start
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.export.components import Export, Key, scaled, within
+from pp_opfbounds.export.sums import SumExpressions
 from pp_opfbounds.rounding import Interval
 
 _DEGREE = math.pi / 180
@@ -39,15 +40,15 @@ def export_exact(source: Source) -> Any:
         "angle_limit",
         {export.branches[k]: within(allowed.lo[k], difference[k], allowed.hi[k]) for k in limited},
     )
-    _add_network(export, vm, difference, output)
-    _add_rows(export, [*output, *vm])
+    sums = SumExpressions(export, [*output, *vm, *_add_network(export, vm, difference, output)])
+    _add_rows(export, sums)
     _add_curves(export, output)
-    _add_cost(export, output, start.output)
+    export.objective(_cost(export, output, start.output) + sum(sums.of(case.objective)))
     return export.model
 
 
-def _add_network(export: Export, vm: list[Any], difference: list[Any], output: list[Any]) -> None:
-    """Add the flows, the ratings and the power balances."""
+def _add_network(export: Export, vm: list[Any], difference: list[Any], output: list[Any]) -> list[Any]:
+    """Add the flows, the ratings and the power balances. Return P and then Q into all branch ends."""
     case = export.case
     buses, branches = case.buses, case.branches
     sides = {
@@ -85,15 +86,13 @@ def _add_network(export: Export, vm: list[Any], difference: list[Any], output: l
             injected[bus].append(power)
         rows = zip(export.buses, injected, demand.tolist(), strict=True)
         export.constraints(name, {key: within(load, sum(terms), load) for key, terms, load in rows})
+    return [*p, *q]
 
 
-def _add_rows(export: Export, operands: list[Any]) -> None:
-    """Add the input's own rows, which are linear in the outputs and the voltage magnitudes."""
-    rows, linear = export.case.rows, export.case.rows.sums.linear
-    sums = linear.constant.tolist()
-    for entry, place, weight in zip(linear.entry, export.case.places(linear), linear.weight.tolist(), strict=True):
-        sums[entry] += weight * operands[place]
-    limited = enumerate(zip(rows.row_min, sums, rows.row_max, strict=True))
+def _add_rows(export: Export, sums: SumExpressions) -> None:
+    """Add the input's own rows, and the user's constraints."""
+    rows = export.case.rows
+    limited = enumerate(zip(rows.row_min, sums.of(rows.sums), rows.row_max, strict=True))
     export.constraints("coupling", {(number,): within(*row) for number, row in limited})
 
 
@@ -122,7 +121,7 @@ def _add_curves(export: Export, output: list[Any]) -> None:
     export.constraints("curve_piece", rows)
 
 
-def _add_cost(export: Export, output: list[Any], start: Floats) -> None:
+def _cost(export: Export, output: list[Any], start: Floats) -> Any:
     costs = export.case.costs
     owners, owner = np.unique(costs.segment_output, return_inverse=True)
     names: list[Key] = [(*unit, name) for name in ("p_mw", "q_mvar") for unit in export.units]
@@ -138,4 +137,4 @@ def _add_cost(export: Export, output: list[Any], start: Floats) -> None:
     )
     terms = zip(*np.nonzero(costs.polynomial), strict=True)
     smooth = sum(float(costs.polynomial[k, power]) * output[k] ** int(power) for k, power in terms)
-    export.model.cost = pyo.Objective(expr=smooth + sum(piecewise))
+    return smooth + sum(piecewise)

@@ -34,7 +34,7 @@ def export_relaxation(source: Source, relaxed: Relaxed, name: str) -> Any:
     export.add_cones()
     export.flow_expressions(export.affine(model.flow.real), export.affine(model.flow.imag))
     export.add_angle_differences()
-    export.model.cost = pyo.Objective(expr=export.affine(model.cost)[0])
+    export.objective(export.affine(model.cost)[0])
     return export.model
 
 

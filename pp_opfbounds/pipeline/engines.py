@@ -93,7 +93,7 @@ def _one_case(problem: Problem, goal: Goal, context: Context, after_solve: After
     proved = ProvedLimits(
         source, ledger.network, None if ledger.infeasible else ledger.limits, math.isfinite(ledger.cutoff), found
     )
-    return Searched(problem, ledger, limits=proved, notes=tuple(notes))
+    return Searched(problem, ledger, limits=proved._replace(relaxed=ledger.relaxed_point), notes=tuple(notes))
 
 
 class _JointSearches:

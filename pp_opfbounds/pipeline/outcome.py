@@ -15,6 +15,7 @@ from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
+from pp_opfbounds.search.relaxed_point import RelaxedPoint
 from pp_opfbounds.search.result import Result
 
 
@@ -53,6 +54,7 @@ class ProvedLimits(NamedTuple):
     """None if there is no feasible point."""
     has_cutoff: bool = False
     point: Point | None = None
+    relaxed: RelaxedPoint | None = None
 
 
 class OwnSetting(NamedTuple):

@@ -19,7 +19,7 @@ def as_sum(costs: Costs) -> Sums:
     parts = [Sums.of(outputs(every, slope, constant)), Sums.bends(outputs(every, 1.0), 2) * curvature]
     for output in np.unique(costs.segment_output).tolist():
         own = costs.segment_output == output
-        slopes, intercepts = _upper_envelope(costs.segment_slope[own], costs.segment_intercept[own])
+        slopes, intercepts = upper_envelope(costs.segment_slope[own], costs.segment_intercept[own])
         # The largest of the lines is the mean of the outer two, plus half the distance between each two neighbours.
         mean = outputs(np.array([output]), slopes[[0, -1]].mean(), intercepts[[0, -1]].mean())
         distances = outputs(np.full(len(slopes) - 1, output), np.diff(slopes), np.diff(intercepts))
@@ -27,7 +27,7 @@ def as_sum(costs: Costs) -> Sums:
     return Sums.concatenate(parts).sum()
 
 
-def _upper_envelope(slopes: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
+def upper_envelope(slopes: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
     """Return the lines that are the largest somewhere, by rising slope."""
     kept: list[tuple[float, float]] = []
     for slope, intercept in sorted(zip(slopes.tolist(), intercepts.tolist(), strict=True)):

@@ -54,9 +54,13 @@ class Model(PairModel):
 
     def row_prices(self, duals: Floats) -> Floats:
         """Return the multipliers of the case's rows: positive at a lower limit, and negative at an upper one."""
-        prices = np.zeros(len(self.network.case.rows))
+        return self.duals_of("coupling", len(self.network.case.rows), duals)
+
+    def duals_of(self, name: str, count: int, duals: Floats) -> Floats:
+        """Return the multipliers of the facts of this name, by their `count` elements."""
+        prices = np.zeros(count)
         for fact in self.facts:
-            if fact.name == "coupling":
+            if fact.name == name:
                 prices[fact.elements] += fact.scale * duals[fact.rows]
         return prices
 

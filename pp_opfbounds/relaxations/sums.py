@@ -68,7 +68,7 @@ class SumWriter:
         ]
         if sums.pieces:
             is_maximum = sums.power == MAXIMUM
-            pieces = self._unlimited(name, sums.pieces.sums)
+            pieces = self._unlimited(f"{name}_piece", sums.pieces.sums)
             # Where a row cannot hold, the range is empty, and any other will do.
             box = Interval(inner_box.lo, np.maximum(inner_box.lo, inner_box.hi))[is_maximum]
             largest = self._model.variable(f"{name}_maximum", box)

@@ -1,8 +1,10 @@
 """What `certify` returns."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,8 +20,10 @@ from pp_opfbounds.pipeline.decisions import decisions_table
 from pp_opfbounds.pipeline.outcome import Outcome, Unserved
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.results import outward, plots, sentences
+from pp_opfbounds.results.case_file import write_case
 from pp_opfbounds.results.findings import Findings
 from pp_opfbounds.results.limits import HoldFor, describe_limits, no_limits
+from pp_opfbounds.results.relaxed import RelaxedSolution
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.results.steps import ScheduleResults, StepOutputs
 from pp_opfbounds.rounding import Interval
@@ -52,6 +56,14 @@ class Certificate(Findings):
         """
         source, point, _ = self._solution(step)
         source.write_setpoints(net, point if scenario is None else self._moved(step, scenario) or point)
+
+    def write_case(self, path: str | os.PathLike[str], tightened: bool = False) -> None:
+        """Write the problem as a MATPOWER case, .m or .mat, with the best solution and its multipliers if there is one.
+
+        With `tightened`, its voltage and angle limits are the proved ones. What the format cannot hold is an
+        `InputError`.
+        """
+        write_case(self, Path(path), tightened)
 
     def _moved(self, step: Any, scenario: Any) -> Point | None:
         """Return the solution with the set points of a scenario, or None if that moves none."""
@@ -182,6 +194,7 @@ def certificate_of(
         security_cost=sense.turned(outcome.security.cost) if outcome.security else math.nan,
         unserved_mw=unserved.mw,
         scenarios=_scenarios_table(outcome),
+        relaxed=RelaxedSolution.of(proved.source, proved.relaxed) if proved and proved.relaxed else None,
         _outcome=replace(outcome, limits=None),
         _unserved=unserved,
         _source=source,

@@ -10,6 +10,7 @@ from pp_opfbounds.diagnosis.verdict import SolutionCheck
 from pp_opfbounds.pipeline.outcome import Outcome, Unserved
 from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.results.limits import TightenedLimits
+from pp_opfbounds.results.relaxed import RelaxedSolution
 from pp_opfbounds.results.steps import ScheduleResults
 from pp_opfbounds.search.result import Status
 
@@ -54,6 +55,8 @@ class Findings:
     """The most load that is without supply, in the net or in any step or scenario."""
     scenarios: pd.DataFrame
     """With `secure=`, each scenario's `unserved_mw`, whether a limit `binds` in it, and whether it was `skipped`."""
+    relaxed: RelaxedSolution | None
+    """The last relaxation's point and duals. None if there is none, or with decisions, scenarios or steps."""
     _outcome: Outcome
     _unserved: Unserved
     _source: Source

@@ -90,15 +90,15 @@ def describe_limits(
     off_shift = (angle.mid - np.degrees(case.branches.shift) + 180) % 360 - 180
     signed = np.abs(off_shift) > angle.width / 2
     return TightenedLimits(
-        _by_index(bus, source.bus_rows),
-        _by_index(branch, source.branch_rows),
+        by_index(bus, source.bus_rows),
+        by_index(branch, source.branch_rows),
         hold_for,
         _shrinkage(stated_angle, angle),
         _shrinkage(stated_vm, vm),
         int(signed.sum()),
         notes or [],
-        _by_index(_range("vm_pu", stated_vm), source.bus_rows),
-        _by_index(_range("va_diff_degree", stated_angle), source.branch_rows),
+        by_index(_range("vm_pu", stated_vm), source.bus_rows),
+        by_index(_range("va_diff_degree", stated_angle), source.branch_rows),
         [f"{source.name_element(*branch)} {winding}".strip() for *branch, winding in source.branch_rows.index],
     )
 
@@ -112,7 +112,7 @@ def _range(name: str, interval: Interval) -> dict[str, Floats]:
     return {f"{name}_lower": round_down(interval.lo), f"{name}_upper": round_up(interval.hi)}
 
 
-def _by_index(columns: dict[str, Floats], rows: pd.Series) -> pd.DataFrame:
+def by_index(columns: dict[str, Floats], rows: pd.Series) -> pd.DataFrame:
     """Return the columns under the user's index. An element outside the case has row -1, and gets NaN."""
     return pd.DataFrame(
         {name: np.append(values, np.nan)[rows.to_numpy()] for name, values in columns.items()},

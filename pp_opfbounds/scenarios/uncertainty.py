@@ -38,6 +38,10 @@ def uncertain_demand(source: Source, uncertainty: Any, generators_may_stop: bool
         if isinstance(given, pd.DataFrame) and not frame.shape[1]:
             continue
         cells, values = Cells(source, demands, key, frame.columns), finite_values(frame, key)
+        if source.question.depends_on(key) or (cells.element == "gen" and source.question.constraints):
+            raise InputError(
+                f"load_uncertainty for {key!r} cannot be combined with a subject_to= that may depend on it."
+            )
         if not len(values):
             raise InputError(f"{key!r} has no rows.")
         if not isinstance(given, pd.DataFrame) and (crossed := values[0] > values[1]).any():
@@ -77,13 +81,15 @@ def checked_fraction(name: str, value: Any) -> float:
     return float(value)
 
 
-def with_stoppable_units(case: Case) -> Case:
+def with_stoppable_units(source: Source) -> Case:
     """Return the case in which each unit may also give nothing.
 
     Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow, and so must
-    whatever ties outputs together: a capability curve, or a DC line's constant loss.
+    whatever ties outputs together: a capability curve, or a DC line's constant loss. The user's constraints stay.
     """
+    case = source.case
     units, rows, curves = case.units, case.rows, case.curves
+    admitted = np.where(np.arange(len(rows)) < len(source.plain.case.rows), 0.0, np.nan)
     zero = np.zeros((len(curves), 2))
     stopped = Curves(curves.x, curves.y, zero[:, 0], zero[:, 1], zero, zero)
     return replace(
@@ -91,7 +97,7 @@ def with_stoppable_units(case: Case) -> Case:
         units=replace(
             units, output_min=np.minimum(units.output_min, 0.0), output_max=np.maximum(units.output_max, 0.0)
         ),
-        rows=replace(rows, row_min=np.minimum(rows.row_min, 0.0), row_max=np.maximum(rows.row_max, 0.0)),
+        rows=replace(rows, row_min=np.fmin(rows.row_min, admitted), row_max=np.fmax(rows.row_max, admitted)),
         curves=Curves.concatenate([curves, stopped]),
     )
 

@@ -19,6 +19,7 @@ from pp_opfbounds.relaxations.solving import Relaxed, attempts
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.bounds import Bounds, gap_percent, resolution_at
 from pp_opfbounds.search.edge import is_just_infeasible
+from pp_opfbounds.search.relaxed_point import RelaxedPoint
 
 
 class Contradiction(RuntimeError):
@@ -57,6 +58,7 @@ class Ledger(Bounds[Solution]):
         self._set_aside: tuple[Limits, float] | None = None
         """The last limits that hold for the optimal points, and their cutoff, while those in use hold for fewer."""
         self._dual_size = 1.0
+        self._relaxed: Relaxed | None = None
         self._bound = math.inf if limits.empty else -math.inf
 
     @property
@@ -115,12 +117,25 @@ class Ledger(Bounds[Solution]):
     def enter(self, stage: str, parts: tuple[Part, ...], solves: Iterable[Relaxed]) -> list[Relaxed]:
         entered = []
         for relaxed in solves:
-            self.prove(stage, relaxed.bound)
+            self.prove_by(stage, relaxed)
             entered.append(relaxed)
             if self.journal:
                 self.journal.offer(relaxed)
         self.model, self._dual_size = parts, entered[0].dual_size
         return entered
+
+    def prove_by(self, stage: str, relaxed: Relaxed) -> None:
+        """Take the bound of a solved relaxation, and keep its point."""
+        self.prove(stage, relaxed.bound)
+        if relaxed.answer.x.any() and math.isfinite(relaxed.bound):
+            self._relaxed = relaxed
+
+    @property
+    def relaxed_point(self) -> RelaxedPoint | None:
+        """The point of the last solve that came to one. With choices, there is no one product for each branch."""
+        if self._relaxed is None or self.infeasible or self.network.case.choices:
+            return None
+        return RelaxedPoint.of(self._relaxed)
 
     def cut_off(self, cutoff: float) -> None:
         """Let the limits leave out the points that cost more, from now on. Below the solution, that needs `widen`."""

@@ -61,7 +61,7 @@ def run_named(ledger: Ledger, recipe: Recipe, stored: Point | None) -> Relaxed |
     if recipe.hulls and not ledger.infeasible:
         for number, after_cuts in enumerate(cutting_rounds(relaxed, recipe, (*parts, *blocks), context), 1):
             relaxed = after_cuts
-            ledger.prove(f"cuts {number}", relaxed.bound)
+            ledger.prove_by(f"cuts {number}", relaxed)
     if relaxed is not first:
         ledger.solve_from_relaxation(relaxed)
     return None if ledger.infeasible else relaxed

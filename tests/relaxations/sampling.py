@@ -1,5 +1,6 @@
 """Random cases built around a known AC point, and that point as values of a model's variables."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -278,7 +279,8 @@ def lift(model, point, truth, covers=(), factors=()):
     for declared in model.declarations:
         quantity = declared.quantity
         reach = quantity.range(box)
-        value = result_terms[declared.name](None if declared.owner is None else declared.owner - network.bus_count)
+        name = re.sub("(_piece)+_", "_", declared.name)
+        value = result_terms[name](None if declared.owner is None else declared.owner - network.bus_count)
         assert ((reach.lo - 2e-9 <= value) & (value <= reach.hi + 2e-9)).all(), f"{declared.name} leaves its box"
         x[quantity.column] = (value - quantity.constant)[quantity.row] / quantity.coefficient
     return x

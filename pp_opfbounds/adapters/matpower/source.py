@@ -274,6 +274,19 @@ class MatpowerSource(Source):
         keys = [(*key, number) for key in LOAD_NAMES for number in self.bus_rows.index.tolist()]
         return pd.DataFrame(columns, pd.MultiIndex.from_tuples(keys, names=["element", "column", "index"]))
 
+    @property
+    def fields(self) -> dict[str, Any]:
+        """A copy of the fields that state the case's own problem."""
+        data = self._data
+        matrices = {name: getattr(data, name).matrix for name in ("bus", "gen", "branch")}
+        further = {"gencost": data.gencost, "dcline": data.dcline.matrix, "dclinecost": data.dclinecost}
+        matrices |= {name: matrix for name, matrix in further.items() if matrix is not None and len(matrix)}
+        return copy.deepcopy({"version": "2", "baseMVA": data.base_mva, **matrices, **data.constraints})
+
+    @property
+    def base_kv(self) -> Floats:
+        return self._data.bus[Bus.BASE_KV]
+
     def write_tables(self, tables: Tables) -> None:
         """Do nothing, since a case has no tables for bounds."""
 
@@ -282,11 +295,7 @@ class MatpowerSource(Source):
 
     def write_solution(self, target: Any, point: Point, prices: Prices | None = None) -> None:
         if isinstance(target, MutableMapping) and not target:  # whoever certified a file has no dict of it
-            data = self._data
-            costs = {"gencost": data.gencost, "dclinecost": data.dclinecost}
-            target.update({name: matrix.copy() for name, matrix in costs.items() if matrix is not None})
-            target.update(solved_fields(data, self.case, point, prices, self.question.sense), baseMVA=data.base_mva)
-            target.update(copy.deepcopy(data.constraints))
+            target.update(self.fields | solved_fields(self._data, self.case, point, prices, self.question.sense))
             return
         if not isinstance(target, MutableMapping) or "baseMVA" not in target:
             raise InputError(f"The solution of {self.problem} can only be written to a PYPOWER case dict.")

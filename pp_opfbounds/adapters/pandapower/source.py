@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
+from pandapower.pypower.idx_bus import BASE_KV
 
 from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch
 from pp_opfbounds.ac.prices import Prices
@@ -229,6 +230,10 @@ class NetSource(Source):
         return labels | {
             row: ("bus", label) for label, row in self.bus_rows[conversion.matrices.is_representative][::-1].items()
         }
+
+    @property
+    def base_kv(self) -> Floats:
+        return self._conversion.matrices.bus[:, BASE_KV]
 
     def name_unit(self, row: int) -> str:
         element, label, terminal = self.label_unit(row)
