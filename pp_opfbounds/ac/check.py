@@ -101,7 +101,7 @@ def max_violation(case: Case, point: Point) -> float:
 
 def off_curves(case: Case, point: Point) -> tuple[Ints, Floats]:
     """Return the output y of each curve, and by how much the point misses the curve's nearest piece."""
-    distances = case.curves.distances(point.output)
+    distances = case.curves.distances(case.curve_operands(point.output, point.vm))
     nearest = case.curves.nearest(distances)
     return case.curves.y[nearest], distances[nearest]
 

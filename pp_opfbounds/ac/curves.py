@@ -1,5 +1,7 @@
 """A case's curves in a nonlinear program, which can hold each to only one of its pieces at a time."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
@@ -10,18 +12,22 @@ from pp_opfbounds.runtime.budget import Budget
 
 _ON_THE_CURVE = 1e-8
 """A point this near a piece lies on it, as closely as IPOPT meets any equation."""
+_MOST_MOVES = 8
+"""The curves of voltages move on to other pieces at most this many times."""
+_CLEAR_OF_JUMP = 1e-6
+"""A voltage keeps this far from where its curve jumps, so that a power flow ends on the same side."""
 
 
 class CurveRows:
     """Each piece has a row for its range of x, and one for each of its two lines."""
 
-    def __init__(self, nlp: Nlp, curves: Curves, output: Ints) -> None:
-        self._nlp, self._curves, self._output = nlp, curves, output
+    def __init__(self, nlp: Nlp, curves: Curves, operands: Ints) -> None:
+        self._nlp, self._curves, self._operands = nlp, curves, operands
         self._rows = nlp.rows.add(np.full(3 * len(curves), -np.inf), np.inf).reshape(-1, 3)
-        nlp.add_linear(self._rows, output[curves.x, None], np.c_[np.ones(len(curves)), -curves.slope])
-        nlp.add_linear(self._rows[:, 1:], output[curves.y, None], 1.0)
-        self._is_line = (curves.slope[:, 0] == curves.slope[:, 1]) & (curves.intercept[:, 0] == curves.intercept[:, 1])
-        self.idle_equations = len(np.unique(curves.y[self._is_line]))
+        nlp.add_linear(self._rows, operands[curves.x, None], np.c_[np.ones(len(curves)), -curves.slope])
+        nlp.add_linear(self._rows[:, 1:], operands[curves.y, None], 1.0)
+        self._of_voltage = curves.x >= len(operands) // 3 * 2
+        self.idle_equations = len(np.unique(curves.curve[curves.is_line]))
         """How many of the rows can become equations."""
 
     def solve(self, engine: Engine, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate | None:
@@ -32,21 +38,27 @@ class CurveRows:
         curves = self._curves
         if not curves:
             return engine.solve(start, price, options, budget)
+        if self._of_voltage.all() and (last := self._walk(engine, start, price, options, budget)):
+            return last
         self._relax()
         last = engine.solve(start, price, options, budget)
         if last is None:
             return None
-        distances = curves.distances(last.x[self._output])
+        distances = curves.distances(last.x[self._operands])
         pieces = curves.nearest(distances)
         if distances[pieces].max() <= _ON_THE_CURVE:
             return last
         tries = [(pieces, last.x)]
-        if ((own := curves.nearest(curves.distances(start.x[self._output]))) != pieces).any():
+        if ((own := curves.nearest(curves.distances(start.x[self._operands]))) != pieces).any():
             tries.append((own, start.x))
         found = []
         for pieces, x in tries:
+            first = Iterate.cold(self._nlp, x)
+            if end := self._walk(engine, first, price, options, budget, pieces):
+                found.append((end, self._held))
+                continue
             self._hold_to(pieces)
-            if end := engine.solve(Iterate.cold(self._nlp, x), price, options, budget):
+            if end := engine.solve(first, price, options, budget):
                 found.append((end, pieces))
         if not found:
             return None
@@ -54,17 +66,51 @@ class CurveRows:
         self._hold_to(pieces)
         return best
 
+    def _walk(
+        self, engine: Engine, last: Iterate, price: Floats, options: Options, budget: Budget, pieces: Ints | None = None
+    ) -> Iterate | None:
+        """Solve with each voltage's piece extended, and move on to the pieces at the voltages found until they stay.
+
+        Many plants follow voltages that move together, so no guess of all their pieces would be right at once.
+        """
+        curves, seen = self._curves, set()
+        pieces = curves.at_x(last.x[self._operands]) if pieces is None else pieces
+        for _ in range(_MOST_MOVES if self._of_voltage.any() else 0):
+            is_repeat = pieces.tobytes() in seen  # the optimum lies at a corner
+            seen.add(pieces.tobytes())
+            self._hold_to(pieces, extends=not is_repeat)
+            if (end := engine.solve(last, price, options, budget)) is None:
+                return None
+            self._hold_to(pieces)
+            x, own = end.x[self._operands[curves.x[pieces]]], self._rows[pieces, 0]
+            miss = np.maximum(self._nlp.rows.lower[own] - x, x - self._nlp.rows.upper[own])
+            if is_repeat or not (is_off := self._of_voltage[pieces] & (miss > _ON_THE_CURVE)).any():
+                return end if end.converged else None
+            pieces = np.where(is_off, curves.at_x(end.x[self._operands]), pieces)
+            last = Iterate.cold(self._nlp, end.x)
+        return None
+
     def _relax(self) -> None:
-        strips = self._curves.widest_strips(len(self._output))
+        strips = self._curves.widest_strips(len(self._operands))
         lower, upper = (-np.inf, strips.lo[::2], -np.inf), (np.inf, np.inf, strips.hi[1::2])
         self._limit(np.arange(len(self._curves)), lower, upper)
 
-    def _hold_to(self, pieces: Ints) -> None:
-        curves, is_line = self._curves, self._is_line[pieces]
+    @cached_property
+    def _ranges(self) -> Floats:
+        """Shape (2, pieces): where x may lie. A voltage's pieces are in their order."""
+        curves, ends = self._curves, np.array([self._curves.start, self._curves.end])
+        with np.errstate(invalid="ignore"):
+            step = np.diff(curves.slope, axis=0) * curves.end[:-1, None] + np.diff(curves.intercept, axis=0)
+        margin = _CLEAR_OF_JUMP * ((abs(step) > _ON_THE_CURVE).any(axis=1) & self._of_voltage[:-1])
+        return ends + np.array([np.r_[0.0, margin], -np.r_[margin, 0.0]])
+
+    def _hold_to(self, pieces: Ints, extends: bool = False) -> None:
+        curves, is_line, self._held = self._curves, self._curves.is_line[pieces], pieces
+        start, end = np.where(extends & self._of_voltage, [[-np.inf], [np.inf]], self._ranges)[:, pieces]
         below, above = curves.intercept[pieces].T
         self._limit(np.arange(len(curves)), (-np.inf,) * 3, (np.inf,) * 3)
-        upper = curves.end[pieces], np.where(is_line, below, np.inf), np.where(is_line, np.inf, above)
-        self._limit(pieces, (curves.start[pieces], below, -np.inf), upper)
+        upper = end, np.where(is_line, below, np.inf), np.where(is_line, np.inf, above)
+        self._limit(pieces, (start, below, -np.inf), upper)
 
     def _limit(self, pieces: Ints, lower: tuple[Floats | float, ...], upper: tuple[Floats | float, ...]) -> None:
         for rows, lo, hi in zip(self._rows[pieces].T, lower, upper, strict=True):

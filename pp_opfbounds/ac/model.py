@@ -70,7 +70,7 @@ class NetworkModel:
         self.rows = nlp.rows.add(*_snapped(case.rows.row_min - constant, case.rows.row_max - constant))
         self._row_terms = self._sum_terms(case.rows.sums, self.rows)
         self._sums = [self._row_terms]
-        self.curves = CurveRows(nlp, case.curves, self.output)
+        self.curves = CurveRows(nlp, case.curves, case.curve_operands(self.output, self.vm))
         nlp.row_terms = self._terms()
 
     def set_demand(self, demand: Complexes) -> None:

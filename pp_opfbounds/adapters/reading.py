@@ -32,7 +32,7 @@ def read(net: Any, flow_limit: Any = None, question: Question = PLAIN, **runopp_
         from pp_opfbounds.adapters.pandapower import read_net
 
         source: Source = read_net(loaded, flow_limit, question, **runopp_options)
-    elif unknown := [name for name in runopp_options if name not in IN_SCENARIOS]:
+    elif unknown := [name for name in runopp_options if name not in (*IN_SCENARIOS, "run_control")]:
         raise InputError(
             f"Unknown options for a MATPOWER case: {', '.join(unknown)}. Those of pandapower are for nets."
         )

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
@@ -17,6 +17,7 @@ from pp_opfbounds.adapters.adviser import Adviser
 from pp_opfbounds.adapters.control_reader import ControlReader
 from pp_opfbounds.adapters.editor import Editor, Edits, Key
 from pp_opfbounds.adapters.losses import notes_on_losses
+from pp_opfbounds.adapters.tap_controllers import TapController
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Operand
@@ -74,6 +75,8 @@ class Source(ABC):
     """The decided cells that it was read with."""
     further_results: Edits = MappingProxyType({})
     """Columns that its result tables get beyond those of the case, such as a storage's charge."""
+    tap_controllers: Sequence[TapController] = ()
+    """The case has their taps as they stand, and knows nothing of their bands."""
     has_costs: bool
     has_functions = False
     """Whether it has characteristics, which no hash of its cells knows."""
@@ -208,6 +211,14 @@ class Source(ABC):
     def refuse_in_scenarios(self) -> None:
         """Raise an `InputError` if some element would not keep its set points in a power flow."""
 
+    def refuse_controllers(self, feature: str, only_taps: bool = False) -> None:  # noqa: B027
+        """Raise an `InputError` that names a controller, if there is one, since this feature cannot honour it."""
+
+    @property
+    def plant_dynamics(self) -> tuple[Floats, Floats]:
+        """For each unit that follows a curve: the Q that it starts with, and what its controller divides a step by."""
+        return np.zeros(len(self.case.units)), np.ones(len(self.case.units))
+
     @property
     def case_with_set_powers(self) -> Case:
         """The case without the losses of its DC lines. In a power flow, each end has its set power whatever happens."""
@@ -316,7 +327,7 @@ class Source(ABC):
             is_reactive, unit = divmod(position, len(case.units))
             column = f"{side}_injected_{'q_mvar' if is_reactive else 'p_mw'}"
         elif kind in _ROW_KINDS:
-            terms = case.rows.sums.linear[[position]]
+            terms = case.rows.sums.terms[[position]]
             unit, column = terms.element[0], "q_for_its_p" if Operand.Q in terms.operand else "loss"
         else:
             element, index, _ = self.branch_rows.index[self.branch_rows.to_numpy() == position][0]

@@ -66,6 +66,7 @@ def problem_of(
     """Return the problem of a single dispatch, and warn of cells in `secure` that have no effect."""
     if goal.proof is not None:
         source.question.refuse_with("proof=")
+        source.refuse_controllers("proof=")
         if secure is not None:
             raise InputError("proof= cannot yet be combined with secure=.")
     refuse_too_many(source, seconds)

@@ -38,7 +38,7 @@ def sample_loads(net: Any, spread: float, n: int, *, seed: int | None = None) ->
     spread = checked_fraction("spread", spread)
     if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
         raise InputError(f"n must be a positive whole number, not {n!r}.")
-    demands = read(net, question=_FOR_SCENARIOS).demands()
+    demands = read(net, question=_FOR_SCENARIOS, run_control=False).demands()
     present = [read_values(demands, key) for key in LOAD_COLUMNS]
     if not len(present[0]):
         raise InputError("The net has no fixed load in service.")
@@ -59,7 +59,7 @@ def single_outages(net: Any, element: str | Sequence[str] | None = None) -> dict
         element: A table such as "line", "gen" or "sgen", or a list of tables. None means all branches. A net's only
             slack is left out, since no power flow can do without it.
     """
-    editor = read(net, question=_FOR_SCENARIOS).editor
+    editor = read(net, question=_FOR_SCENARIOS, run_control=False).editor
     keys = {key[0]: key for key in (*editor.branch_flags, *editor.unit_flags)}
     named: Any = [table for table, _ in editor.branch_flags] if element is None else element
     tables = list(named) if isinstance(named, list | tuple) else [named]

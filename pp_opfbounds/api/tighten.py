@@ -50,6 +50,7 @@ def tighten(
     """
     recipe, budget = _recipe_of(method), budget_for(net, seconds_of(time_limit))
     source = read(net, flow_limit, Question.of(subject_to=subject_to), **runopp_options)
+    source.refuse_controllers("tighten", only_taps=True)
     demand = None if load_uncertainty is None else uncertain_demand(source, load_uncertainty, generators_may_stop)
     network = Network(with_stoppable_units(source) if generators_may_stop else source.case)
     limits = checked_limits(source, network, demand)

@@ -50,6 +50,7 @@ def to_pyomo(
     source = read(net, flow_limit, Question.of(minimize, subject_to, maximize=maximize), **runopp_options)
     if source.case.is_void:
         raise InputError("The net has no feasible point, as a constraint on constants fails. certify(net) tells which.")
+    source.refuse_controllers("to_pyomo", only_taps=True)
     if recipe is None:
         return export_exact(source)
     network, budget = Network(source.case), Budget()

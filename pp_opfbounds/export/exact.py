@@ -42,7 +42,7 @@ def export_exact(source: Source) -> Any:
     )
     sums = SumExpressions(export, [*output, *vm, *_add_network(export, vm, difference, output)])
     _add_rows(export, sums)
-    _add_curves(export, output)
+    _add_curves(export, [*output, *(vm[bus] for bus in units.bus)])
     export.objective(_cost(export, output, start.output) + sum(sums.of(case.objective)))
     return export.model
 
@@ -96,18 +96,19 @@ def _add_rows(export: Export, sums: SumExpressions) -> None:
     export.constraints("coupling", {(number,): within(*row) for number, row in limited})
 
 
-def _add_curves(export: Export, output: list[Any]) -> None:
+def _add_curves(export: Export, operands: list[Any]) -> None:
     """Give each piece of a curve a share. A piece whose share is not zero has to hold, so no variable is an integer."""
     if not (curves := export.case.curves):
         return
     count = len(curves)
     keys: list[Key] = [(*export.units[y % len(export.units)], piece) for piece, y in enumerate(curves.y.tolist())]
     shares = export.variables("curve_share", keys, Interval(np.zeros(count), np.ones(count)), np.full(count, 0.5))
-    pieces = {y: np.flatnonzero(curves.y == y) for y in curves.y.tolist()}
-    export.constraints("curve_choice", {(y,): sum(shares[k] for k in own) == 1 for y, own in pieces.items()})
+    pieces = {curve: np.flatnonzero(curves.curve == curve) for curve in set(curves.curve.tolist())}
+    export.constraints("curve_choice", {(n,): sum(shares[k] for k in own) == 1 for n, own in pieces.items()})
     rows: dict[Key, Any] = {}
     for piece, (key, share) in enumerate(zip(keys, shares, strict=True)):
-        x, y, start, end = output[curves.x[piece]], output[curves.y[piece]], curves.start[piece], curves.end[piece]
+        x, y = operands[curves.x[piece]], operands[curves.y[piece]]
+        start, end = curves.start[piece], curves.end[piece]
         below, above = (
             m * x + c for m, c in zip(curves.slope[piece].tolist(), curves.intercept[piece].tolist(), strict=True)
         )

@@ -123,14 +123,15 @@ class Stack:
         return replace(linear, element=element + first)
 
     def _curves(self, curves: Sequence[Curves]) -> Curves:
-        pairs = zip(self._outputs, curves, strict=True)
-        return Curves.concatenate([replace(own, x=outputs[own.x], y=outputs[own.y]) for outputs, own in pairs if own])
+        parts = zip(curves, np.diff(self._units), self._units, strict=False)
+        return Curves.concatenate([own.renumbered(count, first, self._units[-1]) for own, count, first in parts if own])
 
     def _regulation(self, parts: Sequence[Regulation]) -> Regulation | None:
         if len(parts) < len(self):
             return None
         buses = [part.bus + first for part, first in zip(parts, self._buses, strict=False)]
-        return Regulation(self.outputs_of([part.is_free for part in parts]), np.concatenate(buses))
+        follows = self.outputs_of([part.follows for part in parts])
+        return Regulation(self.outputs_of([part.is_free for part in parts]), np.concatenate(buses), follows)
 
     def _costs(self, costs: Sequence[Costs]) -> Costs:
         polynomial = np.zeros((2 * self._units[-1], max(each.polynomial.shape[1] for each in costs)))

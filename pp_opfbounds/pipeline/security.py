@@ -163,7 +163,7 @@ class Security:
         their_outputs, our_outputs = (is_set_point(case, LimitKind.OUTPUT_MIN) for case in (theirs, ours))
         their_voltages, our_voltages = (is_set_point(case, LimitKind.VM_MIN) for case in (theirs, ours))
         weights = np.pad(np.zeros(count) if response.weights is None else response.weights, (0, count))
-        keeps_output = ~is_free & is_kept(output, their_outputs, our_outputs)
+        keeps_output = ~is_free & ~ours.follows & is_kept(output, their_outputs, our_outputs)
         if weights.any():  # the slack then has a set point too
             keeps_output |= (weights > 0) | np.isin(np.arange(2 * count), slacks)
         keeps_voltage = is_free[count:] & is_kept(regulated, their_voltages, our_voltages[ours.regulated_bus])

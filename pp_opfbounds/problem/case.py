@@ -12,7 +12,7 @@ Every bound is a statement about a `Case`, its floating-point data read as exact
 A missing limit is infinite. Everything in a case is in service.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
@@ -131,6 +131,8 @@ class Regulation(FrozenArrays):
     """The outputs that are computed: the P of each slack, and the Q of each unit that holds a voltage."""
     bus: Ints
     """For each unit, the bus whose voltage it holds if its Q is free."""
+    follows: Bools
+    """The outputs that a controller sets, by their curves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,6 +278,10 @@ class Case:
     def regulated_bus(self) -> Ints:
         return self.regulation.bus if self.regulation else self.units.bus
 
+    @property
+    def follows(self) -> Bools:
+        return self.regulation.follows if self.regulation else np.zeros(2 * len(self.units), bool)
+
     @cached_property
     def typical_power(self) -> float:
         """The total demand, as a scale for powers that have no limits to give them one."""
@@ -302,7 +308,35 @@ class Case:
     def mentioned_outputs(self) -> Ints:
         """The outputs that a row, a curve or the objective mentions."""
         terms = self.terms
-        return np.r_[self.places(terms)[terms.operand <= Operand.Q], self.curves.x, self.curves.y]
+        x = self.curves.x[self.curves.x < 2 * len(self.units)]
+        return np.r_[self.places(terms)[terms.operand <= Operand.Q], x, self.curves.y]
+
+    @property
+    def followed_buses(self) -> Ints:
+        """The buses whose |V| a curve mentions."""
+        kind, unit = np.divmod(self.curves.x, max(len(self.units), 1))
+        return np.unique(self.units.bus[unit[kind == 2]])
+
+    def curve_operands(self, output: Any, vm: Any, join: Callable[[list[Any]], Any] = np.concatenate) -> Any:
+        """Return the operands of the curves, as values, ranges or variables. `join` concatenates those."""
+        return join([output, vm[self.units.bus]])
+
+    def with_units(self, bus: Ints, lower: Floats, upper: Floats) -> "Case":
+        """Return the case with further units at its end, which cost nothing. Their limits are those of P, then Q."""
+        units, costs, regulation, count = self.units, self.costs, self.regulation, len(self.units)
+        at = np.repeat([count, 2 * count], len(bus))
+        segment_output = costs.segment_output + len(bus) * (costs.segment_output >= count)
+        if regulation:
+            is_free, follows = (np.insert(each, at, False) for each in (regulation.is_free, regulation.follows))
+            regulation = replace(regulation, is_free=is_free, bus=np.r_[regulation.bus, bus], follows=follows)
+        limits = np.insert(units.output_min, at, lower), np.insert(units.output_max, at, upper)
+        return replace(
+            self,
+            units=Units(np.r_[units.bus, bus], *limits),
+            costs=replace(costs, polynomial=np.insert(costs.polynomial, at, 0.0, 0), segment_output=segment_output),
+            curves=self.curves.renumbered(count, 0, count + len(bus)),
+            regulation=regulation,
+        )
 
     @property
     def parts(self) -> dict[str, Any]:

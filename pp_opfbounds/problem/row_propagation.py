@@ -23,10 +23,11 @@ def range_of(case: Case, linear: Linear, box: Interval) -> Interval:
 def within_rows(case: Case, limits: Limits) -> Limits:
     """Bound each operand by its curves, and by what the other terms of its rows leave for it."""
     if len(case.curves):
-        output = case.curves.narrowed(limits.output)
-        if output.empty.any():
+        operands = case.curves.narrowed(case.curve_operands(limits.output, limits.vm, Interval.concatenate))
+        if operands.empty.any():
             return limits.emptied()
-        limits = replace(limits, output=output)
+        vm = limits.vm.narrowed_at(case.units.bus, operands[len(limits.output) :])
+        limits = replace(limits, output=operands[: len(limits.output)], vm=vm)
     if not len(case.rows):
         return limits
     box = _narrowed_by_rows(case, case.rows, operand_box(case, limits))

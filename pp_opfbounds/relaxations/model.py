@@ -106,13 +106,16 @@ class Model(PairModel):
         return vm
 
     def _add_curves(self) -> None:
-        """Hold the outputs of each curve within the strips around what their limits leave of it."""
-        if curves := self.network.case.curves:
-            x, y = (self.output[np.repeat(each, 2)] for each in (curves.x, curves.y))
-            strips = curves.strips(self.limits.output)
-            lines = np.unique(np.c_[np.repeat(curves.y, 2), curves.slope.ravel()], axis=0, return_index=True)[1]
-            lines = lines[~strips.empty[lines]]
-            height, strips = (y - x * curves.slope.ravel())[lines], strips[lines]
+        """Hold the operands of each curve within the strips around what their limits leave of it."""
+        case = self.network.case
+        if curves := case.curves:
+            operands = self.output
+            if len(case.followed_buses):
+                operands = case.curve_operands(self.output, self._vm, Expr.concatenate)
+            box = case.curve_operands(self.limits.output, self.limits.vm, Interval.concatenate)
+            pieces, slope = curves.hull_slopes(box)
+            height = operands[curves.y[pieces]] - operands[curves.x[pieces]] * slope
+            strips = curves.strips(box, pieces, slope)
             is_line = strips.width < _LEAST_STRIP
             self.add(height[is_line].equals(strips[is_line].ball()))
             self.add_within(height[~is_line], strips[~is_line])

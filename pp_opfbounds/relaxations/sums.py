@@ -25,9 +25,10 @@ class Magnitudes(NamedTuple):
 
 
 def add_magnitudes(model: Builder, case: Case, limits: Limits, w: Expr) -> tuple[Expr, Magnitudes]:
-    """Declare |V| where a sum mentions it or a load draws a constant current. Return it for all buses, and else 0."""
+    """Declare |V| where a sum or a curve mentions it, or a load draws a constant current. Elsewhere it is 0."""
     terms = case.terms
     buses = np.union1d(terms.element[terms.operand == Operand.VM], np.flatnonzero(case.buses.current_demand))
+    buses = np.union1d(buses, case.followed_buses)
     vm = model.variable("mentioned_vm", limits.vm[buses], buses)
     secants, varies = add_square(model, w[buses], vm, limits.vm[buses])
     return vm.sum_by(buses, len(w)), Magnitudes(buses[varies], vm[varies], np.r_[secants])

@@ -26,7 +26,11 @@ class Cells:
         if (own := next((each for each in known if source.editor.own_name(each) == key), key)) not in known:
             raise InputError(f"{key!r} cannot be varied in this net. These can: {', '.join(map(repr, known))}.")
         self.element, _column = key
-        table = chosen_rows(demands.xs(own, level=("element", "column")), key, index)
+        table = demands.xs(own, level=("element", "column"))
+        if not index.isin(table.index).all():
+            for label in index.difference(table.index).intersection(source.editor.present(key).index):
+                raise InputError(f"{key!r} cannot be varied for {key[0]} {label}, which a controller drives.")
+        table = chosen_rows(table, key, index)
         self.index, self.present = index, table["value"].to_numpy(float)
         self.factor = table["factor"].to_numpy(float)
         self._spread = np.where(self.factor != 0, table["spread"].to_numpy(float), 0.0)

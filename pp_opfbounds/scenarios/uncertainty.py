@@ -91,7 +91,8 @@ def with_stoppable_units(source: Source) -> Case:
     units, rows, curves = case.units, case.rows, case.curves
     admitted = np.where(np.arange(len(rows)) < len(source.plain.case.rows), 0.0, np.nan)
     zero = np.zeros((len(curves), 2))
-    stopped = Curves(curves.x, curves.y, zero[:, 0], zero[:, 1], zero, zero)
+    reach = np.where(curves.x < 2 * len(units), 0.0, np.inf)  # a voltage does not stop
+    stopped = Curves(curves.x, curves.y, 0.0 - reach, reach, zero, zero)
     return replace(
         case,
         units=replace(

@@ -281,7 +281,7 @@ def test_an_option_that_is_not_modelled_is_refused_where_it_matters(option, elem
     read_net(net, **{option: False})
 
 
-def test_controllers_are_not_run():
+def test_a_tap_controller_without_a_tap_changer_type_moves_nothing():
     net = feeder()
     trafo = add_trafo(net, tap_side="hv", tap_neutral=0, tap_pos=0, tap_min=-2, tap_max=2, tap_step_percent=2.0)
     pp.control.DiscreteTapControl(net, trafo, 1.03, 1.05)

@@ -21,20 +21,21 @@ def test_no_point_of_any_piece_is_lost(seed):
     rng = np.random.default_rng(seed)
     output = rng.normal(size=8)
     curve, box = random_curve(output, rng), around(rng, output, 30.0)
-    narrowed, strips = curve.narrowed(box), curve.strips(box)
+    pieces, slope = curve.hull_slopes(box)
+    narrowed, strips = curve.narrowed(box), curve.strips(box, pieces, slope)
     points = [output, *rng.uniform(narrowed.lo - 0.1, narrowed.hi + 0.1, (200, 8)).clip(box.lo, box.hi)]
     assert curve.distances(output).min() <= 0
     for point in (point for point in points if curve.distances(point).min() <= 0):
-        heights = point[5] - curve.slope.ravel() * point[0]
+        heights = point[5] - slope * point[0]
         assert ((narrowed.lo <= point) & (point <= narrowed.hi)).all()
         assert ((strips.lo <= heights) & (heights <= strips.hi)).all()
 
 
 def test_a_range_on_one_piece_makes_the_strip_exact():
     box = Interval(np.array([1.0, -9.0]), np.array([2.0, 9.0]))
-    narrowed, strips = LOSSY_LINK.narrowed(box), LOSSY_LINK.strips(box)
+    narrowed, strips = LOSSY_LINK.narrowed(box), LOSSY_LINK.strips(box, *LOSSY_LINK.hull_slopes(box))
     assert (narrowed.lo[1], narrowed.hi[1]) == pytest.approx((-4, -2))
-    assert (strips.lo[2], strips.hi[2]) == pytest.approx((0, 0))
+    assert (*strips.lo, *strips.hi) == pytest.approx((0, 0))
 
 
 def test_a_box_beside_the_curve_is_empty():

@@ -19,10 +19,11 @@ from pp_opfbounds.adapters.pandapower.columns import (
     refuse,
     with_index_as_columns,
 )
+from pp_opfbounds.adapters.pandapower.controllers import is_dispatched
 from pp_opfbounds.adapters.pandapower.elements import LOAD_LIKE, POWER_COLUMNS, WINDINGS
 from pp_opfbounds.adapters.pandapower.internals import Matrices
 from pp_opfbounds.adapters.pandapower.validation import DC_ELEMENTS
-from pp_opfbounds.arrays import Ints
+from pp_opfbounds.arrays import Bools, Ints
 
 _UNIT_TABLES = ("ext_grid", "gen", "dcline", *LOAD_LIKE, "xward", "svc", "ssc")
 
@@ -53,6 +54,16 @@ class Conversion:
         return _rows_at(self.bus_rows, table, column)
 
     @property
+    def is_only_driven(self) -> Bools:
+        """Whether each unit is not controllable, and is a unit only since a controller sets its Q."""
+        marks = np.zeros(len(self.units), bool)
+        for element in LOAD_LIKE:
+            rows, positions = self.unit_rows(element)
+            if len(rows):
+                marks[rows] = ~controllable(self.net[element], element)[positions]
+        return marks
+
+    @property
     def ends(self) -> Ints:
         """Shape (branches, 2): the from bus and the to bus of each branch in the problem."""
         return self.matrices.branch[:, [F_BUS, T_BUS]].real.astype(np.intp)
@@ -69,7 +80,9 @@ def convert(net: pandapowerNet, options: dict[str, Any]) -> Conversion:
     matrices = internals.convert(net, grid_tables(net, options), options)
     bus_rows, inner_rows = pd.Series(matrices.bus_rows, net.bus.index), facts.split(net, matrices.inner_rows)
     branches = _branches(net, facts.split(net, matrices.branch_rows))
-    return Conversion(net, options, matrices, bus_rows, inner_rows, branches, _units(net, bus_rows, inner_rows))
+    return Conversion(
+        net, options, matrices, bus_rows, inner_rows, branches, _units(net, options, bus_rows, inner_rows)
+    )
 
 
 def grid_tables(net: pandapowerNet, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
@@ -77,7 +90,7 @@ def grid_tables(net: pandapowerNet, options: dict[str, Any]) -> dict[str, pd.Dat
     hidden = ("dcline", "bus_dc", *DC_ELEMENTS)
     tables = {name: net[name].iloc[:0] for name in hidden if len(net.get(name, ()))} | facts.equivalents(net)
     for element in LOAD_LIKE:
-        if (is_free := controllable(net[element], element)).any():
+        if (is_free := is_dispatched(net, options, element)).any():
             tables[element] = net[element].assign(in_service=in_service(net[element]) & ~is_free)
     if (shares := load_shares(net.load, options)).any():
         constant = {
@@ -120,7 +133,9 @@ def _branches(net: pandapowerNet, rows: dict[str, Ints]) -> pd.DataFrame:
     return _stacked(parts, "element", "label", "winding", "row")
 
 
-def _units(net: pandapowerNet, bus_rows: pd.Series, inner_rows: dict[str, Ints]) -> pd.DataFrame:
+def _units(
+    net: pandapowerNet, options: dict[str, Any], bus_rows: pd.Series, inner_rows: dict[str, Ints]
+) -> pd.DataFrame:
     parts = []
     for element in _UNIT_TABLES:
         table = net[element]
@@ -130,7 +145,7 @@ def _units(net: pandapowerNet, bus_rows: pd.Series, inner_rows: dict[str, Ints])
         if element in inner_rows:
             buses = inner_rows[element][:, None]
         elif element in (*LOAD_LIKE, "svc"):
-            is_unit &= controllable(table, element)[:, None]
+            is_unit &= is_dispatched(net, options, element)[:, None]
         position, end = np.nonzero(is_unit)
         names = np.full(len(end), element, object), np.array(terminals, object)[end]
         parts.append((names[0], table.index.to_numpy(np.int64)[position], names[1], position, buses[is_unit]))

@@ -25,7 +25,7 @@ def read_costs(conversion: Conversion) -> tuple[Costs, list[str]]:
     net, count, base = conversion.net, len(conversion.units), conversion.net.sn_mva
     polynomial, first_output = np.zeros((2 * count, 3)), {"p": 0, "q": count}
     if not len(net.poly_cost) + len(net.pwl_cost):
-        polynomial[:count, 1] = base
+        polynomial[:count, 1] = base * ~conversion.is_only_driven
         takes = " minus controllable demand" if conversion.units["element"].isin(CONSUMERS).any() else ""
         note = f"The net has no costs, so generation{takes} is minimised, in MW, as in pandapower. {POINTER}"
         return Costs(polynomial, np.empty(0, np.intp), np.empty(0), np.empty(0)), [note]
@@ -58,7 +58,7 @@ def read_costs(conversion: Conversion) -> tuple[Costs, list[str]]:
 
 def priced_units(conversion: Conversion, costs: pd.DataFrame) -> Ints:
     """Return the unit that each row of a cost table is for, or -1. A dcline's cost is that of its from end."""
-    units = conversion.units[conversion.units["terminal"].to_numpy() != "to"]
+    units = conversion.units[(conversion.units["terminal"].to_numpy() != "to") & ~conversion.is_only_driven]
     rows = dict(zip(zip(units["element"], units["label"], strict=True), units.index, strict=True))
     return np.array([rows.get(key, -1) for key in zip(costs["et"], costs["element"], strict=True)], np.intp)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pp_opfbounds.adapters.pandapower.columns import controllable, flags, load_shares, numbers
+from pp_opfbounds.adapters.pandapower.controllers import is_dispatched
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, LOAD_LIKE, POWER_COLUMNS
 from pp_opfbounds.arrays import Floats, Ints
@@ -13,7 +14,7 @@ from pp_opfbounds.problem.case import Buses
 def fixed_rows(conversion: Conversion, element: str) -> Ints:
     """Return the bus row of each element that has the power of its cells, and -1 for the others."""
     table = conversion.net[element]
-    is_free = controllable(table, element) | flags(table, "slack", default=False)
+    is_free = is_dispatched(conversion.net, conversion.options, element) | flags(table, "slack", default=False)
     return np.where(is_free, -1, conversion.rows_at(table))
 
 
@@ -55,4 +56,6 @@ def demands(conversion: Conversion, buses: Buses) -> pd.DataFrame:
         may_be_clipped = element in ("gen", "sgen") and conversion.options[f"enforce_{column[0]}_lims"]
         cells = {"row": rows, "reactive": column == "q_mvar", "factor": factor, "value": numbers(table, column)}
         parts[element, column] = pd.DataFrame(cells | {"spread": spread + may_be_clipped}, table.index)
+        if (is_driven := is_dispatched(net, conversion.options, element) & ~controllable(table, element)).any():
+            parts[element, column] = parts[element, column][~is_driven]
     return pd.concat(parts, names=["element", "column", "index"])

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.editor import NO_OUTPUT, Editor, Edits, Key, NoSuchColumn, direct_cells, merged
 from pp_opfbounds.adapters.pandapower.columns import capability_curve_ids, controllable, flags, in_service, numbers
+from pp_opfbounds.adapters.pandapower.controllers import DER, active
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.costs import has_terms, priced_units
 from pp_opfbounds.adapters.pandapower.elements import BRANCH_ELEMENTS, CONSUMERS, TAKERS_OF_P, UNITS
@@ -82,9 +83,10 @@ class NetEditor(Editor):
         else:
             outputs[~is_free & (element != "ext_grid")] = NO_OUTPUT
             sides = {"lower" if column.startswith("min") == (element not in CONSUMERS) else "upper": outputs}
-        # The range of P decides which lines of a capability curve count, and runpp's options read further limits.
+        # The range of P decides which lines of a curve count, and runpp's options read further limits.
         does_more = ~np.isnan(capability_curve_ids(self._net, element)) & column.endswith("_p_mw")
         does_more |= ~is_free & bool(conversion.options["enforce_p_lims"] or conversion.options["enforce_q_lims"])
+        does_more |= bool(active(conversion.net, conversion.options, DER)) & (element != "gen")
         return direct_cells(table.index, sign, margin, **sides)[~does_more]
 
     def _prices(self, is_reactive: bool) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, l
 from pp_opfbounds.adapters.pandapower.controllers import controller_notes
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.cut_off import dropped_part
+from pp_opfbounds.adapters.pandapower.tap_controllers import idle_notes
 from pp_opfbounds.adapters.pandapower.transformers import ignored_taps
 from pp_opfbounds.problem.case import Case
 
@@ -32,6 +33,7 @@ def network_notes(conversion: Conversion, case: Case) -> Iterator[str]:
     yield from remark("An end of {} is not supplied, so it carries no active power.", "dcline", net.dcline.index[lone])
     yield from _averaged_loads(conversion)
     yield from controller_notes(net)
+    yield from idle_notes(conversion)
     yield from ignored_taps(net)
     if case.flow_limit == "apparent" and np.isfinite(case.branches.rating).any():
         yield "The ratings limit apparent power here, whereas loading_percent by default measures current."

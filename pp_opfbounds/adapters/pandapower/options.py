@@ -34,6 +34,7 @@ OF_RUNPP: dict[str, Any] = {
     "trafo_model": "t",
     "trafo_loading": "current",
     "voltage_depend_loads": True,
+    "run_control": True,
     **dict.fromkeys(("neglect_open_switch_branches", "enforce_p_lims", "enforce_q_lims"), False),
     **dict.fromkeys(("distributed_slack", "tdpf"), False),
 }
@@ -48,7 +49,10 @@ def _saved(net: pandapowerNet) -> dict[str, Any]:
 def options_of_runopp(net: pandapowerNet, named: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:
     """Return all options, whatever ran before. As in runpp, a named one that has its default counts as not given."""
     given = {name: value for name, value in named.items() if not np.array_equal(value, DEFAULTS[name])}
-    return DEFAULTS | _saved(net) | given | {name: others[name] for name in OF_RUNPP if name in others}
+    given |= {name: others[name] for name in OF_RUNPP if name in others}
+    if "only_v_results" in others:  # pandapower's run_control passes this, and runs the controllers itself
+        given["run_control"] = False
+    return DEFAULTS | _saved(net) | given
 
 
 def options_for(net: pandapowerNet, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from pp_opfbounds.adapters.pandapower import internals, network, results, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
 from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.adapters.pandapower.control_reader import NetControlReader
+from pp_opfbounds.adapters.pandapower.controllers import check_controllers, describe_controllers, refusal
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
@@ -34,11 +35,13 @@ from pp_opfbounds.adapters.pandapower.options import (
     refuse_unmodelled_in_scenarios,
     slack_weights,
 )
+from pp_opfbounds.adapters.pandapower.plants import read_plants, with_plants
 from pp_opfbounds.adapters.pandapower.ratings import ratings
 from pp_opfbounds.adapters.pandapower.result_terms import NetResultTerms, layout_of
 from pp_opfbounds.adapters.pandapower.setpoints import setpoints
 from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
 from pp_opfbounds.adapters.pandapower.tables import write_tables
+from pp_opfbounds.adapters.pandapower.tap_controllers import read_tap_controllers
 from pp_opfbounds.adapters.pandapower.units import output_limits, regulation_of
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
 from pp_opfbounds.adapters.pandapower.voltage_limits import bus_limits, voltage_limits, with_inner_limits
@@ -68,11 +71,14 @@ class NetSource(Source):
             inputs = internals.copy_inputs(net)
             validate(inputs, options)
             refuse_unmodelled(inputs, options, question.has_scenarios)
+            check_controllers(inputs, options)
             mend(inputs)
             self._conversion = conversion = convert(inputs, options)
             self.bus_rows, self.branch_rows = conversion.bus_rows, _branch_rows(conversion.branches)
             self.case, cost_notes = self._read_case()
             self._check_derived_values()
+            self.plants, self.tap_controllers = read_plants(conversion, self.case), read_tap_controllers(conversion)
+            self.case = with_plants(self.case, self.plants)
             self.stored_point = stored.stored_point(net, conversion, self.case)
             self.runopp_cost = stored.runopp_cost(net, self.case, self.stored_point)
         self.notes = [*network_notes(conversion, self.case), *(cost_notes if question.uses_costs else ())]
@@ -80,6 +86,9 @@ class NetSource(Source):
         # What numba decides is hashed in its place, since it also depends on what is installed.
         fused = np.flatnonzero(~conversion.matrices.is_representative).tolist()
         stated = {name: value for name, value in options.items() if name in OF_RUNOPP or value != DEFAULTS[name]}
+        stated.pop("run_control", None)
+        if controllers := describe_controllers(inputs, options):
+            stated["controllers"] = controllers
         self._hashed_options = stated | {"numba": str(fused), "flow_limit": flow_limit}
         self._cells_hash = hash_cells(inputs, self._hashed_options)
         self.fingerprint = with_characteristics(self._cells_hash, inputs, self.case)
@@ -172,6 +181,19 @@ class NetSource(Source):
 
     def refuse_in_scenarios(self) -> None:
         refuse_unmodelled_in_scenarios(self._conversion.net, self._conversion.options)
+        for plant in (plant for plant in self.plants if plant.has_memory):
+            raise refusal(plant.name, "its saturation or its area would change a set point for good in a scenario")
+
+    def refuse_controllers(self, feature: str, only_taps: bool = False) -> None:
+        for each in (*self.tap_controllers, *(() if only_taps else self.plants)):
+            raise refusal(each.name, f"it cannot yet be combined with {feature}")
+
+    @property
+    def plant_dynamics(self) -> tuple[Floats, Floats]:
+        first, damping = np.zeros(len(self.case.units)), np.ones(len(self.case.units))
+        for plant in self.plants:
+            first[plant.unit], damping[plant.unit] = plant.first_q, plant.damping
+        return first, damping
 
     def without_buses(self, labels: pd.Index) -> Edits:
         return {("bus", "in_service"): pd.Series(0.0, labels)}
@@ -198,7 +220,7 @@ class NetSource(Source):
     def with_setting(self, edits: Edits) -> Source:
         source = super().with_setting(edits)
         assert isinstance(source, NetSource)
-        source._target = self.net
+        source._target, source.setting = self._target, merged(self.setting, edits)
         return source
 
     def edited(self, edits: Edits, case: Case | None = None) -> "NetSource":

@@ -33,13 +33,15 @@ def output_limits(conversion: Conversion) -> tuple[StatedLimits, StatedLimits]:
 
     for element in UNITS:
         (rows, positions), sign = conversion.unit_rows(element), -1 if element in CONSUMERS else 1
-        if element == "gen" and len(rows):
-            is_free = controllable(net.gen, "gen")[positions]
-            is_fixed = ~is_free & ~flags(net.gen, "slack", default=False)[positions]
-            for outward in sides:
-                add("gen", "p_mw", rows[is_fixed], outward, numbers(net.gen, "scaling")[positions[is_fixed]])
-            for outward, column in ((-1, "min_q_mvar"), (1, "max_q_mvar")) * bool(conversion.options["enforce_q_lims"]):
-                add("gen", column, count + rows[is_fixed], outward, 1.0)
+        if element != "ext_grid" and len(rows):
+            is_free = controllable(net[element], element)[positions]
+            is_fixed = ~is_free & ~flags(net[element], "slack", default=False)[positions]
+            for outward in sides if is_fixed.any() else ():
+                factor = sign * numbers(net[element], "scaling")[positions[is_fixed]]
+                add(element, "p_mw", rows[is_fixed], outward, factor)
+            if element == "gen" and conversion.options["enforce_q_lims"]:
+                for outward, column in (-1, "min_q_mvar"), (1, "max_q_mvar"):
+                    add("gen", column, count + rows[is_fixed], outward, 1.0)
             rows = rows[is_free]
         for first, power in zip((0, count), POWER_COLUMNS, strict=True) if len(rows) else ():
             add(element, f"min_{power}", first + rows, -sign, sign)
@@ -71,7 +73,7 @@ def regulation_of(conversion: Conversion) -> Regulation:
         is_shared = is_remote & (np.bincount(bus[holds_voltage])[bus[rows]] > 1)
         reason = "another element holds the voltage of its bus too, which leaves their powers undetermined"
         refuse(net.ssc.iloc[positions], "ssc", is_shared, reason)
-    return Regulation(np.r_[is_slack(conversion), holds_voltage], bus)
+    return Regulation(np.r_[is_slack(conversion), holds_voltage], bus, np.zeros(2 * len(bus), bool))
 
 
 def is_slack(conversion: Conversion) -> Bools:

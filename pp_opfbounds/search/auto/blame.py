@@ -35,7 +35,8 @@ def blame(relaxed: Relaxed, goal: float) -> Shares:
     total = sum(each.sum() for each in priced.values()) + _LEAST_PRICED * gap
     shares = {quantity: loose[quantity] + _PRICED * priced[quantity] / total for quantity in QUANTITIES}
     shares[Quantity.OUTPUT] += _OF_NONCONVEX_COSTS * _underpriced(relaxed) / gap
-    shares[Quantity.OUTPUT] += (1 + _PRICED) * _is_off_its_curve(relaxed)
+    for quantity, is_off in zip((Quantity.OUTPUT, Quantity.VM), _is_off_its_curve(relaxed), strict=True):
+        shares[quantity] += (1 + _PRICED) * is_off
     shares[Quantity.ANGLE] += (1 + _PRICED) * _is_off_its_arc(relaxed)
     return shares
 
@@ -117,12 +118,14 @@ def _underpriced(relaxed: Relaxed) -> Floats:
     )
 
 
-def _is_off_its_curve(relaxed: Relaxed) -> Bools:
-    """Return the outputs x of the curves on whose pieces the relaxed point does not lie."""
-    curves, output = relaxed.model.network.case.curves, relaxed.model.output.value(relaxed.answer.x)
-    distances = curves.distances(output)
-    nearest = curves.nearest(distances)
-    return np.isin(np.arange(len(output)), curves.x[nearest[distances[nearest] > TOLERANCE]])
+def _is_off_its_curve(relaxed: Relaxed) -> tuple[Bools, Bools]:
+    """Return the outputs, and the voltages, that are the x of a curve on which the relaxed point does not lie."""
+    model, case = relaxed.model, relaxed.model.network.case
+    output, vm = model.output.value(relaxed.answer.x), np.sqrt(abs(model.w.value(relaxed.answer.x)))
+    distances = case.curves.distances(operands := case.curve_operands(output, vm))
+    nearest = case.curves.nearest(distances)
+    is_off = np.isin(np.arange(len(operands)), case.curves.x[nearest[distances[nearest] > TOLERANCE]])
+    return is_off[: len(output)], np.isin(np.arange(len(vm)), case.units.bus[is_off[len(output) :]])
 
 
 def _is_off_its_arc(relaxed: Relaxed) -> Bools:

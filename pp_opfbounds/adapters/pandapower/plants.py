@@ -1,0 +1,145 @@
+"""The plants that a `DERController` drives, as curves and rows."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.adapters.pandapower.columns import controllable, numbers
+from pp_opfbounds.adapters.pandapower.controllers import DER, active, refusal
+from pp_opfbounds.adapters.pandapower.conversion import Conversion
+from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, LOAD_LIKE
+from pp_opfbounds.adapters.pandapower.q_rules import QRule
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Case
+from pp_opfbounds.problem.curves import Curves
+from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+from pp_opfbounds.rounding import Interval
+
+_ONE_VALUE = 1e-6
+"""A range of P that is narrower than this share of sn_mva is a set point."""
+
+
+class Plant(NamedTuple):
+    """What a controller does to one unit."""
+
+    name: str
+    """Words for the controller and its element."""
+    unit: int
+    curves: Curves
+    rows: Rows
+    follows: bool
+    """Whether the controller sets Q. If not, it only limits it."""
+    has_memory: bool
+    """Whether it could stay where an earlier state has pushed it, so that its rest in a scenario is not known."""
+    first_q: float
+    """The injection that the table has, per unit."""
+    damping: float
+
+
+def read_plants(conversion: Conversion, case: Case) -> list[Plant]:
+    net, plants = conversion.net, []
+    units = {element: dict(zip(*conversion.unit_rows(element)[::-1], strict=True)) for element in LOAD_LIKE}
+    cells = {
+        element: np.array(
+            [*(numbers(net[element], c) for c in ("bus", "q_mvar", "scaling")), controllable(net[element], element)]
+        )
+        for element in LOAD_LIKE
+    }
+    for number, controller in active(net, conversion.options, DER):
+        element, labels = controller.element, controller.element_index
+        for place, position in enumerate(net[element].index.get_indexer(labels).tolist()):
+            if (unit := units[element].get(position)) is not None:
+                name = f"controller {number}, the DERController of {element} {labels[place]}"
+                try:
+                    plants.append(_plant(name, controller, place, case, unit, *cells[element][:, position]))
+                except InputError as error:
+                    raise refusal(name, str(error)) from None
+    return plants
+
+
+def with_plants(case: Case, plants: list[Plant]) -> Case:
+    if not plants:
+        return case
+    assert case.regulation is not None
+    follows = np.isin(np.arange(2 * len(case.units)), [len(case.units) + each.unit for each in plants if each.follows])
+    return replace(
+        case,
+        rows=Rows.concatenate([case.rows, *(each.rows for each in plants if len(each.rows))]),
+        curves=Curves.concatenate([case.curves, *(each.curves for each in plants)]),
+        regulation=replace(case.regulation, follows=follows),
+    )
+
+
+def _plant(
+    name: str,
+    controller: Any,
+    place: int,
+    case: Case,
+    unit: int,
+    bus: float,
+    q_mvar: float,
+    scaling: float,
+    is_free: float,
+) -> Plant:
+    count, units, own = len(case.units), case.units, len(controller.element_index)
+    sn_mva = float(np.asarray(controller.sn_mva, float)[place])
+    scaling = scaling if abs(scaling) > 0 else 1.0
+    if not (sn_mva > 0 and scaling > 0):
+        raise InputError("it needs a positive scaling, and an sn_mva that was positive when the controller was made")
+    if np.asarray(controller.bus)[place] != bus:
+        raise InputError("it still reads the voltage of the bus that the element had before")
+    size = (-1 if controller.element in CONSUMERS else 1) * sn_mva * scaling / case.base_mva
+    p_range = np.sort(np.array([units.output_min[unit], units.output_max[unit]]) / size)
+    if p_range[1] - p_range[0] < _ONE_VALUE:
+        p_range[:] = p_range.mean()
+    if p_range[0] < -_ONE_VALUE:
+        raise InputError(f"it takes a negative P for zero. Let {'min_p_mw' if is_free else 'p_mw'} be at least 0")
+    p_range, q_set = p_range.clip(0.0), float(np.nan_to_num(q_mvar)) / sn_mva
+    most = float(np.broadcast_to(np.array(controller.saturate_sn_mva, float), own)[place]) / sn_mva
+    model, is_chosen = controller.q_model, bool(is_free) and controller.q_model is None
+    if model is None or type(model).__name__ == "QModelConstQ":
+        model = q_set if model is None else float(np.broadcast_to(model.q_pu, own)[place])
+    rule = QRule(model, controller.pqv_area)
+    vm_range = np.array([case.buses.vm_min[units.bus[unit]], case.buses.vm_max[units.bus[unit]]])
+    curves = rule.areas(p_range) if is_chosen else [rule.of_one(p_range, vm_range)]
+
+    rows, may_saturate = Rows.none(), bool(np.isfinite(most)) and (is_chosen or _largest(curves[0], p_range) > most)
+    if may_saturate and not is_chosen:
+        cap = _cap(most, p_range, bool(is_free), bool(controller.q_prio))
+        curves = [replace(rule, cap=cap).of_one(p_range, vm_range)]
+    if cuts_p := bool(may_saturate and is_free and (is_chosen or controller.q_prio)):
+        squares = Sums.bends(Linear.of([Operand.P, Operand.Q], [unit, unit], 1 / size), 2).sum()
+        rows = Rows(squares, np.array([-np.inf]), np.array([most**2]))
+    placed = [
+        curve.scaled(1.0 if by_voltage else size, size).between(unit + 2 * count * by_voltage, unit + count)
+        for by_voltage, curve in curves
+    ]
+    has_memory = (cuts_p and not is_chosen and curves[0][0] and len(curves[0][1]) > 1) or (
+        controller.q_model is None and rule.has_voltage_area
+    )
+    damping = float(controller.damping_coef)
+    return Plant(name, unit, Curves.concatenate(placed), rows, not is_chosen, has_memory, q_set * size, damping)
+
+
+def _largest(curve: tuple[bool, Curves], p_range: Floats) -> float:
+    """Return the largest apparent power that a curve can ask for."""
+    by_voltage, pieces = curve
+    x = (-np.inf, np.inf) if by_voltage else p_range
+    q = pieces.between(0, 1).narrowed(Interval(np.array([x[0], -np.inf]), np.array([x[1], np.inf])))[1]
+    return float(np.hypot(p_range[1], q.magnitude)) - _ONE_VALUE
+
+
+def _cap(most: float, p_range: Floats, is_free: bool, has_q_priority: bool) -> float:
+    """Return the limit that saturation puts on Q."""
+    if is_free and has_q_priority:
+        return most
+    if has_q_priority or p_range[0] > most:
+        raise InputError(
+            "saturate_sn_mva may cut its fixed P, by an amount that depends on the controller's damping. "
+            "Make the element controllable, or raise saturate_sn_mva"
+        )
+    if p_range[0] < p_range[1]:
+        raise InputError("saturate_sn_mva may cut Q along a circle, which is not modelled. Set q_prio=True, or fix P")
+    return float(np.sqrt(most**2 - p_range[0] ** 2))
