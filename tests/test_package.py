@@ -31,7 +31,7 @@ KNOWS = {
     "scenarios": ["diagnosis", "adapters", "ac", "problem", "rounding"],
     "pipeline": [
         *("scenarios", "diagnosis", "joint", "proofs", "search", "adapters", "questions"),
-        *("ac", "problem", "context", "runtime"),
+        *("ac", "problem", "context", "rounding", "runtime"),
     ],
     "results": ["pipeline", "diagnosis", "search", "adapters", "questions", "ac", "problem", "rounding", "runtime"],
     "earlier_releases": ["pipeline", "scenarios", "adapters", "problem"],
@@ -39,7 +39,12 @@ KNOWS = {
         *("earlier_releases", "results", "pipeline", "scenarios", "diagnosis", "search", "adapters"),
         *("relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"),
     ],
+    "planning": [
+        *("results", "pipeline", "scenarios", "joint", "search", "adapters", "questions"),
+        *("ac", "problem", "conic", "context", "rounding", "runtime"),
+    ],
     "api": [
+        "planning",
         *(
             "studies",
             "earlier_releases",

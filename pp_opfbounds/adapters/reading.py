@@ -28,7 +28,7 @@ def read(net: Any, flow_limit: Any = None, question: Question = PLAIN, **runopp_
     """Return the source of a net, a file or a case dict, with the question posed on it."""
     if flow_limit not in (None, "current", "apparent"):
         raise InputError(f'flow_limit is {flow_limit!r}, but must be "current" or "apparent".')
-    if (loaded := _as_net(net)) is not None:
+    if (loaded := as_net(net)) is not None:
         from pp_opfbounds.adapters.pandapower import read_net
 
         source: Source = read_net(loaded, flow_limit, question, **runopp_options)
@@ -44,7 +44,7 @@ def read(net: Any, flow_limit: Any = None, question: Question = PLAIN, **runopp_
 
 def read_layout(net: Any) -> Layout:
     """Return the elements whose results a question can mention. A net need not be ready for an OPF yet."""
-    if (loaded := _as_net(net)) is None:
+    if (loaded := as_net(net)) is None:
         return read_matpower(net).layout
     from pp_opfbounds.adapters.pandapower import read_net_layout
 
@@ -91,7 +91,7 @@ def _is_net_file(given: Any) -> bool:
     return isinstance(given, str | os.PathLike) and suffix_of(given) in NET_SUFFIXES
 
 
-def _as_net(given: Any) -> Any:
+def as_net(given: Any) -> Any:
     """Return the pandapower net that was given or named, or None for a MATPOWER case."""
     if _is_net(given):
         return given

@@ -20,7 +20,7 @@ from pp_opfbounds.adapters.losses import notes_on_losses
 from pp_opfbounds.adapters.tap_controllers import TapController
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Case, LimitKind, Point
-from pp_opfbounds.problem.rows import Operand
+from pp_opfbounds.problem.rows import Operand, Sums
 from pp_opfbounds.questions.cells import CellValues
 from pp_opfbounds.questions.layout import Layout
 from pp_opfbounds.questions.posing import NO_INDEX, Posed, ResultTerms, Translator, pose
@@ -77,6 +77,8 @@ class Source(ABC):
     """Columns that its result tables get beyond those of the case, such as a storage's charge."""
     tap_controllers: Sequence[TapController] = ()
     """The case has their taps as they stand, and knows nothing of their bands."""
+    has_tap_controllers = False
+    """Whether it has any, or might with some cells edited."""
     has_costs: bool
     has_functions = False
     """Whether it has characteristics, which no hash of its cells knows."""
@@ -113,6 +115,14 @@ class Source(ABC):
             self.notes += notes_on_losses(self.case)
         if question.arguments:
             self.runopp_cost = np.nan
+
+    def with_objective(self, objective: Sums | None) -> "Source":
+        """Return the source with this objective in place of its question's own. That spares reading it again."""
+        source = copy.copy(self)
+        source.notes = [*self.notes]
+        source._ask(replace(self.question, objective=objective), self.plain)
+        source.notes, source.problem = self.notes, self.problem
+        return source
 
     def with_choices(self, case: Case, cells: CellValues) -> "Source":
         """Return the source whose plain case is this one, which has choices, with the question posed on that."""

@@ -3,6 +3,12 @@
 import math
 from dataclasses import dataclass
 
+from pp_opfbounds.errors import InputError
+
+
+def refusal(name: str, reason: str) -> InputError:
+    return InputError(f"{name}: {reason}. Pass run_control=False to leave the net's controllers out.")
+
 
 @dataclass(frozen=True)
 class TapController:

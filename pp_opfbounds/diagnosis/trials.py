@@ -69,6 +69,8 @@ class Trials:
         return f"at {self._sense.either('a cost', 'an objective')} of {self._sense.turned(solution.cost):.6g}"
 
     def _solve(self, what_if: WhatIf) -> Solution | None:
+        if self._source.tap_controllers:  # a local solve would not run them
+            return None
         solution = None
         if not self._budget.spent:
             try:

@@ -18,6 +18,7 @@ from pp_opfbounds.pipeline.outcome import ProvedLimits
 from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.pipeline.situations import Situations, situation_of
 from pp_opfbounds.pipeline.supply import SupplyRule
+from pp_opfbounds.pipeline.tap_search import TapSearch
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.rows import Linear, Operand
 from pp_opfbounds.proofs.writing import ProofWriter
@@ -43,6 +44,11 @@ class Searched(NamedTuple):
 
 
 def searched(problem: Problem, goal: Goal, context: Context, after_solve: AfterSolve = None) -> Searched:
+    if problem.steps[0].source.tap_controllers:
+        (taps := TapSearch(problem.steps[0], goal, context)).run(after_solve)
+        step, ledger = taps.step, taps.ledger
+        proved = ProvedLimits(step.source, ledger.network, None if ledger.infeasible else ledger.limits)
+        return Searched(problem.in_step(step), ledger, limits=proved)
     if not problem.is_joint:
         return _one_case(problem, goal, context, after_solve)
     limits = None if problem.schedule else _first_limits(problem)

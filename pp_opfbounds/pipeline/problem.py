@@ -26,6 +26,11 @@ class Problem:
     security: Security | None = None
     schedule: Schedule | None = None
 
+    def __post_init__(self) -> None:
+        features = {"secure=": self.security, "a schedule": self.schedule, "decide=": self.source.question.decisions}
+        for feature in (name for name, part in features.items() if part is not None):
+            self.source.refuse_controllers(feature, only_taps=True)
+
     @classmethod
     def of(cls, source: Source, security: Security | None = None) -> "Problem":
         """Return the problem of a single dispatch."""

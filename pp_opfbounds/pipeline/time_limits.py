@@ -6,7 +6,9 @@ from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.run import Goal
 
-_AUTO_SECONDS = 60.0
+_AUTO_SECONDS = AREA_SECONDS = 60.0
+BUS_SECONDS = 10.0
+"""The time for each bus of a hosting map."""
 _STEPS_IN_A_DAY = 96
 """A longer schedule gets a time limit in proportion."""
 _BOUND_SECONDS = 2.0

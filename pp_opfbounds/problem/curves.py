@@ -10,6 +10,7 @@ when buses are fused or added. Each y is an output.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Curves(FrozenArrays):
     @classmethod
     def concatenate(cls, parts: Sequence["Curves"]) -> "Curves":
         none = cls(*np.empty((2, 0), np.intp), *np.empty((2, 0)), *np.empty((2, 0, 2)))
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in (none, *parts)), strict=True)))
+        return cls(*map(np.concatenate, zip(*(part._arrays for part in (none, *parts)), strict=True)))
 
     @classmethod
     def none(cls) -> "Curves":
@@ -43,9 +44,13 @@ class Curves(FrozenArrays):
         return len(self.x)
 
     def __getitem__(self, index: Any) -> "Curves":
-        return Curves(*(array[index] for array in vars(self).values()))
+        return Curves(*(array[index] for array in self._arrays))
 
     @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.x, self.y, self.start, self.end, self.slope, self.intercept
+
+    @cached_property
     def curve(self) -> Ints:
         """The number of each piece's curve, counted in the order of y."""
         return np.unique(pair_keys(self.y, self.x, int(self.x.max(initial=0)) + 1), return_inverse=True)[1]

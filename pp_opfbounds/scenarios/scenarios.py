@@ -63,6 +63,10 @@ class Scenarios:
         """Return the net with one row's cells."""
         if variation := self.variation(position):
             return VariedStep(self, position, variation)
+        return self.read(position)
+
+    def read(self, position: int) -> Step:
+        """Return the net with one row's cells, converted anew."""
         source = read_edited(self.source, edits := self.edits(position))
         units = source.case.units
         if (np.abs([units.output_min, units.output_max]) > LARGEST).any():  # a worker could not name the units

@@ -13,6 +13,7 @@ from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.idle_profiles import idle_profiles
 from pp_opfbounds.adapters.pandapower.columns import controllable, in_service, numbers, remark
 from pp_opfbounds.adapters.pandapower.elements import LOAD_LIKE
+from pp_opfbounds.adapters.tap_controllers import refusal
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.errors import InputError
 
@@ -33,10 +34,6 @@ def active(net: pandapowerNet, options: Mapping[str, Any], *kinds: str) -> list[
         for number, each in objects.items()
         if (_kind(each) in kinds if kinds else type(each) is not ConstControl)
     ]
-
-
-def refusal(name: str, reason: str) -> InputError:
-    return InputError(f"{name}: {reason}. Pass run_control=False to leave the net's controllers out.")
 
 
 def check_controllers(net: pandapowerNet, options: Mapping[str, Any]) -> None:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_opfbounds.adapters.pandapower.columns import controllable, numbers
-from pp_opfbounds.adapters.pandapower.controllers import DER, active, refusal
+from pp_opfbounds.adapters.pandapower.controllers import DER, active
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, LOAD_LIKE
 from pp_opfbounds.adapters.pandapower.q_rules import QRule
+from pp_opfbounds.adapters.tap_controllers import refusal
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case
@@ -92,7 +93,7 @@ def _plant(
         raise InputError("it still reads the voltage of the bus that the element had before")
     size = (-1 if controller.element in CONSUMERS else 1) * sn_mva * scaling / case.base_mva
     p_range = np.sort(np.array([units.output_min[unit], units.output_max[unit]]) / size)
-    if p_range[1] - p_range[0] < _ONE_VALUE:
+    if not is_free or p_range[1] - p_range[0] < _ONE_VALUE:
         p_range[:] = p_range.mean()
     if p_range[0] < -_ONE_VALUE:
         raise InputError(f"it takes a negative P for zero. Let {'min_p_mw' if is_free else 'p_mw'} be at least 0")

@@ -128,6 +128,7 @@ def _inside(edges: Floats) -> Floats:
     return (edges[:-1] + np.diff(edges) * [[1e-7], [1 - 1e-7]]).T.ravel() if len(edges) > 1 else edges
 
 
+@np.errstate(invalid="ignore")
 def _lines(edges: Floats, values_at: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
     """Return the slopes and the intercepts, in shape (values, pieces), of values that are straight between edges."""
     x = edges[:-1] + np.diff(edges) * _SAMPLES
@@ -141,6 +142,7 @@ def _lines(edges: Floats, values_at: Callable[[Floats], Floats]) -> tuple[Floats
     return slope, middle - slope * x[1]
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _with_crossings(edges: Floats, parts_at: Callable[[Floats], Floats]) -> Floats:
     slope, intercept = _lines(edges, parts_at)
     x = (intercept[:, None] - intercept) / (slope - slope[:, None])
@@ -148,6 +150,7 @@ def _with_crossings(edges: Floats, parts_at: Callable[[Floats], Floats]) -> Floa
     return edges[np.r_[True, np.diff(edges) > _SAME]]
 
 
+@np.errstate(invalid="ignore")
 def _pieces(edges: Floats, ends_at: Callable[[Floats], Floats]) -> Curves:
     """Return the curve between the least and the most Q, with one piece for each straight stretch."""
     slope, intercept = (each.T for each in _lines(edges, ends_at))

@@ -18,7 +18,7 @@ from pp_opfbounds.adapters.pandapower import internals, network, results, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
 from pp_opfbounds.adapters.pandapower.columns import numbers
 from pp_opfbounds.adapters.pandapower.control_reader import NetControlReader
-from pp_opfbounds.adapters.pandapower.controllers import check_controllers, describe_controllers, refusal
+from pp_opfbounds.adapters.pandapower.controllers import check_controllers, describe_controllers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
 from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
@@ -41,11 +41,12 @@ from pp_opfbounds.adapters.pandapower.result_terms import NetResultTerms, layout
 from pp_opfbounds.adapters.pandapower.setpoints import setpoints
 from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
 from pp_opfbounds.adapters.pandapower.tables import write_tables
-from pp_opfbounds.adapters.pandapower.tap_controllers import read_tap_controllers
+from pp_opfbounds.adapters.pandapower.tap_controllers import read_tap_controllers, working_tap_controllers
 from pp_opfbounds.adapters.pandapower.units import output_limits, regulation_of
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
 from pp_opfbounds.adapters.pandapower.voltage_limits import bus_limits, voltage_limits, with_inner_limits
 from pp_opfbounds.adapters.source import Cell, Reading, Source, Suggestion, Tables
+from pp_opfbounds.adapters.tap_controllers import refusal
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, FlowLimit, LimitKind, Point, Units
@@ -78,6 +79,7 @@ class NetSource(Source):
             self.case, cost_notes = self._read_case()
             self._check_derived_values()
             self.plants, self.tap_controllers = read_plants(conversion, self.case), read_tap_controllers(conversion)
+            self.has_tap_controllers = any(working_tap_controllers(conversion))
             self.case = with_plants(self.case, self.plants)
             self.stored_point = stored.stored_point(net, conversion, self.case)
             self.runopp_cost = stored.runopp_cost(net, self.case, self.stored_point)
@@ -185,8 +187,8 @@ class NetSource(Source):
             raise refusal(plant.name, "its saturation or its area would change a set point for good in a scenario")
 
     def refuse_controllers(self, feature: str, only_taps: bool = False) -> None:
-        for each in (*self.tap_controllers, *(() if only_taps else self.plants)):
-            raise refusal(each.name, f"it cannot yet be combined with {feature}")
+        for name in (*working_tap_controllers(self._conversion), *(each.name for each in self.plants if not only_taps)):
+            raise refusal(name, f"it cannot yet be combined with {feature}")
 
     @property
     def plant_dynamics(self) -> tuple[Floats, Floats]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from pp_opfbounds.adapters.pandapower import transformers
 from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers
-from pp_opfbounds.adapters.pandapower.controllers import TAP, active, refusal
+from pp_opfbounds.adapters.pandapower.controllers import TAP, active
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
-from pp_opfbounds.adapters.tap_controllers import TapController
+from pp_opfbounds.adapters.tap_controllers import TapController, refusal
 
 _TAP_COLUMNS = ("tap_pos", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree")
 
@@ -22,6 +22,15 @@ def read_tap_controllers(conversion: Conversion) -> list[TapController]:
         known = alike.get(key := replace(each, name="", labels=()))
         alike[key] = replace(known, labels=(*known.labels, *each.labels)) if known else each
     return list(alike.values())
+
+
+def working_tap_controllers(conversion: Conversion) -> Iterator[str]:
+    """Yield the names of the controllers that have a tap which works, even if only a scenario puts it in service."""
+    for number, controller in active(conversion.net, conversion.options, *TAP):
+        table, element = conversion.net[controller.element], controller.element
+        rows = (table.loc[[label]] for label in np.ravel(controller.element_index))
+        if not all(any(transformers.why_ignored(row, element, "tap_pos")) for row in rows):
+            yield f"controller {number}, a {type(controller).__name__}"
 
 
 def idle_notes(conversion: Conversion) -> Iterator[str]:
@@ -44,7 +53,12 @@ def _controllers(conversion: Conversion) -> Iterator[TapController]:
             if is_held and len(labels) > 1:
                 raise refusal(name, "an ext_grid holds the voltage that it is to control")
             is_idle = any(transformers.why_ignored(row, element, "tap_pos"))
-            if label in live and conversion.bus_rows[bus] >= 0 and not (is_held or is_idle):
+            if (
+                label in live
+                and numbers(row, "tap_min")[0] != numbers(row, "tap_max")[0]
+                and conversion.bus_rows[bus] >= 0
+                and not (is_held or is_idle)
+            ):
                 yield _read(conversion, name, controller, place, row)
 
 

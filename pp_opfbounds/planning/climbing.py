@@ -1,0 +1,146 @@
+"""How large a new plant can grow before a limit breaks, by power flows with the controllers running."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_opfbounds.ac.check import TOLERANCE, flows_at_ends, max_violation
+from pp_opfbounds.ac.collapse import is_collapsed
+from pp_opfbounds.ac.starts import flat_start
+from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.arrays import Floats
+from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl, rules_of
+from pp_opfbounds.planning.new_plant import NewPlant
+from pp_opfbounds.problem.case import Case, LimitKind, Point
+from pp_opfbounds.problem.curves import Curves
+
+Limit = tuple[LimitKind, int]
+
+_KINDS = LimitKind.VM_MIN, LimitKind.VM_MAX, LimitKind.OUTPUT_MIN, LimitKind.OUTPUT_MAX, LimitKind.RATING
+_SLACK = 1e-9
+"""A value may lie this far beyond its limit, as that of a set point does by rounding."""
+_CLOSE = 2e-5
+"""The climb ends when a size that fits and one that does not are within this share of each other."""
+_FIRST_SIZE, _LEAST_SIZE, _ANY_SIZE = 0.01, 1e-8, 1e6
+"""As shares of the grid's demand: the first size to try, one that is as good as none, and one that is as good as all."""
+_GROWTH = 10.0
+_MOST_TRIALS, _MOST_GUESSES = 400, 12
+"""After this many guesses within a bracket, it is halved."""
+_DAMPING = 2.0
+"""The default of pandapower's DERController, for the new plant."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A grid is the net in one scenario, as plain data for a worker."""
+
+    case: Case
+    taps: TapControl
+    first_q: Floats
+    damping: Floats
+
+    @classmethod
+    def of(cls, source: Source) -> "Grid":
+        return cls(source.case, TapControl(source), *source.plant_dynamics)
+
+    @cached_property
+    def start(self) -> Point:
+        """The state in which the controllers find the grid, as far as that is known without a power flow."""
+        flat, is_free = flat_start(self.case), self.case.follows
+        return replace(flat, output=np.where(is_free, np.r_[self.first_q, self.first_q], flat.output))
+
+
+class Trial(NamedTuple):
+    """The grid at rest, with the plant at one size."""
+
+    size: float
+    positions: Positions = ()
+    point: Point | None = None
+    """None if the power flow fails, or the controllers find no rest."""
+    excess: Floats = np.full(1, np.inf)
+    """By how much each limit is passed, per unit."""
+
+    @property
+    def fits(self) -> bool:
+        return bool(self.excess.max() <= _SLACK)
+
+
+class Climb:
+    """It tries sizes of the plant at one bus of one grid."""
+
+    def __init__(self, grid: Grid, plant: NewPlant, bus: int) -> None:
+        self._grid, self._plant = grid, plant
+        self._case = case = grid.case.with_units(np.array([bus]), np.full(2, -np.inf), np.full(2, np.inf))
+        self._loop, self._rules = ControlLoop(case, grid.taps, np.r_[grid.damping, _DAMPING]), rules_of(case)
+        self._first = np.insert(grid.start.output, [len(grid.case.units), 2 * len(grid.case.units)], 0.0)
+        self.idle = self.trial(0.0, grid.start)
+
+    def trial(self, size: float, near: Point) -> Trial:
+        case, plant, taps, output = self._case, self._plant, self._grid.taps, self._first.copy()
+        output[plant.outputs(case)] = plant.sign * size, plant.q_ratio * size
+        rules = Curves.concatenate([self._rules, plant.rule_at(case, size)]) if plant.rule else self._rules
+        rest = self._loop.rest(Point(near.vm, near.va, output), rules, taps.start)
+        if rest is None or is_collapsed(case := taps.moved_to(case, rest[0]), rest[1]):
+            return Trial(size)
+        (positions, point), buses, units = rest, case.buses, case.units
+        own = np.delete([units.output_min - point.output, point.output - units.output_max], plant.outputs(case), 1)
+        flows = (flows_at_ends(case, point).T - case.branches.rating).ravel()
+        excess = np.r_[buses.vm_min - point.vm, point.vm - buses.vm_max, own.ravel(), flows]
+        is_false = excess.max() <= _SLACK and max_violation(case, point) > TOLERANCE
+        return Trial(size) if is_false else Trial(size, positions, point, excess)
+
+    def broken_limit(self, trial: Trial) -> Limit | None:
+        """Return the limit of the grid's own case that a trial passes most, or None if it has no power flow."""
+        if trial.point is None:
+            return None
+        case, worst = self._grid.case, int(trial.excess.argmax())
+        starts = np.cumsum([0, *[len(case.buses)] * 2, *[2 * len(case.units)] * 2])
+        kind = int(np.searchsorted(starts, worst, "right")) - 1
+        return _KINDS[kind], int(worst - starts[kind])
+
+    def up_to(self, most: float = math.inf) -> tuple[float, Trial | None]:
+        """Return the size up to which the plant fits, and a trial just beyond it, or None if it fits up to `most`.
+
+        A plant runs through all smaller outputs. So where a tap moves, the state just before that has to fit too.
+        """
+        scale, steps = self._case.typical_power, self._grid.taps.steps_of
+        below = last = self.idle
+        above, guesses, top = None, 0, min(most, _ANY_SIZE * scale)
+        size = top if most < math.inf else _FIRST_SIZE * scale
+        for _ in range(_MOST_TRIALS):
+            assert below.point is not None
+            before, last = last, self.trial(size, below.point)
+            if last.fits and steps(last.positions) == steps(below.positions):
+                below = last
+            else:
+                above = last
+            if above and above.size - below.size <= max(_CLOSE * above.size, _LEAST_SIZE * scale):
+                if not above.fits:
+                    break
+                below, last, before, above, guesses = above, above, above, None, 0
+            if below.size >= top:
+                return most, None
+            guess = (
+                _crossing(before, last, below.size) if steps(before.positions) == steps(last.positions) else math.inf
+            )
+            if above is None:
+                size = min(max(guess, (1 + _CLOSE / 2) * below.size), _GROWTH * below.size, top)
+            elif (guesses := guesses + 1) < _MOST_GUESSES and not above.fits and guess < above.size:
+                margin = min(_CLOSE / 2 * guess, (above.size - below.size) / 2)
+                size = float(np.clip(guess, below.size + margin, above.size - margin))
+            else:
+                size = (below.size + above.size) / 2
+        return below.size, above or Trial(size)
+
+
+def _crossing(one: Trial, other: Trial, beyond: float) -> float:
+    """Return the least size beyond a given one at which a straight line through two trials passes a limit."""
+    if one.point is None or other.point is None or one.size == other.size:
+        return math.inf
+    with np.errstate(all="ignore"):
+        slope = (other.excess - one.excess) / (other.size - one.size)
+        sizes = other.size + (_SLACK - other.excess) / slope
+    return float(sizes.min(where=(slope > 0) & (sizes > beyond), initial=np.inf))
