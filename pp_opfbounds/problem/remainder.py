@@ -44,6 +44,7 @@ class Remainder:
         whole, outputs = self.whole, self.outputs
         bus, output = _renumbered(self.buses), _renumbered(outputs)
         units, costs, branches, held = whole.units, whole.costs, whole.branches[self.branches], whole.regulation
+        operand = _renumbered(np.tile(self.units, 3))
         segments = outputs[costs.segment_output]
         return replace(
             whole,
@@ -58,8 +59,8 @@ class Remainder:
                 costs.segment_intercept[segments],
             ),
             objective=whole.objective.mapped(self._terms),
-            curves=replace(whole.curves, x=output[whole.curves.x], y=output[whole.curves.y]),
-            regulation=held and Regulation(held.is_free[outputs], bus[held.bus[self.units]]),
+            curves=replace(whole.curves, x=operand[whole.curves.x], y=operand[whole.curves.y]),
+            regulation=held and Regulation(held.is_free[outputs], bus[held.bus[self.units]], held.follows[outputs]),
         )
 
     @property

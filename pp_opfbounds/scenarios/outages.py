@@ -54,7 +54,9 @@ class Outages:
         branches = is_live[case.branches.from_bus]
         branches[rows] = False
         left = Remainder(case, is_live, branches)
-        has_rows = left.has(case.rows.sums.terms).all() and left.outputs[np.r_[case.curves.x, case.curves.y]].all()
+        has_rows = (
+            left.has(case.rows.sums.terms).all() and np.tile(left.units, 3)[np.r_[case.curves.x, case.curves.y]].all()
+        )
         return left if has_rows and self._poses_alike(left) else None
 
     def unserved(self, left: Remainder) -> pd.Series:
