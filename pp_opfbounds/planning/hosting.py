@@ -30,6 +30,8 @@ _LEAST_SIZE = 1e-6
 """Sizes that differ by less than this share of the grid's demand cannot be told apart."""
 _WIDER, _NARROWER = 4.0, 0.25
 """The range of sizes for one proof changes by these factors after a success, and after a failure."""
+_NARROWEST = 0.05
+"""A failure ends the proofs if its range is this share of the target gap."""
 
 
 class Capacity(NamedTuple):
@@ -114,10 +116,11 @@ class Hosting:
                 return max(least, min(bound, most))
             if bound <= start:
                 most, width = start, _WIDER * width
-            elif (most := min(bound, most)) and (width := _NARROWER * min(width, most - least)) < self.resolution(
-                most
-            ) / 4:
+            elif most - start < _NARROWEST * self.resolution(most):
                 break
+            else:
+                most = min(bound, most)
+                width = _NARROWER * (most - start)
         return max(most, least)
 
     def _most(self, grid: Grid, bus: int) -> float:

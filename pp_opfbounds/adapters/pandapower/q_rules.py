@@ -35,6 +35,8 @@ class QRule:
     def __post_init__(self) -> None:
         curves = [value for name, value in getattr(self.model, "__dict__", {}).items() if name.endswith("curve")]
         for part in (self.model, *curves, self.area, *self._areas):
+            if isinstance(part, str):
+                raise InputError("its Q model or area is mere text, which is all that pandapower saves. Set it anew")
             if not (part is None or isinstance(part, float) or type(part).__module__.startswith(_PACKAGE)):
                 raise InputError(f"its {type(part).__name__} is none of pandapower's Q models and areas")
 

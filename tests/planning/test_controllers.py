@@ -1,0 +1,190 @@
+"""The net's controllers are part of the problem. pandapower's own loop judges each answer."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from pandapower import control
+from pandapower.control.controller import DERController as der
+
+import pp_opfbounds as ob
+from pp_opfbounds.adapters.reading import read
+from tests.planning.nets import add_plant, droop, excess, replayed, substation
+
+RULES = {
+    "Q(U)": lambda: {"q_model": droop()},
+    "constant Q": lambda: {"q_model": der.QModelConstQ(-0.1)},
+    "cos phi of P": lambda: {"q_model": der.QModelCosphiP(-0.99)},
+    "cos phi": lambda: {"q_model": der.QModelCosphiPQ(-0.99)},
+    "Q(U) in a box": lambda: {"q_model": droop(), "pqv_area": der.PQAreaSTATCOM(-0.08, 0.1)},
+    "constant Q in an area": lambda: {"q_model": der.QModelConstQ(0.5), "pqv_area": der.PQVArea4120V2()},
+    "Q(U) in an area": lambda: {"q_model": droop(), "pqv_area": der.PQVArea4120V1()},
+    "saturated": lambda: {"q_model": droop(), "saturate_sn_mva": 4.0},
+    "free Q in an area": lambda: {"pqv_area": der.PQVArea4120V2(), "saturate_sn_mva": 6.0},
+}
+
+
+def with_rule(rule, least=0.0, **cells):
+    net = substation(vm_pu=1.02)
+    der.DERController(net, [add_plant(net, least=least, **cells)], **RULES[rule]())
+    return net
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_plant_gives_the_most_that_its_controller_allows(rule):
+    net = with_rule(rule, least=1.7 * (rule == "Q(U) in an area"))
+    certificate = ob.certify(net, n_jobs=1)
+    assert certificate.status == "optimal"
+    after = replayed(net, certificate)
+    assert after.res_sgen.p_mw[0] == pytest.approx(-certificate.upper_bound, abs=1e-4)
+    after.sgen["p_mw"] = -1.002 * certificate.lower_bound
+    assert excess(after) > 0 or after.res_sgen.p_mw[0] < -certificate.lower_bound
+
+
+@pytest.mark.parametrize("vm_pu", [0.96, 1.0, 1.04, 1.1])
+@pytest.mark.parametrize(
+    ("element", "rule"),
+    [
+        ("sgen", lambda: {"q_model": droop(), "pqv_area": der.PQVArea4120V1()}),
+        ("sgen", lambda: {"q_model": droop(), "saturate_sn_mva": 1.02, "q_prio": False}),
+        ("sgen", lambda: {"q_model": der.QModelCosphiPCurve({"p_points_pu": [0, 1], "cosphi_points": [1, -0.9]})}),
+        ("storage", lambda: {"q_model": droop()}),
+    ],
+)
+def test_a_fixed_plant_gets_the_q_of_its_controller(element, rule, vm_pu):
+    net = substation(vm_pu=vm_pu)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.8, 1.2
+    getattr(pp, f"create_{element}")(net, 3, 1.0, sn_mva=2.0, scaling=0.5, max_e_mwh=1.0)
+    pp.create_poly_cost(net, 0, element, 1000)
+    pp.create_poly_cost(net, 0, "ext_grid", 1)
+    der.DERController(net, [0], element, **rule())
+    excess(theirs := copy.deepcopy(net))
+    assert ob.runopp(net, n_jobs=1).upper_bound == pytest.approx(theirs.res_ext_grid.p_mw[0], abs=1e-5)
+    for table in f"res_{element}", "res_bus":
+        assert np.allclose(net[table][["p_mw", "q_mvar"]], theirs[table][["p_mw", "q_mvar"]], atol=2e-5)
+
+
+def test_the_rule_holds_in_each_scenario_and_step():
+    net, loads = with_rule("Q(U)"), {("load", "p_mw"): pd.DataFrame({0: [0.1, 3.0]})}
+    rows = ob.certify_scenarios(net, loads, n_jobs=1, progress=False)
+    secure, schedule = ob.certify(net, secure=loads, n_jobs=1), ob.certify_schedule(net, loads, n_jobs=1)
+    assert secure.upper_bound == pytest.approx(rows.upper_bound[0], rel=1e-4)
+    assert schedule.upper_bound == pytest.approx(rows.upper_bound.sum(), rel=1e-4)
+    for step, load in enumerate([0.1, 3.0]):
+        net.load["p_mw"] = load
+        replayed(net, secure)
+        assert replayed(net, schedule, step=step).res_bus.vm_pu[3] == pytest.approx(1.05, abs=1e-5)
+
+
+def test_a_study_may_vary_the_power_of_a_driven_plant():
+    net = substation(vm_pu=1.02)
+    der.DERController(net, [pp.create_sgen(net, 3, 1.0, sn_mva=4.0)], q_model=der.QModelCosphiPQ(-0.8))
+    pp.create_sgen(net, 2, 0.1)
+    powers = {("sgen", "p_mw"): pd.DataFrame({0: [1.0, 2.0]})}
+    rows = ob.certify_scenarios(net, powers, outputs=[("res_sgen", "q_mvar")], n_jobs=1)
+    assert np.allclose(rows.filter(like="q_mvar").squeeze(), [-0.75, -1.5], atol=1e-6)
+    with pytest.raises(ob.InputError, match="sgen 0, which a controller drives"):
+        ob.tighten(net, load_uncertainty=powers)
+
+
+def with_taps(kind, tap_pos=0, **cells):
+    net = substation(tap_pos, **cells)
+    add_plant(net, min_q_mvar=0, max_q_mvar=0)
+    if kind == "discrete":
+        control.DiscreteTapControl(net, 0, 0.98, 1.035)
+    else:
+        control.ContinuousTapControl(net, 0, 1.01, tol=1e-6)
+    return net
+
+
+@pytest.mark.parametrize("kind", ["discrete", "continuous"])
+@pytest.mark.parametrize(
+    ("tap_pos", "tap_side", "vm_pu"), [(-2, "hv", 1), (-5, "hv", 1), (4, "hv", 1), (4, "lv", 1), (0, "hv", 1.16)]
+)
+def test_a_tap_rests_where_its_controller_leaves_it(kind, tap_pos, tap_side, vm_pu):
+    net = with_taps(kind, tap_pos, tap_side=tap_side, vm_pu=vm_pu)
+    certificate = ob.certify(net, n_jobs=1)
+    assert certificate.status == "optimal"
+    position = replayed(net, certificate).trafo.tap_pos[0]
+    for p_mw, fits in (-certificate.upper_bound, True), (-1.002 * certificate.lower_bound, False):
+        trial = copy.deepcopy(net)
+        trial.sgen["p_mw"] = p_mw
+        assert (excess(trial) < 2e-6) == fits
+        assert trial.trafo.tap_pos[0] == pytest.approx(position, abs=1e-2)
+
+
+def test_the_kindest_tap_in_the_band_is_no_solution():
+    net = with_taps("discrete", -2)
+    kindest = ob.certify(net, decide={("trafo", "tap_pos"): {0: [-2, -1, 0, 1]}}, run_control=False, n_jobs=1)
+    assert -ob.certify(net, n_jobs=1).lower_bound < -0.6 * kindest.upper_bound
+
+
+def test_a_study_runs_the_taps_in_each_scenario():
+    net, voltages = with_taps("discrete"), [0.95, 1.0, 1.07]
+    rows = ob.certify_scenarios(net, {("ext_grid", "vm_pu"): pd.DataFrame({0: voltages})}, n_jobs=1)
+    for vm_pu, cost in zip(voltages, rows.upper_bound, strict=True):
+        assert cost == pytest.approx(ob.certify(with_taps("discrete", vm_pu=vm_pu), n_jobs=1).upper_bound)
+
+
+def test_a_tap_controller_can_make_a_net_infeasible():
+    net = substation()
+    control.DiscreteTapControl(net, 0, 1.06, 1.08)
+    assert ob.certify(net, n_jobs=1).status == "infeasible"
+    assert ob.certify(net, run_control=False, n_jobs=1).status == "optimal"
+
+
+def test_the_fingerprint_sees_the_controllers_and_survives_saving():
+    nets = [with_rule(rule) for rule in ("Q(U)", "Q(U) in a box", "saturated")]
+    nets += [with_taps("discrete"), with_taps("discrete"), with_taps("continuous")]
+    nets[4].controller.object[0].vm_upper_pu = 1.04
+    prints = [read(net).fingerprint for net in nets]
+    assert len({*prints}) == len(nets)
+    assert prints[3:] == [read(pp.from_json_string(pp.to_json(net))).fingerprint for net in nets[3:]]
+    assert read(nets[0], run_control=False).fingerprint == read(nets[1], run_control=False).fingerprint
+
+
+class OwnTap(control.DiscreteTapControl):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("add", "cause"),
+    [
+        (lambda net: OwnTap(net, 0, 0.99, 1.01), "a OwnTap"),
+        (lambda net: control.DiscreteTapControl(net, 0, 1.01, 0.99), "vm_lower_pu below"),
+        (lambda net: control.ContinuousTapControl(net, 0, 1.0, check_tap_bounds=False), "check_tap_bounds"),
+        (lambda net: [der.DERController(net, [0], q_model=droop()) for _ in range(2)], "another controller"),
+        (lambda net: der.DERController(net, [0], q_model=droop(), saturate_sn_mva=4, q_prio=False), "circle"),
+        (lambda net: der.DERController(net, [0], q_model=droop(), pqv_area=der.PQVArea4120V1()), "both the voltage"),
+        (
+            lambda net: der.DERController(
+                net, [0], q_model=der.QModelCosphiPCurve({"p_points_pu": [0, 1], "cosphi_points": [1, -0.9]})
+            ),
+            "not piecewise linear",
+        ),
+    ],
+)
+def test_what_is_not_modelled_is_refused_by_name(add, cause):
+    net = substation(vm_pu=1.02)
+    add_plant(net, min_q_mvar=-3, max_q_mvar=3)
+    add(net)
+    with pytest.raises(ob.InputError, match=rf"controller \d.*{cause}.*run_control=False"):
+        ob.runopp(net)
+    assert ob.runopp(net, run_control=False, n_jobs=1).status == "optimal"
+
+
+def test_what_cannot_honour_a_controller_refuses_it(tmp_path):
+    net, loads = with_taps("discrete"), {("load", "p_mw"): pd.DataFrame({0: [0.1, 3.0]})}
+    for call in (
+        lambda: ob.certify(with_rule("Q(U)"), proof=tmp_path / "proof"),
+        lambda: ob.certify(with_rule("saturated"), secure=loads),
+        lambda: ob.certify(net, decide=[("trafo", "tap_pos")]),
+        lambda: ob.certify(net, secure=loads),
+        lambda: ob.certify_schedule(net, loads),
+        lambda: ob.tighten(net),
+        lambda: ob.to_pyomo(net, "ac"),
+    ):
+        with pytest.raises(ob.InputError, match=r"controller 0.*run_control=False"):
+            call()

@@ -1,0 +1,143 @@
+"""A hosting capacity is what bisection with pandapower's power flow finds."""
+
+import copy
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from pandapower import control
+from pandapower.control.controller.DERController import DERController
+
+import pp_opfbounds as ob
+from pp_opfbounds.planning.hosting import Hosting
+from tests.pandapower_nets.small_nets import assert_unchanged
+from tests.planning.nets import add_plant, droop, excess, substation
+
+CASES = {
+    ("load", "p_mw"): pd.DataFrame({0: [2.0, 0.1]}, ["high", "low"]),
+    ("ext_grid", "vm_pu"): pd.DataFrame({0: [1.0, 1.02]}, ["high", "low"]),
+}
+
+
+def fits(net, bus, p_mw, kind="sgen", power_factor=1.0, q_model=None):
+    net, drawn = copy.deepcopy(net), 0.0 if q_model else p_mw * math.tan(math.acos(power_factor))
+    new = getattr(pp, f"create_{kind}")(net, bus, p_mw, drawn * (1 if kind == "load" else -1), p_mw / power_factor)
+    if q_model:
+        DERController(net, [new], kind, q_model=q_model)
+    return excess(net) < 1e-7
+
+
+def bisected(net, bus, **plant):
+    ends = [0.0, 32.0]
+    for _ in range(17):
+        middle = sum(ends) / 2
+        ends[not fits(net, bus, middle, **plant)] = middle
+    return ends[0]
+
+
+def with_droop(net):
+    DERController(net, [pp.create_sgen(net, 2, 2.0, sn_mva=4.0)], q_model=droop())
+    return net
+
+
+def with_tap(net, controller=control.DiscreteTapControl, *band, **options):
+    controller(net, 0, *band or (0.98, 1.035), **options)
+    return net
+
+
+@pytest.mark.parametrize("plant", [{}, {"power_factor": 0.9}, {"kind": "load", "power_factor": 0.95}], ids=str)
+def test_it_agrees_with_bisection(plant):
+    net = substation(vm_pu=1.02)
+    table = ob.hosting_capacity(net, [1, 3], n_jobs=1, **plant)
+    assert (table.status == "optimal").all()
+    for bus, row in table.iterrows():
+        assert row.p_mw == pytest.approx(bisected(net, bus, **plant), abs=1e-3)
+        assert row.p_mw < row.p_mw_upper <= 1.001 * row.p_mw
+    assert_unchanged(net, substation(vm_pu=1.02))
+
+
+@pytest.mark.parametrize(
+    ("make", "plant"),
+    [
+        (lambda: with_droop(substation(vm_pu=1.03)), {}),
+        (lambda: substation(vm_pu=1.02), {"q_model": droop(), "power_factor": 0.95}),
+        (lambda: with_tap(substation(-2)), {}),
+        (lambda: with_tap(substation(4)), {}),
+        (lambda: with_tap(substation(3), control.ContinuousTapControl, 1.02, tol=1e-6), {}),
+    ],
+)
+def test_the_controllers_run(make, plant):
+    (row,) = ob.hosting_capacity(net := make(), 3, n_jobs=1, **plant).itertuples()
+    assert (row.status, row.element, row.limit) == ("optimal", "bus", "max_vm_pu")
+    assert fits(net, 3, 0.9999 * row.p_mw, **plant)
+    assert not fits(net, 3, row.p_mw_upper, **plant)
+
+
+def test_taps_and_plants_that_move_together_end_where_pandapower_ends():
+    (row,) = ob.hosting_capacity(net := with_tap(with_droop(substation(-5))), 3, n_jobs=1).itertuples()
+    assert row.p_mw == pytest.approx(bisected(net, 3), abs=1e-3)
+    assert not any(fits(net, 3, factor * row.p_mw_upper) for factor in (1.0, 1.2, 1.5))
+
+
+def test_it_fits_in_each_scenario_with_the_units_at_their_set_points():
+    net = substation()
+    add_plant(net)
+    net.sgen["p_mw"], net.load["p_mw"] = 0.5, 99.0
+    table = ob.hosting_capacity(net, scenarios=CASES, n_jobs=1)
+    assert table.loc[3, ["element", "index", "limit", "scenario"]].tolist() == ["bus", 3, "max_vm_pu", "low"]
+    assert table.p_mw[0] == math.inf
+    net.load["p_mw"], net.ext_grid["vm_pu"] = 0.1, 1.02
+    assert table.p_mw[3] == pytest.approx(bisected(net, 3), abs=1e-3)
+    with ThreadPoolExecutor(2) as executor:
+        pd.testing.assert_frame_equal(ob.hosting_capacity(net, scenarios=CASES, executor=executor), table)
+
+
+def test_it_takes_the_best_setting():
+    net, taps = substation(), [-1, 0, 1, 2]
+    table = ob.hosting_capacity(net, [0, 3], decide={("trafo", "tap_pos"): {0: taps}}, n_jobs=1)
+    assert table.p_mw[3] == pytest.approx(bisected(substation(2), 3), abs=1e-3)
+    assert table.loc[3, ["status", "limit"]].tolist() == ["optimal", "max_vm_pu"]
+    assert table.p_mw[0] == math.inf
+
+
+def test_a_grid_that_breaks_a_limit_is_reported_once():
+    net = substation()
+    net.bus.loc[1, "max_vm_pu"] = 1.01
+    with pytest.warns(UserWarning, match="max_vm_pu of bus 1 in scenario '?low") as caught:
+        table = ob.hosting_capacity(net, scenarios=CASES, n_jobs=1)
+    assert len(caught) == 1
+    assert (table.status == "infeasible").all()
+    assert table.p_mw.isna().all()
+
+
+def test_a_bus_without_supply_takes_nothing():
+    net = substation()
+    net.line.loc[1, "in_service"] = False
+    assert ob.hosting_capacity(net, [3]).loc[3, ["p_mw", "p_mw_upper", "limit"]].tolist() == [0, 0, "no supply"]
+
+
+def test_ctrl_c_keeps_the_finished_buses(monkeypatch):
+    capacity = Hosting.capacity
+
+    def interrupted_at_bus_2(self, rows, budget):
+        if rows == (2,):
+            budget.interrupt()
+        return capacity(self, rows, budget)
+
+    monkeypatch.setattr(Hosting, "capacity", interrupted_at_bus_2)
+    assert ob.hosting_capacity(substation(), [1, 2, 3], n_jobs=1).status.tolist() == ["optimal", *["undecided"] * 2]
+
+
+@pytest.mark.parametrize("wrong", [{"kind": "gen"}, {"power_factor": 0}, {"q_model": 0.3}, {"buses": [7]}], ids=str)
+def test_a_wrong_argument_is_named(wrong):
+    with pytest.raises(ob.InputError, match=next(iter(wrong))[:3]):
+        ob.hosting_capacity(substation(), **wrong)
+
+
+def test_the_map_has_a_mark_for_each_finite_capacity():
+    table = ob.hosting_capacity(net := substation(), n_jobs=1)
+    marks = [each.get_array() for each in ob.plot_hosting_capacity(net, table).collections[1:]]
+    assert sorted(np.concatenate(marks)) == sorted(table.p_mw[1:])
