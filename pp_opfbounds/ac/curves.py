@@ -1,19 +1,20 @@
 """A case's curves in a nonlinear program, which can hold each to only one of its pieces at a time."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
 from pp_opfbounds.ac.nlp import Nlp
-from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.runtime.budget import Budget
 
 _ON_THE_CURVE = 1e-8
 """A point this near a piece lies on it, as closely as IPOPT meets any equation."""
 _MOST_MOVES = 8
-"""The curves of voltages move on to other pieces at most this many times."""
+"""The curves of voltages and costs move on to other pieces at most this many times."""
 _CLEAR_OF_JUMP = 1e-6
 """A voltage keeps this far from where its curve jumps, so that a power flow ends on the same side."""
 
@@ -21,12 +22,14 @@ _CLEAR_OF_JUMP = 1e-6
 class CurveRows:
     """Each piece has a row for its range of x, and one for each of its two lines."""
 
-    def __init__(self, nlp: Nlp, curves: Curves, operands: Ints) -> None:
+    def __init__(self, nlp: Nlp, curves: Curves, operands: Ints, outputs: int) -> None:
+        """The first of the `operands` are these many outputs. Voltages and costs follow."""
         self._nlp, self._curves, self._operands = nlp, curves, operands
         self._rows = nlp.rows.add(np.full(3 * len(curves), -np.inf), np.inf).reshape(-1, 3)
         nlp.add_linear(self._rows, operands[curves.x, None], np.c_[np.ones(len(curves)), -curves.slope])
         nlp.add_linear(self._rows[:, 1:], operands[curves.y, None], 1.0)
-        self._of_voltage = curves.x >= len(operands) // 3 * 2
+        self._of_voltage = curves.x >= outputs
+        self._walks = self._of_voltage | (curves.y >= outputs)
         self.idle_equations = len(np.unique(curves.curve[curves.is_line]))
         """How many of the rows can become equations."""
 
@@ -35,13 +38,19 @@ class CurveRows:
 
         The pieces nearest to the start are tried too. Otherwise every start would end on the same ones.
         """
-        curves = self._curves
-        if not curves:
-            return engine.solve(start, price, options, budget)
-        if self._of_voltage.all() and (last := self._walk(engine, start, price, options, budget)):
-            return last
+
+        def solve(first: Iterate) -> Iterate | None:
+            return engine.solve(first, price, options, budget)
+
+        if not (curves := self._curves):
+            return solve(start)
+        if self._walks.all():
+            # A cost first keeps to the start's piece, since an extended one could lead far from a good start.
+            for extended in (self._of_voltage, *[self._walks] * (not self._of_voltage.all())):
+                if last := self._walk(solve, start, curves.at_x(start.x[self._operands]), extended):
+                    return last
         self._relax()
-        last = engine.solve(start, price, options, budget)
+        last = solve(start)
         if last is None:
             return None
         distances = curves.distances(last.x[self._operands])
@@ -54,11 +63,11 @@ class CurveRows:
         found = []
         for pieces, x in tries:
             first = Iterate.cold(self._nlp, x)
-            if end := self._walk(engine, first, price, options, budget, pieces):
+            if self._walks.any() and (end := self._walk(solve, first, pieces, self._walks)):
                 found.append((end, self._held))
                 continue
             self._hold_to(pieces)
-            if end := engine.solve(first, price, options, budget):
+            if end := solve(first):
                 found.append((end, pieces))
         if not found:
             return None
@@ -67,24 +76,23 @@ class CurveRows:
         return best
 
     def _walk(
-        self, engine: Engine, last: Iterate, price: Floats, options: Options, budget: Budget, pieces: Ints | None = None
+        self, solve: Callable[[Iterate], Iterate | None], last: Iterate, pieces: Ints, extended: Bools
     ) -> Iterate | None:
-        """Solve with each voltage's piece extended, and move on to the pieces at the voltages found until they stay.
+        """Solve with some pieces extended, and move on to those at the x found until they stay.
 
         Many plants follow voltages that move together, so no guess of all their pieces would be right at once.
         """
         curves, seen = self._curves, set()
-        pieces = curves.at_x(last.x[self._operands]) if pieces is None else pieces
-        for _ in range(_MOST_MOVES if self._of_voltage.any() else 0):
+        for _ in range(_MOST_MOVES):
             is_repeat = pieces.tobytes() in seen  # the optimum lies at a corner
             seen.add(pieces.tobytes())
-            self._hold_to(pieces, extends=not is_repeat)
-            if (end := engine.solve(last, price, options, budget)) is None:
+            self._hold_to(pieces, extended & (not is_repeat))
+            if (end := solve(last)) is None:
                 return None
             self._hold_to(pieces)
             x, own = end.x[self._operands[curves.x[pieces]]], self._rows[pieces, 0]
             miss = np.maximum(self._nlp.rows.lower[own] - x, x - self._nlp.rows.upper[own])
-            if is_repeat or not (is_off := self._of_voltage[pieces] & (miss > _ON_THE_CURVE)).any():
+            if is_repeat or not (is_off := extended[pieces] & (miss > _ON_THE_CURVE)).any():
                 return end if end.converged else None
             pieces = np.where(is_off, curves.at_x(end.x[self._operands]), pieces)
             last = Iterate.cold(self._nlp, end.x)
@@ -104,9 +112,9 @@ class CurveRows:
         margin = _CLEAR_OF_JUMP * ((abs(step) > _ON_THE_CURVE).any(axis=1) & self._of_voltage[:-1])
         return ends + np.array([np.r_[0.0, margin], -np.r_[margin, 0.0]])
 
-    def _hold_to(self, pieces: Ints, extends: bool = False) -> None:
+    def _hold_to(self, pieces: Ints, extended: Bools | bool = False) -> None:
         curves, is_line, self._held = self._curves, self._curves.is_line[pieces], pieces
-        start, end = np.where(extends & self._of_voltage, [[-np.inf], [np.inf]], self._ranges)[:, pieces]
+        start, end = np.where(extended, [[-np.inf], [np.inf]], self._ranges)[:, pieces]
         below, above = curves.intercept[pieces].T
         self._limit(np.arange(len(curves)), (-np.inf,) * 3, (np.inf,) * 3)
         upper = end, np.where(is_line, below, np.inf), np.where(is_line, np.inf, above)

@@ -15,6 +15,7 @@ from pp_opfbounds.ac.starts import anchors
 from pp_opfbounds.ac.sums import OBJECTIVE, SumTerms
 from pp_opfbounds.arrays import Complexes, Floats, Ints
 from pp_opfbounds.problem.case import Branches, Case, FlowLimit, Point
+from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.identity import arrays_in
 from pp_opfbounds.problem.rows import Operand, Sums
 
@@ -70,8 +71,12 @@ class NetworkModel:
         self.rows = nlp.rows.add(*_snapped(case.rows.row_min - constant, case.rows.row_max - constant))
         self._row_terms = self._sum_terms(case.rows.sums, self.rows)
         self._sums = [self._row_terms]
-        self.curves = CurveRows(nlp, case.curves, case.curve_operands(self.output, self.vm))
+        self.curves = CurveRows(nlp, *self._curves(case.curve_operands(self.output, self.vm)), len(self.output))
         nlp.row_terms = self._terms()
+
+    def _curves(self, operands: Ints) -> tuple[Curves, Ints]:
+        """Return the curves to hold, and the variables that are their operands."""
+        return self.case.curves, operands
 
     def set_demand(self, demand: Complexes) -> None:
         self.nlp.rows.fix(self.balance, [-demand.real, -demand.imag])
@@ -166,10 +171,11 @@ class CostModel(NetworkModel):
     _dead: Ints = NO_BUSES
 
     def __init__(self, case: Case) -> None:
+        self._scale = _STEEPEST_COST / _steepest_slope(case)
+        self._epigraph_scale = self._scale / _STEEPEST_COST
         super().__init__(case)
         nlp = self.nlp
-        self._costs = costs = case.costs.thinned(_MOST_SEGMENTS)
-        self._scale = _STEEPEST_COST / _steepest_slope(case)
+        self._costs = costs = case.costs.convex_part.thinned(_MOST_SEGMENTS)
         self._objective = self._sum_terms(case.objective * self._scale, np.full(len(case.objective), OBJECTIVE))
         self._sums.append(self._objective)
         self._renew_terms()
@@ -177,7 +183,6 @@ class CostModel(NetworkModel):
         piecewise, owner = np.unique(costs.segment_output, return_inverse=True)
         epigraphs = nlp.variables.add(np.full(len(piecewise), -np.inf), np.inf)
         self._segment_epigraph = epigraphs[owner]
-        self._epigraph_scale = self._scale / _STEEPEST_COST
         rows = nlp.rows.add(self._epigraph_scale * costs.segment_intercept, np.inf)
         nlp.add_linear(rows, self._segment_epigraph, 1.0)
         nlp.add_linear(rows, self.output[costs.segment_output], -self._epigraph_scale * costs.segment_slope)
@@ -186,10 +191,15 @@ class CostModel(NetworkModel):
         self._spare = 0
         self._spare = len(nlp.variables.add(np.full(max(self._missing_variables, 0), -1.0), 1.0))
         self.price = np.zeros(len(nlp.variables))
-        self.price[epigraphs] = _STEEPEST_COST
+        self.price[np.r_[epigraphs, self._curved_costs]] = _STEEPEST_COST
         for variables, prices in self._objective.priced:
             np.add.at(self.price, variables, prices)
         self._output_price = self.price[self.output]
+
+    def _curves(self, operands: Ints) -> tuple[Curves, Ints]:
+        own = self.case.costs.curves.scaled(1.0, self._epigraph_scale).with_own_y(len(operands))
+        self._curved_costs = self.nlp.variables.add(np.full(len(np.unique(own.x)), -np.inf), np.inf)
+        return Curves.concatenate([self.case.curves, own]), np.r_[operands, self._curved_costs]
 
     def _renew_terms(self) -> None:
         polynomial = self._scale * self._costs.polynomial.T
@@ -256,6 +266,8 @@ class CostModel(NetworkModel):
     def start_at(self, point: Point) -> Floats:
         x, costs = super().start_at(point), self._costs
         x[self._segment_epigraph] = self._epigraph_scale * costs.piecewise(point.output)[costs.segment_output]
+        if curves := self.case.costs.curves:
+            x[self._curved_costs] = self._epigraph_scale * self.case.costs.piecewise(point.output)[np.unique(curves.x)]
         return x
 
     def prices(self, at: Iterate, reduced_gradient: Floats) -> Prices | None:

@@ -19,6 +19,8 @@ MAX_SEGMENTS = 500_000
 """The limit on the segments of all costs together. A solver cannot be stopped while it sets up their rows."""
 MAX_DEGREE = 100
 """The limit on a polynomial's degree. Every output's cost is stored and expanded up to the highest."""
+_SAME_SLOPE = 1e-9
+"""Slopes that differ by less than this share of the steepest are equal, but for rounding."""
 
 
 def costs_from_gencost(
@@ -64,6 +66,11 @@ def costs_from_gencost(
     kept = np.lexsort((x0, row))
     kept = kept[~alone[kept]]
     return Costs(polynomial[:, :width], row[kept], slope[kept], intercept[kept])
+
+
+def corners_of(slope: Floats) -> Ints:
+    """Return the segments of a cost that do not just continue the one before, as no corner can be placed there."""
+    return np.flatnonzero(np.r_[True, abs(np.diff(slope)) > _SAME_SLOPE * abs(slope).max()])
 
 
 def check_cost_table_size(rows: int, width: int, widest: str) -> None:

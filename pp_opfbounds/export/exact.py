@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pp_opfbounds.ac.starts import anchors, flat_start
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats
+from pp_opfbounds.errors import InputError
 from pp_opfbounds.export.components import Export, Key, scaled, within
 from pp_opfbounds.export.sums import SumExpressions
 from pp_opfbounds.rounding import Interval
@@ -124,6 +125,8 @@ def _add_curves(export: Export, operands: list[Any]) -> None:
 
 def _cost(export: Export, output: list[Any], start: Floats) -> Any:
     costs = export.case.costs
+    if costs.curves:
+        raise InputError('A piecewise cost that is not convex cannot be exported as "ac". Its relaxations can.')
     owners, owner = np.unique(costs.segment_output, return_inverse=True)
     names: list[Key] = [(*unit, name) for name in ("p_mw", "q_mvar") for unit in export.units]
     highest = costs.piecewise(start)[owners]

@@ -148,7 +148,11 @@ class Scalars(FrozenArrays):
 
 @dataclass(frozen=True, eq=False)
 class Costs(FrozenArrays):
-    """Each output costs a polynomial, plus the largest of its segments' lines if it has any."""
+    """Each output costs a polynomial, plus the largest of its segments' lines if it has any.
+
+    If a slope is lower than the one before it, that cost is not convex. Each of its lines then holds until it meets
+    the next.
+    """
 
     polynomial: Floats
     """Shape (outputs, at least 3): column k multiplies the k-th power. It need not be convex."""
@@ -156,11 +160,37 @@ class Costs(FrozenArrays):
     segment_slope: Floats
     segment_intercept: Floats
 
+    @cached_property
+    def curves(self) -> Curves:
+        """The piecewise costs that are not convex. The x and the y of each are the number of its output."""
+        output, slope, intercept = self.segment_output, self.segment_slope, self.segment_intercept
+        goes_on, rise = np.diff(output) == 0, np.diff(slope)
+        if not (is_bent := np.isin(output, output[1:][goes_on & (rise < 0)])).any():
+            return Curves.none()
+        with np.errstate(all="ignore"):
+            corner = -np.diff(intercept) / rise
+        start, end = (
+            np.r_[-np.inf, np.where(goes_on, corner, -np.inf)],
+            np.r_[np.where(goes_on, corner, np.inf), np.inf],
+        )
+        return Curves(output, output, start, end, np.c_[slope, slope], np.c_[intercept, intercept])[is_bent]
+
+    @property
+    def convex_part(self) -> "Costs":
+        """The costs without those `curves`."""
+        return self._with_segments(~np.isin(self.segment_output, self.curves.x)) if self.curves else self
+
+    def _with_segments(self, kept: Bools) -> "Costs":
+        return Costs(self.polynomial, self.segment_output[kept], self.segment_slope[kept], self.segment_intercept[kept])
+
     def piecewise(self, output: Floats) -> Floats:
-        """Return the largest line of each output that has any, and zero for the others."""
+        """Return the piecewise cost of each output that has one, and zero for the others."""
         highest = np.full(len(output), -np.inf)
         lines = self.segment_slope * output[self.segment_output] + self.segment_intercept
         np.maximum.at(highest, self.segment_output, lines)
+        if self.curves:
+            own = self.curves[self.curves.at_x(output)]
+            highest[own.x] = own.slope[:, 0] * output[own.x] + own.intercept[:, 0]
         return np.where(np.isneginf(highest), 0.0, highest)
 
     def per_output(self, output: Floats) -> Floats:
@@ -171,7 +201,7 @@ class Costs(FrozenArrays):
         return float(self.per_output(output).sum())
 
     def thinned(self, most: int) -> "Costs":
-        """Return nearly the same costs, with about `most` segments of an output that has more.
+        """Return nearly the same convex costs, with about `most` segments of an output that has more.
 
         The segments that stay are spread evenly by rank, and by slope.
         """
@@ -183,7 +213,7 @@ class Costs(FrozenArrays):
             by_rank = np.linspace(0, len(own) - 1, most // 2).astype(np.intp)
             by_slope = np.searchsorted(slopes, np.linspace(slopes[0], slopes[-1], most // 2))
             kept[np.delete(own, np.union1d(by_rank, by_slope))] = False
-        return Costs(self.polynomial, self.segment_output[kept], self.segment_slope[kept], self.segment_intercept[kept])
+        return self._with_segments(kept)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ A curve is a union of *pieces*, and its operands x and y lie on one of them:
     start <= x <= end,   slope[0] x + intercept[0] <= y <= slope[1] x + intercept[1]
 
 The operands are the units' P, then their Q, and then the |V| at their buses. Going by unit, a voltage keeps its number
-when buses are fused or added. Each y is an output.
+when buses are fused or added. Each y is an output, or the cost of one.
 """
 
 from collections.abc import Sequence
@@ -74,6 +74,10 @@ class Curves(FrozenArrays):
         """Return the curves of `count` units, once those stand from `first` on among `total`."""
         x, y = (each // max(count, 1) * total + first + each % max(count, 1) for each in (self.x, self.y))
         return replace(self, x=x, y=y)
+
+    def with_own_y(self, first: int) -> "Curves":
+        """Return the curves with a new operand as the y of each, numbered from `first` on."""
+        return replace(self, y=first + self.curve)
 
     def widened(self, by: float) -> "Curves":
         return replace(self, start=self.start - by, end=self.end + by, intercept=self.intercept + np.array([-by, by]))

@@ -63,7 +63,7 @@ def _threshold(case: Case, members: Ints, output: Interval) -> float:
 def _least_slope(costs: Costs, output: int, threshold: float, direction: float) -> Fraction | float:
     """Return the least cost per step in `direction` beyond the threshold. It is exact, since ties are the rule."""
     polynomial = [Fraction(c) * int(direction) ** k for k, c in enumerate(costs.polynomial[output])]
-    if any(c < 0 for c in polynomial[2:]):
+    if any(c < 0 for c in polynomial[2:]) or output in costs.curves.x:
         return -np.inf
     at = Fraction(threshold)
     own = costs.segment_output == output

@@ -33,6 +33,8 @@ def why_unstatable(case: Case, names: Names) -> str:
         is_reactive, unit = divmod(output, len(case.units))
         what = "capability curve that is not convex" if is_reactive else "loss that depends on the direction"
         return f"a {what}, as that of {names.name_unit(unit)}"
+    for output in case.costs.curves.x.tolist():
+        return f"a piecewise cost that is not convex, as that of {names.name_unit(output % len(case.units))}"
     if case.rows.as_couplings(len(case.units)) is None or len(case.objective):
         return "constraints of one's own, such as a case's A, l and u"
     return ""

@@ -237,6 +237,8 @@ class Translator:
 
     def _cost(self, title: str) -> Sums:
         polynomial = self._case.costs.polynomial
+        if self._case.costs.curves:
+            raise InputError(f"{title} is not convex, since a piecewise cost of the net is not.")
         if (polynomial[:, 2] < 0).any() or polynomial[:, 3:].any():
             raise InputError(
                 f"{title} limits the net's cost, so that must be linear, piecewise linear or convex quadratic."

@@ -5,13 +5,27 @@ import numpy as np
 from pp_opfbounds.conic.expr import Expr, squares_at_most
 from pp_opfbounds.conic.program import Builder
 from pp_opfbounds.problem.case import Costs
+from pp_opfbounds.problem.curves import Curves
+from pp_opfbounds.relaxations.curves import add_hulls
 from pp_opfbounds.relaxations.envelopes import secant
 from pp_opfbounds.rounding import Ball, Interval
 
 
 def output_costs(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
     """Return a convex lower estimate of each output's cost. The last rows that this adds are the segments'."""
-    return _polynomials(model, costs, output, box, typical) + _piecewise(model, costs, output, box, typical)
+    estimate = _polynomials(model, costs, output, box, typical)
+    if costs.curves:
+        estimate += _on_curves(model, costs.curves.with_own_y(len(output)), output, box)
+    return estimate + _piecewise(model, costs.convex_part, output, box, typical)
+
+
+def _on_curves(model: Builder, curves: Curves, output: Expr, box: Interval) -> Expr:
+    """Return a variable for each piecewise linear cost that is not convex, which lies within its hull."""
+    owners = np.unique(curves.x)
+    box = Interval.concatenate([box, Interval.unbounded(len(owners))])
+    cost = model.variable("curved_cost", curves.narrowed(box)[len(output) :])
+    add_hulls(model, curves, Expr.concatenate([output, cost]), box)
+    return cost.sum_by(owners, len(output))
 
 
 def _polynomials(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:

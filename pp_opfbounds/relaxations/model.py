@@ -11,15 +11,13 @@ from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.costs import output_costs
+from pp_opfbounds.relaxations.curves import add_hulls
 from pp_opfbounds.relaxations.options import OptionTerms
 from pp_opfbounds.relaxations.pair_model import Fact, PairModel
 from pp_opfbounds.relaxations.sums import Magnitudes, SumWriter, add_magnitudes
 from pp_opfbounds.rounding import Interval
 
 T = TypeVar("T")
-
-_LEAST_STRIP = 1e-9
-"""A narrower strip around a curve is an equation, so that the model keeps an interior."""
 
 
 class Model(PairModel):
@@ -42,7 +40,7 @@ class Model(PairModel):
         self.stated_cost = Expr.concatenate([self.output_cost, objective]).sum().merged()
         self.cost = self.stated_cost
         """What a solve minimises. A part may change it."""
-        segments = np.arange(len(network.case.costs.segment_output))
+        segments = np.arange(len(network.case.costs.convex_part.segment_output))
         self.facts.append(Fact("segment", segments, slice(self.row_count - len(segments), self.row_count)))
 
     def shares_at(self, x: Floats) -> Floats:
@@ -106,19 +104,14 @@ class Model(PairModel):
         return vm
 
     def _add_curves(self) -> None:
-        """Hold the operands of each curve within the strips around what their limits leave of it."""
+        """Relax the case's curves. Only one that follows a voltage needs variables for |V|."""
         case = self.network.case
         if curves := case.curves:
             operands = self.output
             if len(case.followed_buses):
                 operands = case.curve_operands(self.output, self._vm, Expr.concatenate)
             box = case.curve_operands(self.limits.output, self.limits.vm, Interval.concatenate)
-            pieces, slope = curves.hull_slopes(box)
-            height = operands[curves.y[pieces]] - operands[curves.x[pieces]] * slope
-            strips = curves.strips(box, pieces, slope)
-            is_line = strips.width < _LEAST_STRIP
-            self.add(height[is_line].equals(strips[is_line].ball()))
-            self.add_within(height[~is_line], strips[~is_line])
+            add_hulls(self, curves, operands, box)
 
     def _add_sums(self) -> Expr:
         """Add the case's rows, and return the entries of its objective."""

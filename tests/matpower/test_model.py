@@ -205,10 +205,16 @@ def test_costs_of_every_shape():
     assert_allclose(costs.per_output(np.array([0.2, 2, 0.5, 1])), [26, 60, 35, 8])
 
 
-@pytest.mark.parametrize("points", [[0, 0, 10, 50, 30, 70], [30, 70, 10, 50, 0, 0], [0, 0, 20, 100, 10, 20]])
-def test_a_piecewise_cost_that_its_lines_would_miss_is_refused(points):
-    with pytest.raises(InputError, match=r"gencost row 2 for gen row 2 \(at bus 30\) has .* not convex"):
-        read_matpower(triangle(gencost=[[2] + [0] * 9, [1, 0, 0, 3, *points]]))
+@pytest.mark.parametrize("points", [[0, 0, 10, 50, 30, 70], [30, 70, 10, 50, 0, 0]])
+def test_a_piecewise_cost_that_is_not_convex_passes_through_its_points(points):
+    case = read_matpower(triangle(gencost=[[2] + [0] * 9, [1, 0, 0, 3, *points]])).case
+    costs = [case.costs.total(np.array([0, mw, 0, 0]) / case.base_mva) for mw in (-2, 0, 10, 20, 40)]
+    assert_allclose(costs, [-10, 0, 50, 60, 80], atol=1e-12)
+
+
+def test_a_piecewise_cost_that_turns_back_is_refused():
+    with pytest.raises(InputError, match=r"gencost row 2 for gen row 2 \(at bus 30\) has .* not in order"):
+        read_matpower(triangle(gencost=[[2] + [0] * 9, [1, 0, 0, 3, 0, 0, 20, 100, 10, 20]]))
 
 
 def test_points_that_were_rounded_off_one_line_are_convex():

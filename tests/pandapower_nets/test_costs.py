@@ -1,6 +1,8 @@
+import numpy as np
 import pandapower as pp
 import pytest
 
+import pp_opfbounds as ob
 from pp_opfbounds.adapters.pandapower import read_net
 from pp_opfbounds.errors import InputError
 from tests.pandapower_nets.small_nets import (
@@ -98,11 +100,32 @@ def test_an_earlier_runopp_misplaces_no_cost():
     assert_costs(net, 0, "cost of sgen 0")
 
 
-def test_a_piecewise_cost_that_is_not_convex_is_refused():
-    net = feeder()
-    pp.create_pwl_cost(net, add_unit(net, "sgen"), "sgen", [[0, 1, 3], [1, 2, 1]], index=4)
-    with pytest.raises(InputError, match=r"pwl_cost 4.*not convex"):
-        read_net(net)
+def discounted(price, element="sgen", sign=1):
+    """Return a net whose unit has a cost that is not convex, and that cost less the worth of its power."""
+    net = pp.create_empty_network(sn_mva=10)
+    bus = pp.create_bus(net, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, bus), "ext_grid", price)
+    limits = {"min_p_mw": 0, "max_p_mw": 5, "min_q_mvar": 0, "max_q_mvar": 0}
+    unit = getattr(pp, f"create_{element}")(net, bus, 0.0, controllable=True, **limits)
+    pp.create_pwl_cost(net, unit, element, [[0, 1, 9], [1, 2, 2], [2, 3, 2], [3, 4, 7], [4, 5, 6]])
+    return net, np.array([0, 9, 11, 13, 20, 26]) - sign * price * np.arange(6)
+
+
+@pytest.mark.parametrize(("element", "sign"), [("sgen", 1), ("load", -1)])
+@pytest.mark.parametrize("price", [4.0, 5.0, 6.2, 6.8])
+def test_a_piecewise_cost_need_not_be_convex(element, sign, price):
+    net, at_corners = discounted(sign * price, element, sign)
+    certificate = ob.certify(net, n_jobs=1, time_limit=10)
+    assert certificate.status == "optimal"
+    assert certificate.upper_bound == pytest.approx(at_corners.min(), abs=1e-5)
+    assert certificate.lower_bound <= at_corners.min() + 1e-8
+
+
+def test_what_needs_a_convex_cost_refuses_another(tmp_path):
+    net, _ = discounted(5.0)
+    for arguments in {"proof": tmp_path / "proof"}, {"subject_to": [ob.variables(net).res_cost <= 3]}:
+        with pytest.raises(InputError, match="not convex"):
+            ob.certify(net, **arguments)
 
 
 def test_piecewise_q_costs_stay_on_their_own_elements():

@@ -10,6 +10,7 @@ from pp_opfbounds.adapters.matrices import (
     NCOST,
     POLYNOMIAL,
     check_cost_table_size,
+    corners_of,
     costs_from_gencost,
     repeated_points,
 )
@@ -59,16 +60,26 @@ def build_costs(data: CaseData, units: Units) -> tuple[Costs, list[str]]:
             gencost[output, [MODEL, NCOST, COST]] = POLYNOMIAL, 1, cost
     notes = [f"A cost point that repeats the one before it is dropped: {first_few(names, 5)}."] if names else []
     costs = costs_from_gencost(gencost, len(units), data.base_mva, name_row)
-    for row in np.flatnonzero(_is_not_convex(gencost)).tolist():
-        raise InputError(
-            f"{name_row(row)} has a piecewise linear cost that is not convex, which cannot be certified. "
-            "Its points must be in order of power, and its slopes must not fall."
-        )
-    return costs, notes
+    turns_back, is_bent = _shapes(gencost)
+    for row in np.flatnonzero(turns_back).tolist():
+        raise InputError(f"{name_row(row)} has a piecewise linear cost whose points are not in order of power.")
+    return _tidied(costs, is_bent), notes
 
 
-def _is_not_convex(gencost: Floats) -> Bools:
-    """Return which rows have points that the largest of their lines, which is what the OPF minimises, would miss."""
+def _tidied(costs: Costs, is_bent: Bools) -> Costs:
+    """Return the costs with rising slopes where only rounding lets one fall, and with true corners elsewhere."""
+    output, slope = costs.segment_output, costs.segment_slope
+    order = np.lexsort((np.where(is_bent[output], 0.0, slope), output))
+    is_kept = ~is_bent[output]
+    for row in np.flatnonzero(is_bent):
+        own = np.flatnonzero(output == row)
+        is_kept[own[corners_of(slope[own])]] = True
+    kept = order[is_kept[order]]
+    return Costs(costs.polynomial, output[kept], slope[kept], costs.segment_intercept[kept])
+
+
+def _shapes(gencost: Floats) -> tuple[Bools, Bools]:
+    """Return which rows have points that turn back, and which have points that the largest of their lines misses."""
     x, y = gencost[:, COST:-1:2], gencost[:, COST + 1 :: 2]
     is_point = (gencost[:, [MODEL]] != POLYNOMIAL) & (np.arange(x.shape[1]) < gencost[:, [NCOST]])
     run, rise = (np.where(is_point[:, 1:], np.diff(each), 0.0) for each in (x, y))
@@ -76,7 +87,7 @@ def _is_not_convex(gencost: Floats) -> Bools:
     slope = rise / np.where(run == 0, np.nan, abs(run))
     fall = np.fmax.reduce(np.fmax.accumulate(slope, axis=1) - slope, axis=1, initial=0.0)
     turns_back = (run > 0).any(axis=1) & (run < 0).any(axis=1)
-    return turns_back | (fall * abs(run).sum(axis=1) > _ROUNDING * abs(y).max(axis=1, where=is_point, initial=0.0))
+    return turns_back, (fall * abs(run).sum(axis=1) > _ROUNDING * abs(y).max(axis=1, where=is_point, initial=0.0))
 
 
 def _mirrored(cost: Floats) -> Floats:

@@ -5,7 +5,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_opfbounds.adapters.losses import POINTER
-from pp_opfbounds.adapters.matrices import MAX_SEGMENTS
+from pp_opfbounds.adapters.matrices import MAX_SEGMENTS, corners_of
 from pp_opfbounds.adapters.pandapower.columns import in_service, numbers, remark
 from pp_opfbounds.adapters.pandapower.conversion import Conversion
 from pp_opfbounds.adapters.pandapower.elements import CONSUMERS, TAKERS_OF_P
@@ -42,14 +42,15 @@ def read_costs(conversion: Conversion) -> tuple[Costs, list[str]]:
     segments = [np.empty((3, 0))]
     for (label, cost), unit in zip(net.pwl_cost[pwl_units >= 0].iterrows(), pwl_units[pwl_units >= 0], strict=True):
         slope, intercept = _lines(label, np.array(cost["points"], dtype=float))
-        slope *= -base if cost["et"] in _TAKEN[cost["power_type"]] else base
+        sign = -1 if cost["et"] in _TAKEN[cost["power_type"]] else 1
+        slope, intercept = sign * base * slope[::sign], intercept[::sign]
         output = first_output[cost["power_type"]] + unit
         if len(slope) == 1:
             polynomial[output, 1] = slope[0]
         else:
             segments.append(np.array([np.full(len(slope), output), slope, intercept]))
     owners, slopes, intercepts = np.hstack(segments)
-    order = np.lexsort((slopes, owners))
+    order = np.argsort(owners, kind="stable")
     notes = _left_out(conversion, net.poly_cost[poly_units < 0], net.pwl_cost[pwl_units < 0])
     if not (np.r_[poly_units, pwl_units] >= 0).any():
         notes.append("No cost belongs to a dispatchable element, so every solution costs 0.")
@@ -77,14 +78,14 @@ def is_priced_on_p(net: pandapowerNet, element: str) -> Bools:
 
 
 def _lines(label: object, points: Floats) -> tuple[Floats, Floats]:
-    """Return the slopes and intercepts of a continuous cost. As in pandapower, the first line meets the origin."""
+    """Return the slopes and intercepts of a continuous cost, in order. As in pandapower, the first meets the origin."""
     start, end, slope = points.T
+    intercept, order = np.r_[0.0, np.cumsum(-np.diff(slope) * start[1:])], np.argsort(slope, kind="stable")
     if (np.diff(slope[np.argsort(start + end)]) < 0).any():
-        raise InputError(
-            f"pwl_cost {label}: a slope is lower than the one before it, and such a cost, which is not convex, "
-            "cannot be solved. Let its slopes rise, or use a poly_cost, which may be concave."
-        )
-    return slope.copy(), np.r_[0.0, np.cumsum(-np.diff(slope) * start[1:])]
+        if (np.diff(start) <= 0).any():
+            raise InputError(f"pwl_cost {label}: a cost that is not convex needs its segments in order of power.")
+        order = corners_of(slope)
+    return slope[order], intercept[order]
 
 
 def _left_out(conversion: Conversion, *costs: pd.DataFrame) -> list[str]:

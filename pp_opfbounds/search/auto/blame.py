@@ -113,6 +113,7 @@ def _underpriced(relaxed: Relaxed) -> Floats:
     """Return what the model lacks of each output's cost, where that is not convex."""
     model, x, costs = relaxed.model, relaxed.answer.x, relaxed.model.network.case.costs
     nonconvex = (costs.polynomial[:, 2] < 0) | costs.polynomial[:, 3:].any(axis=1)
+    nonconvex[costs.curves.x] = True
     return np.where(
         nonconvex, np.maximum(costs.per_output(model.output.value(x)) - model.output_cost.value(x), 0.0), 0.0
     )
