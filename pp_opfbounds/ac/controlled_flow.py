@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pp_opfbounds.ac.completion import admittance_matrix
 from pp_opfbounds.arrays import Floats, Ints
@@ -17,8 +17,13 @@ _SETTLED = 1e-10
 _SLOW = 0.1
 """The Jacobian is factored anew when a step is more than this share of the one before it."""
 _LONGEST_STEP = 0.3
-_FULL_STEPS = 8
-"""Later steps are halved, since Newton's method can jump to and fro across the corners of a curve."""
+_FULL_STEPS, _NEAR = 8, 1e-4
+"""Later steps above this size are halved, since Newton's method can jump to and fro across the corners of a curve."""
+
+
+def rules_of(case: Case) -> Curves:
+    """Return the curves by which controllers set outputs. Others, such as a capability curve, only limit them."""
+    return case.curves[case.follows[case.curves.y] & case.curves.is_line]
 
 
 def followed(case: Case, curves: Curves, point: Point) -> tuple[Ints, Floats, Floats]:
@@ -35,7 +40,8 @@ class ControlledFlow:
     def __init__(self, case: Case) -> None:
         assert case.regulation is not None
         self._case, self._is_free, count = case, case.regulation.is_free, len(case.buses)
-        self._admittance, self._factor = admittance_matrix(case), None
+        self._admittance = admittance_matrix(case)
+        self._factor: SuperLU | None = None
         self._equation = np.r_[case.units.bus, case.units.bus + count]
         held = np.r_[case.units.bus, case.regulated_bus + count]
         self._balanced, self._unknown = (
@@ -56,7 +62,7 @@ class ControlledFlow:
                 output[outputs] = values
                 point, slopes = (
                     replace(point, output=output),
-                    np.bincount(self._equation[outputs] - count, slope, count),
+                    np.bincount(self._equation[outputs] - count, slope, count).astype(float),
                 )
             voltage = point.vm * np.exp(1j * point.va)
             buses, sent = self._case.buses, voltage * (self._admittance @ voltage).conj()
@@ -74,9 +80,8 @@ class ControlledFlow:
                 step = self._factor.solve(excess[self._balanced])
             if not np.isfinite(size := abs(step).max()):
                 break
-            polar[self._unknown] -= step.clip(-_LONGEST_STEP, _LONGEST_STEP) / (
-                2 if curves and iteration > _FULL_STEPS and size > 1e-4 else 1
-            )
+            is_halved = bool(curves) and iteration > _FULL_STEPS and size > _NEAR
+            polar[self._unknown] -= step.clip(-_LONGEST_STEP, _LONGEST_STEP) / (1 + is_halved)
             point = Point(polar[count:], polar[:count], point.output)
         self._factor = None
         return None

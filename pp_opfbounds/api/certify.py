@@ -72,6 +72,7 @@ def certify(
         progress: Whether to show a bar. None shows one on long work in a terminal or notebook.
         proof: A file to write a proof to, for `check_proof`. Writing it takes time beyond `time_limit`.
         **runopp_options: pandapower's options that change the problem, such as `calculate_voltage_angles`.
+            `run_control=False` leaves the net's controllers out.
 
     Raises:
         InputError: The input cannot be certified. An infeasible net is a result, not an error.

@@ -107,7 +107,7 @@ def runopp(
             `trafo3w_losses` and `consider_line_temperature`. The net's `user_pf_options` replace their defaults.
         **kwargs: The options of `runpp` that change the grid, such as `trafo_model`. `OPF_FLOW_LIM` may be 0 or 2, as
             in pandapower. Options that tune pandapower's own solver are accepted and unused, and so are `verbose`,
-            `suppress_warnings` and `init`.
+            `suppress_warnings` and `init`. `run_control=False` leaves the net's controllers out.
 
     Returns:
         A `Certificate`. Its `upper_bound` is the solution's cost, and it is proved that no solution costs less than

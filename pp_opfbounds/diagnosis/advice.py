@@ -85,7 +85,7 @@ def without_solution(source: Source, is_infeasible: bool, nlp_solver: str, conte
     notes += [*doubts, *explanation.summary, *([] if is_superseded else explanation.notes)]
     notes += source.adviser.on_conflicts(explanation.conflicts)
     if source.tap_controllers and len(explanation.conflicts):
-        notes.append("The conflicts are those with the controlled taps held where they rest at a middling dispatch.")
+        notes.append("The conflicts hold the controlled taps where they rest. Check the controllers' bands first.")
     notes += [*source.adviser.on_no_solution(), *([] if cures else trials.suspects(explanation.conflicts))]
     return Advice(" ".join(steps), notes, [*structure, *cures], explanation.conflicts)
 

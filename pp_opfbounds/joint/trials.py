@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pp_opfbounds.ac.check import TOLERANCE, max_violation
+from pp_opfbounds.ac.controlled_flow import ControlledFlow, rules_of
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.overloads import overloads
 from pp_opfbounds.ac.power_flow import PowerFlow, Response, States
@@ -144,6 +145,10 @@ class Trials:
         flows = contingency.flows_from(given)
         if self._passes_with(number, max_violation(case, flows.point(0)), moved):
             return None
+        if (rules := rules_of(case)) and contingency.response.weights is None and contingency.response.lets_go is None:
+            at_rest = ControlledFlow(case).solve(flows.point(0), rules)
+            if at_rest and self._passes_with(number, max_violation(case, at_rest), moved):
+                return None
         _, (size,), (limit,) = overloads(case, States.plain(case), flows)
         if size == math.inf:
             return Trial(number, size, limit, contingency.start_from(given), Grip.firm(contingency))

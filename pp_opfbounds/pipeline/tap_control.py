@@ -196,13 +196,8 @@ class ControlLoop:
         else:
             if positions:
                 return None
-        point = point and self.flow_at(positions).solve(point, curves)
-        return point and (positions, point)
-
-
-def rules_of(case: Case) -> Curves:
-    """Return the curves by which controllers set outputs. Others, such as a capability curve, only limit them."""
-    return case.curves[case.follows[case.curves.y] & case.curves.is_line]
+        assert point is not None
+        return None if (point := self.flow_at(positions).solve(point, curves)) is None else (positions, point)
 
 
 def with_voltage_within(case: Case, bus: int, lower: float, upper: float) -> Case:

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.ac.controlled_flow import rules_of
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.context import Context
-from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl, rules_of, with_voltage_within
+from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl, with_voltage_within
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
@@ -48,6 +49,12 @@ class TapSearch:
     def run(self, after_solve: Callable[[bool], None] | None) -> None:
         ledger, budget, least = self.ledger, self._context.budget, math.inf
         goal = replace(self._goal, target_gap_percent=self._goal.target_gap_percent / 2)  # the margins cost a little
+
+        def after_success(is_solved: bool) -> None:
+            """A failure in one position says little about the others."""
+            if is_solved and after_solve:
+                after_solve(True)
+
         for positions in self._taps.possible_rests(self._case, self._first_q, self._share()):
             if budget.spent:
                 least, ledger.cut_short = -math.inf, True
@@ -55,14 +62,7 @@ class TapSearch:
             case = self._taps.resting_at(self._case, positions)
             if (bound := bound_on(case, self._context, ledger.sufficient_bound)) < ledger.sufficient_bound:
                 network = Network(case)
-                own = search(
-                    network,
-                    initial_limits(network),
-                    goal,
-                    self._share(),
-                    None,
-                    after_solve=after_solve and (lambda found: after_solve(found) if found else None),
-                )
+                own = search(network, initial_limits(network), goal, self._share(), None, after_solve=after_success)
                 bound, ledger.cut_short = own.lower_bound, ledger.cut_short or not own.closed
                 ledger.dropped += own.dropped
                 if own.solution and own.upper_bound < ledger.upper_bound:

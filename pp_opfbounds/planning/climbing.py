@@ -9,10 +9,11 @@ import numpy as np
 
 from pp_opfbounds.ac.check import TOLERANCE, flows_at_ends, max_violation
 from pp_opfbounds.ac.collapse import is_collapsed
+from pp_opfbounds.ac.controlled_flow import rules_of
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.arrays import Floats
-from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl, rules_of
+from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl
 from pp_opfbounds.planning.new_plant import NewPlant
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.curves import Curves
@@ -25,7 +26,7 @@ _SLACK = 1e-9
 _CLOSE = 2e-5
 """The climb ends when a size that fits and one that does not are within this share of each other."""
 _FIRST_SIZE, _LEAST_SIZE, _ANY_SIZE = 0.01, 1e-8, 1e6
-"""As shares of the grid's demand: the first size to try, one that is as good as none, and one that is as good as all."""
+"""As shares of the grid's demand: the first size to try, one that counts as none, and one that counts as endless."""
 _GROWTH = 10.0
 _MOST_TRIALS, _MOST_GUESSES = 400, 12
 """After this many guesses within a bracket, it is halved."""

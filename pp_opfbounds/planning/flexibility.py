@@ -59,16 +59,17 @@ def area_of(towards: Callable[[Floats], Problem], exchange: Exchange, goal: Goal
     context.progress.stage("directions")
 
     def described(status: Status, outer: Floats) -> FlexibilityArea:
-        frames = (pd.DataFrame(np.reshape(each, (-1, 2)), columns=COLUMNS) for each in (_in_order(points), outer))
-        return FlexibilityArea(
-            *frames, str(status), _gap_percent(points, outer), [*source.notes, *context.workers.notes]
-        )
+        inner, corners = (pd.DataFrame(each, columns=COLUMNS) for each in (_in_order(points), outer))
+        notes = [*source.notes, *context.workers.notes]
+        return FlexibilityArea(inner, corners, str(status), _gap_percent(points, outer), notes)
 
     def explore(normal: Floats, own_goal: Goal) -> bool:
         """Go in a direction, and return whether the grid may have a solution."""
         found = searched(towards(normal), own_goal, quiet.until(_SHARE * context.budget.remaining))
         problem, result = on_the_net(found.problem, Result.of(found.bounds, own_goal), context.budget)
-        normals.append(normal), bounds.append(-result.lower_bound), gaps.append(own_goal.allowance)
+        normals.append(normal)
+        bounds.append(-result.lower_bound)
+        gaps.append(own_goal.allowance)
         points.extend(exchange.at(problem, result))
         context.progress.advance()
         return result.status is not Status.INFEASIBLE

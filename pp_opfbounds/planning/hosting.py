@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_opfbounds.ac.check import Solution
+from pp_opfbounds.ac.limits import is_set_point
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.planning.climbing import Climb, Grid, Limit
 from pp_opfbounds.planning.new_plant import NewPlant
-from pp_opfbounds.problem.case import LimitKind
+from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.propagation import drawn_power, stated_limits, with_bounded_flows
@@ -107,7 +108,7 @@ class Hosting:
     def _upper_at(
         self, grid: Grid, bus: int, positions: tuple[float, ...], least: float, most: float, context: Context
     ) -> float:
-        """Return the same with the taps at rest in these positions. A plant with a rule is exact only in narrow ranges."""
+        """Return the same with the taps in these positions. A plant with a rule is exact only in narrow ranges."""
         width = most - least
         while most > least and not context.budget.spent:
             start = max(most - width, least)
@@ -137,7 +138,7 @@ class Hosting:
 
     def _with_decisions(self, buses: Sequence[int], context: Context) -> Capacity:
         """Return the capacity if each scenario may have a setting of its own."""
-        ledgers = []
+        ledgers: list[Ledger] = []
         for grid, bus in zip(self.grids, buses, strict=True):
             own = context.until(context.budget.remaining / (len(buses) + 1 - len(ledgers)))
             try:
@@ -150,7 +151,7 @@ class Hosting:
         others = (each for each in zip(self.grids, buses, sizes, strict=True) if each[2] > size)
         if solution is None or not all(self._searched(*each[:2], late, size, size).solution for each in others):
             return Capacity(math.nan, upper, scenario)
-        return Capacity(max(size, 0.0), upper, scenario, _dearest_limit(solution))
+        return Capacity(max(size, 0.0), upper, scenario, _dearest_limit(self.grids[scenario].case, solution))
 
     def _searched(self, grid: Grid, bus: int, context: Context, least: float = 0.0, most: float = math.inf) -> Ledger:
         network = Network(self.plant.added(grid.case, bus, least, most))
@@ -171,9 +172,12 @@ def capacities(hosting: Hosting, buses: Sequence[tuple[int, ...]], budget: Budge
     return found
 
 
-def _dearest_limit(solution: Solution) -> Limit | None:
+def _dearest_limit(case: Case, solution: Solution) -> Limit | None:
+    """Return a limit of the grid that has a price, and is no set point."""
     if solution.prices is None:
         return None
     kinds = LimitKind.VM_MIN, LimitKind.VM_MAX, LimitKind.RATING
-    prices = {kind: abs(solution.prices.of(kind)) for kind in kinds}
+    prices = {
+        kind: abs(solution.prices.of(kind)) * (kind is LimitKind.RATING or ~is_set_point(case, kind)) for kind in kinds
+    }
     return next(((kind, int(each.argmax())) for kind, each in prices.items() if each.any()), None)

@@ -32,9 +32,8 @@ class FlexibilityArea:
             return "Infeasible: it is proved that the grid has no solution. certify says which limits are in the way."
         if self.points.empty:
             return "Undecided: no solution was found. If there is one, it lies within `outer`."
-        lines = [
-            f"Flexibility area: the hull of {len(self.points)} checked points lacks {self.gap_percent:.2g} % of the proved polygon."
-        ]
+        inner = f"the hull of {len(self.points)} checked points"
+        lines = [f"Flexibility area: {inner} lacks {self.gap_percent:.2g} % of the proved polygon."]
         for name, column, unit in (("P", "p_mw", "MW"), ("Q", "q_mvar", "Mvar")):
             lines.append(f"  {name} from {self.points[column].min():.4g} to {self.points[column].max():.4g} {unit}")
         return "\n".join(lines)

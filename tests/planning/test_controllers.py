@@ -84,7 +84,7 @@ def test_a_study_may_vary_the_power_of_a_driven_plant():
     pp.create_sgen(net, 2, 0.1)
     powers = {("sgen", "p_mw"): pd.DataFrame({0: [1.0, 2.0]})}
     rows = ob.certify_scenarios(net, powers, outputs=[("res_sgen", "q_mvar")], n_jobs=1)
-    assert np.allclose(rows.filter(like="q_mvar").squeeze(), [-0.75, -1.5], atol=1e-6)
+    assert np.allclose(rows["res_sgen.q_mvar.0"], [-0.75, -1.5], atol=1e-6)
     with pytest.raises(ob.InputError, match="sgen 0, which a controller drives"):
         ob.tighten(net, load_uncertainty=powers)
 
@@ -119,6 +119,12 @@ def test_the_kindest_tap_in_the_band_is_no_solution():
     net = with_taps("discrete", -2)
     kindest = ob.certify(net, decide={("trafo", "tap_pos"): {0: [-2, -1, 0, 1]}}, run_control=False, n_jobs=1)
     assert -ob.certify(net, n_jobs=1).lower_bound < -0.6 * kindest.upper_bound
+
+
+def test_the_results_have_the_tap_and_the_table_keeps_its_own():
+    ob.runopp(net := with_taps("discrete", -5), n_jobs=1)
+    assert (net.trafo.tap_pos[0], net.res_trafo.tap_pos[0]) == (-5, -2)
+    assert ob.check_solution(net).feasible
 
 
 def test_a_study_runs_the_taps_in_each_scenario():

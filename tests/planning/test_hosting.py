@@ -24,7 +24,9 @@ CASES = {
 
 def fits(net, bus, p_mw, kind="sgen", power_factor=1.0, q_model=None):
     net, drawn = copy.deepcopy(net), 0.0 if q_model else p_mw * math.tan(math.acos(power_factor))
-    new = getattr(pp, f"create_{kind}")(net, bus, p_mw, drawn * (1 if kind == "load" else -1), p_mw / power_factor)
+    new = getattr(pp, f"create_{kind}")(
+        net, bus, p_mw, drawn * (1 if kind == "load" else -1), sn_mva=p_mw / power_factor
+    )
     if q_model:
         DERController(net, [new], kind, q_model=q_model)
     return excess(net) < 1e-7

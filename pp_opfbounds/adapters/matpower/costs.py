@@ -87,7 +87,9 @@ def _shapes(gencost: Floats) -> tuple[Bools, Bools]:
     slope = rise / np.where(run == 0, np.nan, abs(run))
     fall = np.fmax.reduce(np.fmax.accumulate(slope, axis=1) - slope, axis=1, initial=0.0)
     turns_back = (run > 0).any(axis=1) & (run < 0).any(axis=1)
-    return turns_back, (fall * abs(run).sum(axis=1) > _ROUNDING * abs(y).max(axis=1, where=is_point, initial=0.0))
+    return np.asarray(turns_back), (
+        fall * abs(run).sum(axis=1) > _ROUNDING * abs(y).max(axis=1, where=is_point, initial=0.0)
+    )
 
 
 def _mirrored(cost: Floats) -> Floats:

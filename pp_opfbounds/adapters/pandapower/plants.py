@@ -89,6 +89,8 @@ def _plant(
     scaling = scaling if abs(scaling) > 0 else 1.0
     if not (sn_mva > 0 and scaling > 0):
         raise InputError("it needs a positive scaling, and an sn_mva that was positive when the controller was made")
+    if not controller.damping_coef >= 1:
+        raise InputError("a damping_coef below 1 lets it overshoot, which is not modelled")
     if np.asarray(controller.bus)[place] != bus:
         raise InputError("it still reads the voltage of the bus that the element had before")
     size = (-1 if controller.element in CONSUMERS else 1) * sn_mva * scaling / case.base_mva

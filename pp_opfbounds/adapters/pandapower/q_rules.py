@@ -84,7 +84,7 @@ class QRule:
         ]
 
     def _parts(self, p: Any, vm: Any) -> Floats:
-        """Return the model's Q, then the least and the most by the area over P, by that over the voltage, and the cap."""
+        """Return the model's Q, then the least and the most Q: by P, by the voltage, and by the cap."""
         p, vm = np.broadcast_arrays(np.asarray(p, float), vm)
         parts = np.empty((7, p.size))
         parts[1:] = np.array([-np.inf, np.inf, -np.inf, np.inf, -self.cap, self.cap])[:, None]

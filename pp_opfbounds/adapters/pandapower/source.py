@@ -287,7 +287,10 @@ class NetSource(Source):
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
         prices = prices and prices.with_demand_times(self.question.sense.sign)
         tables = results.result_tables(self._conversion, self.case, point, prices)
-        for element, column in self.question.decided_keys:
+        for element, column in (
+            *self.question.decided_keys,
+            *((each.element, "tap_pos") for each in self.tap_controllers),
+        ):
             tables[f"res_{element}"][column] = self.net[element][column].copy()
         for (table, column), values in self.further_results.items():
             tables[table][column] = values
