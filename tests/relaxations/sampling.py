@@ -89,11 +89,26 @@ def sample_case(seed, buses=6, wide_angles=False, is_plain=True):
         Branches(from_bus, to_bus, yff, yft, ytf, ytt, ratio, shift, rating, angle_min, angle_max),
         Units(unit_bus, box.lo, np.where(np.arange(8) % 4 == 3, np.inf, box.hi)),
         Rows.of_couplings(np.array([[1, 2]]), np.array([[1.0, -0.9]]), coupled - TOUCHING, coupled + 0.1, 4),
-        Costs(polynomial * (np.arange(8) % 4 != 3)[:, None], np.array([2, 2, 2]), *rng.normal(size=(2, 3))),
+        Costs(
+            polynomial * (np.arange(8) % 4 != 3)[:, None], np.array([2, 2, 2]), *random_lines(rng, is_plain or seed % 3)
+        ),
         flow_limit,
         curves=Curves.none() if is_plain else random_curve(output, np.random.default_rng([seed, 5])),
     )
+    if not is_plain and seed % 4 == 3:  # a further one follows a voltage
+        operands = np.r_[vm[case.units.bus[1]], output[1:]]
+        of_voltage = random_curve(operands, np.random.default_rng([seed, 6])).between(9, 5)
+        case = replace(case, curves=Curves.concatenate([case.curves, of_voltage]))
     return case, Point(vm, va, output), power.ravel()
+
+
+def random_lines(rng, is_convex):
+    """Draw the slopes and intercepts of three segments."""
+    slope, intercept = rng.normal(size=(2, 3))
+    if is_convex:
+        return np.sort(slope), intercept[np.argsort(slope)]
+    slope = np.sort(slope)[[1, 2, 0]]
+    return slope, intercept[0] - np.r_[0.0, np.cumsum(np.diff(slope) * np.sort(intercept[1:]))]
 
 
 def random_curve(output, rng):
@@ -262,7 +277,8 @@ def lift(model, point, truth, covers=(), factors=()):
         "output": lambda _: point.output,
         "demand": lambda _: truth[Quantity.DEMAND],
         "cost_square": lambda _: cost_square(),
-        "piecewise_cost": lambda _: np.array([max(costs.segment_slope * point.output[2] + costs.segment_intercept)]),
+        "piecewise_cost": lambda _: costs.piecewise(point.output)[np.unique(costs.convex_part.segment_output)],
+        "curved_cost": lambda _: costs.piecewise(point.output)[np.unique(costs.curves.x)],
         "vm_product": lambda _: point.vm[pairs.from_bus] * point.vm[pairs.to_bus],
         "angle": lambda pair: truth[Quantity.ANGLE][pair],
         "cos": lambda pair: np.cos(truth[Quantity.ANGLE][pair]),
