@@ -29,7 +29,10 @@ def fits(net, bus, p_mw, kind="sgen", power_factor=1.0, q_model=None):
     )
     if q_model:
         DERController(net, [new], kind, q_model=q_model)
-    return excess(net) < 1e-7
+    try:
+        return excess(net) < 1e-7
+    except pp.LoadflowNotConverged:
+        return False
 
 
 def bisected(net, bus, **plant):
