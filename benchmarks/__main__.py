@@ -40,6 +40,7 @@ BENCHMARKS = {
         decisions.decide_resupply,
         decisions.decide_hosting,
         priced.priced,
+        priced.cables,
         situations.schedules,
         situations.secure,
         security.security_scale,

@@ -17,8 +17,8 @@ from pp_opfbounds.joint.local import Starts, solve_jointly
 from pp_opfbounds.joint.pricing import Found, Priced, priced, search_priced
 from pp_opfbounds.joint.problem import JointSolution
 from pp_opfbounds.joint.search import JointSearch
-from pp_opfbounds.joint.setting_bounds import Heights, SettingBounds, master_of
-from pp_opfbounds.problem.rows import Operand
+from pp_opfbounds.joint.setting_bounds import Heights, SettingBounds, master_of, tied_costs
+from pp_opfbounds.problem.rows import Linear, Operand
 from pp_opfbounds.problem.settings import case_of_setting
 from pp_opfbounds.problem.topology import Topology
 
@@ -55,19 +55,22 @@ class OptionSearch(JointSearch):
     def run(self, starts: Starts = ()) -> None:
         budget, tried = self.context.budget, list[Schedule]()
         reserve, none = _TREE_SHARE * budget.remaining, np.empty(0, bool)
-        unknown = self._take_prices(np.zeros(len(self.joint.rows)))
+        unpriced = np.zeros(len(self.joint.rows))
+        costs = None if self._are_complete else tied_costs(self.joint)
+        unknown = self._take_prices(unpriced, None if costs is None else -costs)
         self._solve([each.nearest_to_own() if each else none for each in self._topologies])
-        self._solve(liked := self._search_steps(unknown))
+        self._solve(liked := self._search_steps(unknown) if costs is None else self._search_tied(unknown, costs))
         self._search_settings()
         self._reprice(self.solution)
         while not self._done and budget.remaining > reserve and len(tried) < _MOST_PROPOSALS:
             joint, master = master_of(self.joint, self._steps)
-            if not tried:
-                self.prove("planes", master.search(joint, -math.inf, self.context)[0])
+            self.prove("planes", master.search(joint, -math.inf, self.context)[0])
+            if self._done:
+                break
             guide = [None if step.is_complete else each for step, each in zip(self._steps, liked, strict=True)]
             seconds = max(_PROPOSAL_SHARE * budget.remaining, min(_LEAST_SECONDS, budget.remaining))
             proposal = master.proposal(joint, tried, guide, _GAP_SHARE * self.target, seconds)
-            if self._done or proposal is None or proposal.least >= self.sufficient_bound:
+            if proposal is None or proposal.least >= self.sufficient_bound:
                 break
             self._search_settings(proposal.settings)
             pairs = zip(self._steps, proposal.settings, strict=True)
@@ -79,6 +82,15 @@ class OptionSearch(JointSearch):
         if not self.closed:
             joint, master = master_of(self.joint, self._steps)
             self.prove("planes", master.search(joint, self.sufficient_bound, self.context, math.inf)[0])
+
+    def _search_tied(self, unknown: list[Priced], costs: Floats) -> list[Bools | None]:
+        """Let each step in turn pay for the options that all share, and return the dearest setting for all of them.
+
+        The bound is then that of the most demanding step, and not the average.
+        """
+        self._search_steps(unknown)
+        best = self._search_steps(self._take_prices(np.zeros(len(self.joint.rows)), costs.sum(axis=0) - costs))
+        return [max((each for each in best if each is not None), key=costs.sum(axis=0).dot, default=None)] * len(best)
 
     def _solve(self, schedule: Sequence[Bools | None]) -> JointSolution | None:
         """Solve the steps together with these settings."""
@@ -104,13 +116,15 @@ class OptionSearch(JointSearch):
             self._search_settings([each.point.options > 0 for each in solution.solutions])
             self._search_settings()
 
-    def _take_prices(self, row_prices: Floats) -> list[Priced]:
+    def _take_prices(self, row_prices: Floats, of_options: Floats | None = None) -> list[Priced]:
         """Price the steps by these multipliers from now on, and return those whose prices are new."""
         self._prices, new = list[tuple[Priced, Heights]](), list[Priced]()
         for number, surcharge in enumerate(self.joint.surcharges(row_prices).entries()):
-            task = priced(
-                number, self.joint.situations[number], surcharge.keeping(surcharge.operand != Operand.OPTION), None
-            )
+            surcharge = surcharge.keeping(surcharge.operand != Operand.OPTION)
+            if of_options is not None:
+                options = np.flatnonzero(of_options[number])
+                surcharge += Linear.of(Operand.OPTION, options, of_options[number, options]).sum_by(0 * options, 1)
+            task = priced(number, self.joint.situations[number], surcharge, None)
             name = b"".join(each.tobytes() for each in (task.slope.operand, task.slope.element, task.slope.weight))
             new += [task] * (name not in self._steps[number].heights)
             self._prices.append((task, self._steps[number].heights.setdefault(name, Heights(task.slope))))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.conic.expr import Cone, Expr
@@ -55,6 +54,8 @@ def propose(
     seconds: float,
 ) -> Proposal | None:
     """Solve the master with whole options. All options of the joint problem must be among its shared quantities."""
+    from scipy.optimize import Bounds, LinearConstraint, milp  # importing it adds a warning filter
+
     (program, objective, quantities), (places, numbers, _) = master, _options(joint)
     shares, count, columns = quantities[places], len(places), len(program.box)
     of_shares = sp.csr_array((shares.coefficient, (shares.row, shares.column)), (count, columns))

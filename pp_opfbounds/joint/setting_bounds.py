@@ -10,10 +10,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pp_opfbounds.arrays import Bools
+from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.joint.master import Master, Plane
 from pp_opfbounds.joint.problem import Joint
-from pp_opfbounds.joint.stack import across
+from pp_opfbounds.joint.stack import across, whose
 from pp_opfbounds.problem.case import Case, Point, Scalars
 from pp_opfbounds.problem.rows import Linear, Operand, Rows
 
@@ -70,6 +70,20 @@ class SettingBounds:
         at = np.flatnonzero(np.isfinite(own) & (own > least) & math.isfinite(least))
         rise = Linear.of(Operand.SCALAR, first + at, -np.nextafter(own[at] - least, 0))
         return Plane(number, heights.slope + rise.sum_by(0 * at, 1), least)
+
+
+def tied_costs(joint: Joint) -> Floats | None:
+    """Return what each option costs in each situation, if equations tie options that have a cost and all share them."""
+    cases, rows = [each.case for each in joint.situations], joint.rows
+    if len({len(case.choices or ()) for case in cases}) > 1:
+        return None
+    linear, costs = rows.sums.linear, np.zeros((len(cases), len(cases[0].choices or ())))
+    for own, case in zip(costs, cases, strict=True):
+        terms = case.objective.linear.keeping(case.objective.linear.operand == Operand.OPTION)
+        np.add.at(own, terms.element, terms.weight)
+    ties = linear.keeping((linear.operand == Operand.OPTION) & (rows.row_min == rows.row_max)[linear.entry])
+    costs *= np.isin(np.arange(costs.shape[1]), whose(ties)[1])
+    return costs if costs.any() else None
 
 
 def master_of(joint: Joint, situations: list[SettingBounds]) -> tuple[Joint, Master]:

@@ -11,7 +11,7 @@ import pp_opfbounds as ob
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.joint import setting_bounds
 from tests.cases import pglib
-from tests.decisions.test_priced import assert_optimum
+from tests.decisions.test_priced import PARALLEL, assert_optimum, overloaded
 from tests.pipeline.nets import SOC, add_battery, add_plant, edited, feeder, prices, ring, schedule, violation
 
 TAP, TAPS, STATUS = ("trafo", "tap_pos"), range(-2, 3), ("gen", "GEN_STATUS")
@@ -71,6 +71,19 @@ def test_a_cell_that_is_decided_once():
     found = schedule(net, profiles, decide_once=[TAP], minimize="losses")
     assert_optimum(found, losses.sum(axis=0).min())
     assert set(found.decisions.chosen) == {TAPS[losses.sum(axis=0).argmin()]}
+
+
+@pytest.mark.parametrize("few", [1, 64])
+def test_cables_for_several_load_cases(few, monkeypatch):
+    monkeypatch.setattr(setting_bounds, "_FEW", few)
+    net = overloaded(0)
+    profiles, km, costs = loads(net, [0.3, 1, 0.6]), net.line.length_km, []
+    for added in itertools.product((0, 1), repeat=4):
+        nets = (edited(net, profiles | {PARALLEL: pd.DataFrame([added] * 3) + 1}, step) for step in range(3))
+        costs += [km @ added] * all(violation(each) <= 0 for each in nets)
+    cost = (km * (ob.variables(net, profiles).line.parallel.iloc[0] - 1)).sum()
+    found = schedule(net, profiles, decide_once={PARALLEL: dict.fromkeys(km.index, (1, 2))}, minimize=cost)
+    assert_optimum(found, min(costs))
 
 
 def test_no_single_tap_suits_all_steps():
