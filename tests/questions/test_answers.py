@@ -313,7 +313,7 @@ def test_a_note_points_to_the_losses_where_the_costs_stand_for_them():
 
 
 def test_unlimited_neighbours_in_a_constraint_are_refused_for_the_true_reason():
-    net = triangle()
+    net = cases.triangle()
     for _ in range(2):
         pp.create_sgen(net, 1, 0, controllable=True, min_p_mw=0, max_p_mw=0, min_q_mvar=-1e9, max_q_mvar=1e9)
     with pytest.raises(ob.InputError, match="needs a finite range, but sgen 0 and sgen 1 can trade"):

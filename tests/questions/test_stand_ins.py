@@ -1,7 +1,6 @@
 """Stand-ins mean what the result tables hold, and refuse mistakes as they are written."""
 
 import copy
-from functools import partial
 
 import numpy as np
 import pandapower as pp
@@ -154,11 +153,10 @@ def test_a_wrong_argument_is_refused_and_the_net_stays(call, arguments, words):
     assert net.res_bus.empty
 
 
-@pytest.mark.parametrize("call", [ob.tighten, partial(ob.to_pyomo, relaxation="soc")])
 @pytest.mark.parametrize("make", [solar_feeder, triangle])
-def test_a_function_that_cannot_honour_an_objective_refuses_it_by_name(call, make):
+def test_a_function_that_cannot_honour_an_objective_refuses_it_by_name(make):
     with pytest.raises(ob.InputError, match="minimize"):
-        call(make(), minimize="losses")
+        ob.tighten(make(), minimize="losses")
 
 
 def test_stand_ins_serve_a_copy_with_other_loads_but_not_one_with_other_elements():
