@@ -57,6 +57,9 @@ def _map(grid: str, has_controllers: bool = False, most_buses: int | None = None
     net = simbench.get_simbench_net(grid)
     cases = simbench.get_absolute_values(net, profiles_instead_of_study_cases=False)
     cases = {key: frame.loc[_CASES] for key, frame in cases.items() if frame.size}
+    if most_buses:  # as it comes, that grid breaks limits in both cases
+        net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.8, 1.15
+        net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 150.0
     if has_controllers:
         net.trafo["tap_changer_type"] = "Ratio"
         DiscreteTapControl(net, net.trafo.index, 1.0, 1.03)
@@ -97,7 +100,7 @@ def hosting_controllers(selection: Selection) -> Iterator[Row]:
 
 
 def hosting_large(selection: Selection) -> Iterator[Row]:
-    """1,000 of the buses of an MV grid with all its LV grids."""
+    """1,000 of the buses of an MV grid with all its LV grids, under wider limits."""
     if selection.wants(grid := "1-MVLV-urban-all-0-sw"):
         yield in_fresh_process(_map, grid, False, 1000)
 

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from pp_opfbounds.planning.flexibility import Exchange, area_of
 from pp_opfbounds.planning.hosting import Hosting
 from pp_opfbounds.planning.hosting_table import hosting_table
 from pp_opfbounds.planning.new_plant import NewPlant
+from pp_opfbounds.problem.rows import Linear, Sums
 from pp_opfbounds.questions.question import Question
 from pp_opfbounds.questions.variables import variables_of
 from pp_opfbounds.results.area import FlexibilityArea
@@ -28,6 +30,8 @@ from pp_opfbounds.scenarios.columns import warn_of_unread
 from pp_opfbounds.scenarios.scenarios import Scenarios
 from pp_opfbounds.scenarios.steps import Step
 
+_NO_OBJECTIVE = Sums.of(Linear.constants([0.0]))
+"""The net's costs play no part in a hosting capacity, and so get no notes."""
 _SIDES = {"ext_grid": "", "trafo": "_hv", "trafo3w": "_hv", "line": "_from", "impedance": "_from"}
 
 
@@ -80,7 +84,7 @@ def hosting_capacity(
 
     goal, plant = goal_of("auto", target_gap_percent, True, nlp_solver), _new_plant(kind, power_factor, q_model)
     net, seconds = _pandapower_net(net, "hosting_capacity"), seconds_of(time_limit, BUS_SECONDS)
-    question = Question.of(None, None, decide, radial, max_changes)
+    question = replace(Question.of(None, None, decide, radial, max_changes), objective=_NO_OBJECTIVE)
     source = read(at_set_points(net), flow_limit, question, run_control=run_control, **runopp_options)
     index, steps = _steps(Problem.of(source).net, scenarios)
     sources = [step.source for step in steps]
