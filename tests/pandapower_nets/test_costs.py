@@ -126,6 +126,8 @@ def test_what_needs_a_convex_cost_refuses_another(tmp_path):
     for arguments in {"proof": tmp_path / "proof"}, {"subject_to": [ob.variables(net).res_cost <= 3]}:
         with pytest.raises(InputError, match="not convex"):
             ob.certify(net, **arguments)
+    with pytest.raises(InputError, match="not convex"):
+        ob.certify(net, n_jobs=1).write_case(tmp_path / "case.m")
 
 
 def test_piecewise_q_costs_stay_on_their_own_elements():

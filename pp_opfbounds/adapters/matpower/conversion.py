@@ -161,6 +161,8 @@ class Conversion:
         case, costs, count = self._case, self._case.costs, len(self._case.units)
         if len(case.objective.terms.entry):
             _refuse("the objective is not a linear sum of the units' powers and of the net's cost")
+        for output in costs.curves.x[:1].tolist():
+            _refuse(f"{self._source.name_unit(output % count)} has a piecewise cost that is not convex")
         polynomial = costs.polynomial.copy()
         polynomial[:1, 0] += case.objective.linear.constant.sum()
         has_q_costs, rows = polynomial[count:].any() or (costs.segment_output >= count).any(), []
