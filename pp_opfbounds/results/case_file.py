@@ -51,6 +51,7 @@ def write_case(certificate: Findings, path: Path, tightened: bool) -> None:
 
 def _refuse_features(certificate: Findings, tightened: bool) -> None:
     problem = certificate._outcome.problem
+    problem.source.refuse_controllers("write_case")
     if problem.is_joint:
         feature = "a schedule" if problem.schedule else "the scenarios of secure="
         raise InputError(f"A MATPOWER case cannot hold {feature}.")
