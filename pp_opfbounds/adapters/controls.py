@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pp_opfbounds.adapters.control_reader import ControlReader, Footprint, Role
-from pp_opfbounds.adapters.editor import Key
+from pp_opfbounds.adapters.editor import Edits, Key
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.questions.decisions import DecideEntry, Decisions
@@ -56,12 +56,25 @@ def refuse_too_many(source: Source, seconds: float) -> None:
         )
 
 
-def find_controls(source: Source, decisions: Decisions, allows_idle: bool) -> tuple[Source, list[Control]]:
+def switched_off(edits: Edits) -> set[tuple[Key, int]]:
+    """Return the cells in which these edits take an element out of service."""
+    statuses = (key for key in edits if key[1] == "in_service" or key[1].endswith("STATUS"))
+    return {(key, label) for key in statuses for label in edits[key].index[edits[key] <= 0].tolist()}
+
+
+def _without(control: Control, cells: set[tuple[Key, int]]) -> Control:
+    kept = [k for k, label in enumerate(control.labels) if (control.key, label) not in cells]
+    parts: Any = {name: tuple(getattr(control, name)[k] for k in kept) for name in ("labels", "present", "names")}
+    return replace(control, **parts)
+
+
+def find_controls(source: Source, decisions: Decisions, row: Edits | None) -> tuple[Source, list[Control]]:
     """Return the input with all decided cells closed that may close, and the controls on its case.
 
-    With `allows_idle`, a control without effect is left out even if the user named it, and there may be none left.
+    `row` has the edits that have made this source of the user's net, if any have. What they switch off is not decided.
+    A control without effect is then left out even if the user named it, and there may be none left.
     """
-    control_reader = source.control_reader
+    control_reader, allows_idle = source.control_reader, row is not None
     keys = dict.fromkeys(entry.key for entry in decisions.entries)
     present = {key: _present(control_reader, key) for key in keys}
     controls = [each for entry in decisions.entries for each in _controls(control_reader, entry, present[entry.key])]
@@ -69,6 +82,8 @@ def find_controls(source: Source, decisions: Decisions, allows_idle: bool) -> tu
     for (key, label), count in cells.items():
         if count > 1:
             raise InputError(f"decide names {_name(source, key, label)} twice.")
+    if off := switched_off(row or {}):
+        controls = [rest for each in controls if (rest := _without(each, off)).labels]
     # What is closed here has to be supplied in every setting, so nothing may be closed that no setting closes.
     switched = [control for control in controls if not control.is_stepped]
     closed = control_reader.closed(

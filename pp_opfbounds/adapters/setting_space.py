@@ -30,15 +30,15 @@ def no_decisions() -> pd.DataFrame:
 
 
 def setting_space_of(
-    source: Source, like: "SettingSpace | None" = None, allows_idle: bool = False
+    source: Source, like: "SettingSpace | None" = None, row: Edits | None = None
 ) -> "SettingSpace | None":
     """Return the source with its choices, or None if its question decides nothing.
 
-    With `allows_idle`, it is no error if an element that `decide` names is out of service. Its cells stay as they are.
+    With the edits of a `row`, an element that `decide` names may be out of service. Its cells stay as they are.
     """
     if not (decisions := source.question.decisions):
         return None
-    closed, controls = find_controls(source, decisions, allows_idle)
+    closed, controls = find_controls(source, decisions, row)
     if closed.refusal:
         raise InputError(closed.refusal)
     return SettingSpace(source, closed, controls, like) if controls else None

@@ -147,7 +147,7 @@ def flexibility_area(
 
     def towards(step: Step, normal: Floats) -> Problem:
         source = step.given.with_objective(Question.of(p * -normal[0] + q * -normal[1]).objective)
-        own = Step(source, step.cells, step.outage_limits, setting_space_of(source, step.space, allows_idle=True))
+        own = Step(source, step.cells, step.outage_limits, setting_space_of(source, step.space, step.cells))
         return Problem(own, [own])
 
     with running(budget_for(net), solver, n_jobs, executor, progress) as context:

@@ -29,7 +29,7 @@ class Epigraphs:
             parts.append(self.linear(sums.pieces.sums, sizes))
             owners.append(sums.pieces.bend)
         size, owner = next(sizes), np.concatenate(owners)
-        unit = 2.0 ** np.round(np.log2(np.where(size > 0, size, 1.0)))  # a power of two rounds nothing
+        unit = 2.0 ** np.round(np.log2(size))  # a power of two rounds nothing
         pieces, scalars = Linear.concatenate(parts) * (1 / unit[owner]), self._count + np.arange(len(unit))
         self._count += len(unit)
         self._levels.append((pieces, owner, len(unit)))

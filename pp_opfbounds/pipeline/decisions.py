@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.ac.check import checked
+from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.setting_space import no_decisions
+from pp_opfbounds.arrays import Floats
 from pp_opfbounds.joint.horizon import Horizon
 from pp_opfbounds.joint.local import solve_jointly
+from pp_opfbounds.joint.problem import Joint
 from pp_opfbounds.joint.step_solver import StepSolver
 from pp_opfbounds.pipeline.outcome import OwnSetting, step_solutions
 from pp_opfbounds.pipeline.problem import Problem
@@ -37,7 +39,8 @@ def on_the_net(problem: Problem, result: Result, budget: Budget) -> tuple[Proble
     cases = [each.case for each in joint.situations]
     moved = [checked(case, start) if start else None for case, start in zip(cases, starts, strict=True)]
     solutions = [replace(each, is_collapsed=own.is_collapsed) for each, own in zip(moved, found, strict=True) if each]
-    cost = sum(each.cost for each in solutions) if all(moved) else math.inf
+    holds = all(moved) and (not len(joint.rows) or _meets_rows(joint, solutions, result.solution.scalars))
+    cost = sum(each.cost for each in solutions) if holds else math.inf
     cost += joint.cost_of(result.solution.scalars) if problem.is_joint else 0.0
 
     # Only a solve on those very cases gives their prices. It may end elsewhere, and then counts only if no worse.
@@ -51,7 +54,7 @@ def on_the_net(problem: Problem, result: Result, budget: Budget) -> tuple[Proble
         again = solve_jointly(joint, starts, result.goal.nlp_solver, budget, modes)
     if again and again.cost <= cost + _SAME_COST * result.resolution:
         return chosen, result.with_solution(again if problem.is_joint else again.solutions[0])
-    if not all(moved):
+    if not holds:
         return problem, result.with_solution(None)
     if not problem.is_joint:
         return chosen, result.with_solution(solutions[0])
@@ -59,6 +62,11 @@ def on_the_net(problem: Problem, result: Result, budget: Budget) -> tuple[Proble
         result.solution, joint=joint, solutions=solutions, cost=cost, row_prices=None, scalar_prices=None
     )
     return chosen, result.with_solution(unpriced)
+
+
+def _meets_rows(joint: Joint, solutions: list[Solution], scalars: Floats) -> bool:
+    stack = joint.stack([each.case for each in joint.situations], joint.rows)
+    return checked(stack.case, replace(stack.joined([each.point for each in solutions]), scalars=scalars)) is not None
 
 
 def nearest_to_own(problem: Problem) -> Problem | None:

@@ -94,7 +94,8 @@ def _fill_from_case(cells: _Cells, profiles: Scenarios, step_hours: float, is_re
     """Enter the ramps that a MATPOWER case states, as MOST scales RAMP_30 to the length of a step."""
     count = len(cells.value) + 1
     is_on = profiles.by_row(("gen", "GEN_STATUS"))[:count] > 0
-    counts = is_read & is_on.any(axis=0)
+    rows = pd.RangeIndex(1, len(is_read) + 1)
+    counts = is_read & (is_on.any(axis=0) | profiles.source.question.is_decided(("gen", "GEN_STATUS"), rows))
     for column, per_hour in _PER_HOUR.items():
         stated = profiles.by_row(("gen", column))[1:count]
         for step, row in np.argwhere(counts & (stated < 0)).tolist():

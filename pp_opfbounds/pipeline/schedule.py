@@ -47,6 +47,7 @@ class Schedule:
         self._is_timed = step_hours is None
         profiles, self.step_hours = in_order_of_time(profiles, step_hours, net.given.own_profiles)
         self.profiles, self._net = Scenarios(net, profiles, "profiles"), net.given
+        self._whole = net
         self._losses, self._ramps = (efficiency, final_soc_percent), ramps
         if not len(self.profiles):
             raise InputError("The profiles have no row, so there is no step to schedule.")
@@ -99,7 +100,9 @@ class Schedule:
         storages, ramps = Storages(profiles, steps, hours, *self._losses), Ramps(profiles, steps, hours, self._ramps)
         is_read = len(steps) == len(profiles)
         terms = (
-            StepTerms(self._net, steps, profiles.index, hours, storages, switching_costs(profiles)) if is_read else None
+            StepTerms(self._whole, steps, profiles.index, hours, storages, switching_costs(profiles))
+            if is_read
+            else None
         )
         return Timeline(profiles.index, storages, ramps, terms)
 

@@ -51,16 +51,27 @@ def situation_of(step: Step, surcharge: Linear | None = None) -> Situation:
 
 def bare_joint(problem: Problem, surcharge: Linear | None = None) -> Joint:
     """Return the joint problem of the steps, without their scenarios."""
-    situations = tuple(situation_of(step, surcharge) for step in problem.steps)
-    if problem.timeline is None:
-        return Joint(situations)
-    _, storages, ramps, terms = problem.timeline
-    assert terms is not None
-    rows = Rows.concatenate([storages.rows, ramps.rows])
-    joint = Joint(
-        situations, rows, storages.scalars, storages.exclusive, None, storages.scalar_steps, storages.idle_charges
-    )
-    return terms.added_to(joint)
+    joint, timeline = Joint(tuple(situation_of(step, surcharge) for step in problem.steps)), problem.timeline
+    if timeline:
+        _, storages, ramps, terms = timeline
+        assert terms is not None
+        rows = Rows.concatenate([storages.rows, ramps.rows, terms.rows])
+        situations, at = tuple(terms.situations), storages.scalar_steps
+        joint = Joint(situations, rows, storages.scalars, storages.exclusive, None, at, storages.idle_charges)
+    for number, step in enumerate(problem.steps):
+        if number == 0 or _has_unlimited_neighbours(step.case):
+            _refuse_endless_trade(problem, joint, number)
+    return timeline.terms.completed(joint) if timeline and timeline.terms else joint
+
+
+def _refuse_endless_trade(problem: Problem, bare: Joint, number: int) -> None:
+    """Raise, with the units' names, if a step's outputs have no limits and none can be derived for them."""
+    shared, source, situation = bare.shared, problem.steps[number].source, bare.situations[number]
+    owner, element = whose(shared)
+    terms = [Linear.of(shared.operand[owner == number], element[owner == number])]
+    if problem.security:
+        terms.append(Linear.of(*np.divmod(np.flatnonzero(~source.free_outputs), len(source.case.units))))
+    checked_limits(source, Network(mentioning(situation.case, Linear.concatenate(terms))), situation.demand)
 
 
 class Situations:
@@ -70,9 +81,6 @@ class Situations:
         self.problem, bare = problem, bare_joint(problem, surcharge)
         self.steps, self.security, self.timeline = problem.steps, problem.security, problem.timeline
         self._joining: Sequence[JoiningRows] = [each for each in self.timeline[1:] if each] if self.timeline else []
-        for number, step in enumerate(self.steps):
-            if number == 0 or _has_unlimited_neighbours(step.case):
-                self._refuse_endless_trade(bare, number)
         self._cases = ScenarioCases(self.security, self.steps) if self.security else None
         self.screening = Screening(bare, self._cases, bool(self.security and self.security.may_skip))
         self.step_at = cache(self._read)
@@ -97,15 +105,6 @@ class Situations:
             return Unserved(is_partial=bool(lost.size))
         worst = Place(*divmod(int(np.nanargmax(lost)), lost.shape[1]))
         return Unserved(float(lost[worst]), self.name(worst), bool(is_unknown.any()))
-
-    def _refuse_endless_trade(self, bare: Joint, number: int) -> None:
-        """Raise, with the units' names, if a step's outputs have no limits and none can be derived for them."""
-        shared, source, demand = bare.shared, self.steps[number].source, self.steps[number].demand
-        owner, element = whose(shared)
-        terms = [Linear.of(shared.operand[owner == number], element[owner == number])]
-        if self.security:
-            terms.append(Linear.of(*np.divmod(np.flatnonzero(~source.free_outputs), len(source.case.units))))
-        checked_limits(source, Network(mentioning(source.case, Linear.concatenate(terms))), demand)
 
     def place_of(self, number: int) -> Place:
         """Return which situation of the joint problem has this number."""

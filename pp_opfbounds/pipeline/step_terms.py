@@ -7,7 +7,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from pp_opfbounds.adapters.controls import switched_off
+from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.labels import label_text
+from pp_opfbounds.adapters.setting_space import SettingSpace
 from pp_opfbounds.adapters.source import CONSTRAINT, Cell, Source
 from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.errors import InputError
@@ -17,8 +20,8 @@ from pp_opfbounds.joint.stack import across
 from pp_opfbounds.pipeline.storages import Storages
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
-from pp_opfbounds.questions.layout import CHARGE, FIRST_COLUMN, LOSSES, STEP
-from pp_opfbounds.questions.posing import NO_INDEX, Posed, whole_numbers
+from pp_opfbounds.questions.layout import CHARGE, FIRST_CELL, FIRST_COLUMN, LOSSES, STEP
+from pp_opfbounds.questions.posing import NO_INDEX, Posed, steepest, whole_numbers
 from pp_opfbounds.questions.question import Question
 from pp_opfbounds.scenarios.steps import Step
 
@@ -27,11 +30,13 @@ class StepTerms:
     """It poses the constraints and the objective over steps, and holds what `decide_once` names equal in all."""
 
     def __init__(
-        self, net: Source, steps: Sequence[Step], index: pd.Index, hours: float, storages: Storages, switching: Sums
+        self, whole: Step, steps: Sequence[Step], index: pd.Index, hours: float, storages: Storages, switching: Sums
     ) -> None:
         """`switching` is the cost of starting and stopping units, which adds to the net's costs."""
-        self._net, self._steps, self._index, self._storages = net, steps, index, storages
+        self._net, self._steps, self._index, self._storages = (net := whole.given), steps, index, storages
         asked = net.question.over_steps or Question()
+        if whole.space:
+            self._refuse_idle_cells(whole.space, asked.mentioned_cells)
         self._title = f"{asked.sense.value}="
         self.situations = [Situation(step.case, step.demand) for step in steps]
         objective = (switching if asked.objective is None else asked.objective) * (1 / hours)
@@ -51,14 +56,9 @@ class StepTerms:
         """Return whether anything joins the steps, or costs more than they do."""
         return bool(len(self.rows) or len(self._objective.entry) or self._objective.constant.any())
 
-    def added_to(self, joint: Joint) -> Joint:
-        """Return the joint problem of the steps with these terms."""
-        joint = replace(joint, situations=tuple(self.situations))
-        if not self:
-            return joint
-        return self._epigraphs.completed(
-            replace(joint, rows=Rows.concatenate([joint.rows, self.rows])), self._objective
-        )
+    def completed(self, joint: Joint) -> Joint:
+        """Return a joint problem that has its situations and its rows, with its scalars and their cost."""
+        return self._epigraphs.completed(joint, self._objective)
 
     def cell_of(self, row: int, is_upper: bool) -> tuple[int, Cell] | None:
         if row >= len(self._posed.labels):
@@ -67,6 +67,18 @@ class StepTerms:
         step, element = (int(each[label.index]) for each in self._places)
         value = float((rows.row_max if is_upper else rows.row_min)[row]) / label.scale + 0.0
         return step, Cell(CONSTRAINT, element, label.names[int(is_upper)], value, label.scale)
+
+    def _refuse_idle_cells(self, space: SettingSpace, mentioned: set[Key]) -> None:
+        """Raise if a step does not decide a cell that joins it to others. The cell would have the net's value there."""
+        joining = [cell for cell in space.cells.options if cell in space.once or cell[0] in mentioned]
+        for label, step in zip(self._index, self._steps, strict=False) if joining else ():
+            known = {*(step.space.cells.options if step.space else ()), *switched_off(step.cells)}
+            for key, element in (cell for cell in joining if cell not in known):
+                raise InputError(
+                    f"Step {label_text(label)}: {key[1]} of {self._net.name_cells_element(key[0], element)} is decided "
+                    "across steps, but has no effect in this one, as its element is out of service or not supplied. "
+                    "Leave the cell or the step out. Outages can be stated with secure=."
+                )
 
     def _leave_to_steps(self, objective: Sums) -> Sums:
         """Make each step's cost the terms that need no other step, and return the rest."""
@@ -142,10 +154,11 @@ def _sizes(sums: Sums, case: Case) -> list[Floats]:
 
     That goes by the user's terms, so it is the same with and without a setting.
     """
-    terms, sizes = sums.bent_terms, np.zeros(len(sums.inner))
+    terms = sums.bent_terms
     kind = terms.operand % STEP
     is_power = (kind == LOSSES) | ((kind > FIRST_COLUMN) & (kind < CHARGE))
-    np.maximum.at(sizes, terms.entry, abs(terms.weight) * np.where(is_power, case.base_mva, 1.0))
+    slopes = abs(terms.weight) * np.where(is_power, case.base_mva, 1.0)
+    sizes = steepest(terms.entry, slopes, kind >= FIRST_CELL, len(terms))
     return [*(_sizes(sums.pieces.sums, case) if sums.pieces else []), sizes]
 
 

@@ -21,10 +21,7 @@ def switching_costs(profiles: Scenarios) -> Sums:
         return nothing
     own = net.control_reader.present(_STATUS) > 0
     is_on = pd.DataFrame(profiles.by_row(_STATUS) > 0, profiles.index, own.index)
-    entries = [
-        each for each in (net.question.decisions.entries if net.question.decisions else ()) if each.key == _STATUS
-    ]
-    is_decided = own.index.isin([label for each in entries for group in each.groups(own.index) for label in group])
+    is_decided = net.question.is_decided(_STATUS, own.index)
     costs = costs[(is_decided | (is_on != own).any()) & (costs != 0).any(axis=1)]
     for row, column in np.argwhere(~(costs.to_numpy() >= 0) | np.isinf(costs.to_numpy()))[:1]:
         raise InputError(

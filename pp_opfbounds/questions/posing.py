@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Case, Costs
 from pp_opfbounds.problem.rows import MAXIMUM, Linear, Operand, Pieces, Rows, Sums
@@ -266,7 +266,16 @@ def _slopes(sums: Sums, upper: Floats, case: Case) -> Floats:
     usual = np.where(inner.operand == Operand.VM, _TYPICAL_VM_RANGE, case.typical_power) * abs(inner.weight)
     size = np.where(room[inner.entry] > 0, np.sqrt(abs(room) / sums.weight)[inner.entry], usual)
     outer = sums.weight[inner.entry] * np.where(sums.power[inner.entry] == 2, 2 * size, 1.0)
-    slopes = np.zeros(len(sums))
-    np.maximum.at(slopes, sums.linear.entry, abs(sums.linear.weight))
-    np.maximum.at(slopes, sums.entry[inner.entry], outer * abs(inner.weight))
-    return np.where(slopes > 0, slopes, 1.0).clip(1e-100, 1e100)
+    is_option = np.r_[sums.linear.operand, inner.operand] == Operand.OPTION
+    slopes = np.r_[abs(sums.linear.weight), outer * abs(inner.weight)]
+    return steepest(np.r_[sums.linear.entry, sums.entry[inner.entry]], slopes, is_option, len(sums))
+
+
+def steepest(entry: Ints, slopes: Floats, is_exact: Bools, count: int) -> Floats:
+    """Return each entry's largest slope, or 1. Exact terms count only where there are no others.
+
+    A decided cell needs no tolerance, and a large weight on it would widen that of the rest.
+    """
+    largest = np.zeros((2, count))
+    np.maximum.at(largest, (is_exact * 1, entry), slopes)
+    return np.select(list(largest > 0), list(largest), 1.0).clip(1e-100, 1e100)

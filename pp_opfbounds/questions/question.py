@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from pp_opfbounds.arrays import Bools
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Rows, Sums
@@ -54,6 +56,7 @@ class Question:
         constraints = dict(_named(subject_to))
         layouts = [constraint.layout for constraint in constraints.values()]
         objective: Sums | None
+        is_timed = False
         if minimize is not None and maximize is not None:
             raise InputError("Pass either minimize= or maximize=, not both.")
         sense, given = (Sense.MINIMIZE, minimize) if maximize is None else (Sense.MAXIMIZE, maximize)
@@ -62,6 +65,7 @@ class Question:
         if isinstance(given, StandIn):
             layout, objective = as_objective(given, sense)
             layouts.append(layout)
+            is_timed = layout.steps is not None
         elif given is None or (isinstance(minimize, str) and minimize == "losses"):
             objective = None if given is None else Sums.of(Linear.of(LOSSES, [0]))
         else:
@@ -78,16 +82,15 @@ class Question:
             raise InputError("Stand-ins of variables(net, profiles) are for certify_schedule. Use variables(net) here.")
         for layout in timed:
             timed[0].require_same_steps(layout.steps)
-        return question._split(timed[0])
+        return question._split(timed[0], is_timed)
 
-    def _split(self, layout: Layout) -> "Question":
+    def _split(self, layout: Layout, has_timed_objective: bool) -> "Question":
         """Return the question of each step. An objective over steps leaves it the net's cost, if it uses that."""
         timed = {name: each for name, each in self.constraints.items() if each.layout.steps is not None}
         rest = {name: each for name, each in self.constraints.items() if name not in timed}
-        operands = np.empty(0) if self.objective is None else self.objective.terms.operand
-        if not (operands >= STEP).any():
+        if self.objective is None or not has_timed_objective:
             return replace(self, constraints=rest, over_steps=Question(None, timed, layout))
-        own = Linear.of(COST, [0]) if (operands % STEP == COST).any() else Linear.constants([0.0])
+        own = Linear.of(COST, [0]) if (self.objective.terms.operand % STEP == COST).any() else Linear.constants([0.0])
         return replace(
             self,
             objective=Sums.of(own),
@@ -109,6 +112,11 @@ class Question:
     @property
     def decided_keys(self) -> list[tuple[str, str]]:
         return list(dict.fromkeys(entry.key for entry in self.decisions.entries)) if self.decisions else []
+
+    def is_decided(self, key: tuple[str, str], index: pd.Index) -> Bools:
+        """Return which cells of a column with this index are named by `decide`."""
+        entries = (each for each in (self.decisions.entries if self.decisions else ()) if each.key == key)
+        return index.isin([label for each in entries for group in each.groups(index) for label in group])
 
     def refuse_with(self, feature: str) -> None:
         """Raise an `InputError` unless this is the plain question, which is all that `feature` supports."""

@@ -71,14 +71,14 @@ class Scenarios:
         units = source.case.units
         if (np.abs([units.output_min, units.output_max]) > LARGEST).any():  # a worker could not name the units
             checked_limits(source, Network(source.case))
-        return Step(source, edits, self.outage_limits(position), self._space(source))
+        return Step(source, edits, self.outage_limits(position), self._space(source, self.changes(position)))
 
     def variation(self, position: int) -> Variation | None:
         """Return what the shortcut makes of a scenario, or None if that has to be read."""
         return self.shortcut.variation(position) if self.shortcut else None
 
-    def _space(self, source: Source) -> SettingSpace | None:
-        return setting_space_of(source, self._like, allows_idle=True) if self._decides else None
+    def _space(self, source: Source, row: Edits) -> SettingSpace | None:
+        return setting_space_of(source, self._like, row) if self._decides else None
 
     def by_row(self, key: Key) -> Floats:
         """Return all cells of a column, with a row for each scenario."""
@@ -138,7 +138,9 @@ class Scenarios:
 
         def digest(edits: Edits) -> str:
             source = read_edited(self.source, edits) if edits else self.source
-            return Identity.of(source.case, *([space.whole.case] if (space := self._space(source)) else [])).digest
+            return Identity.of(
+                source.case, *([space.whole.case] if (space := self._space(source, edits)) else [])
+            ).digest
 
         try:
             return digest(edits) != digest(others)

@@ -222,6 +222,59 @@ def test_the_cost_in_a_constraint_is_the_nets_whatever_is_minimised():
     assert (found.status, found.steps["res_ext_grid.p_mw.0"] @ [90, 10]) == ("optimal", pytest.approx(budget))
 
 
+def test_a_unit_that_is_decided_on_has_its_ramp(committed):
+    case, profiles, _ = committed
+    case, costs = case | {"gen": np.pad(case["gen"], ((0, 0), (0, 21 - case["gen"].shape[1])))}, []
+    case["gen"][4, 18] = 10
+    for status in (1, 0):
+        case["gen"][4, 7] = status
+        found = schedule(case, profiles, decide={STATUS: [5]}, outputs=[("gen", "PG")])
+        assert abs(found.steps["gen.PG.5"].diff()).max() <= 20.001
+        costs.append(found.upper_bound)
+    assert costs[0] == pytest.approx(costs[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("large", [1e3, 1e6, 1e9])
+def test_a_large_weight_on_a_cell_widens_no_tolerance(large):
+    net = feeder()
+    add_plant(net, 2, 1.0, 80.0), add_plant(net, 1, 1.0, 80.0)
+    net.sgen["min_p_mw"], profiles = 0.3, loads(net, [1, 2, 0.5])
+    v = ob.variables(net, profiles)
+    rule = v.res_sgen.p_mw[0].sum() >= large * (1 - v.sgen.in_service[1].iloc[0]) + 1
+    found = schedule(net, profiles, decide=[("sgen", "in_service")], subject_to=rule, outputs=[("res_sgen", "p_mw")])
+    assert found.lower_bound <= 320.2
+    assert found.steps["res_sgen.p_mw.0"].sum() >= 0.9999
+
+
+def test_an_objective_whose_terms_cancel_is_still_the_whole_schedules():
+    net, profiles = with_battery()
+    assert_optimum(schedule(net, profiles, minimize=0 * ob.variables(net, profiles).res_cost.sum() + 5), 5)
+
+
+def test_what_a_row_takes_out_of_service_is_not_decided():
+    net, key = ring(0.3), ("sgen", "in_service")
+    profiles = {key: pd.DataFrame({0: [True, False, True]})}
+    starts = ob.variables(net, profiles).sgen.in_service.diff().clip(lower=0).sum()
+    found = schedule(net, profiles, decide=[key], subject_to=starts <= 1, outputs=[("res_sgen", "p_mw")])
+    assert (found.steps["res_sgen.p_mw.0"] > 1).tolist() == [True, False, True]
+    lines = {"decide": [("line", "in_service")], "outputs": [("res_line", "i_ka")], "n_jobs": 1}
+    study = ob.certify_scenarios(net, ob.single_outages(net), **lines)
+    assert not np.nan_to_num(np.diag(study.filter(like="i_ka"))).any()
+
+
+def test_a_cell_across_steps_needs_its_element_in_each():
+    net, profiles = ring(), {("line", "in_service"): pd.DataFrame({0: [False, True]})}
+    with pytest.raises(ob.InputError, match="Step 0: parallel of line 0 is decided across steps"):
+        schedule(net, profiles, decide_once={PARALLEL: {0: [1, 2]}})
+
+
+def test_units_without_limits_are_named():
+    net, profiles = with_battery()
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 50.0)
+    with pytest.raises(ob.InputError, match="ext_grid 0"):
+        schedule(net, profiles, minimize=ob.variables(net, profiles).res_ext_grid.p_mw[0].max())
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
