@@ -13,7 +13,6 @@ import pandas as pd
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.labels import label_at, label_text
 from pp_opfbounds.adapters.source import Source, Tables
-from pp_opfbounds.diagnosis.changes import changed
 from pp_opfbounds.diagnosis.verdict import SolutionCheck, fault_of
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.decisions import decisions_table
@@ -94,11 +93,15 @@ class Certificate(Findings):
             raise InputError(f"There is no solution to {verb}: the status is {self.status!r}.")
 
     def plot_schedule(self, axes: "Sequence[Axes] | None" = None) -> "tuple[Axes, ...]":
-        """Draw a schedule's active powers over time and, on a second axes, the charge of any storages."""
+        """Draw a schedule's active powers, the charge of any storages, the price, and how much of the limits is used.
+
+        With `axes`, it draws as many of those charts as there are axes. Else it returns those of the powers and of
+        any charge, whose figure has the rest.
+        """
         if self._steps is None:
             raise InputError("plot_schedule is for the certificate of a schedule, and this one has no steps.")
         self._require_solution("plot")
-        return plots.plot_schedule(*self._steps.over_time(), axes)
+        return plots.plot_schedule(self, axes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw both bounds over time, with the stages that moved them."""
@@ -108,10 +111,15 @@ class Certificate(Findings):
         """Draw the voltage ranges and the angle ranges, as stated and as proved, with the solution marked."""
         return plots.plot_limits(self.limits, axes)
 
-    def plot_grid(self, net: Any, ax: "Axes | None" = None) -> "Axes":
-        """Draw the certified net, with its conflicts if it is infeasible, else with its changes or its angle ranges."""
-        conflicts = self.conflicts if self.status is Status.INFEASIBLE else None
-        return plots.plot_grid(net, self.limits, conflicts, changed(self.decisions), ax)
+    def plot_grid(self, net: Any, ax: "Axes | None" = None, *, show: str | None = None, step: Any = None) -> "Axes":
+        """Draw the certified net: with its solution, or with its conflicts if it is infeasible.
+
+        Args:
+            show: "loading", with voltages, open points, changes and binding limits, which is the default for a
+                solved net; "prices", of one more MW at each bus; or "angles", the widths of the proved ranges.
+            step: For a schedule, a label of the profiles' index. None means the step with the fullest branch.
+        """
+        return plots.plot_grid(self, net, ax, show, step)
 
     def _summary(self) -> dict[str, Any]:
         """Return the row of `res_opf_bounds`."""

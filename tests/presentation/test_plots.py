@@ -1,4 +1,5 @@
 import copy
+import json
 import subprocess
 import sys
 
@@ -12,10 +13,11 @@ import pytest
 from pandapower.toolbox import nets_equal
 from scipy.spatial.distance import pdist
 
-from pp_opfbounds import InputError, variables
-from pp_opfbounds.results.plots import layout, plot_history, plot_scenarios, plot_schedule
+from pp_opfbounds import InputError, certify_schedule, single_outages, variables
+from pp_opfbounds.results.plots import layout, plot_history, plot_scenarios
 from pp_opfbounds.results.plots.layout import complete_places
 from tests.presentation.examples import MATPOWER_FILE, overloaded_ring, quickly, ring
+from tests.reports.examples import example
 
 
 @pytest.fixture(autouse=True)
@@ -98,7 +100,7 @@ def test_the_grid_shows_angle_ranges_and_leaves_the_net_alone(tightened, without
     net = ring()
     net.bus.loc[without_geodata, "geo"] = None
     before = copy.deepcopy(net)
-    coloured = tightened.plot_grid(net).collections[-1]
+    coloured = tightened.plot_grid(net, show="angles").collections[-1]
     branch = tightened.limits.branch
     widths = branch["va_diff_degree_upper"] - branch["va_diff_degree_lower"]
     assert coloured.get_array().tolist() == pytest.approx(widths.tolist())
@@ -111,11 +113,79 @@ def test_an_infeasible_net_has_all_three_pictures():
     pp.create_bus(net, 20.0, index=40, in_service=False)
     certificate = quickly(net)
     ax = certificate.plot_grid(net)
-    assert len(legend(ax)) == len(certificate.conflicts)
+    assert sum(text[0].isdigit() for text in legend(ax)) == len(certificate.conflicts)
     on_lines = certificate.conflicts["element"] == "line"
     assert len(ax.collections[-1].get_segments()) == on_lines.sum() > 0
     assert certificate.plot().get_title() == "Proved infeasible"
     assert "no feasible point" in certificate.plot_limits()[0].get_title()
+
+
+def scaled(ax, label):
+    """Return the values that the colour bar with this label is about."""
+    (found,) = (each for each in ax.collections if each.colorbar and each.colorbar.ax.get_ylabel() == label)
+    return found.get_array().tolist()
+
+
+def test_a_solved_grid_shows_what_a_power_flow_gives_with_its_open_points_and_prices():
+    net = ring()
+    pp.create_switch(net, 4, 3, "l", closed=False)
+    certificate = quickly(net)
+    ax, prices = certificate.plot_grid(net), certificate.plot_grid(net, show="prices")
+    certificate.write_solution(net)
+    assert scaled(prices, "price per MW") == pytest.approx(net.res_bus.lam_p.tolist())
+    certificate.write_setpoints(net)
+    pp.runpp(net, numba=False)
+    loading = [*net.res_line.loading_percent, *net.res_trafo.loading_percent]
+    assert scaled(ax, "loading (%)") == pytest.approx(loading, abs=1e-3)
+    assert scaled(ax, "voltage (pu)") == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-6)
+    near, far = (np.array(json.loads(net.bus.geo[bus])["coordinates"]) for bus in (4, 5))
+    assert line(ax, "open point").get_xydata()[0] == pytest.approx(0.8 * near + 0.2 * far)
+    assert "1. {} {}: {} binds".format(*certificate.binding.iloc[0, :3]) in legend(ax)
+
+
+@pytest.mark.parametrize("is_secure", [False, True])
+def test_the_conflict_plot_marks_what_a_power_flow_overloads(is_secure):
+    net = ring()
+    net.sgen["controllable"], net.sgen["p_mw"] = False, 0.0
+    net.line["max_loading_percent"], net.bus["min_vm_pu"] = (100.0, 0.95) if is_secure else (40.0, 0.99)
+    outage = {key: frame.iloc[4:] for key, frame in single_outages(net, "line").items()}
+    ax = quickly(net, secure=outage if is_secure else None).plot_grid(net)
+    net.line.loc[4, "in_service"] = not is_secure
+    pp.runpp(net, numba=False)
+    (branches,) = (each for each in ax.collections if "beyond" in each.get_label())
+    assert len(branches.get_segments()) == (net.res_line.loading_percent > net.line.max_loading_percent).sum()
+    low = [json.loads(geo)["coordinates"] for geo in net.bus.geo[net.res_bus.vm_pu < net.bus.min_vm_pu]]
+    assert line(ax, "bus beyond its limit in a power flow").get_xydata().tolist() == low
+
+
+def test_a_schedule_shows_the_price_and_the_limits_of_each_step():
+    certificate, net = example("schedule")
+    _, charges, prices, limits = certificate.plot_schedule()[0].figure.axes
+    drawn = {each.get_label(): each.get_data().values for each in (*prices.patches, *limits.patches)}
+    assert {each.get_ydata()[0] for each in charges.lines[1:]} == {25, 100}
+    assert drawn["at the slack"] == pytest.approx([60, 90], rel=1e-5)
+    for position, step in enumerate(certificate.steps.index):
+        certificate.write_solution(solved := copy.deepcopy(net), step=step)
+        assert drawn["dearest bus"][position] == pytest.approx(solved.res_bus.lam_p.max())
+        assert drawn["branch ratings"][position] == pytest.approx(solved.res_line.loading_percent.max())
+        assert drawn["voltage bands"][position] == pytest.approx(abs(solved.res_bus.vm_pu[1:] - 1).max() / 0.0005)
+        ax = certificate.plot_grid(net, step=step)
+        assert scaled(ax, "voltage (pu)") == pytest.approx(solved.res_bus.vm_pu.tolist())
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "message"),
+    [
+        ("secure", {"show": "volts"}, "must be"),
+        ("secure", {"step": 0}, "no steps"),
+        ("infeasible", {"show": "prices"}, "no solution"),
+        ("schedule", {"show": "angles"}, "no angle ranges"),
+    ],
+)
+def test_what_a_certificate_lacks_is_not_drawn(kind, arguments, message):
+    certificate, net = example(kind)
+    with pytest.raises(InputError, match=message):
+        certificate.plot_grid(net, **arguments)
 
 
 def test_the_grid_must_be_the_certified_one(tightened):
@@ -184,8 +254,9 @@ def test_matplotlib_is_an_extra(tightened, monkeypatch):
 
 def test_dollar_signs_in_the_users_words_are_no_mathematics():
     words, net = r"$\nosuchsymbol$", ring()
-    powers = pd.DataFrame({"gen 0": [1.0, 2.0]}, pd.Index([words, "b"], name=words))
-    (schedule,) = plot_schedule(powers, powers[[]], None)
+    loads = pd.DataFrame({0: [1.0, 2.0]}, pd.Index([words, "b"], name=words))
+    certificate = certify_schedule(net, {("load", "p_mw"): loads}, "soc", step_hours=1, n_jobs=1)
+    (schedule,), in_step = certificate.plot_schedule(), certificate.plot_grid(net, step=words)
     limit = {words: variables(net).res_bus.vm_pu[1] >= 1.5}
     grid = quickly(net, subject_to=limit).plot_grid(net)
     row = {
@@ -194,7 +265,7 @@ def test_dollar_signs_in_the_users_words_are_no_mathematics():
         "upper_bound": np.inf,
         "limit": f"limit of {words}",
     }
-    for ax in (schedule, grid, plot_scenarios(pd.DataFrame([row]))):
+    for ax in (schedule, in_step, grid, plot_scenarios(pd.DataFrame([row]))):
         ax.figure.draw_without_rendering()
         texts = [text.get_text() for text in ax.figure.findobj(mpl.text.Text) if "nosuchsymbol" in text.get_text()]
         assert texts

@@ -1,19 +1,21 @@
-"""Conflicts or angle ranges on the grid, drawn with pandapower's collections."""
+"""A solution, conflicts or angle ranges on the grid, drawn with pandapower's collections."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pp_opfbounds.adapters.labels import situation_of
+from pp_opfbounds.adapters.labels import label_text, situation_of
 from pp_opfbounds.adapters.source import CONSTRAINT
-from pp_opfbounds.diagnosis.changes import describe_change
+from pp_opfbounds.diagnosis.changes import changed, describe_change
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.results.findings import Findings
 from pp_opfbounds.results.limits import TightenedLimits
 from pp_opfbounds.results.plots import canvas
 from pp_opfbounds.results.plots.layout import complete_places
 from pp_opfbounds.results.report import describe_conflict
+from pp_opfbounds.results.states import State, broken_limits, net_of, state_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,45 +33,63 @@ _ENDS = (
 _MOST_BUSES_NAMED = 60
 """With more buses than this, their labels would hide the grid, and are left out."""
 _MOST_MARKS_NAMED = 9
-"""The legend describes this many conflicts or changes, and counts the rest."""
+"""The legend describes this many conflicts, changes or binding limits, and counts the rest."""
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _TOP_PERCENTILE = 95
 """The colour scale ends here. Else a few branches without any limit would leave one colour for all the others."""
+_SHOWN = "loading", "prices", "angles"
+_LEADING = 3
+"""Beyond this many binding limits, only those of buses and branches are marked. Most plants sit at one of theirs."""
+_INK = "#333333"
+_BAR: dict[str, Any] = {"shrink": 0.6, "pad": 0.025, "fraction": 0.06, "aspect": 30}
+
+
+class _Mark(NamedTuple):
+    """An element that gets a number, and a line in the legend."""
+
+    element: str
+    label: int
+    text: str
+    colour: str
 
 
 def plot_grid(
-    net: Any, limits: TightenedLimits, conflicts: pd.DataFrame | None, changes: pd.DataFrame, ax: "Axes | None" = None
+    certificate: Findings, net: Any, ax: "Axes | None" = None, show: str | None = None, step: Any = None
 ) -> "Axes":
-    """Draw the net with its conflicts, or else its changed cells, or else its angle ranges.
-
-    `conflicts` is None unless the net is infeasible.
-    """
-    _check(net, limits)
-    ax = ax or canvas.new_axes(height=6.5)
-    sketch = _Sketch(net)
+    """Draw what `Certificate.plot_grid` describes."""
+    check_net(net, certificate.limits)
+    is_solved = bool(certificate._outcome.solutions)
+    if show not in (None, *_SHOWN):
+        raise InputError(f'show is {show!r}, but must be "loading", "prices" or "angles".')
+    if not is_solved and (show in ("loading", "prices") or step is not None):
+        raise InputError(f"There is no solution to plot: the status is {certificate.status.value!r}.")
+    if certificate._steps is None and step is not None:
+        raise InputError("step= is for the certificate of a schedule, and this one has no steps.")
+    if certificate._steps and show == "angles":
+        raise InputError("A schedule has no angle ranges, since each step has its own.")
+    state = state_of(certificate, step) if is_solved and show != "angles" else None
+    ax, sketch = ax or canvas.new_axes(height=6.5), _Sketch(net)
     sketch.draw_branches(ax, np.ones(len(sketch.branches), bool), color="#BBBBBB", linewidths=max(sketch.pen / 2, 0.6))
     sketch.draw_buses(ax)
-    if conflicts is None and len(changes):
-        labels = [
-            describe_change(f"{row[0]} {row[1]}", *row[2:5]) + situation_of(row)
-            for row in changes.itertuples(index=False)
-        ]
-        is_opened = (changes["column"].isin(["closed", "in_service"]) & (changes["chosen"] == 0)).tolist()
-        _draw_marks(ax, sketch, net, changes, labels, [canvas.RED if opened else canvas.GREEN for opened in is_opened])
-        ax.set_title("The changes to the net's setting")
-    elif conflicts is None:
-        _draw_angle_ranges(ax, sketch, limits)
+    if state:
+        (_draw_prices if show == "prices" else _draw_loading)(ax, sketch, state)
+        ax.set_title(ax.get_title() + canvas.plain("" if state.step is None else f" in step {label_text(state.step)}"))
+        _draw_open_points(ax, sketch, net_of(state.source))
+        _draw_marks(ax, sketch, net, [*_changes(certificate), *_binding(certificate, state.step)])
+    elif show is None and certificate.status == "infeasible":
+        _draw_conflicts(ax, sketch, net, certificate)
     else:
-        labels = [_describe_conflict(*row[:5]) + situation_of(row) for row in conflicts.itertuples(index=False)]
-        _draw_marks(ax, sketch, net, conflicts, labels, [canvas.RED] * len(labels))
-        ax.set_title("Infeasible: the limits in conflict" if labels else "Infeasible: no conflicts are known")
+        _draw_angle_ranges(ax, sketch, certificate.limits)
+    if texts := ax.get_legend_handles_labels()[1]:
+        columns, style = 1 + (len(texts) > 3 and max(map(len, texts)) < 60), {"fontsize": "small", "markerscale": 0.7}
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=columns, frameon=False, **style)
     ax.set_aspect("equal", "datalim")
     ax.autoscale_view()
     ax.set_axis_off()
     return ax
 
 
-def _check(net: Any, limits: TightenedLimits) -> None:
+def check_net(net: Any, limits: TightenedLimits) -> None:
     """Raise an `InputError` unless this is the pandapower net that the limits belong to."""
     from pandapower.auxiliary import pandapowerNet
 
@@ -108,6 +128,16 @@ class _Sketch:
         if chosen.any():
             return ax.add_collection(create_line_collection(self._net, np.flatnonzero(chosen), **style))
         return None
+
+    def rows_of(self, element: str, index: int) -> Any:
+        """Return which of the branches are this element."""
+        return ((self.branches["element"] == element) & (self.branches["index"] == index)).to_numpy()
+
+    def along(self, row: int | np.integer, share: float) -> Any:
+        """Return the place at this share of a branch's length."""
+        route = self.routes[row]
+        length = np.r_[0, np.hypot(*np.diff(route, axis=0).T).cumsum()]
+        return np.array([np.interp(share * length[-1], length, coordinate) for coordinate in route.T])
 
     def draw_buses(self, ax: "Axes") -> None:
         from pandapower.plotting import create_bus_collection
@@ -160,44 +190,134 @@ def _draw_angle_ranges(ax: "Axes", sketch: _Sketch, limits: TightenedLimits) -> 
         ax.figure.colorbar(lines, ax=ax, label="width of the range (degrees)", shrink=0.7, extend=extend)
 
 
-def _describe_conflict(element: str, index: int, limit: Any, value: float, suggested: float) -> str:
-    name, limit = (f"constraint {limit!r}", "limit") if element == CONSTRAINT else (f"{element} {index}", limit)
-    return describe_conflict(name, limit, value, suggested)
+def _draw_loading(ax: "Axes", sketch: _Sketch, state: State) -> None:
+    from matplotlib import colormaps
+    from matplotlib.colors import CenteredNorm, ListedColormap
+
+    ax.set_title("Loading and voltage")
+    loading = np.full(len(sketch.branches), np.nan)
+    for element, rows in sketch.branches.groupby("element"):
+        if "loading_percent" in (results := state.tables.get(f"res_{element}", ())):
+            loading[rows.index] = results["loading_percent"].reindex(rows["index"])
+    if lines := sketch.draw_branches(ax, known := np.isfinite(loading), linewidths=1.2 * sketch.pen, zorder=2):
+        colours = ListedColormap(colormaps["magma_r"](np.linspace(0.1, 0.85, 256)))  # its ends look like paper and ink
+        lines.set(array=loading[known], cmap=colours, clim=(0, max(100.0, loading[known].max())))
+        ax.figure.colorbar(lines, ax=ax, label="loading (%)", **_BAR)
+    vm = state.tables["res_bus"]["vm_pu"]
+    norm = CenteredNorm(1.0, max(abs(vm - 1).max(), 0.01))
+    _colour_buses(ax, sketch, vm, "voltage (pu)", cmap="BrBG", norm=norm)
 
 
-def _draw_marks(
-    ax: "Axes", sketch: _Sketch, net: Any, cells: pd.DataFrame, labels: list[str], colours: list[str]
-) -> None:
-    """Number the elements of these cells on the grid, and say in the legend what the first few are."""
-    branches = sketch.branches
-    marked = {colour: np.zeros(len(branches), bool) for colour in colours}
-    numbers: dict[tuple[float, float, str], list[str]] = {}
-    for number, (element, index, label, colour) in enumerate(
-        zip(cells["element"], cells["index"], labels, colours, strict=True), 1
-    ):
-        if element == "switch" and net.switch.at[index, "et"] != "b":
-            element, index = _SWITCHED[net.switch.at[index, "et"]], net.switch.at[index, "element"]
-        rows = ((branches["element"] == element) & (branches["index"] == index)).to_numpy()
-        marked[colour] |= rows
-        if rows.any():
-            route = sketch.routes[rows.argmax()]
-            x, y = (route[(len(route) - 1) // 2] + route[len(route) // 2]) / 2
-        elif element == CONSTRAINT:  # it has no place, so only the legend names it
-            x = y = np.nan
-        else:
-            x, y = sketch.places.loc[index if element == "bus" else net[element].at[index, "bus"]]
-        named = number <= _MOST_MARKS_NAMED
-        text = (
-            f"{number}. {canvas.plain(label)}"
-            if named
-            else f"and {len(cells) - _MOST_MARKS_NAMED} more" * (number == _MOST_MARKS_NAMED + 1)
+def _draw_prices(ax: "Axes", sketch: _Sketch, state: State) -> None:
+    prices = state.tables["res_bus"]["lam_p"]
+    ax.set_title("The price of one more MW of load" if prices.notna().any() else "This solution has no prices")
+    if prices.notna().any():
+        room = 1e-3 * abs(prices).max() + 1e-6  # Else a solver's noise would fill the scale.
+        _colour_buses(ax, sketch, prices, "price per MW", vmin=prices.min() - room, vmax=prices.max() + room)
+
+
+def _colour_buses(ax: "Axes", sketch: _Sketch, values: pd.Series, label: str, **style: Any) -> None:
+    values = values.dropna()
+    x, y = sketch.places.loc[values.index].to_numpy().T
+    dots = ax.scatter(x, y, 7 * sketch.pen**2, values, edgecolors=_INK, linewidths=sketch.pen / 8, zorder=3, **style)
+    bar = ax.figure.colorbar(dots, ax=ax, label=label, **_BAR)
+    bar.ax.ticklabel_format(useOffset=False)
+
+
+def _draw_open_points(ax: "Axes", sketch: _Sketch, net: Any) -> None:
+    """Mark each open switch near its bus, and each branch that is out of service in its middle."""
+    places = []
+    for element in ("line", "trafo", "trafo3w", "impedance"):
+        for index in net[element].index[~net[element]["in_service"].astype(bool)]:
+            places += [sketch.along(row, 0.5) for row in np.flatnonzero(sketch.rows_of(element, index))]
+    opened = net.switch[~net.switch["closed"].astype(bool)]
+    places += [_place(sketch, net, "switch", index) for index in opened.index]
+    if places:
+        style: dict[str, Any] = {
+            "markerfacecolor": "white",
+            "markeredgecolor": "black",
+            "markersize": max(2 * sketch.pen, 5),
+        }
+        ax.plot(*np.transpose(places), "s", label="open point", zorder=3.5, **style)
+
+
+def _draw_conflicts(ax: "Axes", sketch: _Sketch, net: Any, certificate: Findings) -> None:
+    marks = []
+    for row in certificate.conflicts.itertuples(index=False):
+        text = describe_conflict(*_name(*row[:3]), *row[3:5]) + situation_of(row)
+        marks.append(_Mark(row[0], row[1], text, canvas.RED))
+    ax.set_title("Infeasible: the limits in conflict" if marks else "Infeasible: no conflicts are known")
+    broken, words = broken_limits(certificate), "beyond its limit in a power flow"
+    is_broken = pd.MultiIndex.from_frame(sketch.branches[["element", "index"]]).isin([*broken.itertuples(False, None)])
+    if lines := sketch.draw_branches(ax, is_broken, color=canvas.ORANGE, linewidths=2 * sketch.pen + 2, zorder=1.5):
+        lines.set(alpha=0.6, label=f"branch {words}")
+    if len(buses := sketch.places.loc[broken["index"][broken["element"] == "bus"]]):
+        size = 3 * sketch.pen + 2
+        ax.plot(*buses.to_numpy().T, "o", color=canvas.PURPLE, markersize=size, label=f"bus {words}", zorder=2.5)
+    _draw_marks(ax, sketch, net, marks)
+    in_conflict = np.zeros(len(sketch.branches), bool)
+    for mark in marks:
+        in_conflict |= sketch.rows_of(mark.element, mark.label)
+    sketch.draw_branches(ax, in_conflict, color=canvas.RED, linewidths=max(sketch.pen, 2.5), zorder=2)
+
+
+def _name(element: str, index: int, limit: Any) -> tuple[str, str]:
+    return (f"constraint {limit!r}", "limit") if element == CONSTRAINT else (f"{element} {index}", limit)
+
+
+def _changes(certificate: Findings) -> list[_Mark]:
+    return [
+        _Mark(
+            row[0],
+            row[1],
+            describe_change(f"{row[0]} {row[1]}", *row[2:5]) + situation_of(row),
+            canvas.RED if row.column in ("closed", "in_service") and not row.chosen else canvas.GREEN,
         )
-        ax.plot(x, y, "o", color=colour, markersize=8 if named else 5, label=text, zorder=4)
-        if named and element != CONSTRAINT:
-            numbers.setdefault((x, y, colour), []).append(str(number))
-    for colour, rows in marked.items():
-        sketch.draw_branches(ax, rows, color=colour, linewidths=max(sketch.pen, 2.5), zorder=2)
-    for (x, y, colour), texts in reversed(numbers.items()):
-        badge = {"boxstyle": "round,pad=0.25", "facecolor": colour, "edgecolor": "white"}
-        ax.text(x, y, ", ".join(texts), c="white", size="small", ha="center", va="center", bbox=badge, zorder=5)
-    canvas.legend_beside(ax)
+        for row in changed(certificate.decisions).itertuples(index=False)
+    ]
+
+
+def _binding(certificate: Findings, step: Any) -> list[_Mark]:
+    rows = [row for row in certificate.binding.itertuples(index=False) if getattr(row, "step", None) in (None, step)]
+    on_grid, marks = {"bus", *(element for element, *_ in _ENDS)}, dict[Any, _Mark]()
+    for row in rows:
+        if len(marks) < _LEADING or row.element in on_grid:
+            text = "{}: {} binds".format(*_name(*row[:3])) + situation_of(row)
+            marks.setdefault(row[:3], _Mark(row[0], row[1], text, canvas.BLUE))
+    return list(marks.values())
+
+
+def _place(sketch: _Sketch, net: Any, element: str, index: int) -> Any:
+    """Return where an element is drawn. A constraint has no place, so only the legend names it."""
+    if element == CONSTRAINT:
+        return np.full(2, np.nan)
+    if (rows := sketch.rows_of(element, index)).any():
+        return sketch.along(rows.argmax(), 0.5)
+    bus = index if element == "bus" else net[element].at[index, "bus"]
+    if element == "switch":
+        kind, other = net.switch.loc[index, ["et", "element"]]
+        if kind == "b":
+            return sketch.places.loc[[bus, other]].to_numpy().mean(axis=0)
+        rows = sketch.rows_of(_SWITCHED[kind], other)
+        for side, share in (("from_bus", 0.2), ("to_bus", 0.8)):
+            if (at_bus := rows & (sketch.branches[side] == bus).to_numpy()).any():
+                return sketch.along(at_bus.argmax(), share)
+    return sketch.places.loc[bus].to_numpy()
+
+
+def _draw_marks(ax: "Axes", sketch: _Sketch, net: Any, marks: list[_Mark]) -> None:
+    """Ring these elements on the grid, and number the first few, of which the legend says what they are."""
+    numbers: dict[tuple[float, float], list[int]] = {}
+    ring: dict[str, Any] = {"marker": "o", "linestyle": "", "fillstyle": "none", "markeredgewidth": 1.5, "zorder": 4}
+    for number, mark in enumerate(marks, 1):
+        x, y = _place(sketch, net, mark.element, mark.label)
+        text = f"and {len(marks) - _MOST_MARKS_NAMED} more" * (number == _MOST_MARKS_NAMED + 1)
+        if number <= _MOST_MARKS_NAMED:
+            text = f"{number}. {canvas.plain(mark.text)}"
+            if mark.element != CONSTRAINT:
+                numbers.setdefault((x, y), []).append(number)
+        ax.plot(x, y, color=mark.colour, markersize=3 * sketch.pen + 3, label=text, **ring)
+    for place, own in reversed(numbers.items()):
+        badge = {"boxstyle": "round,pad=0.25", "facecolor": marks[own[0] - 1].colour, "edgecolor": "white"}
+        style: dict[str, Any] = {"c": "white", "size": "small", "ha": "right", "va": "top", "bbox": badge, "zorder": 5}
+        ax.annotate(", ".join(map(str, own)), place, (-7, -7), textcoords="offset points", **style)
