@@ -10,6 +10,7 @@ from pp_opfbounds.api.scenarios import certify_scenarios, sample_loads, single_o
 from pp_opfbounds.api.tighten import tighten
 from pp_opfbounds.api.to_pyomo import to_pyomo
 from pp_opfbounds.api.variables import variables
+from pp_opfbounds.api.write_report import write_report
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.results.certificate import Certificate
 from pp_opfbounds.results.plots import plot_scenarios
@@ -35,4 +36,5 @@ __all__ = [
     "tighten",
     "to_pyomo",
     "variables",
+    "write_report",
 ]

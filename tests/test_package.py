@@ -43,8 +43,9 @@ KNOWS = {
         *("results", "pipeline", "scenarios", "joint", "search", "adapters", "questions"),
         *("ac", "problem", "conic", "context", "rounding", "runtime"),
     ],
+    "reports": ["results", "diagnosis", "adapters", "ac"],
     "api": [
-        "planning",
+        *("planning", "reports"),
         *(
             "studies",
             "earlier_releases",
@@ -71,7 +72,7 @@ KNOWS = {
     ],
     "case_table": ["earlier_releases", "results", "adapters", "runtime"],
     "self_test": ["api", "ac", "conic", "jit"],
-    "cli": ["self_test", "case_table", "api", "results", "diagnosis", "adapters", "questions", "conic"],
+    "cli": ["self_test", "case_table", "api", "reports", "results", "diagnosis", "adapters", "questions", "conic"],
     "arrays": [],
     "errors": [],
 }

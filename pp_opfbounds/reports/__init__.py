@@ -1,0 +1,1 @@
+"""A result as a document for someone without Python."""
