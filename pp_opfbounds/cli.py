@@ -9,8 +9,9 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from enum import IntEnum
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,15 @@ from pp_opfbounds.adapters.formats import NET_SUFFIXES, suffix_of
 from pp_opfbounds.adapters.matpower.files import read_fields
 from pp_opfbounds.api.certify import certify
 from pp_opfbounds.api.check_proof import check_proof
+from pp_opfbounds.api.planning import hosting_capacity
+from pp_opfbounds.api.scenarios import single_outages
+from pp_opfbounds.api.write_report import check_report, write_report
 from pp_opfbounds.case_table import FAILED, CaseTable, cases_in, is_net
 from pp_opfbounds.conic.solvers import SOLVERS
 from pp_opfbounds.diagnosis.changes import describe_changes
 from pp_opfbounds.errors import InputError, writing
 from pp_opfbounds.questions.decisions import parse_decide
+from pp_opfbounds.reports.planning import hosting_answer, hosting_rows
 from pp_opfbounds.results.certificate import Certificate, Status
 from pp_opfbounds.results.report import report_of
 from pp_opfbounds.results.saving import check_destination, save_net
@@ -35,6 +40,8 @@ examples:
   pp-opfbounds case30
   pp-opfbounds grid.m --relaxation sdp --json
   pp-opfbounds grid.json --time-limit 300 --output certified.json
+  pp-opfbounds grid.json --secure outages --report dispatch.html
+  pp-opfbounds grid.json --hosting-capacity --report hosting.html
   pp-opfbounds cases/ --table gaps.csv
 
 exit codes:
@@ -44,6 +51,11 @@ exit codes:
   3    proved infeasible
   4    undecided: neither solved nor proved infeasible
   130  aborted by a second Ctrl-C (the first returns the best result so far)"""
+_NOT_FOR_HOSTING = {
+    "local_solve": "--no-local-solve",
+    "skip_insecure": "--skip-insecure",
+    **{name: f"--{name}" for name in ("relaxation", "minimize", "secure", "proof", "output")},
+}
 
 
 class Exit(IntEnum):
@@ -99,15 +111,30 @@ def _run_or_test(cases: list[str], self_test_wanted: bool = False, **options: An
         options["decide"] = parse_decide(options["decide"])
     if len(cases) > 1 or "table" in options or os.path.isdir(cases[0]):
         return _run_several(cases_in(cases), **options)
-    return _run(cases[0], **options)
+    _check_files(options)
+    return (_run_hosting if options.pop("hosting_capacity", False) else _run)(cases[0], **options)
+
+
+def _check_files(options: Mapping[str, Any]) -> None:
+    """Refuse before the work what could not be written after it."""
+    for flag, check in (("output", check_destination), ("report", check_report)):
+        if flag in options:
+            check(options[flag], options.get("overwrite", False))
+    for one, other in combinations([flag for flag in ("proof", "output", "report") if flag in options], 2):
+        if os.path.realpath(options[one]) == os.path.realpath(options[other]):
+            raise InputError(f"--{one} and --{other} name the same file.")
+
+
+def _certify(net: Any, secure: str | None = None, **options: Any) -> Certificate:
+    return certify(net, secure=single_outages(net) if secure else None, **options)
 
 
 def _run_several(
     cases: list[str], as_json: bool = False, table: Path | None = None, overwrite: bool = False, **options: Any
 ) -> Exit:
     """Print a row for each case as it finishes. One that is refused gets a row too, and the others go on."""
-    for flag in {"output", "proof"} & options.keys():
-        raise InputError(f"--{flag} is for a single case. For several, --table saves their results.")
+    for flag in {"output", "proof", "report", "hosting_capacity"} & options.keys():
+        raise InputError(f"--{flag.replace('_', '-')} is for a single case. For several, --table saves their results.")
     rows, codes = CaseTable(cases, options, table, overwrite), []
     if not as_json:
         with _writing_to_stdout():
@@ -116,7 +143,7 @@ def _run_several(
         if (row := rows.finished(case)) is None:
             try:
                 with _quietly():
-                    certificate = certify(_load(case), **options)
+                    certificate = _certify(_load(case), **options)
             except InputError as error:
                 print(f"{_PROGRAM}: error: {case}: {error}", file=sys.stderr)
                 row = rows.add(case, {"status": FAILED, "reason": str(error)})
@@ -137,11 +164,14 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite: bool = False, **options: Any) -> Exit:
-    if output is not None:
-        check_destination(output, overwrite)
-        if "proof" in options and os.path.realpath(options["proof"]) == os.path.realpath(output):
-            raise InputError("--proof and --output name the same file.")
+def _run(
+    case: str,
+    as_json: bool = False,
+    output: Path | None = None,
+    report: Path | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Exit:
     with _quietly():
         net = _load(case)
         if output is not None and isinstance(net, Path):
@@ -150,16 +180,37 @@ def _run(case: str, as_json: bool = False, output: Path | None = None, overwrite
                 f"--output saves a pandapower net, but {case} is read as a MATPOWER case, which has no "
                 "tables for bounds. Use --json to keep its result."
             )
-        certificate = certify(net, **options)
+        certificate = _certify(net, **options)
         if output is not None:
             certificate._store_results()
-    try:
+    with ExitStack() as files:  # Each is written even if another, or the printing, fails.
+        if report is not None:
+            files.callback(write_report, certificate, report)
+        if output is not None:
+            files.callback(save_net, net, output, overwrite)
         with _writing_to_stdout():
             _show(certificate, as_json)
-    finally:
-        if output is not None:
-            save_net(net, output, overwrite)
     return _exit_code(certificate._summary(), options.get("local_solve", True))
+
+
+def _run_hosting(
+    case: str, as_json: bool = False, report: Path | None = None, overwrite: bool = False, **options: Any
+) -> Exit:
+    for name in _NOT_FOR_HOSTING.keys() & options.keys():
+        raise InputError(f"{_NOT_FOR_HOSTING[name]} cannot be combined with --hosting-capacity.")
+    with _quietly():
+        table = hosting_capacity(net := _load(case), **options)
+    with ExitStack() as files:
+        if report is not None:
+            files.callback(write_report, table, report, net)
+        with _writing_to_stdout():
+            if as_json:
+                _say("\n".join(map(_as_json, table.reset_index().to_dict("records"))))
+            else:
+                _say("\n".join([*hosting_answer(table, net), hosting_rows(table, net).to_string(index=False)]))
+        for note in table.attrs["notes"]:
+            print(f"{_PROGRAM}: note: {note}", file=sys.stderr)
+    return max((_exit_code({"status": status}, True) for status in table["status"]), default=Exit.CERTIFIED)
 
 
 def _load(case: str) -> Any:
@@ -296,6 +347,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--radial", action="store_true", help="allow no loop through a decided switch or branch")
     add("--max-changes", type=int, metavar="N", help="the most decided cells that may change")
+    add("--secure", choices=("outages",), help="the same set points must survive the outage of any one branch")
+    add("--skip-insecure", action="store_true", help="leave out the outages that no dispatch is found to survive")
+    add("--hosting-capacity", action="store_true", help="find the largest new plant that each bus can take")
 
     add = parser.add_argument_group("problem", "All but the first are pandapower's, for nets.").add_argument
     add(
@@ -306,6 +360,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--calculate-voltage-angles", action=switch, help="include phase shifts (default: yes)")
     add("--check-connectivity", action=switch, help="leave out unsupplied buses (default: yes)")
     add("--consider-line-temperature", action=switch, help="correct line resistances (default: no)")
+    add("--run-control", action=switch, help="include the net's controllers (default: yes)")
     add("--trafo3w-losses", choices=("hv", "mv", "lv", "star"), help="where iron losses are (default: hv)")
     add("--switch-rx-ratio", type=float, metavar="RATIO", help="of switches with an impedance (default: 2)")
     add("--delta", type=float, help="the room around fixed set points (default: 1e-10)")
@@ -313,8 +368,9 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("output").add_argument
     add("--json", dest="as_json", action="store_true", help="print one JSON object instead of text")
     add("--output", type=Path, metavar="FILE", help="save the net with its solution and bounds, as .json, .xlsx or .p")
+    add("--report", type=Path, metavar="FILE", help="write a report with pictures and tables, as .html or .xlsx")
     add("--table", type=Path, metavar="FILE", help="write a row per case to a .csv file, and resume from it")
     add("--proof", type=Path, metavar="FILE", help=f"write a proof, for {_PROGRAM}-check")
-    add("--overwrite", action="store_true", help="let --output replace a file, even CASE, or --table start afresh")
+    add("--overwrite", action="store_true", help="let --output or --report replace a file, or --table start afresh")
     add("--progress", action=switch, help="show a bar on stderr (default: on long work in a terminal)")
     return parser
