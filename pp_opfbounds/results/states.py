@@ -70,12 +70,12 @@ def _use(case: Case, solution: Solution) -> list[float]:
 
 
 def nodal_prices(schedule: Findings) -> pd.DataFrame:
-    """Return, by step, the price of one more MW at the slack, and at the dearest and the cheapest bus."""
+    """Return, by step, the price of one more MW at the cheapest bus, at the dearest, and at the slack."""
     rows = []
     for case, solution in _solved_steps(schedule):
         prices = schedule._sense.turned((solution.prices or Prices.unknown(case)).demand.real) / case.base_mva
-        rows.append((prices[np.isfinite(case.buses.fixed_angle).argmax()], prices.max(), prices.min()))
-    return pd.DataFrame(rows, columns=["at the slack", "dearest bus", "cheapest bus"])
+        rows.append((prices.min(), prices.max(), prices[np.isfinite(case.buses.fixed_angle).argmax()]))
+    return pd.DataFrame(rows, columns=["cheapest bus", "dearest bus", "at the slack"])
 
 
 def limits_of_charge(schedule: Findings) -> Floats:
