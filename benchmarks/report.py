@@ -207,6 +207,8 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     ),
     "decide-resupply": lambda: _tally("decide-resupply"),
     "schedules": lambda: _columns("schedules", "case", "best_known", "upper_bound", *_RESULT, "peak_mb"),
+    "priced": lambda: _columns("priced", "case", *_RESULT, "seconds_to_solution"),
+    "cables": lambda: _columns("cables", "case", "upper_bound", "greedy_km", *_RESULT),
     "secure": lambda: _columns("secure", "case", *_RESULT),
     "study-week": lambda: _measured("study-week").drop(columns=["ms_per_step", "peak_mb"]),
     "study-year": lambda: _measured("study-year").filter(regex="^(?!.*ms_per_step)"),

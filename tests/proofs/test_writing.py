@@ -288,7 +288,7 @@ def test_bad_options_in_the_file_and_a_missing_net_are_told_apart(path):
         ob.check_proof(store(path, steps), triangle())
 
 
-@pytest.mark.parametrize("during", ["lower_end.LowerEnd._raise_floor", "upper_end._shrunk", "upper_end._step"])
+@pytest.mark.parametrize("during", ["lower_end.LowerEnd._raise_floor", "upper_end.moved_inward", "upper_end._step"])
 def test_ctrl_c_stops_the_writing_and_keeps_the_old_file(during, path, monkeypatch):
     ob.certify(FIVE_TOWNS, "soc", proof=path)
     before, original = path.read_bytes(), pkgutil.resolve_name(f"pp_opfbounds.proofs.{during}")

@@ -141,7 +141,7 @@ class NetControlReader(ControlReader[Source]):
         element, table = key[0], self._net[key[0]].loc[labels]
         if element == "shunt":
             return (Footprint(bus=row) for row in self._conversion.rows_at(table).tolist())
-        if self.roles[key] is Role.UNIT:
+        if self.roles.get(key) is Role.UNIT:
             rows, positions = self._conversion.unit_rows(element)
             unit = dict(zip(self._net[element].index[positions], rows.tolist(), strict=True))
             is_fixed = (given.editor.present((element, "controllable")) > 0).eq(False) & (element != "gen")
