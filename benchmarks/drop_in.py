@@ -44,7 +44,7 @@ def drop_in(selection: Selection) -> Iterator[Row]:
 def _compare(net: Any) -> Row:
     # Behind a 150 degree shift pandapower's default fails on every feeder, which would leave nothing to compare.
     angles = not (net.trafo.shift_degree.abs() > 45).any()
-    outcome, cost, runopp_seconds = _theirs(copy.deepcopy(net), calculate_voltage_angles=angles)
+    outcome, cost, runopp_seconds = _theirs(theirs := copy.deepcopy(net), calculate_voltage_angles=angles)
     started = time.perf_counter()
     try:
         certificate = ob.runopp(net, calculate_voltage_angles=angles, nlp_solver="casadi")
@@ -53,7 +53,9 @@ def _compare(net: Any) -> Row:
     seconds, ours = time.perf_counter() - started, certificate.upper_bound
     allowance = _TOLERANCE * (1 + abs(cost))
     if certificate.lower_bound > cost + allowance:
-        raise FalseBound(f"the lower bound {certificate.lower_bound} exceeds pandapower's cost {cost}")
+        if not math.isnan(ob.certify(theirs, calculate_voltage_angles=angles, time_limit=0).runopp_cost):
+            raise FalseBound(f"the lower bound {certificate.lower_bound} exceeds pandapower's cost {cost}")
+        outcome, cost = "no solution of the net", math.nan
     return {
         "status": certificate.status,
         "lower_bound": certificate.lower_bound,

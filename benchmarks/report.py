@@ -208,7 +208,11 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "decide-resupply": lambda: _tally("decide-resupply"),
     "schedules": lambda: _columns("schedules", "case", "best_known", "upper_bound", *_RESULT, "peak_mb"),
     "priced": lambda: _columns("priced", "case", *_RESULT, "seconds_to_solution"),
-    "cables": lambda: _columns("cables", "case", "upper_bound", "greedy_km", *_RESULT),
+    "cables": lambda: (
+        _columns("cables", "case", "lower_bound", "upper_bound", "greedy_km", "status", "seconds")
+        .round(3)
+        .replace(-0.0, 0.0)
+    ),
     "secure": lambda: _columns("secure", "case", *_RESULT),
     "study-week": lambda: _measured("study-week").drop(columns=["ms_per_step", "peak_mb"]),
     "study-year": lambda: _measured("study-year").filter(regex="^(?!.*ms_per_step)"),
