@@ -92,7 +92,7 @@ def test_a_scenario_may_take_out_what_is_named():
     def after_fault(groups):
         net = ring()
         net.line.loc[1, "in_service"] = False
-        return setting_space_of(read(net, question=Question.of(decide={SWITCHES: groups})), allows_idle=True)
+        return setting_space_of(read(net, question=Question.of(decide={SWITCHES: groups})), row={})
 
     assert after_fault([0, 1, 3]).table(None)["index"].tolist() == [0, 3]
     assert after_fault([(1, 3)]).table(None)["index"].tolist() == [1, 3]
