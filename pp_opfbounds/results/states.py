@@ -104,9 +104,11 @@ def broken_limits(certificate: Findings) -> pd.DataFrame:
 
     source, rows = _where_in_conflict(certificate), list[tuple[str, int]]()
     net = copy.deepcopy(net_of(source))
+    # pandapower 3.0 fails on the load columns of a later release's file, unless it is told to skip them.
+    skipped = {} if net.load.filter(regex="^const_[zi]").any(axis=None) else {"voltage_depend_loads": False}
     try:
         with silence():
-            pandapower.runpp(net, **source.options | {"numba": False})
+            pandapower.runpp(net, **source.options | skipped | {"numba": False})
     except (ppException, UserWarning):  # It has not converged, or there is no slack.
         return pd.DataFrame(rows, columns=["element", "index"])
     for element, result, limit, outward in _LIMITED:

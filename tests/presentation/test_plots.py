@@ -134,7 +134,7 @@ def test_a_solved_grid_shows_what_a_power_flow_gives_with_its_open_points_and_pr
     certificate.write_solution(net)
     assert scaled(prices, "price per MW") == pytest.approx(net.res_bus.lam_p.tolist())
     certificate.write_setpoints(net)
-    pp.runpp(net, numba=False)
+    pp.runpp(net, numba=False, voltage_depend_loads=False)
     loading = [*net.res_line.loading_percent, *net.res_trafo.loading_percent]
     assert scaled(ax, "loading (%)") == pytest.approx(loading, abs=1e-3)
     assert scaled(ax, "voltage (pu)") == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-6)
@@ -151,7 +151,7 @@ def test_the_conflict_plot_marks_what_a_power_flow_overloads(is_secure):
     outage = {key: frame.iloc[4:] for key, frame in single_outages(net, "line").items()}
     ax = quickly(net, secure=outage if is_secure else None).plot_grid(net)
     net.line.loc[4, "in_service"] = not is_secure
-    pp.runpp(net, numba=False)
+    pp.runpp(net, numba=False, voltage_depend_loads=False)
     (branches,) = (each for each in ax.collections if "beyond" in each.get_label())
     assert len(branches.get_segments()) == (net.res_line.loading_percent > net.line.max_loading_percent).sum()
     low = [json.loads(geo)["coordinates"] for geo in net.bus.geo[net.res_bus.vm_pu < net.bus.min_vm_pu]]

@@ -53,7 +53,7 @@ def test_the_tables_are_those_of_a_power_flow_under_the_elements_names(sheets):
     certificate, net = example("secure")
     text, tables = sheets(certificate)
     certificate.write_setpoints(net := copy.deepcopy(net))
-    pp.runpp(net, numba=False)
+    pp.runpp(net, numba=False, voltage_depend_loads=False)
     assert str(certificate).splitlines()[0] in text
     assert tables["Buses"]["Name"].tolist() == net.bus["name"].tolist()
     assert tables["Buses"]["Voltage (pu)"].tolist() == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-6)
