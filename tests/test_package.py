@@ -17,7 +17,7 @@ KNOWS = {
     "ldl": ["jit", "runtime"],
     "conic": ["jit", "ldl", "rounding", "runtime"],
     "context": ["conic", "runtime"],
-    "ac": ["problem", "rounding", "runtime"],
+    "ac": ["problem", "ldl", "jit", "rounding", "runtime"],
     "questions": ["problem"],
     "adapters": ["questions", "problem", "ac", "rounding", "runtime"],
     "relaxations": ["problem", "conic", "rounding", "runtime"],

@@ -55,9 +55,9 @@ class CasadiEngine(Engine):
         if key not in self._solvers:
             settings = {
                 "ipopt": options,
-                "grad_f": self._functions.gradient,
-                "jac_g": self._functions.jacobian,
-                "hess_lag": self._functions.hessian,
+                "grad_f": self.functions.gradient,
+                "jac_g": self.functions.jacobian,
+                "hess_lag": self.functions.hessian,
                 "iteration_callback": self._watch,
                 "no_nlp_grad": True,
                 "calc_lam_p": False,
@@ -66,7 +66,7 @@ class CasadiEngine(Engine):
                 # It prints a warning for a net with more equations than free variables.
                 "inputs_check": False,
             }
-            self._solvers[key] = ca.nlpsol("opf", "ipopt", self._functions.problem, settings)
+            self._solvers[key] = ca.nlpsol("opf", "ipopt", self.functions.problem, settings)
         return self._solvers[key]
 
 

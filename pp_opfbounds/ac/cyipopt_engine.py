@@ -1,10 +1,9 @@
 """The system's IPOPT through cyipopt, fed with the model's derivatives."""
 
-import casadi as ca
 import numpy as np
 
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
-from pp_opfbounds.ac.nlp import Functions
+from pp_opfbounds.ac.nlp import Functions, evaluate
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.errors import import_extra, in_brief
 from pp_opfbounds.runtime.budget import Budget
@@ -25,7 +24,7 @@ class CyipoptEngine(Engine):
         problem = import_extra("cyipopt", "cyipopt").Problem(
             n=len(variables),
             m=len(rows),
-            problem_obj=_Callbacks(self._functions, parameters, budget),
+            problem_obj=_Callbacks(self.functions, parameters, budget),
             lb=variables.lower,
             ub=variables.upper,
             cl=rows.lower,
@@ -49,23 +48,23 @@ class _Callbacks:
         self._functions, self._parameters, self._budget = functions, parameters, budget
 
     def objective(self, x: Floats) -> float:
-        return float(_evaluate(self._functions.gradient, 0, x, self._parameters)[0])
+        return float(evaluate(self._functions.gradient, x, self._parameters)[0][0])
 
     def gradient(self, x: Floats) -> Floats:
-        return _evaluate(self._functions.gradient, 1, x, self._parameters)
+        return evaluate(self._functions.gradient, x, self._parameters)[1]
 
     def constraints(self, x: Floats) -> Floats:
-        return _evaluate(self._functions.problem, 1, x, self._parameters)
+        return evaluate(self._functions.problem, x, self._parameters)[1]
 
     def jacobian(self, x: Floats) -> Floats:
-        return _evaluate(self._functions.jacobian, 1, x, self._parameters)
+        return evaluate(self._functions.jacobian, x, self._parameters)[1]
 
     def jacobianstructure(self) -> list[list[int]]:
         return list(self._functions.jacobian.sparsity_out(1).get_triplet())
 
     def hessian(self, x: Floats, multipliers: Floats, objective_factor: float) -> Floats:
         factor = np.array([objective_factor])
-        return _evaluate(self._functions.hessian, 0, x, self._parameters, factor, multipliers)
+        return evaluate(self._functions.hessian, x, self._parameters, factor, multipliers)[0]
 
     def hessianstructure(self) -> list[list[int]]:
         rows, columns = self._functions.hessian.sparsity_out(0).get_triplet()
@@ -73,14 +72,3 @@ class _Callbacks:
 
     def intermediate(self, *_: float) -> bool:
         return not self._budget.spent
-
-
-def _evaluate(function: ca.Function, output: int, *arguments: Floats) -> Floats:
-    """Return the nonzeros of one output. An ordinary call spends longer converting arrays than computing."""
-    buffer, run = function.buffer()
-    result = np.empty(function.nnz_out(output))
-    for position, argument in enumerate(arguments):
-        buffer.set_arg(position, argument.data)
-    buffer.set_res(output, result.data)
-    run()
-    return result

@@ -1,15 +1,15 @@
-"""What the two ways of calling IPOPT have in common."""
+"""IPOPT's options, and what all engines for nonlinear programs have in common."""
 
 import logging
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from pp_opfbounds.ac.nlp import Nlp
-from pp_opfbounds.arrays import Floats
+from pp_opfbounds.ac.nlp import Functions, Nlp, evaluate
+from pp_opfbounds.arrays import Floats, Ints
 from pp_opfbounds.runtime.budget import Budget
 
 Options = dict[str, str | int | float]
@@ -65,19 +65,20 @@ class Iterate(NamedTuple):
 
 
 class Engine(ABC):
-    """An engine is IPOPT, set up for one nonlinear program."""
+    """An engine is a local solver, set up for one nonlinear program."""
 
-    def __init__(self, nlp: Nlp) -> None:
+    def __init__(self, nlp: Nlp, functions: Functions | None = None) -> None:
+        """`functions` are the program's, if another engine has compiled them."""
         self._nlp = nlp
-        self._functions = nlp.compile()
+        self.functions = functions or nlp.compile()
 
     @staticmethod
     @abstractmethod
     def load() -> None:
-        """Raise an `ImportError` that says why, if this IPOPT cannot run here."""
+        """Raise an `ImportError` that says why, if this engine cannot run here."""
 
     def solve(self, start: Iterate, price: Floats, options: Options, budget: Budget) -> Iterate | None:
-        """Return IPOPT's last iterate, whatever its status, or None if it could not run."""
+        """Return the last iterate, whatever its status, or None if there is none worth checking."""
         if budget.spent or not np.isfinite(start.x).all():
             return None
         try:
@@ -91,17 +92,22 @@ class Engine(ABC):
 
         It replaces the variables' own multipliers, which older IPOPTs do not give for fixed variables.
         """
-        given = at.x, self._nlp.parameters(price)
-        gradient, jacobian = self._functions.gradient(*given)[1], self._functions.jacobian(*given)[1]
-        return (gradient + (ca.DM(at.row_multipliers).T @ jacobian).T).full().ravel()
+        gradient = evaluate(self.functions.gradient, at.x, self._nlp.parameters(price))[1]
+        return gradient + at.row_multipliers @ self.rows_at(at.x)[1]
 
     def objective_at(self, x: Floats, price: Floats) -> float:
-        return float(self._functions.problem(x, self._nlp.parameters(price))[0])
+        return float(self.functions.problem(x, self._nlp.parameters(price))[0])
 
     def rows_at(self, x: Floats) -> tuple[Floats, sp.csc_array]:
         """Return the values of the rows, and their Jacobian."""
-        rows, jacobian = self._functions.jacobian(x, self._nlp.parameters(np.zeros(len(x))))
-        return rows.full().ravel(), sp.csc_array(jacobian.sparse())
+        rows, slopes = evaluate(self.functions.jacobian, x, self._nlp.parameters(np.zeros(len(x))))
+        return rows, sp.csc_array((slopes, *self._pattern), (len(rows), len(x)))
+
+    @cached_property
+    def _pattern(self) -> tuple[Ints, Ints]:
+        """The row of each of the Jacobian's entries, and where each of its columns starts."""
+        pattern = self.functions.jacobian.sparsity_out(1)
+        return np.array(pattern.row(), np.intp), np.array(pattern.colind(), np.intp)
 
     @abstractmethod
-    def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate: ...
+    def _run(self, start: Iterate, parameters: Floats, options: Options, budget: Budget) -> Iterate | None: ...

@@ -7,6 +7,7 @@ from pp_opfbounds.ac.check import Solution, checked
 from pp_opfbounds.ac.collapse import holds_back, is_collapsed, reached_with, without_collapse
 from pp_opfbounds.ac.engines import check_choice, choose_engine
 from pp_opfbounds.ac.inside import moved_inside
+from pp_opfbounds.ac.interior_point import InteriorPoint
 from pp_opfbounds.ac.ipopt import CAUTIOUS, COLD, DISSECTING, WARM, YIELDING, Engine, Iterate, Options
 from pp_opfbounds.ac.model import NO_BUSES, CostModel
 from pp_opfbounds.ac.starts import flat_start
@@ -31,7 +32,7 @@ _FINE: Options = {"constr_viol_tol": 1e-10, "bound_relax_factor": 1e-12, "max_it
 
 
 class LocalSolver:
-    """It runs IPOPT on one case. The model is built when first needed, and serves all starts and similar cases.
+    """It solves one case locally. The model is built when first needed, and serves all starts and similar cases.
 
     Any thread may use a solver, but only one at a time.
     """
@@ -50,6 +51,10 @@ class LocalSolver:
     @cached_property
     def _engine(self) -> Engine:
         return choose_engine(self.nlp_solver)(self._model.nlp)
+
+    @cached_property
+    def _own_engine(self) -> InteriorPoint:
+        return InteriorPoint(self._model.nlp, self._engine.functions)
 
     def adopt(self, case: Case) -> bool:
         """Reuse the model for `case`, and return whether it fits. If not, it is of no use until it adopts another."""
@@ -77,9 +82,11 @@ class LocalSolver:
         model.set_demand(case.buses.demand)
         x = model.start_at(start)
         cold = Iterate.cold(model.nlp, x)
-        attempts = [(cold, COLD), (cold, CAUTIOUS), *[(cold, YIELDING)] * model.is_overdetermined]
+        attempts = [(self._engine, cold, each) for each in (COLD, CAUTIOUS, *[YIELDING] * model.is_overdetermined)]
         if near and self._last:
-            attempts = [(self._last._replace(x=x), _FROM_NEARBY)]
+            attempts = [(self._engine, self._last._replace(x=x), _FROM_NEARBY)]
+        elif self._own_engine.suits:
+            attempts.insert(0, (self._own_engine, cold, COLD))
         solution = self._first_solution(case, attempts, budget)
         self.solve_count += 1 if solution else FAILURE
         if solution is None:
@@ -95,7 +102,7 @@ class LocalSolver:
     def polish(self, start: Point, budget: Budget) -> Solution | None:
         """Return the solution next to a point that is nearly one, with its equations met as closely as IPOPT can."""
         first = Iterate.cold(self._model.nlp, self._model.start_at(start))
-        return self._first_solution(self._case, [(first, options | _FINE) for options in (WARM, COLD)], budget)
+        return self._first_solution(self._case, [(self._engine, first, each | _FINE) for each in (WARM, COLD)], budget)
 
     def _in_place_of(self, case: Case, collapsed: Solution, budget: Budget) -> Solution:
         """Return a solution that a power flow reaches, or the collapsed one if none is found."""
@@ -119,15 +126,17 @@ class LocalSolver:
             return solution
         return replace(moved, is_marginal=solution.is_marginal, prices=solution.prices)
 
-    def _first_solution(self, case: Case, attempts: list[tuple[Iterate, Options]], budget: Budget) -> Solution | None:
-        """Try each start with its options, and return the first result that passes the check."""
+    def _first_solution(
+        self, case: Case, attempts: list[tuple[Engine, Iterate, Options]], budget: Budget
+    ) -> Solution | None:
+        """Try each engine with its start and options, and return the first result that passes the check."""
         model = self._model
-        for first, options in attempts:
+        for engine, first, options in attempts:
             options = options | DISSECTING if case.scalars else options
-            last = model.curves.solve(self._engine, first, model.price, options, budget)
+            last = model.curves.solve(engine, first, model.price, options, budget)
             if last and (solution := checked(case, model.point(last.x))):
                 self._last = last
                 is_strained = abs(last.row_multipliers).max() > _STRAINED_MULTIPLIER
-                prices = model.prices(last, self._engine.reduced_gradient(last, model.price))
+                prices = model.prices(last, engine.reduced_gradient(last, model.price))
                 return replace(solution, is_marginal=bool(is_strained or not last.converged), prices=prices)
         return None

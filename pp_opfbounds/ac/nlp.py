@@ -71,6 +71,18 @@ class Functions(NamedTuple):
     """The upper triangle of the Hessian of the Lagrangian."""
 
 
+def evaluate(function: ca.Function, *arguments: Floats) -> list[Floats]:
+    """Return the nonzeros of each output. An ordinary call spends longer converting arrays than computing."""
+    buffer, run = function.buffer()
+    results = [np.empty(function.nnz_out(output)) for output in range(function.n_out())]
+    for position, argument in enumerate(arguments):
+        buffer.set_arg(position, argument.data)
+    for position, result in enumerate(results):
+        buffer.set_res(position, result.data)
+    run()
+    return results
+
+
 class Nlp:
     """Minimise `price @ x` plus the objective's terms, with variables and rows in their ranges.
 

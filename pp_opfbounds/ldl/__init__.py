@@ -7,5 +7,6 @@ the numbers, for one matrix or for one in each lane.
 from pp_opfbounds.ldl.analysis import Analysis, Elements, Entries, analyse
 from pp_opfbounds.ldl.blocks import BlockMatrix
 from pp_opfbounds.ldl.factor import Factor
+from pp_opfbounds.ldl.gram import GramMatrix
 
-__all__ = ["Analysis", "BlockMatrix", "Elements", "Entries", "Factor", "analyse"]
+__all__ = ["Analysis", "BlockMatrix", "Elements", "Entries", "Factor", "GramMatrix", "analyse"]
