@@ -34,6 +34,8 @@ class Fronts(Record):
     """
 
     old_count: int
+    is_assembled: int
+    """One if the old elements are only a pattern, and the matrix is written straight into the panels."""
     start: Ints
     """Where each element starts in `members` and `place`."""
     members: Ints
@@ -120,7 +122,7 @@ def analyse(
 ) -> Analysis:
     """Order the unknowns and lay out the fronts. `negative` marks the unknowns whose pivots are negative.
 
-    With `widths`, the elements speak of groups of that many unknowns, and there are no single entries.
+    With `widths`, the elements speak of groups of that many unknowns, and get no room. There are no single entries then.
     """
     count, old_count = len(negative if widths is None else widths), len(elements.start) - 1
     # To find the fronts, an entry counts as an element of two.
@@ -142,11 +144,12 @@ def analyse(
     taker = np.concatenate([tree.front_of_element[:old_count], tree.parent])
     sizes = np.concatenate([np.diff(elements.start), tree.remaining])
     members = np.concatenate([position[elements.members], np.zeros(tree.remaining.sum(), np.intp)])
-    old_offset = _starts(sizes[:old_count] ** 2)
+    old_offset = _starts(sizes[:old_count] ** 2 * (widths is None))
     panel = old_offset[-1] + _starts(pivots * rows)
     stacked, stack_size = _stack_offsets(tree)
     fronts = Fronts(
         old_count=old_count,
+        is_assembled=int(widths is not None),
         start=_starts(sizes),
         members=members,
         place=np.zeros(len(members), np.intp),

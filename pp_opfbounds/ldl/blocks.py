@@ -22,8 +22,9 @@ class BlockMatrix:
         """
         groups = np.arange(len(widths))
         self._node = groups if host is None else np.unique(host, return_inverse=True)[1]
-        self._keys = np.unique(np.append(self._key(rows, columns), self._key(groups, groups)))
-        ends = np.column_stack(np.divmod(self._keys, len(groups)))
+        a, b = self._node[np.append(rows, groups)], self._node[np.append(columns, groups)]
+        links = sp.coo_array((np.ones(len(a), bool), (np.minimum(a, b), np.maximum(a, b)))).tocsr().tocoo()
+        ends = np.column_stack([links.row, links.col]).astype(np.intp)
         is_member = np.column_stack([np.ones(len(ends), bool), ends[:, 0] != ends[:, 1]])
         elements = Elements(np.append(0, np.cumsum(is_member.sum(axis=1))), ends[is_member])
         group, nothing = np.repeat(groups, widths), np.empty(0, np.intp)
@@ -38,31 +39,28 @@ class BlockMatrix:
     def factor(self) -> Factor:
         return Factor.of(self.analysis, np.empty(0), 1)
 
-    @property
-    def values(self) -> Floats:
-        """The entries of all blocks, to be filled in before each factorisation."""
-        return self.factor.values[: self.analysis.fronts.panel[0], 0]
-
-    def _key(self, rows: Ints, columns: Ints) -> Ints:
-        a, b = self._node[rows], self._node[columns]
-        return pair_keys(np.minimum(a, b), np.maximum(a, b), len(self._node))
+    def cleared(self) -> Floats:
+        """Return room for the entries of all blocks, as zeros. A factorisation overwrites it."""
+        values = self.factor.values[: self.analysis.fronts.panel[-1], 0]
+        values[:] = 0.0
+        return values
 
     def is_stored(self, rows: Ints, columns: Ints) -> Bools:
-        """Return which blocks are among the `values`. The others are their mirror images."""
+        """Return which blocks have room. The others are their mirror images."""
         return self._first[rows] >= self._first[columns]
 
     def places(self, rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
-        """Return where these stored blocks start among the `values`, and the stride from column to column."""
+        """Return where these stored blocks start in what `cleared` returns, and the stride from column to column."""
         fronts, count = self.analysis.fronts, len(self.position)
-        sizes = np.diff(fronts.start[: fronts.old_count + 1])
-        members = pair_keys(np.repeat(np.arange(len(sizes)), sizes), fronts.members[: sizes.sum()], count)
         blocks, block = np.unique(pair_keys(rows, columns, len(self._node)), return_inverse=True)
-        ends = np.divmod(blocks, len(self._node))
-        element = np.searchsorted(self._keys, self._key(*ends))
-        i, j = (
-            np.searchsorted(members, pair_keys(element, self._first[e], count)) - fronts.start[element] for e in ends
-        )
-        return (fronts.offset[element] + j * sizes[element] + i)[block], sizes[element][block]
+        row, column = (self._first[each] for each in np.divmod(blocks, len(self._node)))
+        start, pivots = fronts.start[fronts.old_count :], np.diff(fronts.first_pivot)
+        members = pair_keys(np.repeat(np.arange(len(pivots)), np.diff(start)), fronts.members[start[0] :], count)
+        front = np.searchsorted(fronts.first_pivot, column, "right") - 1
+        below = np.searchsorted(members, pair_keys(front, row, count)) + start[0] - start[front]
+        first, height = fronts.first_pivot[front], (pivots + np.diff(start))[front]
+        i = np.minimum(row - first, pivots[front]) + below
+        return (fronts.panel[front] + (column - first) * height + i)[block], height[block]
 
     def solve(self, right: Floats) -> Floats:
         """Return the solution for a right-hand side, both in the order of the unknowns."""

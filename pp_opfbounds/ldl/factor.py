@@ -129,12 +129,15 @@ class Factor(Record):
         fronts, diagonal = self.fronts, self.floor
         for unknown in range(fronts.first_pivot[self.front_count]):
             diagonal[unknown] = 0.0
-        for element in range(fronts.old_count):
+        for element in range(where(fronts.is_assembled == 1, 0, fronts.old_count)):
             members, size = fronts.members[fronts.start[element] :], fronts.start[element + 1] - fronts.start[element]
             for j in range(size):
                 diagonal[members[j]] += self.values[fronts.offset[element] + j * (size + 1)]
         for front in range(self.front_count):
             for unknown in range(fronts.first_pivot[front], fronts.first_pivot[front + 1]):
+                j = unknown - fronts.first_pivot[front]
+                if fronts.is_assembled == 1:
+                    diagonal[unknown] = self.values[self.column(front, j) + j]
                 is_positive = unknown < fronts.first_pivot[front] + fronts.positive[front]
                 self.regularisation[unknown] = relative * diagonal[unknown] + where(
                     is_positive, for_positive, -for_negative
@@ -149,10 +152,11 @@ class Factor(Record):
         left, right = _column_of_share(rows, part, parts), _column_of_share(rows, part + 1, parts)
         for j in range(left, right):
             column = self.values[self.column(front, j) :]
-            for i in range(j, rows):
-                column[i] = 0.0
+            if j >= pivots or fronts.is_assembled == 0:
+                for i in range(j, rows):
+                    column[i] = 0.0
             if j < pivots:
-                column[j] = self.regularisation[fronts.first_pivot[front] + j]
+                column[j] += self.regularisation[fronts.first_pivot[front] + j]
         for entry in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             offset = fronts.entry_offset[entry] - fronts.panel[front]
             if offset >= left * rows and offset < right * rows:
@@ -160,7 +164,7 @@ class Factor(Record):
         for taken in range(fronts.taken_start[front], fronts.taken_start[front + 1]):
             element = fronts.taken[taken]
             place, size = fronts.place[fronts.start[element] :], fronts.start[element + 1] - fronts.start[element]
-            for j in range(size):
+            for j in range(where(element < fronts.is_assembled * fronts.old_count, 0, size)):
                 if place[j] >= left and place[j] < right:
                     column = self.values[self.column(front, place[j]) :]
                     source = self.values[fronts.offset[element] + j * size :]

@@ -125,11 +125,12 @@ def _elements(block: Ints, column: Ints, kind: Ints, unknowns: int) -> tuple[Int
     """
     keys = np.sort(pair_keys(block, column, unknowns))
     block, column = np.divmod(keys[np.diff(keys, prepend=-1) > 0], max(unknowns, 1))
-    start, listed = np.searchsorted(block, np.arange(len(kind) + 1)), column.tobytes()
-    ends = (column.itemsize * start).tolist()
-    firsts: dict[tuple[int, bytes], int] = {}
-    first = [firsts.setdefault((like, listed[ends[k] : ends[k + 1]]), k) for k, like in enumerate(kind.tolist())]
-    leaders, element = np.unique(np.array(first, np.intp), return_inverse=True)
+    start = np.searchsorted(block, np.arange(len(kind) + 1))
+    # Sums of random 64-bit numbers tell the sets apart, with a chance of error far below that of the hardware.
+    marks = np.random.default_rng(0).integers(2**64, size=unknowns + len(Cone), dtype=np.uint64)
+    sums = np.diff(np.append(np.uint64(0), np.cumsum(marks[column]))[start]) + marks[unknowns + kind]
+    _, first, which = np.unique(sums, return_index=True, return_inverse=True)
+    leaders, element = np.unique(first[which], return_inverse=True)
     return element, Elements(np.append(0, np.cumsum(np.diff(start)[leaders])), column[leaders[element[block]] == block])
 
 

@@ -82,7 +82,7 @@ class Cholesky:
 
     def is_definite(self, weights: Floats) -> bool:
         """Factorise the Z of these weights, and return whether all its pivots are positive."""
-        self._embedding.write(self._forms.matrix(weights).data, self._blocks.values)
+        self._embedding.write(self._forms.matrix(weights).data, self._blocks.cleared())
         self._blocks.factor.factorise(0.0, 1e-300, 0.0)
         return self._blocks.factor.has_expected_signs
 

@@ -114,8 +114,8 @@ class ReducedMatrix:
         jacobian = sp.csr_array((slopes, forms.entry, forms.first_term), (forms.count, forms.size))
         pulls = abs(problem.equations.as_array(problem.equations.rows)[others][:, self._variables]) @ jacobian
         hosts, is_hosted = np.arange(forms.size + len(others)), np.diff(pulls.indptr) > 0
-        if is_hosted.any():
-            hosts[forms.size :][is_hosted] = pulls[is_hosted].argmax(axis=1).ravel()
+        strongest = np.lexsort((-pulls.data, np.repeat(np.arange(len(others)), np.diff(pulls.indptr))))
+        hosts[forms.size :][is_hosted] = pulls.indices[strongest[pulls.indptr[:-1][is_hosted]]]
         return hosts
 
     def factorise(self, factor: Complexes, weighted_sum: sp.csr_array, regularisation: float) -> bool:
@@ -125,8 +125,7 @@ class ReducedMatrix:
         shape = forms.count, forms.size * _WIDTH
         self._jacobian = sp.bsr_array((slopes[:, None], forms.entry, forms.first_term), shape).tocsr()
         entries = np.bincount(self._entry, np.append(self.elements[self._in_elements, 0], self._equation_entries))
-        blocks.values[:] = 0.0
-        self._embedding.write(2 * weighted_sum.data, blocks.values)
+        self._embedding.write(2 * weighted_sum.data, blocks.cleared())
         self._products.add(entries.astype(float, copy=False), self._slopes, blocks.factor.values)
         blocks.factor.factorise(
             regularisation * RELATIVE_REGULARISATION, VARIABLE_REGULARISATION, regularisation * EQUATION_REGULARISATION
