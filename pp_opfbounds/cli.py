@@ -80,6 +80,7 @@ def check_main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("proof", metavar="PROOF", help=f"a file that {_PROGRAM} --proof wrote")
     parser.add_argument("case", metavar="CASE", nargs="?", help="to confirm that the proof is about it")
+    parser.add_argument("--minimize", choices=("losses",), help="to confirm that, in place of the costs of CASE")
     return _command(parser, _check, arguments)
 
 
@@ -95,9 +96,9 @@ def _command(parser: argparse.ArgumentParser, run: Callable[..., Exit], argument
         return Exit.ABORTED
 
 
-def _check(proof: str, case: str | None) -> Exit:
+def _check(proof: str, case: str | None, minimize: str | None) -> Exit:
     with _quietly():
-        proved = check_proof(proof, None if case is None else _load(case))
+        proved = check_proof(proof, None if case is None else _load(case), minimize=minimize)
     with _writing_to_stdout():
         print(proved)
     return Exit.CERTIFIED

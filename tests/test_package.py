@@ -24,7 +24,7 @@ KNOWS = {
     "tightening": ["relaxations", "problem", "conic", "context", "rounding", "runtime"],
     "search": ["tightening", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],
     "checker": [],
-    "proofs": ["checker", "search", "relaxations", "ac", "problem", "conic", "rounding", "runtime"],
+    "proofs": ["checker", "search", "questions", "relaxations", "ac", "problem", "conic", "rounding", "runtime"],
     "joint": ["search", "relaxations", "ac", "problem", "conic", "context", "rounding", "runtime"],
     "export": ["adapters", "relaxations", "problem", "conic", "ac", "rounding"],
     "diagnosis": ["search", "adapters", "questions", "ac", "problem", "context", "runtime"],

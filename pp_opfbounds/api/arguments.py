@@ -65,10 +65,9 @@ def problem_of(
 ) -> Problem:
     """Return the problem of a single dispatch, and warn of cells in `secure` that have no effect."""
     if goal.proof is not None:
-        source.question.refuse_with("proof=")
-        source.refuse_controllers("proof=")
-        if secure is not None:
-            raise InputError("proof= cannot yet be combined with secure=.")
+        source.refuse_controllers("proof=", only_taps=True)
+        if source.question.decisions or secure is not None:
+            raise InputError(f"proof= cannot yet be combined with {'decide' if secure is None else 'secure'}=.")
     refuse_too_many(source, seconds)
     if not isinstance(skip_insecure, bool | np.bool_):
         raise InputError(f"skip_insecure is {skip_insecure!r}, but must be True or False.")

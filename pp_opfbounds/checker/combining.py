@@ -20,6 +20,7 @@ class Combiner:
 
     def __init__(self, facts: Facts, centres: list[Range], counts: dict[str, int]) -> None:
         self._facts, self._problem, self._counts = facts, facts.problem, counts
+        self._variables = [*facts.stated["output"], *facts.stated["sum"], *facts.vm]
         self._range = cache(self._range_of)
         self._kept_row = cache(self._row)
         self._cost = self._rounded(facts.cost(centres), ZERO)
@@ -30,12 +31,12 @@ class Combiner:
         problem, vm = self._problem, self._facts.vm
         if term == CONSTANT:
             return ONE
-        if term < problem.first_output_term:
+        if term < problem.first_variable_term:
             i, j = divmod(term, problem.n)
             return vm[i].square() if i == j else within((vm[i] * vm[j]).hi)
-        output, part = divmod(term - problem.first_output_term, 3)
-        x = self._facts.stated["output"][output]
-        return problem.piecewise(output, x) if part == 2 else x.square() if part else x
+        variable, part = divmod(term - problem.first_variable_term, 3)
+        x = self._variables[variable]
+        return problem.piecewise(variable, x) if part == 2 else x.square() if part else x
 
     def _rounded(self, form: Form, allowed: Range) -> Row:
         """Round a form that lies in `allowed` to a row, whose range is widened by what the rounding can change."""
@@ -47,6 +48,13 @@ class Combiner:
     def _row(self, name: str | None, k: int) -> Row:
         """Return the row of a fact or, if `name` is None, of flow k, whose range is then only its rounding error."""
         return self._rounded(*((self._problem.flow(k), ZERO) if name is None else FACTS[name][0](self._facts, k)))
+
+    def _curve_row(self, k: int, on_x: int, on_y: int = 0) -> Row:
+        """Return the row of that weighted sum of a curve's x and y. Without a piece there is no point to hold for."""
+        problem, a, b = self._problem, Range(on_x, on_x), Range(on_y, on_y)
+        curve = problem.curves[k]
+        least = min((piece.least(a, b) for piece in curve.within(self._facts.stated)), default=0)
+        return self._rounded(problem.form(*curve.x) * a + problem.x(curve.y) * b, Range(least, inf))
 
     def _cancel(self, k: int, name: str) -> tuple[int, int, int, int, int, Row]:
         """Return a link's two terms, a fact's coefficients on them, the sum of their squares, and the fact's row."""
@@ -73,6 +81,11 @@ class Combiner:
         subtract(self._cost, -weight)
         row_of = self._kept_row if target else self._row  # one set of ranges serves many targets, but one cost
         for name, values in step["multipliers"].items():
+            if name == "curve":
+                weights = hints(values, 2 * self._counts[name])
+                for first in range(0, len(weights), 2):
+                    subtract(self._curve_row(first // 2, *weights[first : first + 2]), UNIT)
+                continue
             for k, multiplier in enumerate(hints(values, self._counts[FACTS[name][1]])):
                 if multiplier:
                     subtract(row_of(name, k), multiplier)
@@ -107,10 +120,12 @@ class Combiner:
     def _least_of_terms(self, rest: dict[int, int]) -> End:
         """Return the least that the remaining terms can add up to, in cubes of units."""
         least: End = 0
-        for output, x in enumerate(self._facts.stated["output"]):
-            term = self._problem.first_output_term + 3 * output
-            if rest.get(term + 1) and x.size < inf:
-                slope, bend = rest.pop(term, 0), rest.pop(term + 1)
+        n = self._problem.n
+        for variable, x in enumerate(self._variables):
+            term, bus = self._problem.first_variable_term + 3 * variable, variable + n - len(self._variables)
+            square = term + 1 if bus < 0 else bus * n + bus
+            if rest.get(square) and x.size < inf and (bus < 0 or rest.get(term)):
+                slope, bend = rest.pop(term, 0), rest.pop(square)
                 if bend > 0 and 2 * bend * x.lo < -slope * UNIT < 2 * bend * x.hi:
                     least += -slope * slope * UNIT // (4 * bend)
                 else:

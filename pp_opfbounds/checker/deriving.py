@@ -8,6 +8,7 @@ from .limits import Known
 from .problem import BranchEnd, Problem, polynomial_at
 from .ranges import NOT_NEGATIVE, ONE, PI, TWO, ZERO, Complex, Range, within
 from .reading import require
+from .sums import Term, range_of
 
 
 def _sums_of_others(terms: list[Range]) -> list[Range]:
@@ -15,19 +16,23 @@ def _sums_of_others(terms: list[Range]) -> list[Range]:
     return [before[k] + after[len(terms) - 1 - k] for k in range(len(terms))]
 
 
-def _equation(known: Known, terms: list[tuple[str, int, Range]], total: Range) -> None:
+def _equation(known: Known, terms: list[Term], total: Range) -> None:
     """Narrow each quantity of an equation: the quantities, times their weights, add up to the total."""
-    others = _sums_of_others([known.ranges[kind][k] * weight for kind, k, weight in terms])
+    others = _sums_of_others([range_of(known.ranges, kind, k) * weight for kind, k, weight in terms])
     for (kind, k, weight), rest in zip(terms, others, strict=True):
-        known.narrow(kind, k, (total - rest) / weight)
+        if kind == "square":
+            known.narrow("sum", k, within(((total - rest) / weight).root().hi))
+        else:
+            known.narrow(kind, k, (total - rest) / weight)
     if not (terms or total.holds(ZERO)):
         known.refute()
 
 
 def _drawn(known: Known, k: int) -> Range:
-    """Return the range of what the demand and the shunt draw from a balance."""
+    """Return the range of what the demands and the shunt draw from a balance."""
     problem = known.grid.problem
-    return problem.demand[k] + problem.shunt[k] * known.ranges["vm"][k % problem.n].square()
+    v = known.ranges["vm"][k % problem.n]
+    return problem.demand[k] + problem.current_demand[k] * v + problem.shunt[k] * v.square()
 
 
 def _balance(known: Known, k: int) -> None:
@@ -37,8 +42,26 @@ def _balance(known: Known, k: int) -> None:
 
 
 def _coupling(known: Known, k: int) -> None:
-    terms, allowed = known.grid.problem.couplings[k]
-    _equation(known, [("output", output, weight) for output, weight in terms], allowed)
+    (part,), allowed = known.grid.problem.couplings[k]
+    _equation(known, part.terms, allowed)
+
+
+def _sums(known: Known, _: int) -> None:
+    sums = list(enumerate(known.grid.problem.sums))
+    for k, each in sums:
+        known.narrow("sum", k, each.at(known.ranges))
+    for k, each in reversed(sums):
+        own = known.ranges["sum"][k]
+        for constant, terms in each.parts:
+            _equation(known, terms, (own if len(each.parts) == 1 else Range(-inf, own.hi)) - constant)
+
+
+def _curve(known: Known, k: int) -> None:
+    curve = known.grid.problem.curves[k]
+    if not (pieces := curve.within(known.ranges)):
+        known.refute()
+    for place, ranges in (curve.x, [each.x for each in pieces]), (("output", curve.y), [each.y for each in pieces]):
+        known.narrow(*place, Range(min(each.lo for each in ranges), max(each.hi for each in ranges)))
 
 
 def _ratio(known: Known, k: int) -> None:
@@ -124,8 +147,11 @@ def _drop(known: Known, end: int) -> None:
         _narrow_angle(known, k, -(z.im / z.re).arctan())
 
 
-FORMULAS = {formula.__name__[1:]: formula for formula in (_balance, _coupling, _ratio, _size, _disc, _port, _drop)}
-COUNTED = {"balance": "balance", "coupling": "coupling", "ratio": "link"}
+FORMULAS = {
+    formula.__name__[1:]: formula
+    for formula in (_balance, _coupling, _sums, _curve, _ratio, _size, _disc, _port, _drop)
+}
+COUNTED = {name: name for name in ("balance", "coupling", "sums", "curve")} | {"ratio": "link"}
 """What each formula's indices count. Those of the other formulas count branch ends."""
 
 
@@ -144,7 +170,7 @@ def exchange(known: Known, k: int, threshold: Range) -> None:
     members = problem.outputs_in[k]
     unlimited = {x for x in members if ranges[x].size == inf}
     require(0 <= most == threshold.hi, "the threshold is negative, or not a multiple of the unit")
-    require(not any(x in unlimited for terms, _ in problem.couplings for x, _ in terms), "an output is coupled")
+    require(not any(("output", x) in problem.mentioned for x in unlimited), "an output is coupled")
     ends = [abs(end) for x in unlimited for end in (ranges[x].lo, ranges[x].hi)]
     require(all(end <= most or end == inf for end in ends), "a limit lies beyond the threshold")
     rises = sorted((_least_slope(problem, x, ONE, threshold).lo, x) for x in members if ranges[x].hi == inf)

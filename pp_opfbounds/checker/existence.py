@@ -2,16 +2,47 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import compress
+from itertools import filterfalse
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from .problem import Form, Problem, polynomial_at, total
-from .ranges import BITS, ONE, TWO, UNIT, ZERO, Complex, End, Range, within
-from .reading import MOST_PRODUCTS, hints, number, pattern, require
+from .ranges import ANY, BITS, ONE, TWO, UNIT, ZERO, Complex, End, Range, within
+from .reading import MOST_PRODUCTS, hints, index, number, pattern, require
+from .sums import Part, Ranges, Sum
 
-Equation = tuple[Range, dict[int, Range]]
+Equation = tuple[Range, Form]
 """A value, and its derivatives by variable."""
+_LARGEST_SUM = UNIT << 200
+"""This limit keeps a chain of squares from making ever longer integers."""
+
+
+class Condition(NamedTuple):
+    """A sum that has to lie within two limits, which are as the file has them."""
+
+    name: str
+    sum: Sum
+    lower: Any
+    upper: Any
+
+    def is_equation(self) -> bool:
+        return None not in (self.lower, self.upper) and float(self.lower) == float(self.upper) and self.sum.is_linear
+
+
+def _conditions(problem: Problem, pieces: list[int]) -> Iterator[Condition]:
+    """Yield the conditions of the couplings, of the sums, and of the given piece of each curve."""
+    stated = problem.stated
+    for k, each in enumerate(problem.couplings):
+        yield Condition(f"coupling {k}", each, *stated["couplings"][k][-2:])
+    for k, each in enumerate(problem.sums):
+        yield Condition(f"sum {k}", each, *stated["sums"][k][:2])
+    for k, (curve, piece) in enumerate(zip(problem.curves, pieces, strict=True)):
+        start, end, *lines = stated["curves"][k][3 + index(piece, len(curve.pieces))]
+        yield Condition(f"curve {k}", Sum([Part(ZERO, [(*curve.x, ONE)])], ANY), start, end)
+        a, b, c, d = map(float, lines)
+        for slope, lower, upper in [(a, b, b)] if (a, b) == (c, d) else [(a, b, None), (c, None, d)]:
+            height = Part(ZERO, [("output", curve.y, ONE), (*curve.x, -number(slope))])
+            yield Condition(f"curve {k}", Sum([height], ANY), lower, upper)
 
 
 def _at_end(problem: Problem, z: list[Range], end: int) -> tuple[Complex, Complex]:
@@ -21,37 +52,50 @@ def _at_end(problem: Problem, z: list[Range], end: int) -> tuple[Complex, Comple
     return own.conj().scaled(z[bus]).plus(mutual.scaled(z[other_bus])), mutual
 
 
-def equations(problem: Problem, z: list[Range]) -> list[Equation]:
-    """Return the balances and the couplings with equal limits, enclosed on the box z."""
-    n = problem.n
-    result: list[Equation] = []
-    at_ends = [_at_end(problem, z, end) for end in range(len(problem.ends))]
-    for k in range(2 * n):
-        part, bus = divmod(k, n)
-        v, slopes = z[bus], defaultdict[int, Range](lambda: ZERO)
-        value, slopes[bus] = problem.demand[k] + problem.shunt[k] * v.square(), TWO * problem.shunt[k] * v
-        for output in problem.outputs_in[k]:
-            value, slopes[2 * n + output] = value - z[2 * n + output], -ONE
-        for end in problem.flows_in[bus]:
-            (_, other_bus, own, *_), (per_volt, mutual) = problem.ends[end], at_ends[end]
-            by_angle = (mutual.re if part else -mutual.im) * v * z[other_bus]
-            value += per_volt[part] * v
-            slopes[bus] += per_volt[part] + own.conj()[part] * v
-            slopes[other_bus] += mutual[part] * v
-            slopes[n + bus] += by_angle
-            slopes[n + other_bus] -= by_angle
-        result.append((value, dict(slopes)))
-    for terms, allowed in compress(problem.couplings, problem.is_equation):
-        on_outputs = total([Form({2 * n + output: weight}) for output, weight in terms])
-        result.append((_coupled(problem, z, terms) - allowed, on_outputs))
-    return result
+class Enclosure:
+    """All quantities and all conditions of the problem, enclosed on the box z, with each curve on one of its pieces."""
+
+    def __init__(self, problem: Problem, z: list[Range], pieces: list[int]) -> None:
+        self._problem, self._z, n = problem, z, problem.n
+        self.at_ends = [_at_end(problem, z, end) for end in range(len(problem.ends))]
+        ends = list(zip(problem.ends, self.at_ends, strict=True))
+        flows = [per_volt[part] * z[end.bus] for part in (0, 1) for end, (per_volt, _) in ends]
+        self.ranges: Ranges = {"vm": z[:n], "output": z[2 * n :], "flow": flows, "sum": []}
+        for each in problem.sums:
+            self.ranges["sum"].append(value := each.at(self.ranges))
+            require(value.size < _LARGEST_SUM, "a sum is too large")
+        self.conditions = list(_conditions(problem, pieces))
+
+    def _slopes(self, kind: str, k: int) -> Form:
+        """Return the derivatives of a voltage, an output or a flow by the variables."""
+        problem, z, n = self._problem, self._z, self._problem.n
+        if kind != "flow":
+            return Form({{"vm": k, "output": 2 * n + k}[kind]: ONE})
+        part, end = divmod(k, len(problem.ends))
+        (bus, other_bus, own, *_), (per_volt, mutual) = problem.ends[end], self.at_ends[end]
+        by_angle = (mutual.re if part else -mutual.im) * z[bus] * z[other_bus]
+        near = Form({bus: per_volt[part] + own.conj()[part] * z[bus], n + bus: by_angle})
+        return near + Form({other_bus: mutual[part] * z[bus], n + other_bus: -by_angle})
+
+    def equations(self) -> list[Equation]:
+        """Return the balances, and the conditions that are equations."""
+        problem, result = self._problem, []
+        for k, (demand, shunt) in enumerate(zip(problem.demand, problem.shunt, strict=True)):
+            v, current = self._z[bus := k % problem.n], problem.current_demand[k]
+            terms = [("flow", flow, ONE) for flow in problem.flows_in[k]]
+            terms += [("output", output, -ONE) for output in problem.outputs_in[k]]
+            value, slopes = self._linear(Part(demand + current * v + shunt * v.square(), terms))
+            result.append((value, slopes + Form({bus: current + TWO * shunt * v})))
+        for condition in filter(Condition.is_equation, self.conditions):
+            value, slopes = self._linear(condition.sum.parts[0])
+            result.append((value - number(condition.lower), slopes))
+        return result
+
+    def _linear(self, part: Part) -> Equation:
+        return part.at(self.ranges), total([self._slopes(kind, k) * weight for kind, k, weight in part.terms])
 
 
-def _coupled(problem: Problem, z: list[Range], terms: list[tuple[int, Range]]) -> Range:
-    return sum((z[2 * problem.n + output] * weight for output, weight in terms), ZERO)
-
-
-def _require_limits(problem: Problem, z: list[Range]) -> None:
+def _require_limits(problem: Problem, z: list[Range], enclosure: Enclosure) -> None:
     """Refuse unless every inequality of the problem holds on all of the box z."""
 
     def require_within(value: Range, lower: Any, upper: Any, name: str) -> None:
@@ -63,14 +107,13 @@ def _require_limits(problem: Problem, z: list[Range]) -> None:
         require_within(z[bus], max(lower or 0, 0), upper, f"bus {bus}")
     for output, (lower, upper, _) in enumerate(stated["outputs"]):
         require_within(z[2 * n + output], lower, upper, f"output {output}")
-    for k, (*_, lower, upper) in enumerate(stated["couplings"]):
-        if not problem.is_equation[k]:
-            require_within(_coupled(problem, z, problem.couplings[k][0]), lower, upper, f"coupling {k}")
+    for each in filterfalse(Condition.is_equation, enclosure.conditions):
+        require_within(each.sum.at(enclosure.ranges), each.lower, each.upper, each.name)
     for k, (i, j, *_, lower, upper) in enumerate(stated["branches"]):
         require_within(z[n + i] - z[n + j], lower, upper, f"the angle of branch {k}")
     for end, (bus, *_, rating) in enumerate(problem.ends):
         if rating:
-            flow = _at_end(problem, z, end)[0].square() * (ONE if problem.limits_current else z[bus].square())
+            flow = enclosure.at_ends[end][0].square() * (ONE if problem.limits_current else z[bus].square())
             require(flow.hi <= rating.square().lo, f"the box is not within the rating at end {end}")
 
 
@@ -120,10 +163,12 @@ def cost_of_solution(problem: Problem, step: dict[str, Any]) -> End:
     """Check a `solution` step, and return a cost that an exact solution does not exceed."""
     radius = number(step["radius"])
     z, weights = box(problem, step, radius)
-    _require_limits(problem, z)
+    pieces = step["pieces"] if problem.curves else []
+    _require_limits(problem, z, on_box := Enclosure(problem, z, pieces))
     jacobian: list[list[tuple[int, Range]]] = [[] for _ in z]
-    count, residual, at_centre = 0, 0, [value for value, _ in equations(problem, box(problem, step, ZERO)[0])]
-    for (value, slopes), central, scale in zip(equations(problem, z), at_centre, step["scales"], strict=True):
+    at_centre = [value for value, _ in Enclosure(problem, box(problem, step, ZERO)[0], pieces).equations()]
+    count, residual = 0, 0
+    for (value, slopes), central, scale in zip(on_box.equations(), at_centre, step["scales"], strict=True):
         require(scale or not value.size, "an equation that is left out is not zero")
         if scale:
             for k, slope in slopes.items():
@@ -132,4 +177,5 @@ def cost_of_solution(problem: Problem, step: dict[str, Any]) -> End:
     least_square = _least_square(jacobian, count, step)
     require(radius.lo > 0 and residual * UNIT < least_square * radius.lo**2, "the test for a zero fails")
     outputs = enumerate(z[2 * problem.n :])
-    return sum((polynomial_at(problem.polynomials[k], x) + problem.piecewise(k, x)).hi for k, x in outputs)
+    costs = (polynomial_at(problem.polynomials[k], x) + problem.piecewise(k, x) for k, x in outputs)
+    return sum(costs, problem.objective.at(on_box.ranges)).hi

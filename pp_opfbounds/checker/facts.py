@@ -5,10 +5,11 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from .limits import SANE, Grid, Link, Ranges
+from .limits import SANE, Grid, Link
 from .problem import Form, constant, polynomial_at, total
 from .ranges import ANY, NOT_NEGATIVE, ONE, RIGHT_ANGLE, TWO, ZERO, Range, within
 from .reading import index, require
+from .sums import Ranges
 
 Fact = tuple[Form, Range]
 _NOTHING: Fact = Form(), ZERO
@@ -56,11 +57,18 @@ class Facts:
         return self._injection(k) - drawn, ZERO
 
     def _injection(self, k: int) -> Form:
-        return total([*map(self.problem.x, self.problem.outputs_in[k]), constant(-self.problem.demand[k])])
+        problem = self.problem
+        load = problem.form("vm", k % problem.n) * -problem.current_demand[k]
+        return total([*map(problem.x, problem.outputs_in[k]), constant(-problem.demand[k]), load])
 
     def coupling(self, k: int) -> Fact:
-        terms, allowed = self.problem.couplings[k]
-        return total([self.problem.x(output) * weight for output, weight in terms]), allowed
+        (part,), allowed = self.problem.couplings[k]
+        return self.problem.form_of(part), allowed
+
+    def part(self, k: int) -> Fact:
+        problem, (owner, part) = self.problem, self.problem.parts[k]
+        allowed = ZERO if len(problem.sums[owner].parts) == 1 else -NOT_NEGATIVE
+        return problem.form_of(part) - problem.form("sum", owner), allowed
 
     def segment(self, k: int) -> Fact:
         output, slope, height = self.problem.segments[k]
@@ -152,12 +160,12 @@ class Facts:
         problem, powers = self.problem, []
         for k in (bus, problem.n + bus):
             allowed = sum((self.stated["output"][output] for output in problem.outputs_in[k]), -problem.demand[k])
-            powers.append((self._injection(k), allowed))
+            powers.append((self._injection(k), allowed - problem.current_demand[k] * self.vm[bus]))
         return self._ceiling(bus, problem.current(tuple(problem.flows_in[bus]), bus), powers, side)
 
     def cost(self, centres: list[Range]) -> Form:
         """Return a form that is at most the cost."""
-        problem, parts = self.problem, []
+        problem, parts = self.problem, [self.problem.form_of(self.problem.objective)]
         for k, (polynomial, centre) in enumerate(zip(problem.polynomials, centres, strict=True)):
             taylor = [*polynomial, ZERO, ZERO]
             for done in range(len(taylor) - 1):
@@ -171,7 +179,7 @@ class Facts:
         return total(parts)
 
 
-_PLAIN = {"balance": "balance", "coupling": "coupling", "segment": "segment", "flow": "flow", "current": "end"}
+_PLAIN = {name: name for name in ("balance", "coupling", "part", "segment", "flow")} | {"current": "end"}
 _SIDED = {"wedge": "link", "plane": "link", "ratio": "link", "end": "end", "bus": "bus"}
 FACTS: dict[str, tuple[Callable[[Facts, int], Fact], str]] = {
     **{name: (getattr(Facts, name), counted) for name, counted in _PLAIN.items()},

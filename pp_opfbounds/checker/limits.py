@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from .problem import Form, Problem
 from .ranges import ANY, FOUR, HALF, NOT_NEGATIVE, ONE, PI, UNIT, ZERO, Complex, Range, within
 from .reading import index, number, require
+from .sums import Ranges
 
-Ranges = dict[str, list[Range]]
 SANE, _LARGEST = UNIT << 64, UNIT << 200
 """Limits on the size of taps, shifts and ranges. They keep chains of steps from making ever longer integers."""
 
@@ -51,6 +51,8 @@ class Grid:
         self._is_limited = [row[-1] is True for row in rows]
         self.counts = {"bus": n, "balance": 2 * n, "end": len(problem.ends), "flow": 2 * len(problem.ends)}
         self.counts |= {"link": len(rows), "coupling": len(problem.couplings), "segment": len(problem.segments)}
+        if problem.version == 2:
+            self.counts |= {"part": len(problem.parts), "curve": len(problem.curves), "sums": 1}
         self.link_of: list[int | None] = []
         self.ends_of: list[list[int]] = [[] for _ in rows]
         self.alpha, self.beta = [], []
@@ -78,7 +80,8 @@ class Grid:
                 allowed &= problem.angle_limits[end] if problem.ends[end].bus == i else -problem.angle_limits[end]
             angles.append(allowed - shift if is_limited else within(PI.hi))
         others = {"ratio": [NOT_NEGATIVE] * len(angles), "flow": [ANY] * (2 * len(problem.ends)), "cost": [ANY]}
-        return {"vm": [*problem.vm], "angle": angles, "output": [*problem.output], **others}
+        sums = [each.allowed for each in problem.sums]
+        return {"vm": [*problem.vm], "angle": angles, "output": [*problem.output], "sum": sums, **others}
 
     def largest_current(self, ranges: Ranges, end: int) -> Range:
         bus, *_, rating = self.problem.ends[end]

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
@@ -15,7 +15,7 @@ from .problem import Form, Problem
 from .ranges import ANY, ZERO, End, Range
 from .reading import MALFORMED, Refusal, hints, index, limits, lines, number, parsed, pattern, require
 
-FORMAT, VERSION = "pp_opfbounds proof", 1
+FORMAT, VERSIONS = "pp_opfbounds proof", (1, 2)
 RULES = ("derive", "exchange", "split", "close", "limits", "bound", "solution", "conclusion")
 STATED_KINDS = ("vm", "angle", "ratio", "flow", "output")
 Step = dict[str, Any]
@@ -29,14 +29,25 @@ class Proved:
     """No feasible point costs less. Infinite if there is none."""
     upper_bound: float
     """An exact solution exists that costs at most this. Infinite where that is not proved."""
+    sense: str = field(default="minimize", kw_only=True)
+    """With "maximize", the bounds are in the objective's own sign, and change roles."""
+
+    @staticmethod
+    def of_costs(lower: float, upper: float, sense: str) -> "Proved":
+        return Proved(lower, upper) if sense == "minimize" else Proved(0.0 - upper, 0.0 - lower, sense=sense)
 
     def __str__(self) -> str:
-        if self.lower_bound == inf:
+        bound, found, none = self.lower_bound, self.upper_bound, inf
+        beyond, end, at = "costs less", "lower", "costs at most"
+        if self.sense == "maximize":
+            bound, found, none = found, bound, -inf
+            beyond, end, at = "reaches more", "upper", "reaches at least"
+        if bound == none:
             return "Proved: the problem has no solution."
-        lower = f"Proved: no solution costs less than {self.lower_bound!r}"
-        if self.upper_bound == inf:
-            return f"{lower}. Only this lower end is proved, not that a solution exists."
-        return f"{lower}, and an exact solution exists that costs at most {self.upper_bound!r}."
+        first = f"Proved: no solution {beyond} than {bound!r}"
+        if found == none:
+            return f"{first}. Only this {end} end is proved, not that a solution exists."
+        return f"{first}, and an exact solution exists that {at} {found!r}."
 
 
 class Replay:
@@ -102,7 +113,8 @@ class Replay:
             for k, (stated, known) in enumerate(zip(ranges, self.known.ranges[kind], strict=True)):
                 require(stated.holds(known), f"the range of {kind} {k} has not been proved")
         require(all(0 <= vm.lo <= vm.hi < inf for vm in self._stated["vm"]), "a voltage's range is unbounded")
-        self._combiner = Combiner(Facts(self.grid, self._stated, *self._chords), self._centres, self.grid.counts)
+        facts = Facts(self.grid, self._stated | {"sum": [*self.known.ranges["sum"]]}, *self._chords)
+        self._combiner = Combiner(facts, self._centres, self.grid.counts)
 
     def target(self, step: Step) -> tuple[Form, Range]:
         """Return the target of a bound on anything but the cost, and its range in the case that is to be empty."""
@@ -114,7 +126,7 @@ class Replay:
             link, pivot = self.grid.links[k], number(step["pivot"])
             form, value = link.rotated(pivot), vm[link.i] * vm[link.j] * (value - pivot).sin()
         else:
-            form = self.problem.flow(k) if kind == "flow" else self.problem.x(k)
+            form = self.problem.form(kind, k)
         return (form, value) if step["side"] == 1 else (Form() - form, -value)
 
     def _bound(self, step: Step) -> None:
@@ -148,14 +160,15 @@ class Replay:
             claimed = inf if lower is None else number(lower).hi
             require(claimed <= min(self.known.floor, self.known.excluded), "the lower bound has not been proved")
         require(upper is None or number(upper).lo >= self.solution_cost, "the upper bound has not been proved")
-        self.proved = Proved(*(inf if end is None else float(end) for end in (lower, upper)))
+        least, most = (inf if end is None else float(end) for end in (lower, upper))
+        self.proved = Proved.of_costs(least, most, self.problem.stated["sense"])
 
 
 def head_of(line: bytes) -> Step:
     """Parse a file's first line, and refuse another format or version."""
     head = parsed(line)
     require(head.get("format") == FORMAT, "this is not a proof file")
-    require(head.get("version") == VERSION, f"the format's version is not {VERSION}, so it needs a later checker")
+    require(head.get("version") in VERSIONS, "the format's version is not 1 or 2, so it needs a later checker")
     return head
 
 
@@ -174,7 +187,7 @@ def check(path: str | os.PathLike[str]) -> tuple[Step, Proved]:
         require(parsed(last).get("rule") == "conclusion", "the file ends without a conclusion")
 
         count, steps = 1, lines(path)
-        problem = Problem((head := head_of(next(steps)))["problem"])
+        problem = Problem((head := head_of(next(steps)))["problem"], head["version"])
         count = 2
         replay = Replay(problem, parsed(next(steps)))
         for line in steps:

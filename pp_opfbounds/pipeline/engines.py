@@ -90,7 +90,7 @@ def _first_limits(problem: Problem) -> ProvedLimits:
 def _one_case(problem: Problem, goal: Goal, context: Context, after_solve: AfterSolve) -> Searched:
     source, network, limits, *_ = _first_limits(problem)
     assert limits is not None
-    writer = None if goal.proof is None else ProofWriter(goal.proof, network, source.options, source)
+    writer = None if goal.proof is None else ProofWriter(goal.proof, network, problem.sense, source.options, source)
     ledger = search(network, limits, goal, context, source.stored_point, after_solve=after_solve)
     if after_solve and ledger.solution is None:
         after_solve(False)

@@ -11,13 +11,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from pp_opfbounds.checker import Proved, Refusal
+from pp_opfbounds.checker import Refusal
 from pp_opfbounds.checker.problem import Problem
 from pp_opfbounds.checker.ranges import ANY, Range
 from pp_opfbounds.checker.reading import MALFORMED, limits, lines, parsed
 from pp_opfbounds.checker.replay import STATED_KINDS, Replay, Step
 from pp_opfbounds.problem.case import Case
-from pp_opfbounds.proofs.statement import problem_of
 from pp_opfbounds.proofs.units import above, below
 from pp_opfbounds.proofs.upper_end import prove_near
 
@@ -25,23 +24,23 @@ _CONCESSIONS = 1e-12, 1e-10, 1e-8, 1e-6, 1e-4
 """By how much a refused step's number is weakened, relative to its size, in one try after another."""
 
 
-def carried_over(path: str | os.PathLike[str], case: Case) -> Proved:
-    """Return what the steps of a valid file prove about the case, which may be nothing."""
+def carried_over(path: str | os.PathLike[str], case: Case, problem: Problem) -> tuple[float, float]:
+    """Return the bounds on the cost that the steps of a valid file prove for the case, which has this problem."""
     steps = map(parsed, lines(path))
     next(steps)
-    replay = Replay(Problem(problem_of(case)), next(steps))
+    replay = Replay(problem, next(steps))
     stated = {kind: [ANY] * len(replay.known.ranges[kind]) for kind in STATED_KINDS}
     for step in steps:
         # The file's own replay skips, unread, what follows a contradiction.
         with suppress(Refusal, *MALFORMED):
             if step["rule"] == "solution":
-                prove_near(replay, case, np.array(step["point"], float))
+                prove_near(replay, case, np.array(step["point"], float), step["pieces"] if problem.curves else [])
             elif step["rule"] == "limits":
                 replay.take(step | _widened_to_known(replay, stated, step))
             elif step["rule"] != "conclusion":
                 _take_first(replay, _weaker_and_weaker(step))
     known = replay.known
-    return Proved(-math.inf if known.cases else below(min(known.floor, known.excluded)), above(replay.solution_cost))
+    return -math.inf if known.cases else below(min(known.floor, known.excluded)), above(replay.solution_cost)
 
 
 def _take_first(replay: Replay, steps: Iterator[Step]) -> None:

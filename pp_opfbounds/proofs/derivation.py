@@ -24,14 +24,14 @@ from pp_opfbounds.checker.reading import limits as range_between
 from pp_opfbounds.checker.replay import STATED_KINDS, Replay, Step
 from pp_opfbounds.problem.limits import Limits, Quantity
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.proofs.statement import rows
+from pp_opfbounds.proofs.statement import cost_curves, rows, stated_outputs
 from pp_opfbounds.proofs.units import above, below
 from pp_opfbounds.rounding import Interval
 
 Place = tuple[str, int]
 """A kind of quantity or a formula, and an index."""
 
-_ORDER = "ratio", "balance", "coupling", "port", "drop", "disc", "size"
+_ORDER = "ratio", "balance", "coupling", "curve", "sums", "port", "drop", "disc", "size"
 """Among formulas equally deep in the grid, the cheap ones come first and may spare the others."""
 _MOST_ROUNDS = 1000
 """The limit on rounds of formulas for one step, since ranges can go on shrinking by ever less."""
@@ -62,7 +62,7 @@ class Deriver:
     """Finds `derive` and `exchange` steps. The replay has already taken those that it returns."""
 
     def __init__(self, replay: Replay, network: Network) -> None:
-        self._replay, self._proper = replay, network.proper
+        self._replay, self._proper, self._case = replay, network.proper, network.case
         self._known = replay.known = _Watched(replay.grid)
         self._bearing_on = _formulas_by_quantity(replay.grid)
         self._depth = _depth_of_formulas(replay.grid)
@@ -109,6 +109,9 @@ class Deriver:
         known = self._known.ranges
         for kind in STATED_KINDS:
             asked = limits[Quantity(kind)][self._proper if kind in ("angle", "ratio") else slice(None)]
+            if kind == "output" and len(asked) < len(known[kind]):
+                further = stated_outputs(self._case)[len(asked) :]
+                asked = cost_curves(self._case).narrowed(Interval.concatenate([asked, further]))
             for k, lower, upper in _changes(self._asked[kind], asked):
                 self._wanted[kind][k] = range_between(lower, upper)
             self._asked[kind] = asked
@@ -127,6 +130,8 @@ class Deriver:
             if not (useful := self._apply(formula for formula in sweep if too_wide(served[formula]))):
                 break
             applied, missing = applied + useful, too_wide(missing)
+        if self._replay.problem.sums:  # a bound step takes their ranges as they are known
+            applied += self._apply([("sums", 0)])
         return self._step(applied), self._statement(missing)
 
     def stated(self, limits: Limits, network: Network) -> Limits:
@@ -149,6 +154,7 @@ class Deriver:
     def _all_formulas(self) -> list[Place]:
         formulas = {place for places in self._bearing_on.values() for place in places}
         formulas |= {("balance", k) for k in range(2 * self._replay.problem.n)}
+        formulas |= {("sums", 0)} if self._replay.problem.sums else set()
         return sorted(formulas, key=lambda place: (_ORDER.index(place[0]), place[1]))
 
     def _swept(self, formulas: Iterable[Place], inward: bool) -> list[Place]:
@@ -188,7 +194,7 @@ def _depth_of_formulas(grid: Grid) -> dict[Place, int]:
     references = [bus for bus, angle in enumerate(problem.fixed_angle) if angle] or [0]
     depth = dijkstra(graph, directed=False, indices=references, min_only=True).clip(max=problem.n).astype(int).tolist()
     of_formula = {("balance", k): depth[k % problem.n] for k in range(2 * problem.n)}
-    of_formula |= {("coupling", k): 0 for k in range(len(problem.couplings))}
+    of_formula |= {(name, k): 0 for name in ("coupling", "curve", "sums") for k in range(grid.counts.get(name, 0))}
     of_formula |= {("ratio", k): max(depth[link.i], depth[link.j]) for k, link in enumerate(grid.links)}
     for k, end in enumerate(problem.ends):
         of_formula |= {(name, k): depth[end.bus] for name in ("port", "drop", "disc", "size")}
@@ -211,7 +217,12 @@ def _formulas_by_quantity(grid: Grid) -> dict[Place, list[Place]]:
     for k, (flows, outputs) in enumerate(zip(problem.flows_in, problem.outputs_in, strict=True)):
         for place in [*(("flow", flow) for flow in flows), *(("output", output) for output in outputs)]:
             bearing[place].append(("balance", k))
-    for k, (terms, _) in enumerate(problem.couplings):
-        for output, _ in terms:
+    for k, ((part,), _) in enumerate(problem.couplings):
+        for _, output, _ in part.terms:
             bearing["output", output].append(("coupling", k))
+    for k, curve in enumerate(problem.curves):
+        for place in (curve.x, ("output", curve.y)):
+            bearing[place].append(("curve", k))
+    for place in dict.fromkeys(term[:2] for _, part in problem.parts for term in part.terms if term[0] in STATED_KINDS):
+        bearing[place].append(("sums", 0))
     return dict(bearing)

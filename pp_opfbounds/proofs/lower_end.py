@@ -93,9 +93,9 @@ class LowerEnd:
     def _enter(self, premises: Premises) -> bool:
         """State a model's premises unless they are in force, and return whether the present case still has points."""
         if premises is not self._premises and not self._replay.known.is_empty:
+            centres = np.pad(premises.centres, (0, len(self._replay.problem.output) - len(premises.centres)))
             self._state(
-                premises.limits,
-                self._changed_fields(chords=premises.chords.tolist(), centres=premises.centres.tolist()),
+                premises.limits, self._changed_fields(chords=premises.chords.tolist(), centres=centres.tolist())
             )
             self._premises = premises
         return not self._replay.known.is_empty

@@ -11,12 +11,14 @@ from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.model import NARROW
 from pp_opfbounds.arrays import Bools, Floats
 from pp_opfbounds.checker import Refusal
-from pp_opfbounds.checker.existence import Equation, box, equations
+from pp_opfbounds.checker.existence import Enclosure, Equation, box
 from pp_opfbounds.checker.problem import Problem
 from pp_opfbounds.checker.ranges import Range
 from pp_opfbounds.checker.replay import Replay, Step
 from pp_opfbounds.conic.squares import pattern_of, sparse_factor
 from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.proofs.held_curves import HeldCurves
+from pp_opfbounds.proofs.statement import stated_outputs
 from pp_opfbounds.proofs.units import nearest
 from pp_opfbounds.runtime.budget import Budget
 
@@ -38,35 +40,37 @@ _RADIUS_FACTOR = 4
 
 def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> Step | None:
     """Find a `solution` step near a checked solution, and return it, already taken. Return None if none is found."""
-    budget = Budget(_SECONDS)
+    budget, held = Budget(_SECONDS), HeldCurves(case, near)
     for margin in _MARGINS:
         with budget.catching_interrupts():  # IPOPT would swallow the exception
-            inner = LocalSolver(moved_inward(case, margin), nlp_solver).polish(near, budget)
+            inner = LocalSolver(moved_inward(held.case, margin), nlp_solver).polish(near, budget)
         if budget.interrupted:
             raise KeyboardInterrupt
         if inner is None:
             break
-        if step := prove_near(replay, case, np.concatenate([inner.point.vm, inner.point.va, inner.point.output])):
+        point = inner.point
+        values = np.concatenate([point.vm, point.va, point.output, point.scalars, held.costs_at(point)])
+        if step := prove_near(replay, case, values, held.pieces):
             return step
     return None
 
 
-def prove_near(replay: Replay, case: Case, point: Floats) -> Step | None:
+def prove_near(replay: Replay, case: Case, point: Floats, pieces: list[int]) -> Step | None:
     """Do as `prove_solution`, from a point that lies inside the limits wherever they leave room.
 
-    The point lists all vm, all va and all outputs.
+    The point lists all vm, all va and all of the file's outputs. It is near these pieces of the curves.
     """
-    buses, units = case.buses, case.units
-    lower = np.concatenate([buses.vm_min, np.nan_to_num(buses.fixed_angle, nan=-np.inf), units.output_min])
-    upper = np.concatenate([buses.vm_max, np.nan_to_num(buses.fixed_angle, nan=np.inf), units.output_max])
-    if step := _step(replay.problem, point.clip(lower, upper), upper - lower >= NARROW):
-        with suppress(Refusal):
+    buses, outputs = case.buses, stated_outputs(case)
+    lower = np.concatenate([buses.vm_min, np.nan_to_num(buses.fixed_angle, nan=-np.inf), outputs.lo])
+    upper = np.concatenate([buses.vm_max, np.nan_to_num(buses.fixed_angle, nan=np.inf), outputs.hi])
+    with suppress(Refusal):
+        if step := _step(replay.problem, point.clip(lower, upper), upper - lower >= NARROW, pieces):
             replay.take(step)
             return step
     return None
 
 
-def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
+def _step(problem: Problem, point: Floats, is_free: Bools, pieces: list[int]) -> Step | None:
     """Refine a point into a `solution` step, or return None if that fails.
 
     This is Newton's method of least norm, on the checker's residuals. Those are exact enough to give each variable a
@@ -78,7 +82,7 @@ def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
         return {"point": point.tolist(), "correction": correction.tolist(), "weights": weights.tolist()}
 
     def evaluated(radius: float) -> list[Equation]:
-        return equations(problem, box(problem, placed(), Range.of(radius))[0])
+        return Enclosure(problem, box(problem, placed(), Range.of(radius))[0], pieces).equations()
 
     around = evaluated(1e-30)
     kept = [k for k, (value, _) in enumerate(around) if value.size]
@@ -122,6 +126,7 @@ def _step(problem: Problem, point: Floats, is_free: Bools) -> Step | None:
     return {
         "rule": "solution",
         **placed(),
+        **({"pieces": pieces} if pieces else {}),
         "radius": max(radius, _LEAST_RADIUS),
         "scales": np.bincount(kept, scales, len(around)).tolist(),
         "pattern": pattern_of(factor),

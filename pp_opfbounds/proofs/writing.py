@@ -13,13 +13,14 @@ from typing import Any
 
 from pp_opfbounds.checker import Refusal
 from pp_opfbounds.checker.problem import Problem
-from pp_opfbounds.checker.replay import FORMAT, VERSION, Replay, Step
+from pp_opfbounds.checker.replay import FORMAT, Replay, Step
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.proofs.lower_end import LowerEnd
-from pp_opfbounds.proofs.statement import Names, links_of, problem_of, why_unstatable
+from pp_opfbounds.proofs.statement import Names, beyond_version_1, links_of, problem_of
 from pp_opfbounds.proofs.units import above
 from pp_opfbounds.proofs.upper_end import prove_solution
+from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.runtime.replacing import replacing
 from pp_opfbounds.search.ledger import Ledger
 
@@ -27,8 +28,8 @@ _OPENING = json.dumps({"format": FORMAT}, separators=(",", ":"))[:-1].encode()
 """The bytes with which every proof file starts, once unpacked."""
 _NOTICEABLE = 1e-6
 """If the checker confirms less than the search found by more than this share, a note says so."""
-_ONLY_THE_LOWER_END = (
-    "The proof file proves only the lower bound. No exact solution could be shown to lie near the checked one, "
+_ONLY_ONE_END = (
+    "The proof file proves only the {}. No exact solution could be shown to lie near the checked one, "
     "as happens when limits leave no room or equations repeat each other."
 )
 _GZIP_LEVEL = 4
@@ -38,21 +39,20 @@ _GZIP_LEVEL = 4
 class ProofWriter:
     """Writes one run's proof. It is made before the search, so that a file that cannot be written raises at once."""
 
-    def __init__(self, path: Any, network: Network, options: dict[str, Any], names: Names) -> None:
+    def __init__(self, path: Any, network: Network, sense: Sense, options: dict[str, Any], names: Names) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"proof must be the path of a file, not {path!r}.")
-        if part := why_unstatable(network.case, names):
-            raise InputError(f"Proof files cannot state {part}. Without proof=, the bounds are verified all the same.")
-        self._path, self._case = Path(path), network.case
+        self._path, self._case, self._sense = Path(path), network.case, sense
+        version = 2 if beyond_version_1(network.case, sense, names) else 1
         self._head: Step = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": version,
             "options": options,
-            "problem": problem_of(network.case),
+            "problem": problem_of(network.case, version, sense),
         }
         self._links = {"rule": "links", "links": links_of(network)}
         with self._draft(), _stating():
-            self._replay = Replay(Problem(self._head["problem"]), self._links)
+            self._replay = Replay(Problem(self._head["problem"], version), self._links)
 
     def write(self, ledger: Ledger, nlp_solver: str) -> list[str]:
         """Write the file, and return notes on it. The ledger then claims no more than the file proves.
@@ -87,12 +87,13 @@ class ProofWriter:
             draft.write_bytes(packed.getbuffer())
         ledger.keep_to(ends["lower"], limits)
         if (was_closed and not ledger.closed) or not math.isclose(ledger.lower_bound, searched, rel_tol=_NOTICEABLE):
-            found = "that there is no solution" if searched == math.inf else f"a lower bound of {searched:.7g}"
+            bound = f"{self._sense.either('a', 'an')} {self._sense.bound} of {self._sense.turned(searched):.7g}"
+            found = "that there is no solution" if searched == math.inf else bound
             yield f"The search found {found}, but the checker confirmed less. This is what it confirmed."
         if ledger.journal.is_full and not was_closed:
             yield "The search ended because the proof file had become as large as it may be."
         if ledger.solution and ends["upper"] == math.inf:
-            yield _ONLY_THE_LOWER_END
+            yield _ONLY_ONE_END.format(self._sense.bound)
 
     @contextmanager
     def _draft(self) -> Iterator[Path]:

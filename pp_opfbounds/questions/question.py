@@ -118,11 +118,6 @@ class Question:
         entries = (each for each in (self.decisions.entries if self.decisions else ()) if each.key == key)
         return index.isin([label for each in entries for group in each.groups(index) for label in group])
 
-    def refuse_with(self, feature: str) -> None:
-        """Raise an `InputError` unless this is the plain question, which is all that `feature` supports."""
-        if self.arguments:
-            raise InputError(f"{feature} cannot yet be combined with {self.arguments[0]}=.")
-
     @property
     def digest(self) -> str:
         return Identity.of(

@@ -8,10 +8,11 @@ from pp_opfbounds.problem.case import Costs
 from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.relaxations.curves import add_hulls
 from pp_opfbounds.relaxations.envelopes import secant
+from pp_opfbounds.relaxations.pair_model import PairModel
 from pp_opfbounds.rounding import Ball, Interval
 
 
-def output_costs(model: Builder, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
+def output_costs(model: PairModel, costs: Costs, output: Expr, box: Interval, typical: float) -> Expr:
     """Return a convex lower estimate of each output's cost. The last rows that this adds are the segments'."""
     estimate = _polynomials(model, costs, output, box, typical)
     if costs.curves:
@@ -19,12 +20,12 @@ def output_costs(model: Builder, costs: Costs, output: Expr, box: Interval, typi
     return estimate + _piecewise(model, costs.convex_part, output, box, typical)
 
 
-def _on_curves(model: Builder, curves: Curves, output: Expr, box: Interval) -> Expr:
+def _on_curves(model: PairModel, curves: Curves, output: Expr, box: Interval) -> Expr:
     """Return a variable for each piecewise linear cost that is not convex, which lies within its hull."""
     owners = np.unique(curves.x)
     box = Interval.concatenate([box, Interval.unbounded(len(owners))])
     cost = model.variable("curved_cost", curves.narrowed(box)[len(output) :])
-    add_hulls(model, curves, Expr.concatenate([output, cost]), box)
+    add_hulls(model, curves, Expr.concatenate([output, cost]), box, len(np.unique(model.network.case.curves.curve)))
     return cost.sum_by(owners, len(output))
 
 

@@ -21,6 +21,7 @@ from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.sdp import Semidefinite, Squares
 from pp_opfbounds.relaxations.solving import Relaxed
+from pp_opfbounds.relaxations.sums import first_parts
 
 _OF_PAIRS = ("wedge", "plane", "ratio", "real", "imag", "along")
 """How the names of the facts start that a proof file numbers by link."""
@@ -80,6 +81,8 @@ class Translator:
         along = "along", cross.row, len(rows) + cross.column, network.pairs.gain[cross.row] / cross.coefficient
         by_name = defaultdict(list)
         for name, index, place, scale in (*((*fact[:2], rows[fact.rows], fact.scale) for fact in model.facts), along):
+            if name == "coupling" and network.case.rows.as_couplings(len(network.case.units)) is None:
+                name, index = "part", first_parts(network.case.rows.sums)[-1] + index
             by_name[name].append((index, place, np.broadcast_to(scale, len(index))))
         span = np.append(abs(program.matrix) @ ones + abs(program.constant), ones)
         self._sources: dict[str, tuple[Ints, Ints, Floats]] = {}
@@ -90,7 +93,7 @@ class Translator:
                 kept = network.proper[index]
                 index, place, scale = (np.cumsum(network.proper) - 1)[index[kept]], place[kept], scale[kept]
             self._sources[name], spans[name] = (index, place, scale), np.zeros(index.max(initial=-1) + 1)
-            spans[name][index] = span[place] / np.abs(scale)
+            np.maximum.at(spans[name], index, span[place] / np.where(scale, np.abs(scale), np.inf))
         is_curved = network.case.costs.polynomial[:, 3:].any(axis=1)
         chords = chords_of(self._blocks[0].cover, network.pairs) if self._blocks else np.empty((0, 3), np.intp)
         self._premises = Premises(model.limits, chords, np.where(is_curved, model.output.constant, 0.0), spans)

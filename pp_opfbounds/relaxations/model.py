@@ -119,6 +119,6 @@ class Model(PairModel):
         if not len(rows) + len(case.objective):
             return Expr.of(0.0, 0)
         share = self.options.share if self.options else Expr.of(self.limits.option.hi, len(self.limits.option))
-        writer = SumWriter(self, self.network, self.limits, self.output, self._vm, self.w, self.flow, share)
+        writer = SumWriter(self, self.output, self._vm, share)
         self.state_within("coupling", np.arange(len(rows)), writer.rows(), Interval(rows.row_min, rows.row_max))
         return writer.objective()
