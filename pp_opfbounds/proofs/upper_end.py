@@ -1,6 +1,7 @@
 """The `solution` step: a point just inside the limits, so near an exact solution that the checker can tell."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,9 @@ from pp_opfbounds.checker.ranges import Range
 from pp_opfbounds.checker.replay import Replay, Step
 from pp_opfbounds.conic.squares import pattern_of, sparse_factor
 from pp_opfbounds.problem.case import Case, Point
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import stated_limits
+from pp_opfbounds.problem.row_propagation import operand_box
 from pp_opfbounds.proofs.held_curves import HeldCurves
 from pp_opfbounds.proofs.statement import stated_outputs
 from pp_opfbounds.proofs.units import nearest
@@ -41,9 +45,10 @@ _RADIUS_FACTOR = 4
 def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> Step | None:
     """Find a `solution` step near a checked solution, and return it, already taken. Return None if none is found."""
     budget, held = Budget(_SECONDS), HeldCurves(case, near)
+    movable = _without_settled_rows(held.case)
     for margin in _MARGINS:
         with budget.catching_interrupts():  # IPOPT would swallow the exception
-            inner = LocalSolver(moved_inward(held.case, margin), nlp_solver).polish(near, budget)
+            inner = LocalSolver(moved_inward(movable, margin), nlp_solver).polish(near, budget)
         if budget.interrupted:
             raise KeyboardInterrupt
         if inner is None:
@@ -53,6 +58,13 @@ def prove_solution(replay: Replay, case: Case, near: Point, nlp_solver: str) -> 
         if step := prove_near(replay, case, values, held.pieces):
             return step
     return None
+
+
+def _without_settled_rows(case: Case) -> Case:
+    """Leave out the rows on fixed operands alone, such as an idle plant's circle. Their limits cannot move inward."""
+    terms = case.rows.sums.terms
+    is_free = operand_box(case, stated_limits(Network(case))).width >= NARROW
+    return replace(case, rows=case.rows[np.unique(terms.entry[is_free[case.places(terms)]])])
 
 
 def prove_near(replay: Replay, case: Case, point: Floats, pieces: list[int]) -> Step | None:

@@ -113,12 +113,14 @@ class SumWriter:
         scale = np.minimum(reach, np.bincount(sums.inner.entry, sizes, len(chosen))[chosen] + abs(inner.constant))
         scale = np.maximum(scale, 1e-100)
         inner, most = inner / scale, Interval.of(reach) / scale
+        # The checker's ranges settle a bend that has no variable. Its duals, over a tiny scale, would only be noise.
+        per_part = (inner.spread > 0) / scale
         if power == 1:
             size = model.variable(f"{name}_absolute_value", Interval(0 * scale, most.hi))
             for part, signed in enumerate((inner, -inner)):
-                model.facts.append(Fact("part", first + part, model.add(size >= signed), -1 / scale))
+                model.facts.append(Fact("part", first + part, model.add(size >= signed), -per_part))
             return chosen, size * scale
         square = model.variable(f"{name}_square", Interval(0 * scale, most.square().hi))
         cones = model.add(squares_at_most([inner], square))
-        model.facts.append(Fact("part", first, slice(cones.start + 2, cones.stop, 3), 1 / scale))
+        model.facts.append(Fact("part", first, slice(cones.start + 2, cones.stop, 3), per_part))
         return chosen, square * (Ball(scale) * scale)
