@@ -15,6 +15,18 @@ Row = tuple[list[tuple[int, int]], Range]
 """Terms with exact coefficients, and a range of their sum."""
 
 
+class Rest(defaultdict[int, int]):
+    """The coefficients that are left, by term, and the least that all subtracted rows add up to: in squares of units."""
+
+    least: End = 0
+
+    def subtract(self, row: Row, multiplier: int) -> None:
+        terms, allowed = row
+        for term, coefficient in terms:
+            self[term] -= multiplier * coefficient
+        self.least += multiplier * (allowed.lo if multiplier > 0 else allowed.hi) if multiplier else 0
+
+
 class Combiner:
     """Combines the facts of one set of stated ranges, with a step's multipliers, into a lower bound."""
 
@@ -24,7 +36,9 @@ class Combiner:
         self._range = cache(self._range_of)
         self._kept_row = cache(self._row)
         self._cost = self._rounded(facts.cost(centres), ZERO)
-        self._cancelling = [self._cancel(k, name) for k in range(len(facts.links)) for name in ("drop", "imag")]
+        self._cancelling = {
+            (k, name): self._cancel(k, name) for k in range(len(facts.links)) for name in ("drop", "imag")
+        }
 
     def _range_of(self, term: int) -> Range:
         """Return the range of one term of a form."""
@@ -63,20 +77,22 @@ class Combiner:
         return i * n + j, j * n + i, a, b, a * a + b * b or 1, row
 
     def least(self, target: Form, weight: int, step: dict[str, Any], pattern: list[list[int]]) -> End:
-        """Return B, in units: a lower bound on the target plus `weight` times the cost.
+        """Return B, in units: a lower bound on the target plus `weight` times the cost."""
+        rest = self.rest(target, weight, step, pattern)
+        for link in range(len(self._facts.links)):
+            for name in ("drop", "imag"):
+                rest.subtract(self._cancelling[link, name][-1], self.projection(rest, link, name))
+        least = rest.least * UNIT + self._least_of_terms(rest)
+        return least if least == -inf else least >> 2 * BITS
 
-        `rest` counts in squares of units, as does `least` until the terms are added.
-        """
-        rest: dict[int, int] = defaultdict(int)
-        least: End = 0
+    def projection(self, rest: Rest, link: int, name: str) -> int:
+        """Return the multiplier with which `drop` or `imag` cancels its share of what is left on a link's product."""
+        first, second, a, b, squares, _ = self._cancelling[link, name]
+        return (rest[first] * a + rest[second] * b) // squares
 
-        def subtract(row: Row, multiplier: int) -> None:
-            nonlocal least
-            terms, allowed = row
-            for term, coefficient in terms:
-                rest[term] -= multiplier * coefficient
-            least += multiplier * (allowed.lo if multiplier > 0 else allowed.hi) if multiplier else 0
-
+    def rest(self, target: Form, weight: int, step: dict[str, Any], pattern: list[list[int]]) -> Rest:
+        """Return the target plus `weight` times the cost, less the step's facts and squares."""
+        subtract = (rest := Rest(int)).subtract
         subtract(self._rounded(target, ZERO), -UNIT)
         subtract(self._cost, -weight)
         row_of = self._kept_row if target else self._row  # one set of ranges serves many targets, but one cost
@@ -96,12 +112,9 @@ class Combiner:
             if rating and (on_p or on_q):
                 subtract(row_of(None, end), on_p)
                 subtract(row_of(None, len(ends) + end), on_q)
-                least -= rating.hi * (isqrt(on_p * on_p + on_q * on_q) + 1)
+                rest.least -= rating.hi * (isqrt(on_p * on_p + on_q * on_q) + 1)
         self._subtract_squares(rest, pattern, step["factor"])
-        for first, second, a, b, squares, row in self._cancelling:
-            subtract(row, (rest[first] * a + rest[second] * b) // squares)
-        least = least * UNIT + self._least_of_terms(rest)
-        return least if least == -inf else least >> 2 * BITS
+        return rest
 
     def _subtract_squares(self, rest: dict[int, int], pattern: list[list[int]], factor: Any) -> None:
         """Subtract from `rest` the square that each column of the factor gives."""

@@ -61,7 +61,7 @@ class Replay:
         self.proved: Proved | None = None
         self._stated = {kind: [ANY] * len(self.known.ranges[kind]) for kind in STATED_KINDS}
         self._chords, self._centres = with_chords(self.grid, []), [ZERO] * len(problem.output)
-        self._combiner: Combiner | None = None
+        self.combiner: Combiner | None = None
         self._pattern: list[list[int]] = []
         self._may_exchange = True
 
@@ -95,11 +95,11 @@ class Replay:
         self.known.split(*self._sides(step))
 
     def _close(self, step: Step) -> None:
-        self._combiner = None
+        self.combiner = None
         self.known.close()
 
     def _limits(self, step: Step) -> None:
-        self._combiner = None
+        self.combiner = None
         for kind, ranges in self._stated.items():
             for k, lower, upper in step.get(kind, []):
                 ranges[index(k, len(ranges))] = limits(lower, upper)
@@ -114,7 +114,7 @@ class Replay:
                 require(stated.holds(known), f"the range of {kind} {k} has not been proved")
         require(all(0 <= vm.lo <= vm.hi < inf for vm in self._stated["vm"]), "a voltage's range is unbounded")
         facts = Facts(self.grid, self._stated | {"sum": [*self.known.ranges["sum"]]}, *self._chords)
-        self._combiner = Combiner(facts, self._centres, self.grid.counts)
+        self.combiner = Combiner(facts, self._centres, self.grid.counts)
 
     def target(self, step: Step) -> tuple[Form, Range]:
         """Return the target of a bound on anything but the cost, and its range in the case that is to be empty."""
@@ -134,10 +134,10 @@ class Replay:
         require(weight >= 0, "the cost's weight is negative")
         if "pattern" in step:
             self._pattern = pattern(step["pattern"], self.problem.n)
-        if self._combiner is None:
+        if self.combiner is None:
             raise Refusal("no limits are stated")
         if step["on"] == "cost":
-            least = self._combiner.least(Form(), weight, step, self._pattern)
+            least = self.combiner.least(Form(), weight, step, self._pattern)
             if weight:
                 self.known.narrow("cost", 0, Range(least, inf) / Range(weight, weight))
             elif least > 0:
@@ -147,7 +147,7 @@ class Replay:
         if not outside.holds(self.known.ranges[kind][k]):
             form, value = self.target(step)
             most = (value + Range(weight, weight) * self.known.ranges["cost"][0]).hi
-            require(self._combiner.least(form, weight, step, self._pattern) > most, "its multipliers do not prove it")
+            require(self.combiner.least(form, weight, step, self._pattern) > most, "its multipliers do not prove it")
             self.known.narrow(kind, k, outside)
 
     def _solution(self, step: Step) -> None:

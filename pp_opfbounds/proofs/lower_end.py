@@ -8,6 +8,8 @@ import numpy as np
 
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.checker import Refusal
+from pp_opfbounds.checker.problem import Form
+from pp_opfbounds.checker.ranges import Range
 from pp_opfbounds.checker.replay import Replay, Step
 from pp_opfbounds.conic.squares import pattern_of
 from pp_opfbounds.problem.limits import Limits
@@ -111,8 +113,8 @@ class LowerEnd:
             if floor <= nearest(known.lo if sign > 0 else -known.hi):
                 return
             spare = hints.bound - nearest(self._replay.target(claim)[1].hi)
-            for loss in self._losses(spare):
-                if self._is_accepted(self._bound_step(claim, hints, loss)):
+            for step in self._bound_steps(claim, hints, spare):
+                if self._is_accepted(step):
                     return
 
     def _is_accepted(self, bound: Step) -> bool:
@@ -128,8 +130,8 @@ class LowerEnd:
         if not self._enter(hints.premises):
             return
         wanted = _nearly(min(goal, hints.bound))
-        for loss in self._losses(hints.bound - wanted if hints.bound < math.inf else 0.0):
-            self._is_accepted(self._bound_step({"on": "cost"}, hints, loss))
+        for step in self._bound_steps({"on": "cost"}, hints, hints.bound - wanted if hints.bound < math.inf else 0.0):
+            self._is_accepted(step)
             if nearest(self._replay.known.floor) >= wanted:
                 return
 
@@ -142,6 +144,25 @@ class LowerEnd:
             yield _FINER * self._share * spare
         yield 0.0
 
+    def _bound_steps(self, claim: Step, hints: Hints, spare: float) -> Iterable[Step]:
+        """Yield the claim's step, with its hints rounded ever less."""
+        for loss in self._losses(spare):
+            step = self._bound_step(claim, hints, loss)
+            yield self._with_rigid_links(step, hints) | self._changed_fields(pattern=pattern_of(hints.factor))
+
+    def _with_rigid_links(self, step: Step, hints: Hints) -> Step:
+        """Give to `along` what is left on the products of the rigid links. `drop` knows no lower limit for them."""
+        replay, links = self._replay, hints.premises.rigid_links.tolist()
+        if not links or replay.combiner is None:
+            return step
+        target = Form() if step["on"] == "cost" else replay.target(step)[0]
+        rest = replay.combiner.rest(target, Range.of(hints.weight).lo, step, pattern_of(hints.factor))
+        along = step["multipliers"].setdefault("along", [])
+        along += [0] * (links[-1] + 1 - len(along))
+        for link in links:
+            along[link] = 2 * nearest(replay.combiner.projection(rest, link, "drop"))
+        return step
+
     def _bound_step(self, claim: Step, hints: Hints, loss: float) -> Step:
         spans, factor = hints.premises.spans, hints.factor
         multipliers = {name: _rounded(values, loss, spans[name]) for name, values in hints.multipliers.items()}
@@ -149,11 +170,8 @@ class LowerEnd:
         apparent = {"apparent": multipliers.pop("apparent")} if "apparent" in multipliers else {}
         sizes = np.diff(factor.indptr)
         largest = np.repeat(abs(factor).max(axis=0).toarray().ravel(), 2 * sizes)
-        return (
-            {"rule": "bound", **claim, "weight": hints.weight, "multipliers": multipliers, **apparent}
-            | self._changed_fields(pattern=pattern_of(factor))
-            | {"factor": _rounded(factor.data.view(float), loss, largest)}
-        )
+        step = {"rule": "bound", **claim, "weight": hints.weight, "multipliers": multipliers, **apparent}
+        return step | {"factor": _rounded(factor.data.view(float), loss, largest)}
 
     def _sides(self, end: End) -> Step:
         """Return the fields that name the case beyond this end of a limit."""

@@ -36,6 +36,9 @@ class Premises:
     centres: Floats
     spans: dict[str, Floats]
     """For each fact, how far its rows can vary, and so what an error in a multiplier costs."""
+    rigid_links: Ints
+    """The links whose product is so well known that the model has no variable for it, as between two reference buses.
+    No dual tells their multiplier of `along`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +99,8 @@ class Translator:
             np.maximum.at(spans[name], index, span[place] / np.where(scale, np.abs(scale), np.inf))
         is_curved = network.case.costs.polynomial[:, 3:].any(axis=1)
         chords = chords_of(self._blocks[0].cover, network.pairs) if self._blocks else np.empty((0, 3), np.intp)
-        self._premises = Premises(model.limits, chords, np.where(is_curved, model.output.constant, 0.0), spans)
+        rigid = np.flatnonzero(cross.spread[network.proper] == 0)
+        self._premises = Premises(model.limits, chords, np.where(is_curved, model.output.constant, 0.0), spans, rigid)
 
     def hints(self, verified: Verified, weight: float) -> Hints:
         of_rows = self._forms.without_currents(self._model, verified) if self._forms else verified.duals

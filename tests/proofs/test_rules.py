@@ -106,7 +106,7 @@ def test_no_hints_bound_the_cost_above_that_of_the_point(seed):
             "apparent": drawn["flow"][::-1].tolist(),
             "factor": (scale * rng.normal(size=10)).tolist(),
         }
-        least = replay._combiner.least(Form(), UNIT, step, [[0, 2, 5], [1, 3]])
+        least = replay.combiner.least(Form(), UNIT, step, [[0, 2, 5], [1, 3]])
         assert -np.inf < nearest(least) <= sample.case.costs.total(sample.point.output) + 1e-7
 
 
