@@ -11,7 +11,7 @@ from typing import Any
 
 import pandapower.networks as pn
 
-from benchmarks import feeders
+from benchmarks import feeders, questions
 from benchmarks.auto import INFEASIBLE_NETS
 from benchmarks.common import ROOT, FalseBound, Row, Selection, certified, gap_to, pglib_baseline, reference
 
@@ -54,7 +54,7 @@ def proof_small(selection: Selection) -> Iterator[Row]:
 
 
 def proof_others(selection: Selection) -> Iterator[Row]:
-    """The default call with proofs on two large cases, three feeder questions and five infeasible nets."""
+    """The default call with proofs on two large cases, seven feeder questions, least losses and five infeasible nets."""
     for name in ("pglib_opf_case1354_pegase", "pglib_opf_case2869_pegase"):
         if selection.wants(name):
             yield (row := _proved(name, selection.path(name)))
@@ -66,6 +66,17 @@ def proof_others(selection: Selection) -> Iterator[Row]:
     ):
         if selection.wants(name := f"{code} {question.__name__}"):
             yield _proved(name, question(code))
+    for code, own in (
+        ("1-MV-rural--2-sw", questions.least_losses),
+        ("1-MV-rural--2-sw", questions.flat_voltage),
+        ("1-HV-mixed--0-sw", questions.flat_voltage),
+        ("1-HV-mixed--0-sw", questions.least_curtailment),
+    ):
+        if selection.wants(name := f"{code} {own.__name__}"):
+            net, arguments = own(code)
+            yield _proved(name, net, **arguments)
+    if selection.wants(name := "pglib_opf_case118_ieee least_losses"):
+        yield _proved(name, selection.path(name.split()[0]), minimize="losses")
     for name in INFEASIBLE_NETS:
         if selection.wants(name):
             yield _proved(name, getattr(pn, name)())

@@ -16,7 +16,7 @@ Row = tuple[list[tuple[int, int]], Range]
 
 
 class Rest(defaultdict[int, int]):
-    """The coefficients that are left, by term, and the least that all subtracted rows add up to: in squares of units."""
+    """The coefficients that are left, and the least that the subtracted rows add up to, in squares of units."""
 
     least: End = 0
 

@@ -4,7 +4,7 @@ import gzip
 import json
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import accumulate
 from math import inf, isfinite, ldexp
 from typing import Any
@@ -33,7 +33,7 @@ def require(condition: object, otherwise: str) -> None:
         raise Refusal(otherwise)
 
 
-def lines(path: str | os.PathLike[str]) -> Iterator[bytes]:
+def lines(path: str | os.PathLike[str]) -> Generator[bytes, None, None]:
     """Yield the file's lines, and refuse any beyond the limits on size, nesting and digits."""
     try:
         require(os.path.isfile(path), "there is no such file")

@@ -9,7 +9,7 @@ import numpy as np
 from pp_opfbounds.problem.case import Case
 from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.rows import MAXIMUM, Linear, Rows, Sums
+from pp_opfbounds.problem.rows import MAXIMUM, Linear, Sums
 from pp_opfbounds.questions.sense import Sense
 from pp_opfbounds.rounding import Interval
 
@@ -54,7 +54,7 @@ def problem_of(case: Case, version: int = 1, sense: Sense = Sense.MINIMIZE) -> d
     """Return the `problem` of a proof file. That version of the format must be able to state the case."""
     buses, lines, units, costs = case.buses, case.branches, case.units, case.costs.convex_part
     couplings = case.rows.as_couplings(len(units))
-    output, weight, lower, upper = couplings or Rows.none().as_couplings(len(units)) or ()
+    output, weight, lower, upper = couplings or (*np.empty((2, 0, 2)), *np.empty((2, 0)))
     admittances = (y.astype(complex) for y in (lines.yff, lines.yft, lines.ytf, lines.ytt))
     coupled = (column[:, k] for k in (0, 1) for column in (output, weight))
     polynomials = [np.trim_zeros(polynomial, "b").tolist() for polynomial in costs.polynomial]
@@ -93,8 +93,8 @@ def cost_curves(case: Case) -> Curves:
 
 
 def _objective(case: Case) -> Sums:
-    """Return the objective as one entry, whose constant is exactly the sum of all."""
-    assert np.count_nonzero(case.objective.linear.constant) <= 1
+    """Return the objective as one entry, even if the case has none."""
+    assert len(case.objective) <= 1  # adding up the constants of several would round
     return case.objective.sum()
 
 

@@ -7,12 +7,13 @@ import math
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from pp_opfbounds.checker import Refusal
 from pp_opfbounds.checker.problem import Problem
+from pp_opfbounds.checker.reading import lines
 from pp_opfbounds.checker.replay import FORMAT, Replay, Step
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.network import Network
@@ -83,8 +84,10 @@ class ProofWriter:
             claims = {name: None if end == math.inf else end for name, end in ends.items() if end > -math.inf}
             replay.take(conclusion := {"rule": "conclusion", **claims})
             write(conclusion)
-        with self._draft() as draft:
+        with self._draft() as draft, _stating():
             draft.write_bytes(packed.getbuffer())
+            with closing(lines(draft)) as written:
+                next(written)  # sums with very many terms can pass the limits on a line
         ledger.keep_to(ends["lower"], limits)
         if (was_closed and not ledger.closed) or not math.isclose(ledger.lower_bound, searched, rel_tol=_NOTICEABLE):
             bound = f"{self._sense.either('a', 'an')} {self._sense.bound} of {self._sense.turned(searched):.7g}"

@@ -123,9 +123,8 @@ def test_a_piecewise_cost_need_not_be_convex(element, sign, price):
 
 def test_what_needs_a_convex_cost_refuses_another(tmp_path):
     net, _ = discounted(5.0)
-    for arguments in {"proof": tmp_path / "proof"}, {"subject_to": [ob.variables(net).res_cost <= 3]}:
-        with pytest.raises(InputError, match="not convex"):
-            ob.certify(net, **arguments)
+    with pytest.raises(InputError, match="not convex"):
+        ob.certify(net, subject_to=[ob.variables(net).res_cost <= 3])
     with pytest.raises(InputError, match="not convex"):
         ob.certify(net, n_jobs=1).write_case(tmp_path / "case.m")
 

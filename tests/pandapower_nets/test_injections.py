@@ -371,12 +371,16 @@ def with_unequal_ratings():
     ("make", "words"),
     [
         (lambda: with_shares("i", 30.0), "constant current at bus 2"),
-        (with_lossy_dcline, "loss .* dcline 0"),
+        (with_lossy_dcline, "curve of .*dcline 0"),
         (with_unequal_ratings, "limits of trafo 0"),
-        pytest.param(lambda: with_curve([0.7, 0.2, 0.8]), "capability curve .* sgen 0", marks=since("3.4")),
+        pytest.param(lambda: with_curve([0.7, 0.2, 0.8]), "curve of sgen 0", marks=since("3.4")),
     ],
 )
-def test_a_proof_refuses_by_name_what_its_format_cannot_state(make, words, tmp_path):
-    with pytest.raises(ob.InputError, match=words):
-        ob.certify(make(), proof=tmp_path / "proof.json")
-    assert not list(tmp_path.iterdir())
+def test_a_proof_covers_what_format_1_cannot_state(make, words, tmp_path):
+    net, path = make(), tmp_path / "proof"
+    certificate, proved = ob.certify(net, proof=path, n_jobs=1), ob.check_proof(path, net)
+    assert certificate.status == "optimal"
+    assert certificate.lower_bound <= proved.lower_bound <= proved.upper_bound == pytest.approx(certificate.upper_bound)
+    ob.certify(feeder(), "soc", proof=path, n_jobs=1)
+    with pytest.raises(ob.InputError, match=f"it does not state .*{words}"):
+        ob.check_proof(path, net)

@@ -184,7 +184,7 @@ def test_what_is_not_modelled_is_refused_by_name(add, cause):
 def test_what_cannot_honour_a_controller_refuses_it(tmp_path):
     net, loads = with_taps("discrete"), {("load", "p_mw"): pd.DataFrame({0: [0.1, 3.0]})}
     for call in (
-        lambda: ob.certify(with_rule("Q(U)"), proof=tmp_path / "proof"),
+        lambda: ob.certify(net, proof=tmp_path / "proof"),
         lambda: ob.certify(with_rule("saturated"), secure=loads),
         lambda: ob.certify(net, decide=[("trafo", "tap_pos")]),
         lambda: ob.certify(net, secure=loads),

@@ -6,9 +6,12 @@ from unittest import mock
 
 import numpy as np
 import pandapower as pp
+from pandapower.control.controller.DERController import DERController
 
+import pp_opfbounds as ob
 from pp_opfbounds.adapters.matpower.files import read_fields
 from tests.cases import matpower_case, triangle
+from tests.planning.nets import add_plant, droop, substation
 
 
 def load(path):
@@ -57,3 +60,50 @@ def overloaded():
     net = triangle()
     net.line["max_loading_percent"] = 61.0
     return net
+
+
+def least_losses():
+    return triangle(), {"minimize": "losses"}
+
+
+def own_constraints():
+    """A circle, an equation, a maximum and absolute values, all of which matter."""
+    v = ob.variables(net := triangle())
+    gen, line, vm = v.res_gen, v.res_line, v.res_bus.vm_pu
+    objective = v.res_cost + 2e3 * abs(vm - 1.01).sum() + 1e4 * ((vm - 1) ** 2).sum() + 5 * line.p_from_mw.max()
+    rows = [gen.p_mw**2 + gen.q_mvar**2 <= 48**2, line.p_from_mw[0] == 0.5 * line.p_from_mw[1] - 8]
+    return net, {"minimize": objective, "subject_to": rows}
+
+
+def highest_voltage():
+    return (net := triangle()), {"maximize": ob.variables(net).res_bus.vm_pu.min()}
+
+
+def impossible_voltage():
+    net, question = highest_voltage()
+    return net, question | {"subject_to": [ob.variables(net).res_line.pl_mw.sum() <= 0.01]}
+
+
+def discount():
+    """The gen's cost is not convex, and its hull promises less than the optimum. Loads draw constant currents."""
+    net = triangle()
+    net.poly_cost = net.poly_cost[net.poly_cost.et != "gen"]
+    pp.create_pwl_cost(net, 0, "gen", [[0, 20, 60], [20, 40, 10], [40, 60, 55]])
+    net.load[[column for column in net.load if column.startswith("const_i")]] = 40.0
+    net.ext_grid["min_p_mw"] = 62.0
+    return net, {}
+
+
+def droop_control():
+    """A plant follows a Q(U) rule, behind a transformer whose ends have different ratings."""
+    net = substation(vm_pu=1.02)
+    net.trafo["vn_lv_kv"] = 20.2
+    DERController(net, [add_plant(net)], q_model=droop())
+    return net, {}
+
+
+OF_FORMAT_2 = {
+    make.__name__: make
+    for make in (least_losses, own_constraints, highest_voltage, impossible_voltage, discount, droop_control)
+}
+"""Each returns a net and a question. The folder format_2 has a file of each, which must stay as it is."""

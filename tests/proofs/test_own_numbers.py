@@ -33,7 +33,8 @@ def rounded_otherwise(net, seed):
             net[matrix][:, columns] = shaken(net[matrix][:, columns])
         return net
     for table, column in [("line", "length_km"), ("load", "p_mw"), ("bus", "max_vm_pu"), ("gen", "max_p_mw")]:
-        net[table][column] = shaken(net[table][column])
+        if len(net[table]):
+            net[table][column] = shaken(net[table][column])
     return net
 
 

@@ -221,7 +221,7 @@ HEAD = b'{"format":"pp_opfbounds proof","version":1}\n'
         (b"", "step 1: the file ends without a conclusion"),
         (b"\n" * 10**6, "step 1: the line is not a JSON object"),
         (b'{"format":"pp_opfbounds checkpoint"}\n', "step 1: this is not a proof file"),
-        (HEAD.replace(b"1", b"2"), "step 1: the format's version"),
+        (HEAD.replace(b"1", b"3"), "step 1: the format's version"),
         (HEAD + b'{"a":' + b"[" * 10**5, "step 2: the nesting"),
         (HEAD + b'{"a":"]]]]]]]]]]","b":' + b"[" * 9, "step 2: the nesting"),
         (HEAD + b'{"a":' + b"7" * 10**5 + b"}", "step 2: a number has too many digits"),

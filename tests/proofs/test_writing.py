@@ -122,8 +122,6 @@ def test_other_relaxations_are_refused_before_any_work(relaxation, path):
 @pytest.mark.parametrize("make", [meshed_net, net_of_all_elements])
 def test_random_nets_keep_their_status(make, seed, path):
     net = make(seed)
-    net.trafo3w["max_loading_percent"] = 0.0  # format 1 has one rating for both ends of a branch
-    net.dcline[["loss_percent", "loss_mw"]] = 0.0
     assert proved(net, path, target_gap_percent=1)[0].status == ob.certify(net, target_gap_percent=1).status
 
 

@@ -279,8 +279,8 @@ def test_matpowers_own_constraints_hold_and_have_prices(tmp_path):
     study = ob.certify_scenarios(path, {("bus", "GS"): pd.DataFrame({30: [1.0]})}, n_jobs=1)
     assert study.upper_bound.item() == pytest.approx(certificate.upper_bound)
     assert len(ob.to_pyomo(path, "ac").coupling) == 2
-    with pytest.raises(ob.InputError, match="A, l and u"):
-        ob.certify(path, proof=tmp_path / "proof.json")
+    ob.certify(path, proof=tmp_path / "proof", n_jobs=1)
+    assert ob.check_proof(tmp_path / "proof", path).upper_bound == pytest.approx(certificate.upper_bound)
 
 
 @pytest.mark.parametrize(

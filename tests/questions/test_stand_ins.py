@@ -141,7 +141,6 @@ def test_a_mistake_is_refused_where_it_is_written(mistake, words):
         (lambda v: {"subject_to": v.res_sgen.p_mw}, r"subject_to\[0\] must be a comparison"),
         (lambda v: {"minimize": ob.variables(cases.triangle()).res_cost}, "another net: the bus tables differ"),
         (lambda v: {"minimize": ob.variables(triangle()).f}, "another net: the formats differ"),
-        (lambda v: {"minimize": "losses", "proof": "never.json"}, "proof= cannot yet be combined with minimize="),
     ],
 )
 @pytest.mark.parametrize("call", [ob.certify, ob.runopp])
