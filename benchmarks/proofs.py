@@ -54,7 +54,7 @@ def proof_small(selection: Selection) -> Iterator[Row]:
 
 
 def proof_others(selection: Selection) -> Iterator[Row]:
-    """The default call with proofs on two large cases, seven feeder questions, least losses and five infeasible nets."""
+    """The default call with proofs on large cases, feeder questions, objectives of one's own and infeasible nets."""
     for name in ("pglib_opf_case1354_pegase", "pglib_opf_case2869_pegase"):
         if selection.wants(name):
             yield (row := _proved(name, selection.path(name)))
