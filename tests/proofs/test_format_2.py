@@ -223,6 +223,14 @@ def test_a_solution_on_another_piece_or_on_none(name, path):
         assert_refused([*steps[:2], solution, steps[-1]], path, rf"\(solution\): .*{message}")
 
 
+@pytest.mark.parametrize(("below", "above"), [(1e-6, 1.0), (-1.0, -1e-6)])
+def test_a_solution_beside_the_area_between_two_lines(below, above, path):
+    head, links, *_, solution, last = stored("discount")
+    piece = head["problem"]["curves"][0][3 + solution["pieces"][0]]
+    piece[3], piece[5] = piece[3] + below, piece[5] + above
+    assert_refused([head, links, solution, last], path, "not within the limits of curve 0")
+
+
 def test_a_bound_on_a_sum_is_about_that_sum(path):
     """Sum 0 is the gen's 45 MW or so, and output 0 is less than 2 per unit."""
     *steps, _, _ = stored("own_constraints")
