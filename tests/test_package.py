@@ -41,7 +41,7 @@ KNOWS = {
     ],
     "planning": [
         *("results", "pipeline", "scenarios", "joint", "search", "adapters", "questions"),
-        *("ac", "problem", "conic", "context", "rounding", "runtime"),
+        *("ac", "problem", "conic", "context", "jit", "rounding", "runtime"),
     ],
     "reports": ["results", "diagnosis", "adapters", "ac"],
     "api": [

@@ -17,6 +17,9 @@ from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl
 from pp_opfbounds.planning.new_plant import NewPlant
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.curves import Curves
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.propagation import drawn_power, stated_limits, with_bounded_flows
+from pp_opfbounds.rounding import Interval
 
 Limit = tuple[LimitKind, int]
 
@@ -52,6 +55,17 @@ class Grid:
         """The state in which the controllers find the grid, as far as that is known without a power flow."""
         flat, is_free = flat_start(self.case), self.case.follows
         return replace(flat, output=np.where(is_free, np.r_[self.first_q, self.first_q], flat.output))
+
+    @cached_property
+    def room(self) -> Interval:
+        """The P that a further unit could inject at each bus by the limits around it, wherever the taps stand."""
+        network = Network(case := self.case)
+        limits, ends, count = with_bounded_flows(network, stated_limits(network)), network.ends, len(case.buses)
+        rating = Interval.of(ends.rating) * np.maximum(case.buses.vm_max[ends.bus], 1.0)
+        is_tapped = np.tile(np.isin(np.arange(len(case.branches)), self.taps.rows), 2)
+        flows = Interval.where(is_tapped, Interval.around_zero(rating.hi), limits.flow[: len(ends)])
+        terms = Interval.concatenate([flows, drawn_power(network, limits)[:count], -limits.output[: len(case.units)]])
+        return terms.sum_by(np.r_[ends.bus, :count, case.units.bus], count)
 
 
 class Trial(NamedTuple):
@@ -92,6 +106,9 @@ class Climb:
         excess = np.r_[buses.vm_min - point.vm, point.vm - buses.vm_max, own.ravel(), flows]
         is_false = excess.max() <= _SLACK and max_violation(case, point) > TOLERANCE
         return Trial(size) if is_false else Trial(size, positions, point, excess)
+
+    def fits(self, size: float) -> bool:
+        return self.trial(size, self.idle.point or self._grid.start).fits
 
     def broken_limit(self, trial: Trial) -> Limit | None:
         """Return the limit of the grid's own case that a trial passes most, or None if it has no power flow."""

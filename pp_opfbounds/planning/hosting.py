@@ -1,8 +1,10 @@
 """The hosting capacity of one bus: the size that was checked, and that beyond which nothing fits."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +15,11 @@ from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.planning.climbing import Climb, Grid, Limit
 from pp_opfbounds.planning.new_plant import NewPlant
+from pp_opfbounds.planning.radial_grid import RadialGrid
 from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import drawn_power, stated_limits, with_bounded_flows
 from pp_opfbounds.problem.unlimited import UnlimitedUnits
-from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
 from pp_opfbounds.search.bound_only import bound_on
@@ -31,6 +32,8 @@ _LEAST_SIZE = 1e-6
 """Sizes that differ by less than this share of the grid's demand cannot be told apart."""
 _WIDER, _NARROWER = 4.0, 0.25
 """The range of sizes for one proof changes by these factors after a success, and after a failure."""
+_FURTHER = 6.0
+"""Each range of sizes for the sweeps ends this many times as far from the checked size as it starts."""
 _NARROWEST = 0.05
 """A failure ends the proofs if its range is this share of the target gap."""
 
@@ -88,15 +91,20 @@ class Hosting:
         if size == math.inf:
             return Capacity(size, size)
         least = size + _INSIDE_THE_TARGET * self.resolution(size)
-        return Capacity(size, self._upper(self.grids[scenario], buses[scenario], least, context), scenario, limit)
+        upper = min(float((grid.room[bus] * self.plant.sign).hi) for grid, bus in zip(self.grids, buses, strict=True))
+        if upper > least:
+            order = sorted(range(len(buses)), key=lambda number: number != scenario)
+            upper = self._swept_upper(buses, order, size, least, upper, context.budget)
+        if upper > least and not all(each.fits(upper - self.resolution(upper)) for each in climbs):
+            upper = self._upper(self.grids[scenario], buses[scenario], least, upper, context)
+        return Capacity(size, max(least, upper), scenario, limit)
 
-    def _upper(self, grid: Grid, bus: int, least: float, context: Context) -> float:
-        """Return a size, no smaller than `least`, beyond which it is proved that nothing fits into this grid."""
+    def _upper(self, grid: Grid, bus: int, least: float, most: float, context: Context) -> float:
+        """Return a size, at most `most`, beyond which relaxations prove that nothing fits into this grid."""
         if self.plant.is_linear and not grid.taps.controllers:
-            return max(least, -bound_on(self.plant.added(grid.case, bus, least), context, persists=True))
-        most = self._most(grid, bus)
-        if most <= least or most == math.inf:
-            return max(least, most)
+            return min(most, -bound_on(self.plant.added(grid.case, bus, least, most), context, persists=True))
+        if most == math.inf:
+            return most
         case, upper = self.plant.added(grid.case, bus, least, most), least
         for positions in grid.taps.possible_rests(case, np.r_[grid.first_q, 0.0], context):
             if context.budget.spent:
@@ -124,17 +132,27 @@ class Hosting:
                 width = _NARROWER * (most - start)
         return max(most, least)
 
-    def _most(self, grid: Grid, bus: int) -> float:
-        """Return the largest size that the limits around the bus allow, wherever the taps stand."""
-        network = Network(case := grid.case)
-        limits = with_bounded_flows(network, stated_limits(network))
-        ends = np.flatnonzero(network.ends.bus == bus)
-        rating = Interval.of(case.branches.rating.T.ravel()[ends]) * max(case.buses.vm_max[bus], 1.0)
-        is_tapped = np.isin(ends % len(case.branches), grid.taps.rows)
-        flows = Interval.where(is_tapped, Interval.around_zero(rating.hi), limits.flow[ends])
-        terms = [flows, drawn_power(network, limits)[[bus]], -limits.output[np.flatnonzero(case.units.bus == bus)]]
-        total = Interval.concatenate(terms)
-        return float((total.sum_by(np.zeros(len(total), np.intp), 1) * self.plant.sign).hi[0])
+    def _swept_upper(
+        self, buses: Sequence[int], order: Sequence[int], size: float, least: float, most: float, budget: Budget
+    ) -> float:
+        """Return the largest size from `least` to `most` that sweeps cannot rule out in one of these scenarios."""
+        radial = [(grid, buses[number]) for number in order if (grid := self._radial_grids[number])]
+        if not radial or most == math.inf:
+            return most
+        count = math.ceil(math.log((most - size) / (least - size), _FURTHER))
+        ranges = list(itertools.pairwise([least, *size + (least - size) * _FURTHER ** np.arange(1, count), most]))
+        while ranges:
+            start, end = ranges.pop()
+            if all(grid.may_fit(bus, start, end, budget) for grid, bus in radial):
+                if budget.spent or end - start < _NARROWEST * self.resolution(end):
+                    return float(end)
+                middle = size + math.sqrt((start - size) * (end - size))
+                ranges += [(start, middle), (middle, end)]
+        return least
+
+    @cached_property
+    def _radial_grids(self) -> list[RadialGrid | None]:
+        return [RadialGrid.of(grid, self.plant) for grid in self.grids]
 
     def _with_decisions(self, buses: Sequence[int], context: Context) -> Capacity:
         """Return the capacity if each scenario may have a setting of its own."""

@@ -43,7 +43,7 @@ class NewPlant:
         It is a relaxation if the plant is not linear, which then needs a range that is finite and does not hold 0.
         """
         size, unit, ratios = Interval(np.array([least]), np.array([most])), len(case.units), self._ratios
-        p, hull = np.sort([self.sign * least, self.sign * most]), Interval(ratios.lo.min(), ratios.hi.max())
+        p, hull = np.sort([self.sign * least, self.sign * most]), self.ratio_range
         is_idle = self.rule is None and not self.q_ratio
         reach = 0.0 if is_idle else np.inf
         case = without_cost(case).with_units(np.array([bus]), np.array([p[0], -reach]), np.array([p[1], reach]))
@@ -66,6 +66,11 @@ class NewPlant:
         follows = case.follows | (np.arange(2 * unit + 2) == 2 * unit + 1)
         curves = Curves.concatenate([case.curves, replace(smallest, intercept=intercept)])
         return replace(case, curves=curves, regulation=replace(case.regulation, follows=follows))
+
+    @property
+    def ratio_range(self) -> Interval:
+        """The Q that it may inject for each unit of its size."""
+        return Interval(self._ratios.lo.min(), self._ratios.hi.max())
 
     @property
     def _ratios(self) -> Interval:
