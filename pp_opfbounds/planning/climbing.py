@@ -84,20 +84,25 @@ class Trial(NamedTuple):
 
 
 class Climb:
-    """It tries sizes of the plant at one bus of one grid."""
+    """It tries sizes of the plant at one bus of one grid. `idle`, the trial of size 0, is the same at all buses."""
 
-    def __init__(self, grid: Grid, plant: NewPlant, bus: int) -> None:
+    def __init__(self, grid: Grid, plant: NewPlant, bus: int, idle: Trial | None = None) -> None:
         self._grid, self._plant = grid, plant
         self._case = case = grid.case.with_units(np.array([bus]), np.full(2, -np.inf), np.full(2, np.inf))
         self._loop, self._rules = ControlLoop(case, grid.taps, np.r_[grid.damping, _DAMPING]), rules_of(case)
         self._first = np.insert(grid.start.output, [len(grid.case.units), 2 * len(grid.case.units)], 0.0)
-        self.idle = self.trial(0.0, grid.start)
+        self.idle = idle or self.trial(0.0, grid.start)
 
-    def trial(self, size: float, near: Point) -> Trial:
+    def trial(self, size: float, near: Point, held: Positions | None = None) -> Trial:
+        """Return the grid where its controllers come to rest, or else with the taps `held` in place."""
         case, plant, taps, output = self._case, self._plant, self._grid.taps, self._first.copy()
         output[plant.outputs(case)] = plant.sign * size, plant.q_ratio * size
         rules = Curves.concatenate([self._rules, plant.rule_at(case, size)]) if plant.rule else self._rules
-        rest = self._loop.rest(Point(near.vm, near.va, output), rules, taps.start)
+        start = Point(near.vm, near.va, output)
+        if held is None:
+            rest = self._loop.rest(start, rules, taps.start)
+        else:
+            rest = (held, flow) if (flow := self._loop.flow_at(held).solve(start, rules)) else None
         if rest is None or is_collapsed(case := taps.moved_to(case, rest[0]), rest[1]):
             return Trial(size)
         (positions, point), buses, units = rest, case.buses, case.units
@@ -119,6 +124,13 @@ class Climb:
         kind = int(np.searchsorted(starts, worst, "right")) - 1
         return _KINDS[kind], int(worst - starts[kind])
 
+    def _is_harmless(self, below: Trial, above: Trial) -> bool:
+        """Return whether one tap takes one step between two sizes, and both fit on either side of that step."""
+        assert below.point is not None
+        return abs(np.subtract(above.positions, below.positions)).sum() == 1 and all(
+            self.trial(one.size, below.point, other.positions).fits for one, other in ((above, below), (below, above))
+        )
+
     def up_to(self, most: float = math.inf) -> tuple[float, Trial | None]:
         """Return the size up to which the plant fits, and a trial just beyond it, or None if it fits up to `most`.
 
@@ -135,6 +147,8 @@ class Climb:
                 below = last
             else:
                 above = last
+            if above and above.fits and self._is_harmless(below, above):
+                below, last, before, above, guesses = above, above, above, None, 0
             if above and above.size - below.size <= max(_CLOSE * above.size, _LEAST_SIZE * scale):
                 if not above.fits:
                     break

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.limits import is_set_point
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.context import Context
-from pp_opfbounds.planning.climbing import Climb, Grid, Limit
+from pp_opfbounds.planning.climbing import Climb, Grid, Limit, Trial
 from pp_opfbounds.planning.new_plant import NewPlant
 from pp_opfbounds.planning.radial_grid import RadialGrid
 from pp_opfbounds.problem.case import Case, LimitKind
@@ -57,6 +57,7 @@ class Hosting:
     goal: Goal
     solver: Solver
     seconds: float
+    _idle_trials: dict[int, Trial] = field(default_factory=dict)
 
     def resolution(self, size: float) -> float:
         """Return the gap that is small enough at this size."""
@@ -70,7 +71,7 @@ class Hosting:
                 if not self._searched(grid, 0, Context(self.solver, budget.slice(self.seconds)), 0.0, 0.0).infeasible:
                     continue
                 return Capacity(math.nan, math.nan, number)
-            if not (climb := Climb(grid, self.plant, 0)).idle.fits:
+            if not (climb := Climb(grid, self.plant, 0, self._idle(number))).idle.fits:
                 return Capacity(math.nan, math.nan, number, climb.broken_limit(climb.idle))
         return None
 
@@ -81,7 +82,7 @@ class Hosting:
             return Capacity(0.0, 0.0, int(np.argmin(buses)))
         if any(grid.case.choices for grid in self.grids):
             return self._with_decisions(buses, context)
-        climbs = [Climb(grid, self.plant, bus) for grid, bus in zip(self.grids, buses, strict=True)]
+        climbs = [Climb(self.grids[number], self.plant, bus, self._idle(number)) for number, bus in enumerate(buses)]
         size, scenario, limit, waiting = math.inf, 0, None, list(range(len(climbs)))
         while waiting:
             reached, beyond = climbs[number := waiting.pop()].up_to(size)
@@ -149,6 +150,11 @@ class Hosting:
                 middle = size + math.sqrt((start - size) * (end - size))
                 ranges += [(start, middle), (middle, end)]
         return least
+
+    def _idle(self, number: int) -> Trial:
+        if number not in self._idle_trials:
+            self._idle_trials[number] = Climb(self.grids[number], self.plant, 0).idle
+        return self._idle_trials[number]
 
     @cached_property
     def _radial_grids(self) -> list[RadialGrid | None]:
