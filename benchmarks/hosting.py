@@ -19,23 +19,51 @@ _MV = [f"1-MV-{name}--0-sw" for name in ("rural", "semiurb", "urban", "comm")]
 _LV = [f"1-LV-{name}--0-sw" for name in ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")]
 _CASES = ["hL", "lW"]
 _DROOP = {"vm_points_pu": [0.93, 0.97, 1.03, 1.07], "q_points_pu": [0.325, 0, 0, -0.325]}
+_ROOM = [
+    ("bus", "min_vm_pu", -0.01),
+    ("bus", "max_vm_pu", 0.01),
+    ("line", "max_loading_percent", 10.0),
+    ("trafo", "max_loading_percent", 10.0),
+]
+"""A limit that the grid breaks by itself is moved this far beyond the grid's value."""
 _BISECTED = 3
 """Bisection is timed on this many buses of a grid."""
 
 
+def _run(net: Any, cases: Any, case: str) -> None:
+    for (element, column), frame in cases.items():
+        net[element].loc[frame.columns, column] = frame.loc[case]
+    pp.runpp(net, run_control=bool(len(net.controller)), numba=False)
+
+
 def _fits(net: Any, cases: Any, bus: int, p_mw: float) -> bool:
+    net.sgen.loc[net.sgen.index[-1], ["bus", "p_mw"]] = bus, p_mw
     for case in _CASES:
-        for (element, column), frame in cases.items():
-            net[element].loc[frame.columns, column] = frame.loc[case]
-        net.sgen.loc[net.sgen.index[-1], ["bus", "p_mw"]] = bus, p_mw
         try:
-            pp.runpp(net)
+            _run(net, cases, case)
         except pp.LoadflowNotConverged:
             return False
-        vm, loading = net.res_bus.vm_pu, max(net[f"res_{each}"].loading_percent.max() for each in ("line", "trafo"))
-        if loading > 100 or ((vm > net.bus.max_vm_pu + 1e-9) | (vm < net.bus.min_vm_pu - 1e-9)).any():
+        if any(is_broken.any() for *_, is_broken in _broken_limits(net)):
             return False
     return True
+
+
+def _broken_limits(net: Any) -> Iterator[tuple[str, str, Any, Any]]:
+    """Yield each table and column of limits, values that would leave some room, and which of its limits are broken."""
+    for element, column, room in _ROOM:
+        result = net[f"res_{element}"][column[4:]]
+        yield element, column, result + room, np.sign(room) * (result - net[element][column]) > 1e-9
+
+
+def _move_broken_limits(net: Any, cases: Any) -> int:
+    """Move the limits that the grid breaks without a new plant, since no bus could take any, and count them."""
+    moved = set()
+    for case in _CASES:
+        _run(solved := copy.deepcopy(net), cases, case)
+        for element, column, values, is_broken in _broken_limits(solved):
+            net[element].loc[is_broken, column] = values[is_broken]
+            moved |= {(element, column, label) for label in values.index[is_broken]}
+    return len(moved)
 
 
 def _bisection_seconds(net: Any, cases: Any, table: Any) -> float:
@@ -57,26 +85,25 @@ def _map(grid: str, has_controllers: bool = False, most_buses: int | None = None
     net = simbench.get_simbench_net(grid)
     cases = simbench.get_absolute_values(net, profiles_instead_of_study_cases=False)
     cases = {key: frame.loc[_CASES] for key, frame in cases.items() if frame.size}
-    if most_buses:  # as it comes, that grid breaks limits in both cases
-        net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.8, 1.15
-        net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 150.0
     if has_controllers:
         net.trafo["tap_changer_type"] = "Ratio"
         DiscreteTapControl(net, net.trafo.index, 1.0, 1.03)
         DERController(net, net.sgen.index, q_model=QModelQVCurve(_DROOP))
+    moved, gap = _move_broken_limits(net, cases), 1 if has_controllers else 0.1
     buses, started = net.bus.index[:: len(net.bus) // (most_buses or len(net.bus))][:most_buses], time.perf_counter()
-    table = ob.hosting_capacity(net, buses, scenarios=cases, target_gap_percent=1 if has_controllers else 0.1)
-    seconds, is_plain = time.perf_counter() - started, not (has_controllers or most_buses)
-    return {
+    table = ob.hosting_capacity(net, buses, scenarios=cases, target_gap_percent=gap, progress=False)
+    seconds = time.perf_counter() - started
+    row = {
         "case": grid,
+        "moved_limits": moved,
         "buses": len(table),
         "optimal": (table.status == "optimal").sum(),
-        "infeasible": (table.status == "infeasible").sum(),
-        "largest_gap_percent": 100 * (table.p_mw_upper / table.p_mw - 1).max(),
+        "largest_gap": 100 * (table.p_mw_upper / table.p_mw - 1).max(),
         "seconds": seconds,
-        "bisection_seconds": len(table) * _bisection_seconds(net, cases, table) if is_plain else np.nan,
-        "main_process_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
     }
+    if most_buses:
+        return row | {"worker_peak_mb": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss // 1024}
+    return row if has_controllers else row | {"bisection_seconds": len(table) * _bisection_seconds(net, cases, table)}
 
 
 def _area(grid: str) -> Row:
@@ -84,9 +111,9 @@ def _area(grid: str) -> Row:
     reach, plants = net.sgen.sn_mva / 3, net.sgen
     net.sgen = plants.assign(controllable=True, min_p_mw=0.0, max_p_mw=plants.p_mw, min_q_mvar=-reach, max_q_mvar=reach)
     started = time.perf_counter()
-    area = ob.flexibility_area(net)
+    area = ob.flexibility_area(net, progress=False)
     seconds = time.perf_counter() - started
-    return {"case": grid, "points": len(area.points), "gap_percent": area.gap_percent, "seconds": seconds}
+    return {"case": grid, "points": len(area.points), "gap": area.gap_percent, "seconds": seconds}
 
 
 def hosting_maps(selection: Selection) -> Iterator[Row]:
@@ -100,7 +127,7 @@ def hosting_controllers(selection: Selection) -> Iterator[Row]:
 
 
 def hosting_large(selection: Selection) -> Iterator[Row]:
-    """1,000 of the buses of an MV grid with all its LV grids, under wider limits."""
+    """1,000 of the buses of an MV grid with all its LV grids."""
     if selection.wants(grid := "1-MVLV-urban-all-0-sw"):
         yield in_fresh_process(_map, grid, False, 1000)
 

@@ -191,6 +191,11 @@ def _proof_costs(name: str) -> pd.DataFrame:
     return rows[["case", "status", "gap", *costs]]
 
 
+def _hosting_maps() -> pd.DataFrame:
+    rows = _measured("hosting-maps").drop(columns="peak_mb")
+    return rows.assign(speedup=rows.bisection_seconds / rows.seconds)
+
+
 _RESULT = "status", "gap", "seconds"
 TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "drop-in": _drop_in,
@@ -216,6 +221,9 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "secure": lambda: _columns("secure", "case", *_RESULT),
     "study-week": lambda: _measured("study-week").drop(columns=["ms_per_step", "peak_mb"]),
     "study-year": lambda: _measured("study-year").filter(regex="^(?!.*ms_per_step)"),
+    "hosting-maps": _hosting_maps,
+    "hosting-controllers": lambda: _measured("hosting-controllers").drop(columns="peak_mb"),
+    "flexibility-areas": lambda: _columns("flexibility-areas", "case", "points", "gap", "seconds"),
     "published": _published,
     "pglib-soc": _pglib_soc,
     "solver-speed": lambda: _measured("solver-speed").drop(columns="lead"),
