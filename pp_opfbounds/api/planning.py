@@ -78,7 +78,8 @@ def hosting_capacity(
     Returns:
         A frame by bus. `p_mw` was checked, and it is proved that nothing fits beyond `p_mw_upper`. `status` is as in a
         certificate. `element`, `index`, `limit` and `scenario` say what stops the plant. If the grid breaks a limit
-        without any plant, there is one warning, and each row is "infeasible" and has that limit.
+        without any plant, there is one warning, and each row is "infeasible" and has that limit. `attrs` has the
+        `notes`, the `kind`, the `power_factor` and the class name of the `q_model`.
     """
     from pp_opfbounds.adapters.pandapower import at_set_points
 
@@ -96,7 +97,10 @@ def hosting_capacity(
         raise InputError("A q_model that follows the voltage cannot yet be combined with decide=.")
     chosen, grids = _buses(net, buses), [Grid.of(each) for each in sources]
     with running(budget_for(net), solver, n_jobs, executor, progress) as context:
-        return hosting_table(Hosting(grids, plant, goal, context.solver, seconds), sources, index, chosen, context)
+        table = hosting_table(Hosting(grids, plant, goal, context.solver, seconds), sources, index, chosen, context)
+    model = None if q_model is None else type(q_model).__name__
+    table.attrs |= {"kind": kind, "power_factor": float(power_factor), "q_model": model}
+    return table
 
 
 def flexibility_area(
@@ -134,8 +138,8 @@ def flexibility_area(
         **runopp_options: These, and the other arguments, are as in `certify`.
 
     Returns:
-        An area with `points`, `outer`, `status`, `gap_percent`, `notes` and `plot()`. With `scenarios`, a dict of
-        areas by their labels.
+        An area with `points`, `outer`, `status`, `gap_percent`, `notes`, `at` and `plot()`. With `scenarios`, a
+        dict of areas by their labels.
     """
     goal, seconds = goal_of("auto", target_gap_percent, True, nlp_solver), seconds_of(time_limit, AREA_SECONDS)
     exchange = _exchange(net := _pandapower_net(net, "flexibility_area"), at)
@@ -152,7 +156,9 @@ def flexibility_area(
 
     with running(budget_for(net), solver, n_jobs, executor, progress) as context:
         areas = [
-            area_of(partial(towards, step), exchange, goal, context.until(seconds))
+            replace(
+                area_of(partial(towards, step), exchange, goal, context.until(seconds)), at=at and (at[0], int(at[1]))
+            )
             for step in steps
             if step is steps[0] or not context.budget.interrupted
         ]

@@ -9,7 +9,7 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.reports import words
 from pp_opfbounds.reports.document import Document, Picture, Table
 from pp_opfbounds.results.area import FlexibilityArea
-from pp_opfbounds.results.plots.hosting import plot_hosting_capacity
+from pp_opfbounds.results.plots.hosting import connection, plot_hosting_capacity
 from pp_opfbounds.results.report import percent_above
 
 HOSTING_COLUMNS = {"p_mw", "p_mw_upper", "status", "element", "index", "limit", "scenario"}
@@ -28,7 +28,8 @@ def hosting_document(table: pd.DataFrame, net: Any) -> Document:
     )
     return Document(
         "Hosting capacity",
-        f"How large may one new connection be at each bus of {words.grid_name(net)}, before a limit is broken?",
+        f"How large may one new {connection(table)} be at each bus of {words.grid_name(net)}, before a limit is broken?"
+        + _reactive_power(table),
         hosting_answer(table, net),
         [
             f"Each capacity was {words.CHECKED}.",
@@ -43,6 +44,17 @@ def hosting_document(table: pd.DataFrame, net: Any) -> Document:
     )
 
 
+def _reactive_power(table: pd.DataFrame) -> str:
+    """Return a further sentence on the new plant or load, if the table says what that does."""
+    if (factor := table.attrs.get("power_factor")) is None:
+        return ""
+    if model := table.attrs.get("q_model"):
+        return f" Its reactive power follows a {model}, and its active power is {factor:g} times its rated power."
+    if factor == 1:
+        return " It has no reactive power."
+    return f" It draws reactive power, at a power factor of {factor:g}."
+
+
 def hosting_answer(table: pd.DataFrame, net: Any) -> list[str]:
     """Return sentences on the whole of a hosting table."""
     if len(table) and (table["status"] == "infeasible").all():
@@ -51,7 +63,7 @@ def hosting_answer(table: pd.DataFrame, net: Any) -> list[str]:
         what = "has no solution"
         if pd.notna(element):
             what = f"breaks the {words.quantity(limit)} of {words.element_name(net, element, index)}"
-        return [f"No bus has a hosting capacity: without any new connection, the grid already {what}{where}."]
+        return [f"No bus has a hosting capacity: without any new {connection(table)}, the grid already {what}{where}."]
     sizes, answer = _down(table["p_mw"].dropna()), ["No capacity was found."]
     if len(sizes):
         least, most = (words.element_name(net, "bus", bus) for bus in (sizes.idxmin(), sizes.idxmax()))
@@ -100,10 +112,11 @@ def area_document(area: FlexibilityArea, net: Any) -> Document:
             lack = percent_above(area.gap_percent)
             answer.append(f"The hull of the {len(points):,} checked points lacks at most {lack} of the polygon's area.")
     frames = {"Checked points": points, "Corners of the polygon": outer}
+    place = f"at {words.element_name(net, *area.at)}" if area.at else "with the external grid"
     caption = "The checked points, and the polygon outside which there is no solution."
     return Document(
         "Flexibility area",
-        f"Which active and reactive power can {words.grid_name(net)} exchange, within all limits?",
+        f"Which active and reactive power can {words.grid_name(net)} exchange {place}, within all limits?",
         answer,
         [*proved, words.ONLY_THE_MODEL],
         area.notes,

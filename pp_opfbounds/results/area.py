@@ -26,6 +26,12 @@ class FlexibilityArea:
     gap_percent: float
     """The share of the polygon's area that lies outside the convex hull of the points."""
     notes: list[str]
+    at: tuple[str, int] | None = None
+    """The element at which the powers are taken, or None for all ext_grids in sum."""
+
+    @property
+    def _title(self) -> str:
+        return f"Flexibility area at {self.at[0]} {self.at[1]}" if self.at else "Flexibility area"
 
     def __repr__(self) -> str:
         if self.outer.empty:
@@ -33,7 +39,7 @@ class FlexibilityArea:
         if self.points.empty:
             return "Undecided: no solution was found. If there is one, it lies within `outer`."
         inner = f"the hull of {len(self.points)} checked points"
-        lines = [f"Flexibility area: {inner} lacks {self.gap_percent:.2g} % of the proved polygon."]
+        lines = [f"{self._title}: {inner} lacks {self.gap_percent:.2g} % of the proved polygon."]
         for name, column, unit in (("P", "p_mw", "MW"), ("Q", "q_mvar", "Mvar")):
             lines.append(f"  {name} from {self.points[column].min():.4g} to {self.points[column].max():.4g} {unit}")
         return "\n".join(lines)
@@ -43,7 +49,7 @@ class FlexibilityArea:
         ax = ax or canvas.new_axes()
         ax.fill(*self.outer.to_numpy().T, facecolor="#E3F1FA", edgecolor=canvas.BLUE, label="no solution lies outside")
         ax.plot(*self.points.to_numpy().T, "o", color=canvas.RED, markersize=4, label="checked solutions")
-        ax.set(xlabel="P in MW", ylabel="Q in Mvar", title="Flexibility area")
+        ax.set(xlabel="P in MW", ylabel="Q in Mvar", title=self._title)
         ax.grid(alpha=0.3)
         canvas.legend_beside(ax)
         return ax

@@ -11,6 +11,7 @@ from pandapower.control.controller.DERController import DERController
 
 import pp_opfbounds as ob
 from pp_opfbounds.planning import polygons
+from pp_opfbounds.reports.planning import area_document
 from tests.planning.nets import add_plant, droop, excess, substation
 
 
@@ -35,7 +36,8 @@ def test_sampled_power_flows_lie_inside(at, has_controllers):
         DERController(net, [pp.create_sgen(net, 2, 1.0, sn_mva=2.0)], q_model=droop())
         control.DiscreteTapControl(net, 0, 0.97, 1.03)
     area = ob.flexibility_area(net, at, n_jobs=1)
-    assert area.status == "optimal"
+    assert (area.status, area.at) == ("optimal", at)
+    assert ("at line 0" if at else "with the external grid") in area_document(area, None).question
     assert polygons.area(polygons.hull(area.points.to_numpy())) >= 0.98 * polygons.area(area.outer.to_numpy()) > 10
     for powers in np.random.default_rng(0).uniform([0, -3], [8, 3], (16, 2)):
         trial = copy.deepcopy(net)

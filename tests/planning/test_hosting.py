@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,6 +14,7 @@ from pandapower.control.controller.DERController import DERController
 
 import pp_opfbounds as ob
 from pp_opfbounds.planning.hosting import Hosting
+from pp_opfbounds.reports.planning import hosting_document
 from tests.pandapower_nets.small_nets import assert_unchanged
 from tests.planning.nets import add_plant, droop, excess, substation
 
@@ -146,3 +148,17 @@ def test_the_map_has_a_mark_for_each_finite_capacity():
     table = ob.hosting_capacity(net := substation(), n_jobs=1)
     marks = [each.get_array() for each in ob.plot_hosting_capacity(net, table).collections[1:]]
     assert sorted(np.concatenate(marks)) == sorted(table.p_mw[1:])
+
+
+@pytest.mark.parametrize(
+    ("plant", "words"),
+    [
+        ({}, "new plant .* no reactive power"),
+        ({"kind": "load", "power_factor": 0.9}, "new load .* power factor of 0.9"),
+        ({"q_model": droop()}, "new plant .* follows a QModelQVCurve"),
+    ],
+)
+def test_the_report_says_what_is_connected(plant, words):
+    table = ob.hosting_capacity(substation(), [3], n_jobs=1, **plant)
+    assert table.attrs["kind"] == plant.get("kind", "sgen")
+    assert re.search(words, hosting_document(table, None).question)

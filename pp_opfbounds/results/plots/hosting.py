@@ -17,6 +17,11 @@ _MOST_PERCENT = 90
 """The colours end at this percentile, since the few buses at a substation take far more than the rest."""
 
 
+def connection(table: pd.DataFrame) -> str:
+    """Return what a table is about. One that was read from a CSV file no longer says."""
+    return {"sgen": "plant", "load": "load"}.get(table.attrs.get("kind", ""), "connection")
+
+
 def plot_hosting_capacity(net: Any, table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """Draw the net with each bus in the colour of its hosting capacity, and in the shape of what limits that.
 
@@ -45,7 +50,9 @@ def plot_hosting_capacity(net: Any, table: pd.DataFrame, ax: "Axes | None" = Non
     if len(shown):
         ax.figure.colorbar(dots, ax=ax, label="MW", shrink=0.7, extend="max" if p_mw.max() > top else "neither")
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
-    ax.set_title("Hosting capacity of each bus by itself" if len(shown) else "No bus has a hosting capacity")
+    ax.set_title(
+        f"Largest new {connection(table)} at each bus by itself" if len(shown) else "No bus has a hosting capacity"
+    )
     ax.set_aspect("equal", "datalim")
     ax.autoscale_view()
     ax.set_axis_off()
