@@ -42,9 +42,9 @@ class Batch(NamedTuple):
         return cls(_SUM, rank, target, owner[is_used], operand[is_used], np.transpose(factor)[is_used])
 
     @classmethod
-    def squares(cls, rank: Any, target: Ints, x: Ints, y: Ints, divisor: Any) -> "Batch":
-        """Return `target = (x^2 + y^2) / divisor`. No divisor may be negative."""
-        return cls._of(_SQUARES, rank, target, x, y, divisor)
+    def squares(cls, rank: Any, target: Ints, pairs: Ints, divisor: Any) -> "Batch":
+        """Return `target = (x^2 + y^2) / divisor`, for the two rows of `pairs`. No divisor may be negative."""
+        return cls._of(_SQUARES, rank, target, *pairs, divisor)
 
     @classmethod
     def roots(cls, rank: Any, target: Ints, square: Ints) -> "Batch":
@@ -88,10 +88,9 @@ class Assignments(Record):
         owner = np.argsort(order)[owner + first.repeat([len(each.owner) for each in batches])]
         terms = np.argsort(owner, kind="stable")
         start = np.searchsorted(owner[terms], np.arange(len(order) + 1))
-        indices = (
-            each.astype(np.int64) for each in (np.repeat(kinds, sizes)[order], target[order], start, operand[terms])
-        )
-        return cls(len(order), *indices, *numbers[terms].T.copy())
+        indices = np.repeat(kinds, sizes)[order], target[order], start, operand[terms]
+        arrays: list[Any] = [*(each.astype(np.int64) for each in indices), *numbers[terms].T.copy()]
+        return cls(len(order), *arrays)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave out the addresses that a record remembers."""

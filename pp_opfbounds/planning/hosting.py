@@ -96,7 +96,8 @@ class Hosting:
         if upper > least:
             order = sorted(range(len(buses)), key=lambda number: number != scenario)
             upper = self._swept_upper(buses, order, size, least, upper, context.budget)
-        if upper > least and not all(each.fits(upper - self.resolution(upper)) for each in climbs):
+        is_tight = least < upper < math.inf and all(each.fits(upper - self.resolution(upper)) for each in climbs)
+        if upper > least and not is_tight:
             upper = self._upper(self.grids[scenario], buses[scenario], least, upper, context)
         return Capacity(size, max(least, upper), scenario, limit)
 

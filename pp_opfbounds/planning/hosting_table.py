@@ -15,8 +15,8 @@ from pp_opfbounds.planning.hosting import Capacity, Hosting, capacities
 from pp_opfbounds.search.result import Status
 
 _COLUMNS = {"p_mw": float, "p_mw_upper": float, "status": object, "element": object, "index": "Int64", "limit": object}
-_TASK_SECONDS = 0.3
-"""A worker gets buses for about this long at a time, so that Ctrl-C loses little."""
+_TASK_SECONDS = 1.0
+"""A worker gets buses for about this long at a time, so that Ctrl-C loses little. Each task carries all grids."""
 
 
 def hosting_table(
@@ -48,11 +48,13 @@ def _capacities(hosting: Hosting, rows: list[tuple[int, ...]], context: Context)
     """Return the capacities that are finished. The first few show whether the rest are worth other processes."""
     budget, found, seconds = context.budget, dict[tuple[int, ...], Capacity](), 0.0
     context.progress.stage("buses", len(rows))
-    workers, started = None, time.monotonic()
+    workers, durations = None, list[float]()
     while len(found) < len(rows) and not (workers or budget.interrupted):
+        started = time.monotonic()
         found |= capacities(hosting, [rows[len(found)]], budget)
+        durations.append(time.monotonic() - started)
         context.progress.advance()
-        seconds = (time.monotonic() - started) / max(len(found), 1)
+        seconds = (sum(durations) - max(durations)) / len(durations)  # one bus has prepared the sweeps for all
         workers = context.workers.elsewhere_for(seconds * (len(rows) - len(found)))
     if workers:
         shared, count = workers.share(hosting), math.ceil(_TASK_SECONDS / max(seconds, _TASK_SECONDS / 20))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.jit import obstacle
 from pp_opfbounds.pipeline.tap_control import Positions, _while_moving
 from pp_opfbounds.planning.assignments import Assignments, Batch, settled
 from pp_opfbounds.planning.climbing import Grid
@@ -39,6 +41,8 @@ class RadialGrid:
 
     def may_fit(self, bus: int, least: float, most: float, budget: Budget) -> bool:
         """Return False if it is proved that no size in this range fits."""
+        if obstacle():  # as Python, the sweeps are slower than the relaxations
+            return True
         v, plant, size = self._variables, self._plant, Interval(least, most)
         (p, q), rules = v.plant[:, bus], []
         given = (SIZE, size), (p, size * plant.sign), (q, size * (plant.ratio_range | Interval.of(plant.q_ratio)))
@@ -56,9 +60,7 @@ class RadialGrid:
         places = self._reached(swept, np.r_[v.output, q])
         return any(budget.spent or swept(self._at(each), None) is not None for each in places)
 
-    def _reached(
-        self, swept: Callable[[_Tapped, Interval], Interval | None], outputs: np.ndarray
-    ) -> Iterator[Positions]:
+    def _reached(self, swept: Callable[[_Tapped, Interval], Interval | None], outputs: Ints) -> Iterator[Positions]:
         """Yield all positions that the taps may pass through.
 
         A plant's Q moves from where it is towards its curve, and so stays within the hull of both.
@@ -86,7 +88,7 @@ class RadialGrid:
                 arrivals[further] = ranges[outputs] | arrivals.get(further, ranges[outputs])
 
     @property
-    def _follows(self) -> np.ndarray:
+    def _follows(self) -> Bools:
         return np.append(self._grid.case.follows, self._plant.rule is not None)
 
     def _at(self, positions: Positions) -> _Tapped:

@@ -102,7 +102,7 @@ def overwritten(ranges: Interval, *parts: tuple[Any, Interval]) -> Interval:
 
 @np.errstate(all="ignore")
 def sweeps_of(case: Case, tree: Tree, variables: Variables) -> Assignments:
-    """Return the assignments of one sweep: the plants' rules, the flows towards the slack, the voltages away from it."""
+    """Return the assignments of a sweep: the plants' rules, the flows towards the slack, the voltages from it."""
     v, branches, buses = variables, case.branches, np.arange(len(case.buses))
     bus, fed = branches.ends.ravel(), np.flatnonzero(tree.depth)
     own, other = np.r_[branches.yff, branches.ytt], np.r_[branches.yft, branches.ytf]
@@ -124,12 +124,12 @@ def sweeps_of(case: Case, tree: Tree, variables: Variables) -> Assignments:
             terms = [(np.arange(len(ends)), x[child], each) for x, each in zip(known, factors, strict=True)]
             batches.append(Batch.sums(inward[child] + 2, flow[ends], terms))
         divisor = v.w[bus[ends]] if case.flow_limit == "current" else ONE
-        batches.append(Batch.squares(inward[child] + 3, v.rated[ends], *v.flow[:, ends], divisor))
+        batches.append(Batch.squares(inward[child] + 3, v.rated[ends], v.flow[:, ends], divisor))
 
     idle = np.delete(np.arange(len(bus)), np.r_[tree.up, tree.down])
     for half, part in enumerate((np.real, np.imag)):
         shunts = (buses, case.buses.shunt), (bus[idle], own[idle]), (bus[idle], other[idle])
-        terms = [
+        balance: list[tuple[Any, Any, Any]] = [
             (buses, ONE, -part(case.buses.demand)),
             (buses, v.vm, -part(case.buses.current_demand)),
             (buses, v.plant[half], 1.0),
@@ -137,8 +137,8 @@ def sweeps_of(case: Case, tree: Tree, variables: Variables) -> Assignments:
             (bus[tree.down], v.flow[half, tree.down], -1.0),
             *((at, v.w[at], -part(admittance.conj())) for at, admittance in shunts),
         ]
-        batches.append(Batch.sums(inward, v.sent[half], terms))
-    batches.append(Batch.squares(inward[fed] + 1, v.current[fed], *v.sent[:, fed], v.w[fed]))
+        batches.append(Batch.sums(inward, v.sent[half], balance))
+    batches.append(Batch.squares(inward[fed] + 1, v.current[fed], v.sent[:, fed], v.w[fed]))
 
     curves = case.curves
     rules = curves[case.follows[curves.y] & (np.bincount(curves.curve, ~curves.is_line)[curves.curve] == 0)]
