@@ -155,9 +155,8 @@ class Climb:
                 below, last, before, above, guesses = above, above, above, None, 0
             if below.size >= top:
                 return most, None
-            guess = (
-                _crossing(before, last, below.size) if steps(before.positions) == steps(last.positions) else math.inf
-            )
+            is_smooth = before.point and last.point and steps(before.positions) == steps(last.positions)
+            guess = _crossing(before, last, below.size) if is_smooth else math.inf
             if above is None:
                 size = min(max(guess, (1 + _CLOSE / 2) * below.size), _GROWTH * below.size, top)
             elif (guesses := guesses + 1) < _MOST_GUESSES and not above.fits and guess < above.size:
@@ -170,7 +169,7 @@ class Climb:
 
 def _crossing(one: Trial, other: Trial, beyond: float) -> float:
     """Return the least size beyond a given one at which a straight line through two trials passes a limit."""
-    if one.point is None or other.point is None or one.size == other.size:
+    if one.size == other.size:
         return math.inf
     with np.errstate(all="ignore"):
         slope = (other.excess - one.excess) / (other.size - one.size)

@@ -13,7 +13,10 @@ from pandapower import control
 from pandapower.control.controller.DERController import DERController
 
 import pp_opfbounds as ob
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.planning.climbing import Climb, Grid
 from pp_opfbounds.planning.hosting import Hosting
+from pp_opfbounds.planning.new_plant import NewPlant
 from pp_opfbounds.reports.planning import hosting_document
 from tests.pandapower_nets.small_nets import assert_unchanged
 from tests.planning.nets import add_plant, droop, excess, substation
@@ -87,6 +90,15 @@ def test_taps_and_plants_that_move_together_end_where_pandapower_ends():
     (row,) = ob.hosting_capacity(net := with_tap(with_droop(substation(-5))), 3, n_jobs=1).itertuples()
     assert row.p_mw == pytest.approx(bisected(net, 3), abs=1e-3)
     assert not any(fits(net, 3, factor * row.p_mw_upper) for factor in (1.0, 1.2, 1.5))
+
+
+def test_a_power_flow_that_fails_beside_a_tap_controller_ends_the_growth():
+    net = with_tap(substation())
+    net.bus["min_vm_pu"] = net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = np.nan
+    grid = Grid.of(read(net))
+    size, beyond = Climb(grid, NewPlant(-1.0), 3).up_to()
+    assert beyond.point is None
+    assert 0 < size < beyond.size < 1.001 * size
 
 
 def test_it_fits_in_each_scenario_with_the_units_at_their_set_points():

@@ -96,18 +96,18 @@ def test_a_tap_that_only_a_q_off_the_curve_could_move_stays(monkeypatch):
     assert [fits(net, 3, size) for size in (0.9999 * row.p_mw, row.p_mw_upper, 1.3 * row.p_mw)] == [True, False, False]
 
 
-def test_a_larger_plant_that_fits_by_moving_the_tap_lies_within_the_bound(monkeypatch):
-    net = substation(vm_pu=1.025)
-    net.trafo["vkr_percent"], net.trafo["vk_percent"], net.bus["max_vm_pu"] = 5.0, 6.0, 1.06
+@pytest.mark.parametrize(("kind", "vm_pu"), [("sgen", 1.025), ("load", 1.008)])
+def test_a_larger_one_that_fits_by_moving_the_tap_lies_within_the_bound(kind, vm_pu, monkeypatch):
+    net = substation(vm_pu=vm_pu)
+    net.trafo["vkr_percent"], net.trafo["vk_percent"] = 5.0, 6.0
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.965, 1.06
     control.DiscreteTapControl(net, 0, 1.0, 1.03)
     monkeypatch.delattr(hosting, "bound_on")
-    (row,) = ob.hosting_capacity(net, 3, n_jobs=1).itertuples()
+    (row,) = ob.hosting_capacity(net, 3, kind=kind, n_jobs=1).itertuples()
+    sizes = np.array([1.01 * row.p_mw, 0.999 * row.p_mw_upper, row.p_mw_upper])
     assert row.status == "bounded"
-    assert [fits(net, 3, size) for size in (1.01 * row.p_mw, 0.999 * row.p_mw_upper, row.p_mw_upper)] == [
-        False,
-        True,
-        False,
-    ]
+    assert [fits(net, 3, size, kind) for size in sizes] == [False, True, False]
+    assert swept(net, kind)[1](3, *sizes[:2] / net.sn_mva)
 
 
 def test_a_meshed_grid_is_left_to_the_relaxations():
