@@ -33,7 +33,7 @@ _FIRST_SIZE, _LEAST_SIZE, _ANY_SIZE = 0.01, 1e-8, 1e6
 _GROWTH = 10.0
 _MOST_TRIALS, _MOST_GUESSES = 400, 12
 """After this many guesses within a bracket, it is halved."""
-_DAMPING = 2.0
+DAMPING = 2.0
 """The default of pandapower's DERController, for the new plant."""
 
 
@@ -89,7 +89,7 @@ class Climb:
     def __init__(self, grid: Grid, plant: NewPlant, bus: int, idle: Trial | None = None) -> None:
         self._grid, self._plant = grid, plant
         self._case = case = grid.case.with_units(np.array([bus]), np.full(2, -np.inf), np.full(2, np.inf))
-        self._loop, self._rules = ControlLoop(case, grid.taps, np.r_[grid.damping, _DAMPING]), rules_of(case)
+        self._loop, self._rules = ControlLoop(case, grid.taps, np.r_[grid.damping, DAMPING]), rules_of(case)
         self._first = np.insert(grid.start.output, [len(grid.case.units), 2 * len(grid.case.units)], 0.0)
         self.idle = idle or self.trial(0.0, grid.start)
 

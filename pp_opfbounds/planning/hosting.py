@@ -20,6 +20,7 @@ from pp_opfbounds.problem.case import Case, LimitKind
 from pp_opfbounds.problem.flow_propagation import initial_limits
 from pp_opfbounds.problem.network import Network
 from pp_opfbounds.problem.unlimited import UnlimitedUnits
+from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.runtime.host import one_blas_thread
 from pp_opfbounds.search.bound_only import bound_on
@@ -145,7 +146,7 @@ class Hosting:
         ranges = list(itertools.pairwise([least, *size + (least - size) * _FURTHER ** np.arange(1, count), most]))
         while ranges:
             start, end = ranges.pop()
-            if all(grid.may_fit(bus, start, end, budget) for grid, bus in radial):
+            if all(grid.may_fit(self.plant, bus, Interval(start, end), budget) for grid, bus in radial):
                 if budget.spent or end - start < _NARROWEST * self.resolution(end):
                     return float(end)
                 middle = size + math.sqrt((start - size) * (end - size))
@@ -159,7 +160,7 @@ class Hosting:
 
     @cached_property
     def _radial_grids(self) -> list[RadialGrid | None]:
-        return [RadialGrid.of(grid, self.plant) for grid in self.grids]
+        return [RadialGrid.of(grid) for grid in self.grids]
 
     def _with_decisions(self, buses: Sequence[int], context: Context) -> Capacity:
         """Return the capacity if each scenario may have a setting of its own."""

@@ -72,6 +72,12 @@ class NewPlant:
         """The Q that it may inject for each unit of its size."""
         return Interval(self._ratios.lo.min(), self._ratios.hi.max())
 
+    def ratio_within(self, vm: Interval) -> Interval:
+        """Return the same in one range of voltages."""
+        if self.rule is None:
+            return self.ratio_range
+        return self.rule.between(0, 1).narrowed(Interval.concatenate([vm, Interval.unbounded(1)]))[1]
+
     @property
     def _ratios(self) -> Interval:
         """The range of the ratio on each piece of the rule. Its first and last piece are level."""

@@ -1,20 +1,22 @@
 """Proofs by sweeps that no plant in a range of sizes fits into a radial grid, wherever its tap controllers may rest."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.jit import obstacle
 from pp_opfbounds.pipeline.tap_control import Positions, _while_moving
 from pp_opfbounds.planning.assignments import Assignments, Batch, settled
-from pp_opfbounds.planning.climbing import Grid
+from pp_opfbounds.planning.climbing import DAMPING, Grid
 from pp_opfbounds.planning.new_plant import NewPlant
 from pp_opfbounds.planning.sweeps import FIRST_Q, SIZE, Tree, Variables, overwritten, stated_ranges, sweeps_of
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.runtime.budget import Budget
+
+_RESTING_MVAR, _RESTING_SHARE = 2e-6, 2e-5
+"""pandapower leaves out a step of Q that is below half of these two together."""
 
 
 class _Tapped(NamedTuple):
@@ -28,73 +30,93 @@ class _Tapped(NamedTuple):
 class RadialGrid:
     """It keeps the sweeps of one grid for all buses."""
 
-    def __init__(self, grid: Grid, tree: Tree, plant: NewPlant) -> None:
-        self._grid, self._tree, self._plant, self._variables = grid, tree, plant, Variables(grid.case)
+    def __init__(self, grid: Grid, tree: Tree) -> None:
+        self.grid, self.variables, self._tree = grid, Variables(grid.case), tree
         self._tapped: dict[Positions, _Tapped] = {}
 
     @classmethod
-    def of(cls, grid: Grid, plant: NewPlant) -> "RadialGrid | None":
+    def of(cls, grid: Grid) -> "RadialGrid | None":
         """Return None if the grid is meshed, or has a continuous tap or a decision."""
         if grid.case.choices or any(each.is_continuous for each in grid.taps.controllers):
             return None
-        return cls(grid, tree, plant) if (tree := Tree.of(grid.case)) else None
+        return cls(grid, tree) if (tree := Tree.of(grid.case)) else None
 
-    def may_fit(self, bus: int, least: float, most: float, budget: Budget) -> bool:
+    def may_fit(self, plant: NewPlant, bus: int, size: Interval, budget: Budget) -> bool:
         """Return False if it is proved that no size in this range fits."""
         if obstacle():  # as Python, the sweeps are slower than the relaxations
             return True
-        v, plant, size = self._variables, self._plant, Interval(least, most)
-        (p, q), rules = v.plant[:, bus], []
-        given = (SIZE, size), (p, size * plant.sign), (q, size * (plant.ratio_range | Interval.of(plant.q_ratio)))
-        if plant.rule:
-            rule = plant.rule.between(v.vm[bus], q)
-            rules.append(Assignments.of([Batch.curves(0.0, rule, SIZE, np.full(len(rule), FIRST_Q))]))
+        connected = _Connected(self, plant, bus, size)
+        return any(budget.spent or connected.may_rest_at(each) for each in connected.reached())
 
-        def swept(tapped: _Tapped, first: Interval | None) -> Interval | None:
-            """Return the ranges at rest or, given the outputs on arrival and then the plant's Q, those on the way."""
-            if first is None:
-                return settled(overwritten(tapped.at_rest, *given), *rules, tapped.sweeps)
-            ranges = overwritten(tapped.on_the_way, *given, (np.r_[v.first, FIRST_Q], first))
-            return settled(ranges, *rules, tapped.sweeps)
-
-        places = self._reached(swept, np.r_[v.output, q])
-        return any(budget.spent or swept(self._at(each), None) is not None for each in places)
-
-    def _reached(self, swept: Callable[[_Tapped, Interval], Interval | None], outputs: Ints) -> Iterator[Positions]:
-        """Yield all positions that the taps may pass through.
-
-        A plant's Q moves from where it is towards its curve, and so stays within the hull of both.
-        """
-        taps, first_q = self._grid.taps, self._grid.first_q
-        arrivals = {taps.start: Interval.of(np.r_[first_q, first_q, 0.0])}
-        covered: dict[Positions, Interval] = {}
-        while arrivals:
-            first = arrivals.pop(positions := next(iter(arrivals)))
-            if (known := covered.get(positions)) is None:
-                yield positions
-            elif ((known.lo <= first.lo) & (first.hi <= known.hi))[self._follows].all():
-                continue
-            else:  # this ends any hunting to and fro
-                first = Interval.unbounded(len(first))
-            if not positions or (ranges := swept(self._at(positions), first)) is None:
-                covered[positions] = first
-                continue
-            covered[positions], moves = ranges[outputs] | first, []
-            for each, at in zip(taps.controllers, positions, strict=True):
-                vm = ranges[self._variables.vm[each.bus]]
-                inside = np.clip((each.vm_lower + each.vm_upper) / 2, vm.lo, vm.hi)
-                moves.append({each.moved(at, float(value)) for value in (vm.lo, inside, vm.hi)})
-            for further in set(itertools.product(*moves)) - {positions}:
-                arrivals[further] = ranges[outputs] | arrivals.get(further, ranges[outputs])
-
-    @property
-    def _follows(self) -> Bools:
-        return np.append(self._grid.case.follows, self._plant.rule is not None)
-
-    def _at(self, positions: Positions) -> _Tapped:
+    def at(self, positions: Positions) -> _Tapped:
         if positions not in self._tapped:
-            grid, layout = self._grid, (self._tree, self._variables)
+            grid, layout = self.grid, (self._tree, self.variables)
             case = grid.taps.resting_at(grid.case, positions)
             moving = stated_ranges(_while_moving(grid.case, grid.first_q), *layout, is_rated=False)
             self._tapped[positions] = _Tapped(sweeps_of(case, *layout), stated_ranges(case, *layout), moving)
         return self._tapped[positions]
+
+
+class _Connected:
+    """The grid with the new plant at one bus, in a range of sizes. Its *outputs* are the grid's, then the plant's Q."""
+
+    def __init__(self, radial: RadialGrid, plant: NewPlant, bus: int, size: Interval) -> None:
+        self._radial, self._plant, self._size, v = radial, plant, size, radial.variables
+        (p, q), self._vm = v.plant[:, bus], v.vm[bus]
+        self._outputs, self._first = np.r_[v.output, q], np.r_[v.first, FIRST_Q]
+        ratio = plant.ratio_range | Interval.of(plant.q_ratio)
+        self._given = (SIZE, size), (p, size * plant.sign), (q, size * ratio)
+        self._rules = []
+        if rule := plant.rule:
+            batch = Batch.curves(0.0, rule.between(self._vm, q), SIZE, np.full(len(rule), FIRST_Q))
+            self._rules.append(Assignments.of([batch]))
+
+    def may_rest_at(self, positions: Positions) -> bool:
+        tapped = self._radial.at(positions)
+        return settled(overwritten(tapped.at_rest, *self._given), *self._rules, tapped.sweeps) is not None
+
+    def reached(self) -> Iterator[Positions]:
+        """Yield all positions that the taps may pass through."""
+        grid, covered = self._radial.grid, dict[Positions, Interval]()
+        arrivals = {grid.taps.start: Interval.of(np.r_[grid.first_q, grid.first_q, 0.0])}
+        follows = np.append(grid.case.follows, self._plant.rule is not None)
+        while arrivals:
+            first = arrivals.pop(positions := next(iter(arrivals)))
+            if (known := covered.get(positions)) is None:
+                yield positions
+            elif ((known.lo <= first.lo) & (first.hi <= known.hi))[follows].all():
+                continue
+            else:  # this ends any hunting to and fro
+                first = Interval.unbounded(len(first))
+            ranges = self._passing(positions, first) if positions else None
+            covered[positions] = first if ranges is None else first | ranges[self._outputs]
+            if ranges is not None:
+                for further in self._moves(positions, ranges):
+                    outputs = self._one_step_on(ranges)
+                    arrivals[further] = outputs | arrivals.get(further, outputs)
+
+    def _passing(self, positions: Positions, first: Interval) -> Interval | None:
+        """Return the ranges while the taps stay here, given the outputs on arrival.
+
+        Each Q moves from where it is towards its curve, and so stays within the hull of both.
+        """
+        tapped = self._radial.at(positions)
+        ranges = overwritten(tapped.on_the_way, *self._given, (self._first, first))
+        return settled(ranges, *self._rules, tapped.sweeps)
+
+    def _moves(self, positions: Positions, ranges: Interval) -> list[Positions]:
+        """Return the other positions to which the controllers may step."""
+        moves = []
+        for each, at in zip(self._radial.grid.taps.controllers, positions, strict=True):
+            vm = ranges[self._radial.variables.vm[each.bus]]
+            inside = np.clip((each.vm_lower + each.vm_upper) / 2, vm.lo, vm.hi)
+            moves.append({each.moved(at, float(value)) for value in (vm.lo, inside, vm.hi)})
+        return sorted(set(itertools.product(*moves)) - {positions})
+
+    def _one_step_on(self, ranges: Interval) -> Interval:
+        """Return the outputs after a step of the taps, with which the new plant has taken one of its own."""
+        outputs = ranges[self._outputs]
+        q, wanted = outputs[-1:], self._size * self._plant.ratio_within(ranges[[self._vm]])
+        left_out = _RESTING_MVAR / self._radial.grid.case.base_mva + _RESTING_SHARE * q.magnitude
+        moved = (q * (DAMPING - 1) + wanted) / DAMPING + Interval.around_zero(left_out)
+        return Interval.concatenate([outputs[:-1], q & moved])

@@ -48,10 +48,10 @@ def branching(seed):
 def swept(net, kind="sgen", power_factor=1.0, q_model=None, flow_limit=None):
     """Return the climb at a bus, and whether sweeps leave a range of sizes there. Sizes are per unit."""
     source, plant = read(at_set_points(net), flow_limit), _new_plant(kind, power_factor, q_model)
-    radial = RadialGrid.of(grid := Grid.of(source), plant)
+    radial = RadialGrid.of(grid := Grid.of(source))
     return (
         lambda bus: Climb(grid, plant, source.bus_rows[bus]),
-        lambda bus, *sizes: radial.may_fit(source.bus_rows[bus], *sizes, Budget()),
+        lambda bus, *sizes: radial.may_fit(plant, source.bus_rows[bus], Interval(*sizes), Budget()),
     )
 
 
@@ -110,10 +110,24 @@ def test_a_larger_one_that_fits_by_moving_the_tap_lies_within_the_bound(kind, vm
     assert swept(net, kind)[1](3, *sizes[:2] / net.sn_mva)
 
 
+def test_the_new_plant_may_stop_a_tap_by_its_first_steps():
+    net = substation(vm_pu=1.048)
+    net.bus["max_vm_pu"] = 1.2
+    control.DiscreteTapControl(net, 0, 1.0, 1.03)
+    radial = RadialGrid.of(grid := Grid.of(read(net)))
+    climb, rests = Climb(grid, plant := _new_plant("sgen", 0.95, droop()), 3), set()
+    for size in np.linspace(0.1, 3, 30):
+        rests.add(rest := climb.trial(size, climb.idle.point).positions)
+        reached = [*radial_grid._Connected(radial, plant, 3, Interval.of(size)).reached()]
+        assert rest in reached
+    assert rests == {(1,), (2,)}
+    assert max(reached) == (1,)
+
+
 def test_a_meshed_grid_is_left_to_the_relaxations():
     net = substation(vm_pu=1.02)
     pp.create_line(net, 1, 3, 20, "94-AL1/15-ST1A 20.0", max_loading_percent=100)
-    assert RadialGrid.of(Grid.of(read(at_set_points(net))), _new_plant("sgen", 1.0, None)) is None
+    assert RadialGrid.of(Grid.of(read(at_set_points(net)))) is None
     (row,) = ob.hosting_capacity(net, 3, n_jobs=1).itertuples()
     assert row.status == "optimal"
     assert not fits(net, 3, row.p_mw_upper)
