@@ -29,8 +29,8 @@ from pp_opfbounds.search.run import Goal, search
 
 _INSIDE_THE_TARGET = 0.9
 """The proof is that nothing fits from this share of the target gap on."""
-_LEAST_SIZE = 1e-6
-"""Sizes that differ by less than this share of the grid's demand cannot be told apart."""
+_LEAST_SIZE, _LEAST_SWEPT = 1e-6, 3e-8
+"""Relaxations, and sweeps, cannot tell sizes apart that differ by less than this share of the grid's demand."""
 _WIDER, _NARROWER = 4.0, 0.25
 """The range of sizes for one proof changes by these factors after a success, and after a failure."""
 _FURTHER = 6.0
@@ -60,9 +60,9 @@ class Hosting:
     seconds: float
     _idle_trials: dict[int, Trial] = field(default_factory=dict)
 
-    def resolution(self, size: float) -> float:
+    def resolution(self, size: float, least_share: float = _LEAST_SIZE) -> float:
         """Return the gap that is small enough at this size."""
-        least = _LEAST_SIZE * max(grid.case.typical_power for grid in self.grids)
+        least = least_share * max(grid.case.typical_power for grid in self.grids)
         return max(self.goal.target_gap_percent / 100 * size, least)
 
     def broken_without_plant(self, budget: Budget) -> Capacity | None:
@@ -92,17 +92,24 @@ class Hosting:
                 waiting = [*(k for k in range(len(climbs)) if k != number and k not in waiting), *waiting]
         if size == math.inf:
             return Capacity(size, size)
-        least = size + _INSIDE_THE_TARGET * self.resolution(size)
-        upper = min(float((grid.room[bus] * self.plant.sign).hi) for grid, bus in zip(self.grids, buses, strict=True))
-        if upper > least:
-            order = sorted(range(len(buses)), key=lambda number: number != scenario)
-            upper = self._swept_upper(buses, order, size, least, upper, context.budget)
-        is_tight = least < upper < math.inf and all(each.fits(upper - self.resolution(upper)) for each in climbs)
-        if upper > least and not is_tight:
-            upper = self._upper(self.grids[scenario], buses[scenario], least, upper, context)
-        return Capacity(size, max(least, upper), scenario, limit)
+        return Capacity(size, self._upper(climbs, buses, scenario, size, context), scenario, limit)
 
-    def _upper(self, grid: Grid, bus: int, least: float, most: float, context: Context) -> float:
+    def _upper(
+        self, climbs: Sequence[Climb], buses: Sequence[int], scenario: int, size: float, context: Context
+    ) -> float:
+        """Return a size beyond which it is proved that nothing fits, given the scenario that has ended the climb."""
+        nearest, least = (
+            size + _INSIDE_THE_TARGET * self.resolution(size, each) for each in (_LEAST_SWEPT, _LEAST_SIZE)
+        )
+        upper = min(float((grid.room[bus] * self.plant.sign).hi) for grid, bus in zip(self.grids, buses, strict=True))
+        if nearest < upper < math.inf:
+            order = sorted(range(len(buses)), key=lambda number: number != scenario)
+            upper = self._swept_upper(buses, order, size, nearest, upper, context.budget)
+        if upper <= least or (upper < math.inf and all(each.fits(upper - self.resolution(upper)) for each in climbs)):
+            return max(nearest, upper)
+        return max(least, self._relaxed_upper(self.grids[scenario], buses[scenario], least, upper, context))
+
+    def _relaxed_upper(self, grid: Grid, bus: int, least: float, most: float, context: Context) -> float:
         """Return a size, at most `most`, beyond which relaxations prove that nothing fits into this grid."""
         if self.plant.is_linear and not grid.taps.controllers:
             return min(most, -bound_on(self.plant.added(grid.case, bus, least, most), context, persists=True))
@@ -140,7 +147,7 @@ class Hosting:
     ) -> float:
         """Return the largest size from `least` to `most` that sweeps cannot rule out in one of these scenarios."""
         radial = [(grid, buses[number]) for number in order if (grid := self._radial_grids[number])]
-        if not radial or most == math.inf:
+        if not radial:
             return most
         count = math.ceil(math.log((most - size) / (least - size), _FURTHER))
         ranges = list(itertools.pairwise([least, *size + (least - size) * _FURTHER ** np.arange(1, count), most]))

@@ -124,6 +124,14 @@ def test_the_new_plant_may_stop_a_tap_by_its_first_steps():
     assert max(reached) == (1,)
 
 
+def test_a_small_capacity_in_a_large_grid_keeps_its_percentage():
+    net = substation()
+    net.line.loc[1, "max_i_ka"], net.line.loc[1, "c_nf_per_km"] = 1e-3, 0.0
+    pp.create_load(net, 0, 300.0)
+    (row,) = ob.hosting_capacity(net, 3, n_jobs=1).itertuples()
+    assert row.p_mw < row.p_mw_upper < 1.001 * row.p_mw < 0.04
+
+
 def test_a_meshed_grid_is_left_to_the_relaxations():
     net = substation(vm_pu=1.02)
     pp.create_line(net, 1, 3, 20, "94-AL1/15-ST1A 20.0", max_loading_percent=100)
