@@ -56,6 +56,11 @@ class LocalSolver:
     def _own_engine(self) -> InteriorPoint:
         return InteriorPoint(self._model.nlp, self._engine.functions)
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether our own method goes before IPOPT. It needs no good start, and fails in little time."""
+        return self._own_engine.suits
+
     def adopt(self, case: Case) -> bool:
         """Reuse the model for `case`, and return whether it fits. If not, it is of no use until it adopts another."""
         return self.adopt_padded(case, NO_BUSES)
@@ -71,8 +76,8 @@ class LocalSolver:
     ) -> Solution | None:
         """Return a checked solution, or None, which proves nothing.
 
-        `demand` replaces the case's. `near` says that the start is the optimum of a similar problem, and that the
-        caller has other means if that does not lead to a solution soon.
+        `demand` replaces the case's. `near` says that the caller has other means if this start does not lead to a
+        solution soon. Unless the solver `is_quick`, the start should then be the optimum of a similar problem.
         """
         if budget.spent:
             return None
@@ -82,11 +87,11 @@ class LocalSolver:
         model.set_demand(case.buses.demand)
         x = model.start_at(start)
         cold = Iterate.cold(model.nlp, x)
-        attempts = [(self._engine, cold, each) for each in (COLD, CAUTIOUS, *[YIELDING] * model.is_overdetermined)]
-        if near and self._last:
+        attempts: list[tuple[Engine, Iterate, Options]] = [(self._own_engine, cold, COLD)] * self.is_quick
+        if not near or not (attempts or self._last):
+            attempts += [(self._engine, cold, each) for each in (COLD, CAUTIOUS, *[YIELDING] * model.is_overdetermined)]
+        elif self._last and not attempts:
             attempts = [(self._engine, self._last._replace(x=x), _FROM_NEARBY)]
-        elif self._own_engine.suits:
-            attempts.insert(0, (self._own_engine, cold, COLD))
         solution = self._first_solution(case, attempts, budget)
         self.solve_count += 1 if solution else FAILURE
         if solution is None:

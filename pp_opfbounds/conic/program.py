@@ -39,18 +39,26 @@ class Program:
     """The size that each variable is likely to have, for the solver's scaling."""
     forms: Forms | None = None
     """Those of the cone of that kind, if there is one."""
-    implied: slice = field(default_factory=lambda: slice(0))
-    """Rows that the cone of the forms implies, so that a solver that takes that cone can leave them out."""
+    spared: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+    """Rows whose cones a solver of forms leaves out, since the forms imply them or they are unlikely to bind."""
     dual_size: float = 1.0
     """The size that the largest dual is likely to have, as `measure_duals` gives it."""
     ample: Callable[[], float] | None = None
     """A bound on the objective at which a solver may stop. It can fall while the solver runs."""
+    aims: Callable[[int], tuple[float, float]] | None = None
+    """For an objective, by its number: a bound that is known already, and the least gain that is worth an iteration."""
 
     def measure_duals(self, objective: Floats, duals: Floats) -> float:
         """Return the largest product of a row's size and its dual, as a multiple of the objective's largest term."""
         pull = np.abs(np.nan_to_num(duals, posinf=0.0, neginf=0.0)) * (abs(self.matrix) @ self.unit)
         largest_term = np.abs(objective * self.unit).max(initial=0.0)
         return float(np.clip(pull.max(initial=0.0) / largest_term, 1.0, _LARGEST_DUAL_SIZE)) if largest_term else 1.0
+
+    def broken_cones(self, x: Floats) -> Bools:
+        """Return which of the nonnegative and the second-order cones this point lies outside."""
+        values = self.matrix @ x + self.constant
+        head = values[self.cone_start]
+        return (head < 0) | (np.bincount(self.cone_of_row, values**2) > 2 * head**2)
 
     @property
     def rows(self) -> Expr:
@@ -128,7 +136,7 @@ class Builder:
         self._units = [np.empty(0)]
         self._constraints: list[Constraint] = []
         self._forms: Forms | None = None
-        self._implied = slice(0)
+        self._spared: Ints = np.empty(0, np.intp)
         self.declarations: list[Declaration] = []
         self.column_count = 0
         self.row_count = 0
@@ -169,11 +177,11 @@ class Builder:
         self.row_count += len(constraint.rows)
         return slice(self.row_count - len(constraint.rows), self.row_count)
 
-    def add_forms(self, quantities: Expr, forms: Forms, implied: slice) -> slice:
+    def add_forms(self, quantities: Expr, forms: Forms, spared: Ints) -> slice:
         """State that these quantities, each with a variable of its own, are the forms. Return the place of the rows."""
         if self._forms or not np.array_equal(quantities.row, np.arange(len(quantities))):
             raise ValueError("a program has one cone of forms, with one variable in each row")
-        self._forms, self._implied = forms, implied
+        self._forms, self._spared = forms, spared
         return self.add(Constraint(Cone.FORMS, quantities, len(quantities)))
 
     def add_within(self, quantity: Expr, interval: Interval) -> list[tuple[Bools, slice, float]]:
@@ -205,7 +213,7 @@ class Builder:
             np.concatenate(self._enforced),
             np.concatenate(self._units),
             self._forms,
-            self._implied,
+            self._spared,
         )
 
 

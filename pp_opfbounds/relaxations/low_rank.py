@@ -1,15 +1,18 @@
 """The semidefinite constraint on the whole of W, with injection limits at all buses, and without any clique."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_opfbounds.arrays import Complexes, Floats
+from pp_opfbounds.arrays import Bools, Complexes, Floats, Ints
 from pp_opfbounds.conic.expr import Expr
 from pp_opfbounds.conic.forms import Forms, Phasors
+from pp_opfbounds.conic.program import Program
 from pp_opfbounds.conic.verify import Verified
 from pp_opfbounds.problem.case import Point
+from pp_opfbounds.problem.limits import Limits
+from pp_opfbounds.problem.network import Network
 from pp_opfbounds.relaxations.flows import add_ceiling
 from pp_opfbounds.relaxations.injections import SLACK, injected_power
 from pp_opfbounds.relaxations.model import Model
@@ -18,6 +21,12 @@ from pp_opfbounds.rounding import Ball, Interval
 
 _ROOM = 1e-3
 """The half width of the box of a fixed quantity's copy. It is pinned by an equation, so this only sets its scale."""
+_CALM = 0.6
+"""A pair is calm while its flows and its angle use less than this share of their limits."""
+_NARROWED = 0.8
+"""It is so no longer once one of their ranges has shrunk to this share, which makes its cuts bite."""
+_OF_PAIRS, _OF_ENDS = ("wedge", "plane", "ratio"), ("current", "apparent", "end", "flow")
+"""How the names of the facts start that concern one pair alone."""
 
 
 class FormRows(NamedTuple):
@@ -40,6 +49,33 @@ class FormRows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class CalmPairs:
+    """The pairs whose ratings and cuts are unlikely to bind. A wrong guess only weakens a bound."""
+
+    is_calm: Bools
+    limits: Limits
+    """The limits within which they were found calm."""
+
+    def rows(self, model: Model) -> tuple[Ints, Ints]:
+        """Return a model's rows of the pairs that are still calm within its limits, and the pair of each."""
+        pair_of_end, now, then = model.network.ends.pair, model.limits, self.limits
+        is_calm = self.is_calm & (now.angle.width >= _NARROWED * then.angle.width)
+        is_calm[np.tile(pair_of_end, 2)[now.flow.width < _NARROWED * then.flow.width]] = False
+        facts = [fact for fact in model.facts if fact.name.startswith(_OF_PAIRS + _OF_ENDS)]
+        rows = np.concatenate([np.r_[fact.rows] for fact in facts])
+        pairs = np.concatenate(
+            [f.elements if f.name.startswith(_OF_PAIRS) else pair_of_end.take(f.elements, mode="wrap") for f in facts]
+        )
+        return rows[is_calm[pairs]], pairs[is_calm[pairs]]
+
+    def after(self, model: Model, program: Program, x: Floats) -> "CalmPairs":
+        """Return these pairs, less those whose rows a relaxed point breaks."""
+        (rows, pairs), is_calm = self.rows(model), self.is_calm.copy()
+        is_calm[pairs[program.broken_cones(x)[program.cone_of_row[rows]]]] = False
+        return replace(self, is_calm=is_calm)
+
+
+@dataclass(frozen=True, eq=False)
 class LowRank:
     """The part that states the variables of buses and pairs, and each injected current, as forms of the voltages.
 
@@ -48,10 +84,21 @@ class LowRank:
 
     guess: Complexes
     """The voltages from which the solver starts."""
+    calm: "CalmPairs | None" = None
 
     @classmethod
     def near(cls, point: Point) -> "LowRank":
         return cls(point.vm * np.exp(1j * point.va))
+
+    def sparing(self, network: Network, limits: Limits) -> "LowRank":
+        """Return the same part for a solver that leaves out the rows of calm pairs, which saves a third of its time."""
+        ends, pairs, at_end = network.ends, network.pairs, self.guess[network.ends.bus]
+        current = ends.own_admittance * at_end + ends.other_admittance * self.guess[ends.other_bus]
+        flow = np.abs(current if network.case.flow_limit == "current" else current * at_end)
+        product = self.guess[pairs.from_bus] * self.guess[pairs.to_bus].conj() * np.exp(-1j * pairs.shift)
+        is_calm = np.abs(np.angle(product * np.exp(-1j * limits.angle.mid))) < _CALM * limits.angle.width / 2
+        is_calm[ends.pair[flow > _CALM * ends.rating]] = False
+        return replace(self, calm=CalmPairs(is_calm, limits))
 
     def __call__(self, model: Model) -> FormRows:
         network, ends, count = model.network, model.network.ends, model.network.bus_count
@@ -75,7 +122,8 @@ class LowRank:
         left = [voltages, *(Phasors.picking(pairs.from_bus, turn) for turn in (1.0, -1j)), drops, currents]
         right = [voltages, drops, drops, drops, currents]
         forms = Forms(Phasors.concatenate(left), Phasors.concatenate(right), self.guess)
-        rows = model.add_forms(_with_variables(model, Expr.concatenate(quantities)), forms, model.pair_rows)
+        spared = np.r_[model.pair_rows, self.calm.rows(model)[0] if self.calm else np.empty(0, np.intp)]
+        rows = model.add_forms(_with_variables(model, Expr.concatenate(quantities)), forms, spared)
         return FormRows(forms, rows, current, model.ceilings[-1])
 
 

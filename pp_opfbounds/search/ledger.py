@@ -69,6 +69,10 @@ class Ledger(Bounds[Solution]):
     def seeks_solutions(self) -> bool:
         return self._local is not None
 
+    @property
+    def solves_quickly(self) -> bool:
+        return self._local is not None and self._local.is_quick
+
     def _resolution_at(self, solution: Solution) -> float:
         return resolution_at(self.network.case, solution)
 

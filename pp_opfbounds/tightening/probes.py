@@ -94,6 +94,12 @@ class Probes:
         order = np.argsort(np.concatenate([places for _, places in self._groups]))
         self.objectives = Expr.concatenate([objective for objective, _ in probes])[order].merged()
 
+    def near(self, values: Floats) -> Floats:
+        """Return about what each objective is where its target has this value."""
+        kind, sign = self._targets.kind, self._targets.sign
+        values = np.where(kind == QUANTITIES.index(Quantity.ANGLE), values - self.pivots, values)
+        return np.where(kind == QUANTITIES.index(Quantity.VM), sign * values**2, values)
+
     def floors(self, bounds: Floats) -> Floats:
         """Turn lower bounds on the objectives into floors of the targets."""
         floors = np.empty(len(bounds))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from pp_opfbounds.tightening.probes import QUANTITIES, Probes, Readings, Targets
 
 _BATCH = (4, 12)
 """The fewest and the most solves per model and lane. More save building it; fewer put new limits to use sooner."""
+_LAST_GAIN = 1.5
+"""A low-rank solve stops once its bound can gain no more than this multiple of its target's least gain."""
 _LEAST_PROVED_GAIN = 5e-3
 """A limit is worth a step in a proof file if it moves by this share of its width. With a proof, smaller moves are
 dropped."""
@@ -49,7 +51,7 @@ class Sweep:
     tolerance: float = 1e-2
     """The solver's tolerance. Rough solves are safe, since they are verified, and take half the time."""
     lanes: int | None = None
-    """The objectives that are solved in step over this model, if not as many as the solver has lanes."""
+    """The objectives that share most of their work over this model, if not as many as the solver has lanes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +145,15 @@ def _solve_batch(
                 posed.append((position, Objective.of(probes.objectives, model.column_count, position)))
                 yield posed[-1][1].coefficient
 
-    for answer in solver(program, objectives(), sweep.tolerance, budget):
-        position, objective = posed.pop(0)
+    known, worthwhile = (probes.near(floor[places] + gain) for gain in (0.0, _LAST_GAIN * sweep.least_gain[places]))
+
+    def aims(number: int) -> tuple[float, float]:
+        position, objective = posed[number]
+        return known[position] - objective.constant, worthwhile[position] - known[position]
+
+    task = replace(program, aims=aims) if program.forms else program
+    for number, answer in enumerate(solver(task, objectives(), sweep.tolerance, budget)):
+        position, objective = posed[number]
         verified = verifier.prove(objective, answer.duals)
         bounds[position] = verified.bound
         if wants_hints:

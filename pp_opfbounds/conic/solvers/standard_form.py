@@ -51,9 +51,9 @@ class StandardForm:
         self.form_scale = np.empty(0)
         """What each of the program's forms is multiplied by. They come last before the boxes, and only if `native`."""
         is_needed = np.ones(len(constant), bool)
-        is_needed[program.implied] = not native
+        is_needed[program.spared] = not native
         for cone, rows in sorted(program.blocks, key=lambda block: block[0]):
-            rows = rows[is_needed[rows[:, 0]]]
+            rows = rows[is_needed[rows].all(axis=1)]
             if not len(rows) or (cone is Cone.FORMS and not native):
                 continue
             if cone is Cone.FORMS:

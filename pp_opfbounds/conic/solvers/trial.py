@@ -43,7 +43,7 @@ def _with_forms() -> tuple[Builder, Expr, float]:
     builder.add(x[[0]].equals(1.0))
     builder.add(x[[1]] <= 4.0)
     left, right = Phasors.picking(np.array([0, 1, 0])), Phasors.picking(np.array([0, 1, 1]))
-    builder.add_forms(x, Forms(left, right, np.array([1.0, -2.0 + 0.1j])), slice(0))
+    builder.add_forms(x, Forms(left, right, np.array([1.0, -2.0 + 0.1j])), np.empty(0, np.intp))
     return builder, x[[2]], -2.0
 
 

@@ -110,7 +110,7 @@ class Branching:
     def take(self, work: float, level: Level | None = None) -> None:
         """Spend this much work on the nodes with the weakest bounds, on that level or else on the top one."""
         state, ledger, context = self._state, self._ledger, self._state.context
-        until, level = state.work + work, level or state.top
+        until, level = state.work + work, level or state.top.whole
         network, shared_parts = context.workers.share(ledger.network), context.workers.share(level.parts)
 
         def tasks() -> Iterator[tuple[Any, ...] | None]:

@@ -19,8 +19,10 @@ _LEAST_GAIN = 0.03
 """A limit is worth a solve if it may move by this share of its width."""
 _LEAST_SOLVES = 128
 """A round has at least this many solves. Limits gain from each other, so fewer would show little."""
-_LOW_RANK_ROUND, _LEAST_LOW_RANK_SOLVES = 12.0, 16
+_LOW_RANK_ROUND, _LEAST_LOW_RANK_SOLVES = 12.0, 24
 """Where those would take more than this work on the low-rank model, a round has fewer, down to this many."""
+_LOW_RANK_LANES = 3
+"""Low-rank solves share the search for their start, so their batches are as large as for this many lanes."""
 _WORTH_A_ROUND = 6
 """With time for fewer solves than this, branching gains more, since it needs no further solve to show its gain."""
 _RECOVERY, _LEAST_PROMISE = 1.5, 0.02
@@ -78,7 +80,7 @@ class Tightening:
                 cutoff,
                 derive=True,
                 tolerance=_LEAST_GAIN,
-                lanes=state.top.lanes,
+                lanes=_LOW_RANK_LANES if state.top.is_low_rank else state.top.lanes,
             )
             ledger.context.progress.stage("tightening", len(chosen))
             round_work = state.context.until(state.spare_seconds)

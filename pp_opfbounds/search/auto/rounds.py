@@ -15,7 +15,7 @@ from pp_opfbounds.runtime.progress import Progress
 from pp_opfbounds.search.auto.branching import Branching
 from pp_opfbounds.search.auto.narrowing import Tightening
 from pp_opfbounds.search.auto.state import SearchState
-from pp_opfbounds.search.auto.strengthening import Strengthening
+from pp_opfbounds.search.auto.strengthening import Strengthening, low_rank_at_once
 from pp_opfbounds.search.ledger import Contradiction, Ledger
 
 _WORTH_A_THREAD = 0.3
@@ -38,12 +38,14 @@ def run_auto(ledger: Ledger, stored: Point | None) -> None:
     ledger.narrow("limits", propagate_flows(ledger.network, ledger.limits))
     if ledger.infeasible:
         return
-    state = SearchState(ledger, stored)
+    state = SearchState(ledger, stored, low_rank_at_once(ledger))
     strengthening, tree = Strengthening(state), Branching(state, partial(_bound_of_setting, state))
     if ledger.network.case.choices:
         state.try_first_start()
         state.find_first_solution()
         _branch_on_options(state, tree)
+    elif state.top.is_low_rank:
+        state.try_first_start()
     elif ledger.context.cores > 1 and ledger.seeks_solutions and not state.done and state.work > _WORTH_A_THREAD:
         strengthening.take(meanwhile=state.try_first_start)
     else:

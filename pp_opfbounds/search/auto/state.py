@@ -47,6 +47,8 @@ _LOW_RANK_WORK = 0.08, 1e-3, 6e-8
 """The work of a low-rank solve: a fixed part, one per bus, and one per cube of a clique's size. Fitted on PGLib."""
 _LOW_RANK_GIGABYTES = 8e-5, 2e-7
 """Its memory, per bus and per square of a clique's size."""
+_AMPLE = 0.1
+"""A bound is ample once it lies this share of the target gap inside it, which leaves room for the verifier."""
 _CONES_SHARE = 0.4
 """The cones alone have about this share of the rows of the model with all cuts."""
 
@@ -74,6 +76,19 @@ class Level:
     def is_low_rank(self) -> bool:
         return bool(self.parts) and isinstance(self.parts[-1], LowRank)
 
+    def after(self, relaxed: Relaxed) -> "Level":
+        """Return the level for the next solves, which no longer spares the rows that this one has broken."""
+        if not (isinstance(last := self.parts[-1], LowRank) and last.calm):
+            return self
+        calm = last.calm.after(relaxed.model, relaxed.program, relaxed.answer.x)
+        return replace(self, parts=(*self.parts[:-1], replace(last, calm=calm)))
+
+    @property
+    def whole(self) -> "Level":
+        """The same level, with no row spared."""
+        parts = (replace(part, calm=None) if isinstance(part, LowRank) else part for part in self.parts)
+        return replace(self, parts=tuple(parts))
+
     @property
     def work(self) -> float:
         return _SET_UP_WORK + self.row_work + self.block_work
@@ -82,14 +97,16 @@ class Level:
 class SearchState:
     """It has the strongest model so far, its latest solve, and the count of the work."""
 
-    def __init__(self, ledger: Ledger, stored: Point | None) -> None:
-        """Start by solving the cone relaxation."""
+    def __init__(self, ledger: Ledger, stored: Point | None, low_rank: Level | None = None) -> None:
+        """Start by solving the low-rank model, if one is given, or else the cone relaxation."""
         self.ledger, self.budget = ledger, ledger.context.budget
-        self.relaxed = _best_of(ledger.relax("soc", BASE, self.is_enough))
+        first = ("low-rank sdp", low_rank.parts, self.is_enough, self.ample_bound) if low_rank else None
+        started, solves = self.budget.elapsed, ledger.relax(*first or ("soc", BASE, self.is_enough, None))
+        self.relaxed = _best_of(solves)
         """The latest solve of `top`."""
-        self.top = self.level_of(self.relaxed, np.empty(0, np.intp))
+        self.top = low_rank.after(self.relaxed) if low_rank else self.level_of(self.relaxed, np.empty(0, np.intp))
         self.work, self._local_work = self.top.work, 0.0
-        self.pace = 1.0
+        self.pace = (self.budget.elapsed - started) / self.work if low_rank else 1.0
         """Seconds per unit of work on the last level. It only tells what still fits into the time limit."""
         self._usual_starts = ledger.usual_starts(self.relaxed, stored)
         self._random = np.random.default_rng(0)
@@ -121,8 +138,8 @@ class SearchState:
         return relaxed.bound >= self.ledger.sufficient_bound or relaxed.shortfall <= 0.1 * gap
 
     def ample_bound(self) -> float:
-        """Return the bound halfway into the target gap. A large solve spends half its iterations on digits beyond."""
-        return (self.ledger.sufficient_bound + self.ledger.upper_bound) / 2
+        """Return a bound a little inside the target gap. A large solve spends half its iterations on digits beyond."""
+        return (1 - _AMPLE) * self.ledger.sufficient_bound + _AMPLE * self.ledger.upper_bound
 
     def climb(self, block: Part, level: Level, solves: list[Relaxed], seconds: float) -> None:
         """Take over the solves of a new model. It becomes the top level unless it proves less."""
@@ -131,7 +148,7 @@ class SearchState:
         self.work += level.work * len(solves)
         self.pace = seconds / (level.work * len(solves))
         if relaxed.bound + (relaxed.shortfall if relaxed.answer.converged else 0.0) >= self.relaxed.bound:
-            self.relaxed, self.top = relaxed, level
+            self.relaxed, self.top = relaxed, level.after(relaxed)
 
     def adopt(self, stage: str, limits: Limits) -> None:
         """Take narrower limits, and solve the top level within them."""
@@ -140,6 +157,7 @@ class SearchState:
             ample = self.ample_bound if self.top.is_low_rank else None
             solves = self.ledger.relax(stage, self.top.parts, self.is_enough, ample)
             self.relaxed = _best_of(solves)
+            self.top = self.top.after(self.relaxed)
             self.work += self.top.work * len(solves)
 
     def level_for_options(self) -> Level | None:
@@ -157,7 +175,7 @@ class SearchState:
         for level in () if limits.empty else (cones, self.top):
             self.work += level.work
             model = build(ledger.network, limits, level.parts)
-            if least_cost(model, ledger.context.lone_solver, self.budget).bound >= self.ample_bound():
+            if least_cost(model, ledger.context.lone_solver, self.budget).bound >= (ledger.sufficient_bound + solution.cost) / 2:
                 return level
         return None
 

@@ -5,18 +5,21 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.arrays import Ints
+from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.cliques import chordal_cover, clique_sizes
 from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed
 from pp_opfbounds.search.auto.blame import per_bus
 from pp_opfbounds.search.auto.state import BASE, MOST_GIGABYTES, Level, SearchState
-from pp_opfbounds.search.ledger import start_near
+from pp_opfbounds.search.ledger import Ledger, start_near
 
 _GROWTH = 3.5
 """The work grows by this factor from level to level, so all lower ones together cost less than half of the last."""
@@ -32,11 +35,42 @@ _WORTH_LOW_RANK = 1.5
 """The low-rank model takes the place of a level if it has at most this multiple of its work, since none is stronger."""
 _BESIDE_A_FIRST_LEVEL = 0.5
 """That multiple shrinks to this share for a first level with whole cliques, which closes most uncongested grids."""
+_LARGE, _MESHED = 500, 1.1
+"""A grid is large from this many buses on, and meshed with this many pairs for each."""
 _STALLED = 0.5
 """If the low-rank solve falls short of its own cost by this share of the gap, blocks take over. Without a
 solution, it does so unless that solve is accurate."""
 _MOST_PROVED_CUBES = 2**24
 """A proof file takes no factor whose columns' squared lengths add up to more. The cliques' cubes estimate that sum."""
+
+
+def low_rank_at_once(ledger: Ledger) -> Level | None:
+    """On a large meshed grid, look for a solution, and return the low-rank model around it if there is ample time.
+
+    The cones seldom close such a grid, and the first semidefinite level would cost about as much as this last.
+    """
+    network, budget = ledger.network, ledger.context.budget
+    is_meshed = np.count_nonzero(network.proper) > _MESHED * network.bus_count and network.bus_count >= _LARGE
+    if not (is_meshed and ledger.context.traits.takes_forms and not network.case.choices and ledger.solves_quickly):
+        return None
+    ledger.solve_from("flat start", flat_start(network.case), near=True)
+    level = _low_rank_level(ledger, clique_sizes(network, np.arange(network.bus_count)))
+    if not (level and ledger.solution) or level.work > budget.remaining:
+        return None
+    return replace(level, parts=(*BASE, _low_rank_part(ledger, ledger.solution.point)))
+
+
+def _low_rank_level(ledger: Ledger, cliques: Ints) -> Level | None:
+    """Return what the low-rank model would take, or None if a proof file could not hold its factor."""
+    sizes = cliques.astype(float)
+    if ledger.journal and np.sum(sizes**3) > _MOST_PROVED_CUBES:
+        return None
+    return Level.of_low_rank(ledger.network.bus_count, sizes)
+
+
+def _low_rank_part(ledger: Ledger, start: Point) -> LowRank:
+    part = LowRank.near(start)
+    return part.sparing(ledger.network, ledger.limits) if ledger.solution and len(start.vm) >= _LARGE else part
 
 
 class Strengthening:
@@ -50,6 +84,8 @@ class Strengthening:
         """The work in the blocks of the last level."""
         self._may_try_low_rank = self._traits.takes_forms and not self._network.case.choices
         self.is_open = bool((self._degree > 1).any())
+        if state.top.is_low_rank:
+            self._follow_low_rank([state.relaxed])
 
     def take(self, meanwhile: Callable[[], None] | None = None) -> None:
         """Solve the next level. With `meanwhile` on this thread, that is done on another, and given up if needless."""
@@ -66,7 +102,7 @@ class Strengthening:
         def solve() -> tuple[Semidefinite | LowRank, list[Relaxed], float]:
             block: Semidefinite | LowRank
             if low_rank:
-                block = LowRank.near(solution.point if solution else start_near(state.relaxed))
+                block = _low_rank_part(ledger, solution.point if solution else start_near(state.relaxed))
             else:
                 block = Semidefinite(chordal_cover(self._network, largest, stars.tolist()), stars)
             attempts = ledger.attempts((*BASE, block), state.is_enough, budget, ample)
@@ -90,11 +126,17 @@ class Strengthening:
             self.is_open = len(stars) < self._network.bus_count or not block.cover.chordal
             level = state.level_of(solves[0], block.cover.orders) if solves else None
         else:
-            gap = ledger.upper_bound - solves[0].bound if solves and ledger.solution else 0.0
-            self.is_open = not (solves and (solves[0].is_accurate() or solves[0].shortfall <= _STALLED * gap))
-            self._may_try_low_rank, level = False, low_rank
+            self._follow_low_rank(solves)
+            level = low_rank
         if solves and level:
             state.climb(block, level, solves, seconds)
+
+    def _follow_low_rank(self, solves: list[Relaxed]) -> None:
+        """Stay open only if the low-rank solve has stalled."""
+        ledger = self._state.ledger
+        gap = ledger.upper_bound - solves[0].bound if solves and ledger.solution else 0.0
+        self.is_open = not (solves and (solves[0].is_accurate() or solves[0].shortfall <= _STALLED * gap))
+        self._may_try_low_rank = False
 
     @cached_property
     def _sizes_with_all_stars(self) -> Ints:
@@ -102,11 +144,7 @@ class Strengthening:
 
     @cached_property
     def _low_rank(self) -> Level | None:
-        """What the low-rank model would take, or None if a proof file could not hold its factor."""
-        sizes = self._sizes_with_all_stars.astype(float)
-        if self._state.ledger.journal and np.sum(sizes**3) > _MOST_PROVED_CUBES:
-            return None
-        return Level.of_low_rank(self._network.bus_count, sizes)
+        return _low_rank_level(self._state.ledger, self._sizes_with_all_stars)
 
     def _prefers_low_rank(self, may_suffice: bool) -> bool:
         """Return whether the low-rank model fits, and is a better buy than the level that was just planned."""

@@ -5,7 +5,7 @@
 
 import itertools
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -59,8 +59,10 @@ def solve(
                 if program.forms
                 else Method.of(problem, layout, LANES if many else 1)
             )
+            if isinstance(method, LowRankMethod) and len(drawn) > 1:
+                method.find_centre(budget)
             run = _Run(form, layout, method, max(tolerance, FINEST_TOLERANCE) if program.forms else tolerance)
-            for answer in run.answers(all_objectives(), budget, program.ample):
+            for answer in run.answers(all_objectives(), budget, program):
                 answered += 1
                 yield answer
     except MemoryError:
@@ -80,9 +82,7 @@ class _Run:
         self._busy, self._number, self._factor = np.zeros(lanes), [0] * lanes, [1.0] * lanes
         self._log = open_log(form, self._method, self._judge)
 
-    def answers(
-        self, objectives: Iterator[Floats], budget: Budget, ample: Callable[[], float] | None
-    ) -> Iterator[Answer]:
+    def answers(self, objectives: Iterator[Floats], budget: Budget, program: Program) -> Iterator[Answer]:
         """Yield an answer per objective, in order. All lanes stop when another iteration would overrun the budget."""
         method, numbered, due, finished = self._method, enumerate(objectives), 0, {}
         # The shorter of two counts, since the first of all may have compiled the kernels.
@@ -92,8 +92,11 @@ class _Run:
             method.iterate(self._busy)
             verdict = self._judge.review(method.point, method.residuals, self._tolerance, self._form.cost_unit)
             is_done = verdict != RUNNING
-            if ample:
-                is_done |= self._judge.has_done_enough(method.residuals, ample() / np.array(self._factor))
+            if program.ample:
+                is_done |= self._judge.has_done_enough(method.residuals, program.ample() / np.array(self._factor))
+            if program.aims:
+                known, least_gain = np.transpose([program.aims(number) for number in self._number]) / self._factor
+                is_done |= self._judge.settles_for(method.residuals, known, least_gain)
             seconds = [seconds[1], time.monotonic() - started]
             is_late = budget.remaining <= min(seconds)
             if self._log:

@@ -74,6 +74,14 @@ class Judge(Record):
         is_near = (distance < NEGLIGIBLE_GAIN * lack) & (now.infeasibility[0] < LOOSEST_FEASIBILITY)
         return np.asarray((lack <= 0) | (is_near & np.isfinite(lack)))
 
+    def settles_for(self, residuals: Residuals, known: Floats, least_gain: Floats) -> Bools:
+        """Return which lanes have less than the least gain left beyond a known bound. They count as converged."""
+        now = residuals.measures
+        left = now.cost[0] - np.maximum(self.best.bound[0], known)
+        is_settled = (left < least_gain) & (now.infeasibility[0] < LOOSEST_FEASIBILITY)
+        self.best.error[0, is_settled] = 0.0
+        return np.asarray(is_settled)
+
     @kernel
     def review(self, point: PrimalDual, residuals: Residuals, tolerance: Real, unit: Real) -> Real:
         """Take note of an iterate, and return each lane's verdict: `RUNNING`, or the reason to stop.

@@ -83,6 +83,8 @@ class Layout:
         self._local_column = np.searchsorted(keys, pair_keys(own, self.rows.column, unknowns)) - elements.start[own]
         self._row, self._size, self._element = np.cumsum(size) - size, size, element
         self._width, self._offset = width[element], fronts.offset[element]
+        self.written_elements = np.unique(element[kind != Cone.FORMS])
+        """The elements that the cones write. Forms have no Hessian."""
         self._blocks_by_thread = _share_out(kind, size, element, self.analysis.threads)
 
     def shares(self, rows: Sparse) -> list[dict[Cone, Blocks]]:

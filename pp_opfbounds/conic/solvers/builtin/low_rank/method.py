@@ -18,8 +18,9 @@ from pp_opfbounds.conic.solvers.builtin.low_rank.cone import Cholesky, ScaledFor
 from pp_opfbounds.conic.solvers.builtin.low_rank.newton import ReducedMatrix
 from pp_opfbounds.conic.solvers.builtin.point import PrimalDual, Residuals
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
-from pp_opfbounds.conic.solvers.builtin.settings import RESIDUAL_LAG
+from pp_opfbounds.conic.solvers.builtin.settings import CLEAR_RAY, RESIDUAL_LAG
 from pp_opfbounds.jit import lane_zeros
+from pp_opfbounds.runtime.budget import Budget
 
 
 class _Step(NamedTuple):
@@ -55,15 +56,31 @@ class LowRankMethod:
         self._cholesky = Cholesky(self._forms, threads)
         self._matrix = ReducedMatrix(problem, layout, self._forms, self._variables, self._guess, threads)
         self._pivot_weights = 1 + settings.LAST_PIVOT_WEIGHT * self._cholesky.island_ended
-        self._restart: tuple[Floats, Floats, Floats, Complexes] | None = None
+        self._centre: tuple[Floats, Floats, Floats, Complexes] | None = None
+
+    def find_centre(self, budget: Budget) -> None:
+        """Iterate without an objective until the rows hold. From there, each objective needs half the iterations."""
+        self.residuals.objective[:, 0] = self.problem.equation_constant
+        self.start(np.ones(1))
+        for _ in range(settings.MOST_CENTRING):
+            self.iterate(np.ones(1))
+            gap = self._gap(self._s, self._z)
+            is_centred = self.step_lengths[0, 0] > settings.CENTRED_STEP and self._worth < settings.CENTRED_RESIDUAL * gap
+            if is_centred or budget.spent or self.residuals.measures.ray[0, 0] > CLEAR_RAY or not np.isfinite(gap):
+                break
+        if np.isfinite(gap):
+            self._centre = self.point.u[:, 0].copy(), self._s.copy(), self._z.copy(), self._factor
 
     def start(self, _: Floats) -> None:
-        """Start a solve, from an early iterate of the first one if there is any."""
+        """Start a solve, from the centre if that has been found. Its duals are central at any scale."""
         self._random, self._regularisation = np.random.default_rng(0), 1.0
-        if self._restart is None:
+        if self._centre is None:
             self._start_from_guess()
             return
-        self.point.u[:], self._s[:], self._z[:], factor = self._restart
+        u, s, z, factor = self._centre
+        span = np.abs(self.residuals.objective[:, 0]) @ (self.problem.hi - self.problem.lo)
+        scale = settings.RESTART_GAP * (span or 1.0) / self._gap(s, z)
+        self.point.u[:, 0], self._s[:], self._z[:] = np.where(self.problem.is_variable, u, scale * u), s, scale * z
         self._cholesky.is_definite(self._z[self._own])
         self._cholesky.keep()
         self._move_to(factor)
@@ -102,9 +119,6 @@ class LowRankMethod:
         primal, dual = min(predictor.primal, 1.0), min(predictor.dual, 1.0)
         left = self._gap(self._s + primal * predictor.s, self._z + dual * predictor.z) / gap
         self._take(self._corrector(predictor, min(max(left**2, settings.LEAST_CENTRING), 1.0), mu), mu)
-        span = np.abs(self.residuals.objective[:, 0]) @ (self.problem.hi - self.problem.lo)
-        if self._restart is None and self.residuals.measures.gap[0, 0] < settings.RESTART_GAP * span:
-            self._restart = self.point.u.copy(), self._s.copy(), self._z.copy(), self._factor
 
     def _corrector(self, predictor: _Step, centring: float, mu: float) -> _Step:
         """Return a step towards the central point at `centring` times mu, corrected for its own quadratic terms."""
@@ -204,8 +218,8 @@ class LowRankMethod:
         residuals = self.residuals
         residuals.update(self.point)
         # Quadratic errors keep breaking thin rows that cost nothing. So a broken row counts at its price, as gap.
-        worth = np.abs(self._z @ (residuals.rows[:, 0] + self._room))
-        residuals.measures.gap[0] += worth
+        self._worth = np.abs(self._z @ (residuals.rows[:, 0] + self._room))
+        residuals.measures.gap[0] += self._worth
         residuals.measures.infeasibility[0] = 0.0
 
     def _hessian(self, ds: Floats) -> Floats:

@@ -146,8 +146,9 @@ class ReducedMatrix:
 def _entries_of_elements(layout: Layout) -> tuple[Ints, Ints, Ints]:
     """Return the row and the column of each entry of the layout's elements, and where its lower triangle has it."""
     fronts = layout.analysis.fronts
-    start, size = fronts.start[: fronts.old_count], np.diff(fronts.start[: fronts.old_count + 1])
-    place, element = expand_ranges(np.zeros_like(size), size**2)
+    start, size, written = fronts.start, np.diff(fronts.start), layout.written_elements
+    place, which = expand_ranges(np.zeros_like(written), size[written] ** 2)
+    element = written[which]
     i, j = np.divmod(place, size[element])
     stored = fronts.offset[element] + np.minimum(i, j) * size[element] + np.maximum(i, j)
     return fronts.members[start[element] + i], fronts.members[start[element] + j], stored
