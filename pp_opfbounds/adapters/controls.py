@@ -131,6 +131,11 @@ def _controls(
         for label in labels:
             if label not in present:
                 raise InputError(f"decide[{key!r}]: there is no {key[0]} {label}.")
+            if name := source.controlled_taps.get((key, label)):
+                raise InputError(
+                    f"decide: {_name(source, key, label)} cannot be decided, since {name}, moves it. "
+                    "Leave it out, or pass run_control=False to leave the net's controllers out."
+                )
         names = tuple(_name(source, key, label) for label in labels)
         kept = [
             f"decide: {name} cannot be decided: {why}."

@@ -62,7 +62,7 @@ class SettingSpace:
             for control, value in zip(*self._builder.options[origin], strict=True):
                 for label in control.labels:
                     options.setdefault((control.key, label), {}).setdefault(value, []).append(number)
-        self.cells = CellValues(given.control_reader.present, options)
+        self.cells = CellValues(given.control_reader.present, options, given.controlled_taps)
         self._stoppable = [
             (each, label, footprint)
             for each in controls

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
@@ -17,7 +17,7 @@ from pp_opfbounds.adapters.adviser import Adviser
 from pp_opfbounds.adapters.control_reader import ControlReader
 from pp_opfbounds.adapters.editor import Editor, Edits, Key
 from pp_opfbounds.adapters.losses import notes_on_losses
-from pp_opfbounds.adapters.tap_controllers import TapController
+from pp_opfbounds.adapters.tap_controllers import Grids, TapController
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Case, LimitKind, Point
 from pp_opfbounds.problem.rows import Operand, Sums
@@ -77,8 +77,10 @@ class Source(ABC):
     """Columns that its result tables get beyond those of the case, such as a storage's charge."""
     tap_controllers: Sequence[TapController] = ()
     """The case has their taps as they stand, and knows nothing of their bands."""
-    has_tap_controllers = False
-    """Whether it has any, or might with some cells edited."""
+    controlled_taps: Mapping[tuple[Key, int], str] = MappingProxyType({})
+    """The cells that a controller moves, or might with other cells edited, each with its name."""
+    tap_grids: Grids
+    """What has been converted of those taps. The steps and scenarios of this source share it."""
     has_costs: bool
     has_functions = False
     """Whether it has characteristics, which no hash of its cells knows."""
@@ -133,7 +135,7 @@ class Source(ABC):
 
     @property
     def _cell_values(self) -> CellValues:
-        return CellValues(lambda key: self.control_reader.present(key))
+        return CellValues(lambda key: self.control_reader.present(key), {}, self.controlled_taps)
 
     @property
     def translator(self) -> Translator:

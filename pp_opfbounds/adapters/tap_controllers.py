@@ -1,9 +1,18 @@
 """What a tap controller does, in the terms of a case."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from pp_opfbounds.errors import InputError
+from pp_opfbounds.problem.case import Branches
+
+Grids: TypeAlias = dict[object, Sequence[Branches]]
+"""The branches of controlled taps at each of their positions, by all that they depend on."""
+
+_AT_THE_END = 1e-4
+"""A solve leaves a continuous tap this many steps from the end that holds it."""
 
 
 def refusal(name: str, reason: str) -> InputError:
@@ -34,6 +43,26 @@ class TapController:
     @property
     def is_continuous(self) -> bool:
         return self.vm_set is not None
+
+    @property
+    def samples(self) -> list[float]:
+        """All positions of a discrete controller, or the ends and the middle of a continuous one."""
+        if self.is_continuous:
+            return [self.lowest, (self.lowest + self.highest) / 2, self.highest]
+        return [self.lowest + step for step in range(round(self.highest - self.lowest) + 1)]
+
+    def is_free_at(self, position: float) -> bool:
+        """Return whether it is continuous and at neither end."""
+        return self.is_continuous and self.lowest < position < self.highest
+
+    def span(self, positions: Sequence[float]) -> tuple[float, float]:
+        """Return the lowest and the highest of some positions. NaN stands for any."""
+        return (self.lowest, self.highest) if any(map(math.isnan, positions)) else (min(positions), max(positions))
+
+    def nearest(self, positions: Sequence[float], to: float) -> float:
+        """Return the nearest of some positions, which is an end if a continuous one is all but there."""
+        own = min((at for at in positions if not math.isnan(at)), key=lambda at: abs(at - to), default=math.inf)
+        return to if any(map(math.isnan, positions)) and abs(own - to) > _AT_THE_END else own
 
     def band_at(self, position: float) -> tuple[float, float]:
         """Return the voltages at which it rests in this position."""

@@ -22,6 +22,7 @@ def check_solution(
     """Judge the results that a net or case holds: are they feasible, and what do they cost? Nothing changes.
 
     It reads the buses' voltages and the dispatchable elements' P and Q, whoever wrote them, and works out the flows.
+    A tap controller has to be at rest: with its voltage in its band, or its tap at an end.
 
     Args:
         net: A pandapower net, a path or a PYPOWER case dict.

@@ -163,9 +163,9 @@ class Joiner:
             meter = _meter(self._bare.situations[contingency.base].case, ends)
             if (key := (contingency.base, *ends.tolist())) not in self._meters:
                 self._meters[key] = len(base.case.branches)
-                base = replace(base, case=_with_meter(base.case, meter, ends))
+                base = replace(base, case=with_meter(base.case, meter, ends))
             meters.append((self._meters[key], len(case.branches)))
-            case = _with_meter(case, meter, own_ends)
+            case = with_meter(case, meter, own_ends)
 
         ties, sides = contingency.ties.where(np.isfinite(contingency.ties.move)), []
         for side, (number, each) in enumerate(((contingency.base, base.case), (len(self._situations), case))):
@@ -219,7 +219,7 @@ def _meter(base: Case, ends: Ints) -> tuple[float, float]:
     return base.typical_power, float(angle[0] - angle[1])
 
 
-def _with_meter(case: Case, meter: tuple[float, float], ends: Ints) -> Case:
+def with_meter(case: Case, meter: tuple[float, float], ends: Ints) -> Case:
     """Return the case with two reactances whose flows cancel. Relaxations have no angles, but they have that flow."""
     own, shift, one = np.array([-1j, 1j]) * meter[0], np.full(2, meter[1]), np.ones(2)
     mutual = -own * np.exp(1j * shift), -own * np.exp(-1j * shift)

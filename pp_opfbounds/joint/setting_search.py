@@ -1,12 +1,14 @@
-"""One setting of a case's choices for all its contingencies.
+"""One setting of a case's choices for all its contingencies, and with its tap controllers at rest.
 
-The case without them bounds each branch of the tree, and a setting that this leaves open gets a joint search.
+A case that relaxes both bounds each branch of the tree, and a setting that this leaves open gets a joint search.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
+
+import numpy as np
 
 from pp_opfbounds.arrays import Bools
 from pp_opfbounds.context import Context
@@ -41,14 +43,30 @@ class Rule(Protocol):
         """Return a mask that has every option of every setting that counts."""
 
 
+class AnySetting:
+    """By this rule, all settings of so many options count."""
+
+    def __init__(self, options: int) -> None:
+        self._options = options
+
+    def counts(self, setting: Bools) -> bool:
+        return True
+
+    def mended(self, setting: Bools) -> Bools:
+        return setting
+
+    def possible(self) -> Bools:
+        return np.ones(self._options, bool)
+
+
 class SettingSearch(Bounds[JointSolution]):
-    """It searches the settings of a secure dispatch by branch and bound, with a joint search at each leaf."""
+    """It searches the settings of one dispatch by branch and bound, with a joint search at each leaf."""
 
     def __init__(
         self, goal: Goal, context: Context, search_of: Callable[[Bools, Context], JointSearch], rule: Rule
     ) -> None:
         super().__init__(context, goal.target_gap_percent)
-        self._goal, self._search_of, self._rule = goal, search_of, rule
+        self._goal, self._search_of, self._rule, self.allowance = goal, search_of, rule, goal.allowance
         self.best: JointSearch | None = None
         """The search that has found the solution."""
         self.bare_cost = math.inf

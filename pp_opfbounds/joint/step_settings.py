@@ -31,7 +31,7 @@ StepSearch = Callable[[int, Linear, Goal, Context], tuple[Bounds[JointSolution],
 
 
 class StepSettingSearch(Bounds[JointSolution]):
-    """It searches the settings of all steps of a secure schedule."""
+    """It searches the settings of all steps of a schedule that is secure, or has tap controllers."""
 
     def __init__(
         self,
@@ -50,6 +50,12 @@ class StepSettingSearch(Bounds[JointSolution]):
     def _resolution_at(self, solution: JointSolution) -> float:
         assert self.best is not None
         return self.best.resolution
+
+    def take(self, search: JointSearch) -> None:
+        """Keep the solution of a search of all steps, if it is the best."""
+        if search.upper_bound < self.upper_bound:
+            self.best = search
+            self.offer("AC of the steps' settings", search.solution)
 
     def run(self, bare: JointSearch) -> None:
         """Go on from the finished search of the schedule without contingencies."""
@@ -76,7 +82,6 @@ class StepSettingSearch(Bounds[JointSolution]):
                 return None
             tried.append([*key])
             (together := self._search_of(settings, self.context)).find_solution()
-            if (solution := together.solution) and solution.cost < self.upper_bound:
-                self.best = together
-                self.offer("AC of the steps' settings", solution)
+            self.take(together)
+            solution = together.solution
         return None

@@ -75,6 +75,8 @@ def without_solution(problem: Problem, result: Result, found: Searched, context:
         words = advice.without_solution(source, is_infeasible, result.goal.nlp_solver, context)
     elif isinstance(found.bounds, JointSearch) and found.situations and not found.problem.is_open:
         words = blame(found.situations, found.bounds, result.goal.nlp_solver, context)
+        held = "The conflicts hold the controlled taps where they rest. Check the controllers' bands first."
+        words = replace(words, notes=[*words.notes, *[held] * (problem.has_taps and len(words.conflicts) > 0)])
     else:
         words = Advice()
     steps = [words.next_step] * bool(words.next_step)

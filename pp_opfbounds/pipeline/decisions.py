@@ -78,7 +78,7 @@ def nearest_to_own(problem: Problem) -> Problem | None:
 def own_setting(problem: Problem, result: Result, budget: Budget) -> OwnSetting | None:
     """Return what the net's own setting would cost, if a single case's solution has another."""
     (step, *_), space = problem.steps, problem.steps[0].space
-    if problem.is_joint or not (space and result.solution) or not space.has_changes(step.setting):
+    if problem.is_joint or problem.has_taps or not (space and result.solution) or not space.has_changes(step.setting):
         return None
     nearest = Topology(space.whole.case).nearest_to_own()
     if nearest is None or space.has_changes(nearest):

@@ -26,17 +26,14 @@ class Problem:
     security: Security | None = None
     schedule: Schedule | None = None
 
-    def __post_init__(self) -> None:
-        features = {"secure=": self.security, "a schedule": self.schedule, "decide=": self.source.question.decisions}
-        for feature in (name for name, part in features.items() if part is not None):
-            self.source.refuse_controllers(feature, only_taps=True)
-
     @classmethod
     def of(cls, source: Source, security: Security | None = None) -> "Problem":
         """Return the problem of a single dispatch."""
         net = Step(source, space=setting_space_of(source))
         if security is None:
             return cls(net, [Step(source, space=net.space and net.space.without_mirror_images())])
+        if security.may_skip:
+            source.refuse_controllers("skip_insecure=True", only_taps=True)
         whole = net.source
         for unit in net.space.stopped_units if net.space else ():
             if whole.free_outputs[unit]:
@@ -44,10 +41,10 @@ class Problem:
         return cls(net, [net], security)
 
     def over(self, schedule: Schedule, budget: Budget) -> "Problem":
-        schedule.refuse_size(is_stacked=self.security is not None or self.is_open)
+        schedule.refuse_size(is_stacked=self.security is not None or self.is_open or self.has_taps)
         problem = replace(self, steps=schedule.steps(budget), schedule=schedule)
         if self.security and problem.is_open and (timeline := problem.timeline):
-            if timeline.terms or self.source.question.over_steps:
+            if problem.has_terms_across_steps:
                 raise InputError(
                     "secure= and decide= cannot yet be combined with decide_once=, STARTUP, SHUTDOWN or the stand-ins "
                     "of variables(net, profiles)."
@@ -76,6 +73,16 @@ class Problem:
     def is_open(self) -> bool:
         """Whether it has cells that are still to be chosen."""
         return any(step.is_open for step in self.steps)
+
+    @property
+    def has_taps(self) -> bool:
+        """Whether controllers move some of its taps."""
+        return bool(self.source.controlled_taps)
+
+    @property
+    def has_terms_across_steps(self) -> bool:
+        """Whether more than storages and ramps joins its steps, or its question tells them apart."""
+        return bool(self.timeline and (self.timeline.terms or self.source.question.over_steps))
 
     @property
     def is_read(self) -> bool:

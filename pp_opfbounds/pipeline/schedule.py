@@ -88,7 +88,7 @@ class Schedule:
         size = len(case.buses) + len(case.units) + _OVERHEAD
         limits = {"": _MOST_SIZE // size}
         limits |= {} if self.profiles.shortcut else {" if each has to be converted": _MOST_CONVERTED // size}
-        limits |= {" with secure= or decide=": _MOST_STACKED // len(case.buses)} if is_stacked else {}
+        limits |= {" with secure=, decide= or a tap controller": _MOST_STACKED // len(case.buses)} if is_stacked else {}
         if count > limits[which := min(limits, key=limits.__getitem__)]:
             raise InputError(
                 f"A schedule of {count:,} steps of {len(case.buses):,} buses is too large for memory. "

@@ -1,6 +1,7 @@
 """Steps and their scenarios as one joint problem, with the way back from its limits to the user's cells."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
@@ -9,10 +10,12 @@ import pandas as pd
 
 from pp_opfbounds.ac.elastic import Freedom
 from pp_opfbounds.ac.limits import Change, limits_of
+from pp_opfbounds.adapters.editor import Edits
 from pp_opfbounds.adapters.labels import label_at, label_text
 from pp_opfbounds.adapters.reading import checked_limits
 from pp_opfbounds.adapters.source import Cell, Suggestion
 from pp_opfbounds.diagnosis.conflicts import conflicts_frame, conflicts_of, freedom_of, rounded
+from pp_opfbounds.joint.contingencies import Contingency
 from pp_opfbounds.joint.pricing import priced
 from pp_opfbounds.joint.problem import Joint, JointSolution, Situation, mentioning
 from pp_opfbounds.joint.screening import Screening
@@ -83,7 +86,24 @@ class Situations:
         self._joining: Sequence[JoiningRows] = [each for each in self.timeline[1:] if each] if self.timeline else []
         self._cases = ScenarioCases(self.security, self.steps) if self.security else None
         self.screening = Screening(bare, self._cases, bool(self.security and self.security.may_skip))
-        self.step_at = cache(self._read)
+        self.step_at, self._bare, self._taps = cache(self._read), bare, dict[Place, Edits]()
+
+    def contingency(self, place: Place) -> Contingency:
+        assert self._cases is not None
+        return self._cases.contingency(self._number_of(place))
+
+    def _number_of(self, place: Place) -> int:
+        assert place.scenario is not None
+        return place.step * len(self.security or ()) + place.scenario
+
+    def at_rest(self, taps: Mapping[Place, Edits]) -> Screening:
+        """Put the controlled taps of all steps and some scenarios in these positions, and admit just those."""
+        self.steps = [step.at_rest(taps[Place(number)]) for number, step in enumerate(self.steps)]
+        self.problem, self.screening = replace(self.problem, steps=self.steps), Screening(self._bare, self._cases)
+        self._taps = {place: own for place, own in taps.items() if place.scenario is not None}
+        self.screening.admit(map(self._number_of, self._taps))
+        self.step_at.cache_clear()
+        return self.screening
 
     def on_security(self, solution: JointSolution | None, cost: float, budget: Budget) -> SecurityFindings:
         assert self._cases is not None
@@ -120,7 +140,8 @@ class Situations:
 
     def _read(self, place: Place) -> Step:
         step = self.steps[place.step]
-        return step if self._cases is None or place.scenario is None else self._cases.step_at(*place)
+        step = step if self._cases is None or place.scenario is None else self._cases.step_at(*place)
+        return step.at_rest(self._taps[place]) if place in self._taps else step
 
     def _named(self, table: pd.DataFrame, place: Place) -> pd.DataFrame:
         """Return rows of `conflicts` or `binding` with the names that their cells have in this situation."""

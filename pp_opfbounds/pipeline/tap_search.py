@@ -1,114 +1,213 @@
-"""The search of a single dispatch whose net has tap controllers: one search for each place where they might rest."""
+"""The search of any problem whose net has tap controllers: a tree over the positions in which they might rest.
 
+A node is a joint problem in which each tap has one position or, as a free ratio, a range of them. It has the scenarios
+that some solution has violated. Its bound is proved, and its solution only shows the `TapSolver` where to look.
+"""
+
+import heapq
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-import numpy as np
-
-from pp_opfbounds.ac.check import Solution
-from pp_opfbounds.ac.controlled_flow import rules_of
-from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.reading import checked_limits
+from pp_opfbounds.adapters.tap_controllers import TapController
 from pp_opfbounds.context import Context
-from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl, with_voltage_within
-from pp_opfbounds.problem.case import Point
-from pp_opfbounds.problem.flow_propagation import initial_limits
-from pp_opfbounds.problem.network import Network
-from pp_opfbounds.problem.propagation import stated_limits
-from pp_opfbounds.scenarios.steps import Step
-from pp_opfbounds.search.bound_only import bound_on
-from pp_opfbounds.search.ledger import Ledger
-from pp_opfbounds.search.run import Goal, search
+from pp_opfbounds.joint.kinds import joint_search
+from pp_opfbounds.joint.local import Starts, points_of
+from pp_opfbounds.joint.problem import Joint, JointSolution
+from pp_opfbounds.joint.screening import Screening
+from pp_opfbounds.joint.search import JointSearch
+from pp_opfbounds.pipeline.problem import Problem
+from pp_opfbounds.pipeline.situations import Place, Situations
+from pp_opfbounds.pipeline.tap_control import Positions, Reach, only
+from pp_opfbounds.pipeline.tap_situations import TapSituations
+from pp_opfbounds.pipeline.tap_solver import TapSolver
+from pp_opfbounds.problem.rows import Linear
+from pp_opfbounds.search.run import Goal
 
-_INSIDE = 1e-6
-"""A solution keeps its voltages this far from where a controller would act otherwise."""
-_MOST_TRIES = 4
-_SHARE = 0.5
-"""Each step gets this share of the time that is left."""
+_REACH_SHARE, _NODE_SHARE, _LAST_SHARE = 0.5, 0.5, 0.9
+"""These shares of the time that is left go to finding the possible positions, to a node, and to the last one."""
+_GAP_SHARE = 0.5
+"""A node may leave this share of the target gap, since the margins of a solution cost a little."""
+_MOST_UNSCREENED = 50
+"""If no solution is sought, the bound has this many of the scenarios."""
+
+Reaches = Mapping[Place, Reach]
 
 
-class TapSearch:
-    """Its `ledger` has the best solution at which the controllers do rest, and the least bound of all places."""
+class TapSearch(JointSearch):
+    """It finds the best solution at which the controllers do rest, and the least bound of all positions."""
 
-    def __init__(self, step: Step, goal: Goal, context: Context) -> None:
-        self._step, self._goal, self._context, self._case = step, goal, context, step.case
-        self._taps, (self._first_q, damping) = TapControl(step.source), step.source.plant_dynamics
-        self._loop, self._positions = ControlLoop(self._case, self._taps, damping), self._taps.start
-        checked_limits(step.source, network := Network(self._case))
-        self.ledger = Ledger(network, stated_limits(network), context, None, goal.target_gap_percent)
-        self.ledger.allowance = goal.allowance
+    def __init__(
+        self,
+        problem: Problem,
+        surcharge: Linear | None,
+        goal: Goal,
+        context: Context,
+        after_solve: Callable[[bool], None] | None = None,
+    ) -> None:
+        self._situations, self._surcharge = Situations(problem, surcharge), surcharge
+        super().__init__(self._situations.screening, goal, context, after_solve)
+        self.allowance, self._all = goal.allowance, TapSituations(self._situations)
+        self._scenarios = [
+            Place(*divmod(number, len(problem.security or ()))) for number in range(self.screening.count)
+        ]
+        self._solver = TapSolver(self._all, self._scenarios, goal.nlp_solver, context.budget.with_grace())
+        self._positions: Mapping[Place, Positions] | None = None
+        self._settings: dict[bytes, TapSearch] = {}
+        self._best: TapSearch | None = None
+        """With decisions, the search of the setting that has the solution."""
+
+    def find_solution(self, starts: Starts = ()) -> None:
+        self._search_node(self._reaches({}), is_bounded=False)
+
+    def run(self, starts: Starts = ()) -> None:
+        violated, tickets = self._solver.violated, itertools.count()
+        given = self.screening.admitted if self._goal.local_solve else range(self.screening.count)[:_MOST_UNSCREENED]
+        violated += [self._scenarios[number] for number in given]
+        nodes, finished = [(-math.inf, next(tickets), dict[Place, Reach]())], math.inf
+        while nodes and nodes[0][0] < self.sufficient_bound and not self._done:
+            least, _, parts = heapq.heappop(nodes)
+            count, reaches = len(violated), self._reaches(parts)
+            is_last = not nodes and all(len(own) == 1 for reach in reaches.values() for own in reach)
+            bound, ratios = self._search_node(reaches, _LAST_SHARE if is_last else _NODE_SHARE)
+            bound, children = (
+                max(bound, least),
+                [parts] if len(violated) > count else self._split(parts, reaches, ratios),
+            )
+            if children and bound < self.sufficient_bound:
+                for child in children:
+                    heapq.heappush(nodes, (bound, next(tickets), child))
+            else:
+                finished = min(finished, bound)
+            self.prove("tap positions", min(finished, nodes[0][0] if nodes else math.inf, self.upper_bound))
+        if self._situations.problem.is_open:
+            self.screening = Screening(self.relaxed)
+        else:
+            self.screening.admit(map(self._scenarios.index, violated))
 
     @property
-    def step(self) -> Step:
-        """The net with its taps where they rest in the solution."""
-        step = self._step
-        return Step(step.given.with_setting(self._taps.edits(self._positions)), step.cells, step.outage_limits)
+    def relaxed(self) -> Joint:
+        """The steps by themselves, with all positions."""
+        return self._all.joint(self._all.reaches([], {}, self._share(_REACH_SHARE)))
 
-    def run(self, after_solve: Callable[[bool], None] | None) -> None:
-        ledger, budget, least = self.ledger, self._context.budget, math.inf
-        goal = replace(self._goal, target_gap_percent=self._goal.target_gap_percent / 2)  # the margins cost a little
-
-        def after_success(is_solved: bool) -> None:
-            """A failure in one position says little about the others."""
-            if is_solved and after_solve:
-                after_solve(True)
-
-        for positions in self._taps.possible_rests(self._case, self._first_q, self._share()):
-            if budget.spent:
-                least, ledger.cut_short = -math.inf, True
-                break
-            case = self._taps.resting_at(self._case, positions)
-            if (bound := bound_on(case, self._context, ledger.sufficient_bound)) < ledger.sufficient_bound:
-                network = Network(case)
-                own = search(network, initial_limits(network), goal, self._share(), None, after_solve=after_success)
-                bound, ledger.cut_short = own.lower_bound, ledger.cut_short or not own.closed
-                ledger.dropped += own.dropped
-                if own.solution and own.upper_bound < ledger.upper_bound:
-                    self._offer(self._taps.positions_at(self._case, positions, own.solution.point), own.solution.point)
-            least = min(least, bound)
-        ledger.prove("tap positions", min(least, ledger.upper_bound))
-        if ledger.solution is None:  # the advice is about these positions
-            rest = self._loop.rest(flat_start(self._case), rules_of(self._case), self._taps.start)
-            self._positions = rest[0] if rest else self._positions
-
-    def _share(self) -> Context:
-        return self._context.until(_SHARE * self._context.budget.remaining)
-
-    def _offer(self, positions: Positions, near: Point) -> None:
-        """Offer a solution near this point at which the controllers, run from where they stand, do rest there."""
-        taps, buses, units = self._taps, len(self._case.buses), len(self._case.units)
-        case, budget = taps.resting_at(self._case, positions, _INSIDE), self._context.budget.with_grace()
-        point = Point(near.vm[:buses], near.va[:buses], near.output.reshape(2, -1)[:, :units].ravel())
-        start = tuple(
-            at if each.is_continuous else each.start for each, at in zip(taps.controllers, positions, strict=True)
+    def conclude(self) -> Situations:
+        """Return the situations with the taps as the solution has them or, without one, as the advice is about."""
+        if self._best:
+            return self._best.conclude()
+        if self._situations.problem.is_open:
+            return self._situations
+        is_own = self._positions is not None
+        positions = self._positions or self._rests_without_dispatch()
+        self.screening = self._situations.at_rest(
+            {place: self._all[place].taps.edits(own) for place, own in positions.items()}
         )
-        for _ in range(_MOST_TRIES):
-            if (case.buses.vm_min > case.buses.vm_max).any():
-                return
-            if (solution := LocalSolver(case, self._goal.nlp_solver).solve(point, budget)) is None:
-                return
-            point, rest = solution.point, self._loop.rest(solution.point, rules_of(case), start)
-            if rest and taps.steps_of(rest[0]) == taps.steps_of(positions):
-                self.ledger.offer("AC of a tap position", solution := self._with_own_prices(solution))
-                self._positions = positions if self.ledger.solution is solution else self._positions
-                return
-            # A controller has stopped short. One step back, its voltage has to be outside the band.
-            for number, (each, at) in enumerate(zip(taps.controllers, positions, strict=True)):
-                if direction := np.sign(at - start[number]):
-                    back = self._loop.flow_at((*positions[:number], at - direction, *positions[number + 1 :])).solve(
-                        point
-                    )
-                    rise = back.vm[each.bus] - point.vm[each.bus] if back else 0.0
-                    beyond = each.vm_upper - rise + 10 * _INSIDE, each.vm_lower - rise - 10 * _INSIDE
-                    limits = (beyond[0], math.inf) if direction == each.lowering else (0.0, beyond[1])
-                    case = with_voltage_within(case, each.bus, *limits)
+        if is_own and self.solution:
+            self.screening.joint = self.solution.joint
+        elif self._situations.problem.is_joint:
+            self.screening.joint = self._all.joint({place: only(own) for place, own in positions.items()})
+            if self.infeasible and self._goal.local_solve:
+                (fixed := JointSearch(Screening(self.joint), self._goal, self.context)).find_solution()
+                self.alone, self.nearest = fixed.alone, fixed.nearest
+        return self._situations
 
-    def _with_own_prices(self, solution: Solution) -> Solution:
-        """Return the solution without the prices of the bands, which would pass for those of the buses' limits."""
-        if (prices := solution.prices) is None:
-            return solution
-        buses, vm = self._case.buses, solution.point.vm
-        is_at_limit = np.minimum(vm - buses.vm_min, buses.vm_max - vm) < _INSIDE
-        return replace(solution, prices=replace(prices, vm=np.where(is_at_limit, prices.vm, 0.0)))
+    def _share(self, share: float) -> Context:
+        return self.context.until(share * self.context.budget.remaining)
+
+    def _reaches(self, parts: Reaches) -> Reaches:
+        return self._all.reaches(self._solver.violated, parts, self._share(_REACH_SHARE))
+
+    def _search_node(
+        self, reaches: Reaches, share: float = _LAST_SHARE, is_bounded: bool = True
+    ) -> tuple[float, dict[Place, Positions]]:
+        """Return the bound of these positions, and those that its best point has. Look for solutions on the way."""
+        if not all(self._all[place].taps.can_span(own) for place, own in reaches.items()):
+            if self.solution is None and self._goal.local_solve:
+                self._settle(self._rests_without_dispatch(), [], None)
+            return -math.inf, {}
+        context, ratios, count = self._share(share), dict[Place, Positions](), len(self._solver.violated)
+        seen: list[JointSolution | None] = [None, self.solution]
+
+        def look(_: bool = True) -> None:
+            if (found := own.solution) and not any(found is each for each in seen):
+                seen.append(found)
+                ratios.update(self._look_near(found, reaches))
+                self.bare_cost = min(self.bare_cost, found.cost if len(reaches) == len(self._all.steps) else math.inf)
+            if len(self._solver.violated) > count or self.closed:  # the bound would be of no use
+                context.budget.shorten(0.0)
+
+        goal = replace(self._goal, target_gap_percent=_GAP_SHARE * self.target)
+        own = joint_search(Screening(self._all.joint(reaches)), count, goal, context, look)
+        own.compete_with(self)
+        own.allowance *= _GAP_SHARE
+        own.run() if is_bounded else own.find_solution()
+        look()
+        self.dropped += own.dropped
+        self.cut_short |= own.cut_short or (
+            context.budget.spent and len(self._solver.violated) == count and not own.closed
+        )
+        return own.lower_bound, ratios
+
+    def _look_near(self, relaxed: JointSolution, reaches: Reaches) -> dict[Place, Positions]:
+        """Look for a solution near that of a node, and return the positions, whole or not, that the latter has."""
+        points, ratios, aims = points_of(relaxed), dict[Place, Positions](), dict[Place, Positions]()
+        for (place, reach), point in zip(reaches.items(), points, strict=True):
+            taps = self._all[place].taps
+            ratios[place] = taps.positions_at(self._all[place].case, reach, point)
+            aims[place] = tuple(map(TapController.nearest, taps.controllers, reach, ratios[place]))
+        if self._situations.problem.is_open:
+            self._solve_settings(relaxed)
+        elif self._goal.local_solve:
+            is_plain = all(reach == only(aims[place]) for place, reach in reaches.items())
+            self._settle(aims, points, relaxed if is_plain else None)
+        return ratios
+
+    def _settle(self, aims: Mapping[Place, Positions], starts: Starts, known: JointSolution | None) -> None:
+        if found := self._solver.settle(aims, starts, known):
+            self.offer("AC of the tap positions", found.solution)
+            self._positions = found.positions if self.solution is found.solution else self._positions
+            self._after_solve(True)
+
+    def _solve_settings(self, relaxed: JointSolution) -> None:
+        """Look for a solution on the net with the settings of this point."""
+        settings = [each.options > 0 for each in points_of(relaxed)]
+        if (key := b"".join(each.tobytes() for each in settings)) not in self._settings:
+            problem = self._situations.problem.with_settings(settings)
+            own = TapSearch(problem, self._surcharge, self._goal, self.context, self._after_solve)
+            self._settings[key] = own
+            own.find_solution()
+            self.offer("AC of a setting", own.solution)
+            self._best = own if own.solution and self.solution is own.solution else self._best
+
+    def _split(self, parts: Reaches, reaches: Reaches, ratios: Mapping[Place, Positions]) -> list[dict[Place, Reach]]:
+        """Return both halves of the positions of the tap that is furthest from where the solution has it."""
+        if len(self._all.steps) > 1 and (self._goal.recipe or not self._goal.local_solve) and ratios:
+            return []  # no gap would end the tree
+        known, distances = self._positions or {}, dict[tuple[Place, int], float]()
+        for place, reach in reaches.items():
+            for number, own in enumerate(reach):
+                if len(own) > 1:
+                    at = ratios[place][number] if ratios else own[0]
+                    distances[place, number] = abs(at - known[place][number]) if place in known else math.inf
+        if not distances:
+            return []
+        place, number = max(distances, key=distances.__getitem__)
+        reach = reaches[place]
+        own = tuple(sorted(reach[number], key=lambda at: math.inf if math.isnan(at) else at))
+        halves = own[: len(own) - len(own) // 2], own[len(own) - len(own) // 2 :]
+        return [{**parts, place: (*reach[:number], half, *reach[number + 1 :])} for half in halves[::-1]]
+
+    def _rests_without_dispatch(self) -> dict[Place, Positions]:
+        """Return where the controllers rest if no unit is dispatched, or else where they start."""
+        positions, points = dict[Place, Positions](), []
+        for place in self._all.steps:
+            step = self._all.step(place.step)
+            rest = step.rest(start := flat_start(step.case), step.taps.start)
+            positions[place] = rest.positions if rest else step.taps.start
+            points.append(rest.point if rest else start)
+        for place in self._solver.violated:
+            own, base = self._all.scenario(place), positions[Place(place.step)]
+            rest = own.rest(points[place.step], base)
+            positions[place] = rest.positions if rest else tuple(at for (at,) in own.starts(only(base)))
+        return positions

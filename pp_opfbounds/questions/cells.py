@@ -24,6 +24,8 @@ class CellValues(NamedTuple):
     present: Callable[[Key], pd.Series]
     options: Mapping[tuple[Key, int], Mapping[Any, Sequence[int]]] = {}
     """For each decided cell and each of its values, the options that give it that value."""
+    controlled: Mapping[tuple[Key, int], str] = {}
+    """The cells that have no one value, each with the name of the controller that moves it."""
 
     def terms(self, layout: Layout, operand: int, elements: np.ndarray) -> Linear:
         """Return these terms of one operand in the options."""
@@ -35,6 +37,11 @@ class CellValues(NamedTuple):
         for place, (label, code) in enumerate(zip(labels.tolist(), codes.tolist(), strict=True)):
             if label not in present.index:
                 raise InputError(f"{'.'.join(key)} has no index {label} in this net. Call variables(net) again.")
+            if name := self.controlled.get((key, label)):
+                raise InputError(
+                    f"{key[1]} of {key[0]} {label} has no stand-in, since {name}, moves it. "
+                    "Leave it out, or pass run_control=False to leave the net's controllers out."
+                )
             for value, options in self.options.get((key, label), {present[label]: ()}).items():
                 if is_mapped and label * _CODES + _code(value) not in known:
                     raise InputError(

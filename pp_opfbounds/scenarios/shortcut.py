@@ -70,7 +70,7 @@ class Shortcut:
         self._direct: list[_Direct] = []
         self.unread: dict[Key, pd.Index] = {}
         demands, editor = source.demands(), source.editor
-        self.applies = not (source.question.decisions or source.has_tap_controllers) and all(
+        self.applies = not (source.question.decisions or source.controlled_taps) and all(
             self._add(source, demands, editor.direct(column.key), column) for column in columns
         )
         """Whether the shortcut can serve these columns. If not, nothing else here may be used."""

@@ -25,6 +25,8 @@ class Step:
     space: SettingSpace | None = None
     setting: Bools | None = None
     """The options that have been chosen among those of `decided`."""
+    taps: Edits = MappingProxyType({})
+    """The positions at which its tap controllers rest, once those are known."""
 
     def __init__(
         self,
@@ -44,6 +46,12 @@ class Step:
         step.setting = setting
         return step
 
+    def at_rest(self, taps: Edits) -> "Step":
+        """Return the step, which is not open, with its controlled taps in these positions."""
+        step = Step(self.given, self.cells, self.outage_limits, self.space)
+        step.setting, step.taps = self.setting, dict(taps)
+        return step
+
     @property
     def is_open(self) -> bool:
         """Whether it has cells that are still to be chosen."""
@@ -51,7 +59,7 @@ class Step:
 
     @cached_property
     def chosen(self) -> Edits:
-        return self.space.edits(self.setting) if self.space and self.setting is not None else {}
+        return merged(self.space.edits(self.setting) if self.space and self.setting is not None else {}, self.taps)
 
     @property
     def edits(self) -> Edits:
@@ -61,9 +69,9 @@ class Step:
     @cached_property
     def source(self) -> Source:
         """The source to search. While the step is open, its case has the choices."""
-        if self.space is None:
-            return self.given
-        return self.space.whole if self.is_open else self.given.with_setting(self.chosen)
+        if self.space and self.is_open:
+            return self.space.whole
+        return self.given.with_setting(self.chosen) if self.space or self.taps else self.given
 
     @property
     def case(self) -> Case:

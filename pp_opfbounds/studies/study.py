@@ -41,7 +41,7 @@ class Study:
 
     def run(self, positions: list[int], context: Context) -> Iterator[tuple[int, Row, bool]]:
         """Yield each position as its row comes, and whether that is final. If not, another may follow."""
-        if self.problem.is_joint or self.problem.source.has_tap_controllers:  # each has many cases itself
+        if self.problem.is_joint or self.problem.source.controlled_taps:  # each has many cases itself
             yield from self._one_by_one(positions, context)
             return
         net = self.problem.source

@@ -187,8 +187,9 @@ def test_what_cannot_honour_a_controller_refuses_it(tmp_path):
         lambda: ob.certify(net, proof=tmp_path / "proof"),
         lambda: ob.certify(with_rule("saturated"), secure=loads),
         lambda: ob.certify(net, decide=[("trafo", "tap_pos")]),
-        lambda: ob.certify(net, secure=loads),
-        lambda: ob.certify_schedule(net, loads),
+        lambda: ob.certify(net, minimize=ob.variables(net).trafo.tap_pos[0]),
+        lambda: ob.certify(net, secure=loads, skip_insecure=True),
+        lambda: ob.hosting_capacity(net, decide=[("line", "in_service")]),
         lambda: ob.tighten(net),
         lambda: ob.to_pyomo(net, "ac"),
     ):

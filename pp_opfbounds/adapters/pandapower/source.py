@@ -41,7 +41,7 @@ from pp_opfbounds.adapters.pandapower.result_terms import NetResultTerms, layout
 from pp_opfbounds.adapters.pandapower.setpoints import setpoints
 from pp_opfbounds.adapters.pandapower.stated_limits import StatedLimits
 from pp_opfbounds.adapters.pandapower.tables import write_tables
-from pp_opfbounds.adapters.pandapower.tap_controllers import read_tap_controllers, working_tap_controllers
+from pp_opfbounds.adapters.pandapower.tap_controllers import controlled_taps, read_tap_controllers
 from pp_opfbounds.adapters.pandapower.units import output_limits, regulation_of
 from pp_opfbounds.adapters.pandapower.validation import mend, validate
 from pp_opfbounds.adapters.pandapower.voltage_limits import bus_limits, voltage_limits, with_inner_limits
@@ -79,7 +79,7 @@ class NetSource(Source):
             self.case, cost_notes = self._read_case()
             self._check_derived_values()
             self.plants, self.tap_controllers = read_plants(conversion, self.case), read_tap_controllers(conversion)
-            self.has_tap_controllers = any(working_tap_controllers(conversion))
+            self.controlled_taps, self.tap_grids = controlled_taps(conversion), {}
             self.case = with_plants(self.case, self.plants)
             self.stored_point = stored.stored_point(net, conversion, self.case)
             self.runopp_cost = stored.runopp_cost(net, self.case, self.stored_point)
@@ -187,7 +187,7 @@ class NetSource(Source):
             raise refusal(plant.name, "its saturation or its area would change a set point for good in a scenario")
 
     def refuse_controllers(self, feature: str, only_taps: bool = False) -> None:
-        for name in (*working_tap_controllers(self._conversion), *(each.name for each in self.plants if not only_taps)):
+        for name in (*self.controlled_taps.values(), *(each.name for each in self.plants if not only_taps)):
             raise refusal(name, f"it cannot yet be combined with {feature}")
 
     @property
@@ -287,10 +287,7 @@ class NetSource(Source):
     def result_tables(self, point: Point, prices: Prices | None = None) -> dict[str, pd.DataFrame]:
         prices = prices and prices.with_demand_times(self.question.sense.sign)
         tables = results.result_tables(self._conversion, self.case, point, prices)
-        for element, column in (
-            *self.question.decided_keys,
-            *((each.element, "tap_pos") for each in self.tap_controllers),
-        ):
+        for element, column in (*self.question.decided_keys, *dict.fromkeys(key for key, _ in self.controlled_taps)):
             tables[f"res_{element}"][column] = self.net[element][column].copy()
         for (table, column), values in self.further_results.items():
             tables[table][column] = values

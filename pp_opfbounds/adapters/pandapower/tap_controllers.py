@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_opfbounds.adapters.editor import Key
 from pp_opfbounds.adapters.pandapower import transformers
 from pp_opfbounds.adapters.pandapower.columns import flags, in_service, numbers
 from pp_opfbounds.adapters.pandapower.controllers import TAP, active
@@ -24,13 +25,14 @@ def read_tap_controllers(conversion: Conversion) -> list[TapController]:
     return list(alike.values())
 
 
-def working_tap_controllers(conversion: Conversion) -> Iterator[str]:
-    """Yield the names of the controllers that have a tap which works, even if only a scenario puts it in service."""
-    for number, controller in active(conversion.net, conversion.options, *TAP):
-        table, element = conversion.net[controller.element], controller.element
-        rows = (table.loc[[label]] for label in np.ravel(controller.element_index))
-        if not all(any(transformers.why_ignored(row, element, "tap_pos")) for row in rows):
-            yield f"controller {number}, a {type(controller).__name__}"
+def controlled_taps(conversion: Conversion) -> dict[tuple[Key, int], str]:
+    """Return the controller of each tap that works, even if only a scenario puts it in service."""
+    return {
+        ((each.element, "tap_pos"), label): f"controller {number}, a {type(each).__name__}"
+        for number, each in active(conversion.net, conversion.options, *TAP)
+        for label in np.ravel(each.element_index).tolist()
+        if not any(transformers.why_ignored(conversion.net[each.element].loc[[label]], each.element, "tap_pos"))
+    }
 
 
 def idle_notes(conversion: Conversion) -> Iterator[str]:
