@@ -12,8 +12,10 @@ import pandas as pd
 
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.questions.cells import CellStandIn
+from pp_opfbounds.questions.constraint import Constraint
 from pp_opfbounds.questions.layout import STEP
-from pp_opfbounds.questions.stand_ins import Constraint, Selector, StandIn, Window
+from pp_opfbounds.questions.shifts import Window, changes, shifted, window_sums
+from pp_opfbounds.questions.stand_ins import Selector, StandIn
 
 _ROWS, _COLUMNS = (0, "index", "rows"), (1, "columns")
 
@@ -117,15 +119,15 @@ class StandInFrame:
     def shift(self, periods: int = 1, fill_value: Any = None) -> StandInFrame:
         """Move the rows down. Those that this leaves empty get `fill_value`, or else stay as they are."""
         fill = None if fill_value is None else self._spread(fill_value, "columns")
-        return self._like(self._flat._shifted(periods, len(self.columns), fill))
+        return self._like(shifted(self._flat, periods, len(self.columns), fill))
 
     def diff(self, periods: int = 1) -> StandInFrame:
         """Return the change from the row before, which is 0 in the first one."""
-        return self._like(self._flat._changes(periods, len(self.columns)))
+        return self._like(changes(self._flat, periods, len(self.columns)))
 
     def rolling(self, window: int, min_periods: int = 1) -> Window:
         """Return each row with those before it, to be summed. The first rows have fewer."""
-        return Window(lambda: self._like(self._flat._window_sums(window, min_periods, len(self.columns))))
+        return Window(lambda: self._like(window_sums(self._flat, window, min_periods, len(self.columns))))
 
     def clip(self, lower: Any = None, upper: Any = None, axis: int | str = "columns") -> StandInFrame:
         return self._like(

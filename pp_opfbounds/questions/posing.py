@@ -14,7 +14,7 @@ from pp_opfbounds.questions.cells import CellValues
 from pp_opfbounds.questions.cost_sums import as_sum
 from pp_opfbounds.questions.layout import COST, FIRST_CELL, FIRST_COLUMN, LOSSES, NEEDED_VOLTAGE, Layout
 from pp_opfbounds.questions.question import Name, Question
-from pp_opfbounds.questions.stand_ins import refuse_many_copies
+from pp_opfbounds.questions.repeats import refuse_many_copies
 
 NO_INDEX = -1
 """The index of a constraint on a single value."""

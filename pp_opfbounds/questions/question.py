@@ -12,11 +12,12 @@ from pp_opfbounds.arrays import Bools
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.identity import Identity
 from pp_opfbounds.problem.rows import Linear, Rows, Sums
+from pp_opfbounds.questions.constraint import Constraint
 from pp_opfbounds.questions.decisions import Decisions
 from pp_opfbounds.questions.frames import StandInFrame
 from pp_opfbounds.questions.layout import CHARGE, COST, FIRST_CELL, FIRST_COLUMN, LOSSES, STEP, Layout
 from pp_opfbounds.questions.sense import Sense
-from pp_opfbounds.questions.stand_ins import Constraint, StandIn, as_objective
+from pp_opfbounds.questions.stand_ins import StandIn, as_objective
 
 Name: TypeAlias = str | int
 

@@ -1,4 +1,4 @@
-"""Expressions in results that are not yet known, and the constraints made from them."""
+"""Expressions in results that are not yet known."""
 
 from __future__ import annotations
 
@@ -13,15 +13,14 @@ import pandas as pd
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.rows import Linear, Sums
+from pp_opfbounds.questions.constraint import Constraint
 from pp_opfbounds.questions.layout import COST, FIRST_COLUMN, NEEDED_VOLTAGE, STEP, Layout
+from pp_opfbounds.questions.repeats import refuse_many_copies
 from pp_opfbounds.questions.sense import Sense
+from pp_opfbounds.questions.shifts import Window, changes, shifted, window_sums
 
 _LARGEST = 1e30
 """A larger number is refused, or taken for no limit. Products of a few such numbers still fit into a float."""
-_MOST_COPIED_TERMS = 500_000
-"""A sum that is combined with a vector is copied into each entry. All copies together may have this many terms."""
-_FEW = 100
-"""This many copies are always allowed, and so are any number of copies of this many terms: both grow linearly."""
 _METHODS = {
     "absolute": ("__abs__",),
     "negative": ("__neg__",),
@@ -38,27 +37,6 @@ _METHODS = {
     **dict.fromkeys(("less", "greater", "not_equal"), ("__lt__", "__lt__")),
 }
 """The methods that serve NumPy's functions: with the stand-in as their first argument, and as their second."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Constraint:
-    """A limit on results, made by comparing stand-ins. It belongs into `subject_to=`."""
-
-    layout: Layout
-    sums: Sums
-    lower: Floats
-    upper: Floats
-    index: pd.Index | None
-    text: str
-
-    def __bool__(self) -> NoReturn:
-        raise InputError(
-            f"{self.text} is neither true nor false before the net is solved. "
-            "Write a range such as 0 <= x <= 1 as two constraints, and list constraints instead of joining them."
-        )
-
-    def __repr__(self) -> str:
-        return f"<constraint {self.text}>"
 
 
 class StandIn:
@@ -151,40 +129,15 @@ class StandIn:
 
     def shift(self, periods: int = 1, fill_value: Any = None) -> StandIn:
         """Move the entries down. Those that this leaves empty get `fill_value`, or else stay as they are."""
-        return self._shifted(periods, 1, fill_value)
+        return shifted(self, periods, 1, fill_value)
 
     def diff(self, periods: int = 1) -> StandIn:
         """Return the change from the entry before, which is 0 in the first one."""
-        return self._changes(periods, 1)
+        return changes(self, periods, 1)
 
     def rolling(self, window: int, min_periods: int = 1) -> Window:
         """Return each entry with those before it, to be summed. The first entries have fewer."""
-        return Window(lambda: self._window_sums(window, min_periods, 1))
-
-    def _shifted(self, periods: int, width: int, fill: Any) -> StandIn:
-        """Shift the entries as rows of this width."""
-        if self.index is None or not isinstance(periods, numbers.Integral):
-            raise InputError(f"{self._text} cannot be shifted by {periods!r}. That takes a Series and a whole number.")
-        own, filling = np.arange(len(self)), self._sums if fill is None else self._aligned(fill)[1]
-        at = np.where(
-            (own >= periods * width) & (own < len(own) + periods * width), own - periods * width, len(own) + own
-        )
-        return StandIn(self._layout, Sums.concatenate([self._sums, filling])[at], self.index, f"{self._text}.shift()")
-
-    def _changes(self, periods: int, width: int) -> StandIn:
-        earlier = self._shifted(periods, width, None)
-        return self._with(self._sums + earlier._sums * -1.0, self.index, f"{self._text}.diff()")
-
-    def _window_sums(self, window: int, min_periods: int, width: int) -> StandIn:
-        text = f"{self._text}.rolling({window!r}).sum()"
-        if self.index is None or not (isinstance(window, numbers.Integral) and window > 0 and min_periods in (0, 1)):
-            raise InputError(f"{text} takes a Series, a positive number of steps, and no min_periods above 1.")
-        reach = min(int(window), len(self) // max(width, 1))
-        if reach > _FEW:
-            refuse_many_copies(self._text, len(self._sums.terms.entry), reach)
-        entry, back = np.nonzero(np.arange(len(self))[:, None] >= width * np.arange(reach))
-        sums = StandIn(self._layout, self._sums[entry - width * back], None, text)._sum_by(entry, self.index)._sums
-        return StandIn(self._layout, sums, self.index, text)
+        return Window(lambda: window_sums(self, window, min_periods, 1))
 
     def mean(self, axis: None = None, dtype: None = None, out: None = None) -> StandIn:
         """Average the entries. None of them can drop out, since that would change the divisor."""
@@ -405,22 +358,6 @@ class Selector:
 
     def __getitem__(self, key: Any) -> Any:
         return self.select(key, self.how)
-
-
-@dataclass(frozen=True)
-class Window:
-    """This is what `rolling` returns."""
-
-    sum: Callable[[], Any]
-
-
-def refuse_many_copies(text: str, terms: int, copies: int) -> None:
-    """Raise an `InputError` if a sum would be repeated so often that memory grows with the square of the net."""
-    if min(terms, copies) > _FEW and terms * copies > _MOST_COPIED_TERMS:
-        raise InputError(
-            f"{text} has {terms:,} terms, and would be repeated in {copies:,} entries. That makes {terms * copies:,} "
-            f"terms, but at most {_MOST_COPIED_TERMS:,} are supported. Use a number instead, or fewer elements."
-        )
 
 
 def as_objective(stand_in: StandIn, sense: Sense = Sense.MINIMIZE) -> tuple[Layout, Sums]:
