@@ -53,4 +53,4 @@ class Epigraphs:
             lower[first : first + count], upper[first : first + count] = reach.lo - room, reach.hi + room
             first += count
         price = np.r_[np.bincount(objective.element, objective.weight, self._count), objective.constant.sum()]
-        return replace(joint, scalars=Scalars(lower[: len(price)], upper[: len(price)]), scalar_price=price)
+        return joint.with_scalars(Scalars(lower[: len(price)], upper[: len(price)]), price)

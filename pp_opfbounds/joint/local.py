@@ -13,8 +13,8 @@ from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.joint.problem import TIGHT, Exclusive, Joint, JointSolution
 from pp_opfbounds.joint.stack import Stack, whose
 from pp_opfbounds.problem.case import Case, Point
-from pp_opfbounds.problem.rows import Linear, Operand, Rows
-from pp_opfbounds.problem.settings import case_of_setting
+from pp_opfbounds.problem.rows import Operand, Rows
+from pp_opfbounds.problem.settings import case_of_setting, holds_at, without_options
 from pp_opfbounds.problem.topology import Topology
 from pp_opfbounds.runtime.budget import Budget
 
@@ -141,20 +141,16 @@ class _Solver:
 
     def _in_settings(self, rows: Rows) -> Rows | None:
         """Return the joining rows in the terms of the settings' cases, or None if the settings break one."""
-        linear = rows.sums.linear
-        number, element = whose(linear)
         if not self._joint.has_choices:
             return rows
-        is_option, moved, values = linear.operand == Operand.OPTION, linear.element.copy(), np.zeros(len(number))
-        for k in np.flatnonzero(is_option | (linear.operand == Operand.VM)).tolist():
-            if is_option[k]:
-                values[k] = self._settings[number[k]][element[k]]
-            elif (place := self._places[number[k]]) is not None:
+        linear = rows.sums.linear
+        (number, element), moved = whose(linear), linear.element.copy()
+        for k in np.flatnonzero(linear.operand == Operand.VM).tolist():
+            if (place := self._places[number[k]]) is not None:
                 moved[k] += place[element[k]] - element[k]
-        known = Linear.constants(np.bincount(linear.entry, linear.weight * values, len(linear)))
-        linear = (replace(linear, element=moved).keeping(~is_option) + known).merged()
-        is_known = linear.term_counts == 0
-        if (np.maximum(rows.row_min - linear.constant, linear.constant - rows.row_max)[is_known] > TIGHT).any():
+        is_chosen = [self._settings[number[k]][element[k]] for k in np.flatnonzero(linear.operand == Operand.OPTION)]
+        linear = without_options(replace(linear, element=moved), np.array(is_chosen, bool)).merged()
+        if not holds_at(rows, linear.constant)[is_known := linear.term_counts == 0].all():
             return None
         return Rows.within(linear, np.where(is_known, -np.inf, rows.row_min), np.where(is_known, np.inf, rows.row_max))
 

@@ -170,12 +170,22 @@ class Joint:
     @cached_property
     def box(self) -> Interval:
         """Finite ranges of the scalars and then the shared quantities. It is empty if some situation has no point."""
-        boxes, shared = [Interval(self.scalars.scalar_min, self.scalars.scalar_max)], self.shared
+        return Interval.concatenate([Interval(self.scalars.scalar_min, self.scalars.scalar_max), self._shared_box])
+
+    @cached_property
+    def _shared_box(self) -> Interval:
+        boxes, shared = [], self.shared
         numbers, elements = whose(shared)
         ends = np.searchsorted(numbers, np.arange(len(self.situations) + 1))
         for situation, first, last in zip(self.situations, ends, ends[1:], strict=False):
             boxes.append(_range_of(situation, Linear.of(shared.operand[first:last], elements[first:last])))
         return Interval.concatenate(boxes)
+
+    def with_scalars(self, scalars: Scalars, price: Floats) -> "Joint":
+        """Return the problem with these scalars. It keeps the shared quantities' ranges, which take long to derive."""
+        joint = replace(self, scalars=scalars, scalar_price=price)
+        vars(joint)["_shared_box"] = self._shared_box
+        return joint
 
     def surcharges(self, row_prices: Floats) -> Linear:
         """Return, for each situation, what these multipliers of the rows add to its cost. It is in its own terms."""

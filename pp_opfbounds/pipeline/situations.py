@@ -52,19 +52,23 @@ def situation_of(step: Step, surcharge: Linear | None = None) -> Situation:
     return plain if surcharge is None else Situation(priced(0, plain, surcharge, None).case, step.demand)
 
 
-def bare_joint(problem: Problem, surcharge: Linear | None = None) -> Joint:
-    """Return the joint problem of the steps, without their scenarios."""
-    joint, timeline = Joint(tuple(situation_of(step, surcharge) for step in problem.steps)), problem.timeline
-    if timeline:
-        _, storages, ramps, terms = timeline
-        assert terms is not None
-        rows = Rows.concatenate([storages.rows, ramps.rows, terms.rows])
-        situations, at = tuple(terms.situations), storages.scalar_steps
-        joint = Joint(situations, rows, storages.scalars, storages.exclusive, None, at, storages.idle_charges)
-    for number, step in enumerate(problem.steps):
-        if number == 0 or _has_unlimited_neighbours(step.case):
-            _refuse_endless_trade(problem, joint, number)
-    return timeline.terms.completed(joint) if timeline and timeline.terms else joint
+def bare_joint(problem: Problem) -> Joint:
+    """Return the joint problem of steps that have been searched, without their scenarios."""
+    return _completed(problem, _joined(problem, None))
+
+
+def _joined(problem: Problem, surcharge: Linear | None) -> Joint:
+    if (timeline := problem.timeline) is None:
+        return Joint(tuple(situation_of(step, surcharge) for step in problem.steps))
+    _, storages, ramps, terms = timeline
+    assert terms is not None
+    rows = Rows.concatenate([storages.rows, ramps.rows, terms.rows])
+    situations, at = tuple(terms.situations), storages.scalar_steps
+    return Joint(situations, rows, storages.scalars, storages.exclusive, None, at, storages.idle_charges)
+
+
+def _completed(problem: Problem, joint: Joint) -> Joint:
+    return problem.timeline.terms.completed(joint) if problem.timeline and problem.timeline.terms else joint
 
 
 def _refuse_endless_trade(problem: Problem, bare: Joint, number: int) -> None:
@@ -81,7 +85,11 @@ class Situations:
     """It holds the joint problem of the steps, which their scenarios join as they are violated."""
 
     def __init__(self, problem: Problem, surcharge: Linear | None = None) -> None:
-        self.problem, bare = problem, bare_joint(problem, surcharge)
+        joined = _joined(problem, surcharge)
+        for number, step in enumerate(problem.steps):
+            if number == 0 or _has_unlimited_neighbours(step.case):
+                _refuse_endless_trade(problem, joined, number)
+        self.problem, bare = problem, _completed(problem, joined)
         self.steps, self.security, self.timeline = problem.steps, problem.security, problem.timeline
         self._joining: Sequence[JoiningRows] = [each for each in self.timeline[1:] if each] if self.timeline else []
         self._cases = ScenarioCases(self.security, self.steps) if self.security else None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_opfbounds.arrays import Bools, Ints
+from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.problem.case import Buses, Case
 from pp_opfbounds.problem.graphs import islands
 from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
@@ -56,6 +56,18 @@ def case_of_setting(case: Case, setting: Bools) -> tuple[Case, Ints]:
     return plain, place
 
 
+def without_options(linear: Linear, is_chosen: Bools) -> Linear:
+    """Return the entries with numbers in place of their options. `is_chosen` has a flag for each term that is one."""
+    is_option = linear.operand == Operand.OPTION
+    values = np.bincount(linear.entry[is_option], linear.weight[is_option] * is_chosen, len(linear))
+    return linear.keeping(~is_option) + Linear.constants(values)
+
+
+def holds_at(rows: Rows, values: Floats) -> Bools:
+    """Return which rows hold with these values, as those of a setting's options are known."""
+    return np.maximum(rows.row_min - values, values - rows.row_max) <= _ROUNDING
+
+
 def _with_known_options(case: Case, setting: Bools) -> Case:
     """Return the case with numbers in place of its options.
 
@@ -64,9 +76,7 @@ def _with_known_options(case: Case, setting: Bools) -> Case:
     """
 
     def known(linear: Linear) -> Linear:
-        is_option = linear.operand == Operand.OPTION
-        values = (linear.weight * setting[linear.element * is_option])[is_option]
-        return linear.keeping(~is_option) + Linear.constants(np.bincount(linear.entry[is_option], values, len(linear)))
+        return without_options(linear, setting[linear.element[linear.operand == Operand.OPTION]])
 
     rows, terms, units, buses = case.rows, case.rows.sums.terms, case.units, case.buses
     sums, objective = rows.sums.mapped(known).merged(), case.objective.mapped(known).merged()
@@ -82,9 +92,7 @@ def _with_known_options(case: Case, setting: Bools) -> Case:
     np.maximum.at(lower, case.places(own), least)
     np.minimum.at(upper, case.places(own), most)
     np.maximum(upper, lower, out=upper, where=lower - upper <= _ROUNDING)
-    is_spare &= np.isin(np.arange(len(rows)), own.entry) | (
-        (counts == 0) & (ends[0] <= _ROUNDING) & (ends[1] >= -_ROUNDING)
-    )
+    is_spare &= np.isin(np.arange(len(rows)), own.entry) | ((counts == 0) & holds_at(rows, linear.constant))
 
     polynomial, count = case.costs.polynomial.copy(), 2 * len(units)
     polynomial[0, 0] += objective.linear.constant.sum()
