@@ -20,3 +20,16 @@ def situation_of(row: Any) -> str:
     labels = ((word, getattr(row, word, None)) for word in ("step", "scenario"))
     words = ", ".join(f"{word} {label_text(label)}" for word, label in labels if label is not None)
     return words and f" in {words}"
+
+
+def own_name(net: Any, element: str, index: Any) -> str:
+    """Return the name that an element has in the net, or nothing."""
+    table = None if net is None else net.get(element)
+    name = table["name"].get(index) if isinstance(table, pd.DataFrame) and "name" in table else None
+    return "" if name is None or pd.isna(name) is True else str(name)
+
+
+def element_name(net: Any, element: str, index: Any) -> str:
+    """Return words such as "Mill Road (line 3)". The index stays, since names repeat and the pictures go by it."""
+    name = own_name(net, element, index)
+    return f"{name} ({element} {index})" if name else f"{element} {index}"

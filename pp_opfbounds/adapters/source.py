@@ -164,6 +164,10 @@ class Source(ABC):
         """Return what a person calls the `element` and `index` of a suggestion or a table, such as "line 3"."""
         return f"{element} {index}"
 
+    def title_of(self, element: str, index: int) -> str:
+        """Return the same with the element's own name, if it has one, such as "Mill Road (line 3)"."""
+        return self.name_element(element, index)
+
     @property
     def options(self) -> dict[str, Any]:
         """The arguments with which reading the input again gives this case, as plain values."""

@@ -8,11 +8,19 @@ from typing import TypeAlias
 from pp_opfbounds.errors import InputError
 from pp_opfbounds.problem.case import Branches
 
+Positions: TypeAlias = tuple[float, ...]
+"""A position for each controller. That of a continuous one may be NaN, which leaves its ratio free."""
+Reach: TypeAlias = tuple[tuple[float, ...], ...]
+"""For each controller, the positions that it may have."""
 Grids: TypeAlias = dict[object, Sequence[Branches]]
 """The branches of controlled taps at each of their positions, by all that they depend on."""
 
 _AT_THE_END = 1e-4
 """A solve leaves a continuous tap this many steps from the end that holds it."""
+
+
+def only(positions: Positions) -> Reach:
+    return tuple((each,) for each in positions)
 
 
 def refusal(name: str, reason: str) -> InputError:
@@ -24,6 +32,8 @@ class TapController:
     """It moves a tap from `start` until the voltage of a bus lies in its band, or the tap is at an end."""
 
     name: str
+    number: int
+    """Its index among the net's controllers."""
     element: str
     labels: tuple[int, ...]
     """The transformers whose taps move together."""
@@ -68,6 +78,17 @@ class TapController:
         """Return the voltages at which it rests in this position."""
         raised, lowered = (self.lowest, self.highest)[:: self.lowering]
         return (0.0 if position == raised else self.vm_lower), (math.inf if position == lowered else self.vm_upper)
+
+    def miss(self, vm: float) -> float:
+        """Return by how much a voltage lies outside those at which it rests where it starts."""
+        lower, upper = self.band_at(self.start)
+        return max(lower - vm, vm - upper, 0.0)
+
+    def cell_missed(self, vm: float) -> tuple[str, float]:
+        """Return the name and the value of the setting that a voltage outside its band misses."""
+        if self.vm_set is not None:
+            return "vm_set_pu", self.vm_set
+        return ("vm_lower_pu", self.vm_lower) if vm < self.vm_lower else ("vm_upper_pu", self.vm_upper)
 
     def moved(self, position: float, vm: float) -> float:
         """Return the position after one step of the controller."""

@@ -60,6 +60,7 @@ def judge(source: Source, point: Point, tolerance: float) -> SolutionCheck:
     """Check a point against the source's equations and limits, and name the cells that it violates."""
     with np.errstate(over="ignore", invalid="ignore"):
         kinds = [*_of_equations(source, point, tolerance), *_of_limits(source, point, tolerance)]
+        kinds += _of_bands(source, point, tolerance)
         cost = source.objective_at(point)
     worst, found = max(size for size, _ in kinds), [row for _, rows in kinds for row in rows]
     by_cell: dict[tuple[object, ...], tuple[object, ...]] = {}
@@ -114,6 +115,13 @@ def _of_equations(source: Source, point: Point, tolerance: float) -> Iterator[tu
             limit = "curve_miss_mvar" if is_reactive else "loss_miss_mw"
             rows.append((miss, (*source.label_unit(unit)[:2], limit, 0.0, miss * case.base_mva)))
     yield float(size.max(initial=0.0)), rows
+
+
+def _of_bands(source: Source, point: Point, tolerance: float) -> Iterator[tuple[float, list[_Violation]]]:
+    """Yield, for each tap controller, by how much it is not at rest, and that as a row if it exceeds the tolerance."""
+    for each in source.tap_controllers:
+        miss = each.miss(vm := float(point.vm[each.bus]))
+        yield miss, [(miss, ("controller", each.number, *each.cell_missed(vm), vm))] if miss > tolerance else []
 
 
 def _of_limits(source: Source, point: Point, tolerance: float) -> Iterator[tuple[float, list[_Violation]]]:

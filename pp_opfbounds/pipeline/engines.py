@@ -147,7 +147,7 @@ class _JointSearches:
         case = situation_of(step, surcharge).case
         if problem.has_taps:
             own = ControlledStep(step, problem.source.tap_grids)
-            case = own.taps.resting_in(case, own.reach(context.until(BARE_SHARE * context.budget.remaining)))
+            case = own.taps.resting_in(case, own.reach((), context.until(BARE_SHARE * context.budget.remaining)))
         network = Network(case)
         settings.run(network, checked_limits(step.source, network))
         return settings

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,34 +17,24 @@ from pp_opfbounds.ac.controlled_flow import ControlledFlow, followed
 from pp_opfbounds.ac.power_flow import Response
 from pp_opfbounds.adapters.editor import Edits, merged
 from pp_opfbounds.adapters.source import Source
-from pp_opfbounds.adapters.tap_controllers import Grids, TapController, refusal
+from pp_opfbounds.adapters.tap_controllers import Grids, Reach, TapController, only, refusal
+from pp_opfbounds.adapters.tap_controllers import Positions as Positions
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.problem import without_cost
 from pp_opfbounds.pipeline.security import rows_of
 from pp_opfbounds.pipeline.tap_changer import TapChanger
+from pp_opfbounds.pipeline.tap_ways import Ways, while_moving, with_voltage_within
 from pp_opfbounds.problem.case import Branches, Case, Point
 from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.identity import Identity
-from pp_opfbounds.problem.rows import Linear, Operand, Sums
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.bound_only import bound_on
 
-Positions: TypeAlias = tuple[float, ...]
-"""A position for each controller. That of a continuous one may be NaN, which leaves its ratio free."""
-Reach: TypeAlias = tuple[tuple[float, ...], ...]
-"""For each controller, the positions that it may have."""
-
-_ON_THE_WAY = 0.7, 1.4
-"""While the controllers move, no limit holds but this range of voltages, which rules out a collapsed grid."""
 _MOST_STEPS = 30
 """pandapower gives its controllers this many steps."""
 _SETTLED_Q = 1e-6
 """Plants whose Q moves by less than this many Mvar are at rest, as in pandapower."""
-
-
-def only(positions: Positions) -> Reach:
-    return tuple((each,) for each in positions)
 
 
 class TapControl:
@@ -121,7 +110,7 @@ class TapControl:
     def within(self, case: Case, bands: Floats) -> Case:
         """Return the case with the voltage of each controller within these limits too."""
         for each, (lower, upper) in zip(self.controllers, bands, strict=True):
-            case = _with_voltage_within(case, each.bus, lower, upper)
+            case = with_voltage_within(case, each.bus, lower, upper)
         return case
 
     def resting_in(self, case: Case, reach: Reach) -> Case:
@@ -145,31 +134,8 @@ class TapControl:
         `first_q` is what the units that follow a curve give before their controllers act.
         """
         assert case.regulation is not None
-        moving = while_moving(case, Interval.of(first_q), Response(case.regulation.is_free))
-        return itertools.product(*self.reach(moving, only(self.start), context))
-
-    def reach(self, moving: Case, starts: Reach, context: Context) -> Reach:
-        """Return the positions that the controllers might come to from these, in a case from `while_moving`."""
-        reach = [
-            [math.nan] if each.is_continuous else [*own] for each, own in zip(self.controllers, starts, strict=True)
-        ]
-        barred, has_grown = set[tuple[int, Positions, int]](), True
-        while has_grown:
-            has_grown = False
-            for (number, each), direction in itertools.product(enumerate(self.controllers), (1, -1)):
-                for at in [*reach[number]]:
-                    if at + direction in reach[number] or not each.lowest <= at + direction <= each.highest:
-                        continue
-                    for positions in itertools.product(*reach[:number], [at], *reach[number + 1 :]):
-                        if (number, positions, direction) in barred:
-                            continue
-                        if context.budget.spent or self._may_move(moving, positions, each, direction, context):
-                            reach[number].append(at + direction)
-                            has_grown = True
-                            break
-                        barred.add((number, positions, direction))
-        pairs = zip(reach, self.controllers, strict=True)
-        return tuple((*own, *[each.lowest, each.highest] * each.is_continuous) for own, each in pairs)
+        ways = Ways(self.controllers, self.moved_to, case, Interval.of(first_q), Response(case.regulation.is_free))
+        return itertools.product(*ways.rests(only(self.start), context))
 
     def feasible(self, case: Case, reach: Reach, context: Context) -> Reach:
         """Return the reach less the positions at which it is proved that the case cannot rest. The last one stays."""
@@ -182,16 +148,6 @@ class TapControl:
                     others = tuple(each for each in reach[number] if each is not at)
                     reach = (*reach[:number], others, *reach[number + 1 :])
         return reach
-
-    def _may_move(
-        self, case: Case, positions: Positions, each: TapController, direction: int, context: Context
-    ) -> bool:
-        """Return False if it is proved that the controller takes no step in this direction from these positions."""
-        is_high = direction == each.lowering
-        beyond = (each.vm_upper, math.inf) if is_high else (0.0, each.vm_lower)
-        case = _without_ratings(_with_voltage_within(self.moved_to(case, positions), each.bus, *beyond))
-        objective = Sums.of(Linear.of(Operand.VM, [each.bus], -1.0 if is_high else 1.0))
-        return bound_on(replace(case, objective=objective), context) < math.inf
 
 
 class ControlLoop:
@@ -232,19 +188,10 @@ class ControlLoop:
         return None if (point := self.flow_at(positions).solve(point, curves)) is None else (positions, point)
 
 
-def _with_voltage_within(case: Case, bus: int, lower: float, upper: float) -> Case:
-    vm_min, vm_max = case.buses.vm_min.copy(), case.buses.vm_max.copy()
-    vm_min[bus], vm_max[bus] = max(vm_min[bus], lower), min(vm_max[bus], upper)
-    return replace(case, buses=replace(case.buses, vm_min=vm_min, vm_max=vm_max))
-
-
-def _without_ratings(case: Case) -> Case:
-    def lifted(branches: Branches) -> Branches:
-        return replace(branches, rating=np.full_like(branches.rating, np.inf))
-
-    if choices := case.choices:
-        choices = replace(choices, variants=replace(choices.variants, ports=lifted(choices.variants.ports)))
-    return replace(case, branches=lifted(case.branches), choices=choices)
+def _while_moving(case: Case, first_q: Floats) -> Case:
+    """Return a case that has every state on the controllers' way, if its power flows have no further options."""
+    assert case.regulation is not None
+    return while_moving(case, Interval.of(first_q), Response(case.regulation.is_free))
 
 
 def _key(controller: TapController, ports: Branches, edits: Edits) -> object:
@@ -257,34 +204,3 @@ def _key(controller: TapController, ports: Branches, edits: Edits) -> object:
     own = tuple((key, *values.items()) for key, values in cells.items() if len(values))
     unplaced = replace(ports, from_bus=0 * ports.from_bus, to_bus=0 * ports.to_bus)
     return controller.element, controller.labels, own, Identity.of(unplaced).digest
-
-
-def followers_range(case: Case, vm: Interval) -> Interval:
-    """Return the outputs' limits or, for those that follow a curve, the range of that within these voltages."""
-    units, count = case.units, 2 * len(case.units)
-    output = Interval.where(case.follows, Interval.unbounded(count), Interval(units.output_min, units.output_max))
-    rules = case.curves[case.follows[case.curves.y]]
-    return rules.narrowed(case.curve_operands(output, vm, Interval.concatenate))[:count]
-
-
-def while_moving(case: Case, first_q: Interval, response: Response) -> Case:
-    """Return a case that has every state on the controllers' way, with any set points that the given one allows."""
-    buses, units, count, terms = case.buses, case.units, len(case.units), case.rows.sums.terms
-    is_held = np.isin(np.arange(len(buses)), case.regulated_bus[response.is_free[count:]])
-    is_held &= True if response.lets_go is None else ~response.lets_go
-    has_options = np.bincount(terms.entry, terms.operand == Operand.OPTION, len(case.rows)) > 0
-    is_held[terms.element[has_options[terms.entry] & (terms.operand == Operand.VM)]] = False  # its gen may be off
-    vm_min = np.where(is_held, buses.vm_min, np.minimum(buses.vm_min, _ON_THE_WAY[0]))
-    vm_max = np.where(is_held, buses.vm_max, np.maximum(buses.vm_max, _ON_THE_WAY[1]))
-    is_free = response.is_free | (response.weights is not None and np.pad(response.weights > 0, (0, count)))
-    output = Interval.where(is_free, Interval.unbounded(2 * count), followers_range(case, Interval(vm_min, vm_max)))
-    output = Interval.where(case.follows, output | Interval.concatenate([first_q, first_q]), output)
-    places = np.where(terms.operand <= Operand.Q, case.places(terms), -1)
-    is_moving = np.append(is_free | case.follows, True)[places]
-    return replace(
-        without_cost(case),
-        buses=replace(buses, vm_min=vm_min, vm_max=vm_max),
-        units=replace(units, output_min=output.lo, output_max=output.hi),
-        rows=case.rows[np.bincount(terms.entry, is_moving, len(case.rows)) == 0],
-        curves=Curves.none(),
-    )

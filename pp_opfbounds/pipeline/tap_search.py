@@ -1,7 +1,8 @@
 """The search of any problem whose net has tap controllers: a tree over the positions in which they might rest.
 
 A node is a joint problem in which each tap has one position or, as a free ratio, a range of them. It has the scenarios
-that some solution has violated. Its bound is proved, and its solution only shows the `TapSolver` where to look.
+that some solution has violated and, where it has been split down to one position, the state just before the last step
+there. Its bound is proved, and its solution only shows the `TapSolver` where to look.
 """
 
 import heapq
@@ -11,7 +12,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from pp_opfbounds.ac.starts import flat_start
-from pp_opfbounds.adapters.tap_controllers import TapController
+from pp_opfbounds.adapters.tap_controllers import Positions, Reach, TapController, only
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.kinds import joint_search
 from pp_opfbounds.joint.local import Starts, points_of
@@ -20,7 +21,6 @@ from pp_opfbounds.joint.screening import Screening
 from pp_opfbounds.joint.search import JointSearch
 from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.pipeline.situations import Place, Situations
-from pp_opfbounds.pipeline.tap_control import Positions, Reach, only
 from pp_opfbounds.pipeline.tap_situations import TapSituations
 from pp_opfbounds.pipeline.tap_solver import TapSolver
 from pp_opfbounds.problem.rows import Linear
@@ -60,7 +60,7 @@ class TapSearch(JointSearch):
         """With decisions, the search of the setting that has the solution."""
 
     def find_solution(self, starts: Starts = ()) -> None:
-        self._search_node(self._reaches({}), is_bounded=False)
+        self._search_node(self._reaches({}), {}, is_bounded=False)
 
     def run(self, starts: Starts = ()) -> None:
         violated, tickets = self._solver.violated, itertools.count()
@@ -71,11 +71,9 @@ class TapSearch(JointSearch):
             least, _, parts = heapq.heappop(nodes)
             count, reaches = len(violated), self._reaches(parts)
             is_last = not nodes and all(len(own) == 1 for reach in reaches.values() for own in reach)
-            bound, ratios = self._search_node(reaches, _LAST_SHARE if is_last else _NODE_SHARE)
-            bound, children = (
-                max(bound, least),
-                [parts] if len(violated) > count else self._split(parts, reaches, ratios),
-            )
+            bound, ratios = self._search_node(reaches, parts, _LAST_SHARE if is_last else _NODE_SHARE)
+            bound = max(bound, least)
+            children = [parts] if len(violated) > count else self._split(parts, reaches, ratios)
             if children and bound < self.sufficient_bound:
                 for child in children:
                     heapq.heappush(nodes, (bound, next(tickets), child))
@@ -119,7 +117,7 @@ class TapSearch(JointSearch):
         return self._all.reaches(self._solver.violated, parts, self._share(_REACH_SHARE))
 
     def _search_node(
-        self, reaches: Reaches, share: float = _LAST_SHARE, is_bounded: bool = True
+        self, reaches: Reaches, parts: Reaches, share: float = _LAST_SHARE, is_bounded: bool = True
     ) -> tuple[float, dict[Place, Positions]]:
         """Return the bound of these positions, and those that its best point has. Look for solutions on the way."""
         if not all(self._all[place].taps.can_span(own) for place, own in reaches.items()):
@@ -133,12 +131,14 @@ class TapSearch(JointSearch):
             if (found := own.solution) and not any(found is each for each in seen):
                 seen.append(found)
                 ratios.update(self._look_near(found, reaches))
-                self.bare_cost = min(self.bare_cost, found.cost if len(reaches) == len(self._all.steps) else math.inf)
             if len(self._solver.violated) > count or self.closed:  # the bound would be of no use
                 context.budget.shorten(0.0)
 
         goal = replace(self._goal, target_gap_percent=_GAP_SHARE * self.target)
-        own = joint_search(Screening(self._all.joint(reaches)), count, goal, context, look)
+        joint = self._all.with_last_steps(
+            self._all.joint(reaches), [*reaches], self._all.last_steps(reaches, parts, context)
+        )
+        own = joint_search(Screening(joint), len(joint.situations) - len(self._all.steps), goal, context, look)
         own.compete_with(self)
         own.allowance *= _GAP_SHARE
         own.run() if is_bounded else own.find_solution()
@@ -152,19 +152,22 @@ class TapSearch(JointSearch):
     def _look_near(self, relaxed: JointSolution, reaches: Reaches) -> dict[Place, Positions]:
         """Look for a solution near that of a node, and return the positions, whole or not, that the latter has."""
         points, ratios, aims = points_of(relaxed), dict[Place, Positions](), dict[Place, Positions]()
-        for (place, reach), point in zip(reaches.items(), points, strict=True):
+        for (place, reach), point in zip(reaches.items(), points, strict=False):
             taps = self._all[place].taps
             ratios[place] = taps.positions_at(self._all[place].case, reach, point)
             aims[place] = tuple(map(TapController.nearest, taps.controllers, reach, ratios[place]))
         if self._situations.problem.is_open:
             self._solve_settings(relaxed)
         elif self._goal.local_solve:
-            is_plain = all(reach == only(aims[place]) for place, reach in reaches.items())
-            self._settle(aims, points, relaxed if is_plain else None)
+            is_plain = len(points) == len(reaches) and all(
+                reach == only(aims[place]) for place, reach in reaches.items()
+            )
+            self._settle(aims, points[: len(aims)], relaxed if is_plain else None)
         return ratios
 
     def _settle(self, aims: Mapping[Place, Positions], starts: Starts, known: JointSolution | None) -> None:
-        if found := self._solver.settle(aims, starts, known):
+        found, self.bare_cost = self._solver.settle(aims, starts, known), self._solver.bare_cost
+        if found:
             self.offer("AC of the tap positions", found.solution)
             self._positions = found.positions if self.solution is found.solution else self._positions
             self._after_solve(True)
@@ -191,7 +194,8 @@ class TapSearch(JointSearch):
                     at = ratios[place][number] if ratios else own[0]
                     distances[place, number] = abs(at - known[place][number]) if place in known else math.inf
         if not distances:
-            return []
+            others = [place for place in reaches if place not in parts]
+            return [{**reaches}] if self._all.last_steps(reaches, others, self.context) else []
         place, number = max(distances, key=distances.__getitem__)
         reach = reaches[place]
         own = tuple(sorted(reach[number], key=lambda at: math.inf if math.isnan(at) else at))

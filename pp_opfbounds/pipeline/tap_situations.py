@@ -3,7 +3,8 @@
 A step's controllers start from its own `tap_pos`. A scenario's start from where they rest in its step.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -14,24 +15,22 @@ import pandas as pd
 from pp_opfbounds.ac.controlled_flow import ControlledFlow, followed, rules_of
 from pp_opfbounds.ac.power_flow import PowerFlow, Response
 from pp_opfbounds.adapters.editor import Edits
-from pp_opfbounds.adapters.tap_controllers import Grids, TapController
+from pp_opfbounds.adapters.tap_controllers import Grids, Positions, Reach, TapController, only
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.context import Context
-from pp_opfbounds.joint.contingencies import Contingency, Joiner
+from pp_opfbounds.joint.contingencies import Contingency, Joiner, terms_at
 from pp_opfbounds.joint.letting_go import Grip, with_grips
-from pp_opfbounds.joint.problem import Joint
+from pp_opfbounds.joint.problem import Joint, Situation
+from pp_opfbounds.joint.stack import across
 from pp_opfbounds.pipeline.situations import Place, Situations
-from pp_opfbounds.pipeline.tap_control import (
-    ControlLoop,
-    Positions,
-    Reach,
-    TapControl,
-    followers_range,
-    only,
-    while_moving,
-)
+from pp_opfbounds.pipeline.tap_control import ControlLoop, TapControl
+from pp_opfbounds.pipeline.tap_ways import Ways, followers_range
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.problem.curves import Curves
+from pp_opfbounds.problem.flow_propagation import initial_limits
+from pp_opfbounds.problem.network import Network
+from pp_opfbounds.problem.rows import Rows
+from pp_opfbounds.problem.unlimited import UnlimitedUnits
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.scenarios.steps import Step
 
@@ -57,11 +56,18 @@ class ControlledStep:
     def loop(self) -> ControlLoop:
         return ControlLoop(self.case, self.taps, self.step.source.plant_dynamics[1])
 
-    def reach(self, context: Context) -> Reach:
-        """Return where the controllers might rest, with any dispatch that keeps the limits."""
-        source = self.step.source
-        moving = while_moving(self.case, Interval.of(source.plant_dynamics[0]), Response(source.free_outputs))
-        return self.taps.feasible(self.case, self.taps.reach(moving, only(self.taps.start), context), context)
+    @cached_property
+    def ways(self) -> Ways:
+        source, taps = self.step.source, self.taps
+        first_q = Interval.of(source.plant_dynamics[0])
+        return Ways(taps.controllers, taps.moved_to, self.case, first_q, Response(source.free_outputs))
+
+    def starts(self, base: Reach) -> Reach:
+        return only(self.taps.start)
+
+    def reach(self, base: Reach, context: Context) -> Reach:
+        """Return where the controllers might rest, with any dispatch that keeps the limits. It has no `base`."""
+        return self.taps.feasible(self.case, self.ways.rests(self.starts(base), context), context)
 
     def rest(self, point: Point, near: Positions) -> Rest | None:
         """Run the controllers with these set points. A continuous one starts `near`, as its position is written."""
@@ -95,13 +101,20 @@ class ControlledScenario:
     def starts(self, base: Reach) -> Reach:
         return tuple((at,) if k is None else base[k] for k, at in zip(self._origins, self.taps.start, strict=True))
 
-    def reach(self, base: Reach, context: Context) -> Reach:
-        """Return where the controllers might rest, if those of the step rest in these positions."""
-        theirs, case = self.base.case, self.contingency.alone(self.base.case).case
+    @cached_property
+    def _alone(self) -> Case:
+        return self.contingency.alone(self.base.case).case
+
+    @cached_property
+    def ways(self) -> Ways:
+        theirs, taps = self.base.case, self.taps
         first_q = followers_range(theirs, Interval(theirs.buses.vm_min, theirs.buses.vm_max))[self._base_q]
         first_q = Interval.where(self._is_new, Interval.of(self._first_q), first_q)
-        moving = while_moving(case, first_q, self.contingency.response)
-        return self.taps.feasible(case, self.taps.reach(moving, self.starts(base), context), context)
+        return Ways(taps.controllers, taps.moved_to, self._alone, first_q, self.contingency.response)
+
+    def reach(self, base: Reach, context: Context) -> Reach:
+        """Return where the controllers might rest, if those of the step rest in these positions."""
+        return self.taps.feasible(self._alone, self.ways.rests(self.starts(base), context), context)
 
     def start(self, given: Point) -> Point:
         """Return the state in which the controllers find the scenario, given the set points of the step."""
@@ -160,7 +173,7 @@ class TapSituations:
         self._grids = situations.problem.source.tap_grids
         self.steps = [Place(number) for number in range(len(situations.steps))]
         self.step, self.scenario = cache(self._step), cache(self._scenario)
-        self._reaches: dict[tuple[Place, Reach | None], Reach] = {}
+        self._reaches: dict[tuple[Place, Reach], Reach] = {}
 
     def __getitem__(self, place: Place) -> ControlledStep | ControlledScenario:
         return self.step(place.step) if place.scenario is None else self.scenario(place)
@@ -180,15 +193,8 @@ class TapSituations:
         """Return where the controllers might rest in all steps and in these scenarios, within these parts of that."""
         reaches: dict[Place, Reach] = {}
         for place in (*self.steps, *scenarios):
-            own = self[place]
-            base = reaches[Place(place.step)] if isinstance(own, ControlledScenario) else None
-            if (place, base) not in self._reaches:
-                found = (
-                    own.reach(context)
-                    if isinstance(own, ControlledStep)
-                    else own.reach(reaches[Place(place.step)], context)
-                )
-                self._reaches[place, base] = found
+            if (place, base := reaches.get(Place(place.step), ())) not in self._reaches:
+                self._reaches[place, base] = self[place].reach(base, context)
             whole = self._reaches[place, base]
             pairs = zip(whole, parts.get(place, whole), strict=True)
             # An empty part has no solution, and so any position will do for its bound.
@@ -226,3 +232,25 @@ class TapSituations:
         if grips and any(each.ties.lets_go.any() for each in contingencies):
             return at_rest(with_grips(joiner.joint, contingencies, joiner.ties, [grips[each] for each in scenarios]))
         return at_rest(joiner.joint)
+
+    def last_steps(
+        self, reaches: Mapping[Place, Reach], places: Iterable[Place], context: Context
+    ) -> dict[Place, Case]:
+        """Return the state just before the controllers' last step, for those of the places that have only one."""
+        found = {}
+        for place in places if not self._bare.has_choices else ():
+            own = self[place]
+            if case := own.ways.before(own.starts(reaches[Place(place.step)]), reaches[place], context):
+                with suppress(UnlimitedUnits):  # without their limits, two units of one bus have no ranges
+                    initial_limits(Network(case))
+                    found[place] = case
+        return found
+
+    def with_last_steps(self, joint: Joint, places: Sequence[Place], cases: Mapping[Place, Case]) -> Joint:
+        """Return the joint problem of these places, whose set points also have to drive the controllers there."""
+        situations, rows = [*joint.situations], [joint.rows]
+        for place, case in cases.items():
+            kept = terms_at(self[place].case, self[place].ways.kept)
+            rows.append(Rows.within(across(len(situations), kept) + across(places.index(place), kept) * -1.0, 0.0, 0.0))
+            situations.append(Situation(case))
+        return replace(joint, situations=tuple(situations), rows=Rows.concatenate(rows)) if cases else joint

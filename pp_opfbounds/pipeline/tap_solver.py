@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_opfbounds.ac.check import TOLERANCE, Solution, max_violation
+from pp_opfbounds.adapters.tap_controllers import Positions, Reach, only
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.joint.letting_go import Grip
 from pp_opfbounds.joint.local import Starts, points_of, solve_jointly
 from pp_opfbounds.joint.problem import Joint, JointSolution
 from pp_opfbounds.pipeline.situations import Place
-from pp_opfbounds.pipeline.tap_control import Positions, Reach, only
 from pp_opfbounds.pipeline.tap_situations import Rest, TapSituations
 from pp_opfbounds.problem.case import Case, Point
 from pp_opfbounds.runtime.budget import Budget
@@ -42,6 +42,9 @@ class TapSolver:
         self._all, self._scenarios, self._nlp_solver, self._budget = situations, scenarios, nlp_solver, budget
         self.violated: list[Place] = []
         """The scenarios that it has had to take into the problem."""
+        self.bare_cost = math.inf
+        """The cost of the best solution that ignored the scenarios."""
+        self._has_pushed = False
 
     def settle(self, aims: Mapping[Place, Positions], starts: Starts, known: JointSolution | None) -> Settled | None:
         """Return a solution in these positions, or else in those that the controllers take instead.
@@ -83,7 +86,7 @@ class TapSolver:
                     self._follow(place, given, rest, aims, bands, grips)
             if not is_sound:
                 continue
-            failed = []
+            failed, self.bare_cost = [], min(self.bare_cost, math.inf if grips else solution.cost)
             for place in (each for each in self._scenarios if each not in aims):
                 if self._budget.spent:
                     return None

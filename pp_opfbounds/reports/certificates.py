@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_opfbounds.adapters.labels import label_text
+from pp_opfbounds.adapters.labels import label_text, own_name
 from pp_opfbounds.adapters.source import CONSTRAINT
 from pp_opfbounds.diagnosis.changes import changed
 from pp_opfbounds.reports import words
@@ -140,7 +140,7 @@ def _results(state: State, net: Any) -> Iterator[Table]:
         if results is None or results.empty:
             continue
         frame = pd.DataFrame({"No.": results.index}, results.index)
-        if any(names := [words.own_name(net, element, index) for index in results.index]):
+        if any(names := [own_name(net, element, index) for index in results.index]):
             frame["Name"] = names
         for column in columns.split():
             values = results.get(column, None if inputs is None else inputs[element].get(column))

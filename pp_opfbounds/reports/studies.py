@@ -32,6 +32,8 @@ def study_document(study: pd.DataFrame, net: Any) -> Document:
         leading = limited[["limit", "status"]].value_counts().reset_index()
         note = "Each scenario counts once: for the limit with the largest effect, or else for its first conflict."
         tables.insert(0, Table("Binding limits", leading.set_axis(["Limit", "Status", "Scenarios"], axis=1), note))
+    is_by_element = isinstance(study.index, pd.MultiIndex)
+    named = study.set_axis([words.situation(net, label) for label in study.index]) if is_by_element else study
     caption = "The range in which the optimum of each scenario lies."
     return Document(
         "Study of scenarios",
@@ -44,6 +46,6 @@ def study_document(study: pd.DataFrame, net: Any) -> Document:
             words.ONLY_THE_MODEL,
         ],
         study.attrs.get("notes", []),
-        [Picture.of(caption, lambda figure: plot_scenarios(study, figure.subplots()), height=5.5)],
+        [Picture.of(caption, lambda figure: plot_scenarios(named, figure.subplots()), height=5.5)],
         tables,
     )

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from pp_opfbounds.ac.check import TOLERANCE
+from pp_opfbounds.adapters.labels import element_name as element_name
 from pp_opfbounds.adapters.labels import label_text
 
 _QUANTITIES = {
@@ -62,19 +63,6 @@ def heading(column: Any, net: Any = None) -> str:
         return f"{element_name(net, table.removeprefix('res_'), int(rest[1]))}: {quantity(rest[0])}"
     words = quantity(column)
     return words[:1].upper() + words[1:]
-
-
-def own_name(net: Any, element: str, index: Any) -> str:
-    """Return the name that an element has in the net, or nothing."""
-    table = None if net is None else net.get(element)
-    name = table["name"].get(index) if isinstance(table, pd.DataFrame) and "name" in table else None
-    return "" if name is None or pd.isna(name) is True else str(name)
-
-
-def element_name(net: Any, element: str, index: Any) -> str:
-    """Return words such as "Mill Road (line 3)". The index stays, since names repeat and the pictures go by it."""
-    name = own_name(net, element, index)
-    return f"{name} ({element} {index})" if name else f"{element} {index}"
 
 
 def situation(net: Any, label: Any) -> str:

@@ -96,9 +96,9 @@ class ScheduleResults:
         for key in layout.columns:
             if key[0] in _PLOTTED and key[1] in ("p_mw", "PG") and len(layout.labels[key[0]]):
                 values, element = self._values(key), key[0].removeprefix("res_")
-                names = [self._net.name_element(element, label) for label in layout.labels[key[0]]]
+                names = [self._net.title_of(element, label) for label in layout.labels[key[0]]]
                 powers |= dict(zip(names, values.T, strict=True)) if element == "gen" else {element: values.sum(axis=1)}
-        names = [f"storage {label}" for label in self._storages.labels]
+        names = [self._net.title_of("storage", label) for label in self._storages.labels]
         if names:
             powers["storage (charging)"] = self._values(POWER).sum(axis=1)
         charges = pd.DataFrame(np.vstack([self._storages.start_percent, self.soc_percent]), columns=names)

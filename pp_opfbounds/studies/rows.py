@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from pp_opfbounds.adapters.adviser import first_few
+from pp_opfbounds.adapters.source import CONSTRAINT
 from pp_opfbounds.arrays import Floats
 from pp_opfbounds.diagnosis.binding import binding_of
 from pp_opfbounds.pipeline.outcome import Outcome, Unserved
@@ -121,7 +122,9 @@ def _leading_limit(outcome: Outcome) -> str:
 
 
 def _named(outcome: Outcome, element: str, index: int, limit: object) -> str:
-    return "{1} of {0}".format(*outcome.problem.source.name_limit(element, index, limit))
+    source = outcome.problem.source
+    name, word = source.name_limit(element, index, limit)
+    return f"{word} of {name if element == CONSTRAINT else source.title_of(element, index)}"
 
 
 def _as_clause(sentence: str) -> str:

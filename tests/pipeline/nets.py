@@ -65,9 +65,9 @@ def edited(net, frames, position):
     return net
 
 
-def violation(net, loading="max_loading_percent"):
+def violation(net, loading="max_loading_percent", **options):
     """Run a power flow, and return by how much it misses the net's limits, each in its own unit."""
-    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    pp.runpp(net, tolerance_mva=1e-10, numba=False, **options)
     misses = [net.res_bus.vm_pu - net.bus.max_vm_pu, net.bus.min_vm_pu - net.res_bus.vm_pu]
     for table in ("line", "trafo"):
         if "max_loading_percent" in net[table]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower import control
 
 import pp_opfbounds as ob
 from pp_opfbounds.ac.local import LocalSolver
@@ -130,6 +131,28 @@ def test_a_solution_replays_and_its_bound_holds_for_every_setting(features):
     assert text.count("shunt 0: step from 0 to 1") == result.decisions.chosen.sum()
     assert ("checked in all 2 scenarios" in text) == features.is_secure
     assert "max_loading_percent" in result.binding.limit.tolist()
+
+
+def controlled_grid():
+    """The same grid behind a transformer, whose controller has to move the tap by one step."""
+    net = grid()
+    net.ext_grid.loc[0, ["bus", "vm_pu"]] = pp.create_bus(net, 110.0), 1.03
+    pp.create_transformer(net, 4, 0, "63 MVA 110/20 kV", tap_pos=0, tap_changer_type="Ratio")
+    net.trafo["tap_min"], net.trafo["tap_max"] = 0, 1
+    control.DiscreteTapControl(net, 0, 1.0, 1.025)
+    return net
+
+
+def test_a_tap_controller_combines_with_all_features():
+    features, net = Features("certify_schedule", True, True, True), controlled_grid()
+    result = call(features, net, SAME_LOAD, target_gap_percent=10)
+    assert result.status == "optimal"
+    result.write_setpoints(net, 0)
+    net.trafo["tap_pos"] = 0
+    assert violation(net, run_control=True) < 1e-5
+    assert net.trafo.tap_pos[0] == 1
+    assert 7 * net.res_ext_grid.p_mw[0] + 100 == pytest.approx(result.upper_bound, rel=1e-5)
+    assert all(violation(edited(net, OUTAGES, k), run_control=True) < 1e-5 for k in range(2))
 
 
 @every_combination

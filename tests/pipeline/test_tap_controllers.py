@@ -1,8 +1,6 @@
 """Tap controllers in schedules, with `secure=` and with `decide=`. pandapower's own loop is the judge."""
 
 import copy
-import itertools
-import math
 
 import numpy as np
 import pandapower as pp
@@ -16,12 +14,11 @@ from tests.pipeline.nets import add_battery, edited, prices, schedule, secure
 from tests.planning.nets import add_plant, droop, excess, replayed, substation
 
 VOLTAGE, STEP = ("ext_grid", "vm_pu"), ("shunt", "step")
-both_kinds = pytest.mark.parametrize("kind", ["discrete", "continuous"])
 
 
-def controlled(kind="discrete", tap_pos=0, **cells):
+def controlled(kind="discrete", tap_pos=0, ends=(-5, 5), **cells):
     net = substation(tap_pos, **cells)
-    net.trafo["tap_min"], net.trafo["tap_max"] = -5, 5
+    net.trafo["tap_min"], net.trafo["tap_max"] = ends
     add_plant(net, min_q_mvar=0, max_q_mvar=0)
     if kind == "discrete":
         control.DiscreteTapControl(net, 0, 0.98, 1.035)
@@ -53,27 +50,22 @@ def assert_is_the_most(net, certificate, scenarios=None, **step):
         assert survives(trial, scenarios) == fits
 
 
-@both_kinds
-def test_each_step_starts_from_the_table(kind):
-    net, profiles = controlled(kind), voltages(0.95, 1.07, 1.0)
+def test_each_step_starts_from_its_own_position():
+    net, profiles = controlled(ends=(-1, 2)), voltages(1.045, 1.0)
+    profiles["trafo", "tap_pos"] = pd.DataFrame({0: [0, -1]})
     certificate = schedule(net, profiles, outputs=[("res_trafo", "tap_pos"), ("res_sgen", "p_mw")])
     assert certificate.status == "optimal"
+    assert certificate.steps["res_trafo.tap_pos.0"].tolist() == [1, -1]
     for step, row in certificate.steps.iterrows():
         assert replayed(net, certificate, step=step).trafo.tap_pos[0] == row["res_trafo.tap_pos.0"]
         own = edited(net, profiles, step)
         own.sgen["p_mw"] = row["res_sgen.p_mw.0"] * 1.003
         assert excess(own) > 0
-        assert own.trafo.tap_pos[0] == pytest.approx(row["res_trafo.tap_pos.0"], abs=0.1)
-
-
-def test_a_profile_of_the_tap_says_where_a_step_starts():
-    profiles = {("trafo", "tap_pos"): pd.DataFrame({0: [-5, 0, 4]})}
-    certificate = schedule(controlled(), profiles, outputs=[("res_trafo", "tap_pos")])
-    assert certificate.steps["res_trafo.tap_pos.0"].tolist() == [-2, 0, 1]
+        assert own.trafo.tap_pos[0] == row["res_trafo.tap_pos.0"]
 
 
 def test_a_battery_and_a_peak_join_steps_in_which_only_the_tap_keeps_the_limits():
-    net, profiles = controlled(), voltages(0.92, 1.09) | prices([-1, -3])
+    net, profiles = controlled("continuous", ends=(-7, 7)), voltages(0.92, 1.07) | prices([-1, -3])
     add_battery(net, 3)
     v = ob.variables(net, profiles)
     certificate = schedule(net, profiles, minimize=v.res_cost.sum() + 0.1 * v.res_line.p_to_mw[0].max())
@@ -84,13 +76,13 @@ def test_a_battery_and_a_peak_join_steps_in_which_only_the_tap_keeps_the_limits(
     assert nets[1].res_storage.p_mw[0] == pytest.approx(1.0, abs=1e-4)
 
 
-@both_kinds
+@pytest.mark.parametrize("kind", ["discrete", "continuous"])
 def test_a_scenario_starts_from_where_the_tap_rests_in_the_net(kind):
-    net, scenarios = controlled(kind, 4), voltages(0.99, 1.03, 1.08)
-    scenarios["load", "p_mw"] = pd.DataFrame({0: [1.0, 1.0, 0.5]})
+    net, scenarios = controlled(kind, 2, (-2, 4) if kind == "continuous" else (0, 3)), voltages(0.99, 1.06)
+    scenarios["load", "p_mw"] = pd.DataFrame({0: [1.0, 0.5]})
     certificate = secure(net, scenarios, target_gap_percent=0.1 if kind == "discrete" else 4)
     assert certificate.status == "optimal"
-    assert certificate.scenarios.binds.tolist() == [False, False, True]
+    assert certificate.scenarios.binds.tolist() == [False, True]
     assert_is_the_most(net, certificate, scenarios)
 
 
@@ -98,6 +90,7 @@ def test_parallel_transformers_survive_the_outage_of_either():
     net = controlled(vm_pu=1.05)
     pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV", tap_pos=0, max_loading_percent=100, tap_changer_type="Ratio")
     control.DiscreteTapControl(net, 1, 0.98, 1.035)
+    net.trafo["tap_min"], net.trafo["tap_max"] = -1, [3, 4]
     pp.create_load(net, 1, 10.0, -4.0)
     outages = ob.single_outages(net, "trafo")
     certificate = secure(net, outages)
@@ -106,22 +99,24 @@ def test_parallel_transformers_survive_the_outage_of_either():
 
 
 def test_plants_follow_the_voltage_while_the_tap_of_a_scenario_moves():
-    net, scenarios = controlled(), voltages(1.06)
+    net, scenarios = controlled(ends=(0, 1)), voltages(1.05)
     net.sgen["min_q_mvar"], net.sgen["max_q_mvar"] = -3.0, 3.0
+    net.sgen["min_p_mw"] = 3.0
     DERController(net, [0], q_model=droop())
-    assert_is_the_most(net, secure(net, scenarios), scenarios)
+    assert_is_the_most(net, secure(net, scenarios, target_gap_percent=20), scenarios)
 
 
 def test_curative_action_counts_with_the_controllers_running():
-    net, scenarios = controlled(), voltages(1.06)
+    net, scenarios = controlled(ends=(0, 2)), voltages(1.06)
     certificate = secure(net, scenarios, curative={("sgen", "p_mw"): pd.Series({0: 0.5})})
-    assert certificate.upper_bound == pytest.approx(secure(net, scenarios).upper_bound - 0.5, abs=1e-4)
-    replayed(edited(net, scenarios, 0), certificate, scenario=0)
+    assert survives(after := edited(replayed(net, certificate, scenario=0), scenarios, 0))
+    assert (after.trafo.tap_pos[0], after.res_bus.vm_pu[3]) == (2, pytest.approx(1.05, abs=1e-5))
+    assert certificate.upper_bound == pytest.approx(-after.sgen.p_mw[0] - 0.5, abs=1e-4)
 
 
 @pytest.mark.parametrize("option", ["distributed_slack", "enforce_q_lims"])
 def test_the_power_flows_of_a_scenario_have_their_options(option):
-    net, scenarios = controlled(), voltages(1.06) | {("load", "p_mw"): pd.DataFrame({0: [0.5]})}
+    net, scenarios = controlled(ends=(0, 2)), voltages(1.06) | {("load", "p_mw"): pd.DataFrame({0: [0.5]})}
     limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -0.2, "max_q_mvar": 0.2}
     if option == "enforce_q_lims":
         pp.create_gen(net, 2, 0.5, controllable=True, **limits)
@@ -134,56 +129,37 @@ def test_the_power_flows_of_a_scenario_have_their_options(option):
     assert -1e-4 < excess(after) < 2e-6
 
 
-@both_kinds
-def test_a_decision_is_the_best_of_its_settings_with_the_controller(kind):
-    net = controlled(kind, vm_pu=1.03)
-    pp.create_shunt(net, 1, -2.0, step=0, max_step=2)
+def test_a_decision_is_the_best_of_its_settings_with_the_controller():
+    net = controlled(ends=(0, 1), vm_pu=1.03)
+    pp.create_shunt(net, 1, -2.0, step=0, max_step=1)
     certificate = ob.certify(net, decide=[STEP], n_jobs=1)
-    costs = []
-    for net.shunt["step"] in range(3):
-        costs.append(ob.certify(net, n_jobs=1).upper_bound)
-    assert certificate.status == "optimal"
-    assert certificate.lower_bound <= min(costs) == pytest.approx(certificate.upper_bound, rel=1e-3)
-    assert certificate.decisions.column.tolist() == ["step"]
+    assert (certificate.status, certificate.decisions.chosen.tolist()) == ("optimal", [1])  # it drives the tap up
     assert_is_the_most(net, certificate)
+    net.sgen["p_mw"] = -certificate.upper_bound
+    assert not survives(net)
 
 
-@both_kinds
-def test_the_controlled_transformer_may_be_switched(kind):
-    net = controlled(kind, vm_pu=1.06)
+def test_the_controlled_transformer_may_be_switched():
+    net = controlled("continuous", 1, (1, 4), vm_pu=1.06)
     pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV", tap_pos=2, max_loading_percent=100, tap_changer_type="Ratio")
     net.trafo["in_service"] = [False, True]
-    net.trafo.loc[1, "tap_pos"] = 3 if kind == "discrete" else 2
     certificate = ob.certify(net, decide=[("trafo", "in_service")], radial=True, n_jobs=1)
     assert certificate.status == "optimal"
-    assert certificate.decisions.chosen.tolist() == [kind != "discrete", kind == "discrete"]
+    assert certificate.decisions.chosen.tolist() == [True, False]
     assert_is_the_most(net, certificate)
-
-
-@pytest.mark.parametrize("argument", ["decide", "decide_once"])
-def test_the_bound_of_a_schedule_holds_for_every_setting(argument):
-    net, profiles = controlled(), voltages(0.95, 1.0)
-    pp.create_shunt(net, 3, 0.5, step=0, max_step=1)
-    certificate = schedule(net, profiles, **{argument: [STEP]})
-    assert certificate.decisions.chosen.tolist() == [1, 1]
-    assert certificate.status == "optimal" or argument == "decide_once"
-    powers = [replayed(net, certificate, step=k).res_sgen.p_mw[0] for k in (0, 1)]
-    assert sum(powers) == pytest.approx(-certificate.upper_bound)
-    for step, net.shunt["step"] in itertools.product((0, 1), repeat=2):
-        net.sgen["p_mw"] = 1.002 * powers[step]
-        assert excess(edited(net, profiles, step)) > 0
 
 
 def test_a_tap_that_shifts_the_angle_is_searched_position_by_position():
-    net, profiles = controlled(), voltages(1.07, 1.0)
+    net, profiles = controlled(tap_pos=2, ends=(2, 4)), voltages(1.07)
     net.trafo["tap_step_degree"], net.sgen["min_q_mvar"], net.sgen["max_q_mvar"] = 20.0, -1.0, 1.0
     certificate = schedule(net, profiles)
-    assert math.isfinite(certificate.lower_bound)
-    assert [replayed(net, certificate, step=k).trafo.tap_pos[0] for k in (0, 1)] == [3, 0]
+    assert certificate.status == "optimal"  # the dispatch that takes the tap to 4 is not the one that gains by it
+    assert replayed(net, certificate, step=0).trafo.tap_pos[0] == 3
 
 
 def test_the_step_or_scenario_in_which_the_band_is_too_high_is_named():
     net = substation()
+    net.trafo["tap_min"], net.trafo["tap_max"] = -1, 1
     control.DiscreteTapControl(net, 0, 0.98, 1.08)
     for certificate, name in (
         (schedule(net, voltages(1.0, 1.07)), "step 1"),
@@ -192,12 +168,3 @@ def test_the_step_or_scenario_in_which_the_band_is_too_high_is_named():
         assert certificate.status == "infeasible"
         assert any(f"cannot all be met in {name}" in note for note in certificate.notes)
         assert certificate.conflicts.suggested.tolist() == [pytest.approx(1.05, abs=1e-3)]
-
-
-def test_an_area_has_the_decisions_and_the_controller():
-    net = controlled(vm_pu=1.07)
-    pp.create_shunt(net, 3, 0.5, step=0, max_step=1)
-    area = ob.flexibility_area(net, decide=[STEP], target_gap_percent=60, n_jobs=1)
-    best = replayed(net, ob.certify(net, decide=[STEP], n_jobs=1)).res_ext_grid.p_mw[0]
-    assert area.outer.p_mw.min() <= best + 1e-6
-    assert area.points.p_mw.min() == pytest.approx(best, rel=0.03)

@@ -1,6 +1,10 @@
 """The net's controllers are part of the problem. pandapower's own loop judges each answer."""
 
 import copy
+import itertools
+import json
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pandapower as pp
@@ -10,6 +14,8 @@ from pandapower import control
 from pandapower.control.controller import DERController as der
 
 import pp_opfbounds as ob
+from pp_opfbounds import cli
+from pp_opfbounds.adapters.pandapower import QRule
 from pp_opfbounds.adapters.reading import read
 from tests.planning.nets import add_plant, droop, excess, replayed, substation
 
@@ -64,6 +70,47 @@ def test_a_fixed_plant_gets_the_q_of_its_controller(element, rule, vm_pu):
     assert ob.runopp(net, n_jobs=1).upper_bound == pytest.approx(theirs.res_ext_grid.p_mw[0], abs=1e-5)
     for table in f"res_{element}", "res_bus":
         assert np.allclose(net[table][["p_mw", "q_mvar"]], theirs[table][["p_mw", "q_mvar"]], atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda: {"q_model": droop(), "q_prio": False},
+        lambda: {"q_model": der.QModelCosphiPQ(-0.8), "damping_coef": 1},
+    ],
+)
+def test_saturation_cuts_a_fixed_p_as_far_as_the_controller_does(rule):
+    net = substation(vm_pu=1.04)
+    der.DERController(net, [pp.create_sgen(net, 3, 1.0, sn_mva=2.0)], saturate_sn_mva=0.9, **rule())
+    excess(theirs := copy.deepcopy(net))
+    ob.runopp(net, n_jobs=1)
+    assert net.res_sgen.p_mw[0] <= 0.9
+    assert np.allclose(net.res_sgen, theirs.res_sgen, atol=5e-5)
+    control.DiscreteTapControl(net, 0, 0.98, 1.035)
+    with pytest.raises(ob.InputError, match=r"controller 0.*while the taps move.*run_control=False"):
+        ob.runopp(net)
+
+
+VDE_AREAS = {"4105-1": lambda: der.PQVArea4105(1), "4105-2": lambda: der.PQVArea4105(2), "4110": der.PQVArea4110}
+
+
+@pytest.mark.parametrize("name", VDE_AREAS)
+def test_a_polygon_of_vde_gives_the_q_and_the_room_that_pandapower_gives(name):
+    pytest.importorskip("shapely")
+    area, vm = VDE_AREAS[name](), np.linspace(0.8913, 1.1087, 12)
+    for p, model in itertools.product((0.05, 0.15, 0.6), (droop(), der.QModelConstQ(-0.4), der.QModelConstQ(0.4))):
+        own = np.full(len(vm), p)
+        wanted = np.clip(model.step(vm_pu=vm, p_pu=own), *area.q_flexibility(own, vm).T)
+        curve = QRule(getattr(model, "q_pu", model), area).of_voltage(p).between(0, 1)
+        assert max(curve.distances(np.array(each)).min() for each in zip(vm, wanted, strict=True)) < 1e-9
+
+    net = substation(vm_pu=1.02)
+    der.DERController(net, [add_plant(net)], pqv_area=area)
+    certificate = ob.certify(net, n_jobs=1)
+    after = replayed(net, certificate)
+    p, q = after.res_sgen.loc[0] / 8
+    assert (certificate.status, 8 * p) == ("optimal", pytest.approx(-certificate.upper_bound, abs=1e-4))
+    assert q == pytest.approx(area.q_flexibility([p], after.res_bus.vm_pu[[3]])[0, 0], abs=1e-5) or p > 0.9999
 
 
 def test_the_rule_holds_in_each_scenario_and_step():
@@ -127,6 +174,49 @@ def test_the_results_have_the_tap_and_the_table_keeps_its_own():
     assert ob.check_solution(net).feasible
 
 
+@pytest.mark.parametrize(("kind", "limit"), [("discrete", "vm_upper_pu"), ("continuous", "vm_set_pu")])
+def test_results_count_only_with_the_tap_controller_at_rest(kind, limit):
+    net = with_taps(kind, vm_pu=1.045)
+    pp.runpp(net, numba=False)
+    assert ob.check_solution(net, run_control=False).feasible
+    check = ob.check_solution(net)
+    assert not check.feasible
+    assert check.violations.iloc[0, :3].tolist() == ["controller", 0, limit]
+    assert check.violations.result[0] == pytest.approx(net.res_bus.vm_pu[1])
+    net.trafo["tap_max"] = 0
+    assert ob.check_solution(net).feasible
+
+
+def test_a_checkpoint_resumes_only_with_the_same_controllers(tmp_path):
+    net, voltages = with_taps("discrete"), {("ext_grid", "vm_pu"): pd.DataFrame({0: [1.0, 1.01]})}
+    net.trafo["tap_min"], net.trafo["tap_max"] = -1, 1
+    der.DERController(net, [pp.create_sgen(net, 2, 0.1, sn_mva=0.2)], q_model=droop())
+    study = partial(ob.certify_scenarios, net, voltages, checkpoint=(path := tmp_path / "study.jsonl"), n_jobs=1)
+    whole = study()
+    path.write_bytes(path.read_bytes()[:-30])
+    resumed = study()
+    assert resumed.seconds[0] == whole.seconds[0]
+    pd.testing.assert_frame_equal(resumed.drop(columns="seconds"), whole.drop(columns="seconds"))
+    with pytest.raises(ob.InputError, match="checkpoint"):
+        study(run_control=False)
+    for number, setting, value in (0, "vm_upper_pu", 1.04), (1, "q_model", der.QModelConstQ(0.1)):
+        with (
+            patch.object(net.controller.object[number], setting, value),
+            pytest.raises(ob.InputError, match="checkpoint"),
+        ):
+            study()
+
+
+def test_the_command_leaves_the_controllers_out_only_if_told_to(tmp_path, capfd):
+    net = substation(vm_pu=1.04)
+    net.trafo["tap_min"], net.trafo["tap_max"] = -1, 0
+    control.DiscreteTapControl(net, 0, 1.06, 1.08)
+    pp.to_json(net, path := str(tmp_path / "net.json"))
+    for flags, status in ([], "infeasible"), (["--no-run-control"], "optimal"):
+        cli.main([path, "--n-jobs", "1", "--json", *flags])
+        assert json.loads(capfd.readouterr().out)["status"] == status
+
+
 def test_a_study_runs_the_taps_in_each_scenario():
     net, voltages = with_taps("discrete"), [0.95, 1.0, 1.07]
     rows = ob.certify_scenarios(net, {("ext_grid", "vm_pu"): pd.DataFrame({0: voltages})}, n_jobs=1)
@@ -163,6 +253,18 @@ class OwnTap(control.DiscreteTapControl):
         (lambda net: control.ContinuousTapControl(net, 0, 1.0, check_tap_bounds=False), "check_tap_bounds"),
         (lambda net: [der.DERController(net, [0], q_model=droop()) for _ in range(2)], "another controller"),
         (lambda net: der.DERController(net, [0], q_model=droop(), saturate_sn_mva=4, q_prio=False), "circle"),
+        (
+            lambda net: der.DERController(
+                net, [pp.create_sgen(net, 2, 1, sn_mva=1)], q_model=droop(), saturate_sn_mva=1
+            ),
+            "cut its fixed P",
+        ),
+        (
+            lambda net: der.DERController(
+                net, [0], q_model=der.QModelCosphiVCurve({"vm_points_pu": [1, 1.1], "cosphi_points": [1, -0.9]})
+            ),
+            "not piecewise linear",
+        ),
         (lambda net: der.DERController(net, [0], q_model=droop(), pqv_area=der.PQVArea4120V1()), "both the voltage"),
         (
             lambda net: der.DERController(

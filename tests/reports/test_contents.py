@@ -13,6 +13,7 @@ import pytest
 
 import pp_opfbounds as ob
 from tests.disks import disk_with
+from tests.pipeline import nets
 from tests.presentation.examples import quickly, ring
 from tests.reports.examples import FORMULA, KINDS, MARKUP, example
 
@@ -153,3 +154,11 @@ def test_a_full_disk_leaves_the_old_report(tmp_path, name):
     with pytest.raises(ob.InputError, match="Cannot write"), disk_with(1000):
         ob.write_report(table, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_study_and_the_legend_of_a_schedule_give_the_names_of_elements():
+    net, loads = nets.feeder(max_i_ka=0.05), {("load", "p_mw"): pd.DataFrame({0: [3.0]})}
+    net.line.loc[0, "name"] = "Mill Road"
+    assert ob.certify_scenarios(net, loads, n_jobs=1).limit[0] == "max_loading_percent of Mill Road (line 0)"
+    nets.add_battery(net := nets.feeder(), name="Depot")
+    assert "Depot (storage 0)" in nets.legend_of(nets.schedule(net, loads).plot_schedule()[1])

@@ -20,6 +20,8 @@ from pp_opfbounds.rounding import Interval
 
 _ONE_VALUE = 1e-6
 """A range of P that is narrower than this share of sn_mva is a set point."""
+_MOST_CUTS, _SETTLED = 1000, 1e-9
+"""Saturation cuts a fixed P in at most this many steps, until less than this share of sn_mva is left to cut."""
 
 
 class Plant(NamedTuple):
@@ -37,6 +39,8 @@ class Plant(NamedTuple):
     first_q: float
     """The injection that the table has, per unit."""
     damping: float
+    cut_p: float | None = None
+    """The injection, per unit, to which its saturation cuts a fixed P."""
 
 
 def read_plants(conversion: Conversion, case: Case) -> list[Plant]:
@@ -65,8 +69,12 @@ def with_plants(case: Case, plants: list[Plant]) -> Case:
         return case
     assert case.regulation is not None
     follows = np.isin(np.arange(2 * len(case.units)), [len(case.units) + each.unit for each in plants if each.follows])
+    lower, upper = case.units.output_min.copy(), case.units.output_max.copy()
+    for each in (each for each in plants if each.cut_p is not None):
+        lower[each.unit] = upper[each.unit] = each.cut_p
     return replace(
         case,
+        units=replace(case.units, output_min=lower, output_max=upper),
         rows=Rows.concatenate([case.rows, *(each.rows for each in plants if len(each.rows))]),
         curves=Curves.concatenate([case.curves, *(each.curves for each in plants)]),
         regulation=replace(case.regulation, follows=follows),
@@ -109,8 +117,12 @@ def _plant(
     curves = rule.areas(p_range) if is_chosen else [rule.of_one(p_range, vm_range)]
 
     rows, may_saturate = Rows.none(), bool(np.isfinite(most)) and (is_chosen or _largest(curves[0], p_range) > most)
+    cut_p = None
+    if may_saturate and not is_free and (controller.q_prio or p_range[0] > most):
+        left = _saturated_p(rule, controller, p_range[0], most)
+        cut_p, p_range = float(left * size) if left < p_range[0] else None, np.full(2, left)
     if may_saturate and not is_chosen:
-        cap = _cap(most, p_range, bool(is_free), bool(controller.q_prio))
+        cap = _cap(most, p_range, bool(controller.q_prio))
         curves = [replace(rule, cap=cap).of_one(p_range, vm_range)]
     if cuts_p := bool(may_saturate and is_free and (is_chosen or controller.q_prio)):
         squares = Sums.bends(Linear.of([Operand.P, Operand.Q], [unit, unit], 1 / size), 2).sum()
@@ -123,7 +135,7 @@ def _plant(
         controller.q_model is None and rule.has_voltage_area
     )
     damping = float(controller.damping_coef)
-    return Plant(name, unit, Curves.concatenate(placed), rows, not is_chosen, has_memory, q_set * size, damping)
+    return Plant(name, unit, Curves.concatenate(placed), rows, not is_chosen, has_memory, q_set * size, damping, cut_p)
 
 
 def _largest(curve: tuple[bool, Curves], p_range: Floats) -> float:
@@ -134,15 +146,30 @@ def _largest(curve: tuple[bool, Curves], p_range: Floats) -> float:
     return float(np.hypot(p_range[1], q.magnitude)) - _ONE_VALUE
 
 
-def _cap(most: float, p_range: Floats, is_free: bool, has_q_priority: bool) -> float:
-    """Return the limit that saturation puts on Q."""
-    if is_free and has_q_priority:
+def _saturated_p(rule: QRule, controller: Any, p: float, most: float) -> float:
+    """Return what saturation leaves of a fixed P. The controller never raises P again, so each of its steps counts."""
+    if not controller.q_prio:
         return most
-    if has_q_priority or p_range[0] > most:
-        raise InputError(
-            "saturate_sn_mva may cut its fixed P, by an amount that depends on the controller's damping. "
-            "Make the element controllable, or raise saturate_sn_mva"
-        )
+    has_memory = controller.q_model is None and rule.area is not None
+    for _ in range(_MOST_CUTS):
+        curve = rule.of_voltage(p)
+        if has_memory or len(curve) > 1 or curve.slope.any():
+            break
+        if (excess := p - np.sqrt(max(most**2 - curve.intercept[0, 0] ** 2, 0.0))) <= _SETTLED:
+            return p
+        p -= excess / controller.damping_coef
+    raise InputError(
+        "saturate_sn_mva may cut its fixed P, by an amount that depends on the voltages and the Q on the controller's "
+        "way. Make the element controllable, set q_prio=False, or raise saturate_sn_mva"
+    )
+
+
+def _cap(most: float, p_range: Floats, has_q_priority: bool) -> float:
+    """Return the limit that saturation puts on Q."""
+    if has_q_priority:
+        return most
+    if p_range[0] > most:
+        raise InputError("saturate_sn_mva is below its min_p_mw")
     if p_range[0] < p_range[1]:
         raise InputError("saturate_sn_mva may cut Q along a circle, which is not modelled. Set q_prio=True, or fix P")
     return float(np.sqrt(most**2 - p_range[0] ** 2))

@@ -14,6 +14,7 @@ from pandapower.pypower.idx_bus import BASE_KV
 from pp_opfbounds.ac.check import TOLERANCE, max_violation, mismatch
 from pp_opfbounds.ac.prices import Prices
 from pp_opfbounds.adapters.editor import Edits, Key, merged
+from pp_opfbounds.adapters.labels import element_name, own_name
 from pp_opfbounds.adapters.pandapower import internals, network, results, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
 from pp_opfbounds.adapters.pandapower.columns import numbers
@@ -80,9 +81,15 @@ class NetSource(Source):
             self._check_derived_values()
             self.plants, self.tap_controllers = read_plants(conversion, self.case), read_tap_controllers(conversion)
             self.controlled_taps, self.tap_grids = controlled_taps(conversion), {}
+            for plant in (plant for plant in self.plants if plant.cut_p is not None and self.controlled_taps):
+                raise refusal(
+                    plant.name, "its saturation cuts its P while the taps move. Lower its p_mw to what is left"
+                )
             self.case = with_plants(self.case, self.plants)
             self.stored_point = stored.stored_point(net, conversion, self.case)
             self.runopp_cost = stored.runopp_cost(net, self.case, self.stored_point)
+            if (point := self.stored_point) and any(e.miss(point.vm[e.bus]) > TOLERANCE for e in self.tap_controllers):
+                self.runopp_cost = np.nan
         self.notes = [*network_notes(conversion, self.case), *(cost_notes if question.uses_costs else ())]
         self.notes += notes_on_q_limits(inputs, options)
         # What numba decides is hashed in its place, since it also depends on what is installed.
@@ -232,6 +239,10 @@ class NetSource(Source):
         source.case, source._conversion = case, replace(self._conversion, net=with_edits(self._conversion.net, edits))
         vars(source).pop("_stated", None)
         return source
+
+    def title_of(self, element: str, index: int) -> str:
+        net = self._conversion.net  # a second number, as converted cases have for a name, would only confuse
+        return element_name(None if own_name(net, element, index).isdigit() else net, element, index)
 
     def name_bus(self, row: int) -> str:
         element, label = self.label_bus(row)

@@ -20,7 +20,7 @@ def read_tap_controllers(conversion: Conversion) -> list[TapController]:
     """Return the controllers that can move a voltage. Those that always move together, as parallel ones do, are one."""
     alike: dict[TapController, TapController] = {}
     for each in _controllers(conversion):
-        known = alike.get(key := replace(each, name="", labels=()))
+        known = alike.get(key := replace(each, name="", number=0, labels=()))
         alike[key] = replace(known, labels=(*known.labels, *each.labels)) if known else each
     return list(alike.values())
 
@@ -61,10 +61,10 @@ def _controllers(conversion: Conversion) -> Iterator[TapController]:
                 and conversion.bus_rows[bus] >= 0
                 and not (is_held or is_idle)
             ):
-                yield _read(conversion, name, controller, place, row)
+                yield _read(conversion, name, number, controller, place, row)
 
 
-def _read(conversion: Conversion, name: str, controller: Any, place: int, row: Any) -> TapController:
+def _read(conversion: Conversion, name: str, number: int, controller: Any, place: int, row: Any) -> TapController:
     def own(attribute: str) -> float:
         return float(np.broadcast_to(getattr(controller, attribute), np.size(controller.element_index))[place])
 
@@ -77,7 +77,7 @@ def _read(conversion: Conversion, name: str, controller: Any, place: int, row: A
     side = controller.side
     turns = (row["tap_side"].iloc[0] != "hv") + (side == "hv") + (percent < 0) + (np.cos(np.radians(degrees)) < 0)
     bus, element = int(conversion.bus_rows[row[f"{side}_bus"].iloc[0]]), controller.element
-    common = name, element, (int(row.index[0]),), bus, start, lowest, highest, (-1) ** int(turns)
+    common = name, number, element, (int(row.index[0]),), bus, start, lowest, highest, (-1) ** int(turns)
     if type(controller).__name__ == "DiscreteTapControl":
         if (start - lowest) % 1 or (highest - start) % 1 or not own("vm_lower_pu") < own("vm_upper_pu"):
             raise refusal(name, "it needs a tap_pos at a whole step, and vm_lower_pu below vm_upper_pu")
