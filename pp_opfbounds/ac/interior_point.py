@@ -86,7 +86,7 @@ class _Derivatives:
         places = sp.csc_array((np.arange(len(pattern[0])), *pattern), functions.jacobian.size_out(1)).tocsr()
         self._by_rows, self.jacobian = places.data, places.astype(float)
         self.transposed = self.jacobian.T
-        self._row, self._column = map(np.array, functions.hessian.sparsity_out(0).get_triplet(), (np.intp, np.intp))
+        self._row, self._column = np.array(functions.hessian.sparsity_out(0).get_triplet(), np.intp)
         self._above = self._row != self._column
         self.matrix = GramMatrix(Entries(self._row[self._above], self._column[self._above]), self.jacobian)
 
@@ -102,7 +102,7 @@ class _Derivatives:
         """Return the diagonal of the Lagrangian's Hessian in the free variables, and the entries above it."""
         (entries,) = evaluate(self._functions.hessian, *self._point, np.ones(1), multipliers)
         entries *= is_free[self._row] & is_free[self._column]
-        return np.bincount(self._row, entries * ~self._above, len(is_free)), entries[self._above]
+        return np.bincount(self._row, entries * ~self._above, len(is_free)).astype(float), entries[self._above]
 
 
 class _Step(NamedTuple):

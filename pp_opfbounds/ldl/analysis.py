@@ -122,7 +122,7 @@ def analyse(
 ) -> Analysis:
     """Order the unknowns and lay out the fronts. `negative` marks the unknowns whose pivots are negative.
 
-    With `widths`, the elements speak of groups of that many unknowns, and get no room. There are no single entries then.
+    With `widths`, the elements speak of groups of that many unknowns, and get no room. There are no single entries.
     """
     count, old_count = len(negative if widths is None else widths), len(elements.start) - 1
     # To find the fronts, an entry counts as an element of two.

@@ -24,7 +24,7 @@ from pp_opfbounds.context import Context
 from pp_opfbounds.joint.problem import without_cost
 from pp_opfbounds.pipeline.security import rows_of
 from pp_opfbounds.pipeline.tap_changer import TapChanger
-from pp_opfbounds.pipeline.tap_ways import Ways, while_moving, with_voltage_within
+from pp_opfbounds.pipeline.tap_ways import Ways, with_voltage_within
 from pp_opfbounds.problem.case import Branches, Case, Point
 from pp_opfbounds.problem.curves import Curves
 from pp_opfbounds.problem.identity import Identity
@@ -186,12 +186,6 @@ class ControlLoop:
                 return None
         assert point is not None
         return None if (point := self.flow_at(positions).solve(point, curves)) is None else (positions, point)
-
-
-def _while_moving(case: Case, first_q: Floats) -> Case:
-    """Return a case that has every state on the controllers' way, if its power flows have no further options."""
-    assert case.regulation is not None
-    return while_moving(case, Interval.of(first_q), Response(case.regulation.is_free))
 
 
 def _key(controller: TapController, ports: Branches, edits: Edits) -> object:

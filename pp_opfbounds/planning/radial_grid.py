@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_opfbounds.ac.power_flow import Response
 from pp_opfbounds.jit import obstacle
-from pp_opfbounds.pipeline.tap_control import Positions, _while_moving
+from pp_opfbounds.pipeline.tap_control import Positions
+from pp_opfbounds.pipeline.tap_ways import while_moving
 from pp_opfbounds.planning.assignments import Assignments, Batch, settled
 from pp_opfbounds.planning.climbing import DAMPING, Grid
 from pp_opfbounds.planning.new_plant import NewPlant
@@ -52,7 +54,9 @@ class RadialGrid:
         if positions not in self._tapped:
             grid, layout = self.grid, (self._tree, self.variables)
             case = grid.taps.resting_at(grid.case, positions)
-            moving = stated_ranges(_while_moving(grid.case, grid.first_q), *layout, is_rated=False)
+            assert grid.case.regulation is not None
+            on_the_way = while_moving(grid.case, Interval.of(grid.first_q), Response(grid.case.regulation.is_free))
+            moving = stated_ranges(on_the_way, *layout, is_rated=False)
             self._tapped[positions] = _Tapped(sweeps_of(case, *layout), stated_ranges(case, *layout), moving)
         return self._tapped[positions]
 

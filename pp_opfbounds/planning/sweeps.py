@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 from pp_opfbounds.arrays import Complexes, Ints
 from pp_opfbounds.planning.assignments import Assignments, Batch
 from pp_opfbounds.problem.case import Case
-from pp_opfbounds.problem.ports import _terms
+from pp_opfbounds.problem.ports import product_terms
 from pp_opfbounds.rounding import Ball, Interval
 
 ONE, SIZE, FIRST_Q = range(3)
@@ -111,7 +111,7 @@ def sweeps_of(case: Case, tree: Tree, variables: Variables) -> Assignments:
     # From the voltage V of a bus and its current I towards the slack, the next bus has the voltage a V + b I.
     b = _sum_by(other[tree.up], bus[tree.up], len(buses)).reciprocal()
     a = -b * _sum_by(own[tree.up], bus[tree.up], len(buses))
-    on_w, *on_flow = (each[fed] for each in _terms(a, b, a, b)[0])
+    on_w, *on_flow = (each[fed] for each in product_terms(a, b, a, b)[0])
     drops = [(np.arange(len(fed)), x[fed], -each / on_w) for x, each in zip(known[1:], on_flow, strict=True)]
     drops.append((np.arange(len(fed)), v.w[tree.parent[fed]], Interval.of(1.0) / on_w))
     batches = [Batch.sums(tree.depth[fed], v.w[fed], drops), Batch.roots(tree.depth + 0.5, v.vm, v.w)]
@@ -120,7 +120,7 @@ def sweeps_of(case: Case, tree: Tree, variables: Variables) -> Assignments:
     near, far = (Ball(np.ones(len(child))), Ball(np.zeros(len(child)))), (a[child], b[child])
     for ends, here, there in ((tree.up, near, far), (tree.down, far, near)):
         current = (mine * own[ends] + theirs * other[ends] for mine, theirs in zip(here, there, strict=True))
-        for flow, factors in zip(v.flow, _terms(*here, *current), strict=True):
+        for flow, factors in zip(v.flow, product_terms(*here, *current), strict=True):
             terms = [(np.arange(len(ends)), x[child], each) for x, each in zip(known, factors, strict=True)]
             batches.append(Batch.sums(inward[child] + 2, flow[ends], terms))
         divisor = v.w[bus[ends]] if case.flow_limit == "current" else ONE

@@ -24,8 +24,8 @@ class Ports:
         self._b = b = Ball(ends.other_admittance[self._end]).reciprocal()
         self._a = a = -b * ends.own_admittance[self._end]
         far_admittance = ends.own_admittance[self._other]
-        self._power = _terms(a, b, a * far_admittance + ends.other_admittance[self._other], b * far_admittance)
-        self._square = _terms(a, b, a, b)[0]
+        self._power = product_terms(a, b, a * far_admittance + ends.other_admittance[self._other], b * far_admittance)
+        self._square = product_terms(a, b, a, b)[0]
 
     def _known(self, limits: Limits) -> tuple[Interval, Interval, Interval]:
         """Return the ranges of |V|^2, P and Q at each coupled end."""
@@ -66,7 +66,7 @@ class Ports:
         return limits.narrowed(Quantity.ANGLE, pair, angle).narrowed(Quantity.RATIO, pair[known], ratio[known])
 
 
-def _terms(a: Ball, b: Ball, c: Ball, d: Ball) -> list[list[Interval]]:
+def product_terms(a: Ball, b: Ball, c: Ball, d: Ball) -> list[list[Interval]]:
     """Return the real and the imaginary part of (a V + b I) conj(c V + d I), as factors of |V|^2, P, Q and |I|^2."""
     on_s, on_conjugate = a * d.conj(), b * c.conj()
     factors = (a * c.conj(), on_s + on_conjugate, (on_s - on_conjugate) * 1j, b * d.conj())

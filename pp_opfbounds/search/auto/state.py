@@ -175,7 +175,10 @@ class SearchState:
         for level in () if limits.empty else (cones, self.top):
             self.work += level.work
             model = build(ledger.network, limits, level.parts)
-            if least_cost(model, ledger.context.lone_solver, self.budget).bound >= (ledger.sufficient_bound + solution.cost) / 2:
+            if (
+                least_cost(model, ledger.context.lone_solver, self.budget).bound
+                >= (ledger.sufficient_bound + solution.cost) / 2
+            ):
                 return level
         return None
 

@@ -65,7 +65,9 @@ class LowRankMethod:
         for _ in range(settings.MOST_CENTRING):
             self.iterate(np.ones(1))
             gap = self._gap(self._s, self._z)
-            is_centred = self.step_lengths[0, 0] > settings.CENTRED_STEP and self._worth < settings.CENTRED_RESIDUAL * gap
+            is_centred = (
+                self.step_lengths[0, 0] > settings.CENTRED_STEP and self._worth < settings.CENTRED_RESIDUAL * gap
+            )
             if is_centred or budget.spent or self.residuals.measures.ray[0, 0] > CLEAR_RAY or not np.isfinite(gap):
                 break
         if np.isfinite(gap):
