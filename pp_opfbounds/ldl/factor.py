@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pp_opfbounds.arrays import Floats, Ints
-from pp_opfbounds.jit import Lanes, Real, Record, kernel, lane_zeros, on_threads, where
+from pp_opfbounds.jit import Lanes, Real, Record, anywhere, kernel, lane_zeros, on_threads, where
 from pp_opfbounds.ldl.analysis import Analysis, Fronts
 from pp_opfbounds.ldl.dense import eliminate_columns, substitute_backward, substitute_forward, subtract
 
@@ -55,10 +55,19 @@ class Factor(Record):
             spills=lane_zeros(threads * (count - fronts.first_pivot[analysis.shares[-1]]), lanes),
         )
 
-    @property
-    def has_expected_signs(self) -> bool:
-        """Whether the last factorisation had to replace no pivot."""
-        return bool((self.floor > 0).all())
+    @kernel
+    def has_expected_signs(self) -> int:
+        """Return 1 if the last factorisation had to replace no pivot, and else 0."""
+        for unknown in range(self.fronts.first_pivot[self.front_count]):
+            if not anywhere(self.floor[unknown] > 0):
+                return 0
+        return 1
+
+    @kernel
+    def clear(self) -> None:
+        """Set the matrix to zero. One that is assembled needs that each time, since its factor overwrites it."""
+        for i in range(self.fronts.panel[self.front_count]):
+            self.values[i] = 0.0
 
     @kernel
     def factorise(self, relative: Real, for_positive: Real, for_negative: Real) -> None:
@@ -88,6 +97,27 @@ class Factor(Record):
         self.forward(first, self.front_count, x, self.columns, count, x)
         self.backward(first, self.front_count, x, self.columns)
         on_threads(self.threads, self.backward_share, x)
+
+    @kernel
+    def multiply(self, x: Lanes, is_transposed: int, result: Lanes) -> None:
+        """Write L x, or L' x."""
+        fronts = self.fronts
+        for unknown in range(fronts.first_pivot[self.front_count]):
+            result[unknown] = 0.0
+        for front in range(self.front_count):
+            first, pivots = fronts.first_pivot[front], self.pivots(front)
+            rows, members = pivots + self.remaining(front), fronts.members[fronts.start[fronts.old_count + front] :]
+            for j in range(pivots):
+                column, total = self.values[fronts.panel[front] + j * rows :], 0.0
+                for i in range(j + 1, rows):
+                    row = first + i
+                    if i >= pivots:
+                        row = members[i - pivots]
+                    if is_transposed == 1:
+                        total = total + column[i] * x[row]
+                    else:
+                        result[row] += column[i] * x[first + j]
+                result[first + j] += total + x[first + j] / column[j]
 
     @kernel
     def factorise_share(self, thread: int) -> None:

@@ -48,7 +48,7 @@ class GramMatrix:
         self._rows.square(terms, np.append(weights, diagonal), self._factor.values)
         self._factor.entries[:] = upper[self._analysis.entry_order]
         self._factor.factorise(3e-16, 1e-300, 0.0)
-        return self._factor.has_expected_signs
+        return bool(self._factor.has_expected_signs())
 
     def solve(self, right: Floats) -> Floats:
         x = np.empty((len(right), 1))

@@ -22,8 +22,8 @@ from pp_opfbounds.tightening.probes import QUANTITIES, Probes, Readings, Targets
 
 _BATCH = (4, 12)
 """The fewest and the most solves per model and lane. More save building it; fewer put new limits to use sooner."""
-_LAST_GAIN = 0.06
-"""A low-rank solve stops once its bound can gain no more than this multiple of its target's least gain."""
+_LAST_GAIN = 0.025
+"""A low-rank solve stops once its bound can gain no more than this share of the way to a relaxed point."""
 _LEAST_PROVED_GAIN = 5e-3
 """A limit is worth a step in a proof file if it moves by this share of its width. With a proof, smaller moves are
 dropped."""
@@ -145,7 +145,8 @@ def _solve_batch(
                 posed.append((position, Objective.of(probes.objectives, model.column_count, position)))
                 yield posed[-1][1].coefficient
 
-    known, worthwhile = (probes.near(floor[places] + gain) for gain in (0.0, _LAST_GAIN * (np.minimum(seen, sweep.targets.intervals(limits).hi) - floor)[places]))
+    reach = np.minimum(seen[places], sweep.targets[places].intervals(limits).hi) - floor[places]
+    known, worthwhile = probes.near(floor[places]), probes.near(floor[places] + _LAST_GAIN * reach)
 
     def aims(number: int) -> tuple[float, float]:
         position, objective = posed[number]

@@ -1,113 +1,179 @@
-"""The cone of `Forms`. Its slacks are the forms summed over the columns of R, and its duals give a matrix Z."""
+"""The cone of `Forms`. Its slacks are the forms summed over the columns of R, and its duals give a matrix Z.
+
+Complex matrices of a few columns, such as R, are stored row by row.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pp_opfbounds.arrays import Complexes, Floats, Ints, expand_ranges, pair_keys
+from pp_opfbounds.arrays import Floats, Ints, expand_ranges, pair_keys
 from pp_opfbounds.conic.forms import Forms
-from pp_opfbounds.ldl import BlockMatrix
+from pp_opfbounds.conic.solvers.builtin.low_rank.settings import RANK
+from pp_opfbounds.jit import ComplexLanes, Lanes, Real, Record, kernel, lane_zeros, where
+from pp_opfbounds.ldl import BlockMatrix, Factor
 
 
-class ScaledForms:
-    """The forms, each multiplied by a scale, with their derivatives and the matrix Z of their weighted sum."""
+@dataclass(frozen=True, eq=False)
+class ScaledForms(Record):
+    """The forms, each multiplied by a scale. A form has a *term* for each entry of V that it mentions."""
 
-    def __init__(self, forms: Forms, scale: Floats) -> None:
-        self.size, self.count = len(forms.guess), len(scale)
-        self.form, self.entry, left, self._right = forms.terms
-        """The terms: a form, and an entry of V that it mentions."""
-        self._left = left * scale[self.form]
-        self.first_term: Ints = np.searchsorted(self.form, np.arange(self.count + 1))
-        self._a, self._b = (
-            sp.csr_array((weights, self.entry, self.first_term), (self.count, self.size))
-            for weights in (self._left, self._right)
-        )
-        self.reach = abs(self._a).sum(axis=1) * abs(self._b).sum(axis=1)
-        """The sum of the sizes of each form's products, against which its rounding errors count."""
-        self.is_square = np.bincount(self.form, left != self._right, self.count) == 0
+    size: int
+    count: int
+    first_term: Ints
+    form: Ints
+    entry: Ints
+    left: ComplexLanes
+    right: ComplexLanes
 
-        q, p = expand_ranges(self.first_term[self.form], np.diff(self.first_term)[self.form])
-        keys, place = np.unique(pair_keys(self.entry[p], self.entry[q], self.size), return_inverse=True)
-        self.rows, self.columns = np.divmod(keys, self.size)
-        """The pattern of Z."""
-        self._row_start = np.searchsorted(self.rows, np.arange(self.size + 1))
-        weights = (self._right[p].conj() * self._left[q] + self._left[p].conj() * self._right[q]) / 2
-        self._to_entries = sp.csr_array((weights, (place, self.form[p])), (len(keys), self.count))
+    @classmethod
+    def of(cls, forms: Forms, scale: Floats) -> "ScaledForms":
+        form, entry, left, right = forms.terms
+        first_term = np.searchsorted(form, np.arange(len(scale) + 1))
+        return cls(len(forms.guess), len(scale), first_term, form, entry, (left * scale[form])[:, None], right[:, None])
 
-    def values(self, factor: Complexes) -> Floats:
-        """Return each form, summed over the factor's columns."""
-        return np.einsum("ij,ij->i", (self._a @ factor).view(float), (self._b @ factor).view(float))
+    @kernel
+    def side(self, form: int, weights: ComplexLanes, column: ComplexLanes, stride: int) -> complex:
+        total = 0j
+        for term in range(self.first_term[form], self.first_term[form + 1]):
+            total = total + weights[term] * column[stride * self.entry[term]]
+        return total
 
-    def slopes(self, factor: Complexes) -> Floats:
-        """Return, for each term, its form's derivatives by the real and imaginary parts of that row of the factor."""
-        a, b = (self._a @ factor)[self.form], (self._b @ factor)[self.form]
-        a *= self._right.conj()[:, None]
-        b *= self._left.conj()[:, None]
-        a += b
-        return a.view(float)
+    @kernel
+    def values(self, factor: ComplexLanes, columns: int, scale: Real, result: Lanes) -> None:
+        """Write a multiple of each form, summed over the factor's columns."""
+        for form in range(self.count):
+            total = 0.0
+            for j in range(columns):
+                a, b = self.side(form, self.left, factor[j:], columns), self.side(form, self.right, factor[j:], columns)
+                total = total + a.real * b.real + a.imag * b.imag
+            result[form] = scale * total
 
-    def matrix(self, weights: Floats) -> sp.csr_array:
-        """Return Z."""
-        return sp.csr_array((self._to_entries @ weights, self.columns, self._row_start), (self.size, self.size))
+    @kernel
+    def slopes(self, factor: ComplexLanes, result: ComplexLanes) -> None:
+        """Write, for each term, its form's derivatives by the real and imaginary parts of that row of the factor."""
+        for form in range(self.count):
+            for j in range(RANK):
+                a, b = self.side(form, self.left, factor[j:], RANK), self.side(form, self.right, factor[j:], RANK)
+                for term in range(self.first_term[form], self.first_term[form + 1]):
+                    result[RANK * term + j] = a * self.right[term].conjugate() + b * self.left[term].conjugate()
+
+    @kernel
+    def add_product(self, weights: Lanes, scale: Real, factor: ComplexLanes, columns: int, sums: ComplexLanes) -> None:
+        """Add a multiple of the Z of these weights, times the factor, to the sums."""
+        for form in range(self.count):
+            half = scale * weights[form] / 2
+            for j in range(columns):
+                a, b = self.side(form, self.left, factor[j:], columns), self.side(form, self.right, factor[j:], columns)
+                for term in range(self.first_term[form], self.first_term[form + 1]):
+                    slope = a * self.right[term].conjugate() + b * self.left[term].conjugate()
+                    sums[columns * self.entry[term] + j] += half * slope
 
 
-class Embedding:
+class WeightedSum:
+    """The pattern of Z, and the map from the forms' weights to its entries."""
+
+    def __init__(self, forms: ScaledForms) -> None:
+        form, entry, left, right = forms.form, forms.entry, forms.left[:, 0], forms.right[:, 0]
+        q, p = expand_ranges(forms.first_term[form], np.diff(forms.first_term)[form])
+        keys, place = np.unique(pair_keys(entry[p], entry[q], forms.size), return_inverse=True)
+        self.rows, self.columns = np.divmod(keys, forms.size)
+        weights = (right[p].conj() * left[q] + left[p].conj() * right[q]) / 2
+        self.to_entries = sp.csr_array((weights, (place, form[p])), (len(keys), forms.count))
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding(Record):
     """The places in a `BlockMatrix` of Z, acting on each of `rank` complex columns. V's entries come first in it."""
 
-    def __init__(self, forms: ScaledForms, blocks: BlockMatrix, rank: int) -> None:
-        self._stored = np.flatnonzero(blocks.is_stored(forms.rows, forms.columns))
-        start, stride = (each[:, None] for each in blocks.places(forms.rows[self._stored], forms.columns[self._stored]))
-        self._corner, self._stride = start + 2 * np.arange(rank) * (stride + 1), stride
+    rank: int
+    count: int
+    start: Ints
+    form: Ints
+    weight: ComplexLanes
+    corner: Ints
+    stride: Ints
 
-    def write(self, entries: Complexes, values: Floats) -> None:
-        """Write each entry x + jy of Z as [[x, -y], [y, x]]."""
-        z = entries[self._stored, None]
-        values[self._corner], values[self._corner + self._stride + 1] = z.real, z.real
-        values[self._corner + 1], values[self._corner + self._stride] = z.imag, -z.imag
+    @classmethod
+    def of(cls, matrix: WeightedSum, blocks: BlockMatrix, rank: int) -> "Embedding":
+        stored = np.flatnonzero(blocks.is_stored(matrix.rows, matrix.columns))
+        own, places = matrix.to_entries[stored], blocks.places(matrix.rows[stored], matrix.columns[stored])
+        return cls(
+            rank, len(stored), own.indptr.astype(np.intp), own.indices.astype(np.intp), own.data[:, None], *places
+        )
+
+    @kernel
+    def write(self, weights: Lanes, scale: Real, factor: Factor) -> None:
+        """Make a multiple of Z the factor's matrix, with each entry x + jy as [[x, -y], [y, x]]."""
+        factor.clear()
+        for k in range(self.count):
+            z, stride = 0j, self.stride[k]
+            for term in range(self.start[k], self.start[k + 1]):
+                z = z + self.weight[term] * (scale * weights[self.form[term]])
+            for j in range(self.rank):
+                block = factor.values[self.corner[k] + 2 * j * (stride + 1) :]
+                block[0], block[1], block[stride], block[stride + 1] = z.real, z.imag, -z.imag, z.real
 
 
-class Cholesky:
-    """The factor L of Z = L L*, for one Z at a time."""
+@dataclass(frozen=True, eq=False)
+class Cholesky(Record):
+    """The factor L of Z = L L*, for the Z that was tried last. The columns of L are in its own order."""
 
-    def __init__(self, forms: ScaledForms, threads: int) -> None:
-        self._forms, size = forms, forms.size
-        self._blocks = BlockMatrix(forms.rows, forms.columns, np.full(size, 2), np.zeros(size, bool), threads)
-        self._embedding = Embedding(forms, self._blocks, 1)
-        self._order = np.argsort(self._blocks.position[::2])
-        links = sp.csr_array((np.ones(len(forms.rows)), (forms.rows, forms.columns)), (size, size))
-        island = connected_components(links, directed=False)[1][self._order]
+    size: int
+    embedding: Embedding
+    factor: Factor
+    place: Ints
+    """The column of L for each entry of V."""
+    own: Ints
+    """The numbers of the columns themselves."""
+    island_ended: Floats
+    """Z may fall apart into islands. This has the size of each at its last column of L, and zeros elsewhere."""
+    given: Lanes
+    found: Lanes
+
+    @classmethod
+    def of(cls, matrix: WeightedSum, size: int, threads: int) -> "Cholesky":
+        blocks = BlockMatrix(matrix.rows, matrix.columns, np.full(size, 2), np.zeros(size, bool), threads)
+        place = blocks.first // 2
+        links = sp.csr_array((np.ones(len(matrix.rows)), (matrix.rows, matrix.columns)), (size, size))
+        island = connected_components(links, directed=False)[1][np.argsort(place)]
         _, from_the_end, members = np.unique(island[::-1], return_index=True, return_counts=True)
-        self.island_ended = np.bincount(size - 1 - from_the_end, members, size)
-        """Z may fall apart into islands. This has the size of each at its last column of L, and zeros elsewhere."""
+        ended = np.bincount(size - 1 - from_the_end, members, size).astype(float)
+        room = lane_zeros(2 * size, 1), lane_zeros(2 * size, 1)
+        return cls(size, Embedding.of(matrix, blocks, 1), blocks.factor, place, np.arange(size), ended, *room)
 
-    def is_definite(self, weights: Floats) -> bool:
-        """Factorise the Z of these weights, and return whether all its pivots are positive."""
-        self._embedding.write(self._forms.matrix(weights).data, self._blocks.cleared())
-        self._blocks.factor.factorise(0.0, 1e-300, 0.0)
-        return self._blocks.factor.has_expected_signs
+    @kernel
+    def is_definite(self, weights: Lanes) -> int:
+        """Factorise the Z of these weights, and return 1 if all its pivots are positive."""
+        self.embedding.write(weights, 1.0, self.factor)
+        self.factor.factorise(0.0, 1e-300, 0.0)
+        return self.factor.has_expected_signs()
 
-    def keep(self) -> None:
-        """Make the last factor the one that the products use."""
-        self._lower = self._blocks.lower()
+    @kernel
+    def multiply(self, matrix: ComplexLanes, columns: int, is_transposed: int, result: ComplexLanes) -> None:
+        """Write L, or L*, times the matrix."""
+        before, after = where(is_transposed == 1, self.place, self.own), where(is_transposed == 1, self.own, self.place)
+        for j in range(columns):
+            self.load(matrix[j:], columns, before)
+            self.factor.multiply(self.given, is_transposed, self.found)
+            self.unload(self.found, after, result[j:], columns)
 
-    def times(self, columns: Complexes) -> Complexes:
-        """Return L times these columns."""
-        result = np.empty_like(columns)
-        result[self._order] = _complex(self._lower @ _real(columns))
-        return result
+    @kernel
+    def solve(self, matrix: ComplexLanes, columns: int) -> None:
+        """Overwrite the matrix with the inverse of Z times it."""
+        for j in range(columns):
+            self.load(matrix[j:], columns, self.place)
+            self.factor.solve(self.given)
+            self.unload(self.given, self.place, matrix[j:], columns)
 
-    def transposed_times(self, columns: Complexes) -> Complexes:
-        """Return L* times these columns."""
-        return _complex(self._lower.T @ _real(columns[self._order]))
+    @kernel
+    def load(self, column: ComplexLanes, stride: int, place: Ints) -> None:
+        for i in range(self.size):
+            self.given[2 * place[i]], self.given[2 * place[i] + 1] = column[stride * i].real, column[stride * i].imag
 
-    def solve(self, columns: Complexes) -> Complexes:
-        """Return the inverse of the last Z that was factorised, times these columns."""
-        return _complex(np.column_stack([self._blocks.solve(each) for each in _real(columns).T]))
-
-
-def _real(columns: Complexes) -> Floats:
-    return np.stack([columns.real, columns.imag], axis=1).reshape(-1, columns.shape[1])
-
-
-def _complex(columns: Floats) -> Complexes:
-    return np.ascontiguousarray(columns[::2] + 1j * columns[1::2])
+    @kernel
+    def unload(self, parts: Lanes, place: Ints, column: ComplexLanes, stride: int) -> None:
+        for i in range(self.size):
+            column[stride * i] = complex(parts[2 * place[i]], parts[2 * place[i] + 1])

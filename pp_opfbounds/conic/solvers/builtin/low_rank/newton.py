@@ -1,154 +1,161 @@
-"""The matrix of a Newton step, over the factor R and the unknowns that are no forms.
-
-With M = K + G'HG as in the plain method, and T the derivative of its unknowns by these, the matrix is T'MT + 2 Z.
-A clique of k entries of V makes a front whose rows grow with k, where a semidefinite block would have k^2.
-"""
+"""The Newton step of the low-rank method, and the aims that it is given."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from pp_opfbounds.arrays import Complexes, Floats, Ints, expand_ranges, pair_keys
-from pp_opfbounds.conic.solvers.builtin.layout import Layout
-from pp_opfbounds.conic.solvers.builtin.low_rank.cone import Embedding, ScaledForms
-from pp_opfbounds.conic.solvers.builtin.low_rank.settings import EQUATION_REGULARISATION, RANK, RELATIVE_REGULARISATION
+from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.conic.solvers.builtin.cones import Cones
+from pp_opfbounds.conic.solvers.builtin.low_rank.cone import Cholesky, ScaledForms
+from pp_opfbounds.conic.solvers.builtin.low_rank.matrix import ReducedMatrix
+from pp_opfbounds.conic.solvers.builtin.low_rank.settings import LARGEST_MOVE, RANK, STEP_FRACTION
+from pp_opfbounds.conic.solvers.builtin.point import PrimalDual, Residuals
 from pp_opfbounds.conic.solvers.builtin.problem import Problem
-from pp_opfbounds.conic.solvers.builtin.settings import VARIABLE_REGULARISATION
-from pp_opfbounds.jit import Lanes, Record, independent, kernel, lane_zeros, on_threads
-from pp_opfbounds.ldl import BlockMatrix
-
-_WIDTH = 2 * RANK
-"""The real unknowns in a row of R."""
+from pp_opfbounds.conic.solvers.builtin.vectors import combine
+from pp_opfbounds.jit import ComplexLanes, Lanes, Real, Record, kernel, lane_zeros, sqrt
 
 
 @dataclass(frozen=True, eq=False)
-class _OuterProducts(Record):
-    """Each adds an entry of M, times a column and a row of slopes, to one block. They are sorted by block."""
+class Step(Record):
+    """A direction for the point and for R."""
 
-    threads: int
-    shares: Ints
-    """Thread t has the products from `shares[t]` to `shares[t + 1]`, and their blocks to itself."""
-    entry: Ints
-    down: Ints
-    """Where the column starts among the slopes. `across` is the same for the row."""
-    across: Ints
-    height: Ints
-    width: Ints
-    start: Ints
-    stride: Ints
+    point: PrimalDual
+    factor: ComplexLanes
+    lengths: Lanes
+    """The primal and the dual length at which it leaves the small cones or moves R too far, or else just over one."""
+
+    @classmethod
+    def zero(cls, problem: Problem, size: int) -> "Step":
+        return cls(PrimalDual.zero(problem, 1), lane_zeros(RANK * size, 1, complex), lane_zeros(2, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Newton(Record):
+    """The iterate, with all that it takes to find a step from there."""
+
+    problem: Problem
+    point: PrimalDual
+    factor: ComplexLanes
+    """The matrix R."""
+    residuals: Residuals
+    cones: Cones
+    forms: ScaledForms
+    cholesky: Cholesky
+    matrix: ReducedMatrix
+    first_form: int
+    """The first of the forms' rows."""
+    variables: Ints
+    """The one variable in each of those rows, which follows R exactly."""
+    room: Floats
+    """By how much each row is loosened."""
+    pivot_weights: Floats
+    largest_guess: Floats
+    pull: ComplexLanes
+    """What takes R to the central path."""
+    spare: Step
+    weighed: Lanes
+    left: Lanes
+    bend: Lanes
+
+    @staticmethod
+    def room_for_work(problem: Problem, forms: ScaledForms) -> tuple[ComplexLanes, Step, Lanes, Lanes, Lanes]:
+        """Return the last five fields."""
+        rows, unknowns, bend = (lane_zeros(n, 1) for n in (problem.rows.rows, problem.equations.rows, forms.count))
+        return lane_zeros(RANK * forms.size, 1, np.complex128), Step.zero(problem, forms.size), rows, unknowns, bend
 
     @kernel
-    def add(self, entries: Floats, slopes: Floats, values: Lanes) -> None:
-        on_threads(self.threads, self.add_share, entries, slopes, values)
+    def follow_factor(self) -> Real:
+        """Renew the forms and the residuals after R has moved, and return the price of the broken rows."""
+        point, residuals, values = self.point, self.residuals, self.point.s[self.first_form :]
+        self.forms.values(self.factor, RANK, 1.0, values)
+        for form in range(self.forms.count):
+            point.u[self.variables[form]] = values[form] - self.problem.constant[self.first_form + form]
+        residuals.update(point)
+        # Quadratic errors keep breaking thin rows that cost nothing. So a broken row counts at its price, as gap.
+        worth = 0.0
+        for i in range(self.problem.rows.rows):
+            worth += point.z[i] * (residuals.rows[i] + self.room[i])
+        residuals.measures.gap[0] += abs(worth)
+        residuals.measures.infeasibility[0] = 0.0
+        return abs(worth)
 
     @kernel
-    def add_share(self, thread: int, entries: Floats, slopes: Floats, values: Lanes) -> None:
-        for k in range(self.shares[thread], self.shares[thread + 1]):
-            down, across = slopes[self.down[k] :], slopes[self.across[k] :]
-            for j in range(self.width[k]):
-                column, factor = values[self.start[k] + j * self.stride[k] :], entries[self.entry[k]] * across[j]
-                for i in independent(self.height[k]):
-                    column[i] += factor * down[i]
+    def factorise(self, regularisation: Real) -> int:
+        """Factorise the matrix at the iterate, and return 1 if that went without replacing a pivot."""
+        self.cones.linearise(self.point.s, self.point.z, self.matrix.elements)
+        return self.matrix.factorise(self.factor, self.point.z[self.first_form :], regularisation)
 
+    @kernel
+    def predict(self, step: Step) -> None:
+        """Find the step that aims straight for the optimum."""
+        combine(self.problem.rows.rows, -1.0, self.point.z, 0.0, self.point.z, step.point.z)
+        for i in range(RANK * self.forms.size):
+            step.factor[i] = 0j
+        self.forms.add_product(self.point.z[self.first_form :], -1.0, self.factor, RANK, step.factor)
+        for form in range(self.forms.count):
+            self.bend[form] = 0.0
+        self.solve(1.0, step)
 
-class ReducedMatrix:
-    """The matrix and its factor. Its unknowns are the real and imaginary parts of R, row by row, then the others."""
+    @kernel
+    def aim_at(self, mu: Real) -> None:
+        """Find the `pull` that gives each row of L* R its length at this mu."""
+        rows = self.spare.factor
+        self.cholesky.multiply(self.factor, RANK, 1, rows)
+        for i in range(self.forms.size):
+            row, square = rows[RANK * i :], 0.0
+            for j in range(RANK):
+                square = square + row[j].real * row[j].real + row[j].imag * row[j].imag
+            for j in range(RANK):
+                row[j] *= sqrt(mu * self.pivot_weights[i] / square) - 1
+        self.cholesky.multiply(rows, RANK, 0, self.pull)
 
-    def __init__(
-        self, problem: Problem, layout: Layout, forms: ScaledForms, variables: Ints, guess: Complexes, threads: int
-    ) -> None:
-        """`variables` are the unknowns of the problem that the forms are equal to."""
-        unknowns, equations = problem.equations.rows, problem.equations
-        self._forms, self._variables, self._equation_entries = forms, variables, equations.coefficient
-        self._others = others = np.setdiff1d(np.arange(unknowns), variables)
-        self.elements = lane_zeros(int(layout.analysis.fronts.panel[0]), 1)
-        """The cones write their parts of G'HG here."""
-        rows, columns, self._in_elements = _entries_of_elements(layout)
-        keys = pair_keys(np.append(rows, equations.row), np.append(columns, equations.column), unknowns)
-        keys, self._entry = np.unique(keys, return_inverse=True)
-        rows, columns = np.divmod(keys, unknowns)
+    @kernel
+    def correct(self, mu: Real, share: Real, last: Step, in_forms: Real, in_products: Real, step: Step) -> None:
+        """Find a step towards that central point, which allows for these shares of the last step's quadratic terms."""
+        combine(self.problem.rows.rows, in_products, last.point.s, 0.0, last.point.s, self.spare.point.s)
+        self.cones.aim(self.point.s, self.point.z, mu, self.spare.point.s, last.point.z, step.point.z)
+        for i in range(RANK * self.forms.size):
+            step.factor[i] = self.pull[i]
+        self.forms.add_product(last.point.z[self.first_form :], -in_products, last.factor, RANK, step.factor)
+        self.forms.values(last.factor, RANK, in_forms, self.bend)
+        self.solve(share, step)
 
-        # Each unknown has terms: a form in some rows of R, and any other one in itself, with a slope of one.
-        terms = len(forms.entry)
-        first, length = np.empty(unknowns, np.intp), np.ones(unknowns, np.intp)
-        first[variables], length[variables] = forms.first_term[:-1], np.diff(forms.first_term)
-        first[others] = terms + np.arange(len(others))
-        group = np.append(forms.entry, forms.size + np.arange(len(others)))
-        widths = np.append(np.full(forms.size, _WIDTH), np.ones(len(others), np.intp))
-        self._slopes = np.ones(terms * _WIDTH + 1)
-        down, entry = expand_ranges(first[rows], length[rows])
-        across, which = expand_ranges(first[columns[entry]], length[columns[entry]])
-        down, entry = down[which], entry[which]
+    @kernel
+    def solve(self, share: Real, step: Step) -> None:
+        """Find the Newton step that removes a `share` of the residuals. On entry, the step holds its aims.
 
-        links = np.append(group[down], forms.rows), np.append(group[across], forms.columns)
-        negative = np.append(np.zeros(forms.size, bool), problem.is_variable[others] == 0)
-        self._blocks = blocks = BlockMatrix(*links, widths, negative, threads, self._hosts(problem, guess))
-        self._embedding = Embedding(forms, blocks, RANK)
-
-        stored = np.flatnonzero(blocks.is_stored(group[down], group[across]))
-        start, stride = blocks.places(group[down[stored]], group[across[stored]])
-        order, threads = np.argsort(start, kind="stable"), blocks.analysis.threads
-        start, stride, stored = start[order], stride[order], stored[order]
-        shares = np.append(np.searchsorted(start, start[np.arange(threads) * len(start) // threads]), len(start))
-        down, across = down[stored], across[stored]
-        self._products = _OuterProducts(
-            threads=threads,
-            shares=shares,
-            entry=entry[stored],
-            down=np.minimum(down, terms) * _WIDTH,
-            across=np.minimum(across, terms) * _WIDTH,
-            height=widths[group[down]],
-            width=widths[group[across]],
-            start=start,
-            stride=stride,
-        )
-
-    def _hosts(self, problem: Problem, guess: Complexes) -> Ints:
-        """Return the group with which each is eliminated: an equation goes with the row of R that moves it most.
-
-        Eliminated before that, its pivot would be the regularisation alone, and drown the curvature of V.
+        It has `dz = aim - H ds` in the small cones, and `Z dR + dZ R = pull`. The forms change by `bend` and their
+        slopes. Their duals take up the dual residual exactly, so the linear system's error costs the bound little.
         """
-        forms, others = self._forms, self._others
-        slopes = np.abs(forms.slopes(guess[:, None])).sum(axis=1)
-        jacobian = sp.csr_array((slopes, forms.entry, forms.first_term), (forms.count, forms.size))
-        pulls = abs(problem.equations.as_array(problem.equations.rows)[others][:, self._variables]) @ jacobian
-        hosts, is_hosted = np.arange(forms.size + len(others)), np.diff(pulls.indptr) > 0
-        strongest = np.lexsort((-pulls.data, np.repeat(np.arange(len(others)), np.diff(pulls.indptr))))
-        hosts[forms.size :][is_hosted] = pulls.indices[strongest[pulls.indptr[:-1][is_hosted]]]
-        return hosts
+        problem, d, bent, ds = self.problem, step.point, self.spare.point.u, self.spare.point.s
+        rows, unknowns, weights = problem.rows.rows, problem.equations.rows, step.point.z[self.first_form :]
+        for form in range(self.forms.count):
+            bent[self.variables[form]], weights[form] = self.bend[form], 0.0
+        for i in range(rows):
+            d.s[i] = self.residuals.rows[i] + self.room[i]
+        problem.rows.multiply(bent, 1.0, d.s, share, d.s)
+        self.cones.apply_hessian(d.s, self.weighed)
+        combine(rows, 1.0, d.z, -1.0, self.weighed, d.z)
+        problem.transposed.multiply(d.z, 1.0, self.residuals.unknowns, -share, self.left)
+        problem.equations.multiply(bent, -1.0, self.left, 1.0, self.left)
 
-    def factorise(self, factor: Complexes, weighted_sum: sp.csr_array, regularisation: float) -> bool:
-        """Factorise the matrix at this R and Z, and return whether that went without replacing a pivot."""
-        forms, blocks, slopes = self._forms, self._blocks, self._forms.slopes(factor)
-        self._slopes[:-1] = slopes.ravel()
-        shape = forms.count, forms.size * _WIDTH
-        self._jacobian = sp.bsr_array((slopes[:, None], forms.entry, forms.first_term), shape).tocsr()
-        entries = np.bincount(self._entry, np.append(self.elements[self._in_elements, 0], self._equation_entries))
-        self._embedding.write(2 * weighted_sum.data, blocks.cleared())
-        self._products.add(entries.astype(float, copy=False), self._slopes, blocks.factor.values)
-        blocks.factor.factorise(
-            regularisation * RELATIVE_REGULARISATION, VARIABLE_REGULARISATION, regularisation * EQUATION_REGULARISATION
-        )
-        return blocks.factor.has_expected_signs
+        self.matrix.solve(self.left, step.factor, d.u)
+        problem.rows.multiply(d.u, 1.0, ds, 0.0, ds)
+        self.cones.apply_hessian(ds, self.weighed)
+        combine(rows, 1.0, d.s, 1.0, ds, d.s)
+        combine(rows, 1.0, d.z, -1.0, self.weighed, d.z)
+        problem.transposed.multiply(self.weighed, 1.0, self.left, -1.0, self.left)
+        problem.equations.multiply(d.u, 1.0, self.left, 1.0, self.left)
+        for form in range(self.forms.count):
+            weights[form] = self.left[self.variables[form]]
+        combine(unknowns, 1.0, d.u, 1.0, bent, d.u)
+        step.lengths[0] = min(1 / self.cones.inverse_step(self.point.s, d.s, STEP_FRACTION, 0), self.reach(step.factor))
+        step.lengths[1] = 1 / self.cones.inverse_step(self.point.z, d.z, STEP_FRACTION, 1)
 
-    def solve(self, on_unknowns: Floats, on_factor: Complexes) -> tuple[Floats, Complexes]:
-        """Solve for T' `on_unknowns` + `on_factor`, and return the step of the problem's unknowns and that of R."""
-        by_factor = self._jacobian.T @ on_unknowns[self._variables] + on_factor.view(float).ravel()
-        of_factor, of_others = np.split(
-            self._blocks.solve(np.append(by_factor, on_unknowns[self._others])), [len(by_factor)]
-        )
-        step = np.empty(len(on_unknowns))
-        step[self._variables], step[self._others] = self._jacobian @ of_factor, of_others
-        return step, of_factor.view(complex).reshape(-1, RANK)
-
-
-def _entries_of_elements(layout: Layout) -> tuple[Ints, Ints, Ints]:
-    """Return the row and the column of each entry of the layout's elements, and where its lower triangle has it."""
-    fronts = layout.analysis.fronts
-    start, size, written = fronts.start, np.diff(fronts.start), layout.written_elements
-    place, which = expand_ranges(np.zeros_like(written), size[written] ** 2)
-    element = written[which]
-    i, j = np.divmod(place, size[element])
-    stored = fronts.offset[element] + np.minimum(i, j) * size[element] + np.maximum(i, j)
-    return fronts.members[start[element] + i], fronts.members[start[element] + j], stored
+    @kernel
+    def reach(self, move: ComplexLanes) -> Real:
+        """Return the largest multiple of this move that R may make at once."""
+        largest = 0.0
+        for i in range(RANK * self.forms.size):
+            largest = max(largest, move[i].real * move[i].real + move[i].imag * move[i].imag)
+        return LARGEST_MOVE * self.largest_guess[0] / sqrt(largest)
