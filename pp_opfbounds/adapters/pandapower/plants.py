@@ -20,6 +20,8 @@ from pp_opfbounds.rounding import Interval
 
 _ONE_VALUE = 1e-6
 """A range of P that is narrower than this share of sn_mva is a set point."""
+_USUAL_ERROR_MVAR, _LARGEST_ERROR = 1e-6, 1e-4
+"""A controller's `max_q_error` may be pandapower's default, or this share of sn_mva."""
 _MOST_CUTS, _SETTLED = 1000, 1e-9
 """Saturation cuts a fixed P in at most this many steps, until less than this share of sn_mva is left to cut."""
 
@@ -99,6 +101,8 @@ def _plant(
         raise InputError("it needs a positive scaling, and an sn_mva that was positive when the controller was made")
     if not controller.damping_coef >= 1:
         raise InputError("a damping_coef below 1 lets it overshoot, which is not modelled")
+    if controller.max_q_error > (error := max(_USUAL_ERROR_MVAR, _LARGEST_ERROR * sn_mva)):
+        raise InputError(f"its max_q_error lets Q rest off its curve, which is not modelled. Lower it to {error:g}")
     if np.asarray(controller.bus)[place] != bus:
         raise InputError("it still reads the voltage of the bus that the element had before")
     size = (-1 if controller.element in CONSUMERS else 1) * sn_mva * scaling / case.base_mva
