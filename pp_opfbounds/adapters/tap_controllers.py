@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from pp_opfbounds.errors import InputError
@@ -55,6 +55,18 @@ class TapController:
         return self.vm_set is not None
 
     @property
+    def is_stuck(self) -> bool:
+        return self.vm_upper == math.inf and self.vm_lower == 0
+
+    @property
+    def takes_steps(self) -> bool:
+        return not (self.is_continuous or self.is_stuck)
+
+    def stuck(self) -> "TapController":
+        """Return one that leaves the tap where it finds it, at any voltage."""
+        return replace(self, bus=0, vm_lower=0.0, vm_upper=math.inf, gain=0.0)
+
+    @property
     def samples(self) -> list[float]:
         """All positions of a discrete controller, or the ends and the middle of a continuous one."""
         if self.is_continuous:
@@ -62,8 +74,8 @@ class TapController:
         return [self.lowest + step for step in range(round(self.highest - self.lowest) + 1)]
 
     def is_free_at(self, position: float) -> bool:
-        """Return whether it is continuous and at neither end."""
-        return self.is_continuous and self.lowest < position < self.highest
+        """Return whether it is continuous, acts, and is at neither end."""
+        return self.is_continuous and not self.is_stuck and self.lowest < position < self.highest
 
     def span(self, positions: Sequence[float]) -> tuple[float, float]:
         """Return the lowest and the highest of some positions. NaN stands for any."""
@@ -90,9 +102,9 @@ class TapController:
             return "vm_set_pu", self.vm_set
         return ("vm_lower_pu", self.vm_lower) if vm < self.vm_lower else ("vm_upper_pu", self.vm_upper)
 
-    def moved(self, position: float, vm: float) -> float:
-        """Return the position after one step of the controller."""
-        if self.vm_lower < vm < self.vm_upper:
+    def moved(self, position: float, vm: float, acts: bool = False) -> float:
+        """Return the position after one step. A continuous one that `acts` for another tap ignores its tolerance."""
+        if self.vm_lower < vm < self.vm_upper and not (acts and self.is_continuous):
             return position
         steps = (1.0 if vm >= self.vm_upper else -1.0) if self.vm_set is None else self.gain * (vm - self.vm_set)
         return min(max(position + self.lowering * steps, self.lowest), self.highest)

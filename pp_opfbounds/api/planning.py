@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -79,20 +79,25 @@ def hosting_capacity(
         A frame by bus. `p_mw` was checked, and it is proved that nothing fits beyond `p_mw_upper`. `status` is as in a
         certificate. `element`, `index`, `limit` and `scenario` say what stops the plant. If the grid breaks a limit
         without any plant, there is one warning, and each row is "infeasible" and has that limit. `attrs` has the
-        `notes`, the `kind`, the `power_factor` and the class name of the `q_model`.
+        `notes`, the `kind`, the `power_factor`, the class name of the `q_model`, the columns that were `decided`, and
+        the number of `scenarios`.
     """
-    from pp_opfbounds.adapters.pandapower import at_set_points
+    from pp_opfbounds.adapters.pandapower import at_set_points, hosting_notes, refuse_dclines, without_dispatch
 
     goal, plant = goal_of("auto", target_gap_percent, True, nlp_solver), _new_plant(kind, power_factor, q_model)
     net, seconds = _pandapower_net(net, "hosting_capacity"), seconds_of(time_limit, BUS_SECONDS)
     question = replace(Question.of(None, None, decide, radial, max_changes), objective=_NO_OBJECTIVE)
     source = read(at_set_points(net), flow_limit, question, run_control=run_control, **runopp_options)
-    index, steps = _steps(Problem.of(source).net, scenarios)
+    if question.decisions:
+        source.refuse_controllers("decide= in hosting_capacity", only_taps=True)
+    index, steps = _steps(Problem.of(source).net, without_dispatch(scenarios))
     sources = [step.source for step in steps]
     for step in steps:
         step.given.refuse_in_scenarios()
+        refuse_dclines(step.given)
         if step.case.regulation is None or not step.source.free_outputs[: len(step.case.units)].any():
             raise InputError("hosting_capacity needs a slack, which takes up the power of the new plant.")
+    plant = plant if source.controlled_taps else plant.at_rest()
     if question.decisions and not plant.is_linear:
         raise InputError("A q_model that follows the voltage cannot yet be combined with decide=.")
     chosen, grids = _buses(net, buses), [Grid.of(each) for each in sources]
@@ -100,6 +105,8 @@ def hosting_capacity(
         table = hosting_table(Hosting(grids, plant, goal, context.solver, seconds), sources, index, chosen, context)
     model = None if q_model is None else type(q_model).__name__
     table.attrs |= {"kind": kind, "power_factor": float(power_factor), "q_model": model}
+    table.attrs |= {"decided": question.decided_keys, "scenarios": 0 if index is None else len(index)}
+    table.attrs["notes"] += hosting_notes(sources, chosen)
     return table
 
 
@@ -186,7 +193,9 @@ def _steps(net: Step, frames: Any) -> tuple[pd.Index | None, list[Step]]:
 def _buses(net: Any, buses: Any) -> pd.Index:
     if buses is None:
         return net.bus.index[net.bus["in_service"].to_numpy(bool)]
-    given = np.ravel(list(buses) if isinstance(buses, set | range) else buses)
+    if isinstance(buses, pd.Series) and buses.dtype == bool:  # as in pandas, its labels count and not its order
+        buses = buses.index[buses]
+    given = np.ravel(list(buses) if isinstance(buses, Set | Iterator) else buses)
     if given.dtype == bool and len(given) == len(net.bus):
         return net.bus.index[given]
     if given.dtype.kind not in "iu" and len(given):
@@ -212,7 +221,7 @@ def _new_plant(kind: Any, power_factor: Any, q_model: Any) -> NewPlant:
         rule = QRule(q_model).of_voltage(factor).scaled(1.0, sign / factor)
     except InputError as error:
         raise InputError(f"q_model: {error}.") from None
-    return NewPlant(sign, float(rule.intercept[0, 0])) if len(rule) == 1 else NewPlant(sign, rule=rule)
+    return NewPlant(sign, rule=rule)
 
 
 def _exchange(net: Any, at: Any) -> Exchange:

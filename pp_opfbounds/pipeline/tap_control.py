@@ -33,8 +33,8 @@ from pp_opfbounds.search.bound_only import bound_on
 
 _MOST_STEPS = 30
 """pandapower gives its controllers this many steps."""
-_SETTLED_Q = 1e-6
-"""Plants whose Q moves by less than this many Mvar are at rest, as in pandapower."""
+_SETTLED_MVAR, _SETTLED_SHARE = 1e-6, 1e-5
+"""A plant whose Q moves by less than these two together is at rest, as in pandapower."""
 
 
 class TapControl:
@@ -43,14 +43,12 @@ class TapControl:
     def __init__(
         self,
         source: Source,
-        controllers: Sequence[TapController] | None = None,
+        controllers: Sequence[TapController],
         edits: Edits = MappingProxyType({}),
         known: Grids | None = None,
     ) -> None:
-        """Without `controllers`, it has the source's own. `edits` made the source of the net that `known` is for."""
-        if controllers is None and source.case.choices:  # who does not name them would run them on the slots
-            source.refuse_controllers("decide= in hosting_capacity", only_taps=True)
-        self.controllers = source.tap_controllers if controllers is None else controllers
+        """`edits` made the source of the net that `known` is for."""
+        self.controllers = controllers
         self.start: Positions = tuple(each.start for each in self.controllers)
         known, steps = {} if known is None else known, [each.samples for each in self.controllers]
         rows = [rows_of(source, [(each.element, label) for label in each.labels]) for each in self.controllers]
@@ -84,6 +82,12 @@ class TapControl:
     def steps_of(self, positions: Positions) -> Positions:
         """Return the positions of the discrete controllers."""
         return tuple(at for each, at in zip(self.controllers, positions, strict=True) if not each.is_continuous)
+
+    def stepped(self, positions: Positions, vm: Floats) -> Positions:
+        """Return the positions after one step. A controller of several taps moves all, unless all are at rest."""
+        pairs = [*zip(self.controllers, positions, strict=True)]
+        acting = {each.number for each, at in pairs if each.moved(at, vm[each.bus]) != at}
+        return tuple(each.moved(at, vm[each.bus], each.number in acting) for each, at in pairs)
 
     def can_span(self, reach: Reach) -> bool:
         """Return whether one case can stand for all these positions."""
@@ -167,19 +171,18 @@ class ControlLoop:
     def rest(self, start: Point, curves: Curves, positions: Positions) -> tuple[Positions, Point] | None:
         """Return where the taps and the grid come to rest from this start, or None if they do not."""
         point: Point | None = start
+        least_step = _SETTLED_MVAR / self._case.base_mva
         for _ in range(_MOST_STEPS + 1 if positions else 0):
             assert point is not None
             if (point := self.flow_at(positions).solve(point)) is None:
                 return None
-            vm, before, output = point.vm, positions, point.output.copy()
-            positions = tuple(
-                each.moved(at, vm[each.bus]) for each, at in zip(self._taps.controllers, before, strict=True)
-            )
+            before, positions, output = positions, self._taps.stepped(positions, point.vm), point.output.copy()
             outputs, wanted, _ = followed(self._case, curves, point)
             step = (wanted - output[outputs]) / self._damping[outputs - len(self._case.units)]
+            is_settled = np.allclose(step + output[outputs], output[outputs], _SETTLED_SHARE, least_step)
             output[outputs] += step
             point = replace(point, output=output)
-            if positions == before and abs(step).max(initial=0.0) * self._case.base_mva < _SETTLED_Q:
+            if positions == before and is_settled:
                 break
         else:
             if positions:

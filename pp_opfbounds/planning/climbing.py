@@ -48,7 +48,7 @@ class Grid:
 
     @classmethod
     def of(cls, source: Source) -> "Grid":
-        return cls(source.case, TapControl(source), *source.plant_dynamics)
+        return cls(source.case, TapControl(source, source.tap_controllers), *source.plant_dynamics)
 
     @cached_property
     def start(self) -> Point:

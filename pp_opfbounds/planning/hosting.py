@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -127,11 +128,11 @@ class Hosting:
         self, grid: Grid, bus: int, positions: tuple[float, ...], least: float, most: float, context: Context
     ) -> float:
         """Return the same with the taps in these positions. A plant with a rule is exact only in narrow ranges."""
-        width = most - least
+        width, plant = most - least, self.plant.at_rest()
         while most > least and not context.budget.spent:
             start = max(most - width, least)
-            bound = -bound_on(grid.taps.resting_at(self.plant.added(grid.case, bus, start, most), positions), context)
-            if self.plant.is_linear:
+            bound = -bound_on(grid.taps.resting_at(plant.added(grid.case, bus, start, most), positions), context)
+            if plant.is_linear:
                 return max(least, min(bound, most))
             if bound <= start:
                 most, width = start, _WIDER * width
@@ -171,14 +172,15 @@ class Hosting:
 
     def _with_decisions(self, buses: Sequence[int], context: Context) -> Capacity:
         """Return the capacity if each scenario may have a setting of its own."""
-        ledgers: list[Ledger] = []
-        for grid, bus in zip(self.grids, buses, strict=True):
-            own = context.until(context.budget.remaining / (len(buses) + 1 - len(ledgers)))
-            try:
-                ledgers.append(self._searched(grid, bus, own))
-            except UnlimitedUnits:  # the bus of a slack
-                return Capacity(math.inf, math.inf)
-        sizes, upper = [-each.upper_bound for each in ledgers], max(min(-each.lower_bound for each in ledgers), 0.0)
+        ledgers: dict[int, Ledger] = {}
+        for number, (grid, bus) in enumerate(zip(self.grids, buses, strict=True)):
+            own = context.until(context.budget.remaining / (len(buses) + 1 - number))
+            with suppress(UnlimitedUnits):  # a slack at this very bus takes any size
+                ledgers[number] = self._searched(grid, bus, own)
+        if not ledgers:
+            return Capacity(math.inf, math.inf)
+        sizes = [-ledgers[number].upper_bound if number in ledgers else math.inf for number in range(len(buses))]
+        upper = max(min(-each.lower_bound for each in ledgers.values()), 0.0)
         scenario, late = int(np.argmin(sizes)), replace(context, budget=context.budget.with_grace())
         size, solution = sizes[scenario], ledgers[scenario].solution
         others = (each for each in zip(self.grids, buses, sizes, strict=True) if each[2] > size)

@@ -26,8 +26,12 @@ class NewPlant:
 
     @property
     def is_linear(self) -> bool:
-        """Whether its Q is proportional to its size."""
-        return self.rule is None or len(self.rule) == 1
+        """Whether its Q is proportional to its size at all times."""
+        return self.rule is None
+
+    def at_rest(self) -> "NewPlant":
+        """Return it with a level rule as a ratio. That is the same, unless a tap moves while Q is on its way there."""
+        return NewPlant(self.sign, float(self.rule.intercept[0, 0])) if self.rule and len(self.rule) == 1 else self
 
     def outputs(self, case: Case) -> Ints:
         return np.array([len(case.units) - 1, 2 * len(case.units) - 1])

@@ -18,6 +18,7 @@ _PER_MW = 1e4
 
 
 def hosting_document(table: pd.DataFrame, net: Any) -> Document:
+    table = table.set_index("bus") if "bus" in table else table  # after reset_index, or from a file
     if net is not None and not table.index.isin(net.bus.index).all():
         raise InputError("This table has buses that the net lacks.")
     rows = hosting_rows(table, net)
@@ -29,7 +30,8 @@ def hosting_document(table: pd.DataFrame, net: Any) -> Document:
     return Document(
         "Hosting capacity",
         f"How large may one new {connection(table)} be at each bus of {words.grid_name(net)}, before a limit is broken?"
-        + _reactive_power(table),
+        + _reactive_power(table)
+        + _conditions(table),
         hosting_answer(table, net),
         [
             f"Each capacity was {words.CHECKED}.",
@@ -55,6 +57,16 @@ def _reactive_power(table: pd.DataFrame) -> str:
     return f" It draws reactive power, at a power factor of {factor:g}."
 
 
+def _conditions(table: pd.DataFrame) -> str:
+    """Return further sentences on the states in which it has to fit, and on what may change for that."""
+    count, decided = table.attrs.get("scenarios"), [" ".join(key) for key in table.attrs.get("decided", ())]
+    states = f" It has to fit in {words.counted(count, 'scenario', 'scenarios')}." if count else ""
+    if not decided:
+        return states
+    anew = "each bus and scenario" if count else "each bus"
+    return f"{states} These settings are chosen anew for {anew}, and may differ from the grid's: {', '.join(decided)}."
+
+
 def hosting_answer(table: pd.DataFrame, net: Any) -> list[str]:
     """Return sentences on the whole of a hosting table."""
     if len(table) and (table["status"] == "infeasible").all():
@@ -64,18 +76,23 @@ def hosting_answer(table: pd.DataFrame, net: Any) -> list[str]:
         if pd.notna(element):
             what = f"breaks the {words.quantity(limit)} of {words.element_name(net, element, index)}"
         return [f"No bus has a hosting capacity: without any new {connection(table)}, the grid already {what}{where}."]
-    sizes, answer = _down(table["p_mw"].dropna()), ["No capacity was found."]
+    sizes, endless = _down(table["p_mw"][np.isfinite(table["p_mw"])]), table.index[table["p_mw"] == np.inf]
+    answer = [] if len(endless) else ["No capacity was found."]
     if len(sizes):
         least, most = (words.element_name(net, "bus", bus) for bus in (sizes.idxmin(), sizes.idxmax()))
         answer = [f"There is room for {_mw(sizes.min())} at {least}."]
     if len(sizes) > 1:
+        which = f"The {len(sizes):,}" if len(sizes) == len(table) else f"{len(sizes):,} of the"
         answer = [
-            f"The {len(sizes):,} buses can take between {_mw(sizes.min())} and {_mw(sizes.max())} each.",
+            f"{which} buses can take between {_mw(sizes.min())} and {_mw(sizes.max())} each.",
             f"The least fits at {least}, and the most at {most}. The median is {_mw(_down(sizes.median()))}.",
         ]
+    if len(endless):
+        where = words.element_name(net, "bus", endless[0]) if len(endless) == 1 else f"{len(endless):,} buses"
+        answer.append(f"Nothing in the grid limits the size at {where}, where the slack takes the power.")
     if count := (table["status"] == "bounded").sum():
         answer.append(f"At {words.counted(count, 'bus', 'buses')}, more may fit than was found: see the upper bound.")
-    if count := len(table) - len(sizes):
+    if count := table["p_mw"].isna().sum():
         answer.append(f"There is no answer for {words.counted(count, 'bus', 'buses')}.")
     return answer
 

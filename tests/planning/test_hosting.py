@@ -10,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower import control
-from pandapower.control.controller.DERController import DERController
+from pandapower.control.controller.DERController import DERController, QModelConstQ
 
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.reading import read
@@ -92,6 +92,23 @@ def test_taps_and_plants_that_move_together_end_where_pandapower_ends():
     assert not any(fits(net, 3, factor * row.p_mw_upper) for factor in (1.0, 1.2, 1.5))
 
 
+@pytest.mark.parametrize("is_meshed", [False, True])
+def test_a_constant_q_comes_too_late_to_keep_the_tap_in_place(is_meshed):
+    net = with_tap(substation(vm_pu=1.035), control.DiscreteTapControl, 0.98, 1.03)
+    net.trafo["tap_min"], net.trafo["tap_max"] = 0, 1
+    pp.create_line(net, 1, 3, 90, "94-AL1/15-ST1A 20.0", max_loading_percent=100, in_service=is_meshed)
+    plant = {"q_model": QModelConstQ(-0.3), "power_factor": 0.95}
+    (row,) = ob.hosting_capacity(net, 3, n_jobs=1, **plant).itertuples()
+    assert row.status == "optimal"
+    assert [fits(net, 3, size, **plant) for size in (0.9999 * row.p_mw, row.p_mw_upper)] == [True, False]
+
+
+def test_a_slow_controller_is_at_rest_as_soon_as_pandapower_says_so():
+    net = with_tap(substation())
+    DERController(net, [pp.create_sgen(net, 1, 1.0, sn_mva=10.0)], q_model=QModelConstQ(-0.3), damping_coef=3)
+    assert fits(net, 3, 0.9999 * ob.hosting_capacity(net, 3, n_jobs=1).p_mw[3])
+
+
 def test_a_power_flow_that_fails_beside_a_tap_controller_ends_the_growth():
     net = with_tap(substation())
     net.bus["min_vm_pu"] = net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = np.nan
@@ -120,6 +137,52 @@ def test_it_takes_the_best_setting():
     assert table.p_mw[3] == pytest.approx(bisected(substation(2), 3), abs=1e-3)
     assert table.loc[3, ["status", "limit"]].tolist() == ["optimal", "max_vm_pu"]
     assert table.p_mw[0] == math.inf
+
+
+def test_a_slack_at_the_bus_in_one_scenario_leaves_the_limit_of_the_other():
+    net = substation()
+    pp.create_ext_grid(net, 3, in_service=False)
+    feeds = {("ext_grid", "in_service"): pd.DataFrame({0: [False, True], 1: [True, False]})}
+    table = ob.hosting_capacity(net, 3, scenarios=feeds, decide={("trafo", "tap_pos"): {0: [0, 1]}}, n_jobs=1)
+    assert table.loc[3, ["status", "scenario"]].tolist() == ["optimal", 1]
+    assert [fits(substation(1), 3, size) for size in (0.9999 * table.p_mw[3], 1.0001 * table.p_mw_upper[3])] == [
+        True,
+        False,
+    ]
+    assert re.search("fit in 2 scenarios.* chosen anew .*: trafo tap_pos", hosting_document(table, net).question)
+
+
+def test_no_scenario_dispatches_a_unit():
+    net = substation()
+    add_plant(net, min_q_mvar=-1, max_q_mvar=1)
+    dispatch = dict.fromkeys([("sgen", "controllable"), ("poly_cost", "cp1_eur_per_mw")], CASES["load", "p_mw"] > 0)
+    tables = (ob.hosting_capacity(net, 3, scenarios=each, n_jobs=1) for each in (CASES, CASES | dispatch))
+    pd.testing.assert_frame_equal(*tables)
+    pp.create_dcline(net, 1, 3, 1.0, 1.0, 0.0, 1.0, 1.02, max_p_mw=5, in_service=False)
+    with pytest.raises(ob.InputError, match=r"dcline 0.*set points"):
+        ob.hosting_capacity(net, 2, scenarios={("dcline", "in_service"): pd.DataFrame({0: [True]})})
+
+
+def test_a_mask_counts_by_its_labels():
+    net = substation()
+    assert ob.hosting_capacity(net, (net.bus.vn_kv > 50)[::-1]).index.tolist() == [0]
+
+
+def test_notes_name_missing_limits_and_a_load_that_runpp_would_mix_with_the_plant():
+    net = substation()
+    net.load["const_z_p_percent"] = 50.0
+    assert ob.hosting_capacity(net, 3).attrs["notes"] == []
+    net.bus["min_vm_pu"] = net.bus["max_vm_pu"] = np.nan
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = np.nan
+    notes = " ".join(ob.hosting_capacity(net, 2, time_limit=0).attrs["notes"])
+    assert re.search("no voltage limits .* no loading limits .* At the bus of load 0, runpp", notes)
+
+
+def test_the_report_keeps_the_slack_apart_and_finds_the_buses_in_a_column():
+    table = ob.hosting_capacity(substation(), [3, 0, 1], n_jobs=1)
+    answer = " ".join(hosting_document(table.reset_index(), None).answer)
+    assert re.match("2 of the buses .* least fits at bus 3, and the most at bus 1.* limits the size at bus 0", answer)
+    assert "inf" not in answer
 
 
 def test_a_grid_that_breaks_a_limit_is_reported_once():

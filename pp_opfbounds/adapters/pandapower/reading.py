@@ -4,9 +4,6 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
-from pp_opfbounds.adapters.pandapower.columns import in_service, refuse
-from pp_opfbounds.adapters.pandapower.elements import UNITS
-from pp_opfbounds.adapters.pandapower.internals import copy_inputs
 from pp_opfbounds.adapters.pandapower.missing import naming_what_is_missing
 from pp_opfbounds.adapters.pandapower.options import options_for
 from pp_opfbounds.adapters.pandapower.result_terms import layout_of
@@ -25,16 +22,6 @@ def read_net(
         if question.layout:
             question.layout.require_same_net(layout_of(net))
         return NetSource(net, flow_limit or "current", options, question)
-
-
-def at_set_points(net: pandapowerNet) -> pandapowerNet:
-    """Return a copy of the net in which nothing is dispatched, and so nothing has a cost."""
-    with naming_what_is_missing(net):
-        copy = copy_inputs(net)
-        refuse(copy.dcline, "dcline", in_service(copy.dcline), "a DC line cannot yet be held at its set points")
-        copy.update({element: copy[element].assign(controllable=False) for element in UNITS})
-        copy.update({costs: copy[costs].iloc[:0] for costs in ("poly_cost", "pwl_cost")})
-    return copy
 
 
 def read_net_layout(net: pandapowerNet) -> Layout:
