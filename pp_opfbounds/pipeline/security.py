@@ -13,6 +13,7 @@ from pp_opfbounds.adapters.labels import label_text
 from pp_opfbounds.adapters.outages import LIMIT_COLUMNS, OutageLimits, is_outage, switched_off
 from pp_opfbounds.adapters.reading import read_edited
 from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.adapters.tap_controllers import refusal
 from pp_opfbounds.arrays import Bools, Floats, Ints
 from pp_opfbounds.diagnosis.islands import connected_to, slack_buses, unserved_loads
 from pp_opfbounds.errors import InputError
@@ -51,6 +52,7 @@ class Security:
                     raise InputError("with distributed_slack, a scenario cannot change slack_weight.")
                 if reaction.enforces_q and (table, column) == ("gen", "vm_pu"):
                     raise InputError("with enforce_q_lims, a scenario cannot change vm_pu of a gen.")
+            _refuse_other_tap_ranges(net, self.scenarios)
             # Limits that contradict each other are an error before any work.
             if len(self.scenarios) and any(map(switched_off, self.scenarios.extremes())):
                 next(filter(None, (self._limits(Step(net), k) for k in range(len(self.scenarios)))), None)
@@ -211,6 +213,16 @@ class Security:
         if base.outage_limits or is_outage(base.source.editor, self.scenarios.values(position)):
             return self.scenarios.limits_after(merged(base.edits, self.scenarios.changes(position)))
         return None
+
+
+def _refuse_other_tap_ranges(net: Source, scenarios: Scenarios) -> None:
+    """Raise if a controlled tap could come into a scenario at a position outside its range there."""
+    started = {key[0]: present.index for key, present, _ in scenarios.columns if key[1] == "tap_pos"}
+    for column in (each for each in scenarios.columns if each.key[1] in ("tap_min", "tap_max")):
+        element, end = column.key
+        for label in column.changes(column.furthest()).index.difference(started.get(element, [])):
+            if name := net.controlled_taps.get(((element, "tap_pos"), label)):
+                raise refusal(name, f"a scenario that changes {end} of {element} {label} has to set its tap_pos too")
 
 
 def rows_of(source: Source, branches: list[tuple[str, int]]) -> Ints:

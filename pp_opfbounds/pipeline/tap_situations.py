@@ -10,7 +10,6 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pp_opfbounds.ac.controlled_flow import ControlledFlow, followed, rules_of
 from pp_opfbounds.ac.power_flow import PowerFlow, Response
@@ -22,6 +21,7 @@ from pp_opfbounds.joint.contingencies import Contingency, Joiner, terms_at
 from pp_opfbounds.joint.letting_go import Grip, with_grips
 from pp_opfbounds.joint.problem import Joint, Situation
 from pp_opfbounds.joint.stack import across
+from pp_opfbounds.pipeline.security import rows_of
 from pp_opfbounds.pipeline.situations import Place, Situations
 from pp_opfbounds.pipeline.tap_control import ControlLoop, TapControl
 from pp_opfbounds.pipeline.tap_ways import Ways, followers_range
@@ -82,14 +82,19 @@ class ControlledScenario:
     def __init__(self, base: ControlledStep, step: Step, contingency: Contingency, cells: Edits, grids: Grids) -> None:
         """`cells` are those that the scenario gives, whether or not they differ from the net's."""
         self.base, self.contingency, self.case, source = base, contingency, contingency.case, step.source
-        theirs = {(each.element, label): k for k, each in enumerate(base.taps.controllers) for label in each.labels}
+        theirs = {
+            (each.element, label): k
+            for k, each in enumerate(base.taps.controllers)
+            for label in each.labels
+            if label not in cells.get((each.element, "tap_pos"), ())
+        }
         groups: dict[tuple[TapController, int | None], list[int]] = {}
         for each in source.tap_controllers:  # those that move together here need not have done so in the step
-            given = cells.get((each.element, "tap_pos"), pd.Series())
             for label in each.labels:
-                groups.setdefault((each, None if label in given else theirs.get((each.element, label))), []).append(
-                    label
-                )
+                groups.setdefault((each, theirs.pop((each.element, label), None)), []).append(label)
+        for (element, label), origin in theirs.items():  # such as a trafo3w whose controlled side has no supply
+            if len(rows_of(source, [(element, label)])):
+                groups.setdefault((base.taps.controllers[origin].stuck(), origin), []).append(label)
         self._origins = [origin for _, origin in groups]
         """The controller of the step that each starts from, or None if it starts from its cell."""
         controllers = [replace(each, labels=tuple(labels)) for (each, _), labels in groups.items()]

@@ -149,7 +149,7 @@ class TapSolver:
             scenario = self._all.scenario(place)
             loop, starts = scenario.loop(given), scenario.starts(only(aims[Place(place.step)]))
         for number, (each, at, (start,)) in enumerate(zip(taps.controllers, positions, starts, strict=True)):
-            if not each.is_continuous and (direction := np.sign(at - start)):
+            if each.takes_steps and (direction := np.sign(at - start)):
                 back = loop.flow_at((*positions[:number], at - direction, *positions[number + 1 :])).solve(own)
                 rise = back.vm[each.bus] - own.vm[each.bus] if back else 0.0
                 if direction == each.lowering:

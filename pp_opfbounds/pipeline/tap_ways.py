@@ -94,7 +94,7 @@ class Ways:
     def _following(self, positions: Positions, context: Context) -> list[Positions] | None:
         """Return what one step might make of these positions. The controllers of one bus see the same voltage."""
         case, voltages = self._at(positions), dict[int, list[float]]()
-        discrete = [each for each in self._controllers if not each.is_continuous]
+        discrete = [each for each in self._controllers if each.takes_steps]
         for bus in dict.fromkeys(each.bus for each in discrete):
             edges = sorted({vm for each in discrete if each.bus == bus for vm in (each.vm_lower, each.vm_upper)})
             low, *inner, high = itertools.pairwise([0.0, *edges, math.inf])
@@ -106,7 +106,7 @@ class Ways:
             return None
         pairs = [*zip(self._controllers, positions, strict=True)]
         return [
-            tuple(at if each.is_continuous else each.moved(at, vm[each.bus]) for each, at in pairs)
+            tuple(each.moved(at, vm[each.bus]) if each.takes_steps else at for each, at in pairs)
             for vm in (dict(zip(voltages, own, strict=True)) for own in itertools.product(*voltages.values()))
         ]
 

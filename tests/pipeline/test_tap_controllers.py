@@ -10,6 +10,10 @@ from pandapower import control
 from pandapower.control.controller.DERController import DERController
 
 import pp_opfbounds as ob
+from pp_opfbounds.ac.starts import flat_start
+from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.pipeline.tap_situations import ControlledStep
+from pp_opfbounds.scenarios.steps import Step
 from tests.pipeline.nets import add_battery, edited, prices, schedule, secure
 from tests.planning.nets import add_plant, droop, excess, replayed, substation
 
@@ -96,6 +100,38 @@ def test_parallel_transformers_survive_the_outage_of_either():
     certificate = secure(net, outages)
     assert certificate.status == "optimal"
     assert_is_the_most(net, certificate, outages)
+
+
+@pytest.mark.parametrize("kind", ["discrete", "continuous"])
+def test_a_tap_whose_controller_loses_its_voltage_stays_where_it_was(kind):
+    net = substation()
+    net.trafo["in_service"] = False
+    add_plant(net, min_q_mvar=0, max_q_mvar=0)
+    side = pp.create_bus(net, 10.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_transformer3w(net, 0, 1, side, "63/25/38 MVA 110/20/10 kV", tap_pos=-3, tap_changer_type="Ratio")
+    net.trafo3w["tap_min"], net.trafo3w["tap_max"] = -3, 1
+    controller, *band = (
+        (control.DiscreteTapControl, 0.99, 1.01) if kind == "discrete" else (control.ContinuousTapControl, 1.0)
+    )
+    controller(net, 0, *band, element="trafo3w")
+    pp.create_switch(net, side, 0, "t3")
+    scenarios = {("switch", "closed"): pd.DataFrame({0: [False]})} | voltages(1.01)
+    certificate = secure(net, scenarios, target_gap_percent=0.1 if kind == "discrete" else 50)
+    assert certificate.status == "optimal"
+    assert_is_the_most(net, certificate, scenarios)
+
+
+def test_a_continuous_controller_of_two_taps_moves_both_when_one_has_to():
+    net = substation(vm_pu=1.015)
+    far = pp.create_bus(net, 20.0)
+    pp.create_transformer(net, 0, far, "25 MVA 110/20 kV", tap_pos=0, tap_changer_type="Ratio")
+    pp.create_load(net, far, 1.0, 8.0)
+    control.ContinuousTapControl(net, [0, 1], 1.01, tol=5e-3)
+    step = ControlledStep(Step(read(net)), {})
+    rest = step.rest(flat_start(step.case), step.taps.start)
+    excess(net)
+    assert rest.positions == pytest.approx(net.trafo.tap_pos.tolist(), abs=1e-5)
+    assert all(rest.positions)
 
 
 def test_plants_follow_the_voltage_while_the_tap_of_a_scenario_moves():

@@ -252,6 +252,7 @@ class OwnTap(control.DiscreteTapControl):
         (lambda net: control.DiscreteTapControl(net, 0, 1.01, 0.99), "vm_lower_pu below"),
         (lambda net: control.ContinuousTapControl(net, 0, 1.0, check_tap_bounds=False), "check_tap_bounds"),
         (lambda net: [der.DERController(net, [0], q_model=droop()) for _ in range(2)], "another controller"),
+        (lambda net: der.DERController(net, [0], q_model=droop(), max_q_error=0.1), "max_q_error"),
         (lambda net: der.DERController(net, [0], q_model=droop(), saturate_sn_mva=4, q_prio=False), "circle"),
         (
             lambda net: der.DERController(
@@ -290,6 +291,7 @@ def test_what_cannot_honour_a_controller_refuses_it(tmp_path):
         lambda: ob.certify(with_rule("saturated"), secure=loads),
         lambda: ob.certify(net, decide=[("trafo", "tap_pos")]),
         lambda: ob.certify(net, minimize=ob.variables(net).trafo.tap_pos[0]),
+        lambda: ob.certify(net, secure={("trafo", "tap_min"): pd.DataFrame({0: [-1]})}),
         lambda: ob.certify(net, secure=loads, skip_insecure=True),
         lambda: ob.hosting_capacity(net, decide=[("line", "in_service")]),
         lambda: ob.tighten(net),

@@ -1,5 +1,6 @@
 """A net's tap controllers."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -18,9 +19,11 @@ _TAP_COLUMNS = ("tap_pos", "tap_min", "tap_max", "tap_step_percent", "tap_step_d
 
 def read_tap_controllers(conversion: Conversion) -> list[TapController]:
     """Return the controllers that can move a voltage. Those that always move together, as parallel ones do, are one."""
-    alike: dict[TapController, TapController] = {}
-    for each in _controllers(conversion):
-        known = alike.get(key := replace(each, name="", number=0, labels=()))
+    alike, controllers = dict[TapController, TapController](), [*_controllers(conversion)]
+    taps = Counter(each.number for each in controllers if each.is_continuous)
+    for each in controllers:
+        number = each.number if taps[each.number] > 1 else -1  # a continuous one moves each tap when any has to
+        known = alike.get(key := replace(each, name="", number=number, labels=()))
         alike[key] = replace(known, labels=(*known.labels, *each.labels)) if known else each
     return list(alike.values())
 
