@@ -231,6 +231,11 @@ class Source(ABC):
         """Raise an `InputError` that names a controller, if there is one, since this feature cannot honour it."""
 
     @property
+    def has_memory(self) -> bool:
+        """Whether a controller may change a set point for good while the taps move."""
+        return False
+
+    @property
     def plant_dynamics(self) -> tuple[Floats, Floats]:
         """For each unit that follows a curve: the Q that it starts with, and what its controller divides a step by."""
         return np.zeros(len(self.case.units)), np.ones(len(self.case.units))

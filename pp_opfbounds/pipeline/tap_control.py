@@ -163,6 +163,9 @@ class ControlLoop:
         self._case, self._taps, self._damping, self._flow_of = case, taps, damping, flow_of
         self._flows: dict[Positions, ControlledFlow] = {}
 
+    def with_flows(self, flow_of: Callable[[Case], ControlledFlow]) -> "ControlLoop":
+        return ControlLoop(self._case, self._taps, self._damping, flow_of)
+
     def flow_at(self, positions: Positions) -> ControlledFlow:
         if positions not in self._flows:
             self._flows[positions] = self._flow_of(self._taps.moved_to(self._case, positions))

@@ -21,6 +21,7 @@ from pp_opfbounds.joint.contingencies import Contingency, Joiner, terms_at
 from pp_opfbounds.joint.letting_go import Grip, with_grips
 from pp_opfbounds.joint.problem import Joint, Situation
 from pp_opfbounds.joint.stack import across
+from pp_opfbounds.pipeline.reaction import Reaction
 from pp_opfbounds.pipeline.security import rows_of
 from pp_opfbounds.pipeline.situations import Place, Situations
 from pp_opfbounds.pipeline.tap_control import ControlLoop, TapControl
@@ -53,14 +54,22 @@ class ControlledStep:
         self.taps = TapControl(step.source, step.source.tap_controllers, step.edits, grids)
 
     @cached_property
-    def loop(self) -> ControlLoop:
+    def _response(self) -> Response:
+        """A solution needs no reaction, but `runpp` has its options while the taps are on their way."""
+        return Reaction(self.step.source).response(self.step.source)
+
+    @cached_property
+    def _plain_loop(self) -> ControlLoop:
         return ControlLoop(self.case, self.taps, self.step.source.plant_dynamics[1])
+
+    def loop(self, given: Point) -> ControlLoop:
+        return _reacting(self._plain_loop, self._response, given)
 
     @cached_property
     def ways(self) -> Ways:
         source, taps = self.step.source, self.taps
         first_q = Interval.of(source.plant_dynamics[0])
-        return Ways(taps.controllers, taps.moved_to, self.case, first_q, Response(source.free_outputs))
+        return Ways(taps.controllers, taps.moved_to, self.case, first_q, self._response)
 
     def starts(self, base: Reach) -> Reach:
         return only(self.taps.start)
@@ -73,7 +82,7 @@ class ControlledStep:
         """Run the controllers with these set points. A continuous one starts `near`, as its position is written."""
         pairs = zip(self.taps.controllers, near, strict=True)
         start = tuple(at if each.is_continuous else each.start for each, at in pairs)
-        return Rest(*found) if (found := self.loop.rest(point, rules_of(self.case), start)) else None
+        return Rest(*found) if (found := self.loop(point).rest(point, rules_of(self.case), start)) else None
 
 
 class ControlledScenario:
@@ -130,11 +139,7 @@ class ControlledScenario:
         return replace(start, output=np.where(self.case.follows, np.r_[first_q, first_q], start.output))
 
     def loop(self, given: Point) -> ControlLoop:
-        response = self.contingency.response
-        if response.weights is None and response.lets_go is None:
-            return ControlLoop(self.case, self.taps, self._damping)
-        start = self.start(given)
-        return ControlLoop(self.case, self.taps, self._damping, lambda case: _ReactingFlow(case, response, start))
+        return _reacting(ControlLoop(self.case, self.taps, self._damping), self.contingency.response, self.start(given))
 
     def rest(self, given: Point, base: Positions) -> Rest | None:
         """Run the controllers from where they rest in the step, with these set points of the step."""
@@ -146,6 +151,13 @@ class ControlledScenario:
         if response.lets_go is None:
             return Grip.firm(self.contingency)
         return Grip.of(self.contingency, given, PowerFlow(case, self.start(given), response).solve())
+
+
+def _reacting(loop: ControlLoop, response: Response, given: Point) -> ControlLoop:
+    """Return the loop with power flows in which the units respond like this, from the given set points."""
+    if response.weights is None and not np.any(response.lets_go):
+        return loop
+    return loop.with_flows(lambda case: _ReactingFlow(case, response, given))
 
 
 class _ReactingFlow(ControlledFlow):
@@ -243,7 +255,10 @@ class TapSituations:
     ) -> dict[Place, Case]:
         """Return the state just before the controllers' last step, for those of the places that have only one."""
         found = {}
-        for place in places if not self._bare.has_choices else ():
+        keeps_set_points = not (
+            self._bare.has_choices or any(each.source.has_memory for each in self._situations.steps)
+        )
+        for place in places if keeps_set_points else ():
             own = self[place]
             if case := own.ways.before(own.starts(reaches[Place(place.step)]), reaches[place], context):
                 with suppress(UnlimitedUnits):  # without their limits, two units of one bus have no ranges

@@ -143,11 +143,7 @@ class TapSolver:
     def _pushed(self, place: Place, aims: Mapping[Place, Positions], bands: Floats, given: Point, own: Point) -> Floats:
         """Return bands within which no controller stops short. One step back, its voltage has to be off its band."""
         taps, positions, bands = self._all[place].taps, aims[place], bands.copy()
-        if place.scenario is None:
-            loop, starts = self._all.step(place.step).loop, only(taps.start)
-        else:
-            scenario = self._all.scenario(place)
-            loop, starts = scenario.loop(given), scenario.starts(only(aims[Place(place.step)]))
+        loop, starts = self._all[place].loop(given), self._all[place].starts(only(aims[Place(place.step)]))
         for number, (each, at, (start,)) in enumerate(zip(taps.controllers, positions, starts, strict=True)):
             if each.takes_steps and (direction := np.sign(at - start)):
                 back = loop.flow_at((*positions[:number], at - direction, *positions[number + 1 :])).solve(own)

@@ -165,6 +165,26 @@ def test_the_power_flows_of_a_scenario_have_their_options(option):
     assert -1e-4 < excess(after) < 2e-6
 
 
+def test_a_gen_at_its_q_limit_lets_the_tap_move():
+    net = substation(3)
+    net.trafo["tap_min"], net.trafo["tap_max"] = 0, 3
+    limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": -1, "max_q_mvar": 1, "min_vm_pu": 0.995, "max_vm_pu": 1.005}
+    pp.create_poly_cost(net, pp.create_gen(net, 1, 1.0, controllable=True, **limits), "gen", -1)
+    control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    certificate = ob.certify(net, n_jobs=1)
+    assert (certificate.status, certificate.upper_bound) == ("optimal", pytest.approx(-1))
+    assert survives(net)
+    assert replayed(net, certificate).trafo.tap_pos[0] == net.trafo.tap_pos[0] == 0
+
+
+def test_a_dispatched_load_whose_power_moves_with_the_tap_is_refused():
+    net = controlled()
+    pp.create_load(net, 2, 1.0, const_z_p_percent=50, controllable=True, min_p_mw=0, max_p_mw=1)
+    with pytest.raises(ob.InputError, match=r"load 1.*voltage-dependent"):
+        ob.certify(net)
+
+
 def test_a_decision_is_the_best_of_its_settings_with_the_controller():
     net = controlled(ends=(0, 1), vm_pu=1.03)
     pp.create_shunt(net, 1, -2.0, step=0, max_step=1)

@@ -131,6 +131,11 @@ def refuse_unmodelled_in_scenarios(net: pandapowerNet, options: Mapping[str, Any
     if options["enforce_q_lims"]:
         has_curve = flags(net.gen, "reactive_capability_curve", default=False) & ~flags(net.gen, "slack", default=False)
         _refuse(net, "gen", has_curve, "enforce_q_lims", "would let go of its voltage on its capability curve")
+    refuse_moving_loads(net, options)
+
+
+def refuse_moving_loads(net: pandapowerNet, options: Mapping[str, Any]) -> None:
+    """Raise an `InputError` that names a dispatched load whose power would change with a scenario, or with a tap."""
     moves = load_shares(net.load, options).any(axis=(0, 1)) & controllable(net.load, "load") & in_service(net.load)
     refuse(net.load, "load", moves, "a load that is both controllable and voltage-dependent cannot keep its power")
 

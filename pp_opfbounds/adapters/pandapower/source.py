@@ -32,6 +32,7 @@ from pp_opfbounds.adapters.pandapower.options import (
     DEFAULTS,
     OF_RUNOPP,
     notes_on_q_limits,
+    refuse_moving_loads,
     refuse_unmodelled,
     refuse_unmodelled_in_scenarios,
     slack_weights,
@@ -85,6 +86,8 @@ class NetSource(Source):
                 raise refusal(
                     plant.name, "its saturation cuts its P while the taps move. Lower its p_mw to what is left"
                 )
+            if self.tap_controllers:
+                refuse_moving_loads(inputs, options)
             self.case = with_plants(self.case, self.plants)
             self.stored_point = stored.stored_point(net, conversion, self.case)
             self.runopp_cost = stored.runopp_cost(net, self.case, self.stored_point)
@@ -196,6 +199,10 @@ class NetSource(Source):
     def refuse_controllers(self, feature: str, only_taps: bool = False) -> None:
         for name in (*self.controlled_taps.values(), *(each.name for each in self.plants if not only_taps)):
             raise refusal(name, f"it cannot yet be combined with {feature}")
+
+    @property
+    def has_memory(self) -> bool:
+        return any(plant.has_memory for plant in self.plants)
 
     @property
     def plant_dynamics(self) -> tuple[Floats, Floats]:
