@@ -1,4 +1,4 @@
-"""Renews the tables and the plot of docs/benchmarks.md from the measured rows."""
+"""Renews the tables and the plot of the manual's benchmarks from the measured rows."""
 
 import re
 from collections.abc import Callable
@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 from benchmarks.auto import GAPS, PGLIB_SECONDS
 from benchmarks.common import ROOT, pglib_baseline
 
-PAGE = ROOT / "docs" / "benchmarks.md"
+DOCS = ROOT / "docs"
+PAGES = DOCS / "benchmarks.md", DOCS / "pglib.md"
 MEASURED = ROOT / "data" / "measured"
+_MARKED_TABLE = re.compile(r"<!-- ([\w-]+) -->\n.*?<!-- end -->", re.DOTALL)
 _DERIVED = {"auto-pglib-gaps": "auto-pglib", "proof-counts": "proof-small"}
 """The benchmark behind each table that is not named after its own."""
 _PLOTTED_GAPS = 1e-3, 100.0
@@ -20,7 +22,7 @@ _SAME_GAP = 0.02
 
 
 def renew() -> None:
-    """Fill each marked table of the page. One whose benchmark has no stored rows stays empty."""
+    """Fill each marked table of the pages. One whose benchmark has no stored rows stays empty."""
 
     def filled(match: re.Match[str]) -> str:
         name = match[1]
@@ -29,8 +31,9 @@ def renew() -> None:
         table = TABLES[name]() if name in TABLES else _measured(name)
         return f"<!-- {name} -->\n{_markdown(table)}\n<!-- end -->"
 
-    PAGE.write_text(re.sub(r"<!-- ([\w-]+) -->\n.*?<!-- end -->", filled, PAGE.read_text("utf-8"), flags=re.S), "utf-8")
-    _plot(_pglib()).savefig(PAGE.with_name("pglib-gaps.png"), dpi=110)
+    for page in PAGES:
+        page.write_text(_MARKED_TABLE.sub(filled, page.read_text("utf-8")), "utf-8")
+    _plot(_pglib()).savefig(DOCS / "pglib-gaps.png", dpi=110)
 
 
 def _measured(name: str) -> pd.DataFrame:
@@ -219,6 +222,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
         .replace(-0.0, 0.0)
     ),
     "secure": lambda: _columns("secure", "case", *_RESULT),
+    "security-scale": lambda: _columns("security-scale", "case", "scenarios", "skipped", *_RESULT),
     "study-week": lambda: _measured("study-week").drop(columns=["ms_per_step", "peak_mb"]),
     "study-year": lambda: _measured("study-year").filter(regex="^(?!.*ms_per_step)"),
     "hosting-maps": _hosting_maps,
