@@ -22,6 +22,8 @@ from pp_opfbounds.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WIDTH = 100
+"""The site shows this many characters in a line of code or output. docs/_site/static/manual.css makes the room."""
 SAMPLE = re.compile(
     r"```python\n(?P<code>.*?)```(?:\s*```text\n(?P<shown>.*?)```)?"
     r"|```console\n\$ pp-opfbounds (?P<arguments>data/[^\n]*)\n(?P<answer>[^`]*)```",
@@ -42,7 +44,7 @@ def run_samples(text):
         tempfile.TemporaryDirectory() as folder,
         chdir(folder),
         patient_runopp(),
-        pd.option_context("display.width", 120, "display.max_columns", 20),
+        pd.option_context("display.width", WIDTH, "display.max_columns", 20),
     ):
         shutil.copytree(ROOT / "data" / "examples", "data/examples")
         for sample in SAMPLE.finditer(text):

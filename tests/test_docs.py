@@ -3,14 +3,17 @@
 import doctest
 import inspect
 import io
+import json
 import re
 
 import powerio
 import pytest
 
 import pp_opfbounds as ob
-from tests.manual import PAGES, ROOT, SAMPLE, is_as_shown, patient_runopp, run_samples
+from tests.manual import PAGES, ROOT, SAMPLE, WIDTH, is_as_shown, patient_runopp, run_samples
 from tests.relaxations.test_validity import EXACT, SEEDS, violation
+
+TUTORIALS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
 
 def text_of(page):
@@ -19,6 +22,13 @@ def text_of(page):
 
 def name_of(page):
     return page.relative_to(ROOT).as_posix()
+
+
+def blocks_of(page):
+    """Return a page's code and outputs, or a tutorial's code. The site wraps a tutorial's outputs."""
+    if page.suffix == ".md":
+        return re.findall(r"^```.*?\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+    return ["".join(cell["source"]) for cell in json.loads(text_of(page))["cells"] if cell["cell_type"] == "code"]
 
 
 def linked_files(page):
@@ -67,9 +77,14 @@ def test_links_lead_somewhere(page):
     assert [file for file in linked_files(page) if not file.exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=name_of)
+def test_code_and_output_fit_the_width_of_the_site(page):
+    assert [line for block in blocks_of(page) for line in block.splitlines() if len(line) > WIDTH] == []
+
+
 def test_the_contents_list_every_page_and_tutorial():
     contents = ROOT / "docs" / "README.md"
-    files = {*(ROOT / "docs").rglob("*.md"), *(ROOT / "tutorials").glob("*.ipynb")} - {contents}
+    files = {*(ROOT / "docs").rglob("*.md"), *TUTORIALS} - {contents}
     assert {file.resolve() for file in files} - {*linked_files(contents)} == set()
 
 
