@@ -104,7 +104,7 @@ def _pglib_gaps() -> pd.DataFrame:
     rows = _pglib().sort_values("buses", kind="stable")
     rows["figures"] = [
         f"**{r.gap:.3f}** in {r.seconds:.{int(r.seconds < 10)}f} s ({round(r.published_gap, 3):g})"
-        + (", no solution found" if r.status == "undecided" else "")
+        + (" †" if r.status == "undecided" else "")
         for r in rows.itertuples()
     ]
     table = rows.pivot(index="grid", columns="kind", values="figures")
