@@ -22,6 +22,7 @@ exclude_patterns = [".*", "build"]
 myst_heading_anchors = 4
 smartquotes_action = "D"  # dashes only: the quotes in docstrings are Python's
 nb_execution_mode = "off"  # tutorials/execute.py runs them
+nb_merge_streams = True
 
 default_role = "literal"  # docstrings quote code as Markdown does
 autodoc_typehints = "none"
