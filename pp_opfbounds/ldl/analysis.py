@@ -180,19 +180,26 @@ def _stack_offsets(tree: Tree) -> tuple[Ints, int]:
 
     Each group has two stacks, for even and for odd depths, so that a front reads from one and writes to the other.
     """
-    parent, size, group = tree.parent.tolist(), (tree.remaining**2).tolist(), tree.group.tolist()
-    odd = [0] * (len(parent) + 1)
-    for node in reversed(range(len(parent))):
-        odd[node] = 1 - odd[parent[node]]
-    stack = 2 * tree.group + np.array(odd[:-1], np.intp)
-    height, peak = np.zeros((2, 2 * max(group, default=0) + 2), np.intp).tolist()
-    offset, freed = [0] * len(parent), [0] * len(odd)
-    for node, own in enumerate(stack.tolist()):
+    count, stacks = len(tree.parent), 2 * tree.group.max(initial=0) + 2
+    (stack, offset, freed), (height, peak) = np.zeros((3, count), np.intp), np.zeros((2, stacks), np.intp)
+    _pile_up(count, tree.parent, tree.remaining**2, tree.group, stack, offset, freed, height, peak)
+    base = _starts(peak)
+    return base[stack] + offset, int(base[-1])
+
+
+@kernel
+def _pile_up(
+    count: int, parent: Ints, size: Ints, group: Ints, stack: Ints, offset: Ints, freed: Ints, height: Ints, peak: Ints
+) -> None:
+    for node in range(count - 1, -1, -1):
+        stack[node] = 2 * group[node]
+        if parent[node] >= 0:
+            stack[node] += 1 - stack[parent[node]] % 2
+    for node in range(count):
+        own = stack[node]
         offset[node] = height[own]
         height[own] += size[node]
         peak[own] = max(peak[own], height[own])
-        height[own ^ 1] -= freed[node]
-        if group[parent[node]] == group[node]:
+        height[own + 1 - 2 * (own % 2)] -= freed[node]
+        if parent[node] >= 0 and group[parent[node]] == group[node]:
             freed[parent[node]] += size[node]
-    base = _starts(np.array(peak))
-    return base[stack] + np.array(offset, np.intp), int(base[-1])

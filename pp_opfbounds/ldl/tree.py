@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_opfbounds.arrays import Floats, Ints
+from pp_opfbounds.jit import kernel, where
 from pp_opfbounds.ldl.ordering import Elimination
 
 _IMBALANCE = 1.06
@@ -43,7 +44,9 @@ def grow_tree(steps: Elimination, threads: int) -> Tree:
     """Merge the steps of an elimination into fronts, and share those out among at most `threads` threads."""
     step_parent = steps.step_of_element[len(steps.step_of_element) - len(steps.remaining) :]
     step_pivots = np.bincount(steps.step_of_unknown, minlength=len(steps.remaining))
-    kept, node = np.unique(_amalgamate(step_parent, step_pivots, steps.remaining), return_inverse=True)
+    host = np.empty_like(step_pivots)
+    _amalgamate(len(host), step_parent, step_pivots, steps.remaining, host)
+    kept, node = np.unique(host, return_inverse=True)
     node = np.append(node, -1)
     parent, remaining = node[step_parent[kept]], steps.remaining[kept]
     pivots = np.bincount(node[steps.step_of_unknown], minlength=len(kept))
@@ -66,41 +69,45 @@ def grow_tree(steps: Elimination, threads: int) -> Tree:
     )
 
 
-def _amalgamate(parents: Ints, own_pivots: Ints, remainders: Ints) -> Ints:
-    """Return the step whose front each step joins.
+@kernel
+def _amalgamate(count: int, parent: Ints, pivots: Ints, remaining: Ints, host: Ints) -> None:
+    """Write the step whose front each step joins, and add up their pivots.
 
     A step joins its parent's front if computing with zeros beats passing on an element.
     """
-    parent, pivots, remaining = parents.tolist(), own_pivots.tolist(), remainders.tolist()
-    host = list(range(len(parent)))
-    for step, above in enumerate(parent):
+    for step in range(count):
+        above, own, host[step] = parent[step], remaining[step], step
         if above >= 0:
-            own, wider = remaining[step], pivots[above] + remaining[above]
-            passing = min(_PASSING_COST + own / _PASSING_ROWS, _MOST_PASSING_COST) * own**2
-            if pivots[step] * (wider**2 - own**2) <= passing + _FREE_ZEROS:
+            wider = pivots[above] + remaining[above]
+            passing = min(_PASSING_COST + own // _PASSING_ROWS, _MOST_PASSING_COST) * own * own
+            if pivots[step] * (wider * wider - own * own) <= passing + _FREE_ZEROS:
                 pivots[above] += pivots[step]
                 host[step] = above
-    for step in reversed(range(len(host))):
+    for step in range(count - 1, -1, -1):
         host[step] = host[host[step]]
-    return np.array(host, np.intp)
 
 
-def _subtree_sums(parent: list[int], values: list[float]) -> list[float]:
-    """Return the sum of the values in each node's subtree, and as a last entry that of the whole forest."""
-    sums = [*values, 0]
-    for node, above in enumerate(parent):
-        sums[above] += sums[node]
-    return sums
+@kernel
+def _add_up_subtrees(count: int, parent: Ints, sums: Ints) -> None:
+    """Add each node's value to those of its ancestors. The sums have a last entry for the whole forest."""
+    for node in range(count):
+        sums[where(parent[node] < 0, count, parent[node])] += sums[node]
 
 
-def _postorder(parents: Ints) -> Ints:
-    parent = parents.tolist()
-    size = _subtree_sums(parent, [1] * len(parent))
-    rank, free = [0.0] * len(parent), [0.0] * len(parent) + size[-1:]
-    for node in reversed(range(len(parent))):
-        free[node] = rank[node] = free[parent[node]] - 1
-        free[parent[node]] -= size[node]
-    return np.argsort(rank)
+@kernel
+def _rank_in_postorder(count: int, parent: Ints, size: Ints, rank: Ints, free: Ints) -> None:
+    free[count] = count
+    for node in range(count - 1, -1, -1):
+        above = where(parent[node] < 0, count, parent[node])
+        free[node], rank[node] = free[above] - 1, free[above] - 1
+        free[above] -= size[node]
+
+
+def _postorder(parent: Ints) -> Ints:
+    size, rank, free = np.ones((3, len(parent) + 1), np.intp)
+    _add_up_subtrees(len(parent), parent, size)
+    _rank_in_postorder(len(parent), parent, size, rank, free)
+    return np.argsort(rank[:-1])
 
 
 def _share_out(parents: Ints, work: Floats, threads: int) -> Ints:
@@ -110,8 +117,9 @@ def _share_out(parents: Ints, work: Floats, threads: int) -> Ints:
     """
     if threads == 1:
         return np.zeros(len(parents), np.intp)
-    parent = parents.tolist()
-    load = _subtree_sums(parent, work.tolist())
+    sums = np.append(work, 0).astype(np.intp)
+    _add_up_subtrees(len(parents), parents, sums)
+    parent, load = parents.tolist(), sums.tolist()
     children: list[list[int]] = [[] for _ in load]
     for node, above in enumerate(parent):
         children[above].append(node)

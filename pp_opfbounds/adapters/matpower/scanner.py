@@ -54,6 +54,7 @@ _PLAIN_CELL = re.compile(
     re.VERBOSE,
 )
 _COMMENT = re.compile(_LINE_COMMENT)
+_IDLE_LINES = re.compile(rf"(?:\n{_SPACE}*+(?:{_LINE_COMMENT})?+(?=\n))++")
 _EMPTY_ENTRY = re.compile(r",[ \t]*+,")
 _ASSIGNMENT = re.compile(r"[ \t]*+=(?!=)")
 _EMPTY_BRACKETS = re.compile(rf"\[[\s;]*+\]{_SPACE}*+(?:[\n;,%#]|\Z)")
@@ -159,6 +160,11 @@ class Scanner:
         self._follows_value = False
         self._move_to(end)
         return rows
+
+    def skip_idle_lines(self) -> None:
+        """At the end of a line, move on past the lines that hold at most a comment. PGLib's files have thousands."""
+        if idle := _IDLE_LINES.match(self._text, self.token.start):
+            self._move_to(idle.end())
 
     def skip_plain_cell(self) -> None:
         """Move to the closing brace, if only numbers and strings come before it."""

@@ -87,7 +87,7 @@ class _Script:
     def _skip_separators(self) -> bool:
         """Pass over separators, and return whether a statement follows."""
         while self._scanner.accept(*SEPARATORS):
-            pass
+            self._scanner.skip_idle_lines()
         return bool(self._scanner.token.text)
 
     def _header(self) -> list[str]:

@@ -14,7 +14,7 @@ FIRST_SLACK = 3.0
 strong branch is a huge current, which would else hold back the first dozen steps."""
 FIRST_SPREAD = 0.3
 """The columns beside the guess start at this share of their size on the central path, so as to break few rows."""
-RESTART_GAP = 15.0
+RESTART_GAP = 8.0
 """Several objectives each start from the program's centre, with a gap of this multiple of the objective's range."""
 CENTRED_STEP, CENTRED_RESIDUAL, MOST_CENTRING = 0.85, 0.01, 40
 """The centre is reached once steps are this long and broken rows make this share of the gap, or after so many steps."""
