@@ -37,6 +37,8 @@ _REGULARISATION = 1e-8, 1e-14
 squared length. That keeps the matrix's rounding below the curvature. A limit yields a hundredth as much."""
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_GROWTH, _DAMPING_DECAY = 1e-2, 1e10, 8.0, 5.0
 """Where the matrix is not definite, its diagonal is raised by ever more of this damping."""
+_LEAST_DEARNESS = 1e-5
+"""Where the multipliers are smaller than the objective's steepest slope, tolerances shrink with them, to this share."""
 _SETTLING = 9
 """In this many iterations at the last mu, x gets four times as stiff, and the rows yield half as much."""
 
@@ -151,7 +153,7 @@ class _Method:
         predictor = self._direction(-slack * z)
         primal, dual = np.minimum(predictor.reach, 1.0)
         left = (slack + primal * predictor.slack) @ (z + dual * predictor.z) / (slack @ z)
-        mu = max(np.clip(left**2, _LEAST_CENTRING, 1.0) * self._mu, _LAST_MU)
+        mu = max(np.clip(left**2, _LEAST_CENTRING, 1.0) * self._mu, self._last_mu)
         step = self._corrected(mu - slack * z - primal * dual * predictor.slack * predictor.z, mu)
 
         primal, dual = np.minimum(max(_STEP_FRACTION, 1 - self._mu) * step.reach, 1.0)
@@ -180,11 +182,13 @@ class _Method:
         self._mu = products.sum() / max(len(products), 1)
         missed = abs(self._equation_residual).max(), abs(self._limit_residual).max(initial=0.0)
         self.errors = np.array([max(missed), self._mu])
-        self._dearness = max(abs(self._y).max() / _FIRST_MU, 1.0)
+        # The steepest slope may be a penalty that is never paid, so the multipliers set the scale.
+        self._dearness = max(abs(self._y).max() / _FIRST_MU, _LEAST_DEARNESS)
+        self._last_mu = _LAST_MU * min(self._dearness, 1.0)
         self.has_converged = bool(
             missed[0] <= _EQUATION_ERROR
             and missed[1] <= _LIMIT_ERROR
-            and products.max(initial=0.0) <= _CENTRAL * _LAST_MU
+            and products.max(initial=0.0) <= _CENTRAL * self._last_mu
             and abs(self._dual_residual).max() <= _DUAL_ERROR * self._dearness * min(2**self._settling, 32)
         )
 
@@ -192,17 +196,18 @@ class _Method:
         at, (fixed, relative) = self._derivatives, _REGULARISATION
         slopes = at.jacobian.data * self._is_free[at.jacobian.indices]
         # At the last mu, x would drift on where the cost is flat, and each move breaks the equations a little.
-        self._settling = min(self._settling + 1, _SETTLING) * (self._mu < _CENTRAL * _LAST_MU)
+        self._settling = min(self._settling + 1, _SETTLING) * (self._mu < _CENTRAL * self._last_mu)
         give = (fixed + relative * (at.jacobian.power(2) @ self._is_free)) / 2**self._settling / self._dearness**0.5
         self._stiffness = self._is_equation / give
         self._give = np.append(0 * self._x, give / 100)[self._quantity]
         self._softened = self._slack + self._give * self._z
         on_variables, on_rows = self._per_quantity(self._z / self._softened)
         diagonal, above = at.hessian(self._multipliers, self._is_free)
-        diagonal += on_variables + ~self._is_free + _LAST_MU + _LEAST_DAMPING * (4**self._settling - 1)
-        self._damping *= (self._damping > _LEAST_DAMPING / 10) / _DAMPING_DECAY
+        least = _LEAST_DAMPING * min(self._dearness, 1.0)
+        diagonal += on_variables + ~self._is_free + self._last_mu + least * (4**self._settling - 1)
+        self._damping *= (self._damping > least / 10) / _DAMPING_DECAY
         while not at.matrix.factorise(diagonal + self._damping, above, slopes, self._stiffness + on_rows):
-            self._damping = max(_DAMPING_GROWTH * self._damping, _LEAST_DAMPING)
+            self._damping = max(_DAMPING_GROWTH * self._damping, least)
             if self._damping > _MOST_DAMPING:
                 return False
         return True

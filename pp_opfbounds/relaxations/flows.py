@@ -21,6 +21,11 @@ _WIDEST = 1.9
 2."""
 
 
+def planes_under(current: Expr, current_box: Interval, w: Expr, w_box: Interval) -> tuple[Expr, Expr]:
+    """Return McCormick's two planes under |I|^2 |V|^2."""
+    return current * w_box.lo + (w - w_box.lo) * current_box.lo, current * w_box.hi + (w - w_box.hi) * current_box.hi
+
+
 def add_ceiling(
     model: PairModel,
     current: Expr,
@@ -30,7 +35,7 @@ def add_ceiling(
     buses: Ints,
     branches: Ints | None = None,
 ) -> None:
-    """Limit |I|^2 from above: McCormick's two planes under |I|^2 |V|^2 lie below the secants of P^2 and Q^2.
+    """Limit |I|^2 from above: the planes under |I|^2 |V|^2 lie below the secants of P^2 and Q^2.
 
     No |V| may reach zero. `branches` is None for the currents that the buses inject.
     """
@@ -38,8 +43,9 @@ def add_ceiling(
     ceiling = secant(power.real, p) + secant(power.imag, q) + slack
     current_box, varies = (p.square() + q.square()) / w_box, np.maximum(p.width, q.width) > _LEAST_WIDTH
     name, index = ("bus", buses) if branches is None else ("end", branches)
-    first = model.state(f"{name}_min", index, current * w_box.lo + (w - w_box.lo) * current_box.lo <= ceiling)
-    second = model.state(f"{name}_max", index, current * w_box.hi + (w - w_box.hi) * current_box.hi <= ceiling, varies)
+    low, high = planes_under(current, current_box, w, w_box)
+    first = model.state(f"{name}_min", index, low <= ceiling)
+    second = model.state(f"{name}_max", index, high <= ceiling, varies)
     rows = np.tile(np.r_[first], (2, 1))
     rows[1, varies] = np.r_[second]
     model.ceilings.append(Ceiling(power, p, q, current_box, buses, branches, rows))

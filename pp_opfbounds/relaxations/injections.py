@@ -9,7 +9,8 @@ import numpy as np
 
 from pp_opfbounds.arrays import Ints, expand_ranges
 from pp_opfbounds.conic.expr import Expr
-from pp_opfbounds.relaxations.flows import add_ceiling
+from pp_opfbounds.relaxations.circles import circle_ceilings, heed_circles
+from pp_opfbounds.relaxations.flows import add_ceiling, planes_under
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.products import VoltageProducts
 from pp_opfbounds.rounding import Ball, Interval
@@ -35,7 +36,19 @@ def add_injection_limits(model: Model, products: VoltageProducts, buses: Ints) -
     current = products.weighted_sums(
         node[a], node[b], Ball(admittance[a]) * admittance[b].conj(), star[a], len(buses)
     ).real
-    add_ceiling(model, current, *injected_power(model, buses), SLACK, buses)
+    add_injection_ceilings(model, current, buses)
+
+
+def add_injection_ceilings(model: Model, current: Expr, buses: Ints) -> None:
+    """Limit these buses' |I|^2 by the ranges of their power and, if the model heeds them, by their units' circles."""
+    power, ranges = injected_power(model, buses)
+    add_ceiling(model, current, power, ranges, SLACK, buses)
+    if model.has(heed_circles):
+        chosen, ceiling, most = circle_ceilings(model, power, buses)
+        w_box, box = model.limits.vm.square()[buses[chosen]], model.ceilings[-1].current[chosen]
+        box = Interval(box.lo, np.minimum(box.hi, (Interval.of(most).square() / w_box).hi))
+        for plane in planes_under(current[chosen], box, model.w[buses[chosen]], w_box):
+            model.add(plane <= ceiling + SLACK)
 
 
 def injected_power(model: Model, buses: Ints) -> tuple[Expr, tuple[Interval, Interval]]:

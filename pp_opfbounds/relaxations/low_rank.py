@@ -13,8 +13,7 @@ from pp_opfbounds.conic.verify import Verified
 from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.relaxations.flows import add_ceiling
-from pp_opfbounds.relaxations.injections import SLACK, injected_power
+from pp_opfbounds.relaxations.injections import SLACK, add_injection_ceilings, injected_power
 from pp_opfbounds.relaxations.model import Model
 from pp_opfbounds.relaxations.pair_model import Ceiling
 from pp_opfbounds.rounding import Ball, Interval
@@ -113,10 +112,10 @@ class LowRank:
         admittances = np.concatenate([ends.own_admittance, ends.other_admittance, network.case.buses.shunt])
         terms = Phasors.picking(np.concatenate([ends.bus, ends.other_bus, buses]), Ball(admittances))
         currents = terms.sum_by(place[np.concatenate([ends.bus, ends.bus, buses])], len(lit))
-        power, (p, q) = injected_power(model, lit)
+        p, q = injected_power(model, lit)[1]
         most = ((p.square() + q.square()) / model.limits.vm.square()[lit]).hi + 2 * SLACK
         current = model.bus_variable("injected_current_squared", Interval(0 * most, most), lit)
-        add_ceiling(model, current, power, (p, q), SLACK, lit)
+        add_injection_ceilings(model, current, lit)
 
         quantities = [model.w, model.cross.real[proper], model.cross.imag[proper], model.drop_squared[proper], current]
         left = [voltages, *(Phasors.picking(pairs.from_bus, turn) for turn in (1.0, -1j)), drops, currents]

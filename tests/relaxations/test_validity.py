@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pp_opfbounds.ac.check import cost_of, max_violation
+from pp_opfbounds.ac.check import cost_of, max_violation, sum_values
 from pp_opfbounds.conic.forms import Phasors
 from pp_opfbounds.conic.solvers import builtin
 from pp_opfbounds.conic.solvers.clarabel import solve
@@ -14,9 +14,11 @@ from pp_opfbounds.problem.cliques import chordal_cover, cycle_cover
 from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Quantity
 from pp_opfbounds.problem.network import Network
-from pp_opfbounds.relaxations import cycle_hulls
+from pp_opfbounds.problem.rows import Linear, Operand, Rows, Sums
+from pp_opfbounds.relaxations import cycle_hulls, injections
 from pp_opfbounds.relaxations.angles import add_angles
 from pp_opfbounds.relaxations.arctan import plane_error
+from pp_opfbounds.relaxations.circles import heed_circles
 from pp_opfbounds.relaxations.envelopes import secant
 from pp_opfbounds.relaxations.flows import add_flow_cuts
 from pp_opfbounds.relaxations.lnc import add_lnc, add_product_floor, add_ratio_cuts
@@ -97,6 +99,52 @@ def test_a_form_that_is_slightly_wrong_is_caught(monkeypatch):
     picking = Phasors.picking
     monkeypatch.setattr(Phasors, "picking", lambda at, weight=1.0: picking(at, -1.0001j if weight == -1j else weight))
     assert all(low_rank_violation(seed) > EXACT for seed in SEEDS[:5])
+
+
+def circle_violation(seed):
+    """Put the first three units on circles, two of them at one bus. Some are ellipses, or have a further bend."""
+    network, limits, point, truth = sample(seed)
+    rng, units = np.random.default_rng([seed, 7]), np.arange(3)
+    scale = np.where(rng.random((2, 3)) < 0.2, rng.uniform(0.5, 2, (2, 3)), 1.0) * rng.uniform(-9, 9, 3)
+    p, q = (
+        Sums.bends(Linear.of(each, units) * own, 2) for each, own in zip((Operand.P, Operand.Q), scale, strict=True)
+    )
+    sums = (p + q) * rng.uniform(0.1, 9, 3) + Sums.of(Linear.constants(rng.normal(size=3)))
+    if seed % 4 == 0:
+        sums += Sums.bends(Linear.of(Operand.VM, units), 1)
+    circles = Rows(sums, np.full(3, -np.inf), sum_values(network.case, point, sums) + 1e-12)
+    network = Network(replace(network.case, rows=Rows.concatenate([network.case.rows, circles])))
+    model = build(network, limits, [heed_circles, LowRank(np.ones(network.bus_count, complex))])
+    assert np.isfinite(model.include(heed_circles)[:3]).all()
+    return worst_violation(model.program(), lift(model, point, truth), point.vm * np.exp(1j * point.va))
+
+
+@pytest.mark.parametrize("seed", SEEDS[:60])
+def test_the_injection_limits_from_circles_admit_the_point(seed):
+    assert circle_violation(seed) < EXACT
+
+
+def test_a_circle_that_is_slightly_too_small_is_caught(monkeypatch):
+    ceilings = injections.circle_ceilings
+    lowered = lambda chosen, ceiling, most: (chosen, ceiling - 1e-3 * most**2, most)  # noqa: E731
+    monkeypatch.setattr(injections, "circle_ceilings", lambda *arguments: lowered(*ceilings(*arguments)))
+    assert any(circle_violation(seed) > EXACT for seed in SEEDS[:60])
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        Sums.of(Linear.of(Operand.P, [1])),
+        Sums.of(Linear.of(Operand.P, [1, 2])).max_by(np.zeros(2, int), 1),
+    ],
+    ids=["a linear term", "a maximum"],
+)
+def test_a_row_with_a_term_that_may_be_negative_is_no_circle(other):
+    network, limits, _, _ = sample(0)
+    circle = Sums.bends(Linear.of(Operand.P, [0]), 2) + Sums.bends(Linear.of(Operand.Q, [0]), 2)
+    for sums, radius in ((circle, 10.0), (circle + other, np.inf)):
+        case = replace(network.case, rows=Rows(sums, np.array([-np.inf]), np.array([100.0])))
+        assert heed_circles(build(Network(case), limits, []))[0] == pytest.approx(radius)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:40])

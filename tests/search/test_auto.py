@@ -12,10 +12,15 @@ import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds.ac.local import LocalSolver
+from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.conic.solvers import auto as engine
 from pp_opfbounds.conic.solvers import guarded
+from pp_opfbounds.context import Context
+from pp_opfbounds.problem.flow_propagation import initial_limits
+from pp_opfbounds.problem.network import Network
 from pp_opfbounds.runtime.budget import Budget
 from pp_opfbounds.search.auto import branching, narrowing, rounds, strengthening
+from pp_opfbounds.search.run import Goal, search
 from tests.cases import assert_within_limits, best_cost, matpower_case, pglib
 from tests.pandapower_nets.random_nets import empty_net, meshed_net, net_of_all_elements
 
@@ -90,6 +95,29 @@ def test_the_low_rank_model_closes_gaps_and_its_proof_holds(name, tmp_path):
     assert "low-rank sdp" in certificate.history.stage.tolist()
     assert_proves_the_best_cost(certificate, name, 0.01)
     assert ob.check_proof(tmp_path / "proof.gz").lower_bound >= certificate.lower_bound
+
+
+@pytest.fixture
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(strengthening, "_LARGE", 0)
+    monkeypatch.setattr("pp_opfbounds.ac.interior_point._LEAST_VARIABLES", 0)
+
+
+@pytest.mark.usefixtures("small_is_large")
+@pytest.mark.parametrize("name", ["case5_pjm", "case30_as__api", "case118_ieee"])
+def test_a_large_meshed_grid_starts_with_a_solution_and_the_low_rank_model(name, tmp_path):
+    certificate = ob.certify(pglib(name), target_gap_percent=0.01, time_limit=600, proof=tmp_path / "proof.gz")
+    assert certificate.history.stage.tolist()[:2] == ["AC from flat start", "low-rank sdp"]
+    assert_proves_the_best_cost(certificate, name, 0.01)
+    assert ob.check_proof(tmp_path / "proof.gz").lower_bound >= certificate.lower_bound
+
+
+@pytest.mark.usefixtures("small_is_large")
+def test_a_large_grid_without_a_solution_is_left_to_the_cones_before_ipopt(monkeypatch):
+    monkeypatch.setattr("pp_opfbounds.ac.casadi_engine.CasadiEngine._run", lambda *_: pytest.fail("IPOPT ran"))
+    network = Network(read(pn.case57()).case)
+    ledger = search(network, initial_limits(network), Goal(None, 0.1, True, "casadi"), Context(engine.solve), None)
+    assert ledger.infeasible
 
 
 @pytest.mark.usefixtures("low_rank_at_once")

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from pp_opfbounds.jit import can_compile, lane_zeros, machine
-from pp_opfbounds.ldl import Elements, Entries, Factor, analyse, tree
+from pp_opfbounds.ldl import Elements, Entries, Factor, GramMatrix, analyse, tree
 
 
 def random_system(rng, count, largest, lanes, threads):
@@ -71,3 +72,15 @@ def test_a_tree_is_factorised_without_fill_to_speak_of():
     nothing = Elements(np.zeros(1, np.intp), np.zeros(0, np.intp))
     fronts = analyse(nothing, Entries(np.arange(1, count), parent), np.zeros(count, bool)).fronts
     assert np.diff(fronts.start).max() == 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_gram_matrix_solves_and_tells_whether_it_is_definite(seed):
+    rng = np.random.default_rng(seed)
+    jacobian = sp.csr_array(rng.normal(size=(25, 40)) * (rng.random((25, 40)) < 0.1))
+    above, weights, right = sp.coo_array(np.triu(rng.random((40, 40)) < 0.05, 1) * 1.0), rng.random(25), rng.random(40)
+    dense = (above + above.T + jacobian.T @ (jacobian * weights[:, None])).toarray()
+    matrix, least = GramMatrix(Entries(above.row, above.col), jacobian), np.linalg.eigvalsh(dense)[0]
+    assert not matrix.factorise(np.full(40, -least - 1e-3), above.data, jacobian.data, weights)
+    assert matrix.factorise(np.full(40, 1e-3 - least), above.data, jacobian.data, weights)
+    assert (dense + (1e-3 - least) * np.eye(40)) @ matrix.solve(right) == pytest.approx(right)

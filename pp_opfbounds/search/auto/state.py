@@ -14,6 +14,7 @@ from pp_opfbounds.problem.case import Point
 from pp_opfbounds.problem.flow_propagation import propagate_flows
 from pp_opfbounds.problem.limits import Limits
 from pp_opfbounds.problem.option_propagation import with_options
+from pp_opfbounds.relaxations.circles import heed_circles
 from pp_opfbounds.relaxations.current import add_current_limits
 from pp_opfbounds.relaxations.flows import add_flow_cuts
 from pp_opfbounds.relaxations.lnc import add_lnc, add_ratio_cuts
@@ -51,6 +52,12 @@ _AMPLE = 0.1
 """A bound is ample once it lies this share of the target gap inside it, which leaves room for the verifier."""
 _CONES_SHARE = 0.4
 """The cones alone have about this share of the rows of the model with all cuts."""
+
+
+def parts_with(ledger: Ledger, block: Part) -> tuple[Part, ...]:
+    """Return the parts of the model with this semidefinite one. For a proof file, they leave out what it cannot use."""
+    has_use = ledger.journal is None and len(ledger.network.case.rows.sums.inner) > 0
+    return *BASE, *[heed_circles] * has_use, block
 
 
 @dataclass(frozen=True)
@@ -143,7 +150,7 @@ class SearchState:
 
     def climb(self, block: Part, level: Level, solves: list[Relaxed], seconds: float) -> None:
         """Take over the solves of a new model. It becomes the top level unless it proves less."""
-        level = replace(level, parts=(*BASE, block))
+        level = replace(level, parts=parts_with(self.ledger, block))
         relaxed = _best_of(self.ledger.enter("low-rank sdp" if level.is_low_rank else "sdp", level.parts, solves))
         self.work += level.work * len(solves)
         self.pace = seconds / (level.work * len(solves))

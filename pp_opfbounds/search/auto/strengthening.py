@@ -18,7 +18,7 @@ from pp_opfbounds.relaxations.low_rank import LowRank
 from pp_opfbounds.relaxations.sdp import Semidefinite
 from pp_opfbounds.relaxations.solving import Relaxed
 from pp_opfbounds.search.auto.blame import per_bus
-from pp_opfbounds.search.auto.state import BASE, MOST_GIGABYTES, Level, SearchState
+from pp_opfbounds.search.auto.state import MOST_GIGABYTES, Level, SearchState, parts_with
 from pp_opfbounds.search.ledger import Ledger, start_near
 
 _GROWTH = 3.5
@@ -57,7 +57,7 @@ def low_rank_at_once(ledger: Ledger) -> Level | None:
     level = _low_rank_level(ledger, clique_sizes(network, np.arange(network.bus_count)))
     if not (level and ledger.solution) or level.work > budget.remaining:
         return None
-    return replace(level, parts=(*BASE, _low_rank_part(ledger, ledger.solution.point)))
+    return replace(level, parts=parts_with(ledger, _low_rank_part(ledger, ledger.solution.point)))
 
 
 def _low_rank_level(ledger: Ledger, cliques: Ints) -> Level | None:
@@ -105,7 +105,7 @@ class Strengthening:
                 block = _low_rank_part(ledger, solution.point if solution else start_near(state.relaxed))
             else:
                 block = Semidefinite(chordal_cover(self._network, largest, stars.tolist()), stars)
-            attempts = ledger.attempts((*BASE, block), state.is_enough, budget, ample)
+            attempts = ledger.attempts(parts_with(ledger, block), state.is_enough, budget, ample)
             solves = [] if budget.spent else list(attempts)
             return block, solves, state.budget.elapsed - started
 
