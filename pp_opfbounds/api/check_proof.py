@@ -2,11 +2,11 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pp_opfbounds import checker
-from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.adapters.reading import as_net, read
 from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.checker.problem import Problem
 from pp_opfbounds.earlier_releases import UNREAD_OPTIONS
@@ -18,6 +18,9 @@ from pp_opfbounds.questions.question import Question
 _HEAD_FIELDS = {"format", "version", "options", "problem"}
 _MOST_LOST = 1e-3
 """A file whose lower bound falls by more than this share on the net's own numbers is about another problem."""
+_POSED_PARTS = {"sense", "objective", "outputs", "segments", "couplings", "sums"}
+"""The parts of a file's problem that an objective or a constraint can change."""
+_PASS_THE_QUESTION = " If certify had minimize=, maximize= or subject_to=, pass the same here."
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,16 @@ class CheckedProof(checker.Proved):
     options: dict[str, Any] | None = None
     """The arguments with which the net was found to give the file's problem. None if no net was given."""
     changed_options: dict[str, Any] | None = None
-    """Those of them that are not the defaults."""
+    """Those of them that are not the defaults, or that overrule what the net itself holds."""
+    _question: str = field(default="", repr=False)
+    """Words for the objective and the constraints that it was compared with."""
 
     def __str__(self) -> str:
         if self.changed_options is None:
             return super().__str__()
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.changed_options.items())
-        return f"{super().__str__()}\nThe problem is that of the given net, read with {arguments or 'the defaults'}."
+        problem = f"that of the given net, read with {arguments or 'the defaults'}{self._question}"
+        return f"{super().__str__()}\nThe problem is {problem}."
 
 
 def check_proof(
@@ -45,7 +51,7 @@ def check_proof(
         path: A file that `certify(..., proof=path)` wrote.
         net: A pandapower net, a path or a PYPOWER case dict, to confirm that the proof is about it. The result
             then holds for the net's own numbers. The net is read with the options that the file names, such as
-            `flow_limit`. The result's `changed_options` has those that are not the defaults.
+            `flow_limit`. The result's `changed_options` has those that are not the defaults, or not the net's own.
         minimize: With `net`, the objective that the proof has to be about, as for `certify`. By default, the costs.
         maximize: In place of `minimize`.
         subject_to: With `net`, the constraints that it has to be about, in the same order. By default, none.
@@ -69,11 +75,22 @@ def check_proof(
         raise InputError(f"{os.fspath(path)} is not a valid proof: {refusal}") from None
     if net is None:
         return CheckedProof(**vars(proved))
+    net = net if (loaded := as_net(net)) is None else loaded
     source, version = _read_as_in(head, net, question, os.fspath(path)), int(head["version"])
     if head["problem"] != (own := _same_problem(head["problem"], version, source, os.fspath(path))):
         proved = _on_own_numbers(proved, path, source, own, version)
-    changed = {name: value for name, value in source.options.items() if value != source.default_options[name]}
-    return CheckedProof(**vars(proved), options=head.get("options", {}), changed_options=changed)
+    options, changed = head.get("options", {}), _changed_options(source, loaded)
+    return CheckedProof(**vars(proved), options=options, changed_options=changed, _question=question.description)
+
+
+def _changed_options(source: Source, net: Any) -> dict[str, Any]:
+    """Return the options that are not the defaults, or not those that `certify` would take from a pandapower net."""
+    defaults = own = source.default_options
+    if net is not None:
+        from pp_opfbounds.adapters.pandapower.options import options_for
+
+        own = defaults | options_for(net, {})
+    return {name: value for name, value in source.options.items() if not value == defaults[name] == own[name]}
 
 
 def _read_as_in(head: dict[str, Any], net: Any, question: Question, name: str) -> Source:
@@ -81,8 +98,8 @@ def _read_as_in(head: dict[str, Any], net: Any, question: Question, name: str) -
     options = head.get("options", {})
     if not isinstance(options, dict) or options.keys() & {"net", "question"}:
         raise InputError(f"{name} is not a valid proof: step 1: its options are malformed.")
-    for field in sorted(head.keys() - _HEAD_FIELDS):
-        raise InputError(f"{name} is about another problem: step 1: it states {field!r}, which this problem lacks.")
+    for extra in sorted(head.keys() - _HEAD_FIELDS):
+        raise InputError(f"{name} is about another problem: step 1: it states {extra!r}, which this problem lacks.")
     options = {key: value for key, value in options.items() if key not in UNREAD_OPTIONS}
     try:
         source = read(net, question=question, **options)
@@ -99,9 +116,8 @@ def _same_problem(stated: dict[str, Any], version: int, source: Source, name: st
     if version == 1 and (part := beyond_version_1(case, question.sense, source)):
         raise InputError(f"{refusal} it does not state {part}.")
     if difference := first_difference(stated, own := problem_of(case, version, question.sense)):
-        may_have_more = version == 2 and not question.arguments
-        advice = " If it has an objective or constraints of its own, pass those too." if may_have_more else ""
-        raise InputError(f"{refusal} {difference}.{advice}")
+        part, words = difference
+        raise InputError(f"{refusal} {words}.{_PASS_THE_QUESTION if part in _POSED_PARTS else ''}")
     return own
 
 

@@ -37,9 +37,9 @@ def beyond_version_1(case: Case, sense: Sense, names: Names) -> str:
     for output in (*case.curves.y.tolist(), *case.costs.curves.x.tolist()):
         return f"the curve of {names.name_unit(output % len(case.units))}"
     if case.rows.as_couplings(len(case.units)) is None or len(case.scalars):
-        return "all its constraints"
+        return "all constraints of this problem"
     if sense is Sense.MAXIMIZE or len(case.objective.terms.entry) or _objective(case).linear.constant.any():
-        return "its objective"
+        return "the objective of this problem"
     return ""
 
 
@@ -141,24 +141,25 @@ def links_of(network: Network) -> list[list[Any]]:
     return rows(pairs.from_bus, pairs.to_bus, pairs.tap, pairs.shift, network.stated[network.proper])
 
 
-def first_difference(stated: dict[str, Any], problem: dict[str, Any]) -> str | None:
-    """Say where the problem of a valid file differs from ours by more than rounding."""
+def first_difference(stated: dict[str, Any], problem: dict[str, Any]) -> tuple[str, str] | None:
+    """Return the part in which the problem of a valid file differs from ours by more than rounding, and say how."""
     for name in sorted(stated.keys() - problem.keys()):
-        return f"it states {name!r}, which this problem lacks"
-    for name, ours in problem.items():
+        return name, f"it states {name!r}, which this problem lacks"
+    # Another sense changes the costs too, but it is the difference to name.
+    for name, ours in sorted(problem.items(), key=lambda item: item[0] != "sense"):
         theirs = stated.get(name)
         if not isinstance(ours, list):
             if ours != theirs:
-                return f"{name} is {theirs!r} in the file, and {ours!r} here"
+                return name, f"{name} is {theirs!r} in the file, and {ours!r} here"
         elif name == "objective":
             if not _agree(ours, theirs):
-                return "its objective differs"
+                return name, "its objective differs"
         elif not isinstance(theirs, list) or len(ours) != len(theirs):
-            return f"the number of {name} differs"
+            return name, f"the number of {name} differs"
         else:
             for position, both in enumerate(zip(ours, theirs, strict=True)):
                 if not _agree(*both):
-                    return f"row {position} of its {name} differs"
+                    return name, f"row {position} of its {name} differs"
     return None
 
 

@@ -98,7 +98,7 @@ def test_what_format_1_can_state_is_written_in_it(path):
     v = ob.variables(net := triangle())
     rows = [v.res_gen.p_mw[0] + 2 * v.res_gen.q_mvar[0] <= 70]
     assert_proves(net, path, version=1, minimize=v.res_cost + 3 * v.res_gen.p_mw.sum(), subject_to=rows)
-    with pytest.raises(ob.InputError, match="about another problem"):
+    with pytest.raises(ob.InputError, match=r"about another problem.*pass the same here"):
         ob.check_proof(path, net)
 
 
@@ -115,14 +115,35 @@ def test_the_proof_is_tied_to_the_question():
         asked | {"subject_to": [circle]},
         asked | {"subject_to": [wider, equation]},
     ):
-        with pytest.raises(ob.InputError, match="about another problem: step 1"):
+        with pytest.raises(ob.InputError, match=r"about another problem: step 1.*pass the same here"):
             ob.check_proof(file, net, **question)
-    with pytest.raises(ob.InputError, match="pass those too"):
+    with pytest.raises(ob.InputError, match="pass the same here"):
         ob.check_proof(STORED / "least_losses.jsonl.gz", net)
-    with pytest.raises(ob.InputError, match="does not state its objective"):
+    with pytest.raises(ob.InputError, match="does not state the objective"):
         ob.check_proof(STORED.with_name("format_1") / "five_towns.jsonl.gz", FIVE_TOWNS, minimize="losses")
     with pytest.raises(ob.InputError, match="needs the net"):
         ob.check_proof(file, **asked)
+
+
+def test_a_refusal_blames_the_question_only_where_that_can_be_the_cause():
+    with pytest.raises(ob.InputError, match="sense is 'maximize' in the file, and 'minimize' here"):
+        ob.check_proof(STORED / "highest_voltage.jsonl.gz", triangle())
+    (net := discount()[0]).load["p_mw"] += 1.0
+    with pytest.raises(ob.InputError, match=r"of its buses differs\.$"):
+        ob.check_proof(STORED / "discount.jsonl.gz", net)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("least_losses", ", but with the losses in MW as its cost"),
+        ("impossible_voltage", ", but with your objective to maximise and your constraint"),
+        ("discount", ""),
+    ],
+)
+def test_the_result_says_that_it_is_not_about_the_plain_net(name, words):
+    net, question = OF_FORMAT_2[name]()
+    assert str(ob.check_proof(STORED / f"{name}.jsonl.gz", net, **question)).endswith(f"the defaults{words}.")
 
 
 def test_a_proof_with_fixed_taps_is_not_about_a_net_with_a_tap_controller(path):

@@ -4,12 +4,14 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 import pytest
 
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.matpower.files import read_fields
 from tests.cases import ROOT, pglib, triangle
+from tests.planning.nets import add_plant, substation
 from tests.proofs.files import concave, load, overloaded, store, unlimited_pair, with_local_optima, without_tightening
 
 NO_SOLUTION = {"rule": "conclusion", "lower": None, "upper": None}
@@ -135,3 +137,14 @@ def test_a_script_can_tell_which_options_are_not_the_defaults(path):
     assert ob.check_proof(path, triangle()).changed_options == {"flow_limit": "apparent", "delta": 1e-3}
     ob.certify(spare_bus(0), "soc", proof=path, flow_limit="current")
     assert ob.check_proof(path, spare_bus(0)).changed_options == {"flow_limit": "current"}
+
+
+def test_a_default_that_overrules_the_nets_own_option_counts_as_changed(path):
+    add_plant(net := substation())
+    ob.certify(net, "soc", proof=path, n_jobs=1)
+    pp.set_user_pf_options(net, trafo_model="pi")
+    pp.to_json(net, saved := str(path.with_name("net.json")))
+    for given in (net, saved):
+        assert str(ob.check_proof(path, given)).endswith("read with trafo_model='t'.")
+    ob.certify(net, "soc", proof=path, n_jobs=1)
+    assert ob.check_proof(path, net).changed_options == {"trafo_model": "pi"}
