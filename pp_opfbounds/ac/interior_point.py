@@ -30,8 +30,8 @@ _CORRECTOR_REACH, _CENTRAL = 1.5, 10.0
 """Gondzio's corrector looks this multiple of the step ahead, and pulls products to within this factor of their aim."""
 _EQUATION_ERROR, _LIMIT_ERROR, _DUAL_ERROR = 1e-8, 1e-9, 1e-4
 """A solution may have these residuals. The last is a share of the largest multiplier, and doubles as x settles."""
-_MARGIN = 1.2e-9
-"""Each limit is moved inward by this, so that a solution lies inside it in spite of its residual."""
+_MARGINS = 1e-11, 1.2e-9
+"""The limits of variables and of rows are moved inward by these, so that a solution lies inside in spite of errors."""
 _REGULARISATION = 1e-8, 1e-14
 """An equation yields by this much for each unit by which its multiplier moves: a fixed part, and a share of the row's
 squared length. That keeps the matrix's rounding below the curvature. A limit yields a hundredth as much."""
@@ -130,7 +130,8 @@ class _Method:
         self._target = np.where(self._is_equation, lower[size:], 0.0)
         side, self._quantity = np.nonzero((lower < upper) & np.isfinite([lower, upper]))
         self._sign = 1.0 - 2 * side
-        self._limit = np.array([lower, upper])[side, self._quantity] + self._sign * _MARGIN
+        margin = np.take(_MARGINS, self._quantity >= size)
+        self._limit = np.array([lower, upper])[side, self._quantity] + self._sign * margin
 
         width = np.minimum(upper - lower, 1.0)
         self._x = x.clip((lower + _FIRST_ROOM * width)[:size], (upper - _FIRST_ROOM * width)[:size])
@@ -183,7 +184,7 @@ class _Method:
         missed = abs(self._equation_residual).max(), abs(self._limit_residual).max(initial=0.0)
         self.errors = np.array([max(missed), self._mu])
         # The steepest slope may be a penalty that is never paid, so the multipliers set the scale.
-        self._dearness = max(abs(self._y).max() / _FIRST_MU, _LEAST_DEARNESS)
+        self._dearness = max(max(abs(self._y).max(), self._mu) / _FIRST_MU, _LEAST_DEARNESS)
         self._last_mu = _LAST_MU * min(self._dearness, 1.0)
         self.has_converged = bool(
             missed[0] <= _EQUATION_ERROR
