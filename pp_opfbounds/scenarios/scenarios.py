@@ -136,14 +136,13 @@ class Scenarios:
     def differ(self, edits: Edits, others: Edits) -> bool:
         """Return whether the net states different problems with these two sets of edits, or refuses either."""
 
-        def digest(edits: Edits) -> str:
+        def stated(edits: Edits) -> list[object]:
             source = read_edited(self.source, edits) if edits else self.source
-            return Identity.of(
-                source.case, *([space.whole.case] if (space := self._space(source, edits)) else [])
-            ).digest
+            space = self._space(source, edits)
+            return [_statement(each) for each in (source, *([space.whole] if space else []))]
 
         try:
-            return digest(edits) != digest(others)
+            return stated(edits) != stated(others)
         except Exception:  # then they were read
             return True
 
@@ -190,6 +189,12 @@ class Scenarios:
         for label in self.index:
             digest.update(f"{label};".encode())
         return digest.hexdigest()
+
+
+def _statement(source: Source) -> object:
+    """Return all that a source's problem consists of. Where its taps rest also depends on the plants' first Q."""
+    taps = source.tap_controllers
+    return Identity.of(source.case, *(source.plant_dynamics if taps else ())).digest, [*taps]
 
 
 class VariedStep(Step):
