@@ -231,6 +231,19 @@ class Source(ABC):
         """Raise an `InputError` that names a controller, if there is one, since this feature cannot honour it."""
 
     @property
+    def has_controllers(self) -> bool:
+        """Whether a controller may move one of its taps, or sets the Q of a unit."""
+        return bool(self.controlled_taps or self.case.follows.any())
+
+    def driven(self, element: str) -> pd.Index:
+        """Return the elements of a table that would be among the `demands`, if no controller drove them."""
+        return pd.Index([], np.int64)
+
+    def with_rules_from_zero(self) -> "Source":
+        """Return the source whose controllers' rules hold down to no P at all, and not only within a unit's limits."""
+        return self
+
+    @property
     def has_memory(self) -> bool:
         """Whether a controller may change a set point for good while the taps move."""
         return False

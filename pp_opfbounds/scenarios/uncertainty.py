@@ -32,8 +32,12 @@ def uncertain_demand(source: Source, uncertainty: Any, generators_may_stop: bool
     demands, demand = source.demands(), stated_demand(source.case)
     if not isinstance(uncertainty, Mapping):
         fraction = checked_fraction("load_uncertainty", uncertainty)
-        uncertainty = dict.fromkeys(LOAD_COLUMNS if len(read_values(demands, LOAD_COLUMNS[0])) else (), fraction)
+        has_loads = len(read_values(demands, LOAD_COLUMNS[0])) or len(source.driven("load"))
+        uncertainty = dict.fromkeys(LOAD_COLUMNS if has_loads else (), fraction)
     for key, given in uncertainty.items():
+        if isinstance(given, numbers.Real) and isinstance(key, tuple) and key:  # a fraction is for the whole column
+            for label in source.driven(key[0]):
+                raise InputError(f"{key!r} cannot be varied for {key[0]} {label}, which a controller drives.")
         frame = _as_frame(demands, key, given)
         if isinstance(given, pd.DataFrame) and not frame.shape[1]:
             continue
@@ -87,7 +91,7 @@ def with_stoppable_units(source: Source) -> Case:
     Coffrin, Hijazi and Van Hentenryck (CP 2015, section 8) let P fall to zero. Q must be able to follow, and so must
     whatever ties outputs together: a capability curve, or a DC line's constant loss. The user's constraints stay.
     """
-    case = source.case
+    case = (source := source.with_rules_from_zero()).case
     units, rows, curves = case.units, case.rows, case.curves
     admitted = np.where(np.arange(len(rows)) < len(source.plain.case.rows), 0.0, np.nan)
     zero = np.zeros((len(curves), 2))

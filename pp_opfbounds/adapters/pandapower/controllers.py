@@ -47,6 +47,8 @@ def check_controllers(net: pandapowerNet, options: Mapping[str, Any]) -> None:
             raise refusal(name, f"it drives a {each.element}, which is not modelled")
         if hasattr(each, "p_series_mw"):
             raise refusal(name, "it holds on to the P of a time series that it has run in. Make it anew")
+        if not getattr(each, "initial_run", net.controller.at[number, "initial_run"]):
+            raise refusal(name, "without initial_run, its first step may follow the results of an earlier power flow")
         levels.add(tuple(np.ravel(net.controller.at[number, "level"])))
         if len(levels) > 1:
             raise refusal(name, "pandapower would let it undo the work of those on another level. Give all one level")

@@ -43,6 +43,8 @@ class Plant(NamedTuple):
     damping: float
     cut_p: float | None = None
     """The injection, per unit, to which its saturation cuts a fixed P."""
+    is_pushed: bool = False
+    """Whether its Q is fixed until an area pushes it, and never returns from there."""
 
 
 def read_plants(conversion: Conversion, case: Case) -> list[Plant]:
@@ -64,6 +66,20 @@ def read_plants(conversion: Conversion, case: Case) -> list[Plant]:
                 except InputError as error:
                     raise refusal(name, str(error)) from None
     return plants
+
+
+def refuse_lasting_changes(plants: list[Plant], has_taps: bool) -> None:
+    """Raise an `InputError` if other controllers, on their way, could change a plant's fixed power for good."""
+    is_alone = not has_taps and sum(each.follows for each in plants) == 1
+    for plant in plants:
+        if plant.cut_p is not None and has_taps:
+            raise refusal(plant.name, "its saturation cuts its P while the taps move. Lower its p_mw to what is left")
+        if plant.is_pushed and not is_alone:
+            raise refusal(
+                plant.name,
+                "its area may change its q_mvar for good while other controllers move. "
+                "Give it a q_model, such as a QModelConstQ",
+            )
 
 
 def with_plants(case: Case, plants: list[Plant]) -> Case:
@@ -135,11 +151,10 @@ def _plant(
         curve.scaled(1.0 if by_voltage else size, size).between(unit + 2 * count * by_voltage, unit + count)
         for by_voltage, curve in curves
     ]
-    has_memory = (cuts_p and not is_chosen and curves[0][0] and len(curves[0][1]) > 1) or (
-        controller.q_model is None and rule.has_voltage_area
-    )
-    damping = float(controller.damping_coef)
-    return Plant(name, unit, Curves.concatenate(placed), rows, not is_chosen, has_memory, q_set * size, damping, cut_p)
+    keeps_q = controller.q_model is None and rule.has_voltage_area
+    has_memory = keeps_q or (cuts_p and not is_chosen and curves[0][0] and len(curves[0][1]) > 1)
+    dynamics = q_set * size, float(controller.damping_coef), cut_p, keeps_q and not is_chosen
+    return Plant(name, unit, Curves.concatenate(placed), rows, not is_chosen, has_memory, *dynamics)
 
 
 def _largest(curve: tuple[bool, Curves], p_range: Floats) -> float:

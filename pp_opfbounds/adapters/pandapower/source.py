@@ -17,7 +17,7 @@ from pp_opfbounds.adapters.editor import Edits, Key, merged
 from pp_opfbounds.adapters.labels import element_name, own_name
 from pp_opfbounds.adapters.pandapower import internals, network, results, stored
 from pp_opfbounds.adapters.pandapower.adviser import NetAdviser
-from pp_opfbounds.adapters.pandapower.columns import numbers
+from pp_opfbounds.adapters.pandapower.columns import controllable, numbers
 from pp_opfbounds.adapters.pandapower.control_reader import NetControlReader
 from pp_opfbounds.adapters.pandapower.controllers import check_controllers, describe_controllers
 from pp_opfbounds.adapters.pandapower.conversion import Conversion, convert
@@ -25,7 +25,7 @@ from pp_opfbounds.adapters.pandapower.costs import read_costs
 from pp_opfbounds.adapters.pandapower.couplings import read_couplings
 from pp_opfbounds.adapters.pandapower.demands import demands
 from pp_opfbounds.adapters.pandapower.editor import NetEditor, with_edits, with_type_data
-from pp_opfbounds.adapters.pandapower.elements import BRANCH_ELEMENTS
+from pp_opfbounds.adapters.pandapower.elements import BRANCH_ELEMENTS, LOAD_LIKE
 from pp_opfbounds.adapters.pandapower.fingerprint import hash_cells, with_characteristics
 from pp_opfbounds.adapters.pandapower.notes import network_notes
 from pp_opfbounds.adapters.pandapower.options import (
@@ -37,7 +37,7 @@ from pp_opfbounds.adapters.pandapower.options import (
     refuse_unmodelled_in_scenarios,
     slack_weights,
 )
-from pp_opfbounds.adapters.pandapower.plants import read_plants, with_plants
+from pp_opfbounds.adapters.pandapower.plants import read_plants, refuse_lasting_changes, with_plants
 from pp_opfbounds.adapters.pandapower.ratings import ratings
 from pp_opfbounds.adapters.pandapower.result_terms import NetResultTerms, layout_of
 from pp_opfbounds.adapters.pandapower.setpoints import setpoints
@@ -82,10 +82,7 @@ class NetSource(Source):
             self._check_derived_values()
             self.plants, self.tap_controllers = read_plants(conversion, self.case), read_tap_controllers(conversion)
             self.controlled_taps, self.tap_grids = controlled_taps(conversion), {}
-            for plant in (plant for plant in self.plants if plant.cut_p is not None and self.controlled_taps):
-                raise refusal(
-                    plant.name, "its saturation cuts its P while the taps move. Lower its p_mw to what is left"
-                )
+            refuse_lasting_changes(self.plants, bool(self.controlled_taps))
             if self.tap_controllers:
                 refuse_moving_loads(inputs, options)
             self.case = with_plants(self.case, self.plants)
@@ -200,6 +197,19 @@ class NetSource(Source):
         for name in (*self.controlled_taps.values(), *(each.name for each in self.plants if not only_taps)):
             raise refusal(name, f"it cannot yet be combined with {feature}")
 
+    def driven(self, element: str) -> pd.Index:
+        return self._driven(element, is_free=False) if element in LOAD_LIKE else super().driven(element)
+
+    def with_rules_from_zero(self) -> Source:
+        zeros = {(element, "min_p_mw"): pd.Series(0.0, self._driven(element, is_free=True)) for element in LOAD_LIKE}
+        edits = {key: values for key, values in zeros.items() if len(values)}
+        return self.edited(edits) if edits else self
+
+    def _driven(self, element: str, is_free: bool) -> pd.Index:
+        table, units = self._conversion.net[element], (self.label_unit(each.unit) for each in self.plants)
+        labels = [label for own, label, _ in units if own == element]
+        return table.index[table.index.isin(labels) & (controllable(table, element) == is_free)]
+
     @property
     def has_memory(self) -> bool:
         return any(plant.has_memory for plant in self.plants)
@@ -241,7 +251,10 @@ class NetSource(Source):
 
     def edited(self, edits: Edits, case: Case | None = None) -> "NetSource":
         if case is None:
-            return self._read_alike(with_edits(self.net, edits))
+            source = self._read_alike(with_edits(self.net, edits))
+            for name in (name for cell, name in source.controlled_taps.items() if cell not in self.controlled_taps):
+                raise refusal(name, "its tap has to work in the net itself, and not only with some cells changed")
+            return source
         source = copy.copy(self)
         source.case, source._conversion = case, replace(self._conversion, net=with_edits(self._conversion.net, edits))
         vars(source).pop("_stated", None)

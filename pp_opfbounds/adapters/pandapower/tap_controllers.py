@@ -50,6 +50,7 @@ def _controllers(conversion: Conversion) -> Iterator[TapController]:
     for number, controller in active(net, conversion.options, *TAP):
         element, labels = controller.element, np.ravel(controller.element_index).tolist()
         live = branches["label"][(branches["element"] == element) & (branches["row"] >= 0)].tolist()
+        acting, watched = set[int](), dict[int, str]()
         for place, label in enumerate(labels):
             row = net[element].loc[[label]]
             bus = row[f"{controller.side}_bus"].iloc[0]
@@ -57,14 +58,15 @@ def _controllers(conversion: Conversion) -> Iterator[TapController]:
             name = f"controller {number}, the {type(controller).__name__} of {element} {label}"
             if is_held and len(labels) > 1:
                 raise refusal(name, "an ext_grid holds the voltage that it is to control")
-            is_idle = any(transformers.why_ignored(row, element, "tap_pos"))
-            if (
-                label in live
-                and numbers(row, "tap_min")[0] != numbers(row, "tap_max")[0]
-                and conversion.bus_rows[bus] >= 0
-                and not (is_held or is_idle)
-            ):
+            if is_held or conversion.bus_rows[bus] < 0 or numbers(row, "tap_min")[0] == numbers(row, "tap_max")[0]:
+                continue
+            watched[conversion.bus_rows[bus]] = name
+            if label in live and not any(transformers.why_ignored(row, element, "tap_pos")):
+                acting.add(conversion.bus_rows[bus])
                 yield _read(conversion, name, number, controller, place, row)
+        if acting and type(controller).__name__ == "ContinuousTapControl":
+            for name in (name for bus, name in watched.items() if bus not in acting):
+                raise refusal(name, "a voltage that this tap cannot move drives the others. Give each tap a controller")
 
 
 def _read(conversion: Conversion, name: str, number: int, controller: Any, place: int, row: Any) -> TapController:
