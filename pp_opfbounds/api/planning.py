@@ -18,6 +18,7 @@ from pp_opfbounds.errors import InputError
 from pp_opfbounds.pipeline.problem import Problem
 from pp_opfbounds.pipeline.time_limits import AREA_SECONDS, BUS_SECONDS
 from pp_opfbounds.planning.climbing import Grid
+from pp_opfbounds.planning.controlled_settings import ControlledSettings
 from pp_opfbounds.planning.flexibility import Exchange, area_of
 from pp_opfbounds.planning.hosting import Hosting
 from pp_opfbounds.planning.hosting_table import hosting_table
@@ -88,8 +89,6 @@ def hosting_capacity(
     net, seconds = _pandapower_net(net, "hosting_capacity"), seconds_of(time_limit, BUS_SECONDS)
     question = replace(Question.of(None, None, decide, radial, max_changes), objective=_NO_OBJECTIVE)
     source = read(at_set_points(net), flow_limit, question, run_control=run_control, **runopp_options)
-    if question.decisions:
-        source.refuse_controllers("decide= in hosting_capacity", only_taps=True)
     index, steps = _steps(Problem.of(source).net, without_dispatch(scenarios))
     sources = [step.source for step in steps]
     for step in steps:
@@ -97,12 +96,13 @@ def hosting_capacity(
         refuse_dclines(step.given)
         if step.case.regulation is None or not step.source.free_outputs[: len(step.case.units)].any():
             raise InputError("hosting_capacity needs a slack, which takes up the power of the new plant.")
-    plant = plant if source.controlled_taps else plant.at_rest()
-    if question.decisions and not plant.is_linear:
-        raise InputError("A q_model that follows the voltage cannot yet be combined with decide=.")
+    is_controlled = any(each.has_controllers for each in sources) or not plant.at_rest().is_linear
+    plant = plant if is_controlled else plant.at_rest()
     chosen, grids = _buses(net, buses), [Grid.of(each) for each in sources]
     with running(budget_for(net), solver, n_jobs, executor, progress) as context:
-        table = hosting_table(Hosting(grids, plant, goal, context.solver, seconds), sources, index, chosen, context)
+        common = grids, plant, goal, context.solver, seconds
+        hosting = ControlledSettings(*common, steps) if question.decisions and is_controlled else Hosting(*common)
+        table = hosting_table(hosting, sources, index, chosen, context)
     model = None if q_model is None else type(q_model).__name__
     table.attrs |= {"kind": kind, "power_factor": float(power_factor), "q_model": model}
     table.attrs |= {"decided": question.decided_keys, "scenarios": 0 if index is None else len(index)}

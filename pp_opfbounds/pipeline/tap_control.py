@@ -4,9 +4,8 @@ A discrete controller rests at the first position inside its band, from where it
 that is. So solutions are run, and bounds cover every position that the controller cannot be proved not to reach.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 
@@ -33,8 +32,8 @@ from pp_opfbounds.search.bound_only import bound_on
 
 _MOST_STEPS = 30
 """pandapower gives its controllers this many steps."""
-_SETTLED_MVAR, _SETTLED_SHARE = 1e-6, 1e-5
-"""A plant whose Q moves by less than these two together is at rest, as in pandapower."""
+_SETTLED_MVAR, _SETTLED_SHARE = 0.9e-6, 0.9e-5
+"""A plant whose Q moves by less than these two together is at rest. pandapower's are just above them."""
 
 
 class TapControl:
@@ -102,6 +101,9 @@ class TapControl:
             case = tap.between(case, *tap.controller.span(own), at)
         return case
 
+    def anywhere(self, case: Case) -> Case:
+        return self.spanning(case, tuple((each.lowest, each.highest) for each in self.controllers))
+
     def moved_to(self, case: Case, positions: Positions) -> Case:
         return self.spanning(case, only(positions))
 
@@ -132,14 +134,14 @@ class TapControl:
         pairs = zip(self._taps, reach, strict=True)
         return tuple(tap.position_at((outer / inner)[:, tap.rows], *tap.controller.span(own)) for tap, own in pairs)
 
-    def possible_rests(self, case: Case, first_q: Floats, context: Context) -> Iterator[Positions]:
-        """Yield all positions at which the controllers might rest, the nearest first.
+    def reach(self, case: Case, first_q: Floats, context: Context) -> Reach:
+        """Return all positions at which the controllers might rest, the nearest first.
 
         `first_q` is what the units that follow a curve give before their controllers act.
         """
         assert case.regulation is not None
         ways = Ways(self.controllers, self.moved_to, case, Interval.of(first_q), Response(case.regulation.is_free))
-        return itertools.product(*ways.rests(only(self.start), context))
+        return ways.rests(only(self.start), context)
 
     def feasible(self, case: Case, reach: Reach, context: Context) -> Reach:
         """Return the reach less the positions at which it is proved that the case cannot rest. The last one stays."""
@@ -174,8 +176,8 @@ class ControlLoop:
     def rest(self, start: Point, curves: Curves, positions: Positions) -> tuple[Positions, Point] | None:
         """Return where the taps and the grid come to rest from this start, or None if they do not."""
         point: Point | None = start
-        least_step = _SETTLED_MVAR / self._case.base_mva
-        for _ in range(_MOST_STEPS + 1 if positions else 0):
+        least_step, has_steps = _SETTLED_MVAR / self._case.base_mva, bool(positions or curves)
+        for _ in range(_MOST_STEPS + 1 if has_steps else 0):
             assert point is not None
             if (point := self.flow_at(positions).solve(point)) is None:
                 return None
@@ -188,7 +190,7 @@ class ControlLoop:
             if positions == before and is_settled:
                 break
         else:
-            if positions:
+            if has_steps:
                 return None
         assert point is not None
         return None if (point := self.flow_at(positions).solve(point, curves)) is None else (positions, point)

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pp_opfbounds.ac.check import Solution
 from pp_opfbounds.ac.limits import is_set_point
+from pp_opfbounds.adapters.source import Source
 from pp_opfbounds.conic.solvers.interface import Solver
 from pp_opfbounds.context import Context
 from pp_opfbounds.planning.climbing import Climb, Grid, Limit, Trial
@@ -48,6 +49,8 @@ class Capacity(NamedTuple):
     upper: float
     scenario: int | None = None
     limit: Limit | None = None
+    source: Source | None = None
+    """The net whose limit that is, if that is not the scenario's own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +62,28 @@ class Hosting:
     goal: Goal
     solver: Solver
     seconds: float
-    _idle_trials: dict[int, Trial] = field(default_factory=dict)
+    _idle_trials: dict[int, Trial] = field(default_factory=dict, init=False)
+    is_plain_data: ClassVar[bool] = True
+    """Whether it can be sent to a worker."""
 
     def resolution(self, size: float, least_share: float = _LEAST_SIZE) -> float:
         """Return the gap that is small enough at this size."""
         least = least_share * max(grid.case.typical_power for grid in self.grids)
         return max(self.goal.target_gap_percent / 100 * size, least)
 
+    def just_beyond(self, size: float, least_share: float = _LEAST_SIZE) -> float:
+        return size + _INSIDE_THE_TARGET * self.resolution(size, least_share)
+
     def broken_without_plant(self, budget: Budget) -> Capacity | None:
         """Return the first scenario in which the grid itself breaks a limit, with that limit."""
         for number, grid in enumerate(self.grids):
             if grid.case.choices:
-                if not self._searched(grid, 0, Context(self.solver, budget.slice(self.seconds)), 0.0, 0.0).infeasible:
+                if not self._best_setting(
+                    grid, 0, Context(self.solver, budget.slice(self.seconds)), 0.0, 0.0
+                ).infeasible:
                     continue
                 return Capacity(math.nan, math.nan, number)
-            if not (climb := Climb(grid, self.plant, 0, self._idle(number))).idle.fits:
+            if not (climb := self.climb(number, 0)).idle.fits:
                 return Capacity(math.nan, math.nan, number, climb.broken_limit(climb.idle))
         return None
 
@@ -84,7 +94,7 @@ class Hosting:
             return Capacity(0.0, 0.0, int(np.argmin(buses)))
         if any(grid.case.choices for grid in self.grids):
             return self._with_decisions(buses, context)
-        climbs = [Climb(self.grids[number], self.plant, bus, self._idle(number)) for number, bus in enumerate(buses)]
+        climbs = [self.climb(number, bus) for number, bus in enumerate(buses)]
         size, scenario, limit, waiting = math.inf, 0, None, list(range(len(climbs)))
         while waiting:
             reached, beyond = climbs[number := waiting.pop()].up_to(size)
@@ -93,15 +103,13 @@ class Hosting:
                 waiting = [*(k for k in range(len(climbs)) if k != number and k not in waiting), *waiting]
         if size == math.inf:
             return Capacity(size, size)
-        return Capacity(size, self._upper(climbs, buses, scenario, size, context), scenario, limit)
+        return Capacity(size, self.upper(climbs, buses, scenario, size, context), scenario, limit)
 
-    def _upper(
+    def upper(
         self, climbs: Sequence[Climb], buses: Sequence[int], scenario: int, size: float, context: Context
     ) -> float:
         """Return a size beyond which it is proved that nothing fits, given the scenario that has ended the climb."""
-        nearest, least = (
-            size + _INSIDE_THE_TARGET * self.resolution(size, each) for each in (_LEAST_SWEPT, _LEAST_SIZE)
-        )
+        nearest, least = self.just_beyond(size, _LEAST_SWEPT), self.just_beyond(size)
         upper = min(float((grid.room[bus] * self.plant.sign).hi) for grid, bus in zip(self.grids, buses, strict=True))
         if nearest < upper < math.inf:
             order = sorted(range(len(buses)), key=lambda number: number != scenario)
@@ -112,12 +120,12 @@ class Hosting:
 
     def _relaxed_upper(self, grid: Grid, bus: int, least: float, most: float, context: Context) -> float:
         """Return a size, at most `most`, beyond which relaxations prove that nothing fits into this grid."""
-        if self.plant.is_linear and not grid.taps.controllers:
-            return min(most, -bound_on(self.plant.added(grid.case, bus, least, most), context, persists=True))
+        if (plant := self.plant.at_rest()).is_linear and not grid.taps.controllers:
+            return min(most, -bound_on(plant.added(grid.case, bus, least, most), context, persists=True))
         if most == math.inf:
             return most
         case, upper = self.plant.added(grid.case, bus, least, most), least
-        for positions in grid.taps.possible_rests(case, np.r_[grid.first_q, 0.0], context):
+        for positions in itertools.product(*grid.taps.reach(case, np.r_[grid.first_q, 0.0], context)):
             if context.budget.spent:
                 return most
             if upper < most:
@@ -161,10 +169,10 @@ class Hosting:
                 ranges += [(start, middle), (middle, end)]
         return least
 
-    def _idle(self, number: int) -> Trial:
-        if number not in self._idle_trials:
-            self._idle_trials[number] = Climb(self.grids[number], self.plant, 0).idle
-        return self._idle_trials[number]
+    def climb(self, scenario: int, bus: int) -> Climb:
+        if scenario not in self._idle_trials:
+            self._idle_trials[scenario] = Climb(self.grids[scenario], self.plant, 0).idle
+        return Climb(self.grids[scenario], self.plant, bus, self._idle_trials[scenario])
 
     @cached_property
     def _radial_grids(self) -> list[RadialGrid | None]:
@@ -176,7 +184,7 @@ class Hosting:
         for number, (grid, bus) in enumerate(zip(self.grids, buses, strict=True)):
             own = context.until(context.budget.remaining / (len(buses) + 1 - number))
             with suppress(UnlimitedUnits):  # a slack at this very bus takes any size
-                ledgers[number] = self._searched(grid, bus, own)
+                ledgers[number] = self._best_setting(grid, bus, own)
         if not ledgers:
             return Capacity(math.inf, math.inf)
         sizes = [-ledgers[number].upper_bound if number in ledgers else math.inf for number in range(len(buses))]
@@ -184,12 +192,18 @@ class Hosting:
         scenario, late = int(np.argmin(sizes)), replace(context, budget=context.budget.with_grace())
         size, solution = sizes[scenario], ledgers[scenario].solution
         others = (each for each in zip(self.grids, buses, sizes, strict=True) if each[2] > size)
-        if solution is None or not all(self._searched(*each[:2], late, size, size).solution for each in others):
+        if solution is None or not all(self._best_setting(*each[:2], late, size, size).solution for each in others):
             return Capacity(math.nan, upper, scenario)
         return Capacity(max(size, 0.0), upper, scenario, _dearest_limit(self.grids[scenario].case, solution))
 
-    def _searched(self, grid: Grid, bus: int, context: Context, least: float = 0.0, most: float = math.inf) -> Ledger:
-        network = Network(self.plant.added(grid.case, bus, least, most))
+    def _best_setting(
+        self, grid: Grid, bus: int, context: Context, least: float = 0.0, most: float = math.inf
+    ) -> Ledger:
+        """Search the settings with each controlled tap anywhere in its range."""
+        return self.searched(grid.taps.anywhere(self.plant.added(grid.case, bus, least, most)), context)
+
+    def searched(self, case: Case, context: Context) -> Ledger:
+        network = Network(case)
         return search(
             network, initial_limits(network), replace(self.goal, allowance=self.resolution(0.0)), context, None
         )

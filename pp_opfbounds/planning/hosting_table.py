@@ -34,7 +34,7 @@ def hosting_table(
         is_close = each.size == each.upper or each.upper - each.size <= hosting.resolution(each.size)
         status = Status.OPTIMAL if is_close else Status.UNDECIDED if math.isnan(each.size) else Status.BOUNDED
         sizes = each.size * base, math.nextafter(each.upper * base, math.inf) if each.upper else 0.0
-        cause = (None,) * 3 if each.scenario is None else _cause(each, sources[each.scenario])
+        cause = (None,) * 3 if each.scenario is None else _cause(each, each.source or sources[each.scenario])
         label = None if scenarios is None or each.scenario is None else scenarios[each.scenario]
         records.append((*sizes, str(Status.INFEASIBLE if broken else status), *cause, label))
     table = pd.DataFrame(records, buses.rename("bus"), [*_COLUMNS, "scenario"], dtype=object).astype(_COLUMNS)
@@ -55,7 +55,7 @@ def _capacities(hosting: Hosting, rows: list[tuple[int, ...]], context: Context)
         durations.append(time.monotonic() - started)
         context.progress.advance()
         seconds = (sum(durations) - max(durations)) / len(durations)  # one bus has prepared the sweeps for all
-        workers = context.workers.elsewhere_for(seconds * (len(rows) - len(found)))
+        workers = context.workers.elsewhere_for(seconds * (len(rows) - len(found))) if hosting.is_plain_data else None
     if workers:
         shared, count = workers.share(hosting), math.ceil(_TASK_SECONDS / max(seconds, _TASK_SECONDS / 20))
         starts = range(len(found), len(rows), count)
@@ -79,5 +79,6 @@ def _cause(capacity: Capacity, source: Source) -> tuple[Any, ...]:
 def _on_broken(broken: Capacity, source: Source, scenarios: pd.Index | None) -> str:
     element, index, limit = _cause(broken, source)
     where = "" if scenarios is None else f" in scenario {label_text(scenarios[broken.scenario])}"
-    what = "has no solution" if element is None else f"breaks {limit} of {source.name_element(element, index)}"
+    fails = "has no solution" + " at which its controllers come to rest" * source.has_controllers
+    what = fails if element is None else f"breaks {limit} of {source.name_element(element, index)}"
     return f"Without any new plant, the grid {what}{where}, so no bus has a hosting capacity."

@@ -30,7 +30,7 @@ class NewPlant:
         return self.rule is None
 
     def at_rest(self) -> "NewPlant":
-        """Return it with a level rule as a ratio. That is the same, unless a tap moves while Q is on its way there."""
+        """Return it with a level rule as a ratio. That is the same, unless others act while Q is on its way there."""
         return NewPlant(self.sign, float(self.rule.intercept[0, 0])) if self.rule and len(self.rule) == 1 else self
 
     def outputs(self, case: Case) -> Ints:
@@ -44,11 +44,12 @@ class NewPlant:
     def added(self, case: Case, bus: int, least: float = 0.0, most: float = math.inf) -> Case:
         """Return the case with the plant at any size in this range, and with minus that size as the only cost.
 
-        It is a relaxation if the plant is not linear, which then needs a range that is finite and does not hold 0.
+        It is a relaxation if the plant is not linear. Its rule counts only in a finite range that does not hold 0.
         """
         size, unit, ratios = Interval(np.array([least]), np.array([most])), len(case.units), self._ratios
         p, hull = np.sort([self.sign * least, self.sign * most]), self.ratio_range
-        is_idle = self.rule is None and not self.q_ratio
+        is_idle, has_rule = self.rule is None and not self.q_ratio, not self.is_linear and 0 < least <= most < math.inf
+        hull = hull if self.is_linear or has_rule else hull | Interval(0.0, 0.0)  # its controller starts without Q
         reach = 0.0 if is_idle else np.inf
         case = without_cost(case).with_units(np.array([bus]), np.array([p[0], -reach]), np.array([p[1], reach]))
         polynomial = case.costs.polynomial.copy()
@@ -62,7 +63,7 @@ class NewPlant:
             for ratio, *ends in sides
         ]
         case = replace(case, rows=Rows.concatenate([case.rows, *rows]))
-        if self.is_linear:
+        if not has_rule:
             return case
         assert case.regulation is not None
         smallest, further = self.rule_at(case, least), ratios * Interval(np.zeros(1), (size - least).hi)

@@ -33,9 +33,9 @@ def add_plant(net, most=8.0, sn_mva=8.0, least=0.0, **cells):
     return plant
 
 
-def excess(net):
+def excess(net, max_iter=100):
     """Run the controllers, and return by how much the worst limit is broken, as a share."""
-    pp.runpp(net, run_control=True, numba=False, max_iter=100)
+    pp.runpp(net, run_control=True, numba=False, max_iter=max_iter)
     vm, loadings = net.res_bus.vm_pu, (net[f"res_{name}"].loading_percent / 100 - 1 for name in ("line", "trafo"))
     return np.nanmax(np.r_[vm - net.bus.max_vm_pu, net.bus.min_vm_pu - vm, *loadings])
 

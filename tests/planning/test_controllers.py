@@ -17,6 +17,8 @@ import pp_opfbounds as ob
 from pp_opfbounds import cli
 from pp_opfbounds.adapters.pandapower import QRule
 from pp_opfbounds.adapters.reading import read
+from pp_opfbounds.scenarios.scenarios import Scenarios
+from pp_opfbounds.scenarios.steps import Step
 from tests.planning.nets import add_plant, droop, excess, replayed, substation
 
 RULES = {
@@ -136,6 +138,25 @@ def test_a_study_may_vary_the_power_of_a_driven_plant():
         ob.tighten(net, load_uncertainty=powers)
 
 
+def test_a_fraction_of_uncertainty_does_not_pass_over_a_driven_element():
+    net = substation()
+    net.load["sn_mva"] = 2.0
+    pp.create_sgens(net, [2, 3], 1.0, sn_mva=2.0)
+    for element in "load", "sgen":
+        der.DERController(net, [0], element, q_model=droop())
+    for element, uncertainty in ("load", 0.5), ("sgen", {("sgen", "p_mw"): 0.5}):
+        with pytest.raises(ob.InputError, match=f"{element} 0, which a controller drives"):
+            ob.tighten(net, load_uncertainty=uncertainty)
+
+
+def test_the_rule_of_a_plant_that_may_stop_counts_below_its_least_power():
+    net, curve = substation(), {"p_points_pu": [0, 0.45, 0.5, 1], "cosphi_points": [1, 1, -0.8, -0.8]}
+    der.DERController(net, [add_plant(net, 4.0, 4.0, least=2.4)], q_model=der.QModelCosphiPCurve(curve))
+    assert read(net).plants
+    with pytest.raises(ob.InputError, match=r"controller 0.*not piecewise linear"):
+        ob.tighten(net, generators_may_stop=True)
+
+
 def with_taps(kind, tap_pos=0, **cells):
     net = substation(tap_pos, **cells)
     add_plant(net, min_q_mvar=0, max_q_mvar=0)
@@ -224,6 +245,25 @@ def test_a_study_runs_the_taps_in_each_scenario():
         assert cost == pytest.approx(ob.certify(with_taps("discrete", vm_pu=vm_pu), n_jobs=1).upper_bound)
 
 
+def test_the_cells_that_only_a_controller_reads_have_an_effect():
+    net = with_taps("discrete")
+    der.DERController(net, [pp.create_sgen(net, 2, 0.1, sn_mva=0.2)], q_model=droop())
+    cells = ("trafo", "tap_min", 0, -1), ("trafo", "tap_max", 0, 1), ("sgen", "q_mvar", 1, 0.1)
+    frames = {(table, column): pd.DataFrame({label: [value]}) for table, column, label, value in cells}
+    assert not Scenarios(Step(read(net)), frames).unread()
+    assert {*Scenarios(Step(read(net, run_control=False)), frames).unread()} == {*[*frames][:2]}
+
+
+def test_a_tap_that_works_only_in_a_step_is_not_left_without_its_controller():
+    net, profiles = with_taps("discrete", vm_pu=1.075), {("trafo", "tap_step_percent"): pd.DataFrame({0: [1.5]})}
+    net.trafo["tap_step_percent"] = 0.0
+    (row,) = ob.certify_scenarios(net, profiles, n_jobs=1).itertuples()
+    assert row.status == "failed"
+    assert "has to work in the net itself" in row.reason
+    with pytest.raises(ob.InputError, match=r"controller 0.*has to work in the net itself"):
+        ob.certify_schedule(net, profiles)
+
+
 def test_a_tap_controller_can_make_a_net_infeasible():
     net = substation()
     control.DiscreteTapControl(net, 0, 1.06, 1.08)
@@ -245,9 +285,24 @@ class OwnTap(control.DiscreteTapControl):
     pass
 
 
+def add_pushed_plant(net):
+    der.DERController(net, [pp.create_sgen(net, 2, 1, 0.3, sn_mva=2)], pqv_area=der.PQVArea4120V2())
+
+
+def control_a_spare_transformer_too(net):
+    far = pp.create_bus(net, 20.0)
+    for is_on in False, True:
+        pp.create_transformer(net, 0, far, "25 MVA 110/20 kV", tap_changer_type="Ratio", in_service=is_on)
+    control.ContinuousTapControl(net, [0, 1], 1.0)
+
+
 @pytest.mark.parametrize(
     ("add", "cause"),
     [
+        (lambda net: (add_pushed_plant(net), control.DiscreteTapControl(net, 0, 0.98, 1.02)), "q_mvar for good"),
+        (lambda net: (add_pushed_plant(net), der.DERController(net, [0], q_model=droop())), "q_mvar for good"),
+        (control_a_spare_transformer_too, "drives the others"),
+        (lambda net: control.DiscreteTapControl(net, 0, 0.98, 1.02, initial_run=False), "initial_run"),
         (lambda net: OwnTap(net, 0, 0.99, 1.01), "a OwnTap"),
         (lambda net: control.DiscreteTapControl(net, 0, 1.01, 0.99), "vm_lower_pu below"),
         (lambda net: control.ContinuousTapControl(net, 0, 1.0, check_tap_bounds=False), "check_tap_bounds"),
@@ -293,7 +348,6 @@ def test_what_cannot_honour_a_controller_refuses_it(tmp_path):
         lambda: ob.certify(net, minimize=ob.variables(net).trafo.tap_pos[0]),
         lambda: ob.certify(net, secure={("trafo", "tap_min"): pd.DataFrame({0: [-1]})}),
         lambda: ob.certify(net, secure=loads, skip_insecure=True),
-        lambda: ob.hosting_capacity(net, decide=[("line", "in_service")]),
         lambda: ob.tighten(net),
         lambda: ob.to_pyomo(net, "ac"),
     ):

@@ -10,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower import control
-from pandapower.control.controller.DERController import DERController, QModelConstQ
+from pandapower.control.controller.DERController import DERController, QModelConstQ, QModelQVCurve
 
 import pp_opfbounds as ob
 from pp_opfbounds.adapters.reading import read
@@ -27,7 +27,7 @@ CASES = {
 }
 
 
-def fits(net, bus, p_mw, kind="sgen", power_factor=1.0, q_model=None):
+def fits(net, bus, p_mw, kind="sgen", power_factor=1.0, q_model=None, max_iter=100):
     net, drawn = copy.deepcopy(net), 0.0 if q_model else p_mw * math.tan(math.acos(power_factor))
     new = getattr(pp, f"create_{kind}")(
         net, bus, p_mw, drawn * (1 if kind == "load" else -1), sn_mva=p_mw / power_factor
@@ -35,7 +35,7 @@ def fits(net, bus, p_mw, kind="sgen", power_factor=1.0, q_model=None):
     if q_model:
         DERController(net, [new], kind, q_model=q_model)
     try:
-        return excess(net) < 1e-7
+        return excess(net, max_iter) < 1e-7
     except pp.LoadflowNotConverged:
         return False
 
@@ -109,6 +109,15 @@ def test_a_slow_controller_is_at_rest_as_soon_as_pandapower_says_so():
     assert fits(net, 3, 0.9999 * ob.hosting_capacity(net, 3, n_jobs=1).p_mw[3])
 
 
+def test_a_plant_with_a_steep_curve_grows_only_while_its_controller_converges():
+    net, steep = substation(vm_pu=1.02), QModelQVCurve({"vm_points_pu": [1.03, 1.035], "q_points_pu": [0, -0.4]})
+    (row,) = ob.hosting_capacity(net, 3, q_model=steep, n_jobs=1).itertuples()
+    assert (row.status, row.limit) == ("bounded", "no power flow")
+    assert fits(net, 3, row.p_mw, q_model=steep, max_iter=30)
+    with pytest.raises(pp.ControllerNotConverged):
+        fits(net, 3, 1.02 * row.p_mw, q_model=steep, max_iter=30)
+
+
 def test_a_power_flow_that_fails_beside_a_tap_controller_ends_the_growth():
     net = with_tap(substation())
     net.bus["min_vm_pu"] = net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = np.nan
@@ -137,6 +146,19 @@ def test_it_takes_the_best_setting():
     assert table.p_mw[3] == pytest.approx(bisected(substation(2), 3), abs=1e-3)
     assert table.loc[3, ["status", "limit"]].tolist() == ["optimal", "max_vm_pu"]
     assert table.p_mw[0] == math.inf
+
+
+@pytest.mark.parametrize("plant", [{}, {"q_model": droop(), "power_factor": 0.95}], ids=["tap", "Q(U)"])
+def test_the_controllers_run_in_the_best_setting(plant):
+    net = substation(vm_pu=1.03)
+    net.trafo["tap_min"], net.trafo["tap_max"] = 0, 1
+    pp.create_shunt(net, 1, 2.0 if plant else -2.0, step=0, max_step=1)  # a capacitor drives the tap up
+    net = net if plant else with_tap(net)
+    (row,) = ob.hosting_capacity(net, 3, decide=[("shunt", "step")], time_limit=600, **plant).itertuples()
+    assert (row.status, row.element, row.index, row.limit) == ("optimal", "bus", 3, "max_vm_pu")
+    assert not fits(net, 3, row.p_mw, **plant)
+    net.shunt["step"] = 1
+    assert [fits(net, 3, size, **plant) for size in (0.9999 * row.p_mw, row.p_mw_upper)] == [True, False]
 
 
 def test_a_slack_at_the_bus_in_one_scenario_leaves_the_limit_of_the_other():
