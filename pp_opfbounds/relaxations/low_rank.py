@@ -71,7 +71,7 @@ class CalmPairs:
         """Return these pairs, less those whose rows a relaxed point breaks."""
         (rows, pairs), is_calm = self.rows(model), self.is_calm.copy()
         is_calm[pairs[program.broken_cones(x)[program.cone_of_row[rows]]]] = False
-        return replace(self, is_calm=is_calm)
+        return self if (is_calm == self.is_calm).all() else replace(self, is_calm=is_calm)
 
 
 @dataclass(frozen=True, eq=False)

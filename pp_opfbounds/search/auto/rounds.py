@@ -25,6 +25,8 @@ _ROUND, _LEAST_ROUND = 0.3, 0.6
 _GOOD_ROUND = 0.05
 """On the low-rank model, branching waits while each round of tightening closes this share of the gap. Few nodes are
 affordable there, and their first gains would hide those of tightening, which add up."""
+_NEARLY_CLOSED = 1.5
+"""Within this multiple of the target gap, the rows that a low-rank solve was spared may be all that it lacks."""
 _MOST_LOOSE_SETTINGS = 10
 """After this many nodes that a cheap model leaves open although they have a setting, strengthening takes over."""
 _SETTING_SHARE = 0.5
@@ -95,6 +97,10 @@ def _tighten_and_branch(state: SearchState, tree: Branching) -> None:
     last_share = 1.0
     while not state.done:
         available = [step for step in steps if step.is_open]
+        may_suffice = ledger.is_within(_NEARLY_CLOSED) or steps[0] not in available
+        if may_suffice and state.has_broken_rows and state.can_go_on and not any(spent.values()):
+            state.adopt("low-rank sdp", ledger.limits)
+            continue
         if all(_is_negligible(ledger, gain[step]) for step in available):
             return
         step = max(available, key=lambda each: rate[each] + _DOUBT / (spent[each] + 1.0))

@@ -87,7 +87,8 @@ class Level:
         """Return the level for the next solves, which no longer spares the rows that this one has broken."""
         if not (isinstance(last := self.parts[-1], LowRank) and last.calm):
             return self
-        calm = last.calm.after(relaxed.model, relaxed.program, relaxed.answer.x)
+        if (calm := last.calm.after(relaxed.model, relaxed.program, relaxed.answer.x)) is last.calm:
+            return self
         return replace(self, parts=(*self.parts[:-1], replace(last, calm=calm)))
 
     @property
@@ -126,6 +127,11 @@ class SearchState:
     def spare_seconds(self) -> float:
         """What a step may use and still have the top level solved after it."""
         return self.budget.remaining - 1.3 * self.pace * self.top.work
+
+    @property
+    def has_broken_rows(self) -> bool:
+        """Whether the top level has rows that its latest solve was spared, and has broken."""
+        return not self.relaxed.model.has(self.top.parts[-1])
 
     @property
     def can_go_on(self) -> bool:
