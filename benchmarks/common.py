@@ -80,6 +80,7 @@ def warm_up() -> None:
     """Compiles the kernels, which a user waits for once after installing."""
     certified(ROOT / "data" / "examples" / "five_towns.m", "sdp-n", solver="builtin")
     guarded.obstacle(in_lanes=True, with_forms=True)
+    certified(Selection(None, "").path("pglib_opf_case500_goc"))
 
 
 def in_fresh_process(function: Callable[..., Row], *arguments: Any, **options: Any) -> Row:

@@ -54,7 +54,7 @@ class InteriorPoint(Engine):
     def suits(self) -> bool:
         """Whether this method runs here, and is likely to beat IPOPT on this program."""
         size = len(self._nlp.variables)
-        if size < _LEAST_VARIABLES or jit.obstacle():
+        if size < _LEAST_VARIABLES or not _kernels_work():
             return False
         lengths = np.bincount(self._pattern[0])
         return bool(lengths @ lengths <= _MOST_PRODUCTS * size)
@@ -78,6 +78,16 @@ class InteriorPoint(Engine):
             if budget.spent or idle > _PATIENCE or not (np.isfinite(method.errors).all() and method.advance()):
                 break
         return method.iterate(converged=False) if budget.spent else None
+
+
+def _kernels_work() -> bool:
+    """Solve 4 x = 4, so that kernels which do not compile are found out before a large matrix runs as Python."""
+    if jit.obstacle():
+        return False
+    one, none = np.ones(1), np.empty(0, np.intp)
+    matrix = GramMatrix(Entries(none, none), sp.csr_array([one]))
+    is_right = matrix.factorise(one, one[:0], one, 3 * one) and abs(matrix.solve(4 * one)[0] - 1) < 1e-9
+    return is_right and not jit.obstacle()
 
 
 class _Derivatives:
