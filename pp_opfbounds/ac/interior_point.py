@@ -54,7 +54,7 @@ class InteriorPoint(Engine):
     def suits(self) -> bool:
         """Whether this method runs here, and is likely to beat IPOPT on this program."""
         size = len(self._nlp.variables)
-        if size < _LEAST_VARIABLES or not _kernels_work():
+        if size < _LEAST_VARIABLES or not kernels_work():
             return False
         lengths = np.bincount(self._pattern[0])
         return bool(lengths @ lengths <= _MOST_PRODUCTS * size)
@@ -80,7 +80,7 @@ class InteriorPoint(Engine):
         return method.iterate(converged=False) if budget.spent else None
 
 
-def _kernels_work() -> bool:
+def kernels_work() -> bool:
     """Solve 4 x = 4, so that kernels which do not compile are found out before a large matrix runs as Python."""
     if jit.obstacle():
         return False

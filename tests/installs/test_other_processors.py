@@ -24,11 +24,13 @@ def assemblies():
         f"""
 import json, sys
 import pp_opfbounds as ob
+from pp_opfbounds.ac.interior_point import kernels_work
 from pp_opfbounds.conic.solvers import guarded
 kernel = sys.modules["pp_opfbounds.jit.kernel"]
 texts, compiled = [], kernel._compile
 kernel._compile = lambda *which: texts.append(kernel.translate(*which)) or compiled(*which)
 assert guarded.obstacle(in_lanes=True, with_forms=True) is None
+assert kernels_work()
 tried = len(texts)
 for relaxation in ("auto", "sdp-n+qc"):
     ob.certify({str(pglib("case5_pjm"))!r}, relaxation, solver="builtin", time_limit=600)
