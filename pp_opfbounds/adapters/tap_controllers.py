@@ -15,6 +15,8 @@ Reach: TypeAlias = tuple[tuple[float, ...], ...]
 Grids: TypeAlias = dict[object, Sequence[Branches]]
 """The branches of controlled taps at each of their positions, by all that they depend on."""
 
+ON_THE_WAY = 0.7, 1.4
+"""While the controllers move, no limit holds but this range of voltages, which rules out a collapsed grid."""
 _AT_THE_END = 1e-4
 """A solve leaves a continuous tap this many steps from the end that holds it."""
 

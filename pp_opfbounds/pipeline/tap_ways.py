@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_opfbounds.ac.power_flow import Response
-from pp_opfbounds.adapters.tap_controllers import Positions, Reach, TapController
+from pp_opfbounds.adapters.tap_controllers import ON_THE_WAY, Positions, Reach, TapController
 from pp_opfbounds.arrays import Bools, Ints
 from pp_opfbounds.context import Context
 from pp_opfbounds.joint.problem import without_cost
@@ -19,8 +19,6 @@ from pp_opfbounds.problem.rows import Linear, Operand, Sums
 from pp_opfbounds.rounding import Interval
 from pp_opfbounds.search.bound_only import bound_on
 
-_ON_THE_WAY = 0.7, 1.4
-"""While the controllers move, no limit holds but this range of voltages, which rules out a collapsed grid."""
 _MOST_STATES = 2000
 """If the controllers might pass through more positions together, they are taken to reach all."""
 
@@ -160,8 +158,8 @@ def while_moving(case: Case, first_q: Interval, response: Response) -> Case:
     """Return a case that has every state on the controllers' way, with any set points that the given one allows."""
     buses, units, count, terms = case.buses, case.units, len(case.units), case.rows.sums.terms
     is_held, is_free = _is_held(case, response), _is_computed(response)
-    vm_min = np.where(is_held, buses.vm_min, np.minimum(buses.vm_min, _ON_THE_WAY[0]))
-    vm_max = np.where(is_held, buses.vm_max, np.maximum(buses.vm_max, _ON_THE_WAY[1]))
+    vm_min = np.where(is_held, buses.vm_min, np.minimum(buses.vm_min, ON_THE_WAY[0]))
+    vm_max = np.where(is_held, buses.vm_max, np.maximum(buses.vm_max, ON_THE_WAY[1]))
     output = Interval.where(is_free, Interval.unbounded(2 * count), followers_range(case, Interval(vm_min, vm_max)))
     output = Interval.where(case.follows, output | Interval.concatenate([first_q, first_q]), output)
     places = np.where(terms.operand <= Operand.Q, case.places(terms), -1)

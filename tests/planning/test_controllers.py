@@ -296,9 +296,67 @@ def control_a_spare_transformer_too(net):
     control.ContinuousTapControl(net, [0, 1], 1.0)
 
 
+def drive_fixed(net, **rule):
+    return der.DERController(net, [pp.create_sgen(net, 2, 1.0, sn_mva=2.0)], **rule)
+
+
+def drive_an_impedance(net):
+    der.DERController(net, [pp.create_load(net, 2, 1.0, const_z_p_percent=100, sn_mva=2.0)], "load", q_model=droop())
+
+
+def drive_a_spare_plant_too(net):
+    der.DERController(net, [0, pp.create_sgen(net, 2, 1.0, in_service=False)], q_model=droop())
+
+
+def control_a_tap_outside_its_range(net):
+    net.trafo["tap_min"] = net.trafo["tap_max"] = -1
+    control.DiscreteTapControl(net, 0, 1.03, 1.05)
+
+
+def test_beside_a_tap_an_area_counts_beyond_the_voltage_limits():
+    net, area = substation(), der.PQVArea4120V2()
+    net.bus["max_vm_pu"] = 1.1
+    der.DERController(
+        net, [add_plant(net, 4.3, 20.0, 4.1)], q_model=der.QModelCosphiPQ(-0.9), pqv_area=area, damping_coef=1
+    )
+    assert read(net).plants
+    control.DiscreteTapControl(net, 0, 0.975, 1.06)
+    with pytest.raises(ob.InputError, match=r"controller 0.*both the voltage"):
+        read(net)
+    net.sgen["p_mw"], net.sgen["q_mvar"] = 4.3, 8.0
+    assert excess(net) < 0
+    assert net.trafo.tap_pos[0] == -1  # only the area, at the first voltage, takes it there
+
+
+def test_a_saturation_that_is_switched_off_cuts_nothing():
+    net = substation()
+    drive_fixed(net, q_model=droop(), saturate_sn_mva=0.5, q_prio=False).saturate_sn_mva_activated = False
+    excess(theirs := copy.deepcopy(net))
+    ob.runopp(net, n_jobs=1)
+    assert np.allclose(net.res_sgen, theirs.res_sgen, atol=5e-5)
+
+
+def test_enforce_q_lims_is_refused_only_where_it_may_clip_a_rule():
+    net = substation()
+    drive_fixed(net, q_model=droop())
+    net.sgen["min_q_mvar"] = -0.65
+    assert read(net, enforce_q_lims=True).plants
+    net.sgen["min_q_mvar"] = -0.6
+    assert read(net).plants
+    with pytest.raises(ob.InputError, match=r"controller 0.*enforce_q_lims may clip"):
+        read(net, enforce_q_lims=True)
+
+
 @pytest.mark.parametrize(
     ("add", "cause"),
     [
+        (drive_an_impedance, "voltage-dependent"),
+        (drive_a_spare_plant_too, "positive sn_mva"),
+        (control_a_tap_outside_its_range, "between tap_min and tap_max"),
+        (lambda net: drive_fixed(net, q_model=der.QModelConstQ(-1), pqv_area=der.PQVArea4120V2()), "of a float"),
+        (lambda net: drive_fixed(net, q_model=der.QModelCosphiSn(0.9), saturate_sn_mva=1.5), "of a float"),
+        (lambda net: drive_fixed(net, q_model=droop(), pqv_area=der.PQArea4120(-0.02, 0.3)), "outside its area"),
+        (lambda net: drive_fixed(net, saturate_sn_mva=0.8, max_p_error=0.1), "max_p_error"),
         (lambda net: (add_pushed_plant(net), control.DiscreteTapControl(net, 0, 0.98, 1.02)), "q_mvar for good"),
         (lambda net: (add_pushed_plant(net), der.DERController(net, [0], q_model=droop())), "q_mvar for good"),
         (control_a_spare_transformer_too, "drives the others"),

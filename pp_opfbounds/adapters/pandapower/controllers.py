@@ -20,7 +20,7 @@ from pp_opfbounds.errors import InputError
 DER, TAP = "DERController", ("DiscreteTapControl", "ContinuousTapControl")
 _SETTINGS = (
     *("element", "element_index", "q_model", "pqv_area", "saturate_sn_mva", "q_prio", "damping_coef", "sn_mva"),
-    *("side", "vm_lower_pu", "vm_upper_pu", "vm_set_pu", "tol", "check_tap_bounds"),
+    *("saturate_sn_mva_activated", "side", "vm_lower_pu", "vm_upper_pu", "vm_set_pu", "tol", "check_tap_bounds"),
 )
 
 
@@ -45,6 +45,8 @@ def check_controllers(net: pandapowerNet, options: Mapping[str, Any]) -> None:
             raise refusal(name, f"only pandapower's {DER}, {TAP[0]} and {TAP[1]} are modelled")
         if kind == DER and each.element not in LOAD_LIKE:
             raise refusal(name, f"it drives a {each.element}, which is not modelled")
+        if kind == DER and not np.all(each.sn_mva > 0):
+            raise refusal(name, "each element, in service or not, needs a positive sn_mva when the controller is made")
         if hasattr(each, "p_series_mw"):
             raise refusal(name, "it holds on to the P of a time series that it has run in. Make it anew")
         if not getattr(each, "initial_run", net.controller.at[number, "initial_run"]):

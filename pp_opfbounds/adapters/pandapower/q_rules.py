@@ -39,6 +39,8 @@ class QRule:
                 raise InputError("its Q model or area is mere text, which is all that pandapower saves. Set it anew")
             if not (part is None or isinstance(part, float) or type(part).__module__.startswith(_PACKAGE)):
                 raise InputError(f"its {type(part).__name__} is none of pandapower's Q models and areas")
+        if getattr(self._areas[0], "linear_factor_ind", 0.0) > 0:
+            raise InputError("with a min_q_pu above -0.1, pandapower lets Q stay outside its area")
 
     @property
     def _areas(self) -> tuple[Any, Any]:

@@ -80,8 +80,9 @@ class NetSource(Source):
             self.bus_rows, self.branch_rows = conversion.bus_rows, _branch_rows(conversion.branches)
             self.case, cost_notes = self._read_case()
             self._check_derived_values()
-            self.plants, self.tap_controllers = read_plants(conversion, self.case), read_tap_controllers(conversion)
             self.controlled_taps, self.tap_grids = controlled_taps(conversion), {}
+            self.plants = read_plants(conversion, self.case, bool(self.controlled_taps))
+            self.tap_controllers = read_tap_controllers(conversion)
             refuse_lasting_changes(self.plants, bool(self.controlled_taps))
             if self.tap_controllers:
                 refuse_moving_loads(inputs, options)

@@ -58,7 +58,8 @@ def _controllers(conversion: Conversion) -> Iterator[TapController]:
             name = f"controller {number}, the {type(controller).__name__} of {element} {label}"
             if is_held and len(labels) > 1:
                 raise refusal(name, "an ext_grid holds the voltage that it is to control")
-            if is_held or conversion.bus_rows[bus] < 0 or numbers(row, "tap_min")[0] == numbers(row, "tap_max")[0]:
+            is_locked = numbers(row, "tap_min")[0] == numbers(row, "tap_pos")[0] == numbers(row, "tap_max")[0]
+            if is_held or conversion.bus_rows[bus] < 0 or is_locked:
                 continue
             watched[conversion.bus_rows[bus]] = name
             if label in live and not any(transformers.why_ignored(row, element, "tap_pos")):
