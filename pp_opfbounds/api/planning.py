@@ -79,9 +79,9 @@ def hosting_capacity(
     Returns:
         A frame by bus. `p_mw` was checked, and it is proved that nothing fits beyond `p_mw_upper`. `status` is as in a
         certificate. `element`, `index`, `limit` and `scenario` say what stops the plant. If the grid breaks a limit
-        without any plant, there is one warning, and each row is "infeasible" and has that limit. `attrs` has the
-        `notes`, the `kind`, the `power_factor`, the class name of the `q_model`, the columns that were `decided`, and
-        the number of `scenarios`.
+        without any plant, there is one warning, and each row is "infeasible" and has that limit. If only its power
+        flow fails, they are "undecided". `attrs` has the `notes`, the `kind`, the `power_factor`, the class name of the
+        `q_model`, the columns that were `decided`, and the number of `scenarios`.
     """
     from pp_opfbounds.adapters.pandapower import at_set_points, hosting_notes, refuse_dclines, without_dispatch
 

@@ -12,7 +12,9 @@ from pp_opfbounds.ac.collapse import is_collapsed
 from pp_opfbounds.ac.controlled_flow import rules_of
 from pp_opfbounds.ac.starts import flat_start
 from pp_opfbounds.adapters.source import Source
+from pp_opfbounds.adapters.tap_controllers import Reach
 from pp_opfbounds.arrays import Floats
+from pp_opfbounds.context import Context
 from pp_opfbounds.pipeline.tap_control import ControlLoop, Positions, TapControl
 from pp_opfbounds.planning.new_plant import NewPlant
 from pp_opfbounds.problem.case import Case, LimitKind, Point
@@ -49,6 +51,10 @@ class Grid:
     @classmethod
     def of(cls, source: Source) -> "Grid":
         return cls(source.case, TapControl(source, source.tap_controllers), *source.plant_dynamics)
+
+    def reach(self, with_plant: Case, context: Context) -> Reach:
+        """Return where the taps might rest in this grid's case with a new plant, which starts without Q."""
+        return self.taps.reach(with_plant, np.r_[self.first_q, 0.0], context) if self.taps.controllers else ()
 
     @cached_property
     def start(self) -> Point:
@@ -112,8 +118,11 @@ class Climb:
         is_false = excess.max() <= _SLACK and max_violation(case, point) > TOLERANCE
         return Trial(size) if is_false else Trial(size, positions, point, excess)
 
+    def at(self, size: float) -> Trial:
+        return self.trial(size, self.idle.point or self._grid.start)
+
     def fits(self, size: float) -> bool:
-        return self.trial(size, self.idle.point or self._grid.start).fits
+        return self.at(size).fits
 
     def broken_limit(self, trial: Trial) -> Limit | None:
         """Return the limit of the grid's own case that a trial passes most, or None if it has no power flow."""
@@ -131,15 +140,16 @@ class Climb:
             self.trial(one.size, below.point, other.positions).fits for one, other in ((above, below), (below, above))
         )
 
-    def up_to(self, most: float = math.inf) -> tuple[float, Trial | None]:
+    def up_to(self, most: float = math.inf, first: Trial | None = None) -> tuple[float, Trial | None]:
         """Return the size up to which the plant fits, and a trial just beyond it, or None if it fits up to `most`.
 
         A plant runs through all smaller outputs. So where a tap moves, the state just before that has to fit too.
+        It grows from zero, or from a `first` trial that fits.
         """
         scale, steps = self._case.typical_power, self._grid.taps.steps_of
-        below = last = self.idle
+        below = last = first or self.idle
         above, guesses, top = None, 0, min(most, _ANY_SIZE * scale)
-        size = top if most < math.inf else _FIRST_SIZE * scale
+        size = top if most < math.inf else max(_FIRST_SIZE * scale, 2 * below.size)
         for _ in range(_MOST_TRIALS):
             assert below.point is not None
             before, last = last, self.trial(size, below.point)

@@ -4,6 +4,7 @@ A relaxation bounds the settings that have not been tried, and proposes the next
 and gets a hosting capacity of its own.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -24,8 +25,8 @@ from pp_opfbounds.scenarios.steps import Step
 
 _SHARE = 0.25
 """Each search and each proof gets this share of the time that is left."""
-_MARGIN = 1e-4
-"""A size that a search proposes is at a limit, so it is tried this share below."""
+_STARTS = np.linspace(1 - 1e-4, 0.0, 20, endpoint=False)
+"""These shares of a proposed size are tried. It is at a limit, with the taps where they may not come to rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,22 +102,18 @@ class _Settings:
         case = replace(case, rows=Rows.concatenate([case.rows, *others]))
         if most == math.inf:  # an endless plant could drive the taps anywhere
             return grid.taps.anywhere(case)
-        return grid.taps.resting_in(case, grid.taps.reach(case, np.r_[grid.first_q, 0.0], context))
+        return grid.taps.resting_in(case, grid.reach(case, context))
 
     def _try(self, setting: Bools, proposed: float, context: Context) -> None:
-        """Let the plant grow in a setting. If the grid needs the plant to keep its limits, try the proposed size."""
+        """Let the plant grow in a setting. If the grid needs the plant to keep its limits, start near the proposal."""
         source, own = self._hosting.converted(self._scenario, setting)
         rows = self._hosting.steps[self._scenario].source.bus_rows
         bus = int(source.bus_rows[rows.index[rows == self._bus][0]])
         self._tried.append(setting)
         self._climbs.append(climb := own.climb(0, bus))
-        size, beyond = (1 - _MARGIN) * proposed, None
-        if climb.idle.fits:
-            size, beyond = climb.up_to()
-        elif climb.fits(size):
-            beyond = climb.trial((1 + _MARGIN) * proposed, climb.idle.point or own.grids[0].start)
-        else:
-            size = -math.inf
+        trials = itertools.chain([climb.idle], map(climb.at, np.trim_zeros(proposed * _STARTS).tolist()))
+        first = next((each for each in trials if each.fits), None)
+        size, beyond = climb.up_to(first=first) if first else (-math.inf, None)
         if size > self.best.size:
             self.best = self.best._replace(size=size, limit=beyond and climb.broken_limit(beyond), source=source)
         size = max(self.best.size, 0.0)

@@ -75,17 +75,23 @@ class Hosting:
         return size + _INSIDE_THE_TARGET * self.resolution(size, least_share)
 
     def broken_without_plant(self, budget: Budget) -> Capacity | None:
-        """Return the first scenario in which the grid itself breaks a limit, with that limit."""
+        """Return the first scenario in which the grid itself breaks a limit, or else one that has no power flow.
+
+        A power flow that fails proves nothing, so the latter has an endless upper bound.
+        """
+        unsolved = None
         for number, grid in enumerate(self.grids):
-            if grid.case.choices:
-                if not self._best_setting(
-                    grid, 0, Context(self.solver, budget.slice(self.seconds)), 0.0, 0.0
-                ).infeasible:
+            if not grid.case.choices:
+                if (climb := self.climb(number, 0)).idle.fits:
                     continue
+                if limit := climb.broken_limit(climb.idle):
+                    return Capacity(math.nan, math.nan, number, limit)
+                unsolved = unsolved or Capacity(math.nan, math.inf, number)
+            context = Context(self.solver, budget.slice(self.seconds))
+            reach = grid.reach(case := self.plant.added(grid.case, 0, 0.0, 0.0), context.until(self.seconds / 2))
+            if grid.taps.can_span(reach) and self.searched(grid.taps.resting_in(case, reach), context).infeasible:
                 return Capacity(math.nan, math.nan, number)
-            if not (climb := self.climb(number, 0)).idle.fits:
-                return Capacity(math.nan, math.nan, number, climb.broken_limit(climb.idle))
-        return None
+        return unsolved
 
     def capacity(self, buses: Sequence[int], budget: Budget) -> Capacity:
         """Return the capacity of a bus, given its row in each grid."""
@@ -125,7 +131,7 @@ class Hosting:
         if most == math.inf:
             return most
         case, upper = self.plant.added(grid.case, bus, least, most), least
-        for positions in itertools.product(*grid.taps.reach(case, np.r_[grid.first_q, 0.0], context)):
+        for positions in itertools.product(*grid.reach(case, context)):
             if context.budget.spent:
                 return most
             if upper < most:
@@ -199,8 +205,7 @@ class Hosting:
     def _best_setting(
         self, grid: Grid, bus: int, context: Context, least: float = 0.0, most: float = math.inf
     ) -> Ledger:
-        """Search the settings with each controlled tap anywhere in its range."""
-        return self.searched(grid.taps.anywhere(self.plant.added(grid.case, bus, least, most)), context)
+        return self.searched(self.plant.added(grid.case, bus, least, most), context)
 
     def searched(self, case: Case, context: Context) -> Ledger:
         network = Network(case)

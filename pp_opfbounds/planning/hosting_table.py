@@ -36,7 +36,7 @@ def hosting_table(
         sizes = each.size * base, math.nextafter(each.upper * base, math.inf) if each.upper else 0.0
         cause = (None,) * 3 if each.scenario is None else _cause(each, each.source or sources[each.scenario])
         label = None if scenarios is None or each.scenario is None else scenarios[each.scenario]
-        records.append((*sizes, str(Status.INFEASIBLE if broken else status), *cause, label))
+        records.append((*sizes, str(Status.INFEASIBLE if math.isnan(each.upper) else status), *cause, label))
     table = pd.DataFrame(records, buses.rename("bus"), [*_COLUMNS, "scenario"], dtype=object).astype(_COLUMNS)
     table.attrs["notes"] = list(
         dict.fromkeys([*(note for source in sources for note in source.notes), *context.workers.notes])
@@ -70,7 +70,11 @@ def _cause(capacity: Capacity, source: Source) -> tuple[Any, ...]:
     """Return the element, the index and the column of what stops the plant."""
     if capacity.limit is None:
         is_decided = source.case.choices is not None
-        return None, None, "no supply" if capacity.upper == 0 else None if is_decided else "no power flow"
+        return (
+            None,
+            None,
+            "no supply" if capacity.size == capacity.upper == 0 else None if is_decided else "no power flow",
+        )
     kind, position = capacity.limit
     (cell,) = source.cells_behind(kind, pd.Index([position]).to_numpy())
     return (cell or source.implied_cell(kind, position))[:3]
@@ -79,6 +83,9 @@ def _cause(capacity: Capacity, source: Source) -> tuple[Any, ...]:
 def _on_broken(broken: Capacity, source: Source, scenarios: pd.Index | None) -> str:
     element, index, limit = _cause(broken, source)
     where = "" if scenarios is None else f" in scenario {label_text(scenarios[broken.scenario])}"
-    fails = "has no solution" + " at which its controllers come to rest" * source.has_controllers
+    if broken.upper == math.inf:
+        rests = " at which the controllers come to rest in pandapower's 30 steps" * source.has_controllers
+        return f"Without any new plant, no power flow{rests} was found{where}, so each bus is undecided."
+    fails = "has no solution within its limits" + " at which its controllers come to rest" * source.has_controllers
     what = fails if element is None else f"breaks {limit} of {source.name_element(element, index)}"
     return f"Without any new plant, the grid {what}{where}, so no bus has a hosting capacity."

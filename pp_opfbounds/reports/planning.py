@@ -69,10 +69,13 @@ def _conditions(table: pd.DataFrame) -> str:
 
 def hosting_answer(table: pd.DataFrame, net: Any) -> list[str]:
     """Return sentences on the whole of a hosting table."""
-    if len(table) and (table["status"] == "infeasible").all():
+    is_unsolved = table["p_mw"].isna() & (table["limit"] == "no power flow") & (table["status"] == "undecided")
+    if len(table) and (is_unsolved.all() or (table["status"] == "infeasible").all()):
         element, index, limit, scenario = table.iloc[0][["element", "index", "limit", "scenario"]]
         where = (label := words.situation(net, scenario)) and f" in scenario {label}"
-        what = "has no solution"
+        if is_unsolved.all():
+            return [f"There is no answer: even without any new {connection(table)}, no power flow was found{where}."]
+        what = "has no solution within its limits"
         if pd.notna(element):
             what = f"breaks the {words.quantity(limit)} of {words.element_name(net, element, index)}"
         return [f"No bus has a hosting capacity: without any new {connection(table)}, the grid already {what}{where}."]

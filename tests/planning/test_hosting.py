@@ -217,6 +217,39 @@ def test_a_grid_that_breaks_a_limit_is_reported_once():
     assert table.p_mw.isna().all()
 
 
+def test_controllers_that_are_too_slow_prove_nothing():
+    net = with_droop(substation(vm_pu=1.04))
+    net.controller.object[0].damping_coef = 8
+    assert fits(net, 3, 0.1)
+    with pytest.warns(UserWarning, match="no power flow .* 30 steps was found"):
+        table = ob.hosting_capacity(net, 3, n_jobs=1)
+    assert table.loc[3, ["status", "p_mw_upper", "limit"]].tolist() == ["undecided", math.inf, "no power flow"]
+    assert re.match("There is no answer: .* no power flow was found", *hosting_document(table, None).answer)
+
+
+def test_a_grid_without_a_power_flow_is_infeasible_once_that_is_proved():
+    net = substation()
+    net.load["p_mw"] = 500.0
+    with pytest.warns(UserWarning, match="no solution within its limits"):
+        assert ob.hosting_capacity(net, 3, n_jobs=1).status[3] == "infeasible"
+
+
+def test_a_tap_that_breaks_a_limit_in_each_setting_is_reported():
+    net = with_tap(substation(-3), control.DiscreteTapControl, 1.06, 1.08)
+    pp.create_shunt(net, 1, 0.1, step=0, max_step=1)
+    with pytest.warns(UserWarning, match="no solution within its limits at which its controllers come to rest"):
+        assert ob.hosting_capacity(net, 3, decide=[("shunt", "step")], time_limit=600).status[3] == "infeasible"
+
+
+def test_a_plant_that_a_setting_needs_grows_until_a_limit_stops_it():
+    net = with_tap(substation(), control.DiscreteTapControl, 0.9, 1.1)
+    pp.create_shunt(net, 3, 0.0, 12.0, step=0, max_step=1)
+    (row,) = ob.hosting_capacity(net, 3, decide=[("shunt", "step")], time_limit=600).itertuples()
+    assert row.status == "optimal"
+    net.shunt["step"] = 1
+    assert [fits(net, 3, size) for size in (1e-3, 0.9999 * row.p_mw, 1.0001 * row.p_mw)] == [False, True, False]
+
+
 def test_a_bus_without_supply_takes_nothing():
     net = substation()
     net.line.loc[1, "in_service"] = False
