@@ -330,7 +330,10 @@ def test_beside_a_tap_an_area_counts_beyond_the_voltage_limits():
 
 def test_a_saturation_that_is_switched_off_cuts_nothing():
     net = substation()
-    drive_fixed(net, q_model=droop(), saturate_sn_mva=0.5, q_prio=False).saturate_sn_mva_activated = False
+    controller = drive_fixed(net, q_model=droop(), saturate_sn_mva=0.5, q_prio=False)
+    if not hasattr(controller, "saturate_sn_mva_activated"):
+        pytest.skip("This pandapower cannot switch a saturation off.")
+    controller.saturate_sn_mva_activated = False
     excess(theirs := copy.deepcopy(net))
     ob.runopp(net, n_jobs=1)
     assert np.allclose(net.res_sgen, theirs.res_sgen, atol=5e-5)

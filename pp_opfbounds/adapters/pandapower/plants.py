@@ -147,7 +147,7 @@ def _plant(name: str, controller: Any, place: int, case: Case, unit: int, cells:
         raise InputError(f"it takes a negative P for zero. Let {'min_p_mw' if is_free else 'p_mw'} be at least 0")
     p_range, q_set = p_range.clip(0.0), float(np.nan_to_num(cells.q_mvar)) / sn_mva
     most = float(np.broadcast_to(np.array(controller.saturate_sn_mva, float), own)[place]) / sn_mva
-    most = most if controller.saturate_sn_mva_activated else np.inf
+    most = most if getattr(controller, "saturate_sn_mva_activated", True) else np.inf  # pandapower 3.0 has no switch
     model, is_chosen = controller.q_model, bool(is_free) and controller.q_model is None
     if model is None or type(model).__name__ == "QModelConstQ":
         model = q_set if model is None else float(np.broadcast_to(model.q_pu, own)[place])
