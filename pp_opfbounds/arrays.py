@@ -26,8 +26,8 @@ class FrozenArrays:
 
 def expand_ranges(starts: Ints, lengths: Ints) -> tuple[Ints, Ints]:
     """Return all members of the ranges in order, and the number of the range that each is in."""
-    which = np.repeat(np.arange(len(lengths)), lengths)
-    return np.arange(len(which)) + (starts - np.cumsum(lengths) + lengths)[which], which
+    which = np.repeat(np.arange(len(lengths), dtype=np.intp), lengths)
+    return np.arange(len(which), dtype=np.intp) + (starts - np.cumsum(lengths) + lengths)[which], which
 
 
 def members_of(group: Ints, count: int, chosen: Ints) -> tuple[Ints, Ints]:

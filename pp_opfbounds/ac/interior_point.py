@@ -14,6 +14,7 @@ from pp_opfbounds import jit
 from pp_opfbounds.ac.ipopt import Engine, Iterate, Options
 from pp_opfbounds.ac.nlp import Functions, Nlp, evaluate
 from pp_opfbounds.arrays import Bools, Floats, Ints
+from pp_opfbounds.errors import in_brief
 from pp_opfbounds.ldl import Entries, GramMatrix
 from pp_opfbounds.runtime.budget import Budget
 
@@ -85,9 +86,13 @@ def kernels_work() -> bool:
     if jit.obstacle():
         return False
     one, none = np.ones(1), np.empty(0, np.intp)
-    matrix = GramMatrix(Entries(none, none), sp.csr_array([one]))
-    is_right = matrix.factorise(one, one[:0], one, 3 * one) and abs(matrix.solve(4 * one)[0] - 1) < 1e-9
-    return is_right and not jit.obstacle()
+    try:
+        matrix = GramMatrix(Entries(none, none), sp.csr_array([one]))
+        if not (matrix.factorise(one, one[:0], one, 3 * one) and abs(matrix.solve(4 * one)[0] - 1) < 1e-9):
+            jit.distrust("it missed a known solution")
+    except Exception as failure:
+        jit.distrust(in_brief(failure))
+    return not jit.obstacle()
 
 
 class _Derivatives:
@@ -199,6 +204,8 @@ class _Method:
         self.has_converged = bool(
             missed[0] <= _EQUATION_ERROR
             and missed[1] <= _LIMIT_ERROR
+            # Small errors add up over many equations, and could hide that a limit is all but reached.
+            and abs(self._y @ self._equation_residual) <= len(products) * _CENTRAL * self._last_mu
             and products.max(initial=0.0) <= _CENTRAL * self._last_mu
             and abs(self._dual_residual).max() <= _DUAL_ERROR * self._dearness * min(2**self._settling, 32)
         )

@@ -75,6 +75,14 @@ for name, module in list(sys.modules.items()):
         module.np = NarrowNumpy()
 assert NarrowNumpy().arange(2).dtype == numpy.int32
 runs = [ob.certify({str(pglib("case14_ieee"))!r}, name, solver="builtin") for name in ("sdp", "qc-n", "auto")]
+sys.modules["pp_opfbounds.search.auto.strengthening"]._LARGE = 0
+sys.modules["pp_opfbounds.ac.interior_point"]._LEAST_VARIABLES = 0
+runs.append(ob.certify({str(pglib("case14_ieee"))!r}))
+assert "low-rank sdp" in runs[-1].history.stage.tolist()
+assert not ob.certify({str(pglib("case5_pjm"))!r}, time_limit=600).notes
+import pandapower.networks
+feeder = pandapower.networks.case33bw()
+assert (ob.hosting_capacity(feeder, [5, 17], n_jobs=1).status == "optimal").all()
 print(json.dumps([min(run.lower_bound for run in runs), [note for run in runs for note in run.notes]]))
 """
     )

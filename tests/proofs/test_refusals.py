@@ -176,7 +176,6 @@ def test_a_false_cut_in_the_package_reaches_neither_the_file_nor_the_certificate
 
     case, path = pglib("case3_lmbd"), tmp_path / "proof"
     monkeypatch.setattr("pp_opfbounds.search.auto.state.BASE", (false_cut,))
-    monkeypatch.setattr("pp_opfbounds.search.auto.strengthening.BASE", (false_cut,))
     assert ob.certify(case, local_solve=False, n_jobs=1, target_gap_percent=10).lower_bound > best_cost("case3_lmbd")
     certificate = ob.certify(case, local_solve=False, n_jobs=1, target_gap_percent=10, proof=path)
     assert certificate.lower_bound <= ob.check_proof(path, case).lower_bound <= best_cost("case3_lmbd")

@@ -1,6 +1,7 @@
 import itertools
 import multiprocessing
 import signal
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -11,6 +12,7 @@ import pandapower.networks as pn
 import pytest
 
 import pp_opfbounds as ob
+from pp_opfbounds import jit
 from pp_opfbounds.ac.local import LocalSolver
 from pp_opfbounds.adapters.reading import read
 from pp_opfbounds.conic.solvers import auto as engine
@@ -118,6 +120,15 @@ def test_a_large_grid_without_a_solution_is_left_to_the_cones_before_ipopt(monke
     network = Network(read(pn.case57()).case)
     ledger = search(network, initial_limits(network), Goal(None, 0.1, True, "casadi"), Context(engine.solve), None)
     assert ledger.infeasible
+
+
+@pytest.mark.usefixtures("small_is_large")
+def test_blocks_take_over_if_the_low_rank_method_fails_its_trial(monkeypatch):
+    monkeypatch.setattr(sys.modules["pp_opfbounds.jit.kernel"], "_FAILURES", [])
+    monkeypatch.setattr(guarded, "put_on_trial", lambda _, with_forms=False: with_forms and jit.distrust("it failed"))
+    certificate = ob.certify(pglib("case30_ieee"), target_gap_percent=0.01, time_limit=600)
+    assert [stage for stage in certificate.history.stage if "sdp" in stage][:2] == ["low-rank sdp", "sdp"]
+    assert_proves_the_best_cost(certificate, "case30_ieee", 0.01)
 
 
 @pytest.mark.usefixtures("low_rank_at_once")

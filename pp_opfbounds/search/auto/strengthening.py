@@ -132,11 +132,12 @@ class Strengthening:
             state.climb(block, level, solves, seconds)
 
     def _follow_low_rank(self, solves: list[Relaxed]) -> None:
-        """Stay open only if the low-rank solve has stalled."""
+        """Stay open only if the low-rank solve has stalled, or has gone to a solver that left the forms out."""
         ledger = self._state.ledger
         gap = ledger.upper_bound - solves[0].bound if solves and ledger.solution else 0.0
         self.is_open = not (solves and (solves[0].is_accurate() or solves[0].shortfall <= _STALLED * gap))
-        self._may_try_low_rank = False
+        self.is_open |= not ledger.context.traits.takes_forms
+        self._may_try_low_rank, self._traits = False, ledger.context.traits
 
     @cached_property
     def _sizes_with_all_stars(self) -> Ints:

@@ -142,7 +142,9 @@ class Cholesky(Record):
         _, from_the_end, members = np.unique(island[::-1], return_index=True, return_counts=True)
         ended = np.bincount(size - 1 - from_the_end, members, size).astype(float)
         room = lane_zeros(2 * size, 1), lane_zeros(2 * size, 1)
-        return cls(size, Embedding.of(matrix, blocks, 1), blocks.factor, place, np.arange(size), ended, *room)
+        return cls(
+            size, Embedding.of(matrix, blocks, 1), blocks.factor, place, np.arange(size, dtype=np.intp), ended, *room
+        )
 
     @kernel
     def is_definite(self, weights: Lanes) -> int:

@@ -104,7 +104,7 @@ class ReducedMatrix(Record):
         threads: int,
     ) -> "ReducedMatrix":
         unknowns, equations = problem.equations.rows, problem.equations
-        others = np.delete(np.arange(unknowns), variables)
+        others = np.delete(np.arange(unknowns, dtype=np.intp), variables)
         rows, columns, in_elements = _entries_of_elements(layout)
         keys = pair_keys(np.append(rows, equations.row), np.append(columns, equations.column), unknowns)
         keys, which = np.unique(keys, return_inverse=True)
