@@ -30,7 +30,9 @@ _LEAST_CENTRING, _LAST_MU, _STEP_FRACTION = 1e-2, 1e-9, 0.99
 _CORRECTOR_REACH, _CENTRAL = 1.5, 10.0
 """Gondzio's corrector looks this multiple of the step ahead, and pulls products to within this factor of their aim."""
 _EQUATION_ERROR, _LIMIT_ERROR, _DUAL_ERROR = 1e-8, 1e-9, 1e-4
-"""A solution may have these residuals. The last is a share of the largest multiplier, and doubles as x settles."""
+"""A solution may have these residuals. The last grows with the multipliers, and doubles as x settles."""
+_LOOSEST = 128
+"""The dual residual's allowance grows at most this much. Beyond, the cost can be a ten-thousandth too high."""
 _MARGINS = 1e-11, 1.2e-9
 """The limits of variables and of rows are moved inward by these, so that a solution lies inside in spite of errors."""
 _REGULARISATION = 1e-8, 1e-14
@@ -207,7 +209,7 @@ class _Method:
             # Small errors add up over many equations, and could hide that a limit is all but reached.
             and abs(self._y @ self._equation_residual) <= len(products) * _CENTRAL * self._last_mu
             and products.max(initial=0.0) <= _CENTRAL * self._last_mu
-            and abs(self._dual_residual).max() <= _DUAL_ERROR * self._dearness * min(2**self._settling, 32)
+            and abs(self._dual_residual).max() <= _DUAL_ERROR * self._dearness * min(2**self._settling, _LOOSEST)
         )
 
     def _factorise(self) -> bool:
