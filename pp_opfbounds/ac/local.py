@@ -87,10 +87,11 @@ class LocalSolver:
         model.set_demand(case.buses.demand)
         x = model.start_at(start)
         cold = Iterate.cold(model.nlp, x)
-        attempts: list[tuple[Engine, Iterate, Options]] = [(self._own_engine, cold, COLD)] * self.is_quick
-        if not near or not (attempts or self._last):
-            attempts += [(self._engine, cold, each) for each in (COLD, CAUTIOUS, *[YIELDING] * model.is_overdetermined)]
-        elif self._last and not attempts:
+        attempts = [(self._engine, cold, each) for each in (COLD, CAUTIOUS, *[YIELDING] * model.is_overdetermined)]
+        if self.is_quick:
+            own = self._own_engine, cold, COLD
+            attempts = [own] if near else [own, *attempts]
+        elif near and self._last:
             attempts = [(self._engine, self._last._replace(x=x), _FROM_NEARBY)]
         solution = self._first_solution(case, attempts, budget)
         self.solve_count += 1 if solution else FAILURE

@@ -108,14 +108,18 @@ class SearchState:
     def __init__(self, ledger: Ledger, stored: Point | None, low_rank: Level | None = None) -> None:
         """Start by solving the low-rank model, if one is given, or else the cone relaxation."""
         self.ledger, self.budget = ledger, ledger.context.budget
-        first = ("low-rank sdp", low_rank.parts, self.is_enough, self.ample_bound) if low_rank else None
-        started, solves = self.budget.elapsed, ledger.relax(*first or ("soc", BASE, self.is_enough, None))
-        self.relaxed = _best_of(solves)
-        """The latest solve of `top`."""
-        self.top = low_rank.after(self.relaxed) if low_rank else self.level_of(self.relaxed, np.empty(0, np.intp))
-        self.work, self._local_work = self.top.work, 0.0
-        self.pace = (self.budget.elapsed - started) / self.work if low_rank else 1.0
+        self.pace = 1.0
         """Seconds per unit of work on the last level. It only tells what still fits into the time limit."""
+        self.relaxed: Relaxed
+        """The latest solve of `top`."""
+        if low_rank:
+            started = self.budget.elapsed
+            self.relaxed = _best_of(ledger.relax("low-rank sdp", low_rank.parts, self.is_enough, self.ample_bound))
+            self.top, self.pace = low_rank.after(self.relaxed), (self.budget.elapsed - started) / low_rank.work
+        else:
+            self.relaxed = _best_of(ledger.relax("soc", BASE, self.is_enough))
+            self.top = self.level_of(self.relaxed, np.empty(0, np.intp))
+        self.work, self._local_work = self.top.work, 0.0
         self._usual_starts = ledger.usual_starts(self.relaxed, stored)
         self._random = np.random.default_rng(0)
 
@@ -188,10 +192,8 @@ class SearchState:
         for level in () if limits.empty else (cones, self.top):
             self.work += level.work
             model = build(ledger.network, limits, level.parts)
-            if (
-                least_cost(model, ledger.context.lone_solver, self.budget).bound
-                >= (ledger.sufficient_bound + solution.cost) / 2
-            ):
+            bound = least_cost(model, ledger.context.lone_solver, self.budget).bound
+            if bound >= (ledger.sufficient_bound + solution.cost) / 2:
                 return level
         return None
 
